@@ -1,0 +1,65 @@
+"""Turns every failure of a request into an RFC 9457 problem document."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from common.errors import Problem
+
+MEDIA_TYPE = "application/problem+json"
+
+
+class ProblemDocument(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+
+
+def problem_response(
+    status: int, detail: str, headers: Mapping[str, str] | None = None
+) -> Response:
+    # The detail may quote the user's text, which need not be valid Unicode.
+    detail = detail.encode(errors="backslashreplace").decode()
+    document = ProblemDocument(title=HTTPStatus(status).phrase, status=status, detail=detail)
+    return Response(document.model_dump_json(), status, headers, MEDIA_TYPE)
+
+
+def answer_with_problems(app: FastAPI) -> None:
+    @app.exception_handler(Problem)
+    async def known(_: Request, error: Problem) -> Response:
+        return problem_response(error.status, str(error))
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> Response:
+        return problem_response(422, "; ".join(_describe(each) for each in error.errors()[:5]))
+
+    @app.exception_handler(HTTPException)
+    async def routing(request: Request, error: HTTPException) -> Response:
+        detail = f"{request.method} {request.url.path}: {error.detail}; /docs lists the routes"
+        return problem_response(error.status_code, detail, error.headers)
+
+    @app.exception_handler(ClientDisconnect)
+    async def abandoned(_: Request, __: ClientDisconnect) -> Response:
+        return problem_response(400, "the client left before the request ended")
+
+    @app.exception_handler(Exception)
+    async def unexpected(_: Request, error: Exception) -> Response:
+        return problem_response(500, f"{type(error).__name__} in the service; its log says more")
+
+
+def _describe(error: Mapping[str, Any]) -> str:
+    if isinstance(error.get("input"), bytes):
+        return "the body must be JSON, sent with Content-Type: application/json"
+    if error["type"] == "json_invalid":
+        return f"the body is not valid JSON: {error['ctx']['error']}"
+    place = ".".join(str(part) for part in error["loc"][1:]) or error["loc"][0]
+    if error["type"] == "extra_forbidden":
+        return f"{place}: unknown field; /docs lists the known ones"
+    return f"{place}: {error['msg'].removeprefix('Value error, ')}"

@@ -1,0 +1,62 @@
+"""Builds and runs a FastAPI application the same way for both services."""
+
+import logging
+import socket
+import sys
+from importlib.metadata import version
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI
+
+from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
+from common.settings import PREFIX, ServiceSettings
+
+# Far longer than any client keeps an idle connection, so that the two never race to close it.
+_KEEP_ALIVE_SECONDS = 120
+
+log = logging.getLogger("coded_als")
+
+
+def create_service(title: str, **options: Any) -> FastAPI:
+    problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
+    app = FastAPI(
+        title=title,
+        version=version("coded-als"),
+        responses={"4XX": {"description": "`detail` names the cause and the way out.", **problem}},
+        redoc_url=None,
+        **options,
+    )
+    answer_with_problems(app)
+    return app
+
+
+def serve(app: FastAPI, settings: ServiceSettings) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    log.setLevel(settings.log_level.upper())
+    listener = _listen(settings)
+    log.info("%s listens on %s port %d", app.title, *listener.getsockname()[:2])
+    config = uvicorn.Config(
+        app,
+        loop="uvloop",
+        http="httptools",
+        ws="none",
+        lifespan="on",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=1,
+    )
+    uvicorn.Server(config).run([listener])
+
+
+def _listen(settings: ServiceSettings) -> socket.socket:
+    if settings.listen_fd is not None:
+        return socket.socket(fileno=settings.listen_fd)
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        return socket.create_server((settings.host, settings.port), family=family)
+    except OSError as error:
+        sys.exit(f"error: cannot listen: {error.strerror}; set {PREFIX}HOST or {PREFIX}PORT")

@@ -1,0 +1,133 @@
+"""The binary format in which arrays travel between master and workers.
+
+    "CAL1" | header length (uint32, little-endian) | JSON header | array | array | …
+
+The header holds a small message and each array's name, dtype and shape. Every array is raw
+little-endian bytes in C order and starts at a multiple of 64, so a reader views it in place.
+"""
+
+import math
+import struct
+from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+from pydantic_core import to_json
+
+from common.arrays import Array
+
+MEDIA_TYPE = "application/x-coded-als-arrays"
+MAX_HEADER_BYTES = 1 << 16
+PIECE_BYTES = 1 << 20
+
+_MAGIC = b"CAL1"
+_PREFIX = struct.Struct("<4sI")
+_ALIGNMENT = 64
+
+
+class WireError(ValueError):
+    """The sender's bytes are not a frame."""
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """An array whose row panels are made as they are sent, so that it never exists whole."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    panels: Iterable[Array]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+class _Entry(BaseModel, strict=True, extra="forbid"):
+    name: str
+    dtype: Literal["<f4", "<f8", "<i4", "<i8"]
+    shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=2)]
+
+
+class _Header(BaseModel, strict=True, extra="forbid"):
+    message: dict[str, Any]
+    arrays: list[_Entry]
+
+
+class Frame:
+    """A message and its arrays, ready to be sent without copying them."""
+
+    def __init__(self, message: object, arrays: Mapping[str, Array | Streamed]) -> None:
+        entries = [
+            {"name": name, "dtype": array.dtype.str, "shape": array.shape}
+            for name, array in arrays.items()
+        ]
+        header = to_json({"message": message, "arrays": entries})
+        header += b" " * _padding(_PREFIX.size + len(header))
+        self._head = _PREFIX.pack(_MAGIC, len(header)) + header
+        self._arrays = list(arrays.values())
+        self.size = len(self._head) + sum(a.nbytes + _padding(a.nbytes) for a in self._arrays)
+        self.is_streamed = any(isinstance(array, Streamed) for array in self._arrays)
+
+    def pieces(self) -> Iterator[bytes | memoryview]:
+        yield self._head
+        for array in self._arrays:
+            for panel in array.panels if isinstance(array, Streamed) else [array]:
+                raw = np.ascontiguousarray(panel, array.dtype).reshape(-1).view(np.uint8).data
+                for start in range(0, len(raw), PIECE_BYTES):
+                    yield raw[start : start + PIECE_BYTES]
+            if _padding(array.nbytes):
+                yield bytes(_padding(array.nbytes))
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self.pieces())
+
+
+def decode(data: bytes | memoryview) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The message and views of the arrays. Every stated length is checked against `data`."""
+    header, offset = _read_header(data)
+    arrays: dict[str, Array] = {}
+    for entry in header.arrays:
+        count = math.prod(entry.shape)
+        size = count * np.dtype(entry.dtype).itemsize
+        if entry.name in arrays:
+            raise WireError(f"the frame names the array {entry.name!r} twice")
+        if offset + size > len(data):
+            raise WireError(f"the frame ends inside the array {entry.name!r}")
+        arrays[entry.name] = np.frombuffer(data, entry.dtype, count, offset).reshape(entry.shape)
+        offset += size + _padding(size)
+    if offset != len(data):
+        raise WireError(f"the frame has {len(data)} bytes, but its header describes {offset}")
+    return header.message, arrays
+
+
+async def gather(chunks: AsyncIterable[bytes], size: int) -> memoryview:
+    """Collect exactly `size` bytes, which the caller has bounded, into one buffer."""
+    buffer = np.empty(size, np.uint8).data
+    filled = 0
+    async for chunk in chunks:
+        if filled + len(chunk) > size:
+            raise WireError(f"the body is longer than its stated {size} bytes")
+        buffer[filled : filled + len(chunk)] = chunk
+        filled += len(chunk)
+    if filled < size:
+        raise WireError(f"the body ends after {filled} of its stated {size} bytes")
+    return buffer
+
+
+def _read_header(data: bytes | memoryview) -> tuple[_Header, int]:
+    if len(data) < _PREFIX.size or data[:4] != _MAGIC:
+        raise WireError(f"the body is not a frame of arrays: it must start with {_MAGIC.decode()}")
+    length = _PREFIX.unpack_from(data)[1]
+    end = _PREFIX.size + length
+    if length > MAX_HEADER_BYTES or end > len(data) or _padding(end):
+        raise WireError(f"the frame's header cannot be {length} bytes long")
+    try:
+        return _Header.model_validate_json(bytes(data[_PREFIX.size : end])), end
+    except ValidationError as error:
+        raise WireError(f"the frame's header is malformed: {error.errors()[0]['msg']}") from None
+
+
+def _padding(size: int) -> int:
+    return -size % _ALIGNMENT
