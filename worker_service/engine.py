@@ -1,0 +1,48 @@
+"""Runs kernels off the event loop, and gives them up when nobody waits for the answer."""
+
+import asyncio
+import random
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from starlette.requests import ClientDisconnect
+
+from common.arrays import Array
+from common.messages import Effort, Kernel
+from worker_service import kernels
+from worker_service.settings import WorkerSettings
+
+
+class Engine:
+    def __init__(self, settings: WorkerSettings) -> None:
+        self._settings = settings
+        # One kernel at a time: each already uses all of the worker's threads.
+        self._thread = ThreadPoolExecutor(1, "kernel")
+
+    async def answer(
+        self, kernel: Kernel, inputs: Mapping[str, Array], caller_left: asyncio.Future[Any]
+    ) -> tuple[Effort, Array]:
+        stop = threading.Event()
+        work = asyncio.wrap_future(self._thread.submit(_timed, kernel, inputs, stop))
+        try:
+            await asyncio.wait([work, caller_left], return_when=asyncio.FIRST_COMPLETED)
+            if not work.done():
+                raise ClientDisconnect
+        finally:
+            stop.set()
+            work.cancel()
+        answer = work.result()
+        if random.random() < self._settings.slow_probability:
+            await asyncio.wait([caller_left], timeout=self._settings.slow_seconds)
+        return answer
+
+
+def _timed(
+    kernel: Kernel, inputs: Mapping[str, Array], stop: threading.Event
+) -> tuple[Effort, Array]:
+    started = time.thread_time()
+    result = kernels.apply(kernel, inputs, stop)
+    return Effort(cpu_seconds=time.thread_time() - started), result

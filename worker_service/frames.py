@@ -1,0 +1,40 @@
+"""Frames of arrays as the bodies of requests and responses."""
+
+from typing import Any
+
+from fastapi import Request, Response
+from starlette.types import Receive, Scope, Send
+
+from common import wire
+from common.arrays import Array
+from common.errors import Problem
+from worker_service.shares import ShareStore
+
+FRAME_CONTENT = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
+
+
+async def read_frame(
+    request: Request, store: ShareStore
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    length = request.headers.get("content-length")
+    if length is None:
+        raise Problem("a frame of arrays needs a Content-Length header")
+    try:
+        with store.room_for(int(length)):
+            return wire.decode(await wire.gather(request.stream(), int(length)))
+    except wire.WireError as error:
+        raise Problem(str(error)) from None
+
+
+class FrameResponse(Response):
+    media_type = wire.MEDIA_TYPE
+
+    def __init__(self, frame: wire.Frame) -> None:
+        super().__init__(headers={"content-length": str(frame.size)})
+        self._frame = frame
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        for piece in self._frame.pieces():
+            await send({"type": "http.response.body", "body": piece, "more_body": True})
+        await send({"type": "http.response.body"})

@@ -1,0 +1,16 @@
+import socket
+
+from pydantic import ByteSize, Field
+
+from common.resources import usable_memory
+from common.settings import ServiceSettings
+
+
+class WorkerSettings(ServiceSettings):
+    port: int = Field(8001, ge=0, le=65535)
+    name: str = Field(default_factory=socket.gethostname, max_length=255)
+    slow_probability: float = Field(0, ge=0, le=1)
+    slow_seconds: float = Field(0, ge=0, allow_inf_nan=False)
+    # The rest is for the interpreter, operands in flight and answers.
+    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(usable_memory() * 0.6))
+    share_expiry_seconds: float = Field(30, gt=0)
