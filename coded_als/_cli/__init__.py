@@ -1,0 +1,39 @@
+"""The `coded-als` command. Results go to standard output, progress to standard error."""
+
+import sys
+
+import typer
+
+from coded_als._cli import cluster, demo, fit, serving
+from coded_als._cli.output import printable
+from coded_als._errors import CodedALSError
+
+app = typer.Typer(
+    help="Distributed matrix factorization that does not wait for its slowest machine.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for command in (
+    demo.demo,
+    cluster.up,
+    fit.fit,
+    serving.recommend,
+    cluster.jobs,
+    cluster.cancel,
+    cluster.workers,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="coded-als", standalone_mode=False))
+    except typer.TyperException as error:
+        message, status = error.format_message(), error.exit_code
+    except CodedALSError as error:
+        message, status = str(error), 1
+    except OSError as error:
+        message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+    print(f"error: {printable(message)}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,92 @@
+"""Commands that run a cluster or look at one."""
+
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coded_als._cli.flags import Json, Url
+from coded_als._cli.output import print_json, print_table, say
+from coded_als._client import Client
+from coded_als._local import Cluster
+
+
+def up(
+    workers: Annotated[int, typer.Option(min=1, help="How many worker processes.")] = 7,
+    port: Annotated[int, typer.Option(help="The master's port; 0 picks a free one.")] = 8000,
+    data_dir: Annotated[
+        Path, typer.Option(envvar="CODED_ALS_DATA_DIR", help="For datasets, jobs and models.")
+    ] = Path("coded-als-data"),
+) -> None:
+    """Run a master and its workers on this machine, until Ctrl-C.
+
+    Example: `coded-als up --workers 7 --data-dir data`
+    """
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with suppress(KeyboardInterrupt), Cluster(workers, port, {"DATA_DIR": data_dir}) as cluster:
+        print(cluster.url, flush=True)
+        say(f"{workers} workers are up, with logs in {cluster.master.log.parent}. Ctrl-C stops.")
+        while True:
+            cluster.master.check()
+            time.sleep(0.2)
+
+
+def workers(url: Url = None, json: Json = False) -> None:
+    """List a master's workers.
+
+    Example: `coded-als workers --url http://127.0.0.1:8000`
+    """
+    with Client(url) as client:
+        found = client.workers()
+    if json:
+        print_json({"workers": found})
+        return
+    rows = [(w.address, w.name, "alive" if w.alive else w.error, w.shares) for w in found]
+    print_table(["address", "name", "state", "shares"], rows)
+
+
+def jobs(
+    limit: Annotated[int, typer.Option(help="How many to list.")] = 20,
+    url: Url = None,
+    json: Json = False,
+) -> None:
+    """List a master's jobs, newest first.
+
+    Example: `coded-als jobs --limit 5`
+    """
+    with Client(url) as client:
+        found = client.jobs(limit=limit)
+    if json:
+        print_json({"jobs": found})
+        return
+    rows = [
+        (
+            j.id,
+            j.state,
+            j.spec.objective,
+            j.iteration,
+            j.loss and f"{j.loss:.6g}",
+            j.error or j.model,
+        )
+        for j in found
+    ]
+    print_table(["job", "state", "objective", "iteration", "loss", "result"], rows)
+
+
+def cancel(
+    job: Annotated[str, typer.Argument(help="The job's id.")], url: Url = None, json: Json = False
+) -> None:
+    """Cancel a queued or running job.
+
+    Example: `coded-als cancel job_3f9a1c0b7d2e`
+    """
+    with Client(url) as client:
+        cancelled = client.cancel(job)
+    if json:
+        print_json(cancelled)
+    else:
+        print(f"{cancelled.id} {cancelled.state}")

@@ -1,0 +1,71 @@
+"""From a ratings file to a model file."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from pydantic import ValidationError
+
+from coded_als._cli.flags import Json, Url, fields_of, flags_of
+from coded_als._cli.output import print_json, printable, say
+from coded_als._cli.progress import JobDisplay
+from coded_als._client import Client
+from coded_als._errors import CodedALSError, invalid_option
+from coded_als._local import local_cluster
+from coded_als.api import Dataset, JobOptions, ReadOptions
+
+
+@flags_of(JobOptions, "Training")
+@flags_of(ReadOptions, "Reading the file")
+def fit(
+    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Ratings or a matrix.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The model file.")] = Path("model.npz"),
+    url: Url = None,
+    workers: Annotated[int, typer.Option(min=1, help="Without --url, start this many.")] = 7,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Train a model, on the master at --url or else on a cluster of its own.
+
+    Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
+    """
+    reading, training = fields_of(ReadOptions, flags), fields_of(JobOptions, flags)
+    try:
+        JobOptions(**training)
+    except ValidationError as error:
+        raise invalid_option(error) from None
+    _check_output(out, file)
+
+    if not url:
+        say(f"Starting {workers} workers on this machine")
+    with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:
+        dataset = client.upload(file, **reading)
+        describe_dataset(dataset)
+        with JobDisplay() as display:
+            client.train(dataset, progress=display, **training).save(out)
+
+    job = display.job
+    if json:
+        print_json(job)
+        return
+    ending = "converged" if job.converged else "stopped"
+    print(
+        f"{printable(out)}: loss {job.loss:.8g}, {ending} after {job.iteration} iterations "
+        f"in {job.seconds['total']:.2f} s"
+    )
+
+
+def describe_dataset(dataset: Dataset) -> None:
+    say(f"Read {dataset.entries:,} entries of {dataset.users:,} users and {dataset.items:,} items")
+    for note in dataset.notes:
+        say(f"Note: {note}")
+
+
+def _check_output(out: Path, file: Path) -> None:
+    """Before training, so that no finished model is lost to a typing error."""
+    if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
+        raise CodedALSError(f"cannot write {out}: {out.parent} is not a writable folder")
+    if out.exists() and out.samefile(file):
+        raise CodedALSError(f"--out would overwrite the input {file}; choose another name")

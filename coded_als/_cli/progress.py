@@ -1,0 +1,47 @@
+"""Shows a running job on standard error."""
+
+from typing import Self
+
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from coded_als._cli.output import console, say
+from coded_als.api import Job
+
+
+class JobDisplay:
+    """Call it with each new state of a job. `job` is the last one."""
+
+    job: Job
+
+    def __init__(self) -> None:
+        screen = console(stderr=True)
+        self._bar = Progress(
+            BarColumn(20),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=screen,
+            transient=True,
+            disable=not screen.is_terminal,
+        )
+        self._task = self._bar.add_task("queued", total=None)
+        self._said: set[str] = set()
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.stop()
+
+    def __call__(self, job: Job) -> None:
+        self.job = job
+        lines = [f"Plan: {job.plan.reason}"] if job.plan else []
+        for line in lines + [f"Note: {note}" for note in job.notes]:
+            if line not in self._said:
+                self._said.add(line)
+                say(line)
+        status = f"{job.phase or job.state}, iteration {job.iteration}"
+        if job.loss is not None:
+            status += f", loss {job.loss:.6g}"
+        total = job.spec.max_iterations
+        self._bar.update(self._task, description=status, completed=job.iteration, total=total)

@@ -1,0 +1,202 @@
+"""The master's routes as Python calls."""
+
+import io
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+import httpx
+from pydantic import BaseModel, ValidationError
+
+from coded_als import api
+from coded_als._errors import ApiError, CodedALSError, JobFailed, invalid_option
+from coded_als._model import Model
+from coded_als._uploads import as_file
+
+_Document = TypeVar("_Document", bound=BaseModel)
+_UPLOAD_PIECE = 1 << 20
+
+
+class Client:
+    """Talks to a master.
+
+    `url` and `token` default to CODED_ALS_URL and CODED_ALS_API_TOKEN. `timeout` bounds each
+    silence of the master, in seconds, and not a whole job.
+    """
+
+    def __init__(
+        self, url: str | None = None, *, token: str | None = None, timeout: float = 600
+    ) -> None:
+        url = url or os.environ.get("CODED_ALS_URL") or "http://127.0.0.1:8000"
+        token = token or os.environ.get("CODED_ALS_API_TOKEN")
+        self.url = url if "://" in url else f"http://{url}"
+        try:
+            self._http = httpx.Client(
+                base_url=self.url,
+                headers={b"authorization": f"Bearer {token}".encode()} if token else {},
+                timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
+                # A proxy from the environment could not reach this machine's loopback.
+                trust_env=httpx.URL(self.url).host not in ("127.0.0.1", "localhost", "::1"),
+            )
+        except httpx.InvalidURL as error:
+            raise CodedALSError(f"{url!r} is not a master's URL: {error}") from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def fit(
+        self, data: object, *, progress: Callable[[api.Job], None] | None = None, **options: Any
+    ) -> Model:
+        """Upload, train and download. `options` are those of `upload` and of `submit`."""
+        reading = {
+            name: options.pop(name) for name in api.ReadOptions.model_fields & options.keys()
+        }
+        _checked(api.JobOptions, options)  # before a long upload, not after it
+        return self.train(self.upload(data, **reading), progress=progress, **options)
+
+    def train(
+        self,
+        dataset: api.Dataset | str,
+        *,
+        progress: Callable[[api.Job], None] | None = None,
+        **options: Any,
+    ) -> Model:
+        """Submit a job, wait for it and download its model. Ctrl-C cancels the job."""
+        job = self.submit(dataset, **options)
+        try:
+            job = self.wait(job, progress=progress)
+        except KeyboardInterrupt:
+            with suppress(CodedALSError):
+                self.cancel(job)
+            raise
+        if job.model is None:
+            raise JobFailed(job)
+        return self.download(job.model)
+
+    def upload(self, data: object, **options: Any) -> api.Dataset:
+        """Store a file's path or an array. `options` are the fields of `api.ReadOptions`."""
+        query = _checked(api.ReadOptions, options).model_dump(exclude_none=True)
+        with as_file(data) as file:
+            pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")
+            return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
+
+    def submit(
+        self, dataset: api.Dataset | str, *, idempotency_key: str | None = None, **options: Any
+    ) -> api.Job:
+        """Queue a job. `options` are the fields of `api.JobOptions`."""
+        spec = _checked(api.JobSpec, options | {"dataset": _id(dataset)})
+        headers = {"idempotency-key": quote(idempotency_key)} if idempotency_key else {}
+        body = spec.model_dump(exclude_defaults=True)
+        return self._call(api.Job, "POST", "/v1/jobs", json=body, headers=headers)
+
+    def job(self, job: api.Job | str) -> api.Job:
+        return self._call(api.Job, "GET", _path("jobs", job))
+
+    def wait(
+        self,
+        job: api.Job | str,
+        *,
+        timeout: float | None = None,
+        progress: Callable[[api.Job], None] | None = None,
+    ) -> api.Job:
+        """The job once it has ended, however it did. Raises TimeoutError after `timeout`."""
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while True:
+            wait = max(0, min(0.2 if progress else 5, deadline - time.monotonic()))
+            latest = self._call(api.Job, "GET", _path("jobs", job), params={"wait": wait})
+            if progress:
+                progress(latest)
+            if latest.ended:
+                return latest
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"job {latest.id} is still {latest.state} after {timeout} s")
+
+    def cancel(self, job: api.Job | str) -> api.Job:
+        return self._call(api.Job, "POST", _path("jobs", job, "/cancel"))
+
+    def rounds(self, job: api.Job | str, *, offset: int = 0) -> list[api.Round]:
+        """The job's rounds so far, without the first `offset`."""
+        rounds: list[api.Round] = []
+        while True:
+            query = {"offset": offset + len(rounds), "limit": 1000}
+            page = self._call(api.RoundPage, "GET", _path("jobs", job, "/rounds"), params=query)
+            rounds += page.rounds
+            if offset + len(rounds) >= page.total:
+                return rounds
+
+    def download(self, model: api.ModelInfo | str) -> Model:
+        return Model.load(io.BytesIO(self._send("GET", _path("models", model, "/factors")).content))
+
+    def workers(self) -> list[api.Worker]:
+        return self._call(api.WorkerList, "GET", "/v1/workers").workers
+
+    def datasets(self, *, limit: int = 100, offset: int = 0) -> list[api.Dataset]:
+        """Newest first, as are `jobs` and `models`."""
+        page = {"limit": limit, "offset": offset}
+        return self._call(api.DatasetPage, "GET", "/v1/datasets", params=page).datasets
+
+    def jobs(self, *, limit: int = 100, offset: int = 0) -> list[api.Job]:
+        page = {"limit": limit, "offset": offset}
+        return self._call(api.JobPage, "GET", "/v1/jobs", params=page).jobs
+
+    def models(self, *, limit: int = 100, offset: int = 0) -> list[api.ModelInfo]:
+        page = {"limit": limit, "offset": offset}
+        return self._call(api.ModelPage, "GET", "/v1/models", params=page).models
+
+    def delete_dataset(self, dataset: api.Dataset | str) -> None:
+        self._send("DELETE", _path("datasets", dataset))
+
+    def delete_job(self, job: api.Job | str) -> None:
+        self._send("DELETE", _path("jobs", job))
+
+    def delete_model(self, model: api.ModelInfo | str) -> None:
+        self._send("DELETE", _path("models", model))
+
+    def _call(self, kind: type[_Document], method: str, path: str, **request: Any) -> _Document:
+        response = self._send(method, path, **request)
+        try:
+            # A newer master may say more than this client knows.
+            return kind.model_validate_json(response.content, extra="ignore")
+        except ValidationError:
+            raise CodedALSError(f"{self.url} does not answer like a coded-als master") from None
+
+    def _send(self, method: str, path: str, **request: Any) -> httpx.Response:
+        try:
+            response = self._http.request(method, path, **request)
+        except httpx.HTTPError as error:
+            raise CodedALSError(
+                f"no answer from a master at {self.url} ({error or type(error).__name__}); "
+                "`coded-als up` starts one"
+            ) from error
+        if response.is_success:
+            return response
+        try:
+            detail = str(response.json()["detail"])
+        except (ValueError, KeyError, TypeError):
+            detail = f"{self.url} answered {response.status_code} {response.reason_phrase}"
+        raise ApiError(response.status_code, detail)
+
+
+def _checked(kind: type[_Document], fields: Mapping[str, Any]) -> _Document:
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise invalid_option(error) from None
+
+
+def _id(thing: api.Dataset | api.Job | api.ModelInfo | str) -> str:
+    return thing if isinstance(thing, str) else thing.id
+
+
+def _path(kind: str, thing: api.Dataset | api.Job | api.ModelInfo | str, rest: str = "") -> str:
+    # Dots too, or an id of ".." would name another route.
+    return f"/v1/{kind}/{quote(_id(thing), safe='').replace('.', '%2E')}{rest}"

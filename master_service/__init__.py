@@ -1,0 +1,1 @@
+"""The master takes jobs over HTTP and runs their rounds. Internal: `python -m master_service`."""

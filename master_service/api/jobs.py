@@ -1,0 +1,96 @@
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Header, Query, Response
+from fastapi.sse import EventSourceResponse, ServerSentEvent
+
+from coded_als.api import Job, JobPage, JobSpec, RoundPage
+from common.errors import Conflict
+from master_service.api.state import Limit, Master, Offset
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+_EVENT_BATCH = 500
+
+
+@router.post("", status_code=202)
+async def submit_job(
+    spec: JobSpec,
+    master: Master,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
+) -> Job:
+    """Queue a job. A repeated Idempotency-Key gives the first job again."""
+    try:
+        job = await asyncio.to_thread(master.queue.submit, spec, idempotency_key)
+    except Conflict:
+        await master.pool.refresh()  # the missing workers may have just started
+        job = await asyncio.to_thread(master.queue.submit, spec, idempotency_key)
+    response.headers["location"] = f"{router.prefix}/{job.id}"
+    return job
+
+
+@router.get("")
+def list_jobs(master: Master, limit: Limit = 100, offset: Offset = 0) -> JobPage:
+    """Newest first."""
+    store = master.queue.store
+    return JobPage(jobs=store.newest(limit, offset), total=store.count())
+
+
+@router.get("/{id}")
+async def get_job(
+    id: str,
+    master: Master,
+    wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for its end.")] = 0,
+) -> Job:
+    return await master.queue.wait(id, wait)
+
+
+@router.post("/{id}/cancel")
+async def cancel_job(id: str, master: Master) -> Job:
+    """Stop the job and free its shares. A job that has ended stays as it is."""
+    await asyncio.to_thread(master.queue.cancel, id)
+    return await master.queue.wait(id, 5)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_job(id: str, master: Master) -> None:
+    """Forget a job that has ended, and its rounds. Its model stays."""
+    with master.queue.unless_needed(id):
+        master.queue.store.delete(id)
+
+
+@router.get("/{id}/rounds")
+def list_rounds(id: str, master: Master, limit: Limit = 1000, offset: Offset = 0) -> RoundPage:
+    """Oldest first: who answered when, and who was cancelled."""
+    rounds = master.queue.store.rounds(id, limit, offset)
+    return RoundPage(rounds=rounds, total=master.queue.store.get(id).rounds)
+
+
+def _existing(id: str, master: Master) -> str:
+    """A stream cannot turn into a 404 once it has begun."""
+    return master.queue.store.get(id).id
+
+
+@router.get("/{id}/events", response_class=EventSourceResponse)
+async def follow_job(
+    job_id: Annotated[str, Depends(_existing)],
+    master: Master,
+    last_event_id: Annotated[int, Header(ge=0, le=10**9)] = 0,
+) -> AsyncIterator[ServerSentEvent]:
+    """A `round` event for each round, and a `job` event for each change, until the job ends."""
+    sent, shown = last_event_id, None
+    while True:
+        job = await master.queue.wait(job_id, 0.2 if shown else 0)
+        while sent < job.rounds:
+            rounds = await asyncio.to_thread(master.queue.store.rounds, job_id, _EVENT_BATCH, sent)
+            if not rounds:  # the job was deleted meanwhile
+                return
+            for record in rounds:
+                yield ServerSentEvent(event="round", id=str(record.number), data=record)
+            sent = rounds[-1].number
+        if job != shown:
+            yield ServerSentEvent(event="job", data=(shown := job))
+        if job.ended:
+            return

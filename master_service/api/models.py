@@ -1,0 +1,35 @@
+from fastapi import APIRouter
+from fastapi.responses import FileResponse
+
+from coded_als.api import ModelInfo, ModelPage
+from master_service.api.state import Limit, Master, Offset
+from master_service.jobs.run import MODEL_FILE
+
+router = APIRouter(prefix="/v1/models", tags=["models"])
+
+
+@router.get("")
+def list_models(master: Master, limit: Limit = 100, offset: Offset = 0) -> ModelPage:
+    """Newest first."""
+    records = master.folder.models.records
+    return ModelPage(models=records.newest(limit, offset), total=records.count())
+
+
+@router.get("/{id}")
+def get_model(id: str, master: Master) -> ModelInfo:
+    return master.folder.models.records.get(id)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_model(id: str, master: Master) -> None:
+    with master.queue.unless_needed(id):
+        master.folder.models.delete(id)
+
+
+@router.get("/{id}/factors", response_class=FileResponse)
+def download_model(id: str, master: Master) -> FileResponse:
+    """The model as a NumPy `.npz` file."""
+    folder = master.folder.models.folder(id)
+    return FileResponse(
+        folder / MODEL_FILE, media_type="application/octet-stream", filename=f"{folder.name}.npz"
+    )

@@ -1,0 +1,29 @@
+"""What the routes work on, and parameters that they share."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Query, Request
+
+from master_service.cluster.pool import Pool
+from master_service.jobs.queue import JobQueue
+from master_service.settings import MasterSettings
+from master_service.storage.folder import DataFolder
+
+
+@dataclass(frozen=True)
+class MasterState:
+    settings: MasterSettings
+    folder: DataFolder
+    pool: Pool
+    queue: JobQueue
+
+
+async def _state(request: Request) -> MasterState:
+    state: MasterState = request.state.master
+    return state
+
+
+Master = Annotated[MasterState, Depends(_state)]
+Limit = Annotated[int, Query(ge=1, le=1000, description="How many to give at most.")]
+Offset = Annotated[int, Query(ge=0, le=10**9, description="How many to skip.")]

@@ -1,0 +1,1 @@
+"""Finds the workers and runs rounds on them. Knows no ALS."""

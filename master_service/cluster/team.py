@@ -1,0 +1,126 @@
+"""One job's workers, as seen from the job's thread.
+
+Solvers are plain blocking code in that thread, and so are encoding and decoding. Only the waiting
+happens on the event loop.
+"""
+
+import asyncio
+import concurrent.futures
+import random
+import threading
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from coded_als.api import Plan
+from common.errors import Conflict
+from master_service.cluster.pool import Pool
+from master_service.cluster.round import Demand, Outcome, run_round
+from master_service.cluster.seats import Seat
+from master_service.cluster.worker import Worker
+
+_Result = TypeVar("_Result")
+_MOST_LOST_ROUNDS = 8  # in a row; past this the cause is not a passing fault
+
+
+class Stopped(Exception):
+    """The job was cancelled, or the master is shutting down."""
+
+
+class Observer(Protocol):
+    def planned(self, plan: Plan) -> None: ...
+
+    def round_ended(self, product: str, threshold: int, outcome: Outcome) -> None: ...
+
+
+@dataclass(frozen=True)
+class Seating:
+    plan: Plan
+    seats: list[Seat]
+
+
+class Team:
+    def __init__(
+        self,
+        pool: Pool,
+        loop: asyncio.AbstractEventLoop,
+        observer: Observer,
+        stragglers: int | None,
+        worker_wait: float,
+    ) -> None:
+        self._pool, self._loop, self._observer = pool, loop, observer
+        self._stragglers, self._worker_wait = stragglers, worker_wait
+        self._stop = threading.Event()
+        self._waiting: concurrent.futures.Future[Any] | None = None
+        self._seating: Seating | None = None
+
+    def start(self, planner: Callable[[Sequence[Worker]], Plan]) -> Plan:
+        """Plan on the workers of now. `planner` is called again whenever they change too much."""
+        self._planner = planner
+        return self._plan().plan
+
+    def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
+        """One round's result, on whichever workers can give it."""
+        seating = self._seating or self._plan()
+        for _ in range(_MOST_LOST_ROUNDS):
+            demand = demand_for(seating)
+            outcome = self._wait(run_round(demand))
+            self._observer.round_ended(product, demand.threshold, outcome)
+            if outcome.met:
+                return demand.combine(outcome.attempts)
+            self._wait(self._pool.refresh())
+            seating = self._plan()
+        errors = [f"{a.ask.seat.worker.address}: {a.error}" for a in outcome.attempts if a.error]
+        raise Conflict(f"the workers keep failing at {product}. {'; '.join(errors[:2])}")
+
+    def check(self) -> None:
+        if self._stop.is_set():
+            raise Stopped
+
+    def stop(self) -> None:
+        """From any thread: make the job's thread raise `Stopped` at its next chance."""
+        self._stop.set()
+        if waiting := self._waiting:
+            waiting.cancel()
+
+    def disband(self) -> None:
+        """Free the workers' shares, without waiting for it."""
+        if self._seating and not self._loop.is_closed():
+            for seat in self._seating.seats:
+                asyncio.run_coroutine_threadsafe(seat.vacate(), self._loop)
+        self._seating = None
+
+    def _plan(self) -> Seating:
+        self.disband()
+        workers = self._wait(self._members())
+        plan = self._planner(workers)
+        random.shuffle(workers)  # so that one slow rack is not one arc of the code's circle
+        self._seating = Seating(plan, self._wait(self._seat(workers)))
+        self._observer.planned(plan)
+        return self._seating
+
+    async def _members(self) -> list[Worker]:
+        deadline = time.monotonic() + self._worker_wait
+        while not (workers := self._pool.members(self._stragglers)):
+            if time.monotonic() > deadline:
+                raise Conflict(f"no worker has been alive for {self._worker_wait:g} s; start some")
+            await asyncio.sleep(0.1)
+        return workers
+
+    async def _seat(self, workers: Sequence[Worker]) -> list[Seat]:
+        return [Seat(position, worker, self._pool.link) for position, worker in enumerate(workers)]
+
+    def _wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
+        if self._stop.is_set():
+            work.close()
+            raise Stopped
+        self._waiting = waiting = asyncio.run_coroutine_threadsafe(work, self._loop)
+        if self._stop.is_set():  # stop() may have come just before `_waiting` was set
+            waiting.cancel()
+        try:
+            return waiting.result()
+        except concurrent.futures.CancelledError:
+            raise Stopped from None
+        finally:
+            self._waiting = None

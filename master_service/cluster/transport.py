@@ -1,0 +1,57 @@
+"""An httpx client whose requests can be cancelled by the thousand.
+
+httpx's own transport loses a pool slot now and then when a request is cancelled, and stalls for
+good after a few hundred rounds. aiohttp's does not, so httpx runs on that.
+"""
+
+import socket
+import struct
+from typing import Any
+
+import aiohttp
+import httpx
+from aiohttp.connector import Connection
+from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport
+
+from common.wire import PIECE_BYTES
+
+
+def cancellable_client(headers: dict[str, str]) -> httpx.AsyncClient:
+    """Has no timeouts: a round's end or a probe's deadline ends each request."""
+    session = aiohttp.ClientSession(
+        connector=_AbortingConnector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        read_bufsize=PIECE_BYTES,
+    )
+    transport = _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
+    return httpx.AsyncClient(transport=transport, headers=headers, timeout=None, trust_env=False)
+
+
+class _BulkTransport(AiohttpTransport):
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        response = await super().handle_async_request(request)
+        if isinstance(response.stream, AiohttpResponseStream):
+            response.stream.CHUNK_SIZE = PIECE_BYTES  # 16 KiB at a time is too slow for arrays
+        return response
+
+
+class _AbortingConnector(aiohttp.TCPConnector):
+    """A polite close waits to send what is buffered, which a frozen worker never reads."""
+
+    async def connect(self, *arguments: Any, **options: Any) -> Connection:
+        connection = await super().connect(*arguments, **options)
+        transport = connection.transport
+
+        def abort_if_unsent() -> None:
+            if transport and transport.get_write_buffer_size():
+                transport.abort()
+
+        connection.add_callback(abort_if_unsent)
+        return connection
+
+
+def _abrupt_socket(address: aiohttp.AddrInfoType) -> socket.socket:
+    """Closing resets it, so the kernel keeps neither unsent bytes nor a TIME_WAIT entry."""
+    created = socket.socket(*address[:3])
+    created.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    return created

@@ -1,0 +1,61 @@
+"""What the master knows of one worker process."""
+
+import asyncio
+import math
+import time
+
+from coded_als import api
+from common.messages import Health
+from master_service.cluster.link import Unreachable
+
+
+class Worker:
+    """It is *alive* while it answers probes, *silent* once one times out, and *lost* when it
+    refuses them or has been silent too long. A silent worker is a straggler, not a failure.
+    """
+
+    def __init__(self, address: str, timeout: float) -> None:
+        self.address = address
+        self.health: Health | None = None
+        self.error: str | None = "not probed yet"
+        self.seats: set[str] = set()
+        self._timeout = timeout
+        self._latency: float | None = None
+        self._lost_at = -math.inf
+        self._news = asyncio.Event()
+
+    @property
+    def alive(self) -> bool:
+        return self.error is None
+
+    @property
+    def lost(self) -> bool:
+        return not self.alive and time.monotonic() >= self._lost_at
+
+    def heard(self, health: Health, latency: float) -> None:
+        self.health, self._latency, self.error = health, latency, None
+        self._lost_at = time.monotonic() + self._timeout
+        self._news.set()
+
+    def fell_silent(self) -> None:
+        self.error = "it does not answer its health probe"
+        self._news.clear()
+
+    def failed(self, reason: str) -> None:
+        self.error, self._lost_at = reason, -math.inf
+        self._news.set()
+
+    async def reachable(self) -> None:
+        """Waits while it is silent: requests would only pile up in its accept queue."""
+        await self._news.wait()
+        if self.error:
+            raise Unreachable(self.error)
+
+    def describe(self) -> api.Worker:
+        return api.Worker(
+            address=self.address,
+            alive=self.alive,
+            error=self.error,
+            latency_seconds=self._latency,
+            **(self.health.model_dump() if self.health else {}),
+        )

@@ -1,0 +1,55 @@
+"""A dataset in memory, and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from coded_als._files import replacing
+from common.arrays import Array
+
+Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
+Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Users in rows, items in columns.
+
+    A sparse matrix stores exactly the observed cells, zeros included, with sorted columns. In a
+    dense one every cell is observed.
+    """
+
+    matrix: "Array | Sparse"
+    user_ids: Array
+    item_ids: Array
+
+    @property
+    def entries(self) -> int:
+        return int(self.matrix.size)
+
+    def save(self, folder: Path) -> None:
+        matrix = self.matrix
+        arrays: dict[str, Array] = {"user_ids": self.user_ids, "item_ids": self.item_ids}
+        if isinstance(matrix, np.ndarray):
+            arrays["matrix"] = matrix
+        else:
+            arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
+        for name, array in arrays.items():
+            with replacing(folder / f"{name}.npy") as file:
+                np.save(file, array, allow_pickle=False)
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        """Mapped and read-only: the page cache holds the numbers, not the master."""
+
+        def mapped(name: str) -> Array:
+            return np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r", allow_pickle=False))
+
+        user_ids, item_ids = mapped("user_ids"), mapped("item_ids")
+        if (folder / "matrix.npy").exists():
+            return cls(mapped("matrix"), user_ids, item_ids)
+        parts = mapped("values"), mapped("items"), mapped("starts")
+        return cls(csr_array(parts, shape=(len(user_ids), len(item_ids))), user_ids, item_ids)

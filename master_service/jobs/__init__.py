@@ -1,0 +1,1 @@
+"""The queue of jobs, their records and their models."""

@@ -1,0 +1,74 @@
+"""Writes down what a running job does."""
+
+import time
+
+from coded_als.api import Answer, Job, Plan, Round
+from master_service.cluster.round import Attempt, Outcome
+from master_service.jobs.store import JobStore
+
+
+class Recorder:
+    def __init__(self, job: Job, store: JobStore) -> None:
+        self.job = job
+        self._store = store
+        self._tick = time.monotonic()
+        self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
+
+    def phase(self, name: str) -> None:
+        self.clock()
+        self.job.phase = name
+        self._save()
+
+    def planned(self, plan: Plan) -> None:
+        self.job.plan = plan
+        self._save()
+
+    def iterated(self, iteration: int, loss: float) -> None:
+        self.job.iteration, self.job.loss = iteration, loss
+        self._save()
+
+    def note(self, text: str) -> None:
+        if text not in self.job.notes:
+            self.job.notes.append(text)
+
+    def round_ended(self, product: str, threshold: int, outcome: Outcome) -> None:
+        record = Round(
+            number=self.job.rounds + 1,
+            product=product,
+            threshold=threshold,
+            started=round(outcome.started - self._began, 6),
+            seconds=round(outcome.seconds, 6),
+            decoded=outcome.met,
+            bytes_sent=outcome.traffic.sent,
+            bytes_received=outcome.traffic.received,
+            iteration=self.job.iteration,
+            loss=self.job.loss,
+            answers=[_answer(attempt, outcome) for attempt in outcome.attempts],
+        )
+        with self._store.database.transaction(synced=False):
+            self._store.add_round(self.job.id, record)
+            self.job.rounds += 1
+            self._save()
+
+    def clock(self) -> None:
+        """Book the time since the last call to the current phase."""
+        now, seconds = time.monotonic(), self.job.seconds
+        if self.job.phase:
+            seconds[self.job.phase] = seconds.get(self.job.phase, 0) + now - self._tick
+        seconds["total"], self._tick = now - self._began, now
+
+    def _save(self) -> None:
+        self.clock()
+        with self._store.database.transaction(synced=False):
+            self._store.put(self.job)
+
+
+def _answer(attempt: Attempt, outcome: Outcome) -> Answer:
+    return Answer(
+        worker=attempt.ask.seat.worker.address,
+        outcome="failed" if attempt.error else "cancelled" if attempt.result is None else "used",
+        asked=round(attempt.asked, 6),
+        ended=round(outcome.seconds if attempt.ended is None else attempt.ended, 6),
+        cpu_seconds=round(attempt.effort.cpu_seconds, 7) if attempt.effort else None,
+        error=str(attempt.error) if attempt.error else None,
+    )

@@ -1,0 +1,40 @@
+"""Jobs and their rounds in the database."""
+
+from coded_als.api import Job, JobSpec, Round
+from common.errors import Conflict
+from master_service.storage.database import Database, Table
+
+
+class JobStore(Table[Job]):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database, "job", Job)
+
+    def add(self, job: Job, idempotency_key: str | None) -> None:
+        with self.database.transaction():
+            self.put(job)
+            statement = "UPDATE jobs SET idempotency_key = ? WHERE id = ?"
+            self.database.query(statement, idempotency_key, job.id)
+
+    def repeated(self, spec: JobSpec, idempotency_key: str | None) -> Job | None:
+        """The job that an earlier request with this key made."""
+        for job in self.select("WHERE idempotency_key = ?", idempotency_key):
+            if job.spec != spec:
+                raise Conflict(f"this Idempotency-Key made {job.id}, which differs; use a new key")
+            return job
+        return None
+
+    def unfinished(self) -> list[Job]:
+        """In the order in which they run."""
+        state = "json_extract(document, '$.state')"
+        return self.select(f"WHERE {state} IN ('queued', 'running') ORDER BY number")
+
+    def add_round(self, job_id: str, record: Round) -> None:
+        statement = "INSERT INTO rounds VALUES (?, ?, ?)"
+        self.database.query(statement, job_id, record.number, record.model_dump_json())
+
+    def rounds(self, job_id: str, limit: int, offset: int) -> list[Round]:
+        statement = (
+            "SELECT document FROM rounds WHERE job = ? AND number > ? ORDER BY number LIMIT ?"
+        )
+        rows = self.database.query(statement, job_id, offset, limit)
+        return [Round.model_validate_json(document) for (document,) in rows]

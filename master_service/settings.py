@@ -1,0 +1,30 @@
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field, field_validator
+from pydantic_settings import NoDecode
+
+from common.settings import ServiceSettings
+
+
+class MasterSettings(ServiceSettings):
+    port: int = Field(8000, ge=0, le=65535)
+    data_dir: Path = Path("coded-als-data")
+    workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
+    # A worker that has ignored its probes this long is lost, and no longer merely late.
+    worker_timeout_seconds: float = Field(10, gt=0)
+    # How long a job that has no worker left waits for one.
+    worker_wait_seconds: float = Field(60, ge=0)
+
+    @field_validator("workers", mode="before")
+    @classmethod
+    def _split(cls, text: object) -> object:
+        if not isinstance(text, str):
+            return text
+        workers = []
+        for entry in text.replace(",", " ").split():
+            host, _, port = entry.rpartition(":")
+            if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
+                raise ValueError(f"{entry!r} is not host:port, such as worker:8001")
+            workers.append((host.strip("[]"), int(port)))
+        return workers

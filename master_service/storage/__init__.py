@@ -1,0 +1,1 @@
+"""The data folder: a SQLite database, and the files that its rows name."""

@@ -1,0 +1,105 @@
+"""One SQLite connection, shared by the master's threads, and tables of JSON documents."""
+
+import sqlite3
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from coded_als.api import Dataset, Job, ModelInfo
+from common.errors import NotFound, Problem
+
+# Entry n takes a database from format n to n + 1. A released entry never changes.
+_MIGRATIONS = [
+    """
+    CREATE TABLE datasets (number INTEGER PRIMARY KEY, id TEXT UNIQUE, document TEXT NOT NULL);
+    CREATE TABLE models (number INTEGER PRIMARY KEY, id TEXT UNIQUE, document TEXT NOT NULL);
+    CREATE TABLE jobs (
+        number INTEGER PRIMARY KEY, id TEXT UNIQUE, document TEXT NOT NULL,
+        idempotency_key TEXT UNIQUE
+    );
+    CREATE INDEX jobs_by_state ON jobs (json_extract(document, '$.state'));
+    CREATE TABLE rounds (
+        job TEXT REFERENCES jobs (id) ON DELETE CASCADE, number INTEGER, document TEXT NOT NULL,
+        PRIMARY KEY (job, number)
+    );
+    """,
+]
+
+_Record = TypeVar("_Record", Dataset, Job, ModelInfo)
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self._lock = threading.RLock()
+        self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
+        self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;")
+        [(version,)] = self.query("PRAGMA user_version")
+        if version > len(_MIGRATIONS):
+            raise Problem(f"{path} has format {version}, from a newer coded-als; upgrade this one")
+        for reached, script in enumerate(_MIGRATIONS[version:], version + 1):
+            self._connection.executescript(
+                f"BEGIN; {script}; PRAGMA user_version = {reached}; COMMIT;"
+            )
+
+    def query(self, statement: str, *values: object) -> list[Any]:
+        with self._lock:
+            return self._connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def transaction(self, *, synced: bool = True) -> Iterator[None]:
+        """All or nothing. Progress need not be `synced`: a power cut may cost it."""
+        with self._lock:
+            if self._connection.in_transaction:
+                yield
+                return
+            self.query(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+            self.query("BEGIN IMMEDIATE")
+            with self._connection:
+                yield
+
+
+class Table(Generic[_Record]):
+    """Documents of one kind, in the order of their arrival."""
+
+    def __init__(self, database: Database, noun: str, kind: type[_Record]) -> None:
+        self.database = database
+        self._noun, self._table = noun, f"{noun}s"
+        self._kind: type[_Record] = kind
+
+    def new_id(self) -> str:
+        return f"{self._noun}_{uuid.uuid4().hex[:12]}"
+
+    def put(self, record: _Record) -> None:
+        with self.database.transaction():
+            self.database.query(
+                f"INSERT INTO {self._table} (id, document) VALUES (?, ?) "
+                "ON CONFLICT (id) DO UPDATE SET document = excluded.document",
+                record.id,
+                record.model_dump_json(),
+            )
+
+    def get(self, record_id: str) -> _Record:
+        for record in self.select("WHERE id = ?", record_id):
+            return record
+        raise NotFound(f"there is no {self._noun} {record_id!r}; GET /v1/{self._table} lists them")
+
+    def delete(self, record_id: str) -> None:
+        with self.database.transaction():
+            self.get(record_id)
+            self.database.query(f"DELETE FROM {self._table} WHERE id = ?", record_id)
+
+    def newest(self, limit: int, offset: int) -> list[_Record]:
+        return self.select("ORDER BY number DESC LIMIT ? OFFSET ?", limit, offset)
+
+    def ids(self) -> set[str]:
+        return {record_id for (record_id,) in self.database.query(f"SELECT id FROM {self._table}")}
+
+    def count(self) -> int:
+        return int(self.database.query(f"SELECT count(*) FROM {self._table}")[0][0])
+
+    def select(self, clause: str, *values: object) -> list[_Record]:
+        rows = self.database.query(f"SELECT document FROM {self._table} {clause}", *values)
+        return [self._kind.model_validate_json(document) for (document,) in rows]

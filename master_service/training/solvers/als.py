@@ -1,0 +1,52 @@
+"""Alternating least squares on the shorter side alone.
+
+Putting one half-step of ALS into the other leaves an update of B that needs R only through D.
+With E = DB, F = BᵀB, M = BᵀE and S = F + λI:
+
+    next B       = E (M + λS²)⁻¹ S          which is E M⁻¹ F for λ = 0
+    loss at B    = ‖R‖² − tr(S⁻¹M) + λ tr F
+    other factor = R B S⁻¹
+
+The inverses are pseudo-inverses, since M is singular whenever d exceeds the rank of R.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Array
+from master_service.training.solvers.algebra import pseudo_inverse
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The constants of the objective."""
+
+    squared_norm: float  # ‖R‖²
+    regularization: float  # λ
+    precision: str = "float64"  # of the products
+
+    def at(self, f: Array, m: Array) -> float:
+        explained = np.sum(self.inverse(self.shifted(f)) * m)
+        return max(0.0, float(self.squared_norm - explained + self.regularization * np.trace(f)))
+
+    def update(self, f: Array, m: Array) -> Array:
+        """G, such that the next B is EG."""
+        s = self.shifted(f)
+        return np.asarray(self.inverse(m + self.regularization * s @ s) @ s)
+
+    def shifted(self, f: Array) -> Array:
+        return np.asarray(f + self.regularization * np.eye(len(f)))
+
+    def inverse(self, matrix: Array) -> Array:
+        return pseudo_inverse(matrix, self.precision)
+
+
+def als(times_d: Callable[[Array], Array], b: Array, loss: Loss) -> Iterator[tuple[Array, float]]:
+    """Yields each next B, with the loss of the B before it: that is what one product tells."""
+    while True:
+        e = times_d(b)
+        f, m = b.T @ b, b.T @ e
+        b = e @ loss.update(f, m)
+        yield b, loss.at(f, m)
