@@ -1,0 +1,1 @@
+"""Benchmarks. Each compares things that ran in turn in the same run, and reports ratios."""

@@ -1,0 +1,106 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+from coded_als import Client
+from tests.support.processes import closed_port, command, public_data, until
+
+
+def rated_by(user, path):
+    with path.open() as file:
+        return {row[1] for row in csv.reader(file) if row[0] == user}
+
+
+def test_movielens_from_file_to_recommendations(tmp_path):
+    ratings = public_data("ml-latest-small/ratings.csv")
+    (tmp_path / "common.py").write_text("raise SystemExit('the user module was imported')")
+    flags = "--rank 32 --solver als --workers 7 --stragglers 2 --out model.npz --json"
+    fit = command("fit", ratings, *flags.split(), cwd=tmp_path)
+    assert fit.returncode == 0, fit.stderr
+    assert 1 <= json.loads(fit.stdout)["loss"] / 650_529.80 < 1.005
+    lines = command("recommend", "model.npz", 1, cwd=tmp_path).stdout.splitlines()
+    items = {line.split("\t")[0] for line in lines}
+    assert len(items) == 10
+    assert not items & rated_by("1", ratings)
+
+
+def test_fit_on_a_running_master_then_list(cluster, ratings_csv, tmp_path):
+    url, out = ["--url", cluster.url], tmp_path / "m.npz"
+    job = json.loads(command("fit", ratings_csv, "--rank", 4, "--out", out, "--json", *url).stdout)
+    with np.load(out, allow_pickle=False) as model:
+        row = model["user_ids"].tolist().index("7")
+        ranked = model["item_ids"][np.argsort(-model["item_factors"] @ model["user_factors"][row])]
+        assert model["format_version"] == 1
+    seen = rated_by("7", ratings_csv)
+    printed = [line.split("\t")[0] for line in command("recommend", out, 7).stdout.splitlines()]
+    assert printed == [item for item in ranked if item not in seen][:10]
+    assert job["id"] in command("jobs", *url).stdout
+    assert command("workers", *url).stdout.count("alive") == 7
+    assert command("cancel", job["id"], *url).stdout == f"{job['id']} succeeded\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit absent.csv", "absent.csv"),
+        ("fit ratings.csv --rank 0", "rank: Input should be greater"),
+        ("fit ratings.csv --rnak 3", "--rnak"),
+        ("fit ratings.csv --out nowhere/m.npz", "nowhere is not a writable folder"),
+        ("fit ratings.csv --out ratings.csv", "would overwrite the input"),
+        ("fit ratings.csv --url {url} --h 3 --stragglers 2", "needs 13 workers; 7 are alive"),
+        ("recommend ratings.csv 1", "not a model file"),
+        ("recommend absent.npz 1", "absent.npz: No such file"),
+        ("jobs --url http://127.0.0.1:{closed}", "no answer from a master"),
+        ("up --port {port}", "cannot listen on port"),
+    ],
+)
+def test_a_mistake_is_one_line(cluster, ratings_csv, line, words):
+    line = line.format(url=cluster.url, port=cluster.master.port, closed=closed_port())
+    result = command(*line.split(), cwd=ratings_csv.parent)
+    assert result.returncode
+    assert not result.stdout
+    assert "Traceback" not in result.stderr
+    assert result.stderr.splitlines()[-1].startswith("error: ")
+    assert words in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
+    line = [sys.executable, "-m", "coded_als", "up", "--workers", "2", "--port", "0"]
+    (scratch := tmp_path / "scratch").mkdir()
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    with subprocess.Popen(
+        line,
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=tmp_path,
+        env=environment,
+        # A shell's background jobs inherit an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as parent:
+        try:
+            assert len(Client(parent.stdout.readline().strip()).workers()) == 2
+            children = psutil.Process(parent.pid).children(recursive=True)
+            assert len(children) == 4  # the reaper too
+            next(child for child in children if "worker_service" in child.cmdline()).suspend()
+            parent.send_signal(ending)
+            parent.wait(20)
+        finally:
+            parent.kill()
+
+    def is_gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    until(lambda: all(map(is_gone, children)))
+    assert not list(scratch.iterdir())
+    assert (tmp_path / "coded-als-data" / "master.db").exists()

@@ -1,0 +1,65 @@
+import os
+
+import httpx
+import pytest
+from hypothesis import settings
+
+from coded_als import Client
+from coded_als._local import Cluster
+from coded_als._synthetic import generate
+from tests.support.processes import until
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# A developer's own cluster must never see the tests' traffic.
+for name in [name for name in os.environ if name.startswith("CODED_ALS_")]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def _seven_workers():
+    with Cluster(7, settings={"SHARE_EXPIRY_SECONDS": 4}) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(_seven_workers):
+    """Seven real workers and a master. A test must leave no job, share or traceback behind."""
+    cluster = _seven_workers
+    yield cluster
+    with Client(cluster.url) as client:
+        left_running = [client.cancel(job) for job in client.jobs() if not job.ended]
+
+    with httpx.Client(trust_env=False, timeout=60, verify=False) as http:
+
+        def is_clean():
+            health = [http.get(f"http://{w.address}/healthz").json() for w in cluster.workers]
+            known = http.get(f"{cluster.url}/v1/workers").json()["workers"]
+            alive = {worker["instance"] for worker in known if worker["alive"]}
+            return all(h["instance"] in alive and h["memory_used"] == 0 for h in health)
+
+        until(is_clean)
+    assert not left_running
+    for service in [cluster.master, *cluster.workers]:
+        log = service.log.read_text()
+        service.log.write_text("")
+        assert "Traceback" not in log, log
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster.url, timeout=60) as client:
+        yield client
+
+
+@pytest.fixture
+def http(cluster):
+    with httpx.Client(base_url=cluster.url, trust_env=False, timeout=60, verify=False) as http:
+        yield http
+
+
+@pytest.fixture
+def ratings_csv(tmp_path):
+    generate(users=120, items=240, entries=4000).write_csv(tmp_path / "ratings.csv")
+    return tmp_path / "ratings.csv"

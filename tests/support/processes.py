@@ -1,0 +1,57 @@
+"""Faults done to real processes, and ways to wait for their effects."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from benchmarks.harness import frozen as frozen
+
+ROOT = Path(__file__).parents[2]
+
+
+def until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
+        time.sleep(0.01)
+    return value
+
+
+@contextmanager
+def killed(services):
+    for service in services:
+        service.process.kill()
+        service.process.wait()
+    try:
+        yield
+    finally:
+        for service in services:
+            service.start()
+
+
+def closed_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def command(*arguments, **options):
+    """Run `coded-als` to its end."""
+    line = [sys.executable, "-P", "-m", "coded_als", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=100, **options)
+
+
+def public_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public sample {name} is not beside this checkout")
+    return path
+
+
+def used(record):
+    """The workers whose answers a round used."""
+    return frozenset(answer.worker for answer in record.answers if answer.outcome == "used")
