@@ -36,7 +36,7 @@ class Client:
         try:
             self._http = httpx.Client(
                 base_url=self.url,
-                headers={b"authorization": f"Bearer {token}".encode()} if token else {},
+                headers={b"authorization": f"Bearer {token.strip()}".encode()} if token else {},
                 timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
                 # A proxy from the environment could not reach this machine's loopback.
                 trust_env=httpx.URL(self.url).host not in ("127.0.0.1", "localhost", "::1"),

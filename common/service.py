@@ -9,6 +9,7 @@ from typing import Any
 import uvicorn
 from fastapi import FastAPI
 
+from common.access import Access
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
@@ -18,7 +19,7 @@ _KEEP_ALIVE_SECONDS = 120
 log = logging.getLogger("coded_als")
 
 
-def create_service(title: str, **options: Any) -> FastAPI:
+def create_service(title: str, settings: ServiceSettings, **options: Any) -> FastAPI:
     problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
     app = FastAPI(
         title=title,
@@ -28,6 +29,7 @@ def create_service(title: str, **options: Any) -> FastAPI:
         **options,
     )
     answer_with_problems(app)
+    app.add_middleware(Access, settings.token, settings.token_variable)
     return app
 
 

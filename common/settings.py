@@ -1,14 +1,17 @@
 """Settings that both services read from the environment."""
 
 import sys
-from typing import Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, SecretStr, ValidationError
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from common.resources import usable_cores
 
 PREFIX = "CODED_ALS_"
+
+# A secret read from a file often ends in a line break, which no header can carry.
+Token = Annotated[SecretStr, BeforeValidator(str.strip), Field(min_length=1)]
 
 
 class ServiceSettings(BaseSettings):
@@ -18,9 +21,21 @@ class ServiceSettings(BaseSettings):
     port: int = Field(ge=0, le=65535)
     # A socket that the parent process has bound already, in place of host and port.
     listen_fd: int | None = None
-    worker_token: SecretStr | None = None
+    worker_token: Token | None = None
     threads: int = Field(default_factory=usable_cores, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    # The setting that holds the token which callers of this service must show.
+    token_field: ClassVar[str] = "worker_token"
+
+    @property
+    def token(self) -> SecretStr | None:
+        token: SecretStr | None = getattr(self, self.token_field)
+        return token
+
+    @property
+    def token_variable(self) -> str:
+        return PREFIX + self.token_field.upper()
 
     @classmethod
     def from_environment(cls) -> Self:

@@ -1,14 +1,16 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field, field_validator
 from pydantic_settings import NoDecode
 
-from common.settings import ServiceSettings
+from common.settings import ServiceSettings, Token
 
 
 class MasterSettings(ServiceSettings):
     port: int = Field(8000, ge=0, le=65535)
+    api_token: Token | None = None
+    token_field: ClassVar[str] = "api_token"
     data_dir: Path = Path("coded-als-data")
     workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
     # A worker that has ignored its probes this long is lost, and no longer merely late.

@@ -1,15 +1,4 @@
-from common.resources import cap_threads
-from common.service import serve
-from worker_service.settings import WorkerSettings
-
-
-def main() -> None:
-    settings = WorkerSettings.from_environment()
-    cap_threads(settings.threads)
-    from worker_service.app import create_app  # loads NumPy, so only after the cap
-
-    serve(create_app(settings), settings)
-
+from common.launch import launch
 
 if __name__ == "__main__":
-    main()
+    launch("worker_service.settings:WorkerSettings", "worker_service.app:create_app")

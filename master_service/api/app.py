@@ -31,7 +31,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
         probes.cancel()
         await link.close()
 
-    app = create_service("coded-als master", lifespan=lifespan)
+    app = create_service("coded-als master", settings, lifespan=lifespan)
     for routes in (datasets, jobs, models, cluster):
         app.include_router(routes.router)
     return app

@@ -1,0 +1,23 @@
+"""Starts a service. Imports little, since the order of the first steps matters."""
+
+import pkgutil
+import signal
+import sys
+
+
+def launch(settings_class: str, app_factory: str) -> None:
+    """Both arguments are `module:name`."""
+    # A container's first process ignores SIGTERM unless it has a handler, and imports take a while.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    from common.errors import Problem
+    from common.resources import cap_threads
+    from common.service import serve
+
+    settings = pkgutil.resolve_name(settings_class).from_environment()
+    cap_threads(settings.threads)  # before the application loads NumPy
+    try:
+        app = pkgutil.resolve_name(app_factory)(settings)
+    except Problem as problem:
+        sys.exit(f"error: {problem}")
+    serve(app, settings)
