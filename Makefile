@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow check format bench pin
+.PHONY: demo test test-slow test-containers test-netem check format bench pin
 
 demo: $(READY)
 	$(BIN)/coded-als demo
@@ -12,6 +12,12 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow
+
+test-containers: $(READY)
+	$(BIN)/pytest -m "containers and not fifty" $(ARGS)
+
+test-netem: $(READY)
+	$(BIN)/pytest -m qemu --capture=no
 
 check: $(READY)
 	$(BIN)/ruff check .

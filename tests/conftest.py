@@ -17,6 +17,16 @@ for name in [name for name in os.environ if name.startswith("CODED_ALS_")]:
     del os.environ[name]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail a test that lacks a tool")
+
+
+@pytest.fixture(scope="session")
+def lacking(request):
+    """Call it with the reason why a test cannot run here."""
+    return pytest.fail if request.config.getoption("--no-skips") else pytest.skip
+
+
 @pytest.fixture(scope="session")
 def _seven_workers():
     with Cluster(7, settings={"SHARE_EXPIRY_SECONDS": 4}) as cluster:

@@ -4,19 +4,14 @@ import pytest
 
 from coded_als import Client, local_cluster
 from tests.support.processes import frozen, killed, until, used
-from tests.support.reference import noise, relative_error, scores, two_sided_als
+from tests.support.reference import assert_one_machine_result, noise
 
 JOB = {"rank": 6, "solver": "als", "scheme": "coded", "tolerance": 0, "stragglers": 2}
 RATINGS = noise(90, 61)
 
 
 def assert_exact(client, job, ratings=RATINGS):
-    job = client.wait(job, timeout=60)
-    assert job.state == "succeeded", job.error
-    spec = job.spec
-    expected = two_sided_als(ratings, 6, spec.max_iterations, spec.regularization or 0, spec.seed)
-    assert relative_error(scores(client.download(job.model)), expected) < 1e-9
-    return client.rounds(job)
+    return assert_one_machine_result(client, job, ratings)
 
 
 @pytest.mark.parametrize("ratings", [RATINGS, RATINGS.T, RATINGS[:61]], ids=["m>n", "m<n", "m=n"])

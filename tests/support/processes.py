@@ -14,11 +14,11 @@ from benchmarks.harness import frozen as frozen
 ROOT = Path(__file__).parents[2]
 
 
-def until(condition, seconds=30):
+def until(condition, seconds=30, pause=0.01):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
 
 

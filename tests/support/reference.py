@@ -37,3 +37,15 @@ def scores(model):
 def noise(rows, columns, seed=1):
     """Its flat spectrum keeps ALS from converging, so one wrong round shows in the result."""
     return np.random.default_rng(seed).standard_normal((rows, columns))
+
+
+def assert_one_machine_result(client, job, ratings):
+    """Wait for an `als` or `paper` job that runs all its iterations; give back its rounds."""
+    job = client.wait(job, timeout=100)
+    assert job.state == "succeeded", job.error
+    spec = job.spec
+    expected = two_sided_als(
+        ratings, spec.rank, spec.max_iterations, spec.regularization or 0, spec.seed
+    )
+    assert relative_error(scores(client.download(job.model)), expected) < 1e-9
+    return client.rounds(job)

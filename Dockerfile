@@ -1,0 +1,35 @@
+# Any Debian-based image with Python 3.11 or later will do. It must be glibc: musl's resolver
+# returns at most 48 of the workers' addresses.
+ARG BASE_IMAGE=python:3.12-slim-bookworm
+
+FROM ${BASE_IMAGE}
+
+# tc, for netem
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends iproute2 \
+    && rm -rf /var/lib/apt/lists/* \
+    && groupadd --gid 10001 coded-als \
+    && useradd --uid 10001 --gid 10001 --no-create-home --home-dir /tmp coded-als \
+    && install --directory --owner 10001 --group 10001 /data
+
+ENV PATH=/opt/coded-als/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+
+# The dependencies get a layer of their own, which a change to the source leaves cached.
+COPY pyproject.toml constraints.txt /src/
+RUN python3 -m venv /opt/coded-als \
+    && cd /src \
+    && python -c "import tomllib; \
+print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+        > dependencies.txt \
+    && pip install --constraint constraints.txt --requirement dependencies.txt
+
+COPY . /src/
+RUN pip install --no-deps /src \
+    && install --mode 755 /src/container/* /usr/local/bin/
+
+ENV CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data
+USER 10001:10001
+EXPOSE 8000
+HEALTHCHECK --interval=5s --timeout=3s --start-period=120s CMD ["coded-als-healthcheck"]
+ENTRYPOINT ["coded-als-entrypoint"]
+CMD ["python", "-m", "master_service"]

@@ -1,0 +1,77 @@
+# docker compose up --scale worker=7 [--scale straggler=2]; docs/deployment.md has the variables.
+# Only keys that both Compose v2 and docker-compose 1.29 know are used.
+
+x-service: &service
+  image: ${CODED_ALS_IMAGE:-coded-als:local}
+  build:
+    context: .
+    args:
+      - BASE_IMAGE
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-worker-environment: &worker-environment
+  CODED_ALS_PORT: "8001"
+  CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
+  # Replicas share this host's cores, so each takes one.
+  CODED_ALS_THREADS: ${CODED_ALS_THREADS:-1}
+  CODED_ALS_MEMORY_BUDGET: ${CODED_ALS_MEMORY_BUDGET:-}
+  CODED_ALS_SLOW_PROBABILITY: ${CODED_ALS_SLOW_PROBABILITY:-}
+  CODED_ALS_SLOW_SECONDS: ${CODED_ALS_SLOW_SECONDS:-}
+  NETEM_DELAY: ${NETEM_DELAY:-}
+  NETEM_JITTER: ${NETEM_JITTER:-}
+  NETEM_LOSS: ${NETEM_LOSS:-}
+  NETEM_RATE: ${NETEM_RATE:-}
+
+x-worker: &worker
+  <<: *service
+  command: [python, -m, worker_service]
+  # For the entrypoint alone: it runs tc, then gives up root and every capability.
+  user: "0:0"
+  cap_add: [NET_ADMIN, SETUID, SETGID, SETPCAP]
+  # Bounded, so that a worker that cannot shape its network stays down with its message.
+  restart: on-failure:2
+  networks:
+    cluster:
+      aliases: [workers]
+
+services:
+  master:
+    <<: *service
+    environment:
+      CODED_ALS_WORKERS: workers:8001
+      CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
+      CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
+    ports:
+      - ${CODED_ALS_PUBLISH:-127.0.0.1:8000}:8000
+    volumes:
+      - data:/data
+    networks: [default, cluster]
+    restart: unless-stopped
+
+  worker:
+    <<: *worker
+    environment: *worker-environment
+    deploy:
+      replicas: 7
+
+  straggler:
+    <<: *worker
+    environment:
+      <<: *worker-environment
+      NETEM_DELAY: ${STRAGGLER_DELAY-500ms}
+      NETEM_JITTER: ${STRAGGLER_JITTER:-}
+      CODED_ALS_SLOW_PROBABILITY: "1"
+      CODED_ALS_SLOW_SECONDS: ${STRAGGLER_SLOW_SECONDS:-0}
+    deploy:
+      replicas: 0
+
+networks:
+  default: {}
+  cluster:
+    internal: true
+
+volumes:
+  data: {}

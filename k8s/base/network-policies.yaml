@@ -1,0 +1,41 @@
+# Workers hear the master alone, and call nobody.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: workers
+spec:
+  podSelector:
+    matchLabels:
+      coded-als/pool: workers
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/component: master
+      ports:
+        - {port: 8001, protocol: TCP}
+---
+# The master hears anyone on its port, and calls only the workers and DNS.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: master
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/component: master
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - ports:
+        - {port: 8000, protocol: TCP}
+  egress:
+    - to:
+        - podSelector:
+            matchLabels:
+              coded-als/pool: workers
+      ports:
+        - {port: 8001, protocol: TCP}
+    - ports:
+        - {port: 53, protocol: UDP}
+        - {port: 53, protocol: TCP}

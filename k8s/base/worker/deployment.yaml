@@ -1,0 +1,77 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: worker
+spec:
+  replicas: 7
+  # A disruption budget does not bind a rollout, so this one takes no worker away before its
+  # successor has been ready for longer than DNS can be stale.
+  minReadySeconds: 35
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels:
+      app.kubernetes.io/component: worker
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: coded-als
+        app.kubernetes.io/component: worker
+        coded-als/pool: workers
+    spec:
+      # Service variables could overwrite CODED_ALS_PORT.
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 10
+      # One slow node should be few stragglers.
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              coded-als/pool: workers
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: worker
+          image: coded-als:local
+          command: [python, -m, worker_service]
+          env:
+            - {name: CODED_ALS_PORT, value: "8001"}
+            - name: CODED_ALS_THREADS
+              valueFrom:
+                resourceFieldRef: {resource: limits.cpu}
+            - name: CODED_ALS_WORKER_TOKEN
+              valueFrom:
+                secretKeyRef: {name: tokens, key: worker}
+          ports:
+            - {name: http, containerPort: 8001}
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {cpu: "1", memory: 2Gi}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 60
+          # Patient: a slow worker is the master's business, and an unready one leaves DNS.
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 5
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - name: scratch
+          emptyDir: {}

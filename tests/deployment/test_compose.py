@@ -1,0 +1,129 @@
+import pytest
+
+from coded_als import ApiError, Client
+from tests.deployment.compose import Compose, address_of, find_compose
+from tests.support.processes import until, used
+from tests.support.reference import assert_one_machine_result, noise
+
+pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
+
+RATINGS = noise(90, 61)
+JOB = {"rank": 6, "solver": "als", "scheme": "coded", "tolerance": 0, "stragglers": 2}
+
+
+@pytest.fixture(scope="module")
+def compose(engine, image, base_image, lacking):
+    def compose(major, **variables):
+        line = find_compose(major) or lacking(f"Compose version {major} is not installed")
+        return Compose(engine, line, image, BASE_IMAGE=base_image, **variables)
+
+    return compose
+
+
+class TestSevenWorkers:
+    @pytest.fixture(scope="class")
+    @classmethod
+    def stack(cls, compose):
+        with compose(2, CODED_ALS_API_TOKEN="a$b c", CODED_ALS_WORKER_TOKEN="inner") as stack:
+            stack.up()
+            yield stack
+
+    @pytest.mark.parametrize("fault", ["paused", "killed", "cut off"])
+    def test_two_containers_fail_in_mid_job(self, stack, fault):
+        stack.wait_for(7)
+        network = stack.engine.networks.get(f"{stack.project}_cluster")
+        do, undo = {
+            "paused": (lambda c: c.pause(), lambda c: c.unpause()),
+            "killed": (lambda c: c.kill(), lambda c: c.start()),
+            "cut off": (network.disconnect, lambda c: network.connect(c, aliases=["workers"])),
+        }[fault]
+        client, victims = stack.client, stack.containers("worker")[:2]
+        addresses = set(map(address_of, victims))
+        job = client.submit(client.upload(RATINGS), max_iterations=800, **JOB)
+        until(lambda: any(addresses & used(r) for r in client.rounds(job)))
+        for victim in victims:
+            do(victim)
+        assert not client.job(job).ended
+        rounds = assert_one_machine_result(client, job, RATINGS)
+        assert not addresses & used(rounds[-1])
+        stack.wait_for(5)
+        for victim in victims:
+            undo(victim)
+
+    def test_services_run_healthy_unprivileged_and_unexposed(self, stack):
+        stack.wait_for(7)
+        until(lambda: {c.health for c in stack.containers()} == {"healthy"}, 60, pause=1)
+        for container in stack.containers():
+            lines = container.exec_run("cat /proc/1/status").output.decode().splitlines()
+            status = dict(line.split(":\t", 1) for line in lines if ":\t" in line)
+            assert set(status["Uid"].split()) == {"10001"}
+            assert {int(status[f"Cap{kind}"], 16) for kind in ("Eff", "Prm", "Bnd")} == {0}
+            published = [
+                b["HostIp"] for bindings in container.ports.values() for b in bindings or []
+            ]
+            assert published == (["127.0.0.1"] if "master" in container.name else [])
+        with pytest.raises(ApiError, match="CODED_ALS_API_TOKEN"):
+            Client(stack.client.url).workers()
+
+    def test_sigterm_stops_a_service_without_the_kill_that_follows(self, stack):
+        for container in (stack.containers("worker")[0], *stack.containers("master")):
+            container.stop(timeout=30)
+            assert container.wait()["StatusCode"] == 0
+
+
+@pytest.mark.parametrize("major", [1, 2])
+def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
+    with compose(major) as stack:
+        client = stack.client
+        stack.up(worker=5)
+        stack.wait_for(5)
+        assert not stack.containers("straggler")
+        [master] = stack.containers("master")
+        dataset = client.upload(RATINGS)
+        with pytest.raises(ApiError, match="h=3 with 2 stragglers needs 13 workers; 5 are alive"):
+            client.submit(dataset, h=3, **JOB)
+
+        stack.up(worker=13)
+        stack.wait_for(13)
+        job = client.submit(dataset, h=3, max_iterations=10, **JOB)
+        assert assert_one_machine_result(client, job, RATINGS)[0].threshold == 11
+
+        stack.variables |= {"STRAGGLER_DELAY": "", "STRAGGLER_SLOW_SECONDS": "5"}
+        stack.up(worker=5, straggler=2)
+        stack.wait_for(7)
+        slow = set(map(address_of, stack.containers("straggler")))
+        later = client.submit(dataset, max_iterations=10, **JOB)
+        for record in assert_one_machine_result(client, later, RATINGS):
+            assert {a.worker for a in record.answers if a.outcome == "cancelled"} == slow
+        assert stack.containers("master")[0].attrs["State"]["Pid"] == master.attrs["State"]["Pid"]
+
+        stack.run("down")
+        stack.up(worker=1)
+        stack.wait_for(1)
+        assert_one_machine_result(client, job, RATINGS)
+
+
+@pytest.mark.parametrize("major", [1, 2])
+def test_up_builds_the_image_and_a_straggler_is_delayed_or_says_why_not(compose, major):
+    with compose(major) as stack:
+        # Without BuildKit, so that the layers of the `image` fixture serve as its cache.
+        stack.variables |= {"CODED_ALS_IMAGE": f"{stack.project}:built", "DOCKER_BUILDKIT": "0"}
+        stack.up(worker=0, straggler=1)
+        [straggler] = stack.containers("straggler")
+        stack.engine.api.remove_image(f"{stack.project}:built", noprune=True)
+        said = until(straggler.logs).decode()
+        if said.startswith("netem on"):
+            assert b"delay 500ms" in straggler.exec_run("tc qdisc show").output
+            return
+        assert "kernel has no netem" in said
+        assert "CODED_ALS_SLOW_SECONDS" in said
+        until(lambda: stack.containers("straggler")[0].status == "exited", pause=0.3)
+
+
+@pytest.mark.fifty
+def test_the_master_finds_fifty_replicas(compose):
+    with compose(2) as stack:
+        stack.up(worker=50)
+        stack.wait_for(50, seconds=400)
+        found = {worker.address for worker in stack.client.workers()}
+        assert found == set(map(address_of, stack.containers("worker")))
