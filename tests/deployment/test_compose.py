@@ -110,7 +110,7 @@ def test_up_builds_the_image_and_a_straggler_is_delayed_or_says_why_not(compose,
         stack.variables |= {"CODED_ALS_IMAGE": f"{stack.project}:built", "DOCKER_BUILDKIT": "0"}
         stack.up(worker=0, straggler=1)
         [straggler] = stack.containers("straggler")
-        stack.engine.api.remove_image(f"{stack.project}:built", noprune=True)
+        stack.engine.images.remove(f"{stack.project}:built", force=True)
         said = until(straggler.logs).decode()
         if said.startswith("netem on"):
             assert b"delay 500ms" in straggler.exec_run("tc qdisc show").output
