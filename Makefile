@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow test-containers test-netem check format bench pin
+.PHONY: demo test test-slow test-containers test-netem check format bench bench-paper pin
 
 demo: $(READY)
 	$(BIN)/coded-als demo
@@ -29,13 +29,20 @@ format: $(READY)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: $(READY)
+bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-paper: .venv/.bench
+	$(BIN)/python -m benchmarks paper delay simulation $(ARGS)
 
 # Rewrites the pins after a change to pyproject.toml. Needs uv.
 pin:
 	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file constraints.txt
+
+.venv/.bench: $(READY)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	touch $@
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "coded-als needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -6,18 +6,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import Setup, hardware
+from benchmarks.harness import Setup, hardware, print_table
 
 SUITES = ["stragglers", "endurance"]
+ON_REQUEST = ["paper", "delay", "simulation"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all")
+    parser.add_argument("suites", nargs="*", help=f"by default {SUITES}; or of {ON_REQUEST}")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--ratings", type=Path, help="use this file instead of generated ratings")
     arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
+    if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"there is no suite {unknown.pop()}")
 
     print(hardware())
@@ -25,10 +26,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         setup = Setup(Path(scratch), arguments.repeats, arguments.ratings)
         for name in arguments.suites or SUITES:
-            print(f"\n| {name} | figure | bound | detail |\n|---|---|---|---|", flush=True)
-            for figure in importlib.import_module(f"benchmarks.{name}").measure(setup):
-                print(figure, flush=True)
-                missed |= not figure.holds
+            print(f"\n## {name}\n", flush=True)
+            figures = list(importlib.import_module(f"benchmarks.{name}").measure(setup))
+            print_table(["what", "figure", "bound", "detail"], [each.row() for each in figures])
+            missed |= not all(figure.holds for figure in figures)
     sys.exit(missed)
 
 

@@ -49,11 +49,18 @@ class Figure:
         too_low = self.at_least is not None and not self.value >= self.at_least
         return not too_high and not too_low
 
-    def __str__(self) -> str:
+    def row(self) -> list[str]:
         bounds = [(sign, b) for sign, b in (("≤", self.at_most), ("≥", self.at_least)) if b]
         target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds)
         verdict = "" if self.holds else " MISSED"
-        return f"| {self.what} | {self.value:.4g} | {target}{verdict} | {self.detail} |"
+        return [self.what, f"{self.value:.3g}", target + verdict, self.detail]
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """As Markdown, for the docs."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
 
 
 def timed_job(client: Client, dataset: api.Dataset, **options: Any) -> tuple[float, api.Job]:

@@ -3,7 +3,7 @@
 import io
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
@@ -12,7 +12,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from coded_als import api
-from coded_als._errors import ApiError, CodedALSError, JobFailed, invalid_option
+from coded_als._errors import ApiError, CodedALSError, JobFailed, checked
 from coded_als._model import Model
 from coded_als._uploads import as_file
 
@@ -60,7 +60,7 @@ class Client:
         reading = {
             name: options.pop(name) for name in api.ReadOptions.model_fields & options.keys()
         }
-        _checked(api.JobOptions, options)  # before a long upload, not after it
+        checked(api.JobOptions, options)  # before a long upload, not after it
         return self.train(self.upload(data, **reading), progress=progress, **options)
 
     def train(
@@ -84,7 +84,7 @@ class Client:
 
     def upload(self, data: object, **options: Any) -> api.Dataset:
         """Store a file's path or an array. `options` are the fields of `api.ReadOptions`."""
-        query = _checked(api.ReadOptions, options).model_dump(exclude_none=True)
+        query = checked(api.ReadOptions, options).model_dump(exclude_none=True)
         with as_file(data) as file:
             pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")
             return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
@@ -93,7 +93,7 @@ class Client:
         self, dataset: api.Dataset | str, *, idempotency_key: str | None = None, **options: Any
     ) -> api.Job:
         """Queue a job. `options` are the fields of `api.JobOptions`."""
-        spec = _checked(api.JobSpec, options | {"dataset": _id(dataset)})
+        spec = checked(api.JobSpec, options | {"dataset": _id(dataset)})
         headers = {"idempotency-key": quote(idempotency_key)} if idempotency_key else {}
         body = spec.model_dump(exclude_defaults=True)
         return self._call(api.Job, "POST", "/v1/jobs", json=body, headers=headers)
@@ -135,6 +135,11 @@ class Client:
 
     def download(self, model: api.ModelInfo | str) -> Model:
         return Model.load(io.BytesIO(self._send("GET", _path("models", model, "/factors")).content))
+
+    def plan(self, **request: Any) -> api.PlanReport:
+        """What a job would do, without running it. Takes the fields of `api.PlanRequest`."""
+        body = checked(api.PlanRequest, request).model_dump(exclude_defaults=True)
+        return self._call(api.PlanReport, "POST", "/v1/plans", json=body)
 
     def workers(self) -> list[api.Worker]:
         return self._call(api.WorkerList, "GET", "/v1/workers").workers
@@ -184,13 +189,6 @@ class Client:
         except (ValueError, KeyError, TypeError):
             detail = f"{self.url} answered {response.status_code} {response.reason_phrase}"
         raise ApiError(response.status_code, detail)
-
-
-def _checked(kind: type[_Document], fields: Mapping[str, Any]) -> _Document:
-    try:
-        return kind.model_validate(fields)
-    except ValidationError as error:
-        raise invalid_option(error) from None
 
 
 def _id(thing: api.Dataset | api.Job | api.ModelInfo | str) -> str:

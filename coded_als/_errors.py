@@ -1,6 +1,11 @@
-from pydantic import ValidationError
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
 
 from coded_als.api import Job
+
+_Options = TypeVar("_Options", bound=BaseModel)
 
 
 class CodedALSError(Exception):
@@ -30,9 +35,13 @@ class JobFailed(CodedALSError):
         return self.job.error or f"job {self.job.id} was {self.job.state}"
 
 
-def invalid_option(error: ValidationError) -> CodedALSError:
-    first = error.errors()[0]
-    message = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "extra_forbidden":
-        message = "unknown option"
-    return CodedALSError(f"{first['loc'][0]}: {message}" if first["loc"] else message)
+def checked(kind: type[_Options], fields: Mapping[str, Any]) -> _Options:
+    """The options, or an error of one line about the first bad one."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        message = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            message = "unknown option"
+        raise CodedALSError(f"{first['loc'][0]}: {message}" if first["loc"] else message) from None

@@ -128,7 +128,7 @@ class Cluster:
     def wait_until_ready(self) -> None:
         patience = 60 + 2 * self._count
         deadline = time.monotonic() + patience
-        alive = 0
+        alive = None
         with Client(self.url, timeout=1) as client:
             while time.monotonic() < deadline:
                 for service in self._services:
@@ -138,7 +138,7 @@ class Cluster:
                 if alive == self._count:
                     return
                 time.sleep(0.05)
-        raise CodedALSError(f"only {alive} of {self._count} workers started in {patience} s")
+        raise CodedALSError(f"only {alive or 0} of {self._count} workers started in {patience} s")
 
     def _start(self) -> None:
         self.master = self._add("master_service", self._port)

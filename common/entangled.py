@@ -21,6 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from common.arrays import Array, ceil_div
+from common.fold import Fold
 
 # How much a decoding may magnify rounding error. They leave about ten and four good digits.
 AMPLIFICATION_LIMIT = {"float64": 1e6, "float32": 200.0}
@@ -53,7 +54,7 @@ class EntangledCode:
     >>> code = EntangledCode(p=2, q=1, r=2)
     >>> a, b = np.arange(12.0).reshape(4, 3), np.ones((4, 1))
     >>> angles = spread_angles(7)[[0, 2, 3, 5, 6]]  # any code.threshold of the seven
-    >>> answers = [code.encode_left(a, t).T @ code.encode_right(b, t) for t in angles]
+    >>> answers = [code.left_fold(t)(a).T @ code.right_fold(t)(b) for t in angles]
     >>> code.decode(code.decoding(angles), answers, shape=(3, 1)).round(9).ravel()
     array([18., 22., 26.])
     """
@@ -70,22 +71,17 @@ class EntangledCode:
     def threshold(self) -> int:
         return self.p * self.q * self.r + self.r - 1
 
-    def left_shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
-        return ceil_div(shape[0], self.r), ceil_div(shape[1], self.p)
-
     def answer_shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """The shape of one answer, given that of AᵀB."""
         return ceil_div(shape[0], self.p), ceil_div(shape[1], self.q)
 
-    def encode_left(self, a: Array, angle: float, rows: slice = slice(None)) -> Array:
-        """Ã(angle), or some of its rows."""
-        folded = fold_rows(a, basis(self.r, angle), rows)
-        return fold_columns(folded, basis(self.p, self.r * angle))
+    def left_fold(self, angle: float) -> Fold:
+        """Makes Ã(angle) of A."""
+        return Fold(basis(self.r, angle), basis(self.p, self.r * angle))
 
-    def encode_right(self, b: Array, angle: float) -> Array:
-        """B̃(angle)."""
-        folded = fold_rows(b, basis(self.r, angle))
-        return fold_columns(folded, basis(self.q, self.r * self.p * angle))
+    def right_fold(self, angle: float) -> Fold:
+        """Makes B̃(angle) of B."""
+        return Fold(basis(self.r, angle), basis(self.q, self.r * self.p * angle))
 
     def decoding(self, angles: Array) -> Decoding:
         """The least-norm weights for answers from these angles. Needs no data."""
@@ -96,6 +92,20 @@ class EntangledCode:
         spread = np.maximum(spread, 1e-30)
         weights = left @ (right @ self._block_means / spread[:, None])
         return Decoding(weights, float(np.linalg.norm(weights, 2)) * math.sqrt(len(angles)))
+
+    def amplification_without(self, missing: Array, workers: int) -> float:
+        """That of `decoding` when, of evenly spread workers, those at these angles are missing.
+
+        Over all W angles the basis is orthogonal, so Woodbury's identity leaves a problem of the
+        size of `missing` instead of K. Rounding makes the result level off near 1e7.
+        """
+        if not len(missing):
+            return 1.0
+        rows = basis(self.threshold, missing)
+        values, vectors = np.linalg.eigh(np.eye(len(missing)) - rows @ rows.T / workers)
+        excess = vectors.T @ self._selectors(missing) / np.sqrt(np.maximum(values, 1e-15))[:, None]
+        squared = 1 + float(np.linalg.norm(excess, 2)) ** 2 / workers
+        return math.sqrt(squared * (workers - len(missing)) / workers)
 
     def decode(self, decoding: Decoding, answers: Sequence[Array], shape: tuple[int, int]) -> Array:
         """AᵀB, with the padding cut off to leave `shape`."""
@@ -110,36 +120,9 @@ class EntangledCode:
     def _block_means(self) -> Array:
         """K × pq: what each coefficient of the answers' polynomial adds to each block."""
         angles = spread_angles(self.threshold)  # enough points for the mean to be exact
+        return np.asarray(basis(self.threshold, angles).T @ self._selectors(angles) / len(angles))
+
+    def _selectors(self, angles: Array) -> Array:
         left = basis(self.p, self.r * angles)
         right = basis(self.q, self.r * self.p * angles)
-        selectors = (left[:, :, None] * right[:, None, :]).reshape(self.threshold, -1)
-        return np.asarray(basis(self.threshold, angles).T @ selectors / self.threshold)
-
-
-def fold_rows(matrix: Array, weights: Array, rows: slice = slice(None)) -> Array:
-    """The weighted sum of equal row blocks, as if `matrix` were padded with zeros."""
-    if len(weights) == 1:
-        return matrix[rows]  # τ_1 is 1
-    height, width = ceil_div(len(matrix), len(weights)), matrix.shape[1]
-    whole = len(matrix) // height
-    weights = weights.astype(matrix.dtype)
-    blocks = matrix[: whole * height].reshape(whole, height, width)[:, rows]
-    folded: Array = (weights[:whole] @ blocks.reshape(whole, -1)).reshape(-1, width)
-    ragged = matrix[whole * height :][rows]
-    if len(ragged):
-        folded[: len(ragged)] += weights[whole] * ragged
-    return folded
-
-
-def fold_columns(matrix: Array, weights: Array) -> Array:
-    """The weighted sum of equal column blocks, as if `matrix` were padded with zeros."""
-    if len(weights) == 1:
-        return matrix
-    width = ceil_div(matrix.shape[1], len(weights))
-    whole = matrix.shape[1] // width
-    weights = weights.astype(matrix.dtype)
-    folded: Array = weights[:whole] @ matrix[:, : whole * width].reshape(-1, whole, width)
-    ragged = matrix[:, whole * width :]
-    if ragged.size:
-        folded[:, : ragged.shape[1]] += weights[whole] * ragged
-    return folded
+        return np.reshape(left[:, :, None] * right[:, None, :], (len(angles), -1))

@@ -10,25 +10,29 @@ from pydantic import BaseModel, Field
 
 
 class Product(BaseModel, frozen=True, extra="forbid"):
-    """leftᵀ · right."""
+    """leftᵀ · right, or left · right. The two fields name the arrays."""
 
     name: Literal["product"] = "product"
+    left: str = "left"
+    right: str = "right"
+    transpose: bool = True
 
 
 Kernel = Product
 
 
 class Task(BaseModel, frozen=True, extra="forbid"):
-    """Apply a kernel to the arrays of a held share and those sent along."""
+    """Apply a kernel to the arrays of held shares and those sent along."""
 
     kernel: Kernel
-    share: str | None = None
+    shares: dict[str, int] = Field(default_factory=dict, description="The version of each.")
 
 
 class Effort(BaseModel, frozen=True):
     """Comes with each answer."""
 
-    cpu_seconds: float = Field(ge=0, allow_inf_nan=False)
+    seconds: float = Field(ge=0, le=1e9)
+    cpu_seconds: float = Field(ge=0, le=1e9)
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):

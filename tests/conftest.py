@@ -4,7 +4,7 @@ import httpx
 import pytest
 from hypothesis import settings
 
-from coded_als import Client
+from coded_als import Client, local_cluster
 from coded_als._local import Cluster
 from coded_als._synthetic import generate
 from tests.support.processes import until
@@ -55,6 +55,13 @@ def cluster(_seven_workers):
         log = service.log.read_text()
         service.log.write_text("")
         assert "Traceback" not in log, log
+
+
+@pytest.fixture(scope="session")
+def jittery():
+    """The client of seven workers that each hold back three answers in ten."""
+    with local_cluster(7, slow_probability=0.3, slow_seconds=0.06) as url, Client(url) as client:
+        yield client
 
 
 @pytest.fixture

@@ -51,20 +51,20 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             task = Task.model_validate(message)
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
-        share = store.get(seat, task.share) if task.share else {}
+        held = store.arrays(seat, task.shares)
         # uvicorn lets a handler run on after its client left; after the body, this is that news.
         caller_left = asyncio.ensure_future(request.receive())
         try:
-            effort, result = await engine.answer(task.kernel, share | arrays, caller_left)
+            effort, result = await engine.answer(task.kernel, held | arrays, caller_left)
         finally:
             caller_left.cancel()
         return FrameResponse(Frame(effort, {"result": result}))
 
     @app.put("/v1/seats/{seat}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
-    async def load_share(seat: str, name: str, request: Request) -> None:
-        """Hold a share, in place of any of that name."""
+    async def load_share(seat: str, name: str, request: Request, version: int = 0) -> None:
+        """Hold a share, in place of any of that name and no later version."""
         _, arrays = await read_frame(request, store)
-        store.put(seat, name, arrays)
+        store.put(seat, name, version, arrays)
 
     @app.delete("/v1/seats/{seat}/shares/{name}", status_code=204)
     async def drop_share(seat: str, name: str) -> None:

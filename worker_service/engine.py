@@ -43,6 +43,7 @@ class Engine:
 def _timed(
     kernel: Kernel, inputs: Mapping[str, Array], stop: threading.Event
 ) -> tuple[Effort, Array]:
-    started = time.thread_time()
+    wall, processor = time.perf_counter(), time.thread_time()
     result = kernels.apply(kernel, inputs, stop)
-    return Effort(cpu_seconds=time.thread_time() - started), result
+    effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)
+    return effort, result

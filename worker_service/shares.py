@@ -1,7 +1,7 @@
 """The arrays that a worker holds, filed by seat. Used from the event loop only."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -14,6 +14,7 @@ Share = dict[str, Array]
 @dataclass
 class _Seat:
     shares: dict[str, Share] = field(default_factory=dict)
+    versions: dict[str, int] = field(default_factory=dict)
     renewed: float = field(default_factory=time.monotonic)
 
 
@@ -45,16 +46,21 @@ class ShareStore:
         finally:
             self._arriving -= size
 
-    def put(self, seat: str, name: str, share: Share) -> None:
-        self._seats.setdefault(seat, _Seat()).shares[name] = share
+    def put(self, seat: str, name: str, version: int, share: Share) -> None:
+        held = self._seats.setdefault(seat, _Seat())
+        if version >= held.versions.get(name, 0):  # a cancelled upload can still arrive late
+            held.shares[name], held.versions[name] = share, version
         self.renew([seat])
 
-    def get(self, seat: str, name: str) -> Share:
+    def arrays(self, seat: str, versions: Mapping[str, int]) -> Share:
+        """Those of all these shares, which must be held in exactly these versions."""
         self.renew([seat])
-        try:
-            return self._seats[seat].shares[name]
-        except KeyError:
-            raise NotFound(f"seat {seat} holds no share {name}; load it first") from None
+        held, arrays = self._seats.get(seat, _Seat()), {}
+        for name, version in versions.items():
+            if name not in held.shares or held.versions[name] != version:
+                raise NotFound(f"seat {seat} lacks version {version} of {name}; load it first")
+            arrays.update(held.shares[name])
+        return arrays
 
     def drop(self, seat: str, name: str | None = None) -> None:
         """Forget one share, or the whole seat."""

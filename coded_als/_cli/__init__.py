@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from coded_als._cli import cluster, demo, fit, serving
+from coded_als._cli import cluster, demo, fit, plan, serving
 from coded_als._cli.output import printable
 from coded_als._errors import CodedALSError
 
@@ -19,6 +19,7 @@ for command in (
     cluster.up,
     fit.fit,
     serving.recommend,
+    plan.plan,
     cluster.jobs,
     cluster.cancel,
     cluster.workers,

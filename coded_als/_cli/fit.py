@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from pydantic import ValidationError
 
 from coded_als._cli.flags import Json, Url, fields_of, flags_of
 from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._client import Client
-from coded_als._errors import CodedALSError, invalid_option
+from coded_als._errors import CodedALSError, checked
 from coded_als._local import local_cluster
 from coded_als.api import Dataset, JobOptions, ReadOptions
 
@@ -32,10 +31,7 @@ def fit(
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
     reading, training = fields_of(ReadOptions, flags), fields_of(JobOptions, flags)
-    try:
-        JobOptions(**training)
-    except ValidationError as error:
-        raise invalid_option(error) from None
+    checked(JobOptions, training)
     _check_output(out, file)
 
     if not url:

@@ -22,7 +22,7 @@ def flags_of(options: type[BaseModel], panel: str) -> Callable[[_Command], _Comm
         for name, field in options.model_fields.items():
             flag = typer.Option(help=field.description, rich_help_panel=panel)
             annotation: Any = Annotated[field.annotation, flag]
-            default = ... if field.is_required() else field.default
+            default = field.default
             kind = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
             command.__annotations__[name] = annotation

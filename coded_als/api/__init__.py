@@ -1,9 +1,11 @@
 """The documents that the master's routes take and give."""
 
-from coded_als.api._cluster import Plan, Worker, WorkerList
+from coded_als.api._cluster import Worker, WorkerList
 from coded_als.api._datasets import Dataset, DatasetPage, ReadOptions
-from coded_als.api._jobs import Answer, Job, JobOptions, JobPage, JobSpec, Round, RoundPage
+from coded_als.api._jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
 from coded_als.api._models import ModelInfo, ModelPage
+from coded_als.api._options import JobOptions
+from coded_als.api._plans import Partition, Plan, PlanReport, PlanRequest, Speeds
 
 __all__ = [
     "Answer",
@@ -15,10 +17,14 @@ __all__ = [
     "JobSpec",
     "ModelInfo",
     "ModelPage",
+    "Partition",
     "Plan",
+    "PlanReport",
+    "PlanRequest",
     "ReadOptions",
     "Round",
     "RoundPage",
+    "Speeds",
     "Worker",
     "WorkerList",
 ]

@@ -1,25 +1,4 @@
-from typing import Literal
-
-from coded_als.api._base import Document, Precision
-
-
-class Plan(Document):
-    """How a job's work is spread over the workers."""
-
-    scheme: Literal["coded", "replicated"]
-    workers: int
-    threshold: int
-    """K: how many answers end a round."""
-    stragglers: int
-    """s: how many workers may be late or lost without holding a round up."""
-    p: int
-    """Into how many blocks an answer's rows are cut."""
-    r: int
-    """Into how many blocks the operand's rows are cut."""
-    redundancy: float
-    """μ: the size of all shares together, over that of the data they stand for."""
-    precision: Precision
-    reason: str
+from coded_als.api._base import Document
 
 
 class Worker(Document):

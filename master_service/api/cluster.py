@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 from fastapi import APIRouter
 
-from coded_als.api import WorkerList
+from coded_als.api import PlanReport, PlanRequest, WorkerList
 from common.errors import Unavailable
 from master_service.api.state import Master
+from master_service.cluster.pool import fleet_of
+from master_service.planning.inputs import Workload
+from master_service.planning.planner import report
 
 router = APIRouter(tags=["cluster"])
 
@@ -11,6 +16,24 @@ router = APIRouter(tags=["cluster"])
 async def list_workers(master: Master) -> WorkerList:
     """Every address that DNS gives, and how its last probe went."""
     return WorkerList(workers=[worker.describe() for worker in master.pool.workers])
+
+
+@router.post("/v1/plans")
+def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
+    """The plan that such a job would get, and its alternatives. Nothing runs."""
+    users, items, entries = request.users or 0, request.items or 0, request.entries
+    if request.dataset:
+        dataset = master.folder.datasets.records.get(request.dataset)
+        users, items, entries = dataset.users, dataset.items, dataset.entries
+    fleet = fleet_of(master.pool.members(request.stragglers))
+    fleet = replace(
+        fleet,
+        workers=request.workers or fleet.workers,
+        are_real=not request.workers,
+        memory=request.worker_memory or fleet.memory,
+        bandwidth=request.bandwidth or fleet.bandwidth,
+    )
+    return report(Workload(users, items, entries or users * items, request), fleet)
 
 
 @router.get("/healthz")

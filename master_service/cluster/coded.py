@@ -3,11 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Array, panels
 from common.entangled import Decoding, EntangledCode
+from common.fold import Fold
 from common.messages import Product
 from common.wire import PIECE_BYTES, Streamed
 from master_service.cluster.round import Attempt
@@ -15,12 +17,37 @@ from master_service.cluster.seats import Ask, Seat, Share
 from master_service.cluster.team import Seating
 
 
+@dataclass(frozen=True)
+class Operand:
+    """A factor of a coded product.
+
+    Workers keep a `held` one under its name, so later products that fold it alike send nothing;
+    a new `version` replaces it. Otherwise it travels with each request.
+    """
+
+    name: str
+    matrix: Array
+    held: bool = True
+    version: int = 0
+
+
 class CodedDemand:
+    """leftᵀ · right; or left · right, in which case the code's A is leftᵀ."""
+
     def __init__(
-        self, code: EntangledCode, seating: Seating, asks: Sequence[Ask], shape: tuple[int, int]
+        self,
+        seating: Seating,
+        code: EntangledCode,
+        left: Operand,
+        right: Operand,
+        *,
+        transpose: bool = True,
     ) -> None:
         self.threshold = code.threshold
-        self._code, self._seating, self._asks, self._shape = code, seating, asks, shape
+        self._seating, self._code, self._left, self._right = seating, code, left, right
+        self._kernel = Product(left=left.name, right=right.name, transpose=transpose)
+        self._shape = left.matrix.shape[1 if transpose else 0], right.matrix.shape[1]
+        self._asks = [self._ask(seat) for seat in seating.seats]
 
     def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
         return () if attempts else self._asks, math.inf
@@ -42,32 +69,40 @@ class CodedDemand:
         return self._code.decode(self._decoding(answered), results, self._shape)
 
     def _decoding(self, answered: Sequence[Attempt]) -> Decoding:
-        return _decoding(self._code, tuple(angle(a.ask.seat, self._seating) for a in answered))
+        return _decoding(self._code, tuple(self._angle(attempt.ask.seat) for attempt in answered))
+
+    def _angle(self, seat: Seat) -> float:
+        return 2 * math.pi * seat.position / len(self._seating.seats)
+
+    def _ask(self, seat: Seat) -> Ask:
+        left_fold, right_fold = _folds(self._code, self._angle(seat))
+        shares, operands = [], {}
+        for operand, fold in (
+            (self._left, left_fold if self._kernel.transpose else left_fold.T),
+            (self._right, right_fold),
+        ):
+            if operand.held:
+                build = functools.partial(_in_panels, operand, fold)
+                shares.append(Share(operand.name, build, operand.version))
+            else:
+                operands[operand.name] = fold(operand.matrix)
+        shape = self._code.answer_shape(self._shape)
+        right = self._right.matrix
+        work = math.prod(shape) * len(right) / self._code.r * right.itemsize / 8
+        return Ask(seat, self._kernel, shares, operands, shape, work)
 
 
-def angle(seat: Seat, seating: Seating) -> float:
-    return 2 * math.pi * seat.position / len(seating.seats)
+def _in_panels(operand: Operand, fold: Fold) -> dict[str, Streamed]:
+    matrix = operand.matrix
+    height, width = fold.shape(matrix.shape)
+    slices = panels(height, width * matrix.itemsize, PIECE_BYTES)
+    folded = (fold(matrix, panel) for panel in slices)
+    return {operand.name: Streamed((height, width), matrix.dtype, folded)}
 
 
-def held_product(name: str, left: Array, right: Array, seating: Seating) -> CodedDemand:
-    """leftᵀ · right, where the workers hold `left` under this name, in the plan's partition."""
-    code = EntangledCode(seating.plan.p, 1, seating.plan.r)
-    shape = left.shape[1], right.shape[1]
-    right = right.astype(left.dtype, copy=False)
-    asks = []
-    for seat in seating.seats:
-        theta = angle(seat, seating)
-        share = Share(name, functools.partial(_encode_share, code, left, theta))
-        operands = {"right": code.encode_right(right, theta)}
-        asks.append(Ask(seat, Product(), share, operands, code.answer_shape(shape)))
-    return CodedDemand(code, seating, asks, shape)
-
-
-def _encode_share(code: EntangledCode, left: Array, theta: float) -> dict[str, Streamed]:
-    height, width = code.left_shape(left.shape)
-    slices = panels(height, width * left.itemsize, PIECE_BYTES)
-    encoded = (code.encode_left(left, theta, rows) for rows in slices)
-    return {"left": Streamed((height, width), left.dtype, encoded)}
+@functools.lru_cache(4096)
+def _folds(code: EntangledCode, angle: float) -> tuple[Fold, Fold]:
+    return code.left_fold(angle), code.right_fold(angle)
 
 
 @functools.lru_cache(256)

@@ -51,8 +51,11 @@ class Link:
             except ValidationError:
                 raise WrongAnswer("it does not answer like a coded-als worker") from None
 
-    async def load(self, address: str, seat: str, name: str, share: wire.Frame) -> None:
-        async with self._request("PUT", f"{address}/v1/seats/{seat}/shares/{name}", **_body(share)):
+    async def load(
+        self, address: str, seat: str, name: str, version: int, share: wire.Frame
+    ) -> None:
+        target = f"{address}/v1/seats/{seat}/shares/{name}?version={version}"
+        async with self._request("PUT", target, **_body(share)):
             pass
 
     async def drop(self, address: str, seat: str, name: str | None = None) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from common.service import log
 from master_service.cluster.link import Link, WorkerError
 from master_service.cluster.worker import Worker
-from master_service.planning.planner import default_stragglers
+from master_service.planning.inputs import Fleet, default_stragglers
 
 _PROBE_TIMEOUT = 2.0
 _PROBES_PER_SECOND = 20
@@ -97,6 +97,13 @@ class Pool:
 
     def _publish(self) -> None:
         self.workers = tuple(w for a, w in self._by_address.items() if a not in self._aliases)
+
+
+def fleet_of(workers: Sequence[Worker]) -> Fleet:
+    """What the planner may assume of these workers."""
+    budgets = [worker.health.memory_budget for worker in workers if worker.health]
+    paces = [pace for worker in workers for pace in tuple(worker.paces)]
+    return Fleet(len(workers), min(budgets, default=None), tuple(paces))
 
 
 async def _resolve(host: str, port: int) -> list[str]:

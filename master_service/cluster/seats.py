@@ -2,9 +2,10 @@
 
 import asyncio
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from common.arrays import Array
 from common.messages import Effort, Kernel, Task
@@ -21,6 +22,7 @@ class Share:
 
     name: str
     build: Callable[[], Mapping[str, Array | Streamed]]
+    version: int = 0
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,21 @@ class Ask:
 
     seat: "Seat"
     kernel: Kernel
-    share: Share | None
+    shares: Sequence[Share]
     operands: Mapping[str, Array]
     answer_shape: tuple[int, ...]
+    multiplications: float = 0  # in float64; tells the worker's speed
 
 
 @dataclass
 class Traffic:
     sent: int = 0
     received: int = 0
+
+
+class _Upload(NamedTuple):
+    version: int
+    task: asyncio.Task[WorkerError | None]
 
 
 class Seat:
@@ -47,49 +55,61 @@ class Seat:
         self.worker = worker
         self._link = link
         # Uploads outlive rounds: a worker that is late with its share joins when it has it.
-        self._uploads: dict[str, asyncio.Task[WorkerError | None]] = {}
+        self._uploads: dict[str, _Upload] = {}
         worker.seats.add(self.id)
 
     async def answer(self, ask: Ask, traffic: Traffic) -> tuple[Effort, Array]:
         await self.worker.reachable()
-        if ask.share:
-            upload = self.load(ask.share)
-            if error := upload.result() if upload.done() else await asyncio.shield(upload):
+        for upload in [self.load(share) for share in ask.shares]:
+            if not upload.done():
+                await asyncio.wait([upload])  # unlike a plain await, this never cancels it
+            if error := WorkerError("its share expired") if upload.cancelled() else upload.result():
                 raise error.with_traceback(None)
-        task = Frame(Task(kernel=ask.kernel, share=ask.share and ask.share.name), ask.operands)
+        versions = {share.name: share.version for share in ask.shares}
+        task = Frame(Task(kernel=ask.kernel, shares=versions), ask.operands)
         traffic.sent += task.size
         try:
             effort, result, size = await self._link.compute(
                 self.worker.address, self.id, task, ask.answer_shape
             )
         except Refused as refusal:
-            if refusal.status == 404 and ask.share:  # it expired while the worker was away
-                self._uploads.pop(ask.share.name, None)
+            if refusal.status == 404:  # the seat expired while the worker was away
+                self._forget(*self._uploads)
             raise
         traffic.received += size
+        self.worker.clocked(ask.multiplications, effort.seconds)
         return effort, result
 
     def load(self, share: Share) -> asyncio.Task[WorkerError | None]:
-        if share.name not in self._uploads:
-            self._uploads[share.name] = asyncio.create_task(self._upload(share))
-        return self._uploads[share.name]
+        """Start the share's upload, unless this version is there or on its way."""
+        upload = self._uploads.get(share.name)
+        if not upload or upload.version != share.version:
+            self._forget(share.name)
+            upload = _Upload(share.version, asyncio.create_task(self._upload(share)))
+            self._uploads[share.name] = upload
+        return upload.task
 
-    async def vacate(self) -> None:
-        """Free the worker's memory. If it cannot be told now, the seat expires there."""
-        self.worker.seats.discard(self.id)
-        for upload in self._uploads.values():
-            upload.cancel()
+    async def drop(self, name: str | None = None) -> None:
+        """Free one share, or the whole seat. A seat whose worker cannot be told expires there."""
+        self._forget(*([name] if name else self._uploads))
+        if not name:
+            self.worker.seats.discard(self.id)
         with suppress(WorkerError, TimeoutError):
             async with asyncio.timeout(_DROP_TIMEOUT):
                 await self.worker.reachable()
-                await self._link.drop(self.worker.address, self.id)
+                await self._link.drop(self.worker.address, self.id, name)
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            if upload := self._uploads.pop(name, None):
+                upload.task.cancel()
 
     async def _upload(self, share: Share) -> WorkerError | None:
         try:
             await self.worker.reachable()
             frame = Frame({}, await asyncio.to_thread(share.build))
-            await self._link.load(self.worker.address, self.id, share.name, frame)
+            await self._link.load(self.worker.address, self.id, share.name, share.version, frame)
         except WorkerError as error:
-            self._uploads.pop(share.name, None)
+            del self._uploads[share.name]
             return error
         return None

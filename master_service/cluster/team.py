@@ -6,6 +6,8 @@ happens on the event loop.
 
 import asyncio
 import concurrent.futures
+import itertools
+import math
 import random
 import threading
 import time
@@ -15,10 +17,11 @@ from typing import Any, Protocol, TypeVar
 
 from coded_als.api import Plan
 from common.errors import Conflict
-from master_service.cluster.pool import Pool
+from master_service.cluster.pool import Pool, fleet_of
 from master_service.cluster.round import Demand, Outcome, run_round
 from master_service.cluster.seats import Seat
 from master_service.cluster.worker import Worker
+from master_service.planning.inputs import Fleet
 
 _Result = TypeVar("_Result")
 _MOST_LOST_ROUNDS = 8  # in a row; past this the cause is not a passing fault
@@ -55,7 +58,7 @@ class Team:
         self._waiting: concurrent.futures.Future[Any] | None = None
         self._seating: Seating | None = None
 
-    def start(self, planner: Callable[[Sequence[Worker]], Plan]) -> Plan:
+    def start(self, planner: Callable[[Fleet], Plan]) -> Plan:
         """Plan on the workers of now. `planner` is called again whenever they change too much."""
         self._planner = planner
         return self._plan().plan
@@ -86,15 +89,19 @@ class Team:
 
     def disband(self) -> None:
         """Free the workers' shares, without waiting for it."""
+        self.drop(None)
+        self._seating = None
+
+    def drop(self, share: str | None) -> None:
+        """Free a share that no later round needs."""
         if self._seating and not self._loop.is_closed():
             for seat in self._seating.seats:
-                asyncio.run_coroutine_threadsafe(seat.vacate(), self._loop)
-        self._seating = None
+                asyncio.run_coroutine_threadsafe(seat.drop(share), self._loop)
 
     def _plan(self) -> Seating:
         self.disband()
         workers = self._wait(self._members())
-        plan = self._planner(workers)
+        plan = self._planner(fleet_of(workers))
         random.shuffle(workers)  # so that one slow rack is not one arc of the code's circle
         self._seating = Seating(plan, self._wait(self._seat(workers)))
         self._observer.planned(plan)
@@ -109,7 +116,11 @@ class Team:
         return workers
 
     async def _seat(self, workers: Sequence[Worker]) -> list[Seat]:
-        return [Seat(position, worker, self._pool.link) for position, worker in enumerate(workers)]
+        # Seats are asked in this order and tend to answer in it. A stride near the golden ratio
+        # spreads any run of them around the circle, which decodes best.
+        count = len(workers)
+        stride = next(n for n in itertools.count(round(0.618 * count)) if math.gcd(n, count) == 1)
+        return [Seat(n * stride % count, w, self._pool.link) for n, w in enumerate(workers)]
 
     def _wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
         if self._stop.is_set():

@@ -3,10 +3,13 @@
 import asyncio
 import math
 import time
+from collections import deque
 
 from coded_als import api
 from common.messages import Health
 from master_service.cluster.link import Unreachable
+
+_ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures overhead
 
 
 class Worker:
@@ -19,6 +22,7 @@ class Worker:
         self.health: Health | None = None
         self.error: str | None = "not probed yet"
         self.seats: set[str] = set()
+        self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self._timeout = timeout
         self._latency: float | None = None
         self._lost_at = -math.inf
@@ -36,6 +40,10 @@ class Worker:
         self.health, self._latency, self.error = health, latency, None
         self._lost_at = time.monotonic() + self._timeout
         self._news.set()
+
+    def clocked(self, multiplications: float, seconds: float) -> None:
+        if multiplications >= _ENOUGH_TO_CLOCK:
+            self.paces.append(seconds / multiplications)
 
     def fell_silent(self) -> None:
         self.error = "it does not answer its health probe"

@@ -7,11 +7,12 @@ from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec
 from common.errors import Conflict
-from master_service.cluster.pool import Pool
+from master_service.cluster.pool import Pool, fleet_of
 from master_service.cluster.team import Team
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.run import Run
 from master_service.jobs.store import JobStore
+from master_service.planning.inputs import Workload
 from master_service.planning.planner import make_plan
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
@@ -37,8 +38,8 @@ class JobQueue:
             if repeated := self.store.repeated(spec, idempotency_key):
                 return repeated
             dataset = self._folder.datasets.records.get(spec.dataset)
-            workers = self._pool.members(spec.stragglers)
-            plan = make_plan(spec, min(dataset.users, dataset.items), len(workers))
+            workload = Workload(dataset.users, dataset.items, dataset.entries, spec)
+            plan = make_plan(workload, fleet_of(self._pool.members(spec.stragglers)))
             job = Job(id=self.store.new_id(), spec=spec, plan=plan)
             self.store.add(job, idempotency_key)
             self._changed.notify()

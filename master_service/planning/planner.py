@@ -1,54 +1,94 @@
-"""Picks the partition of D: p×r blocks, whose product needs K = pr + r − 1 answers."""
+"""Makes a job's plan, or says which nearby job would be possible."""
 
-from coded_als.api import JobOptions, Plan
-from common.arrays import ceil_div
+from collections.abc import Iterator
+from dataclasses import replace
+
+from coded_als.api import Plan, PlanReport
 from common.entangled import EntangledCode
-from common.errors import Conflict
-
-# Moving a number costs about as much as this many multiplications.
-_TRANSFER_COST = 100
-
-
-def default_stragglers(workers: int) -> int:
-    return max(0, min(ceil_div(workers, 5), workers - 1))
+from common.errors import Conflict, describe_bytes
+from master_service.planning import coded
+from master_service.planning.inputs import Fleet, Workload
+from master_service.planning.partitions import h_star
 
 
-def make_plan(options: JobOptions, side: int, workers: int) -> Plan:
-    """`side` is the length of the matrix's shorter side."""
-    if not workers:
-        raise Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
-    stragglers = default_stragglers(workers) if options.stragglers is None else options.stragglers
-    needed = EntangledCode(options.h or 1, 1, options.h or 1).threshold + stragglers
-    if needed > workers:
-        wish = f"h={options.h} with {stragglers}" if options.h else f"outrunning {stragglers}"
-        raise Conflict(
-            f"{wish} stragglers needs {needed} workers; {workers} are alive. "
-            "Add workers, or lower h or stragglers"
-        )
-    most = workers - stragglers
-    codes = [EntangledCode((most + 1) // r - 1, 1, r) for r in range(1, (most + 1) // 2 + 1)]
-    code = min(codes, key=lambda c: side / (c.p * c.r) + _TRANSFER_COST * (1 / c.p + 1 / c.r))
-    if options.h:
-        code = EntangledCode(options.h, 1, options.h)
-    return Plan(
-        scheme="coded",
-        workers=workers,
-        threshold=code.threshold,
-        stragglers=stragglers,
-        p=code.p,
-        r=code.r,
-        redundancy=workers / (code.p * code.r),
-        precision="float64" if options.precision == "auto" else options.precision,
-        reason=f"coded in {code.p}×{code.r} blocks: any {code.threshold} of {workers} answers do",
+def make_plan(workload: Workload, fleet: Fleet) -> Plan:
+    """Exactly what the job asks for."""
+    if plan := _try(workload, fleet):
+        return plan
+    raise _refusal(workload, fleet)
+
+
+def nearest_plan(workload: Workload, fleet: Fleet) -> Plan:
+    """For a job that was accepted: its wishes give way if the workers have changed since."""
+    if plan := _try(workload, fleet):
+        return plan
+    for wishes, plan in _concessions(workload, fleet):
+        reason = f"{plan.reason}. The job's own options no longer fit, so it runs with {wishes}"
+        return plan.model_copy(update={"reason": reason})
+    raise _refusal(workload, fleet)
+
+
+def report(workload: Workload, fleet: Fleet) -> PlanReport:
+    plan = make_plan(workload, fleet)
+    return PlanReport(
+        plan=plan,
+        h_star=h_star(fleet.workers - plan.stragglers),
+        speeds=fleet.speeds,
+        alternatives=coded.alternatives(workload, fleet, plan),
     )
 
 
-def relaxed_plan(options: JobOptions, side: int, workers: int) -> Plan:
-    """As near to the job's wishes as these workers allow."""
-    try:
-        return make_plan(options, side, workers)
-    except Conflict:
-        stragglers = options.stragglers and min(options.stragglers, workers - 1)
-        return make_plan(
-            options.model_copy(update={"h": None, "stragglers": stragglers}), side, workers
-        )
+def _try(workload: Workload, fleet: Fleet) -> Plan | None:
+    chosen = coded.choose(workload, fleet)
+    return coded.as_plan(chosen) if chosen else None
+
+
+def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]:
+    """Possible plans on these workers, nearest first: another h, then fewer stragglers."""
+    options = workload.options
+    stragglers = min(workload.stragglers(fleet.workers), fleet.workers - 1)
+    while stragglers >= 0:
+        best = h_star(fleet.workers - stragglers)
+        for h in [best, None] if options.h else [None]:
+            changed = options.model_copy(update={"h": h, "stragglers": stragglers})
+            if plan := _try(replace(workload, options=changed), fleet):
+                partition = f"h={h} and " if h else "no h and " if options.h else ""
+                yield f"{partition}stragglers={stragglers}", plan
+        stragglers -= max(1, stragglers // 4)
+
+
+def _refusal(workload: Workload, fleet: Fleet) -> Conflict:
+    if not fleet.workers:
+        return Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
+    way_out = "Add workers, or give each more memory"
+    for wishes, _ in _concessions(workload, fleet):
+        way_out = f"Add workers, or take the nearest possible plan: {wishes}"
+        break
+    else:
+        if enough := _workers_that_would_do(workload, fleet):
+            way_out = f"The nearest possible plan has {enough} workers of that size"
+    return Conflict(f"{_cause(workload, fleet)}. {way_out}")
+
+
+def _cause(workload: Workload, fleet: Fleet) -> str:
+    h, stragglers = workload.options.h, workload.stragglers(fleet.workers)
+    needed = EntangledCode(h or 1, 1, h or 1).threshold + stragglers
+    if needed > fleet.workers:
+        wish = f"h={h} with" if h else "outrunning"
+        state = "are alive" if fleet.are_real else "were given"
+        return f"{wish} {stragglers} stragglers needs {needed} workers; {fleet.workers} {state}"
+    least = min(candidate.memory_bytes for candidate in coded.allowed(workload, fleet))
+    if fleet.memory and least > fleet.memory:
+        budget = describe_bytes(fleet.memory)
+        return f"each worker would hold {describe_bytes(least)}, and has room for {budget}"
+    return f"no partition that fits the workers decodes well with {stragglers} stragglers"
+
+
+def _workers_that_would_do(workload: Workload, fleet: Fleet) -> int | None:
+    """Within a few percent of the fewest."""
+    workload = replace(workload, options=workload.options.model_copy(update={"h": None}))
+    workers = fleet.workers
+    while (workers := workers + 1 + workers // 16) <= 200:
+        if _try(workload, replace(fleet, workers=workers)):
+            return workers
+    return None

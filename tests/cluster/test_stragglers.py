@@ -2,7 +2,6 @@
 
 import pytest
 
-from coded_als import Client, local_cluster
 from tests.support.processes import frozen, killed, until, used
 from tests.support.reference import assert_one_machine_result, noise
 
@@ -62,7 +61,6 @@ def test_stragglers_take_turns(cluster, client):
     assert len({used(r) for r in assert_exact(client, job)}) >= 7
 
 
-def test_random_stragglers_in_each_round():
-    with local_cluster(7, slow_probability=0.2, slow_seconds=0.2) as url, Client(url) as client:
-        job = client.submit(client.upload(RATINGS), max_iterations=40, **JOB)
-        assert len({used(r) for r in assert_exact(client, job)}) > 8
+def test_random_stragglers_in_each_round(jittery):
+    job = jittery.submit(jittery.upload(RATINGS), max_iterations=40, **JOB)
+    assert len({used(r) for r in assert_exact(jittery, job)}) > 8

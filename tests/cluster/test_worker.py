@@ -11,7 +11,7 @@ from common.wire import Frame, decode
 from tests.support.processes import until
 from tests.support.reference import noise
 
-TASK = {"kernel": {"name": "product"}, "share": "D"}
+TASK = {"kernel": {"name": "product"}, "shares": {"D": 0}}
 
 
 @pytest.fixture
@@ -40,6 +40,15 @@ def test_a_share_is_loaded_replaced_and_dropped(worker):
     assert "cannot multiply" in multiply(worker, right[1:]).json()["detail"]
     worker.delete("/a/shares/D")
     assert multiply(worker, right).status_code == 404
+
+
+def test_an_old_version_neither_serves_nor_replaces_a_new_one(worker):
+    for version in (2, 1):
+        share = bytes(Frame({}, {"left": np.full((1, 1), float(version))}))
+        worker.put("/a/shares/D", params={"version": version}, content=share)
+    assert multiply(worker, np.ones((1, 1))).status_code == 404
+    task = bytes(Frame(TASK | {"shares": {"D": 2}}, {"right": np.ones((1, 1))}))
+    assert decode(worker.post("/a/tasks", content=task).content)[1]["result"] == 2
 
 
 def test_a_body_that_is_no_frame_is_refused(worker):

@@ -39,6 +39,11 @@ def noise(rows, columns, seed=1):
     return np.random.default_rng(seed).standard_normal((rows, columns))
 
 
+def paper_matrix():
+    """The paper's experiment: 2400×1500, of rank 200 plus noise."""
+    return noise(2400, 200, 1) @ noise(200, 1500, 2) + noise(2400, 1500, 3)
+
+
 def assert_one_machine_result(client, job, ratings):
     """Wait for an `als` or `paper` job that runs all its iterations; give back its rounds."""
     job = client.wait(job, timeout=100)

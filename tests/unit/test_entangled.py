@@ -12,7 +12,7 @@ from tests.support.reference import relative_error
 def coded_answers(code, angles, sizes, seed=0):
     rng = np.random.default_rng(seed)
     a, b = rng.standard_normal(sizes[:2]), rng.standard_normal(sizes[::2])
-    return a.T @ b, np.array([code.encode_left(a, t).T @ code.encode_right(b, t) for t in angles])
+    return a.T @ b, np.array([code.left_fold(t)(a).T @ code.right_fold(t)(b) for t in angles])
 
 
 @given(
@@ -64,8 +64,17 @@ def test_the_guard_refuses_one_arc_until_more_answers_repair_it():
 
 def test_a_share_is_the_same_in_panels():
     code, a = EntangledCode(3, 1, 4), np.random.default_rng(0).standard_normal((21, 10))
-    pieces = [code.encode_left(a, 1.0, slice(start, start + 2)) for start in (0, 2, 4)]
-    np.testing.assert_allclose(np.vstack(pieces), code.encode_left(a, 1.0), atol=1e-14)
+    pieces = [code.left_fold(1.0)(a, slice(start, start + 2)) for start in (0, 2, 4)]
+    np.testing.assert_allclose(np.vstack(pieces), code.left_fold(1.0)(a), atol=1e-14)
+    np.testing.assert_allclose(code.left_fold(1.0).T(a.T), code.left_fold(1.0)(a).T, atol=1e-14)
+
+
+@pytest.mark.parametrize(("parts", "workers"), [((2, 1, 2), 9), ((3, 2, 2), 17), ((6, 1, 1), 30)])
+def test_the_planners_shortcut_gives_the_decoders_amplification(parts, workers):
+    code, angles = EntangledCode(*parts), spread_angles(workers)
+    for missing in ([], [0], [0, 1, 2, 3], [1, 4, 8]):
+        direct = code.decoding(np.delete(angles, missing)).amplification
+        assert code.amplification_without(angles[missing], workers) == pytest.approx(direct)
 
 
 def test_too_few_or_repeated_answers_are_refused():

@@ -15,6 +15,7 @@ from worker_service.kernels.dense import product
 
 def apply(kernel: Kernel, inputs: Mapping[str, Array], stop: threading.Event) -> Array:
     try:
-        return product(inputs["left"], inputs["right"], stop)
+        left = inputs[kernel.left]
+        return product(left.T if kernel.transpose else left, inputs[kernel.right], stop)
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None

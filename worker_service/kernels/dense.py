@@ -11,13 +11,12 @@ _PANEL_MULTIPLICATIONS = 1e8  # a few milliseconds
 
 
 def product(left: Array, right: Array, stop: threading.Event) -> Array:
-    """leftᵀ · right."""
-    if left.ndim != 2 or right.ndim != 2 or len(left) != len(right):
-        raise Problem(f"cannot multiply the transpose of {left.shape} by {right.shape}")
-    result = np.empty((left.shape[1], right.shape[1]), np.result_type(left, right))
+    if left.ndim != 2 or right.ndim != 2 or left.shape[1] != len(right):
+        raise Problem(f"cannot multiply {left.shape} by {right.shape}")
+    result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
     # Panels of fewer than 128 rows would starve BLAS.
     for rows in panels(len(result), right.size, max(_PANEL_MULTIPLICATIONS, 128 * right.size)):
         if stop.is_set():
             break
-        np.matmul(left[:, rows].T, right, out=result[rows])
+        np.matmul(left[rows], right, out=result[rows])
     return result

@@ -10,13 +10,14 @@ With E = DB, F = BᵀB, M = BᵀE and S = F + λI:
 The inverses are pseudo-inverses, since M is singular whenever d exceeds the rank of R.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Array
 from master_service.training.solvers.algebra import pseudo_inverse
+from master_service.training.solvers.products import Products
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,20 @@ class Loss:
         return pseudo_inverse(matrix, self.precision)
 
 
-def als(times_d: Callable[[Array], Array], b: Array, loss: Loss) -> Iterator[tuple[Array, float]]:
-    """Yields each next B, with the loss of the B before it: that is what one product tells."""
+def als(products: Products, b: Array, loss: Loss) -> Iterator[tuple[Array, float]]:
+    """Yields each next B, with the loss of the B before it: that is what its products tell."""
     while True:
-        e = times_d(b)
-        f, m = b.T @ b, b.T @ e
-        b = e @ loss.update(f, m)
+        e = products.db(b)
+        f = products.btb(b)
+        m = products.bte(b, e)
+        b = products.eg(e, loss.update(f, m))
         yield b, loss.at(f, m)
+
+
+def other_factor(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
+    """The longer side's best factor for this B, and ‖R − UVᵀ‖² with it."""
+    f = products.btb(b)
+    s = loss.shifted(f)
+    other = products.rh(products.bf(b, loss.inverse(s)))
+    # It solves its least squares, so RB = other · S, and R is not needed again.
+    return other, max(0.0, float(loss.squared_norm - np.sum((other.T @ other) * (2 * s - f))))

@@ -1,0 +1,51 @@
+"""What a job would do, before it runs."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from pydantic import ByteSize
+
+from coded_als._cli.flags import Json, Url, flags_of
+from coded_als._cli.output import print_json, print_table
+from coded_als._client import Client
+from coded_als._errors import CodedALSError, checked
+from coded_als._local import Cluster
+from coded_als.api import Partition, PlanRequest
+
+_COLUMNS = "p×r K μ tolerates memory down up multiplications amplification round remarks"
+
+
+@flags_of(PlanRequest, "The job")
+def plan(url: Url = None, json: Json = False, **flags: Any) -> None:
+    """List the ways to partition a job, fastest first. Needs no running cluster.
+
+    Example: `coded-als plan --users 2400 --items 1500 --rank 200 --workers 50 --stragglers 9`
+    """
+    if not checked(PlanRequest, flags).workers and not url:
+        raise CodedALSError("give --workers, or the --url of a master to plan for its workers")
+    with ExitStack() as stack:
+        client = stack.enter_context(Client(url or stack.enter_context(Cluster(0)).url))
+        report = client.plan(**flags)
+    if json:
+        print_json(report)
+        return
+    print(f"Plan: {report.plan.reason}.\n")
+    if report.alternatives:
+        print_table(_COLUMNS.split(), map(_row, report.alternatives))
+        print("\nMemory, traffic and multiplications are one worker's; the last two, in one round.")
+
+
+def _row(each: Partition) -> list[object]:
+    remarks = [each.chosen and "chosen", each.is_h_star and "h*", each.obstacle]
+    sizes = (each.memory_bytes, each.bytes_down, each.bytes_up)
+    return [
+        f"{each.p}×{each.r}",
+        each.threshold,
+        f"{each.redundancy:.2f}",
+        each.stragglers,
+        *(ByteSize(size).human_readable() for size in sizes),
+        f"{each.multiplications:.2g}",
+        f"{each.amplification:.2g}",
+        f"{1e3 * each.round_seconds:,.1f}ms",
+        ", ".join(remark for remark in remarks if remark),
+    ]

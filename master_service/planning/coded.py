@@ -1,0 +1,74 @@
+"""Chooses among the partitions of the coded scheme."""
+
+from coded_als.api import Partition, Plan
+from coded_als.api._base import Precision
+from common.entangled import EntangledCode
+from master_service.planning.inputs import Fleet, Workload
+from master_service.planning.partitions import Candidate, feasible_codes, h_star
+
+# Past this many workers the partitions number thousands, and each needs its own eigenproblems.
+_MOST_WORKERS_TO_LIST = 128
+_MOST_SAMPLED = 24
+
+
+def allowed(workload: Workload, fleet: Fleet) -> list[Candidate]:
+    """Those that the job's options allow, fastest first. They may not fit or decode."""
+    options = workload.options
+    codes = feasible_codes(fleet.workers - workload.stragglers(fleet.workers))
+    if options.h:
+        codes = [code for code in codes if code.p == code.r == options.h]
+    elif options.solver == "paper":
+        codes = [code for code in codes if code.p == code.r]
+    candidates = [Candidate(code, _precision(workload), workload, fleet) for code in codes]
+    return sorted(candidates, key=lambda candidate: candidate.job_seconds)
+
+
+def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
+    """The fastest that fits and decodes well."""
+    hopeless = fleet.workers + 1  # a code decodes no better than one with a lower threshold
+    for candidate in allowed(workload, fleet):
+        if candidate.fits and candidate.code.threshold < hopeless:
+            if workload.options.h or candidate.decodes_well:
+                return candidate
+            hopeless = min(candidate.code.threshold, round(0.99 * candidate.code.threshold) + 1)
+    return None
+
+
+def as_plan(chosen: Candidate) -> Plan:
+    code, workers, options = chosen.code, chosen.fleet.workers, chosen.workload.options
+    why = f"h={options.h} was asked for"
+    if not options.h:
+        speeds = "measured" if chosen.fleet.speeds.measured else "assumed"
+        kind = "square partition" if options.solver == "paper" else "partition"
+        why = f"by {speeds} speeds the fastest {kind} that decodes well"
+        if not allowed(chosen.workload, chosen.fleet)[0].fits:
+            why += " and fits the workers' memory, which a faster one does not"
+    return Plan(
+        scheme="coded",
+        workers=workers,
+        threshold=code.threshold,
+        stragglers=chosen.stragglers,
+        p=code.p,
+        r=code.r,
+        redundancy=workers / (code.p * code.r),
+        precision=chosen.precision,
+        reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
+        f"decode: {why}",
+    )
+
+
+def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition]:
+    answers = fleet.workers - plan.stragglers
+    codes = feasible_codes(answers)
+    if fleet.workers > _MOST_WORKERS_TO_LIST:
+        sizes = range(h_star(answers), 0, -max(1, 2 * h_star(answers) // _MOST_SAMPLED))
+        sample = {(p, r) for r in sizes for p in (r, (answers + 1) // r - 1)} | {(plan.p, plan.r)}
+        codes = [code for code in codes if (code.p, code.r) in sample]
+    chosen = EntangledCode(plan.p, 1, plan.r) if plan.scheme == "coded" else None
+    candidates = (Candidate(code, plan.precision, workload, fleet) for code in codes)
+    described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
+    return sorted(described, key=lambda partition: partition.job_seconds)
+
+
+def _precision(workload: Workload) -> Precision:
+    return "float32" if workload.options.precision == "float32" else "float64"

@@ -1,0 +1,64 @@
+"""What the planner is told: the work, and the workers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coded_als.api import JobOptions, Speeds
+from common.arrays import ceil_div
+
+# One core of a recent server.
+_ASSUMED_RATE, _ASSUMED_SPREAD = 15e9, 0.1
+
+
+def default_stragglers(workers: int) -> int:
+    return max(0, min(ceil_div(workers, 5), workers - 1))
+
+
+@dataclass(frozen=True)
+class Workload:
+    users: int
+    items: int
+    entries: int
+    options: JobOptions
+
+    @property
+    def side(self) -> int:
+        """l: the shorter side."""
+        return min(self.users, self.items)
+
+    @property
+    def length(self) -> int:
+        return max(self.users, self.items)
+
+    @property
+    def expected_rounds(self) -> int:
+        most = self.options.max_iterations
+        return min(most, 25) if self.options.tolerance else most
+
+    def stragglers(self, workers: int) -> int:
+        wished = self.options.stragglers
+        return default_stragglers(workers) if wished is None else wished
+
+
+@dataclass(frozen=True)
+class Fleet:
+    workers: int
+    memory: int | None = None  # the least budget of any of them
+    paces: tuple[float, ...] = ()  # seconds for one multiplication, in recent tasks
+    bandwidth: float = 1e9
+    are_real: bool = True
+
+    @cached_property
+    def speeds(self) -> Speeds:
+        rate, spread, measured = _ASSUMED_RATE, _ASSUMED_SPREAD, any(self.paces)
+        if measured:
+            mean = float(np.mean(self.paces))
+            rate, spread = 1 / mean, float(np.std(self.paces)) / mean
+        return Speeds(
+            multiplications_per_second=rate,
+            spread=spread,
+            measured=measured,
+            bandwidth=self.bandwidth,
+        )

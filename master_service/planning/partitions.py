@@ -1,0 +1,174 @@
+"""The partitions of D, and what each costs: the paper's theorems, with transfer time added.
+
+D is l×l and cut into p×r blocks; the rank is d. Of W workers s may straggle, and a round needs
+K = pr + r − 1 answers.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from coded_als.api import Partition
+from coded_als.api._base import Precision
+from common.arrays import ceil_div
+from common.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
+from common.errors import describe_bytes
+from master_service.planning.inputs import Fleet, Workload
+
+# HTTP and frame headers, on top of the arrays.
+_REQUEST_BYTES, _RESPONSE_BYTES = 470, 300
+_REQUEST_SECONDS = 5e-4  # of the master's, for each worker
+_MASTER_RATE = 2e9  # multiplications a second; folding is bound by memory
+
+
+def h_star(answers: int) -> int:
+    """The largest h with h² + h − 1 ≤ answers: ⌊√(answers + 5/4) − 1/2⌋, in whole numbers."""
+    return (math.isqrt(4 * answers + 5) - 1) // 2
+
+
+def feasible_codes(answers: int) -> list[EntangledCode]:
+    """Every (p, r) with pr + r − 1 ≤ answers."""
+    sizes = range(1, answers + 1)
+    return [EntangledCode(p, 1, r) for r in sizes for p in range(1, (answers + 1) // r)]
+
+
+def order_statistic(k: int, n: int) -> float:
+    """The expected k-th smallest of n standard normal draws, by Blom's approximation."""
+    return NormalDist().inv_cdf((k - 0.375) / (n + 0.25))
+
+
+@functools.lru_cache(4096)
+def amplification(code: EntangledCode, workers: int, stragglers: int, *, worst: bool) -> float:
+    angles, rng = spread_angles(workers), np.random.default_rng(0)
+    if worst:  # the code is not the same all around the circle, so try the gap in several places
+        starts = np.unique(np.linspace(0, workers, 8, endpoint=False).astype(int))
+        gaps = [np.roll(angles, -start)[:stragglers] for start in starts]
+    else:
+        gaps = [rng.permutation(angles)[:stragglers] for _ in range(5)]
+    return max(code.amplification_without(gap, workers) for gap in gaps)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Its sizes and times are cheap to work out, and its amplification is not."""
+
+    code: EntangledCode
+    precision: Precision
+    workload: Workload
+    fleet: Fleet
+
+    @property
+    def stragglers(self) -> int:
+        return self.workload.stragglers(self.fleet.workers)
+
+    @cached_property
+    def block(self) -> tuple[int, int]:
+        return ceil_div(self.workload.side, self.code.r), ceil_div(self.workload.side, self.code.p)
+
+    @property
+    def share_bytes(self) -> int:
+        return math.prod(self.block) * self._number_bytes
+
+    @property
+    def bytes_down(self) -> int:
+        return self.block[0] * self._row_bytes + _REQUEST_BYTES
+
+    @property
+    def bytes_up(self) -> int:
+        return self.block[1] * self._row_bytes + _RESPONSE_BYTES
+
+    @property
+    def memory_bytes(self) -> int:
+        rounds = self.share_bytes + self.bytes_down + self.bytes_up
+        if self.workload.options.solver != "paper":
+            return rounds
+        # Two folds of R make D, and E waits beside B. Dropping the folds overlaps the next step.
+        folds = 2 * self.workload.length * self.block[1] * self._number_bytes
+        return folds + rounds + 2 * self.bytes_down
+
+    @property
+    def multiplications(self) -> int:
+        return math.prod(self.block) * self.workload.options.rank
+
+    @property
+    def master_multiplications(self) -> int:
+        encodings = self.fleet.workers if self.code.r > 1 else 0  # for r = 1, B goes as it is
+        return self.workload.side * self.workload.options.rank * (encodings + self.code.threshold)
+
+    @property
+    def compute_seconds(self) -> float:
+        speeds = self.fleet.speeds
+        mean = self.multiplications * self._number_bytes / 8 / speeds.multiplications_per_second
+        rank = order_statistic(self.code.threshold, self.fleet.workers - self.stragglers)
+        return mean * max(0.1, 1 + speeds.spread * rank)  # a normal's tail would go below zero
+
+    @property
+    def transfer_seconds(self) -> float:
+        """Everything passes through the master's one link."""
+        moved = self.fleet.workers * self.bytes_down + self.code.threshold * self.bytes_up
+        return moved / self.fleet.bandwidth + self.fleet.workers * _REQUEST_SECONDS
+
+    @property
+    def round_seconds(self) -> float:
+        coding = self.master_multiplications / _MASTER_RATE
+        return self.compute_seconds + self.transfer_seconds + coding
+
+    @cached_property
+    def job_seconds(self) -> float:
+        loading = self.fleet.workers * self.share_bytes / self.fleet.bandwidth
+        return loading + self.workload.expected_rounds * self.round_seconds
+
+    @property
+    def fits(self) -> bool:
+        return self.fleet.memory is None or self.memory_bytes <= self.fleet.memory
+
+    @property
+    def decodes_well(self) -> bool:
+        # Float32 has no digits to spare, so it must survive any s stragglers. In float64 a bad
+        # set is rare enough to be left to the round's guard.
+        factor = self._amplification(worst=self.precision == "float32")
+        return factor <= AMPLIFICATION_LIMIT[self.precision]
+
+    def describe(self, *, chosen: bool) -> Partition:
+        code, workers = self.code, self.fleet.workers
+        obstacle = None if self.decodes_well else f"it decodes badly in {self.precision}"
+        if not self.fits:
+            obstacle = f"a worker holds only {describe_bytes(self.fleet.memory or 0)}"
+        return Partition(
+            p=code.p,
+            r=code.r,
+            threshold=code.threshold,
+            redundancy=workers / (code.p * code.r),
+            stragglers=workers - code.threshold,
+            precision=self.precision,
+            share_bytes=self.share_bytes,
+            memory_bytes=self.memory_bytes,
+            bytes_down=self.bytes_down,
+            bytes_up=self.bytes_up,
+            multiplications=self.multiplications,
+            master_multiplications=self.master_multiplications,
+            amplification=self._amplification(worst=False),
+            worst_amplification=self._amplification(worst=True),
+            compute_seconds=self.compute_seconds,
+            transfer_seconds=self.transfer_seconds,
+            round_seconds=self.round_seconds,
+            job_seconds=self.job_seconds,
+            obstacle=obstacle,
+            is_h_star=code.p == code.r == h_star(workers - self.stragglers),
+            chosen=chosen,
+        )
+
+    def _amplification(self, *, worst: bool) -> float:
+        return amplification(self.code, self.fleet.workers, self.stragglers, worst=worst)
+
+    @property
+    def _number_bytes(self) -> int:
+        return 4 if self.precision == "float32" else 8
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.workload.options.rank * self._number_bytes

@@ -1,0 +1,30 @@
+"""The products that a solver may ask for, computed here. Subclasses move them to the workers."""
+
+import numpy as np
+
+from common.arrays import Array
+from master_service.datasets.ratings import Matrix
+
+
+class Products:
+    def __init__(self, r: Matrix) -> None:
+        self.r = r
+
+    def db(self, b: Array) -> Array:
+        return np.asarray(self.r.T @ (self.r @ b))
+
+    def btb(self, b: Array) -> Array:
+        return np.asarray(b.T @ b)
+
+    def bte(self, b: Array, e: Array) -> Array:
+        return np.asarray(b.T @ e)
+
+    def eg(self, e: Array, g: Array) -> Array:
+        return np.asarray(e @ g)
+
+    def bf(self, b: Array, f_inverse: Array) -> Array:
+        """H = BF⁻¹."""
+        return np.asarray(b @ f_inverse)
+
+    def rh(self, h: Array) -> Array:
+        return np.asarray(self.r @ h)

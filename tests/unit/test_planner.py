@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+
+from coded_als.api import JobOptions
+from common.entangled import EntangledCode, spread_angles
+from common.errors import Conflict
+from master_service.planning.inputs import Fleet, Workload
+from master_service.planning.partitions import h_star, order_statistic
+from master_service.planning.planner import make_plan, nearest_plan, report
+
+
+def workload(side=1500, **options):
+    options = JobOptions(**{"rank": 200, "solver": "als", "scheme": "coded"} | options)
+    return Workload(2 * side, side, 2 * side * side, options)
+
+
+def test_h_star_equals_a_brute_force_search():
+    for answers in range(1, 1001):
+        assert h_star(answers) == max(h for h in range(1, 40) if h * h + h - 1 <= answers)
+
+
+@pytest.mark.parametrize("workers", [*range(1, 16), 50, 300])
+def test_any_number_of_workers_gets_a_plan_that_outruns_a_fifth(workers):
+    plan = make_plan(workload(), Fleet(workers))
+    assert plan.stragglers == min(math.ceil(workers / 5), workers - 1)
+    assert plan.threshold == plan.p * plan.r + plan.r - 1 <= workers - plan.stragglers
+
+
+def test_the_report_lists_every_partition_by_the_theorems():
+    found = report(workload(stragglers=9), Fleet(50))
+    feasible = {(p, r) for p in range(1, 51) for r in range(1, 51) if p * r + r - 1 <= 41}
+    assert {(each.p, each.r) for each in found.alternatives} == feasible
+    assert [(e.p, e.r) for e in found.alternatives if e.is_h_star] == [(6, 6)]
+    [chosen] = [each for each in found.alternatives if each.chosen]
+    assert (chosen.p, chosen.r) == (found.plan.p, found.plan.r)
+    assert chosen.job_seconds == min(e.job_seconds for e in found.alternatives if not e.obstacle)
+    for each in (each for each in found.alternatives if each.p == each.r):
+        blocks = 50 / each.redundancy
+        assert each.threshold == pytest.approx(blocks + math.sqrt(blocks) - 1)
+        assert each.stragglers == 50 - each.threshold
+        assert each.multiplications == pytest.approx(1500**2 * 200 * each.redundancy / 50)
+
+
+def test_the_order_statistic_matches_a_simulation():
+    draws = np.sort(np.random.default_rng(0).standard_normal((40_000, 41)))
+    for k in (1, 19, 41):
+        assert order_statistic(k, 41) == pytest.approx(draws[:, k - 1].mean(), abs=0.02)
+
+
+def test_measured_speeds_feed_the_expected_time():
+    def compute_seconds(*paces):
+        found = report(workload(h=2, stragglers=2), Fleet(7, paces=paces))
+        assert found.speeds.measured
+        return next(each.compute_seconds for each in found.alternatives if each.chosen)
+
+    assert compute_seconds(1e-9) == pytest.approx(750 * 750 * 200 * 1e-9)
+    assert compute_seconds(0.5e-9, 1.5e-9) > 1.5 * compute_seconds(1e-9)  # the last of five
+
+
+def test_the_plan_respects_memory_and_says_so():
+    job, slow_link = workload(20_000, max_iterations=500, tolerance=0), {"bandwidth": 1e7}
+    free = make_plan(job, Fleet(30, **slow_link))
+    room = next(
+        e for e in report(job, Fleet(30, **slow_link)).alternatives if e.chosen
+    ).memory_bytes
+    tight = report(job, Fleet(30, memory=room - 1, **slow_link))
+    assert (tight.plan.p, tight.plan.r) != (free.p, free.r)
+    assert next(each for each in tight.alternatives if each.chosen).memory_bytes < room
+    assert "fits the workers' memory" in tight.plan.reason
+
+
+def test_float32_is_planned_only_with_a_code_that_survives_any_arc_of_stragglers():
+    plan = make_plan(workload(20_000, precision="float32", stragglers=9), Fleet(50))
+    code, angles = EntangledCode(plan.p, 1, plan.r), spread_angles(50)
+    assert all(code.decoding(np.roll(angles, n)[9:]).is_accurate("float32") for n in range(50))
+
+
+def test_an_impossible_plan_names_a_possible_one():
+    with pytest.raises(Conflict, match=r"needs 13 workers; 7 are alive.*h=2 and stragglers=2"):
+        make_plan(workload(h=3, stragglers=2), Fleet(7))
+    with pytest.raises(Conflict, match=r"needs 10 workers.*stragglers=6"):
+        make_plan(workload(stragglers=9), Fleet(7))
+    with pytest.raises(Conflict, match=r"room for 3 MiB.* has \d+ workers") as refusal:
+        make_plan(workload(rank=8), Fleet(3, memory=3 << 20))
+    enough = int(str(refusal.value).split(" has ")[-1].split()[0])
+    assert make_plan(workload(rank=8), Fleet(enough, memory=3 << 20))
+    with pytest.raises(Conflict):
+        make_plan(workload(rank=8), Fleet(enough - 1, memory=3 << 20))
+
+
+def test_an_accepted_job_gives_way_to_fewer_workers():
+    plan = nearest_plan(workload(h=3, stragglers=2), Fleet(2))
+    assert (plan.threshold, plan.stragglers) == (1, 1)
+    assert "h=1 and stragglers=1" in plan.reason
