@@ -58,7 +58,7 @@ def as_docker_options(pod, container, objects):
         "cap_drop": security["capabilities"]["drop"],
         "cap_add": security["capabilities"].get("add", []),
         "security_opt": [] if security["allowPrivilegeEscalation"] else ["no-new-privileges"],
-        "tmpfs": {mount["mountPath"]: "mode=1777" for mount in container.get("volumeMounts", [])},
+        "tmpfs": {mount["mountPath"]: "uid=10001" for mount in container.get("volumeMounts", [])},
         "mem_limit": limits["memory"].removesuffix("i"),
         "nano_cpus": int(1e9 * min(cores, os.cpu_count())),
         "detach": True,
