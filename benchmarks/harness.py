@@ -17,6 +17,8 @@ from coded_als._local import Service
 from coded_als._synthetic import generate
 
 MOVIELENS_1M = {"users": 6040, "items": 3706, "entries": 1_000_000}
+MOVIELENS_2M = {"users": 13_800, "items": 27_000, "entries": 2_000_000}
+MOVIELENS_20M = {"users": 138_000, "items": 27_000, "entries": 20_000_000}
 
 
 @dataclass(frozen=True)

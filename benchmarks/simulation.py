@@ -47,9 +47,10 @@ def measure(_: Setup) -> Iterator[Figure]:
         accuracy.axhline(AMPLIFICATION_LIMIT["float64"], color="gray", label="float64's limit")
 
     for name, partitions in chosen.items():
-        pairs = zip(_SIZES, partitions, strict=True)
-        bound = [size for size, each in pairs if each.transfer_seconds > each.compute_seconds]
-        yield Figure(f"simulated: first W where transfer outlasts compute, {name}", min(bound))
+        seconds_at = dict(zip(_SIZES, (each.round_seconds for each in partitions), strict=True))
+        best = min(seconds_at, key=seconds_at.__getitem__)
+        detail = f"{seconds_at[best]:.2g} s"
+        yield Figure(f"simulated: the W with the shortest round, {name}", best, detail=detail)
     limit = AMPLIFICATION_LIMIT["float64"]
     bad = [size for size, star in zip(_SIZES, at_h_star, strict=True) if star > limit]
     yield Figure("simulated: first W where h* decodes badly", min(bad))

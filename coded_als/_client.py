@@ -83,7 +83,10 @@ class Client:
         return self.download(job.model)
 
     def upload(self, data: object, **options: Any) -> api.Dataset:
-        """Store a file's path or an array. `options` are the fields of `api.ReadOptions`."""
+        """Store a file, an array, a SciPy sparse matrix, or a pandas or Polars frame.
+
+        `options` are the fields of `api.ReadOptions`.
+        """
         query = checked(api.ReadOptions, options).model_dump(exclude_none=True)
         with as_file(data) as file:
             pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")

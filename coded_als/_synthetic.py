@@ -19,6 +19,7 @@ class SyntheticRatings:
         import polars  # slow to import, and most commands never need it
 
         columns = {"user": self.users, "item": self.items, "rating": self.stars}
+        columns["timestamp"] = 10**9 + 13 * np.arange(len(self.users))  # as MovieLens has
         polars.DataFrame(columns).write_csv(path)
 
 

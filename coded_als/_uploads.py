@@ -1,22 +1,88 @@
-"""Turns what a program holds into a file that the master reads."""
+"""Turns what a program holds into a file that the master reads.
 
+pandas, Polars and SciPy objects are known by their shape, so that none is imported needlessly.
+"""
+
+import json
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from coded_als._errors import CodedALSError
+
 
 @contextmanager
-def as_file(data: object) -> Iterator[BinaryIO]:
+def as_file(data: Any) -> Iterator[BinaryIO]:
     if isinstance(data, str | PathLike):
         with Path(data).open("rb") as file:
             yield file
-        return
-    with tempfile.TemporaryFile() as file:
-        np.save(file, np.asarray(data), allow_pickle=False)
-        file.seek(0)
-        yield file
+    elif hasattr(data, "read"):
+        yield data
+    else:
+        with tempfile.TemporaryFile() as file:
+            _write(data, file)
+            file.seek(0)
+            yield file
+
+
+def _write(data: Any, file: BinaryIO) -> None:
+    if isinstance(data, bytes):
+        file.write(data)
+    elif hasattr(data, "tocoo"):
+        from scipy.sparse import save_npz
+
+        save_npz(file, data if data.format in ("csr", "csc") else data.tocoo(), compressed=False)
+    elif hasattr(data, "collect_schema"):
+        data.lazy().collect().write_parquet(file, compression="lz4")
+    elif hasattr(data, "iloc") and data.ndim == 2:
+        _from_pandas(data).write_parquet(file, compression="lz4")
+    elif isinstance(data, list | tuple | dict) and not _is_numeric(data):
+        file.write(json.dumps(data, default=str).encode())
+    elif np.ma.isMaskedArray(data):
+        from scipy.sparse import coo_array
+
+        _write(
+            coo_array((data.compressed(), np.nonzero(~np.ma.getmaskarray(data))), data.shape), file
+        )
+    elif (array := np.asarray(data)).dtype != object:
+        np.save(file, array, allow_pickle=False)
+    elif array.ndim == 2:
+        _write(array.tolist(), file)
+    else:
+        raise CodedALSError(
+            f"cannot upload a {type(data).__name__}; give a path, a matrix or a data frame"
+        )
+
+
+def _is_numeric(rows: Any) -> bool:
+    """A list of lists of numbers is a matrix, as it would be to NumPy."""
+    try:
+        return np.asarray(rows).dtype.kind in "biuf"
+    except ValueError:
+        return False
+
+
+def _from_pandas(frame: Any) -> Any:
+    """Column by column: Polars' own conversion would need pyarrow."""
+    import polars as pl
+
+    index = frame.index
+    columns = [(str(name), frame.iloc[:, n]) for n, name in enumerate(frame.columns)]
+    if any(index.names) or not np.array_equal(index, np.arange(len(frame))):
+        levels = [index.get_level_values(n) for n in range(index.nlevels)]
+        columns = [(str(level.name or ""), level) for level in levels] + columns
+    if len({name for name, _ in columns}) < len(columns):
+        raise CodedALSError("two of the frame's columns or index levels share a name; rename one")
+
+    def convert(name: str, column: Any) -> pl.Series:
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            return pl.Series(name, column.to_numpy(), nan_to_null=True)  # NaN is pandas' empty cell
+        cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+        return pl.Series(name, [None if gap else str(cell) for cell, gap in cells], pl.String)
+
+    return pl.DataFrame({name: convert(name, column) for name, column in columns})

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated, ClassVar
 
-from pydantic import Field, field_validator
+from pydantic import ByteSize, Field, field_validator
 from pydantic_settings import NoDecode
 
 from common.settings import ServiceSettings, Token
@@ -17,6 +17,10 @@ class MasterSettings(ServiceSettings):
     worker_timeout_seconds: float = Field(10, gt=0)
     # How long a job that has no worker left waits for one.
     worker_wait_seconds: float = Field(60, ge=0)
+    max_upload_bytes: ByteSize = ByteSize(16 << 30)
+    max_unpacked_bytes: ByteSize = ByteSize(32 << 30)
+    max_side: int = Field(50_000_000, ge=1, lt=2**31)
+    max_id_length: int = Field(512, ge=1)
 
     @field_validator("workers", mode="before")
     @classmethod

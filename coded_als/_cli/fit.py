@@ -56,7 +56,7 @@ def fit(
 def describe_dataset(dataset: Dataset) -> None:
     say(f"Read {dataset.entries:,} entries of {dataset.users:,} users and {dataset.items:,} items")
     for note in dataset.notes:
-        say(f"Note: {note}")
+        say(f"  {note}")
 
 
 def _check_output(out: Path, file: Path) -> None:

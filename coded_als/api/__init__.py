@@ -1,7 +1,7 @@
 """The documents that the master's routes take and give."""
 
 from coded_als.api._cluster import Worker, WorkerList
-from coded_als.api._datasets import Dataset, DatasetPage, ReadOptions
+from coded_als.api._datasets import Dataset, DatasetPage, Reading, ReadOptions
 from coded_als.api._jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
 from coded_als.api._models import ModelInfo, ModelPage
 from coded_als.api._options import JobOptions
@@ -22,6 +22,7 @@ __all__ = [
     "PlanReport",
     "PlanRequest",
     "ReadOptions",
+    "Reading",
     "Round",
     "RoundPage",
     "Speeds",

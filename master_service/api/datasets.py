@@ -1,39 +1,35 @@
 import asyncio
-from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
 from master_service.api.state import Limit, Master, Offset
-from master_service.datasets.reader import read
+from master_service.api.uploads import receive_file
+from master_service.datasets.context import Limits
+from master_service.datasets.ingest import ingest
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
 
 
-@router.post("", status_code=201)
+_FILE = {"type": "string", "format": "binary"}
+_BODY = {
+    "application/octet-stream": {"schema": _FILE},
+    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}}},
+}
+
+
+@router.post("", status_code=201, openapi_extra={"requestBody": {"content": _BODY}})
 async def upload_dataset(
     request: Request, options: Annotated[ReadOptions, Query()], master: Master
 ) -> Dataset:
-    """Store the file in the request's body."""
-    shelf = master.folder.datasets
-
-    def store(upload: Path) -> Dataset:
-        ratings, notes = read(upload, options)
-        ratings.save(upload.parent)
-        upload.unlink()
-        users, items = ratings.matrix.shape
-        dataset = Dataset(
-            id=upload.parent.name, users=users, items=items, entries=ratings.entries, notes=notes
-        )
-        shelf.records.put(dataset)
-        return dataset
-
+    """Store the file in the body: raw, whatever its content type, or the one part of a form."""
+    settings, shelf = master.settings, master.folder.datasets
+    limits = Limits(settings.max_unpacked_bytes, settings.max_side, settings.max_id_length)
     with shelf.new_folder() as folder:
-        with (folder / "upload").open("wb") as file:
-            async for chunk in request.stream():
-                file.write(chunk)
-        return await asyncio.to_thread(store, folder / "upload")
+        await receive_file(request, folder / "upload", settings.max_upload_bytes)
+        async with master.reader:
+            return await asyncio.to_thread(ingest, folder / "upload", options, limits, shelf)
 
 
 @router.get("")

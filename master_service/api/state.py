@@ -1,6 +1,7 @@
 """What the routes work on, and parameters that they share."""
 
-from dataclasses import dataclass
+import asyncio
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, Query, Request
@@ -17,6 +18,8 @@ class MasterState:
     folder: DataFolder
     pool: Pool
     queue: JobQueue
+    # Reading takes cores and memory, so only two uploads are read at a time.
+    reader: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(2))
 
 
 async def _state(request: Request) -> MasterState:

@@ -1,52 +1,71 @@
-"""Reads a ratings CSV with a header, or a `.npy` matrix."""
+"""Reads an upload, whatever its form. A file's first bytes decide that, never its name."""
 
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-from scipy.sparse import csr_array
-
-from coded_als.api import ReadOptions
+from coded_als.api import Reading, ReadOptions
 from common.errors import Problem
+from master_service.datasets.context import Limits, ReadContext
+from master_service.datasets.formats import archives, delimited, json_text, matrices, typed
+from master_service.datasets.formats.text import Text
 from master_service.datasets.ratings import Ratings
+from master_service.datasets.summary import summarise
+from master_service.datasets.tables.grid import Grid
+from master_service.datasets.tables.layout import find_layout
+from master_service.datasets.tables.long import read_long
+from master_service.datasets.tables.numbers import DecimalComma
+from master_service.datasets.tables.wide import read_wide
+
+_REFUSED = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
+    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel workbook",
+    (b"\x89HDF",): "HDF5",
+    (b"ARROW1",): "Arrow",
+    (b"SQLite format",): "a SQLite database",
+    (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
+    (b"%PDF",): "a PDF",
+}
 
 
-def read(path: Path, options: ReadOptions) -> tuple[Ratings, list[str]]:
+def read(path: Path, options: ReadOptions, limits: Limits) -> tuple[Ratings, Reading, list[str]]:
+    """The ratings, how they were read, and notes. Scratch files go beside `path`."""
+    context = ReadContext(options, limits, path.parent)
+    try:
+        ratings = _read(path, context)
+    except DecimalComma:  # the numbers before it were read with the wrong mark
+        return read(path, options.model_copy(update={"decimal": ","}), limits)
+    if not ratings.entries:
+        raise Problem("the file is empty of ratings: no row has a value; check value and missing")
+    return ratings, context.reading, summarise(context.reading) + context.notes
+
+
+def _read(path: Path, context: ReadContext) -> Ratings:
+    found = _open(archives.unpack(path, context), context)
+    if isinstance(found, Ratings):
+        return found
+    table = find_layout(found, context)
+    context.reading.layout, context.reading.header = table.layout, table.header is not None
+    return (read_long if table.layout == "ratings" else read_wide)(table, context)
+
+
+def _open(path: Path, context: ReadContext) -> Ratings | Grid:
     with path.open("rb") as file:
-        start = file.read(6)
-    if not start.strip():
-        raise Problem("the file is empty; send ratings as CSV, or a matrix as .npy")
-    return (_read_matrix(path), []) if start == b"\x93NUMPY" else _read_csv(path, options)
+        start = file.read(512)
+    if start.startswith(b"\x93NUMPY"):
+        return matrices.read_npy(path, context)
+    if start.startswith(b"PAR1"):
+        return typed.open_parquet(path, context)
+    if start.startswith(archives.ZIP):  # the only zip files that unpacking leaves
+        is_workbook = archives.is_workbook(path)
+        return (typed.open_workbook if is_workbook else matrices.read_npz)(path, context)
+    for marks, what in _REFUSED.items():
+        if start.startswith(marks):
+            raise Problem(f"the file is {what}; save it as CSV, xlsx, Parquet or .npy instead")
 
-
-def _read_matrix(path: Path) -> Ratings:
-    try:
-        matrix = np.load(path, mmap_mode="r", allow_pickle=False)
-    except ValueError as error:
-        raise Problem(f"the .npy file cannot be read: {error}") from None
-    if matrix.ndim != 2 or not matrix.size or matrix.dtype.kind not in "biuf":
-        raise Problem(f"need a matrix of real numbers, not {matrix.dtype} of shape {matrix.shape}")
-    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
-        raise Problem(f"row {row}, column {column} holds {matrix[row, column]}; put a number there")
-    users, items = (np.arange(size).astype(str) for size in matrix.shape)
-    return Ratings(np.asarray(matrix, float, order="C"), users, items)
-
-
-def _read_csv(path: Path, options: ReadOptions) -> tuple[Ratings, list[str]]:
-    chosen = [options.user or "0", options.item or "1", options.value or "2"]
-    try:
-        table = pl.read_csv(path, infer_schema=False)
-        user, item, text = (table[c] if c in table else table[:, int(c)] for c in chosen)
-    except (pl.exceptions.PolarsError, ValueError, IndexError):
-        raise Problem("the file is not a CSV with columns for user, item and rating") from None
-    if table.is_empty():
-        raise Problem("the file is empty below its header; add a row for each rating")
-    value = text.cast(pl.Float64, strict=False)
-    for row in (~value.is_finite().fill_null(False) | user.is_null() | item.is_null()).arg_true():
-        raise Problem(f"line {row + 2} needs a user, an item and a finite number: {table.row(row)}")
-    entries = pl.DataFrame({"u": user, "i": item, "v": value}).unique(["u", "i"], keep="last")
-    user_ids, rows = np.unique(entries["u"].to_numpy().astype(str), return_inverse=True)
-    item_ids, columns = np.unique(entries["i"].to_numpy().astype(str), return_inverse=True)
-    merged = len(table) - len(entries)
-    notes = [f"{merged} rows repeat a pair; the last value stands"] if merged else []
-    return Ratings(csr_array((entries["v"].to_numpy(), (rows, columns))), user_ids, item_ids), notes
+    text = Text(path, context)
+    if not text.opening:
+        raise Problem("the file is empty; send ratings or a matrix")
+    if matrices.BANNER.search(text.opening):
+        return matrices.read_matrix_market(text, context)
+    if json_text.looks_like_json(text.opening) and not context.options.delimiter:
+        return json_text.open_json(text, context)
+    return delimited.open_delimited(text, context)

@@ -1,0 +1,44 @@
+"""A table with a row for each rating."""
+
+import numpy as np
+
+from common.errors import Problem
+from master_service.datasets.context import ReadContext
+from master_service.datasets.entries import assemble, compact
+from master_service.datasets.ratings import Ratings
+from master_service.datasets.tables.ids import Ids
+from master_service.datasets.tables.layout import Table
+from master_service.datasets.tables.numbers import read_values
+from master_service.datasets.tables.roles import find_roles
+from master_service.datasets.tables.rows import data_rows
+
+
+def read_long(table: Table, context: ReadContext) -> Ratings:
+    user, item, value = find_roles(table, context)
+    reading = context.reading
+    reading.user, reading.item = table.name(user), table.name(item)
+    reading.value = None if value is None else table.name(value)
+
+    users, items, parts = Ids("user", context), Ids("item", context), []
+    for batch in data_rows(table, context):
+        values = np.ones(len(batch))
+        if value is not None:
+            values = read_values(batch[str(value)], table.places(batch, value), context)
+        rated = ~np.isnan(values)
+        if not rated.all():
+            # A row that lacks an id too is broken, and goes on to be refused.
+            rated |= (batch[str(user)].is_null() | batch[str(item)].is_null()).to_numpy()
+            context.skip("without a value", int((~rated).sum()))
+            batch, values = batch.filter(rated), values[rated]
+        users.add(batch[str(user)], table.places(batch, user))
+        items.add(batch[str(item)], table.places(batch, item))
+        parts.append(compact(values))
+    if not sum(map(len, parts)):
+        raise Problem("the file is empty of ratings: no row has a value; check value and missing")
+
+    (rows, user_ids), (columns, item_ids) = users.finish(), items.finish()
+    shape = len(user_ids), len(item_ids)
+    matrix = assemble(
+        rows, columns, np.concatenate(parts), shape, context, "sum" if value is None else "last"
+    )
+    return Ratings(matrix, user_ids, item_ids)

@@ -1,0 +1,77 @@
+"""The usual names of columns. Case, blanks and punctuation do not matter."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Literal
+
+Role = Literal["user", "item", "value"]
+
+# What spreadsheets call the last row or column of a pivot table.
+TOTAL = r"(?i)^((grand )?totals?|sum|average):?$"
+
+_USERS = (
+    "user customer reviewer member visitor client account reader listener player person profile"
+)
+_USERS += (
+    " buyer viewer rater subscriber shopper cust session benutzer nutzer kunde utilisateur usuario"
+)
+_ITEMS = "item movie product track song book article anime game business recipe video film sku isbn"
+_ITEMS += " asin parentasin content joke beer hotel restaurant place app post artist album show"
+_ITEMS += " stockcode title artikel produkt produit producto pelicula"
+_VALUES = "rating ratings rate score stars star value overall preference weight confidence strength"
+_VALUES += " count plays playcount clicks views quantity bewertung note valoracion puntuacion"
+
+
+def _spellings(nouns: str, short: str) -> list[str]:
+    """An id before a name, so that `movieId` wins over `title`."""
+    ids = [form for noun in nouns.split() for form in (f"{noun}id", f"id{noun}", noun, f"{noun}s")]
+    rest = [
+        noun + ending
+        for ending in ("idx", "index", "no", "key", "code", "name", "title")
+        for noun in nouns.split()
+    ]
+    return ids + short.split() + rest
+
+
+_NAMES: dict[Role, list[str]] = {
+    "user": _spellings(_USERS, "uid u"),
+    "item": _spellings(_ITEMS, "iid i"),
+    "value": [*_VALUES.split(), "r"],
+}
+_RANKS = {role: {name: names.index(name) for name in names} for role, names in _NAMES.items()}
+
+
+def plain(name: str) -> str:
+    return "".join(char for char in unicodedata.normalize("NFKD", name).lower() if char.isalnum())
+
+
+def find(role: Role, names: Sequence[str]) -> list[int]:
+    """The positions of the best name for this role; several only if it is repeated."""
+    ranks = [_rank(role, name) for name in names]
+    best = min((rank for rank in ranks if rank is not None), default=None)
+    return [position for position, rank in enumerate(ranks) if rank == best and best is not None]
+
+
+def names_a_pair(names: Sequence[str]) -> bool:
+    return bool(find("user", names) and find("item", names))
+
+
+def is_index(name: str) -> bool:
+    """What pandas, R and databases call their row numbers."""
+    return plain(name) in ("", "unnamed0", "index", "indexlevel0", "id", "row", "rowid")
+
+
+def is_time(name: str) -> bool:
+    return bool(
+        re.search(r"time|date|created|updated|^ts$|^year$|^(rated|added)(at|on)$", plain(name))
+    )
+
+
+def _rank(role: Role, name: str) -> int | None:
+    ranks = _RANKS[role]
+    # Units and types follow some names: "Rating (1-5)", "user_id:token".
+    rank = ranks.get(plain(re.split(r"[(\[:]", name)[0]))
+    if rank is None and role == "value" and plain(name).endswith(("rating", "score", "count")):
+        return len(ranks)
+    return rank

@@ -1,0 +1,38 @@
+"""Leaves out, and counts, the rows of a table that are not data."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from master_service.datasets.context import ReadContext
+from master_service.datasets.tables import names
+from master_service.datasets.tables.layout import Table
+
+
+def data_rows(table: Table, context: ReadContext) -> Iterator[pl.DataFrame]:
+    cells = pl.exclude("number")
+    reasons = {"blank": pl.all_horizontal(cells.is_null())}
+    if table.grid.names is None:
+        first, alone = pl.col("0"), pl.all_horizontal(pl.exclude("0", "number").is_null(), True)
+        # "#42" with cells beside it is an id; "# 42", or either alone, is a comment.
+        marked = (
+            first.str.starts_with("#") | first.str.starts_with("%") | first.str.starts_with("//")
+        )
+        reasons["comment"] = first.str.starts_with("# ") | (marked & alone)
+    if table.header and table.grid.names is None:  # as where files were joined
+        same = [pl.col(str(n)) == name for n, name in enumerate(table.header[:4]) if name]
+        reasons["repeated header"] = pl.all_horizontal(same)
+
+    if table.grid.names is None:
+        # Beside an item it would be some user's id.
+        no_item = pl.col("1").is_null() if table.layout == "ratings" and table.width > 1 else True
+        reasons["total"] = pl.when(no_item).then(pl.col("0")).str.contains(names.TOTAL)
+
+    for batch in table.batches():
+        marks = batch.select(**reasons).fill_null(False)
+        for reason in marks:
+            context.skip(reason.name, int(reason.sum()))
+        unwanted = marks.select(pl.any_horizontal(pl.all())).to_series()
+        batch = batch.filter(~unwanted) if unwanted.any() else batch
+        if len(batch):
+            yield batch

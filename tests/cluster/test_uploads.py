@@ -1,0 +1,66 @@
+import socket
+
+import pandas as pd
+
+from tests.support.processes import command, until
+
+TEXT = b"who;what;verdict\n1;10;4,5\n1;20;3\n\n1;10;2\n"
+
+
+def test_raw_and_multipart_bodies_give_the_same_dataset(http):
+    form = {"content-type": "application/x-www-form-urlencoded"}  # what curl --data-binary sends
+    answers = [
+        http.post("/v1/datasets", content=TEXT, headers=form),
+        http.post("/v1/datasets", files={"file": ("../../r.csv", TEXT)}),
+    ]
+    assert [answer.status_code for answer in answers] == [201, 201]
+    raw, multipart = (answer.json() | {"id": "", "created": ""} for answer in answers)
+    assert raw == multipart
+    assert (raw["users"], raw["items"], raw["entries"]) == (1, 2, 2)
+    expected = {
+        "delimiter": ";",
+        "decimal": ",",
+        "user": "who",
+        "merged": 1,
+        "skipped": {"blank": 1},
+    }
+    assert raw["reading"].items() >= expected.items()
+
+
+def test_refused_and_abandoned_uploads_leave_nothing(cluster, http):
+    def folders():
+        return set(cluster.data_dir.glob("datasets/*"))
+
+    def start(length):
+        connection = socket.create_connection(("127.0.0.1", cluster.master.port), timeout=20)
+        head = f"POST /v1/datasets HTTP/1.1\r\nHost: localhost\r\nContent-Length: {length}\r\n\r\n"
+        connection.sendall(head.encode() + TEXT)
+        return connection
+
+    before = folders()
+    with start(1 << 40) as connection:
+        assert b" 413 " in connection.recv(1000)
+    with start(1000):
+        until(lambda: folders() != before)
+    until(lambda: folders() == before)
+    for request, words in [
+        ({"content": TEXT, "params": {"usr": "who"}}, "usr: unknown field"),
+        ({"content": TEXT, "params": {"user": "nobody"}}, "they are 'who', 'what', 'verdict'"),
+        ({"content": TEXT, "params": {"encoding": "zlib"}}, "not an encoding"),
+        ({"files": {"file": TEXT}, "data": {"layout": "matrix"}}, "options in the URL's query"),
+    ]:
+        assert words in http.post("/v1/datasets", **request).json()["detail"]
+    assert folders() == before
+
+
+def test_a_frames_ids_reach_the_model(client):
+    frame = pd.DataFrame({"Item": ["007", "7", "NA"], "User": ["a", "a", "b"], "Stars": [1, 2, 3]})
+    assert set(client.fit(frame, rank=1).recommend("b").items) == {"007", "7"}
+
+
+def test_fit_says_how_it_read_the_file(cluster, tmp_path):
+    (tmp_path / "r.txt").write_bytes(TEXT)
+    line = ["fit", "r.txt", "--duplicates", "mean", "--url", cluster.url]
+    said = command(*line, cwd=tmp_path).stderr
+    for words in ("delimiter ';'", "decimal comma", "repeat a pair: 1", "their mean", "1 blank"):
+        assert words in said

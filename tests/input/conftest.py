@@ -1,0 +1,41 @@
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from coded_als._uploads import as_file
+from coded_als.api import ReadOptions
+from master_service.datasets.context import Limits
+from master_service.datasets.reader import read as read_file
+
+ROOMY = Limits(unpacked_bytes=1 << 26, side=10**6, id_length=100)
+
+
+@pytest.fixture(scope="session")
+def read():
+    """Reads text, bytes or a Python object as the master would."""
+
+    def read(data, **options):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "upload")
+            with as_file(data.encode() if isinstance(data, str) else data) as file:
+                path.write_bytes(file.read())
+            ratings, reading, notes = read_file(path, ReadOptions(**options), ROOMY)
+            users, items, matrix = (
+                ratings.user_ids.tolist(),
+                ratings.item_ids.tolist(),
+                ratings.matrix,
+            )
+            if isinstance(matrix, np.ndarray):
+                cells = np.ndenumerate(matrix)
+            else:
+                stored = matrix.tocoo()
+                cells = zip(zip(stored.row, stored.col, strict=True), stored.data, strict=True)
+            cells = {(users[row], items[column]): float(value) for (row, column), value in cells}
+        return SimpleNamespace(
+            cells=cells, users=users, items=items, reading=reading, notes=" | ".join(notes)
+        )
+
+    return read
