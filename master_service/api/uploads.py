@@ -1,7 +1,7 @@
 """Streams a request's file to disk, from a raw or a multipart body."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -27,7 +27,7 @@ async def receive_file(request: Request, path: Path, limit: int) -> None:
 
     with await asyncio.to_thread(path.open, "wb") as file:
         form = _OnePartForm(boundary, file) if boundary else None
-        write: Callable[[bytes], object] = form.write if form else file.write
+        write = form.writelines if form else file.writelines
         received, written, held = 0, 0, []
         async for chunk in request.stream():
             received += len(chunk)
@@ -35,9 +35,9 @@ async def receive_file(request: Request, path: Path, limit: int) -> None:
                 raise too_large
             held.append(chunk)
             if received - written >= _WRITE_BYTES:
-                await asyncio.to_thread(write, b"".join(held))
+                await asyncio.to_thread(write, held)
                 written, held = received, []
-        await asyncio.to_thread(write, b"".join(held))
+        await asyncio.to_thread(write, held)
     if form and not form.ended:
         raise Problem("the multipart body is cut short; send it again")
 
@@ -51,13 +51,13 @@ class _OnePartForm:
         self._boundary, self._file = boundary, file
         self._parser: MultipartParser | None = None
 
-    def write(self, data: bytes) -> None:
+    def writelines(self, chunks: Iterable[bytes]) -> None:
         try:
             self._parser = self._parser or MultipartParser(
                 self._boundary,
                 {"on_part_begin": self._begin, "on_part_data": self._data, "on_end": self._end},
             )
-            self._parser.write(data)
+            self._parser.write(b"".join(chunks))
         except FormParserError as error:
             raise Problem(f"the multipart body is malformed: {error}") from None
 

@@ -1,10 +1,10 @@
 """From a list of observed cells to a sparse matrix."""
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
 from coded_als.api._datasets import Duplicates
-from common.arrays import Array
+from common.arrays import Array, panels
 from common.errors import Problem
 from master_service.datasets.context import ReadContext
 from master_service.datasets.ratings import Ratings, Sparse
@@ -21,15 +21,48 @@ def assemble(
     """Zeros stay stored, since a rating of 0 is an observation."""
     context.limits.check_shape(*shape)
     rule = context.reading.duplicates = context.options.duplicates or default
-    matrix = coo_array((values, (rows, columns)), shape=shape).tocsr()
-    context.reading.merged = len(values) - matrix.nnz
-    if context.reading.merged:
-        cells = rows.astype(np.int64) * shape[1] + columns
+    if not _is_in_order(rows, columns):
+        cells = rows.astype(np.int64)
+        cells *= shape[1]
+        cells += columns
+        values = values[_sort(cells, shape[0] * shape[1])]
+        firsts = np.concatenate([[True], cells[1:] != cells[:-1]])
+        if merged := len(cells) - int(np.count_nonzero(firsts)):
+            values, cells = (
+                _merge(values.astype(float), np.flatnonzero(firsts), rule),
+                cells[firsts],
+            )
+        context.reading.merged = merged
+        rows, columns = np.empty((2, len(cells)), np.int32)
+        np.divmod(cells, shape[1], out=(rows, columns), casting="unsafe")
+    index = np.int32 if len(rows) < 2**31 else np.int64
+    starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)).astype(index)
+    return csr_array((compact(values), columns.astype(index, copy=False), starts), shape)
+
+
+def _is_in_order(rows: Array, columns: Array) -> bool:
+    """Most exports are, with no repeats, and need no sorting."""
+    for part in panels(len(rows), 1, 1 << 16):
+        down, across = (np.diff(index[part.start : part.stop + 1]) for index in (rows, columns))
+        if not ((down > 0) | ((down == 0) & (across > 0))).all():
+            return False
+    return True
+
+
+def _sort(cells: Array, limit: int) -> Array:
+    """Sorts them in place, keeping repeats in the file's order, and gives that permutation."""
+    bits = len(cells).bit_length()
+    if limit.bit_length() + bits > 63:
         order = np.argsort(cells, kind="stable")
-        starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
-        matrix.data = _merge(values[order].astype(np.float64), starts, rule)
-    matrix.data = compact(matrix.data)
-    return matrix
+        cells[:] = cells[order]
+        return order
+    # Each position rides in its cell's low bits: sorting is many times faster than argsort.
+    cells <<= bits
+    cells |= np.arange(len(cells))
+    cells.sort()
+    order = cells & ((1 << bits) - 1)
+    cells >>= bits
+    return order
 
 
 def from_dense(
@@ -52,9 +85,7 @@ def compact(values: Array) -> Array:
     with np.errstate(over="ignore"):
         single = values.astype(np.float32, copy=False)
     return (
-        single
-        if np.array_equal(single, values, equal_nan=True)
-        else values.astype(np.float64, copy=False)
+        single if single is values or (single == values).all() else values.astype(float, copy=False)
     )
 
 

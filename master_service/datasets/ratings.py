@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import polars as pl
 from scipy.sparse import csc_array, csr_array
 
 from coded_als._files import replacing
@@ -30,6 +31,22 @@ class Ratings:
     def entries(self) -> int:
         return int(self.matrix.size)
 
+    def sparse(self) -> Sparse:
+        """With every observed cell stored, zeros too."""
+        if not isinstance(self.matrix, np.ndarray):
+            return self.matrix
+        users, items = self.matrix.shape
+        columns, starts = (
+            np.tile(np.arange(items, dtype=np.int32), users),
+            items * np.arange(users + 1),
+        )
+        return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
+
+    def write_entries(self, path: Path) -> None:
+        cells = self.sparse().tocoo()
+        users, items = pl.Series(self.user_ids)[cells.row], pl.Series(self.item_ids)[cells.col]
+        pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(path)
+
     def save(self, folder: Path) -> None:
         matrix = self.matrix
         arrays: dict[str, Array] = {"user_ids": self.user_ids, "item_ids": self.item_ids}
@@ -53,3 +70,11 @@ class Ratings:
             return cls(mapped("matrix"), user_ids, item_ids)
         parts = mapped("values"), mapped("items"), mapped("starts")
         return cls(csr_array(parts, shape=(len(user_ids), len(item_ids))), user_ids, item_ids)
+
+
+def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
+    """Of each user, and of each item."""
+    users, items = matrix.shape
+    if isinstance(matrix, np.ndarray):
+        return np.full(users, items), np.full(items, users)
+    return np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=items)

@@ -34,6 +34,13 @@ def test_ids_come_back_as_given(read, write):
     assert read(write(rows)).cells == {(name, name): n for n, name in enumerate(ids)}
 
 
+@pytest.mark.parametrize("odd", ["007", "+7", "-0", "00", "99999999999", "x"])
+def test_an_odd_id_after_many_plain_ones_stays_itself(read, odd, monkeypatch):
+    monkeypatch.setattr(text_module, "CHUNK_BYTES", 8)
+    cells = read(f"{HEADER}7,1,1\n0,1,2\n{odd},1,3\n7,2,4\n").cells
+    assert cells == {("7", "1"): 1, ("0", "1"): 2, (odd, "1"): 3, ("7", "2"): 4}
+
+
 def test_long_numbers_survive_json_and_parquet(read):
     ids = [2**63 - 1, 2**63 - 2]
     records = [{"user": name, "item": 1, "rating": 1} for name in ids]

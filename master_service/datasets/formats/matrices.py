@@ -24,7 +24,7 @@ from master_service.datasets.tables.grid import Grid
 from master_service.datasets.tables.ids import positions
 from master_service.datasets.tables.numbers import absent_numbers
 
-BANNER = re.compile(rb"%MatrixMarket(?=\s+(matrix|vector)\s)", re.I)
+BANNER = re.compile(rb"%MatrixMarket(?=\W+(matrix|vector)\W)", re.I)
 
 
 def read_npy(path: Path, context: ReadContext) -> Ratings | Grid:

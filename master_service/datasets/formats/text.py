@@ -11,7 +11,7 @@ import charset_normalizer
 from common.errors import Problem
 from master_service.datasets.context import ReadContext
 
-CHUNK_BYTES = 16 << 20
+CHUNK_BYTES = 8 << 20
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, with which it begins

@@ -14,7 +14,7 @@ import polars as pl
 from common.errors import Problem
 from master_service.datasets.context import ReadContext, quoted
 from master_service.datasets.formats.archives import damaged
-from master_service.datasets.tables.grid import HEAD_ROWS, Grid, Row, grid_of_rows
+from master_service.datasets.tables.grid import HEAD_ROWS, Grid, Hints, Row, grid_of_rows
 
 _BATCH_CELLS = 8_000_000
 _SHEET_ROWS = 1 << 20  # Excel's own limit
@@ -47,7 +47,7 @@ def open_parquet(path: Path, context: ReadContext) -> Grid:
 def grid_of_frames(frames: Callable[[int], Iterator[pl.DataFrame]], names: list[str]) -> Grid:
     """`frames(step)` gives the table in pieces of that many rows."""
 
-    def batches(first: int, width: int) -> Iterator[pl.DataFrame]:
+    def batches(first: int, width: int, _: Hints) -> Iterator[pl.DataFrame]:
         number = 1
         for frame in frames(1 + _BATCH_CELLS // width):
             frame.columns = [str(position) for position in range(frame.width)]

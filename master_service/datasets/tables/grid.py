@@ -2,13 +2,15 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import polars as pl
 
 from common.errors import Problem
+
+Hints = Mapping[str, type[pl.DataType]]
 
 HEAD_ROWS = 300
 COMMENT_MARKS = ("#", "%", "//")
@@ -27,12 +29,13 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """`batches(first, width)` gives the rows from number `first` on, as frames with the columns
-    "0", "1", … and "number". An empty cell is null.
+    """`batches(first, width, hints)` gives the rows from number `first` on, as frames with the
+    columns "0", "1", … and "number". An empty cell is null. `hints` are the likely types of some
+    columns, which a format may use where they lose nothing.
     """
 
     head: list[Row]
-    batches: Callable[[int, int], Iterator[pl.DataFrame]]
+    batches: Callable[[int, int, Hints], Iterator[pl.DataFrame]]
     names: Sequence[str] | None = None  # where the format itself names the columns
     unit: str = "row"
 
@@ -45,7 +48,7 @@ def is_number(cell: str) -> bool:
 def grid_of_rows(
     rows: Callable[[], Iterable[Row]], unit: str, names: Sequence[str] | None = None
 ) -> Grid:
-    def batches(first: int, width: int) -> Iterator[pl.DataFrame]:
+    def batches(first: int, width: int, _: Hints) -> Iterator[pl.DataFrame]:
         return frames_of((row for row in rows() if row.number >= first), width, unit)
 
     return Grid(head_of(rows()), batches, names, unit)

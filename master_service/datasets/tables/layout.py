@@ -13,7 +13,7 @@ from common.errors import Problem
 from master_service.datasets.context import ReadContext, quoted
 from master_service.datasets.tables import names
 from master_service.datasets.tables.columns import Column, is_value
-from master_service.datasets.tables.grid import COMMENT_MARKS, Grid, Row, is_number
+from master_service.datasets.tables.grid import COMMENT_MARKS, Grid, Hints, Row, is_number
 
 _MOST_COLUMNS_JUDGED = 40
 
@@ -34,8 +34,8 @@ class Table:
     def columns(self) -> list[Column]:
         return _columns(self.body, self.width)
 
-    def batches(self) -> Iterator[pl.DataFrame]:
-        return self.grid.batches(self.first, self.width)
+    def batches(self, hints: Hints) -> Iterator[pl.DataFrame]:
+        return self.grid.batches(self.first, self.width, hints)
 
     def name(self, position: int) -> str:
         return (self.header[position] if self.header else "") or str(position)
@@ -165,7 +165,7 @@ def _layout(table: Table, options: ReadOptions) -> Layout:
 def _has_text_beside_a_matrix(columns: list[Column], header: Sequence[str]) -> bool:
     """Several columns of values, and one that cannot be ids where user or item would stand."""
     values = [column for column in columns if column.is_numeric and not column.is_time]
-    labelled = any(column.is_text and column.is_unique for column in columns)
+    labelled = any(c.is_unique and (c.is_text or c is columns[0]) for c in columns)
     no_ids = not all(column.could_be_ids for column in columns[:2])
     return (
         bool(header) and len(values) > 2 and labelled and no_ids and not names.find("value", header)

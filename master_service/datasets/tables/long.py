@@ -1,6 +1,7 @@
 """A table with a row for each rating."""
 
 import numpy as np
+import polars as pl
 
 from common.errors import Problem
 from master_service.datasets.context import ReadContext
@@ -20,7 +21,10 @@ def read_long(table: Table, context: ReadContext) -> Ratings:
     reading.value = None if value is None else table.name(value)
 
     users, items, parts = Ids("user", context), Ids("item", context), []
-    for batch in data_rows(table, context):
+    hints: dict[str, type[pl.DataType]] = {str(user): pl.Int32, str(item): pl.Int32}
+    if value is not None and context.options.decimal != ",":
+        hints[str(value)] = pl.Float64
+    for batch in data_rows(table, hints, context):
         values = np.ones(len(batch))
         if value is not None:
             values = read_values(batch[str(value)], table.places(batch, value), context)

@@ -39,9 +39,8 @@ def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
         numbers = _parse(cells, place, context)
     else:
         numbers = cells.cast(pl.Float64)
-    values = numbers.fill_null(0).to_numpy(writable=True)
-    values[absent_numbers(values, missing, place) | numbers.is_null().to_numpy()] = np.nan
-    return values
+    absent = absent_numbers(numbers.fill_null(0).to_numpy(), missing, place)
+    return np.where(absent, np.nan, numbers.to_numpy()) if absent.any() else numbers.to_numpy()
 
 
 def as_text(cells: pl.Series, place: Place) -> pl.Series:

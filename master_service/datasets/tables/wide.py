@@ -22,7 +22,7 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
     labelled = context.reading.row_labels = label is not None
     wanted = [n for n in range(table.width) if n != label and _holds_values(table, n, context)]
     row_ids, cells, height = Ids("row label", context), [], 0
-    for batch in data_rows(table, context):
+    for batch in data_rows(table, {}, context):
         if label is not None:
             row_ids.add(batch[str(label)], table.places(batch, label))
         block = _values(table, batch, wanted, context)
