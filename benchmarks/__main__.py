@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.harness import Setup, hardware, print_table
 
-SUITES = ["stragglers", "endurance", "reading"]
+SUITES = ["stragglers", "endurance", "reading", "quality", "serving"]
 ON_REQUEST = ["paper", "delay", "simulation"]
 
 

@@ -55,7 +55,7 @@ class Figure:
         bounds = [(sign, b) for sign, b in (("≤", self.at_most), ("≥", self.at_least)) if b]
         target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds)
         verdict = "" if self.holds else " MISSED"
-        return [self.what, f"{self.value:.3g}", target + verdict, self.detail]
+        return [self.what, f"{self.value:.4g}", target + verdict, self.detail]
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

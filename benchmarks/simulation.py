@@ -42,7 +42,7 @@ def measure(_: Setup) -> Iterator[Figure]:
         time.plot(
             _SIZES, [each.transfer_seconds for each in slow], "--", label="transfer, 10 Gbit/s"
         )
-        accuracy.plot(_SIZES, at_h_star, "o-", label="h* (levels off near 1e7)")
+        accuracy.plot(_SIZES, at_h_star, "o-", label="h* (capped at 1e7)")
         accuracy.plot(_SIZES, [each.amplification for each in slow], "o-", label="planner's choice")
         accuracy.axhline(AMPLIFICATION_LIMIT["float64"], color="gray", label="float64's limit")
 

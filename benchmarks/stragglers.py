@@ -1,6 +1,7 @@
 """What stragglers cost a job at W = 7, s = 2."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from benchmarks.harness import Figure, Setup, frozen, in_turn, ratio, timed_job
@@ -12,7 +13,7 @@ _JOB: dict[str, Any] = {"rank": 32, "solver": "als", "tolerance": 0, "max_iterat
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
-    yield _frozen_workers(setup, "coded", at_most=1.15)
+    yield from _frozen_workers(setup)
 
     coded, waiting = race(setup, delay=1)
     what = "waiting for all / coded, one answer in ten late by 1 s"
@@ -26,18 +27,35 @@ def race(setup: Setup, delay: float) -> list[list[float]]:
         return in_turn(
             setup.repeats,
             lambda: timed_job(client, dataset, scheme="coded", stragglers=2, **_JOB)[0],
-            lambda: timed_job(client, dataset, scheme="coded", stragglers=0, **_JOB)[0],
+            lambda: timed_job(client, dataset, scheme="replicated", stragglers=0, **_JOB)[0],
         )
 
 
-def _frozen_workers(setup: Setup, scheme: str, at_most: float) -> Figure:
+def _frozen_workers(setup: Setup) -> Iterator[Figure]:
     with Cluster(7) as cluster, Client(cluster.url) as client:
-        dataset = client.upload(setup.ratings_file(SIZE))
+        dataset = client.upload(setup.ratings_file())
+        healthy_jobs = []
 
-        def run(stopped: int) -> float:
+        def run(stopped: int, options: dict[str, Any]) -> float:
             cluster.wait_until_ready()
             with frozen(cluster.workers[:stopped]):
-                return timed_job(client, dataset, scheme=scheme, stragglers=2, **_JOB)[0]
+                seconds, job = timed_job(client, dataset, stragglers=2, **options)
+            if not stopped and job.spec.scheme != "coded":
+                healthy_jobs.append(job)
+            return seconds
 
-        healthy, hurt = in_turn(setup.repeats, lambda: run(0), lambda: run(2))
-    return ratio(f"{scheme}: two workers frozen / healthy", hurt, healthy, at_most=at_most)
+        implicit = {"objective": "implicit", "rank": 64, "tolerance": 0, "max_iterations": 15}
+        for name, options, bound in (
+            ("coded", _JOB | {"scheme": "coded"}, 1.15),
+            ("replicated", implicit, 1.25),
+        ):
+            healthy, hurt = in_turn(
+                setup.repeats, partial(run, 0, options), partial(run, 2, options)
+            )
+            yield ratio(f"{name}: two workers frozen / healthy", hurt, healthy, at_most=bound)
+
+        rounds = [record for job in healthy_jobs[1:] for record in client.rounds(job)]
+        blocks = sum(record.threshold for record in rounds)
+        twice = sum(len(record.answers) for record in rounds) - blocks
+        what = "replicated, healthy: share of blocks asked twice"
+        yield Figure(what, twice / blocks, at_most=0.1, detail=f"{twice} of {blocks}")

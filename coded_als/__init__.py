@@ -4,9 +4,9 @@ The names below and those in `coded_als.api` are public. Modules with a leading 
 """
 
 from coded_als._client import Client
-from coded_als._errors import ApiError, CodedALSError, JobFailed
+from coded_als._errors import ApiError, CodedALSError, JobFailed, UnknownId
 from coded_als._local import local_cluster
-from coded_als._model import Model, Recommendations
+from coded_als._model import Model
 
 __all__ = [
     "ApiError",
@@ -14,6 +14,6 @@ __all__ = [
     "CodedALSError",
     "JobFailed",
     "Model",
-    "Recommendations",
+    "UnknownId",
     "local_cluster",
 ]

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -15,6 +15,9 @@ from coded_als import api
 from coded_als._errors import ApiError, CodedALSError, JobFailed, checked
 from coded_als._model import Model
 from coded_als._uploads import as_file
+
+if TYPE_CHECKING:
+    import polars
 
 _Document = TypeVar("_Document", bound=BaseModel)
 _UPLOAD_PIECE = 1 << 20
@@ -91,6 +94,14 @@ class Client:
         with as_file(data) as file:
             pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")
             return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
+
+    def entries(self, dataset: api.Dataset | str) -> "polars.DataFrame":
+        """The dataset as it was read, with the columns user, item and value."""
+        import polars
+
+        return polars.read_parquet(
+            self._send("GET", _path("datasets", dataset, "/entries")).content
+        )
 
     def submit(
         self, dataset: api.Dataset | str, *, idempotency_key: str | None = None, **options: Any

@@ -24,6 +24,10 @@ class ApiError(CodedALSError):
         return self.detail
 
 
+class UnknownId(CodedALSError):
+    """The model knows nothing of this user or item."""
+
+
 class JobFailed(CodedALSError):
     """A job ended without a model."""
 

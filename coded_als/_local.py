@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from coded_als._client import Client
 from coded_als._errors import CodedALSError
@@ -43,6 +43,13 @@ def local_cluster(
     }
     with Cluster(workers, port, settings) as cluster:
         yield cluster.url
+
+
+def read_entries(data: object, options: Mapping[str, Any]) -> tuple[list[str], list[str], Any]:
+    """The users, items and values that a master reads in `data`."""
+    with Cluster(0) as cluster, Client(cluster.url) as client:
+        entries = client.entries(client.upload(data, **options))
+    return entries["user"].to_list(), entries["item"].to_list(), entries["value"].to_numpy()
 
 
 class Service:

@@ -1,8 +1,10 @@
 """Array vocabulary shared by the codes, the wire format and the kernels."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -17,3 +19,10 @@ def panels(rows: int, row_cost: float, budget: float) -> Iterator[slice]:
     step = max(1, int(budget / max(row_cost, 1)))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
+
+
+def balanced_slices(starts: Array, count: int) -> list[slice]:
+    """Cut a CSR matrix's rows into at most `count` slices of about equal work."""
+    work = starts + 4 * np.arange(len(starts))  # a row costs about as much as four entries
+    cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(cuts) if start < stop]

@@ -97,15 +97,17 @@ class EntangledCode:
         """That of `decoding` when, of evenly spread workers, those at these angles are missing.
 
         Over all W angles the basis is orthogonal, so Woodbury's identity leaves a problem of the
-        size of `missing` instead of K. Rounding makes the result level off near 1e7.
+        size of `missing` instead of K. Rounding hides anything beyond 1e7, which is then returned.
         """
         if not len(missing):
             return 1.0
         rows = basis(self.threshold, missing)
         values, vectors = np.linalg.eigh(np.eye(len(missing)) - rows @ rows.T / workers)
-        excess = vectors.T @ self._selectors(missing) / np.sqrt(np.maximum(values, 1e-15))[:, None]
+        if values[0] < 1e-14:
+            return 1e7
+        excess = vectors.T @ self._selectors(missing) / np.sqrt(values)[:, None]
         squared = 1 + float(np.linalg.norm(excess, 2)) ** 2 / workers
-        return math.sqrt(squared * (workers - len(missing)) / workers)
+        return min(1e7, math.sqrt(squared * (workers - len(missing)) / workers))
 
     def decode(self, decoding: Decoding, answers: Sequence[Array], shape: tuple[int, int]) -> Array:
         """AᵀB, with the padding cut off to leave `shape`."""

@@ -4,7 +4,7 @@ A *seat* is one worker's place in one plan. Its id is never reused, and everythi
 holds is filed under it, so a share of an old plan cannot enter a product of a new one.
 """
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -18,7 +18,29 @@ class Product(BaseModel, frozen=True, extra="forbid"):
     transpose: bool = True
 
 
-Kernel = Product
+class Gram(BaseModel, frozen=True, extra="forbid"):
+    """blockᵀ · block · `B`. The block is dense `rows`, or CSR `starts`, `columns` and `values`."""
+
+    name: Literal["gram"] = "gram"
+
+
+class Solve(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """Improves the `guess` for each row of a CSR block, against the `fixed` factor.
+
+    The answer has one more column, for each row's loss. Explicit ratings are fitted less the
+    `offsets` of their columns, with λ times the row's count. Implicit ones have an `alpha`, and a
+    plain λ that also stands for the absent cells: the master whitens `fixed` to make it so.
+    """
+
+    name: Literal["solve"] = "solve"
+    regularization: float = Field(ge=0)
+    steps: int = Field(ge=1, le=2000)
+    alpha: float | None = Field(None, ge=0)
+    bias_regularization: float | None = Field(None, ge=0, description="For the last coordinate.")
+    nonnegative: bool = False
+
+
+Kernel = Annotated[Product | Gram | Solve, Field(discriminator="name")]
 
 
 class Task(BaseModel, frozen=True, extra="forbid"):

@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import threading
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ from starlette.requests import ClientDisconnect
 from common.arrays import Array
 from common.messages import Effort, Kernel
 from worker_service import kernels
+from worker_service.kernels.panels import Panels
 from worker_service.settings import WorkerSettings
 
 
@@ -25,14 +25,14 @@ class Engine:
     async def answer(
         self, kernel: Kernel, inputs: Mapping[str, Array], caller_left: asyncio.Future[Any]
     ) -> tuple[Effort, Array]:
-        stop = threading.Event()
-        work = asyncio.wrap_future(self._thread.submit(_timed, kernel, inputs, stop))
+        panels = Panels(self._settings.threads)
+        work = asyncio.wrap_future(self._thread.submit(_timed, kernel, inputs, panels))
         try:
             await asyncio.wait([work, caller_left], return_when=asyncio.FIRST_COMPLETED)
             if not work.done():
                 raise ClientDisconnect
         finally:
-            stop.set()
+            panels.stop.set()
             work.cancel()
         answer = work.result()
         if random.random() < self._settings.slow_probability:
@@ -40,10 +40,8 @@ class Engine:
         return answer
 
 
-def _timed(
-    kernel: Kernel, inputs: Mapping[str, Array], stop: threading.Event
-) -> tuple[Effort, Array]:
+def _timed(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> tuple[Effort, Array]:
     wall, processor = time.perf_counter(), time.thread_time()
-    result = kernels.apply(kernel, inputs, stop)
+    result = kernels.apply(kernel, inputs, panels)
     effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)
     return effort, result

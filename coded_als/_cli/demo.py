@@ -16,7 +16,7 @@ from coded_als._synthetic import generate
 _JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 20, "tolerance": 0}
 _RUNS: dict[str, dict[str, Any]] = {
     "coded": {"scheme": "coded", "stragglers": 2},
-    "uncoded": {"stragglers": 0},
+    "uncoded": {"scheme": "replicated", "stragglers": 0},
 }
 
 

@@ -10,6 +10,7 @@ import typer
 from coded_als._cli.flags import Json, Url, fields_of, flags_of
 from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
+from coded_als._cli.serving import print_evaluation
 from coded_als._client import Client
 from coded_als._errors import CodedALSError, checked
 from coded_als._local import local_cluster
@@ -51,6 +52,8 @@ def fit(
         f"{printable(out)}: loss {job.loss:.8g}, {ending} after {job.iteration} iterations "
         f"in {job.seconds['total']:.2f} s"
     )
+    if job.metrics:
+        print_evaluation(job.metrics)
 
 
 def describe_dataset(dataset: Dataset) -> None:

@@ -1,28 +1,167 @@
 """Commands that need a model file and no cluster."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Json
-from coded_als._cli.output import print_json, printable
+from coded_als._cli.flags import Json, flags_of
+from coded_als._cli.output import print_json, print_table, printable, say
+from coded_als._errors import CodedALSError
 from coded_als._model import Model
+from coded_als.api import Evaluation, Metrics, ReadOptions
+
+ModelFile = Annotated[Path, typer.Argument(help="A file that `fit` wrote.")]
+User = Annotated[str, typer.Argument(help="The user's id.")]
+Item = Annotated[str, typer.Argument(help="The item's id.")]
+Count = Annotated[int, typer.Option("-n", help="How many.")]
+Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. Repeatable.")]
+Candidate = Annotated[list[str] | None, typer.Option(help="An item to choose among. Repeatable.")]
+IncludeSeen = Annotated[bool, typer.Option("--include-seen", help="Keep items already rated.")]
 
 
 def recommend(
-    model: Annotated[Path, typer.Argument(help="A file that `fit` wrote.")],
-    user: Annotated[str, typer.Argument(help="The user's id.")],
-    n: Annotated[int, typer.Option("-n", help="How many items.")] = 10,
+    model: ModelFile,
+    users: Annotated[list[str] | None, typer.Argument(help="One user's id, or several.")] = None,
+    n: Count = 10,
+    history: Annotated[
+        list[str] | None,
+        typer.Option(help="ITEM=VALUE of a new user, in place of ids. Repeatable."),
+    ] = None,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
+    include_seen: IncludeSeen = False,
     json: Json = False,
 ) -> None:
-    """Print a user's best unseen items, with their scores.
+    """Print the best unseen items, with their scores.
 
     Example: `coded-als recommend model.npz 42 -n 10`
     """
-    found = Model.load(model).recommend(user, n)
+    if bool(users) == bool(history):
+        raise CodedALSError("give either a user's id or --history")
+    filters = {"exclude": exclude or (), "candidates": candidate, "include_seen": include_seen}
+    loaded = Model.load(model)
+    if history:
+        results = [loaded.recommend_for_history(dict(map(_entry, history)), n, **filters)]
+    else:
+        results = loaded.recommend_many(users or [], n, **filters)
+    for found in results:
+        if not found.known:
+            whom = "this history" if history else f"the user {found.user!r}"
+            say(f"The model knows nothing of {whom}. These are the most-rated items, with counts.")
+        if not json:
+            _print_scores(found, f"{printable(found.user)}\t" if len(results) > 1 else "")
+    if results[0].unknown_items:
+        say(f"Unknown items, left out: {', '.join(results[0].unknown_items)}")
+    if json:
+        print_json({"results": results})
+
+
+def export(
+    model: ModelFile,
+    out: Annotated[Path, typer.Argument(help="A .csv or .parquet file to write.")],
+    n: Count = 10,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
+    include_seen: IncludeSeen = False,
+) -> None:
+    """Write every user's recommendations to a file.
+
+    Example: `coded-als export model.npz recommendations.parquet -n 20`
+    """
+    loaded = Model.load(model)
+    loaded.export(out, n, exclude=exclude or (), candidates=candidate, include_seen=include_seen)
+
+
+def similar(
+    model: ModelFile,
+    item: Annotated[str, typer.Argument(help="An item's id; with --users, a user's.")],
+    n: Count = 10,
+    users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
+    json: Json = False,
+) -> None:
+    """Print an item's nearest neighbours, with their cosines.
+
+    Example: `coded-als similar model.npz 318`
+    """
+    loaded = Model.load(model)
+    found = loaded.similar_users(item, n) if users else loaded.similar_items(item, n)
+    if json:
+        print_json(found)
+    else:
+        _print_scores(zip(found.ids, found.scores, strict=True))
+
+
+def predict(model: ModelFile, user: User, item: Item, json: Json = False) -> None:
+    """Print one user's score for one item.
+
+    Example: `coded-als predict model.npz 42 318`
+    """
+    found = Model.load(model).predict([user], [item])
+    if json:
+        print_json(found)
+    elif found.scores[0] is None:
+        what = f"user {user!r}" if found.unknown_users else f"item {item!r}"
+        raise CodedALSError(f"the {what} had no rating in this model's training")
+    else:
+        print(f"{found.scores[0]:.4f}")
+
+
+def explain(model: ModelFile, user: User, item: Item, n: Count = 10, json: Json = False) -> None:
+    """Print which of a user's ratings add most to an item's score.
+
+    Example: `coded-als explain model.npz 42 318`
+    """
+    found = Model.load(model).explain(user, item)
     if json:
         print_json(found)
         return
-    for item, score in zip(found.items, found.scores, strict=True):
-        print(f"{printable(item)}\t{score:.4f}")
+    rest = sum(found.contributions[n:]) + found.remainder
+    _print_scores(list(zip(found.items, found.contributions, strict=True))[:n])
+    _print_scores([("(baseline)", found.baseline), ("(the rest)", rest), ("(score)", found.score)])
+
+
+@flags_of(ReadOptions, "Reading the file")
+def evaluate(
+    model: ModelFile,
+    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Test ratings.")],
+    k: Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")] = 10,
+    relevant_from: Annotated[float | None, typer.Option(help="The least relevant value.")] = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Measure a model on test ratings, beside the most-popular baseline.
+
+    Example: `coded-als evaluate model.npz test.csv -k 10`
+    """
+    found = Model.load(model).evaluate(file, k, relevant_from=relevant_from, **reading)
+    (print_json if json else print_evaluation)(found)
+
+
+def print_evaluation(found: Evaluation) -> None:
+    def row(name: str, metrics: Metrics) -> list[object]:
+        values = (getattr(metrics, field) for field in Metrics.model_fields)
+        return [name, *(None if value is None else f"{value:.4f}" for value in values)]
+
+    header = [
+        name if name in ("rmse", "mae") else f"{name}@{found.k}" for name in Metrics.model_fields
+    ]
+    print_table(["", *header], [row("model", found), row("popular", found.popular)])
+    print(
+        f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} are also in training; "
+        f"{found.unknown_rows:,} left out as unknown."
+    )
+
+
+def _entry(text: str) -> tuple[str, float]:
+    item, equals, value = text.rpartition("=")
+    try:
+        return (item, float(value)) if equals else (text, 1.0)
+    except ValueError:
+        raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
+
+
+def _print_scores(pairs: Iterable[tuple[str, float]], prefix: str = "") -> None:
+    for name, score in pairs:
+        print(f"{prefix}{printable(name)}\t{score:.4f}")

@@ -5,6 +5,7 @@ from pydantic import Field
 from coded_als.api._base import Document, Page, Stored
 from coded_als.api._options import JobOptions
 from coded_als.api._plans import Plan
+from coded_als.api._serving import Evaluation
 
 
 class JobSpec(JobOptions):
@@ -25,7 +26,8 @@ class Job(Stored):
     converged: bool = False
     seconds: dict[str, float] = Field(default_factory=dict)
     """By phase, and as `total`, which leaves out the time in the queue."""
-    metrics: dict[str, float] | None = None
+    metrics: Evaluation | None = None
+    """On the entries that `holdout` kept back, at k = 10."""
     notes: list[str] = Field(default_factory=list)
     error: str | None = None
     model: str | None = None
@@ -43,6 +45,8 @@ class Answer(Document):
     """What became of one request to one worker. Times count from the round's start."""
 
     worker: str
+    block: int | None = None
+    """Which block of rows, under the replicated scheme."""
     outcome: Literal["used", "cancelled", "failed"]
     asked: float
     ended: float

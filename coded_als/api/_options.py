@@ -1,32 +1,82 @@
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from coded_als.api._base import Request
+
+# Options that mean nothing to the other objectives.
+_ONLY_FOR = {
+    "full": ["h", "user_damping", "item_damping"],
+    "implicit": ["alpha"],
+    "explicit": ["biases", "bias_regularization", "nonnegative"],
+}
 
 
 class JobOptions(Request):
     """What to factor for, and how."""
 
-    objective: Literal["full"] = "full"
-    """full: every cell counts, and an absent one is 0."""
+    objective: Literal["full", "implicit", "explicit"] = "full"
+    """full: an absent cell is 0. implicit: clicks or plays. explicit: predict observed ratings."""
     rank: int = Field(32, ge=1, le=1024)
     """How many factors each user and item gets."""
     regularization: float | None = Field(None, ge=0, le=1e12)
-    """λ. By default 0."""
+    """λ. By default 0 for full, 20 for implicit, and 0.15 (times the row's count) for explicit."""
     max_iterations: int = Field(50, ge=1, le=100_000)
     """Stop after this many iterations."""
     tolerance: float = Field(1e-4, ge=0, le=1)
     """Stop when the loss falls by less than this share; 0 runs every iteration."""
     seed: int = Field(0, ge=0, lt=2**63)
-    """Seeds the starting factors."""
+    """Seeds the starting factors and the holdout."""
+    holdout: float | None = Field(None, ge=0, lt=1)
+    """The share of entries to keep back and measure the model on."""
+    initial_model: str | None = None
+    """The id of a model of the same rank to start from, matched by user and item id."""
+
+    binary: bool = False
+    """Count every entry as 1."""
+    user_damping: float = Field(0, ge=0, le=1)
+    """For full: weight a user's cells by their count of entries to the power of -2 times this."""
+    item_damping: float = Field(0, ge=0, le=1)
+    """For full: the same for items."""
+    alpha: float = Field(1, ge=0, le=1e6)
+    """For implicit: an entry r has the confidence 1 + alpha·|r|."""
+    biases: bool = True
+    """For explicit: fit a mean, and a bias for each user and item."""
+    bias_regularization: float = Field(5, ge=0, le=1e12)
+    """For explicit: the penalty on each squared bias."""
+    nonnegative: bool = False
+    """For explicit: keep the factors at 0 or above."""
+    inner_steps: int | None = Field(None, ge=1, le=2000)
+    """For implicit and explicit: conjugate-gradient steps for each row. By default 1 and 3."""
+
     stragglers: int | None = Field(None, ge=0, le=10_000)
     """How many late or lost workers a round must outrun. By default a fifth, rounded up."""
-    scheme: Literal["auto", "coded"] = "auto"
-    """How the work is made redundant."""
+    scheme: Literal["auto", "coded", "replicated"] = "auto"
+    """How the work is made redundant. Only full can be coded."""
     h: int | None = Field(None, ge=1, le=100)
     """Force the paper's h×h partition, which needs h² + h − 1 answers."""
     solver: Literal["auto", "als", "paper"] = "auto"
-    """For the full objective. als codes the one large product; paper codes every product."""
+    """For full. als sends the one large product to the workers; paper codes every product."""
     precision: Literal["auto", "float32", "float64"] = "auto"
     """The arithmetic of shares and answers."""
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        for objective, names in _ONLY_FOR.items():
+            for name in names if objective != self.objective else []:
+                if getattr(self, name) != JobOptions.model_fields[name].default:
+                    raise ValueError(f"{name} is for objective={objective}, not {self.objective}")
+        if self.objective != "full" and (
+            self.scheme == "coded" or self.solver not in ("auto", "als")
+        ):
+            raise ValueError(
+                f"{self.objective} is not linear in the data, so it cannot be coded and has one "
+                "solver; leave scheme and solver at auto"
+            )
+        if self.scheme == "replicated" and (self.h or self.solver == "paper"):
+            raise ValueError("h and solver=paper need the coded scheme; leave scheme at auto")
+        if self.objective == "full" and self.inner_steps:
+            raise ValueError("inner_steps is for the implicit and explicit objectives")
+        if self.objective == "explicit" and self.binary:
+            raise ValueError("binary would leave explicit nothing to predict; use implicit or full")
+        return self

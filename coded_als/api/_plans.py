@@ -12,11 +12,11 @@ class Plan(Document):
     scheme: Literal["coded", "replicated"]
     workers: int
     threshold: int
-    """K: how many answers end a round."""
+    """K: any this many workers suffice for a round."""
     stragglers: int
     """s: how many workers may be late or lost without holding a round up."""
     p: int
-    """Into how many blocks the product's rows are cut."""
+    """Into how many blocks the product's rows are cut; or the data's, if replicated."""
     r: int
     """Into how many blocks the operand's rows are cut."""
     redundancy: float
@@ -74,14 +74,14 @@ class Partition(Document):
     amplification: float
     """Of rounding error, with s workers missing at random: the largest of five draws."""
     worst_amplification: float
-    """With s neighbours missing. Both level off near 1e7."""
+    """With s neighbours missing. Both are capped at 1e7."""
     compute_seconds: float
     """Until the K-th of W − s workers has computed."""
     transfer_seconds: float
     round_seconds: float
     """The two above, and the master's arithmetic."""
     job_seconds: float
-    """Loading the shares, and the expected rounds. The planner minimises this."""
+    """Forming D, loading the shares, and the expected rounds. The planner minimises this."""
     obstacle: str | None = None
     """Why the planner would not choose it."""
     is_h_star: bool = False

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from fastapi import FastAPI
 
 from common.service import create_service
-from master_service.api import cluster, datasets, jobs, models
+from master_service.api import cluster, datasets, jobs, models, serving
 from master_service.api.state import MasterState
 from master_service.cluster.link import Link
 from master_service.cluster.pool import Pool
@@ -32,6 +32,6 @@ def create_app(settings: MasterSettings) -> FastAPI:
         await link.close()
 
     app = create_service("coded-als master", settings, lifespan=lifespan)
-    for routes in (datasets, jobs, models, cluster):
+    for routes in (datasets, jobs, models, serving, cluster):
         app.include_router(routes.router)
     return app

@@ -21,10 +21,12 @@ async def list_workers(master: Master) -> WorkerList:
 @router.post("/v1/plans")
 def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     """The plan that such a job would get, and its alternatives. Nothing runs."""
-    users, items, entries = request.users or 0, request.items or 0, request.entries
     if request.dataset:
-        dataset = master.folder.datasets.records.get(request.dataset)
-        users, items, entries = dataset.users, dataset.items, dataset.entries
+        workload = Workload.of(master.folder.datasets.records.get(request.dataset), request)
+    else:
+        users, items = request.users or 1, request.items or 1
+        entries = min(request.entries or users * items, users * items)
+        workload = Workload(users, items, entries, request, is_matrix=not request.entries)
     fleet = fleet_of(master.pool.members(request.stragglers))
     fleet = replace(
         fleet,
@@ -33,7 +35,7 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
         memory=request.worker_memory or fleet.memory,
         bandwidth=request.bandwidth or fleet.bandwidth,
     )
-    return report(Workload(users, items, entries or users * items, request), fleet)
+    return report(workload, fleet)
 
 
 @router.get("/healthz")

@@ -2,12 +2,15 @@ import asyncio
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
+from fastapi.responses import StreamingResponse
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
+from master_service.api.downloads import download
 from master_service.api.state import Limit, Master, Offset
 from master_service.api.uploads import receive_file
 from master_service.datasets.context import Limits
 from master_service.datasets.ingest import ingest
+from master_service.datasets.ratings import Ratings
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
 
@@ -42,6 +45,13 @@ def list_datasets(master: Master, limit: Limit = 100, offset: Offset = 0) -> Dat
 @router.get("/{id}")
 def get_dataset(id: str, master: Master) -> Dataset:
     return master.folder.datasets.records.get(id)
+
+
+@router.get("/{id}/entries", response_class=StreamingResponse)
+def download_entries(id: str, master: Master) -> StreamingResponse:
+    """The dataset as it was read: Parquet, with the columns user, item and value."""
+    ratings = Ratings.load(master.folder.datasets.folder(id))
+    return download(master, "entries.parquet", ratings.write_entries)
 
 
 @router.delete("/{id}", status_code=204)

@@ -3,7 +3,6 @@ from fastapi.responses import FileResponse
 
 from coded_als.api import ModelInfo, ModelPage
 from master_service.api.state import Limit, Master, Offset
-from master_service.jobs.run import MODEL_FILE
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 
@@ -29,7 +28,6 @@ def delete_model(id: str, master: Master) -> None:
 @router.get("/{id}/factors", response_class=FileResponse)
 def download_model(id: str, master: Master) -> FileResponse:
     """The model as a NumPy `.npz` file."""
-    folder = master.folder.models.folder(id)
-    return FileResponse(
-        folder / MODEL_FILE, media_type="application/octet-stream", filename=f"{folder.name}.npz"
-    )
+    path = master.folder.models.path(id)
+    name = f"{path.parent.name}.npz"
+    return FileResponse(path, media_type="application/octet-stream", filename=name)

@@ -35,6 +35,7 @@ class Ask:
     operands: Mapping[str, Array]
     answer_shape: tuple[int, ...]
     multiplications: float = 0  # in float64; tells the worker's speed
+    block: int | None = None
 
 
 @dataclass

@@ -4,12 +4,41 @@ import asyncio
 import math
 import time
 from collections import deque
+from dataclasses import dataclass
 
 from coded_als import api
 from common.messages import Health
 from master_service.cluster.link import Unreachable
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures overhead
+
+
+@dataclass
+class Standing:
+    """Whether a worker has been late with its blocks. Probes cannot tell: they need no computing.
+
+    A slow worker is given a spare copy of a block now and then, ever more rarely, and has
+    recovered once it answers one in time.
+    """
+
+    strikes: int = 0
+    _rounds_to_trial: int = 0
+
+    @property
+    def slow(self) -> bool:
+        return self.strikes > 0
+
+    def was_late(self) -> None:
+        self._rounds_to_trial = 2 ** min(self.strikes, 5)
+        self.strikes += 1
+
+    def was_in_time(self) -> None:
+        self.strikes = 0
+
+    def is_due_a_trial(self) -> bool:
+        """Asked once in each round."""
+        self._rounds_to_trial -= 1
+        return self.slow and self._rounds_to_trial < 0
 
 
 class Worker:
@@ -23,6 +52,7 @@ class Worker:
         self.error: str | None = "not probed yet"
         self.seats: set[str] = set()
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
+        self.standing = Standing()
         self._timeout = timeout
         self._latency: float | None = None
         self._lost_at = -math.inf

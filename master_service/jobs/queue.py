@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec
-from common.errors import Conflict
+from common.errors import Conflict, Problem
 from master_service.cluster.pool import Pool, fleet_of
 from master_service.cluster.team import Team
 from master_service.jobs.recorder import Recorder
@@ -38,7 +38,11 @@ class JobQueue:
             if repeated := self.store.repeated(spec, idempotency_key):
                 return repeated
             dataset = self._folder.datasets.records.get(spec.dataset)
-            workload = Workload(dataset.users, dataset.items, dataset.entries, spec)
+            if spec.initial_model is not None:
+                initial = self._folder.models.records.get(spec.initial_model)
+                if initial.rank != spec.rank:
+                    raise Problem(f"{initial.id} has rank {initial.rank}; set rank to the same")
+            workload = Workload.of(dataset, spec)
             plan = make_plan(workload, fleet_of(self._pool.members(spec.stragglers)))
             job = Job(id=self.store.new_id(), spec=spec, plan=plan)
             self.store.add(job, idempotency_key)
@@ -60,7 +64,7 @@ class JobQueue:
         """Guards the deletion of a job, dataset or model."""
         with self._changed:
             for job in self.store.unfinished():
-                if record_id in (job.id, job.spec.dataset):
+                if record_id in (job.id, job.spec.dataset, job.spec.initial_model):
                     raise Conflict(f"{job.id} is {job.state} and needs this; cancel it first")
             yield
 

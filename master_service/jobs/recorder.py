@@ -66,6 +66,7 @@ class Recorder:
 def _answer(attempt: Attempt, outcome: Outcome) -> Answer:
     return Answer(
         worker=attempt.ask.seat.worker.address,
+        block=attempt.ask.block,
         outcome="failed" if attempt.error else "cancelled" if attempt.result is None else "used",
         asked=round(attempt.asked, 6),
         ended=round(outcome.seconds if attempt.ended is None else attempt.ended, 6),

@@ -9,11 +9,11 @@ from master_service.cluster.team import Stopped, Team
 from master_service.datasets.ratings import Ratings
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
+from master_service.planning.inputs import Workload
 from master_service.storage.folder import DataFolder
+from master_service.storage.models import MODEL_FILE
 from master_service.training.context import Context
 from master_service.training.trainer import train
-
-MODEL_FILE = "model.npz"
 
 
 class Run:
@@ -47,7 +47,10 @@ class Run:
     def _train_and_store(self) -> None:
         job, models = self.job, self._folder.models
         ratings = Ratings.load(self._folder.datasets.folder(job.spec.dataset))
-        model, factors = train(ratings, Context(job.spec, self._team, self._recorder))
+        initial = models.load(job.spec.initial_model) if job.spec.initial_model else None
+        workload = Workload.of(self._folder.datasets.records.get(job.spec.dataset), job.spec)
+        context = Context(workload, self._team, self._recorder)
+        model, converged = train(ratings, initial._parts if initial else None, context)
         with models.new_folder() as folder:
             model.save(folder / MODEL_FILE)
             self._team.check()
@@ -60,7 +63,11 @@ class Run:
                 items=len(model.item_ids),
             )
             job.state, job.model = "succeeded", info.id
-            job.loss, job.converged = factors.loss, factors.converged
+            job.loss, job.metrics, job.converged = (
+                model.training.loss,
+                model.training.metrics,
+                converged,
+            )
             with self._store.database.transaction():
                 models.records.put(info)
                 self._end()

@@ -11,7 +11,7 @@ _MOST_WORKERS_TO_LIST = 128
 _MOST_SAMPLED = 24
 
 
-def allowed(workload: Workload, fleet: Fleet) -> list[Candidate]:
+def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Candidate]:
     """Those that the job's options allow, fastest first. They may not fit or decode."""
     options = workload.options
     codes = feasible_codes(fleet.workers - workload.stragglers(fleet.workers))
@@ -19,16 +19,23 @@ def allowed(workload: Workload, fleet: Fleet) -> list[Candidate]:
         codes = [code for code in codes if code.p == code.r == options.h]
     elif options.solver == "paper":
         codes = [code for code in codes if code.p == code.r]
-    candidates = [Candidate(code, _precision(workload), workload, fleet) for code in codes]
+    candidates = [Candidate(code, precision, workload, fleet) for code in codes]
     return sorted(candidates, key=lambda candidate: candidate.job_seconds)
 
 
 def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
-    """The fastest that fits and decodes well."""
+    """The fastest that fits and decodes well, in any precision that the job allows."""
+    found = (_fastest(workload, fleet, precision) for precision in workload.precisions)
+    return min(filter(None, found), key=lambda candidate: candidate.job_seconds, default=None)
+
+
+def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidate | None:
+    # With h and precision both fixed there is no choice left, and the round's guard must do.
+    is_forced = workload.options.h and precision == workload.precisions[-1]
     hopeless = fleet.workers + 1  # a code decodes no better than one with a lower threshold
-    for candidate in allowed(workload, fleet):
+    for candidate in allowed(workload, fleet, precision):
         if candidate.fits and candidate.code.threshold < hopeless:
-            if workload.options.h or candidate.decodes_well:
+            if is_forced or candidate.decodes_well:
                 return candidate
             hopeless = min(candidate.code.threshold, round(0.99 * candidate.code.threshold) + 1)
     return None
@@ -41,7 +48,7 @@ def as_plan(chosen: Candidate) -> Plan:
         speeds = "measured" if chosen.fleet.speeds.measured else "assumed"
         kind = "square partition" if options.solver == "paper" else "partition"
         why = f"by {speeds} speeds the fastest {kind} that decodes well"
-        if not allowed(chosen.workload, chosen.fleet)[0].fits:
+        if not allowed(chosen.workload, chosen.fleet, chosen.precision)[0].fits:
             why += " and fits the workers' memory, which a faster one does not"
     return Plan(
         scheme="coded",
@@ -68,7 +75,3 @@ def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition
     candidates = (Candidate(code, plan.precision, workload, fleet) for code in codes)
     described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
     return sorted(described, key=lambda partition: partition.job_seconds)
-
-
-def _precision(workload: Workload) -> Precision:
-    return "float32" if workload.options.precision == "float32" else "float64"

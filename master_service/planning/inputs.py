@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from coded_als.api import JobOptions, Speeds
+from coded_als.api import Dataset, JobOptions, Speeds
+from coded_als.api._base import Precision
 from common.arrays import ceil_div
 
+REQUEST_SECONDS = 5e-4  # of the master's time, for each request
 # One core of a recent server.
 _ASSUMED_RATE, _ASSUMED_SPREAD = 15e9, 0.1
 
@@ -22,6 +25,31 @@ class Workload:
     items: int
     entries: int
     options: JobOptions
+    is_matrix: bool = False  # as opposed to a list of ratings
+    needs_float64: bool = False
+
+    @classmethod
+    def of(cls, dataset: Dataset, options: JobOptions) -> Self:
+        is_matrix = dataset.reading.layout == "matrix"
+        return cls(dataset.users, dataset.items, dataset.entries, options, is_matrix)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.entries == self.users * self.items
+
+    @property
+    def solver(self) -> str:
+        return "als" if self.options.solver == "auto" else self.options.solver
+
+    @property
+    def precisions(self) -> list[Precision]:
+        """Those that the job may run in, by preference."""
+        if self.options.precision != "auto":
+            return [self.options.precision]
+        is_exact = self.options.objective == "full" and self.solver in ("als", "paper")
+        if is_exact or self.is_matrix or self.needs_float64:
+            return ["float64"]
+        return ["float32", "float64"]
 
     @property
     def side(self) -> int:

@@ -17,11 +17,12 @@ from coded_als.api._base import Precision
 from common.arrays import ceil_div
 from common.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
 from common.errors import describe_bytes
-from master_service.planning.inputs import Fleet, Workload
+from master_service.planning.inputs import REQUEST_SECONDS, Fleet, Workload
 
 # HTTP and frame headers, on top of the arrays.
 _REQUEST_BYTES, _RESPONSE_BYTES = 470, 300
-_REQUEST_SECONDS = 5e-4  # of the master's, for each worker
+# The master's speeds in forming D: for a pair of sparse entries, a dense multiplication, a cell.
+_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 1e-9, 5e10, 1e-8
 _MASTER_RATE = 2e9  # multiplications a second; folding is bound by memory
 
 
@@ -110,17 +111,26 @@ class Candidate:
     def transfer_seconds(self) -> float:
         """Everything passes through the master's one link."""
         moved = self.fleet.workers * self.bytes_down + self.code.threshold * self.bytes_up
-        return moved / self.fleet.bandwidth + self.fleet.workers * _REQUEST_SECONDS
+        return moved / self.fleet.bandwidth + self.fleet.workers * REQUEST_SECONDS
 
     @property
     def round_seconds(self) -> float:
         coding = self.master_multiplications / _MASTER_RATE
         return self.compute_seconds + self.transfer_seconds + coding
 
+    @property
+    def setup_seconds(self) -> float:
+        """Forming D, and sending its shares."""
+        side, length = self.workload.side, self.workload.length
+        # Long tails make the pairs of entries within rows some 2.5 times what even rows would.
+        pairs = 2.5 * self.workload.entries**2 / length / 2
+        forming = min(pairs * _PAIR_SECONDS, length * side**2 / 2 / _DENSE_RATE)
+        forming += side**2 * _CELL_SECONDS * self._number_bytes / 4
+        return forming + self.fleet.workers * self.share_bytes / self.fleet.bandwidth
+
     @cached_property
     def job_seconds(self) -> float:
-        loading = self.fleet.workers * self.share_bytes / self.fleet.bandwidth
-        return loading + self.workload.expected_rounds * self.round_seconds
+        return self.setup_seconds + self.workload.expected_rounds * self.round_seconds
 
     @property
     def fits(self) -> bool:

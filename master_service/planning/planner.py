@@ -6,7 +6,7 @@ from dataclasses import replace
 from coded_als.api import Plan, PlanReport
 from common.entangled import EntangledCode
 from common.errors import Conflict, describe_bytes
-from master_service.planning import coded
+from master_service.planning import coded, replicated
 from master_service.planning.inputs import Fleet, Workload
 from master_service.planning.partitions import h_star
 
@@ -30,17 +30,40 @@ def nearest_plan(workload: Workload, fleet: Fleet) -> Plan:
 
 def report(workload: Workload, fleet: Fleet) -> PlanReport:
     plan = make_plan(workload, fleet)
+    is_linear = workload.options.objective == "full"
     return PlanReport(
         plan=plan,
         h_star=h_star(fleet.workers - plan.stragglers),
         speeds=fleet.speeds,
-        alternatives=coded.alternatives(workload, fleet, plan),
+        alternatives=coded.alternatives(workload, fleet, plan) if is_linear else [],
     )
 
 
 def _try(workload: Workload, fleet: Fleet) -> Plan | None:
+    if workload.stragglers(fleet.workers) >= fleet.workers:
+        return None
+    if _must_replicate(workload):
+        why = f"the rows' solves of {workload.options.objective} are not linear, so no code applies"
+        asked = workload.options.scheme == "replicated"
+        return replicated.plan(workload, fleet, "that was asked for" if asked else why)
     chosen = coded.choose(workload, fleet)
+    if not _must_code(workload):
+        if not chosen:
+            return replicated.plan(workload, fleet, "no coded shares fit the workers' memory")
+        ratio = chosen.setup_seconds / replicated.job_seconds(workload, fleet)
+        why = f"the data is sparse, and forming D would take {ratio:.0f} times this whole job"
+        if ratio > 10 and not workload.is_dense and (plan := replicated.plan(workload, fleet, why)):
+            return plan
     return coded.as_plan(chosen) if chosen else None
+
+
+def _must_replicate(workload: Workload) -> bool:
+    return workload.options.objective != "full" or workload.options.scheme == "replicated"
+
+
+def _must_code(workload: Workload) -> bool:
+    options = workload.options
+    return options.scheme == "coded" or bool(options.h) or options.solver == "paper"
 
 
 def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]:
@@ -77,7 +100,10 @@ def _cause(workload: Workload, fleet: Fleet) -> str:
         wish = f"h={h} with" if h else "outrunning"
         state = "are alive" if fleet.are_real else "were given"
         return f"{wish} {stragglers} stragglers needs {needed} workers; {fleet.workers} {state}"
-    least = min(candidate.memory_bytes for candidate in coded.allowed(workload, fleet))
+    needs = [] if _must_code(workload) else [replicated.memory_bytes(workload, fleet)]
+    if not _must_replicate(workload):
+        needs += [c.memory_bytes for c in coded.allowed(workload, fleet, workload.precisions[0])]
+    least = min(needs)
     if fleet.memory and least > fleet.memory:
         budget = describe_bytes(fleet.memory)
         return f"each worker would hold {describe_bytes(least)}, and has room for {budget}"

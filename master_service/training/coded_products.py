@@ -21,7 +21,7 @@ class CodedProducts(Products):
     def __init__(self, r: Matrix, team: Team, plan: Plan) -> None:
         super().__init__(r)
         self._team = team
-        self._d = Operand("D", _dense(r.T @ r, plan.precision))
+        self._d = Operand("D", _dense(r.T.astype(np.float64) @ r, plan.precision))
 
     def db(self, b: Array) -> Array:
         right = Operand("B", b.astype(self._d.matrix.dtype, copy=False), held=False)

@@ -1,30 +1,42 @@
 """Trains the `full` objective; `solvers` has its equations and letters."""
 
-import numpy as np
+from typing import Any
 
-from master_service.datasets.ratings import Matrix
-from master_service.planning.inputs import Workload
-from master_service.planning.planner import nearest_plan
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.api import Plan
+from common.arrays import Array, panels
+from common.messages import Gram
+from master_service.cluster.replicated import Replicated
+from master_service.cluster.team import Team
+from master_service.datasets.ratings import Matrix, Sparse, entry_counts
 from master_service.training.coded_products import CodedProducts, PaperProducts
-from master_service.training.context import Context, Factors
+from master_service.training.context import Context, Factors, Trained
 from master_service.training.solvers.algebra import balance
 from master_service.training.solvers.als import Loss, als, other_factor
+from master_service.training.solvers.products import Products
 
 
-def train_full(matrix: Matrix, context: Context) -> Factors:
-    options, team = context.options, context.team
-    transposed = matrix.shape[0] < matrix.shape[1]
-    tall = (matrix.T if transposed else matrix).astype(np.float64)
-    side = tall.shape[1]
-    workload = Workload(matrix.shape[0], matrix.shape[1], int(matrix.size), options)
-    plan = team.start(lambda fleet: nearest_plan(workload, fleet))
-    products = (PaperProducts if options.solver == "paper" else CodedProducts)(tall, team, plan)
-    values = tall if isinstance(tall, np.ndarray) else tall.data
-    loss = Loss(float(np.sum(values**2)), options.regularization or 0.0, plan.precision)
+def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Context) -> Trained:
+    options, plan = context.options, context.plan()
+    # Damping weights a cell by the square of these. Scaling R by them keeps the problem linear.
+    dampings = options.user_damping, options.item_damping
+    scales = [np.maximum(n, 1.0) ** -a for n, a in zip(entry_counts(matrix), dampings, strict=True)]
+    scaled = _scaled(matrix, *scales) if any(dampings) else matrix
+    short = int(matrix.shape[0] >= matrix.shape[1])  # which side B is: 0 users, 1 items
+    tall = scaled if short else scaled.T
 
-    start = np.random.default_rng(options.seed).standard_normal((side, options.rank))
-    noise = 100 * float(np.finfo(plan.precision).eps) * loss.squared_norm
-    b, converged = context.iterate(als(products, start, loss), noise)
+    kind = PaperProducts if options.solver == "paper" else CodedProducts
+    products = (kind if plan.scheme == "coded" else ReplicatedProducts)(tall, context.team, plan)
+    loss = Loss(_squared_norm(scaled), context.regularization, plan.precision)
+    start = np.random.default_rng(options.seed).standard_normal((tall.shape[1], options.rank))
+    if initial:
+        earlier = (initial.users, initial.items)[short] * scales[short][:, None]
+        # Columns of zeros would stay so for ever.
+        start = np.where(earlier.any(axis=0), earlier, start * (np.std(earlier) or 1))
+    noise = 10 * float(np.finfo(plan.precision).eps) * loss.squared_norm
+    b, _, converged = context.iterate(als(products, start, loss), noise)
 
     context.progress.phase("finish")
     other, error = other_factor(products, b, loss)
@@ -34,6 +46,39 @@ def train_full(matrix: Matrix, context: Context) -> Factors:
             f"rank {options.rank} is more than this {matrix.shape[0]}×{matrix.shape[1]} matrix "
             f"supports: only {len(sigma)} factors are non-zero"
         )
-    final = error + 2 * loss.regularization * float(sigma.sum())
-    users, items = (b, other) if transposed else (other, b)
-    return Factors(users, items, final, converged)
+    users, items = (
+        (factor / scale[:, None]).astype(plan.precision)
+        for factor, scale in zip((other, b) if short else (b, other), scales, strict=True)
+    )
+    factors = Factors(users, items, np.zeros_like(users[:, 0]), np.zeros_like(items[:, 0]))
+    return Trained(factors, error + 2 * loss.regularization * float(sigma.sum()), converged)
+
+
+class ReplicatedProducts(Products):
+    """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
+
+    def __init__(self, r: Matrix, team: Team, plan: Plan) -> None:
+        super().__init__(r)
+        self._precision = plan.precision
+        self._rows = Replicated(
+            "R", r if isinstance(r, np.ndarray) else r.tocsr(), plan.precision, team
+        )
+
+    def db(self, b: Array) -> Array:
+        operands = {"B": b.astype(self._precision, copy=False)}
+        first, *rest = self._rows.run("DB", Gram(), lambda _: (operands, b.shape))
+        return sum(rest, first)
+
+
+def _scaled(matrix: Any, users: Array, items: Array) -> Any:
+    if isinstance(matrix, np.ndarray):
+        return matrix * (users[0] * items[0])  # every count is the same
+    values = matrix.data * items[matrix.indices]
+    values *= np.repeat(users, np.diff(matrix.indptr))
+    return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _squared_norm(matrix: "Array | Sparse") -> float:
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    pieces = (values[rows].astype(float) for rows in panels(len(values), values[:1].size, 1 << 18))
+    return sum(float(np.vdot(piece, piece)) for piece in pieces)

@@ -94,3 +94,14 @@ def test_an_accepted_job_gives_way_to_fewer_workers():
     plan = nearest_plan(workload(h=3, stragglers=2), Fleet(2))
     assert (plan.threshold, plan.stragglers) == (1, 1)
     assert "h=1 and stragglers=1" in plan.reason
+
+
+def test_auto_is_coded_unless_memory_or_sparsity_forbids_it():
+    def plan(users, items, entries, **fleet):
+        return make_plan(Workload(users, items, entries, JobOptions(rank=64)), Fleet(7, **fleet))
+
+    assert plan(6040, 3706, 10**6).scheme == plan(60_000, 50_000, 3 * 10**9).scheme == "coded"
+    cramped, sparse = plan(6040, 3706, 10**6, memory=10**7 + 10**6), plan(10**6, 10**5, 10**7)
+    assert cramped.scheme == sparse.scheme == "replicated"
+    assert "no coded shares fit" in cramped.reason
+    assert "forming D would take" in sparse.reason

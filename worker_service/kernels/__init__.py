@@ -1,21 +1,28 @@
-"""The arithmetic that a worker offers.
+"""The arithmetic that a worker offers. `common.messages` defines each kernel."""
 
-A kernel takes its named inputs and a `stop` event. It works in panels and looks at the event
-between them, so that a cancelled round costs at most one more panel.
-"""
-
-import threading
 from collections.abc import Mapping
 
 from common.arrays import Array
 from common.errors import Problem
-from common.messages import Kernel
-from worker_service.kernels.dense import product
+from common.messages import Gram, Kernel, Product
+from worker_service.kernels import dense
+from worker_service.kernels.panels import Panels
 
 
-def apply(kernel: Kernel, inputs: Mapping[str, Array], stop: threading.Event) -> Array:
+def apply(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> Array:
     try:
-        left = inputs[kernel.left]
-        return product(left.T if kernel.transpose else left, inputs[kernel.right], stop)
+        if isinstance(kernel, Product):
+            left = inputs[kernel.left]
+            return dense.product(left.T if kernel.transpose else left, inputs[kernel.right], panels)
+        if isinstance(kernel, Gram) and "rows" in inputs:
+            return dense.gram(inputs["rows"], inputs["B"], panels)
+        from worker_service.kernels import sparse  # Numba takes a while, and coded jobs need none
+
+        block = sparse.Block(inputs["starts"], inputs["columns"], inputs["values"])
+        if isinstance(kernel, Gram):
+            return sparse.gram(block, inputs["B"], panels)
+        return sparse.solve_rows(
+            kernel, block, inputs["fixed"], inputs["offsets"], inputs["guess"], panels
+        )
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None

@@ -1,22 +1,32 @@
-"""Products of dense matrices."""
-
-import threading
+"""Products of dense matrices. BLAS brings its own threads."""
 
 import numpy as np
 
 from common.arrays import Array, panels
 from common.errors import Problem
+from worker_service.kernels.panels import Panels
 
-_PANEL_MULTIPLICATIONS = 1e8  # a few milliseconds
+_PANEL_MULTIPLICATIONS = 2e8  # a few milliseconds
 
 
-def product(left: Array, right: Array, stop: threading.Event) -> Array:
-    if left.ndim != 2 or right.ndim != 2 or left.shape[1] != len(right):
-        raise Problem(f"cannot multiply {left.shape} by {right.shape}")
+def product(left: Array, right: Array, runner: Panels) -> Array:
+    slices = _slices(left, right)
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    # Panels of fewer than 128 rows would starve BLAS.
-    for rows in panels(len(result), right.size, max(_PANEL_MULTIPLICATIONS, 128 * right.size)):
-        if stop.is_set():
-            break
+    for rows in runner.until_stopped(slices):
         np.matmul(left[rows], right, out=result[rows])
     return result
+
+
+def gram(block: Array, b: Array, runner: Panels) -> Array:
+    """blockᵀ · block · b."""
+    result = np.zeros(b.shape, np.result_type(block, b))
+    for rows in runner.until_stopped(_slices(block, b)):
+        result += block[rows].T @ (block[rows] @ b)
+    return result
+
+
+def _slices(left: Array, right: Array) -> list[slice]:
+    if left.ndim != 2 or right.ndim != 2 or left.shape[1] != len(right) or not len(right):
+        raise Problem(f"cannot multiply {left.shape} by {right.shape}")
+    # Panels of fewer than 128 rows would starve BLAS.
+    return list(panels(len(left), right.size, max(_PANEL_MULTIPLICATIONS, 128 * right.size)))

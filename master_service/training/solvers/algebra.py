@@ -23,6 +23,13 @@ def pseudo_inverse(matrix: Array, precision: str = "float64") -> Array:
     return np.asarray((vectors / values) @ vectors.T)
 
 
+def whitening(matrix: Array, precision: str) -> tuple[Array, Array]:
+    """W with WᵀAW = I, and the W⁻ᵀ that undoes it. Both are 0 where A is."""
+    values, vectors = significant_eigenpairs(matrix, precision)
+    padding = ((0, 0), (0, len(matrix) - len(values)))
+    return np.pad(vectors / np.sqrt(values), padding), np.pad(vectors * np.sqrt(values), padding)
+
+
 def balance(u: Array, v: Array) -> tuple[Array, Array, Array]:
     """Factors with the same UVᵀ and UᵀU = VᵀV = diag(σ), descending; and the non-zero σ.
 

@@ -1,0 +1,57 @@
+"""Quality on every fifth row of a ratings file, beside the library `implicit`.
+
+The bounds are those for MovieLens' ml-latest-small: `make bench ARGS="quality --ratings FILE"`.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks.harness import Figure, Setup
+from benchmarks.peers import fit_implicit, with_factors
+from benchmarks.split import Split
+from coded_als import Client, local_cluster
+
+_DAMPED = {"rank": 64, "binary": True, "user_damping": 0.5, "item_damping": 0.25}
+_IMPLICIT: dict[str, Any] = {
+    "objective": "implicit",
+    "rank": 64,
+    "binary": True,
+    "regularization": 20,
+    "alpha": 2,
+}
+
+
+def measure(setup: Setup) -> Iterator[Figure]:
+    split = Split(setup.ratings_file())
+    is_reference = split.train.height == 80_669
+    with local_cluster(3) as url, Client(url) as client:
+        dataset = client.upload(split.train)
+
+        def figure(what: str, metric: str, options: dict[str, Any], **bounds: Any) -> Figure:
+            found = split.evaluate(client.train(dataset, **options))
+            detail = f"most popular {getattr(found.popular, metric):.3f}"
+            value = getattr(found, metric)
+            return Figure(
+                f"{what}: {metric}", value, detail=detail, **bounds if is_reference else {}
+            )
+
+        yield figure("full, defaults", "ndcg", {})
+        yield figure("full, rank 64, binary, damped", "ndcg", _DAMPED, at_least=0.365)
+        yield figure("implicit, defaults", "ndcg", {"objective": "implicit"})
+        yield figure("explicit, defaults", "rmse", {"objective": "explicit"}, at_most=0.845)
+        yield figure("explicit, no biases", "rmse", {"objective": "explicit", "biases": False})
+        yield figure(
+            "explicit, non-negative", "rmse", {"objective": "explicit", "nonnegative": True}
+        )
+
+        ours, theirs = [], []
+        for seed in range(setup.repeats):
+            model = client.train(dataset, seed=seed, max_iterations=15, tolerance=0, **_IMPLICIT)
+            peer = fit_implicit(split.matrix(model, binary=True), model.options, iterations=15)[1]
+            ours.append(split.evaluate(model).ndcg or 0)
+            theirs.append(split.evaluate(with_factors(model, peer)).ndcg or 0)
+    mine, peers = sum(ours) / len(ours), sum(theirs) / len(theirs)
+    detail = f"{mine:.4f} against {peers:.4f}, means over seeds"
+    yield Figure(
+        "implicit: ndcg's distance from the library's", abs(mine - peers), 0.005, detail=detail
+    )

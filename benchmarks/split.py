@@ -1,0 +1,36 @@
+"""Training and test rows: counting from 0, row i is a test row when i mod 5 = 4."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csr_matrix
+
+from coded_als import Model, api
+from coded_als._model.evaluation import evaluate
+
+
+class Split:
+    """Of a CSV file with a header, whose first columns are user, item and rating."""
+
+    def __init__(self, path: Path) -> None:
+        rows = pl.read_csv(path, infer_schema=False).select(
+            user=pl.nth(0), item=pl.nth(1), rating=pl.nth(2).cast(pl.Float64)
+        )
+        is_test = pl.int_range(pl.len()) % 5 == 4
+        self.train, self.test = rows.filter(~is_test), rows.filter(is_test)
+
+    def evaluate(self, model: Model) -> api.Evaluation:
+        return evaluate(model._parts, *_cells(model, self.test), 10, None)
+
+    def matrix(self, model: Model, *, binary: bool = False) -> Any:
+        """The training rows for a peer, in the model's order of users and items."""
+        users, items, values = _cells(model, self.train)
+        values = np.ones_like(values) if binary else values
+        return csr_matrix((values.astype(np.float32), (users, items)))
+
+
+def _cells(model: Model, rows: pl.DataFrame) -> tuple[Any, Any, Any]:
+    users, items = model._users.rows(rows["user"]), model._items.rows(rows["item"])
+    return users, items, rows["rating"].to_numpy()

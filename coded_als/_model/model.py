@@ -1,0 +1,217 @@
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from coded_als._errors import CodedALSError, UnknownId
+from coded_als._files import replacing
+from coded_als._model import evaluation
+from coded_als._model.fold_in import FoldIn
+from coded_als._model.ids import Index, as_id, as_ids
+from coded_als._model.neighbours import Directions
+from coded_als._model.parts import Array, Parts
+from coded_als._model.ranking import Ranked, Ranker
+from coded_als.api import Evaluation, Explanation, Neighbours, Predictions, Recommendations
+
+Id = str | int
+History = Mapping[Any, float] | Iterable[Id]
+
+
+class Model:
+    """Trained factors, and all that is needed to serve them. `Client.fit` and `load` make one.
+
+    Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
+    and `metrics` are those of the job. Ids are text; 196 stands for "196".
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self.user_ids, self.item_ids = parts.user_ids, parts.item_ids
+        self.user_factors, self.item_factors = parts.user_factors, parts.item_factors
+        self.options = parts.training.options
+        self.loss, self.metrics = parts.training.loss, parts.training.metrics
+        self._users = Index("user", parts.user_ids, parts.user_counts)
+        self._items = Index("item", parts.item_ids, parts.item_counts)
+        self._user_directions = Directions(parts.user_factors, parts.user_ids)
+        self._item_directions = Directions(parts.item_factors, parts.item_ids)
+        self._fold_in = FoldIn(parts)
+
+    def __repr__(self) -> str:
+        size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
+        return f"<Model: {self.options.objective}, rank {self.options.rank}, {size}>"
+
+    @classmethod
+    def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
+        return cls(Parts.load(path))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Under exactly this name, whole or not at all."""
+        self._parts.save(Path(path))
+
+    def recommend(
+        self,
+        user: Id,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> Recommendations:
+        """The user's n best items, or fewer if the filters leave fewer.
+
+        An unknown user gets the most-rated items, and `known` is false.
+        """
+        filters: dict[str, Any] = {"exclude": exclude, "candidates": candidates}
+        return self.recommend_many([user], n, include_seen=include_seen, **filters)[0]
+
+    def recommend_many(
+        self, users: Iterable[Id], n: int = 10, **filters: Any
+    ) -> list[Recommendations]:
+        """`recommend` for each of them, with the same filters, and much faster."""
+        names = as_ids(users)
+        rows = self._users.rows(names)
+        ranker, unknown = self._ranker(n, **filters)
+        lists = (
+            each for ranked in ranker.known_users(rows[rows >= 0]) for each in self._lists(ranked)
+        )
+        results = []
+        for name, known in zip(names, (rows >= 0).tolist(), strict=True):
+            items, scores = next(lists if known else self._lists(ranker.popular([rows[:0]])))
+            results.append(Recommendations(name, items, scores, known, list(unknown)))
+        return results
+
+    def recommend_for_history(
+        self, history: History, n: int = 10, **filters: Any
+    ) -> Recommendations:
+        """`recommend` for a new user, given as {item: value} or as items that each count as 1."""
+        items, values, strangers = self._entries(history)
+        ranker, unknown = self._ranker(n, **filters)
+        fit = self._fold_in.fit(items, values) if len(items) else None
+        # With nothing to go by, all scores would be equal.
+        known = fit is not None and bool(fit.parts.any() or self.options.objective == "explicit")
+        if fit and known:
+            factors = fit.factors.astype(self.item_factors.dtype)
+            ranked = ranker.vectors(factors[None], np.array([fit.bias]), [items])
+        else:
+            ranked = ranker.popular([items])
+        return Recommendations(None, *next(self._lists(ranked)), known, strangers + unknown)
+
+    def export(self, path: str | PathLike[str], n: int = 10, **filters: Any) -> None:
+        """Write user, rank, item and score for every known user, as `.csv` or `.parquet`.
+
+        In CSV, an id that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        from coded_als._model import export  # imports Polars
+
+        path, (ranker, _) = Path(path), self._ranker(n, **filters)
+        if path.suffix.lower() not in (".csv", ".parquet"):
+            raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
+        with replacing(path) as file:
+            if path.suffix.lower() == ".csv":
+                export.write_csv(self._parts, ranker, file)
+            else:
+                export.write_parquet(self._parts, ranker, file, path.parent)
+
+    def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
+        """Pair by pair. An explicit model's scores are clipped to the scale of its training."""
+        users, items = as_ids(users), as_ids(items)
+        if len(users) != len(items):
+            raise CodedALSError(f"there are {len(users)} users and {len(items)} items; give pairs")
+        rows, columns = self._users.rows(users), self._items.rows(items)
+        scores = evaluation.predict(self._parts, rows, columns).astype(object)
+        scores[(rows < 0) | (columns < 0)] = None
+        return Predictions(
+            scores=scores.tolist(),
+            unknown_users=self._users.unknown(users),
+            unknown_items=self._items.unknown(items),
+        )
+
+    def similar_items(self, item: Id, n: int = 10) -> Neighbours:
+        """By the cosine of their factors, without the item itself."""
+        return self._item_directions.nearest(self._items.row(item), n)
+
+    def similar_users(self, user: Id, n: int = 10) -> Neighbours:
+        return self._user_directions.nearest(self._users.row(user), n)
+
+    def explain(self, user: Id | None, item: Id, *, history: History | None = None) -> Explanation:
+        """What each entry of the user's history, or of a new user's, adds to the item's score."""
+        if (user is None) == (history is None):
+            raise CodedALSError("give either user or history")
+        parts, column = self._parts, self._items.row(item)
+        if history is not None:
+            items, values, _ = self._entries(history)
+        elif parts.training.has_history:
+            items, values = parts.history(row := self._users.row(user))
+        else:
+            raise CodedALSError("a model of a full matrix keeps no histories; give history")
+        if not len(items):
+            raise UnknownId("the model knows none of the history's items; give some that it does")
+        fit = self._fold_in.fit(items, values)
+        contributions = fit.parts @ self._fold_in.vectors(np.array([column]))[0]
+        item_bias = float(parts.item_biases[column])
+        score = exact = float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias
+        if history is None:
+            product = self.user_factors[row] @ self.item_factors[column]
+            score = float(product + parts.user_biases[row]) + item_bias
+        order = np.argsort(-contributions, kind="stable")
+        return Explanation(
+            score=score,
+            baseline=fit.offset + item_bias,
+            items=self.item_ids[items[order]].tolist(),
+            contributions=contributions[order].tolist(),
+            remainder=score - exact,
+        )
+
+    def evaluate(
+        self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
+    ) -> Evaluation:
+        """Measure on test ratings: whatever `Client.upload` takes, with the same options.
+
+        The input reader lives in the master, so this starts one, without workers, for a moment.
+        """
+        from coded_als._local import read_entries  # which imports this module
+
+        users, items, values = read_entries(data, reading)
+        rows, columns = self._users.rows(users), self._items.rows(items)
+        return evaluation.evaluate(self._parts, rows, columns, values, k, relevant_from)
+
+    def _ranker(
+        self,
+        n: int,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> tuple[Ranker, list[str]]:
+        """And the candidates that are unknown."""
+        allowed, unknown = self._parts.item_counts > 0, []
+        if candidates is not None:
+            names = as_ids(candidates)
+            allowed &= np.isin(np.arange(len(allowed)), self._items.rows(names))
+            unknown = self._items.unknown(names)
+        barred = self._items.rows(as_ids(exclude))
+        allowed[barred[barred >= 0]] = False
+        return Ranker(self._parts, n, allowed, include_seen=include_seen), unknown
+
+    def _lists(self, ranked: Ranked) -> Iterator[tuple[list[str], list[float]]]:
+        counts = np.isfinite(ranked.scores).sum(axis=1).tolist()
+        rows = zip(
+            self.item_ids[ranked.items].tolist(), ranked.scores.tolist(), counts, strict=True
+        )
+        return ((items[:count], scores[:count]) for items, scores, count in rows)
+
+    def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
+        """The known items' rows and values, and the unknown items."""
+        if isinstance(history, Mapping):
+            given = {as_id(item): value for item, value in history.items()}
+        else:
+            given = dict.fromkeys(as_ids(history), 1.0)
+        for item, value in given.items():
+            if not (isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15):
+                raise CodedALSError(
+                    f"the history gives {item!r} the value {value!r}; give a rating"
+                )
+        rows, values = self._items.rows(given), np.array(list(given.values()), float)
+        return rows[rows >= 0], values[rows >= 0], self._items.unknown(given)

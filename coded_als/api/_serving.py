@@ -1,0 +1,138 @@
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+
+from pydantic import Field, StrictInt, model_validator
+
+from coded_als.api._base import Document, Request
+
+Id = str | StrictInt
+Ids = Annotated[list[Id], Field(max_length=1_000_000)]
+History = Annotated[
+    dict[str, Annotated[float, Field(ge=-1e15, le=1e15)]], Field(max_length=100_000)
+]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+
+
+@dataclass(frozen=True)
+class Recommendations:
+    """Best first. Iterating gives (item, score) pairs."""
+
+    user: str | None
+    items: list[str]
+    scores: list[float]
+    known: bool = True
+    """If false, the model knows nothing of the user: these are the popular items, with counts."""
+    unknown_items: list[str] = field(default_factory=list)
+    """Those of the history and the candidates that the model does not know."""
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.items, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+class RecommendRequest(Request):
+    users: Annotated[list[Id], Field(max_length=10_000)] | None = None
+    history: History | None = None
+    """A new user's items and their values, in place of `users`."""
+    n: Count = 10
+    exclude: Ids = Field(default_factory=list)
+    candidates: Ids | None = None
+    """Choose among these items only."""
+    include_seen: bool = False
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        if (self.users is None) == (self.history is None):
+            raise ValueError("give either users or history")
+        return self
+
+
+class RecommendResults(Document):
+    results: list[Recommendations]
+
+
+class PredictRequest(Request):
+    users: Ids
+    items: Ids
+    """One for each of `users`."""
+
+
+class Predictions(Document):
+    scores: list[float | None]
+    """Null where the user or the item is unknown."""
+    unknown_users: list[str]
+    unknown_items: list[str]
+
+
+class SimilarRequest(Request):
+    item: Id | None = None
+    user: Id | None = None
+    n: Count = 10
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if (self.item is None) == (self.user is None):
+            raise ValueError("give either item or user")
+        return self
+
+
+class Neighbours(Document):
+    ids: list[str]
+    scores: list[float]
+    """Cosines of the factors, highest first."""
+
+
+class ExplainRequest(Request):
+    item: Id
+    user: Id | None = None
+    history: History | None = None
+    """In place of `user`."""
+
+
+class Explanation(Document):
+    """score = baseline + the contributions + remainder."""
+
+    score: float
+    """As `recommend` gives it, without clipping."""
+    baseline: float
+    """The mean rating and the item's bias, for the explicit objective; else 0."""
+    items: list[str]
+    """The user's history, by falling contribution."""
+    contributions: list[float]
+    remainder: float
+    """How far training left the user's factors from the exact fit to that history."""
+
+
+class EvaluateRequest(Request):
+    dataset: str
+    k: int = Field(10, ge=1, le=1000)
+    relevant_from: float | None = None
+    """The least value that makes a test row relevant. By default all are."""
+
+
+class Metrics(Document):
+    """Null where no test row counts towards one."""
+
+    rmse: float | None = None
+    mae: float | None = None
+    precision: float | None = None
+    recall: float | None = None
+    ndcg: float | None = None
+    map: float | None = None
+
+
+class Evaluation(Metrics):
+    k: int
+    rows: int
+    """Test rows whose user and item the model knows."""
+    unknown_rows: int
+    """Left out of everything."""
+    seen_rows: int
+    """Left out of the ranking metrics, since they are in the training data."""
+    users: int
+    """Those with a relevant test row, over whom the ranking metrics are averaged."""
+    popular: Metrics
+    """The same for recommending the most-rated items and predicting the mean rating."""

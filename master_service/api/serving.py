@@ -1,0 +1,98 @@
+"""Routes that use a model. The work is `coded_als.Model`'s; it needs no worker."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query
+from fastapi.responses import StreamingResponse
+
+from coded_als import CodedALSError, Model, UnknownId, api
+from coded_als._model.evaluation import evaluate as evaluate_rows
+from common.errors import NotFound, Problem, TooLarge
+from master_service.api.downloads import download
+from master_service.api.state import Master, MasterState
+from master_service.datasets.ratings import Ratings
+
+router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
+
+_MOST_RESULTS = 1_000_000
+
+
+@contextmanager
+def _model(master: MasterState, model_id: str) -> Iterator[Model]:
+    try:
+        yield master.folder.models.load(model_id)
+    except CodedALSError as error:
+        raise (NotFound if isinstance(error, UnknownId) else Problem)(str(error)) from None
+
+
+@router.post("/recommend")
+def recommend(id: str, request: api.RecommendRequest, master: Master) -> api.RecommendResults:
+    """For known users, or for a new user's history. An unknown user gets the popular items."""
+    filters = request.model_dump(include={"n", "exclude", "candidates", "include_seen"})
+    with _model(master, id) as model:
+        if request.users is None:
+            results = [model.recommend_for_history(request.history or {}, **filters)]
+        elif (
+            len(request.users)
+            * (min(request.n, len(model.item_ids)) + len(request.candidates or []))
+            > _MOST_RESULTS
+        ):
+            raise TooLarge(
+                f"users × (n + candidates) may be {_MOST_RESULTS:,} at most; "
+                "ask in batches, or use /export"
+            )
+        else:
+            results = model.recommend_many(request.users, **filters)
+    return api.RecommendResults(results=results)
+
+
+@router.post("/predict")
+def predict(id: str, request: api.PredictRequest, master: Master) -> api.Predictions:
+    """Scores, pair by pair."""
+    with _model(master, id) as model:
+        return model.predict(request.users, request.items)
+
+
+@router.post("/similar")
+def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbours:
+    """An item's nearest items, or a user's nearest users."""
+    with _model(master, id) as model:
+        if request.item is not None:
+            return model.similar_items(request.item, request.n)
+        return model.similar_users(str(request.user), request.n)
+
+
+@router.post("/explain")
+def explain(id: str, request: api.ExplainRequest, master: Master) -> api.Explanation:
+    """What each entry of a user's history adds to an item's score."""
+    with _model(master, id) as model:
+        return model.explain(request.user, request.item, history=request.history)
+
+
+@router.post("/evaluate")
+def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evaluation:
+    """Measure on an uploaded dataset of test ratings."""
+    with _model(master, id) as model:
+        test = Ratings.load(master.folder.datasets.folder(request.dataset))
+        cells = test.sparse().tocoo()
+        users = model._users.rows(test.user_ids.tolist())[cells.row]
+        items = model._items.rows(test.item_ids.tolist())[cells.col]
+        return evaluate_rows(
+            model._parts, users, items, cells.data, request.k, request.relevant_from
+        )
+
+
+@router.get("/export", response_class=StreamingResponse)
+def export(
+    id: str,
+    master: Master,
+    n: Annotated[int, Query(ge=1, le=1000)] = 10,
+    format: Literal["csv", "parquet"] = "csv",
+    include_seen: bool = False,
+) -> StreamingResponse:
+    """Every known user's recommendations, as rows of user, rank, item and score."""
+    with _model(master, id) as model:
+        name = f"recommendations.{format}"
+        return download(master, name, lambda path: model.export(path, n, include_seen=include_seen))

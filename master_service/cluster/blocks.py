@@ -1,0 +1,52 @@
+"""A matrix's rows in blocks of about equal work, and who holds each."""
+
+import functools
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Array, balanced_slices, panels
+from common.wire import PIECE_BYTES, Streamed
+from master_service.cluster.seats import Seat, Share
+from master_service.cluster.team import Seating
+from master_service.datasets.ratings import Sparse
+
+
+class Blocks:
+    """A matrix's rows, cut and dealt to one seating; and how long its rounds have taken."""
+
+    def __init__(self, name: str, matrix: "Array | Sparse", dtype: str, seating: Seating) -> None:
+        self.seating = seating
+        seats = seating.seats
+        dense = isinstance(matrix, np.ndarray)
+        starts = np.arange(len(matrix) + 1) if isinstance(matrix, np.ndarray) else matrix.indptr
+        self.rows = balanced_slices(starts, len(seats))
+        build = _dense_share if dense else _sparse_share
+        self.shares = [
+            Share(f"{name}-{block}", functools.partial(build, matrix, rows, dtype))
+            for block, rows in enumerate(self.rows)
+        ]
+        self.recent_waits: deque[float] = deque(maxlen=5)
+        self.rounds = 0
+
+    def holders(self, block: int) -> list[Seat]:
+        """Its own holder first."""
+        seats, copies = self.seating.seats, self.seating.plan.stragglers + 1
+        return [seats[(block + copy) % len(seats)] for copy in range(copies)]
+
+
+def _dense_share(matrix: Any, rows: slice, dtype: str) -> dict[str, Streamed]:
+    block = matrix[rows]
+    slices = panels(len(block), block[0].nbytes, PIECE_BYTES)
+    return {"rows": Streamed(block.shape, np.dtype(dtype), (block[part] for part in slices))}
+
+
+def _sparse_share(matrix: Any, rows: slice, dtype: str) -> dict[str, Array]:
+    starts = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
+    entries = slice(starts[0], starts[-1])
+    return {
+        "starts": starts - starts[0],
+        "columns": matrix.indices[entries].astype(np.int32, copy=False),
+        "values": matrix.data[entries].astype(dtype, copy=False),
+    }

@@ -1,0 +1,237 @@
+"""The loops over sparse rows, compiled by Numba. They release the interpreter's lock.
+
+A row's entries name rows y of the fixed factor. The row's vector x minimises
+
+    Σ w·(y·x)² − 2t·(y·x) + constant + Σ penalty·x²
+
+where an entry r has, for explicit ratings, w = 1 and t = r − its offset; and for implicit ones,
+w = alpha·|r| and t = 1 + w if r > 0, else 0.
+
+Entries go four at a time. That shares the loads of x, and keeps four sums in flight.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from common.arrays import Array
+
+_Loop = TypeVar("_Loop", bound=Callable[..., Any])
+_MOST_SWEEPS = 200
+
+
+def _compiled(loop: _Loop) -> _Loop:
+    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
+
+
+def compile_for(loop: Any, arguments: tuple[Any, ...]) -> None:
+    loop.compile(tuple(numba.typeof(argument) for argument in arguments))
+
+
+@_compiled
+def _dots(fixed: Array, columns: Array, x: Array, out: Array) -> None:
+    """out[e] = y_e · x."""
+    zero, count = fixed.dtype.type(0), len(columns)
+    for e in range(0, count - 3, 4):
+        a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
+        sum_a = sum_b = sum_c = sum_d = zero
+        for k in range(len(x)):
+            sum_a += fixed[a, k] * x[k]
+            sum_b += fixed[b, k] * x[k]
+            sum_c += fixed[c, k] * x[k]
+            sum_d += fixed[d, k] * x[k]
+        out[e], out[e + 1], out[e + 2], out[e + 3] = sum_a, sum_b, sum_c, sum_d
+    for e in range(count - count % 4, count):
+        a, sum_a = columns[e], zero
+        for k in range(len(x)):
+            sum_a += fixed[a, k] * x[k]
+        out[e] = sum_a
+
+
+@_compiled
+def _add_rows(fixed: Array, columns: Array, scales: Array, out: Array) -> None:
+    """out += Σ scales[e] · y_e."""
+    count = len(columns)
+    for e in range(0, count - 3, 4):
+        a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
+        sa, sb, sc, sd = scales[e], scales[e + 1], scales[e + 2], scales[e + 3]
+        for k in range(len(out)):
+            out[k] += sa * fixed[a, k] + sb * fixed[b, k] + sc * fixed[c, k] + sd * fixed[d, k]
+    for e in range(count - count % 4, count):
+        a, sa = columns[e], scales[e]
+        for k in range(len(out)):
+            out[k] += sa * fixed[a, k]
+
+
+@_compiled
+def _longest(starts: Array, first: int, last: int) -> int:
+    longest = 0
+    for row in range(first, last):
+        longest = max(longest, starts[row + 1] - starts[row])
+    return longest
+
+
+@_compiled
+def add_gram(
+    starts: Array, columns: Array, values: Array, first: int, last: int, b: Array, total: Array
+) -> None:
+    """total += Σ rowᵀ (row · b)."""
+    image = np.empty(b.shape[1], b.dtype)
+    for row in range(first, last):
+        start, stop = starts[row], starts[row + 1]
+        items, weights = columns[start:stop], values[start:stop]
+        image[:] = 0
+        _add_rows(b, items, weights, image)
+        for e in range(len(items)):
+            item, weight = items[e], weights[e]
+            for k in range(len(image)):
+                total[item, k] += weight * image[k]
+
+
+@_compiled
+def solve_by_gradients(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    fixed: Array,
+    offsets: Array,
+    flat: Array,
+    per_entry: Array,
+    alpha: float,  # negative for explicit ratings
+    steps: int,
+    epsilon: float,
+    first: int,
+    last: int,
+    result: Array,
+) -> None:
+    """Conjugate gradients from the vectors in `result`, whose last column gets each row's loss."""
+    width, real = fixed.shape[1], fixed.dtype.type
+    x, penalty = np.empty(width, fixed.dtype), np.empty(width, fixed.dtype)
+    residual, direction = np.empty(width, fixed.dtype), np.empty(width, fixed.dtype)
+    longest = _longest(starts, first, last)
+    dots, weights = np.empty(longest, fixed.dtype), np.empty(longest, fixed.dtype)
+
+    for row in range(first, last):
+        start, stop = starts[row], starts[row + 1]
+        items, ratings, count = columns[start:stop], values[start:stop], stop - start
+        loss = 0.0
+        for k in range(width):
+            x[k] = result[row, k] if count else 0
+            penalty[k] = flat[k] + per_entry[k] * count
+            residual[k] = -penalty[k] * x[k]
+            loss += penalty[k] * x[k] * x[k]
+
+        _dots(fixed, items, x, dots)
+        if alpha < 0:
+            for e in range(count):
+                weights[e] = 1
+                dots[e] = ratings[e] - offsets[items[e]] - dots[e]
+                loss += dots[e] * dots[e]
+        else:
+            for e in range(count):
+                score, weight = dots[e], real(alpha) * abs(ratings[e])
+                target = real(1) + weight if ratings[e] > 0 else real(0)
+                weights[e], dots[e] = weight, target - weight * score
+                loss += target + score * (weight * score - target - target)
+        _add_rows(fixed, items, dots, residual)
+
+        size = scale = 0.0
+        for k in range(width):
+            direction[k] = residual[k]
+            size += float(residual[k]) ** 2
+        # Below this the residual is rounding error, which a singular system would blow up.
+        floor = size * (10 * epsilon) ** 2
+        for step in range(steps):
+            _dots(fixed, items, direction, dots)
+            curvature = length = 0.0
+            for e in range(count):
+                curvature += float(weights[e] * dots[e]) * dots[e]
+                dots[e] *= weights[e]
+            for k in range(width):
+                curvature += float(penalty[k] * direction[k]) * direction[k]
+                length += float(direction[k]) ** 2
+            if not curvature > 10 * epsilon * scale * length:
+                break
+            scale = max(scale, curvature / length)
+            stride = size / curvature
+            loss -= stride * size
+            for k in range(width):
+                x[k] += real(stride) * direction[k]
+            if step == steps - 1:
+                break
+
+            for e in range(count):
+                dots[e] *= real(-stride)
+            _add_rows(fixed, items, dots, residual)
+            previous, size = size, 0.0
+            for k in range(width):
+                residual[k] -= real(stride) * penalty[k] * direction[k]
+                size += float(residual[k]) ** 2
+            if size <= floor:
+                break
+            for k in range(width):
+                direction[k] = residual[k] + real(size / previous) * direction[k]
+
+        for k in range(width):
+            result[row, k] = x[k]
+        result[row, width] = loss
+
+
+@_compiled
+def solve_nonnegative(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    fixed: Array,
+    offsets: Array,
+    flat: Array,
+    per_entry: Array,
+    bounded: int,  # this many coordinates stay at 0 or above
+    first: int,
+    last: int,
+    result: Array,
+) -> None:
+    """Coordinate descent on each row's normal equations, for explicit ratings."""
+    width = fixed.shape[1]
+    normal, x, residual = np.empty((width, width)), np.empty(width), np.empty(width)
+    for row in range(first, last):
+        start, stop = starts[row], starts[row + 1]
+        normal[:], loss = 0, 0.0
+        for k in range(width):
+            x[k] = result[row, k] if stop > start else 0
+            if k < bounded:
+                x[k] = max(x[k], 0)
+            normal[k, k] = flat[k] + per_entry[k] * (stop - start)
+            residual[k] = -normal[k, k] * x[k]
+            loss += normal[k, k] * x[k] ** 2
+        for e in range(start, stop):
+            y, error = fixed[columns[e]], float(values[e] - offsets[columns[e]])
+            for k in range(width):
+                error -= y[k] * x[k]
+            loss += error**2
+            for k in range(width):
+                residual[k] += error * y[k]
+                scale = float(y[k])
+                for j in range(width if scale else 0):
+                    normal[k, j] += scale * y[j]
+
+        for _ in range(_MOST_SWEEPS):
+            gain = 0.0
+            for k in range(width):
+                move = residual[k] / normal[k, k] if normal[k, k] > 1e-20 else 0.0
+                move = max(move, -x[k]) if k < bounded else move
+                gain += move * (2 * residual[k] - move * normal[k, k])
+                x[k] += move
+                for j in range(width if move else 0):
+                    residual[j] -= move * normal[k, j]
+            loss -= gain
+            if gain <= 1e-14 * loss:
+                break
+
+        for k in range(width):
+            result[row, k] = x[k]
+        result[row, width] = loss

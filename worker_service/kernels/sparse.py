@@ -1,0 +1,111 @@
+"""Kernels on a block of sparse rows. Checks what the compiled loops in `loops` take on trust."""
+
+import fcntl
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Array, balanced_slices
+from common.errors import Problem
+from common.messages import Solve
+from worker_service.kernels import loops
+from worker_service.kernels.panels import Panels
+
+_PANEL_MULTIPLICATIONS = 2e7
+_loaded: set[tuple[object, object]] = set()
+
+
+@dataclass(frozen=True)
+class Block:
+    """CSR."""
+
+    starts: Array
+    columns: Array
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def checked(self, fixed: Array) -> tuple[Array, Array, Array]:
+        """Its arrays for the loops, given the matrix whose rows its columns name."""
+        starts, columns, values = self.starts, self.columns, self.values
+        is_sound = (
+            (starts.ndim, columns.ndim, values.ndim, fixed.ndim) == (1, 1, 1, 2)
+            and (starts.dtype.name, columns.dtype.name, fixed.dtype.kind) == ("int64", "int32", "f")
+            and values.dtype == fixed.dtype
+            and len(starts) > 0
+            and starts[0] == 0
+            and starts[-1] == len(columns) == len(values)
+            and (starts[:-1] <= starts[1:]).all()
+            and (not len(columns) or columns.view(np.uint32).max() < len(fixed))
+        )
+        if not is_sound:
+            raise Problem(f"the share is not a CSR block that fits an operand of {fixed.shape}")
+        # Unsigned, so that Numba adds no test for negative indices.
+        return starts, columns.view(np.uint32), values
+
+    def slices(self, entry_cost: float, threads: int) -> list[slice]:
+        count = int(len(self.columns) * entry_cost / _PANEL_MULTIPLICATIONS / threads) + 1
+        return balanced_slices(self.starts, count * threads)
+
+
+def gram(block: Block, b: Array, runner: Panels) -> Array:
+    """blockᵀ · block · b."""
+    arrays = block.checked(b)
+
+    def work(slices: Iterator[slice]) -> Array:
+        total = np.zeros_like(b)
+        for rows in slices:
+            _call(loops.add_gram, *arrays, rows.start, rows.stop, b, total)
+        return total
+
+    first, *rest = runner.spread(work, block.slices(2 * b.shape[1], runner.threads))
+    return sum(rest, first)
+
+
+def solve_rows(
+    kernel: Solve, block: Block, fixed: Array, offsets: Array, guess: Array, runner: Panels
+) -> Array:
+    arrays, width = block.checked(fixed), fixed.shape[1]
+    if guess.shape != (len(block), width) or offsets.shape != (len(fixed),) or not width:
+        raise Problem(
+            f"a guess of {guess.shape} and offsets of {offsets.shape} do not fit the block"
+        )
+    result = np.empty((len(block), width + 1), fixed.dtype)
+    result[:, :width] = guess
+    # Each coordinate's penalty is flat + per_entry · the row's count.
+    flat, per_entry = np.zeros((2, width), fixed.dtype)
+    (flat if kernel.alpha is not None else per_entry)[:] = kernel.regularization
+    if kernel.bias_regularization is not None:
+        flat[-1], per_entry[-1] = kernel.bias_regularization, 0
+    problem = *arrays, fixed, offsets.astype(fixed.dtype, copy=False), flat, per_entry
+
+    loop: Callable[..., None]
+    if kernel.nonnegative:
+        loop, cost = loops.solve_nonnegative, width * width
+        settings: tuple[float, ...] = (width - (kernel.bias_regularization is not None),)
+    else:
+        loop, cost = loops.solve_by_gradients, 2 * width * (kernel.steps + 1)
+        alpha = -1.0 if kernel.alpha is None else kernel.alpha
+        settings = alpha, kernel.steps, float(np.finfo(fixed.dtype).eps)
+
+    def work(slices: Iterator[slice]) -> None:
+        for rows in slices:
+            _call(loop, *problem, *settings, rows.start, rows.stop, result)
+
+    runner.spread(work, block.slices(cost, runner.threads))
+    return result
+
+
+def _call(loop: Callable[..., None], *arguments: Any) -> None:
+    """Of a machine's workers only one compiles a loop. The others wait, and read Numba's cache."""
+    key = loop, arguments[-1].dtype
+    if key not in _loaded:
+        with Path(loops.__file__).open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            loops.compile_for(loop, arguments)
+        _loaded.add(key)
+    loop(*arguments)
