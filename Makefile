@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow test-containers test-netem check format bench bench-paper pin
+.PHONY: demo test test-slow test-containers test-netem chaos check format bench bench-paper pin
 
 demo: $(READY)
 	$(BIN)/coded-als demo
@@ -18,6 +18,9 @@ test-containers: $(READY)
 
 test-netem: $(READY)
 	$(BIN)/pytest -m qemu --capture=no
+
+chaos: $(READY)
+	$(BIN)/pytest -m slow tests/faults/test_chaos.py --capture=no --chaos-jobs 200 $(ARGS)
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _Document = TypeVar("_Document", bound=BaseModel)
 _UPLOAD_PIECE = 1 << 20
+_RESTART_SECONDS = 60
 
 
 class Client:
@@ -73,8 +74,13 @@ class Client:
         progress: Callable[[api.Job], None] | None = None,
         **options: Any,
     ) -> Model:
-        """Submit a job, wait for it and download its model. Ctrl-C cancels the job."""
-        job = self.submit(dataset, **options)
+        """Submit a job, and give its `result`."""
+        return self.result(self.submit(dataset, **options), progress=progress)
+
+    def result(
+        self, job: api.Job | str, *, progress: Callable[[api.Job], None] | None = None
+    ) -> Model:
+        """Wait for a job and download its model, or raise JobFailed. Ctrl-C cancels the job."""
         try:
             job = self.wait(job, progress=progress)
         except KeyboardInterrupt:
@@ -122,11 +128,23 @@ class Client:
         timeout: float | None = None,
         progress: Callable[[api.Job], None] | None = None,
     ) -> api.Job:
-        """The job once it has ended, however it did. Raises TimeoutError after `timeout`."""
+        """The job once it has ended, however it did. Raises TimeoutError after `timeout`.
+
+        Waits through a restart of the master.
+        """
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        heard = time.monotonic()
         while True:
             wait = max(0, min(0.2 if progress else 5, deadline - time.monotonic()))
-            latest = self._call(api.Job, "GET", _path("jobs", job), params={"wait": wait})
+            try:
+                latest = self._call(api.Job, "GET", _path("jobs", job), params={"wait": wait})
+            except CodedALSError as error:
+                is_refusal = isinstance(error, ApiError) and error.status < 500
+                if is_refusal or time.monotonic() > min(deadline, heard + _RESTART_SECONDS):
+                    raise
+                time.sleep(0.2)
+                continue
+            heard = time.monotonic()
             if progress:
                 progress(latest)
             if latest.ended:
@@ -137,14 +155,18 @@ class Client:
     def cancel(self, job: api.Job | str) -> api.Job:
         return self._call(api.Job, "POST", _path("jobs", job, "/cancel"))
 
+    def retry(self, job: api.Job | str) -> api.Job:
+        """Queue a failed job again. It goes on from its checkpoint."""
+        return self._call(api.Job, "POST", _path("jobs", job, "/retry"))
+
     def rounds(self, job: api.Job | str, *, offset: int = 0) -> list[api.Round]:
         """The job's rounds so far, without the first `offset`."""
         rounds: list[api.Round] = []
         while True:
-            query = {"offset": offset + len(rounds), "limit": 1000}
+            query = {"offset": rounds[-1].number if rounds else offset, "limit": 1000}
             page = self._call(api.RoundPage, "GET", _path("jobs", job, "/rounds"), params=query)
             rounds += page.rounds
-            if offset + len(rounds) >= page.total:
+            if not page.rounds or rounds[-1].number >= page.total:
                 return rounds
 
     def download(self, model: api.ModelInfo | str) -> Model:

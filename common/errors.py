@@ -21,6 +21,14 @@ class TooLarge(Problem):
     status = 413
 
 
+class TooMany(Problem):
+    status = 429
+
+
+class DiskFull(Problem):
+    status = 507
+
+
 class Unavailable(Problem):
     status = 503
 

@@ -1,5 +1,6 @@
 """Builds and runs a FastAPI application the same way for both services."""
 
+import ipaddress
 import logging
 import socket
 import sys
@@ -10,6 +11,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from common.access import Access
+from common.body_limit import BodyLimit
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
@@ -19,7 +21,10 @@ _KEEP_ALIVE_SECONDS = 120
 log = logging.getLogger("coded_als")
 
 
-def create_service(title: str, settings: ServiceSettings, **options: Any) -> FastAPI:
+def create_service(
+    title: str, settings: ServiceSettings, streaming: str, **options: Any
+) -> FastAPI:
+    """`streaming` matches the paths that take large bodies."""
     problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
     app = FastAPI(
         title=title,
@@ -29,7 +34,8 @@ def create_service(title: str, settings: ServiceSettings, **options: Any) -> Fas
         **options,
     )
     answer_with_problems(app)
-    app.add_middleware(Access, settings.token, settings.token_variable)
+    app.add_middleware(BodyLimit, streaming)
+    app.add_middleware(Access, settings)
     return app
 
 
@@ -38,6 +44,8 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
     log.setLevel(settings.log_level.upper())
     listener = _listen(settings)
     log.info("%s listens on %s port %d", app.title, *listener.getsockname()[:2])
+    if not settings.token and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
+        log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
     config = uvicorn.Config(
         app,
         loop="uvloop",

@@ -22,6 +22,8 @@ class ServiceSettings(BaseSettings):
     # A socket that the parent process has bound already, in place of host and port.
     listen_fd: int | None = None
     worker_token: Token | None = None
+    # Without a token: host names, separated by commas, that callers may use beside addresses.
+    allowed_hosts: str = ""
     threads: int = Field(default_factory=usable_cores, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 

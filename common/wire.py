@@ -18,7 +18,7 @@ from pydantic_core import to_json
 
 from common.arrays import Array
 
-MEDIA_TYPE = "application/x-coded-als-arrays"
+MEDIA_TYPE = "application/octet-stream"
 MAX_HEADER_BYTES = 1 << 16
 PIECE_BYTES = 1 << 20
 

@@ -4,6 +4,7 @@ from typing import Annotated, ClassVar
 from pydantic import ByteSize, Field, field_validator
 from pydantic_settings import NoDecode
 
+from common.resources import usable_memory
 from common.settings import ServiceSettings, Token
 
 
@@ -17,6 +18,10 @@ class MasterSettings(ServiceSettings):
     worker_timeout_seconds: float = Field(10, gt=0)
     # How long a job that has no worker left waits for one.
     worker_wait_seconds: float = Field(60, ge=0)
+    set_aside_seconds: float = Field(60, gt=0)
+    checkpoint_seconds: float = Field(5, ge=0)
+    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(usable_memory() * 0.8))
+    max_queued_jobs: int = Field(100, ge=1)
     max_upload_bytes: ByteSize = ByteSize(16 << 30)
     max_unpacked_bytes: ByteSize = ByteSize(32 << 30)
     max_side: int = Field(50_000_000, ge=1, lt=2**31)

@@ -36,7 +36,9 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         yield
         expiry.cancel()
 
-    app = create_service("coded-als worker", settings, lifespan=lifespan, docs_url=None)
+    app = create_service(
+        "coded-als worker", settings, "/v1/seats/.*", lifespan=lifespan, docs_url=None
+    )
 
     @app.post(
         "/v1/seats/{seat}/tasks",

@@ -25,7 +25,7 @@ class Engine:
     async def answer(
         self, kernel: Kernel, inputs: Mapping[str, Array], caller_left: asyncio.Future[Any]
     ) -> tuple[Effort, Array]:
-        panels = Panels(self._settings.threads)
+        panels = Panels(self._settings.threads, self._settings.memory_budget)
         work = asyncio.wrap_future(self._thread.submit(_timed, kernel, inputs, panels))
         try:
             await asyncio.wait([work, caller_left], return_when=asyncio.FIRST_COMPLETED)

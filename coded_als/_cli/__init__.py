@@ -27,6 +27,7 @@ for command in (
     plan.plan,
     cluster.jobs,
     cluster.cancel,
+    cluster.retry,
     cluster.workers,
 ):
     app.command()(command)

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from coded_als._cli.fit import check_output, finish
 from coded_als._cli.flags import Json, Url
 from coded_als._cli.output import print_json, print_table, say
 from coded_als._client import Client
@@ -90,3 +91,18 @@ def cancel(
         print_json(cancelled)
     else:
         print(f"{cancelled.id} {cancelled.state}")
+
+
+def retry(
+    job: Annotated[str, typer.Argument(help="The job's id.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="The model file.")] = Path("model.npz"),
+    url: Url = None,
+    json: Json = False,
+) -> None:
+    """Resume a failed job from its checkpoint, and download its model.
+
+    Example: `coded-als retry job_3f9a1c0b7d2e --out model.npz`
+    """
+    check_output(out)
+    with Client(url) as client:
+        finish(client, client.retry(job), out, json=json)

@@ -14,7 +14,7 @@ from coded_als._cli.serving import print_evaluation
 from coded_als._client import Client
 from coded_als._errors import CodedALSError, checked
 from coded_als._local import local_cluster
-from coded_als.api import Dataset, JobOptions, ReadOptions
+from coded_als.api import Dataset, Job, JobOptions, ReadOptions
 
 
 @flags_of(JobOptions, "Training")
@@ -33,16 +33,22 @@ def fit(
     """
     reading, training = fields_of(ReadOptions, flags), fields_of(JobOptions, flags)
     checked(JobOptions, training)
-    _check_output(out, file)
+    check_output(out)
+    if out.exists() and out.samefile(file):
+        raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
 
     if not url:
         say(f"Starting {workers} workers on this machine")
     with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:
         dataset = client.upload(file, **reading)
         describe_dataset(dataset)
-        with JobDisplay() as display:
-            client.train(dataset, progress=display, **training).save(out)
+        finish(client, client.submit(dataset, **training), out, json=json)
 
+
+def finish(client: Client, job: Job, out: Path, *, json: bool) -> None:
+    """Show a job until it ends, save its model, and print the result."""
+    with JobDisplay() as display:
+        client.result(job, progress=display).save(out)
     job = display.job
     if json:
         print_json(job)
@@ -62,9 +68,7 @@ def describe_dataset(dataset: Dataset) -> None:
         say(f"  {note}")
 
 
-def _check_output(out: Path, file: Path) -> None:
+def check_output(out: Path) -> None:
     """Before training, so that no finished model is lost to a typing error."""
     if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
         raise CodedALSError(f"cannot write {out}: {out.parent} is not a writable folder")
-    if out.exists() and out.samefile(file):
-        raise CodedALSError(f"--out would overwrite the input {file}; choose another name")

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -17,7 +18,9 @@ from coded_als.api import Evaluation, JobOptions
 
 Array: TypeAlias = NDArray[Any]
 
-FORMAT_VERSION = 1
+# Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
+_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
 class Training(BaseModel):
@@ -69,11 +72,13 @@ class Parts:
                     raise CodedALSError(
                         f"{source} has format {version}; upgrade coded-als to open it"
                     )
-                arrays: dict[str, Any] = {field.name: file[field.name] for field in fields(cls)}
+                arrays: dict[str, Any] = dict(file)
+            for migrate in _MIGRATIONS[version - 1 :]:
+                arrays = migrate(arrays)
             arrays["training"] = Training.model_validate_json(
                 arrays["training"].item(), extra="ignore"
             )
-            parts = cls(**arrays)
+            parts = cls(**{field.name: arrays[field.name] for field in fields(cls)})
             if not parts._is_consistent():
                 raise ValueError
         except faults:

@@ -10,7 +10,11 @@ class Request(BaseModel):
     """Refuses unknown fields, so that a misspelt option is never silently ignored."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        str_max_length=10_000,  # a bound also makes pydantic refuse what is not Unicode
+        use_attribute_docstrings=True,
     )
 
 

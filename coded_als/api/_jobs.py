@@ -21,6 +21,10 @@ class Job(Stored):
     """While it runs: prepare, iterate or finish."""
     iteration: int = 0
     rounds: int = 0
+    replans: int = 0
+    """How often the plan was made anew, because workers came or went."""
+    crashes: int = 0
+    """How often the master died while it ran."""
     loss: float | None = None
     """Once the job has succeeded, that of the factors handed back."""
     converged: bool = False

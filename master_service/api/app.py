@@ -1,11 +1,13 @@
 """Puts the master together."""
 
 import asyncio
+import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
 
+from common.problems import problem_response
 from common.service import create_service
 from master_service.api import cluster, datasets, jobs, models, serving
 from master_service.api.state import MasterState
@@ -22,7 +24,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, MasterState]]:
         link = Link(settings.worker_token)
-        pool = Pool(settings.workers, link, settings.worker_timeout_seconds)
+        pool = Pool(link, settings)
         await pool.refresh()  # so that a job from before a restart plans on all of them
         probes = asyncio.create_task(pool.watch())
         queue = JobQueue(folder, pool, settings)
@@ -31,7 +33,15 @@ def create_app(settings: MasterSettings) -> FastAPI:
         probes.cancel()
         await link.close()
 
-    app = create_service("coded-als master", settings, lifespan=lifespan)
+    app = create_service("coded-als master", settings, "/v1/datasets", lifespan=lifespan)
+
+    @app.exception_handler(OSError)
+    @app.exception_handler(sqlite3.OperationalError)
+    async def storage_fault(_: Request, error: Exception) -> Response:
+        if problem := folder.disk.problem(error):
+            return problem_response(problem.status, str(problem))
+        raise error
+
     for routes in (datasets, jobs, models, serving, cluster):
         app.include_router(routes.router)
     return app

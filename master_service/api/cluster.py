@@ -21,12 +21,13 @@ async def list_workers(master: Master) -> WorkerList:
 @router.post("/v1/plans")
 def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     """The plan that such a job would get, and its alternatives. Nothing runs."""
+    memory = master.settings.memory_budget
     if request.dataset:
-        workload = Workload.of(master.folder.datasets.records.get(request.dataset), request)
+        workload = Workload.of(master.folder.datasets.records.get(request.dataset), request, memory)
     else:
         users, items = request.users or 1, request.items or 1
         entries = min(request.entries or users * items, users * items)
-        workload = Workload(users, items, entries, request, is_matrix=not request.entries)
+        workload = Workload(users, items, entries, request, not request.entries, memory)
     fleet = fleet_of(master.pool.members(request.stragglers))
     fleet = replace(
         fleet,

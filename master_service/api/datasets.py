@@ -22,7 +22,11 @@ _BODY = {
 }
 
 
-@router.post("", status_code=201, openapi_extra={"requestBody": {"content": _BODY}})
+@router.post(
+    "",
+    status_code=201,
+    openapi_extra={"requestBody": {"content": _BODY}},
+)
 async def upload_dataset(
     request: Request, options: Annotated[ReadOptions, Query()], master: Master
 ) -> Dataset:

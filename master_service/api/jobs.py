@@ -54,11 +54,19 @@ async def cancel_job(id: str, master: Master) -> Job:
     return await master.queue.wait(id, 5)
 
 
+@router.post("/{id}/retry", status_code=202)
+async def retry_job(id: str, master: Master) -> Job:
+    """Queue a failed job again, from its checkpoint; or a cancelled one, from the start."""
+    await master.pool.refresh()
+    return await asyncio.to_thread(master.queue.retry, id)
+
+
 @router.delete("/{id}", status_code=204)
 def delete_job(id: str, master: Master) -> None:
     """Forget a job that has ended, and its rounds. Its model stays."""
     with master.queue.unless_needed(id):
         master.queue.store.delete(id)
+        master.folder.checkpoint(id).unlink(missing_ok=True)
 
 
 @router.get("/{id}/rounds")

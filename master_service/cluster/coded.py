@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from common.entangled import Decoding, EntangledCode
 from common.fold import Fold
 from common.messages import Product
 from common.wire import PIECE_BYTES, Streamed
+from master_service.cluster.checks import Witness, norm
+from master_service.cluster.link import WrongAnswer
 from master_service.cluster.round import Attempt
 from master_service.cluster.seats import Ask, Seat, Share
 from master_service.cluster.team import Seating
@@ -29,6 +31,13 @@ class Operand:
     matrix: Array
     held: bool = True
     version: int = 0
+    _witnesses: dict[bool, Witness] = field(default_factory=dict)
+
+    def witness(self, *, transposed: bool) -> Witness:
+        if transposed not in self._witnesses:
+            a = self.matrix.T if transposed else self.matrix
+            self._witnesses[transposed] = Witness(a.shape, norm(a), lambda y: a @ y.astype(a.dtype))
+        return self._witnesses[transposed]
 
 
 class CodedDemand:
@@ -63,10 +72,19 @@ class CodedDemand:
         answered = sum(attempt.result is not None for attempt in attempts)
         return awaited > 0 and answered + awaited >= self.threshold
 
-    def combine(self, attempts: Sequence[Attempt]) -> Array:
+    def combine(self, attempts: Sequence[Attempt]) -> Array | None:
         answered = [attempt for attempt in attempts if attempt.result is not None]
         results = [attempt.result for attempt in attempts if attempt.result is not None]
-        return self._code.decode(self._decoding(answered), results, self._shape)
+        decoding, b = self._decoding(answered), self._right.matrix
+        product = self._code.decode(decoding, results, self._shape)
+        witness = self._left.witness(transposed=not self._kernel.transpose)
+        if witness.confirms_product(b, product, decoding.amplification):
+            return product
+        for attempt, result in zip(answered, results, strict=True):
+            folds = _folds(self._code, self._angle(attempt.ask.seat))
+            if not witness.confirms_answer(*folds, b, result):
+                attempt.error = WrongAnswer("its answer has the wrong numbers")
+        return None
 
     def _decoding(self, answered: Sequence[Attempt]) -> Decoding:
         return _decoding(self._code, tuple(self._angle(attempt.ask.seat) for attempt in answered))

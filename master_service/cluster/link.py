@@ -7,6 +7,7 @@ from typing import Any
 
 import aiohttp
 import httpx
+import numpy as np
 from pydantic import SecretStr, ValidationError
 
 from common import wire
@@ -76,10 +77,16 @@ class Link:
             try:
                 message, arrays = wire.decode(await wire.gather(response.aiter_raw(), size))
                 effort, result = Effort.model_validate(message), arrays["result"]
+            except httpx.ReadError:
+                raise WrongAnswer("its answer was cut off") from None
             except (ValueError, KeyError) as error:
-                raise WrongAnswer(f"its answer is malformed: {error}") from None
+                raise WrongAnswer(
+                    f"its answer is malformed: {str(error).splitlines()[0]}"
+                ) from None
         if result.shape != shape:
             raise WrongAnswer(f"its answer has the shape {result.shape}, not {shape}")
+        if result.dtype.kind != "f" or not np.isfinite(result).all():
+            raise WrongAnswer("its answer holds what is not a finite number")
         return effort, result, size
 
     @asynccontextmanager

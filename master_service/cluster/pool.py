@@ -1,6 +1,7 @@
 """The workers that DNS lists, kept current by health probes."""
 
 import asyncio
+import functools
 import socket
 import time
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from common.service import log
 from master_service.cluster.link import Link, WorkerError
 from master_service.cluster.worker import Worker
 from master_service.planning.inputs import Fleet, default_stragglers
+from master_service.settings import MasterSettings
 
 _PROBE_TIMEOUT = 2.0
 _PROBES_PER_SECOND = 20
@@ -17,11 +19,11 @@ _PROBES_PER_SECOND = 20
 class Pool:
     """Changes on the event loop only. Any thread may read `workers`, which is swapped whole."""
 
-    def __init__(self, names: Sequence[tuple[str, int]], link: Link, timeout: float) -> None:
+    def __init__(self, link: Link, settings: MasterSettings) -> None:
         self.link = link
         self.workers: tuple[Worker, ...] = ()
-        self._names = names
-        self._timeout = timeout
+        self._names, self._timeout = settings.workers, settings.worker_timeout_seconds
+        self._new = functools.partial(Worker, timeout=self._timeout, ban=settings.set_aside_seconds)
         self._by_address: dict[str, Worker] = {}
         self._aliases: set[str] = set()
         self._probes: dict[str, asyncio.Task[None]] = {}
@@ -62,7 +64,7 @@ class Pool:
                 self._by_address.pop(address).failed("DNS no longer lists it")
                 self._aliases.discard(address)
         for address in listed:
-            self._by_address.setdefault(address, Worker(address, self._timeout))
+            self._by_address.setdefault(address, self._new(address))
         self._publish()
         for address in self._by_address:
             if address not in self._probes:
@@ -80,14 +82,14 @@ class Pool:
             worker.failed(str(error))
         else:
             self._aliases.discard(address)
-            twins = (w for w in self.workers if w is not worker and not w.lost)
+            twins = (w for w in self.workers if w is not worker and (not w.lost or w.is_set_aside))
             if any(twin.health and twin.health.instance == health.instance for twin in twins):
                 self._aliases.add(address)
                 worker.failed("it is another address of a known worker")
             else:
                 if worker.health and worker.health.instance != health.instance:
                     worker.failed("it was restarted")
-                    worker = self._by_address[address] = Worker(address, self._timeout)
+                    worker = self._by_address[address] = self._new(address)
                 worker.heard(health, time.monotonic() - started)
             self._publish()
         finally:

@@ -104,7 +104,7 @@ class ReplicatedDemand:
                 and own.worker.standing.is_due_a_trial()
             ):
                 asks.insert(0, self._ask(block, own))
-        if self._blocks.rounds == 1:  # the spare copies have waited, not to delay the first round
+        if self._blocks.rounds:  # the spare copies have waited, not to delay the first round
             for share, seats in zip(self._blocks.shares, holders, strict=True):
                 for seat in seats:
                     seat.load(share)

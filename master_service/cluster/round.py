@@ -46,8 +46,8 @@ class Demand(Protocol[_Result]):
 
     def can_be_met(self, attempts: Sequence[Attempt]) -> bool: ...
 
-    def combine(self, attempts: Sequence[Attempt]) -> _Result:
-        """The round's result. Runs off the event loop."""
+    def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
+        """The round's result, off the event loop; or None, with the wrong answers marked."""
 
 
 @dataclass

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from common.arrays import Array
 from common.messages import Effort, Kernel, Task
 from common.wire import Frame, Streamed
-from master_service.cluster.link import Link, Refused, WorkerError
+from master_service.cluster.link import Link, Refused, WorkerError, WrongAnswer
 from master_service.cluster.worker import Worker
 
 _DROP_TIMEOUT = 2.0
+_RETRY_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ class Seat:
             effort, result, size = await self._link.compute(
                 self.worker.address, self.id, task, ask.answer_shape
             )
+        except WrongAnswer as fault:
+            self.blame(fault)
+            raise
         except Refused as refusal:
             if refusal.status == 404:  # the seat expired while the worker was away
                 self._forget(*self._uploads)
@@ -80,6 +84,10 @@ class Seat:
         traffic.received += size
         self.worker.clocked(ask.multiplications, effort.seconds)
         return effort, result
+
+    def blame(self, fault: WrongAnswer) -> None:
+        self.worker.set_aside(str(fault))
+        self._forget(*self._uploads)  # what it holds may be the damaged part
 
     def load(self, share: Share) -> asyncio.Task[WorkerError | None]:
         """Start the share's upload, unless this version is there or on its way."""
@@ -95,6 +103,8 @@ class Seat:
         self._forget(*([name] if name else self._uploads))
         if not name:
             self.worker.seats.discard(self.id)
+        if self.worker.lost:
+            return
         with suppress(WorkerError, TimeoutError):
             async with asyncio.timeout(_DROP_TIMEOUT):
                 await self.worker.reachable()
@@ -111,6 +121,11 @@ class Seat:
             frame = Frame({}, await asyncio.to_thread(share.build))
             await self._link.load(self.worker.address, self.id, share.name, share.version, frame)
         except WorkerError as error:
-            del self._uploads[share.name]
+            # Not at once: every round would encode the share anew for a worker that refuses it.
+            asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)
             return error
         return None
+
+    def _allow_retry(self, name: str) -> None:
+        if (upload := self._uploads.get(name)) and upload.task.done() and upload.task.result():
+            del self._uploads[name]

@@ -17,6 +17,7 @@ from typing import Any, Protocol, TypeVar
 
 from coded_als.api import Plan
 from common.errors import Conflict
+from master_service.cluster.link import WrongAnswer
 from master_service.cluster.pool import Pool, fleet_of
 from master_service.cluster.round import Demand, Outcome, run_round
 from master_service.cluster.seats import Seat
@@ -57,6 +58,7 @@ class Team:
         self._stop = threading.Event()
         self._waiting: concurrent.futures.Future[Any] | None = None
         self._seating: Seating | None = None
+        self._planned_at = self._slowest_round = 0.0
 
     def start(self, planner: Callable[[Fleet], Plan]) -> Plan:
         """Plan on the workers of now. `planner` is called again whenever they change too much."""
@@ -65,17 +67,28 @@ class Team:
 
     def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
         """One round's result, on whichever workers can give it."""
-        seating = self._seating or self._plan()
-        for _ in range(_MOST_LOST_ROUNDS):
+        for failures in itertools.count():
+            seating = self._admit_newcomers(self._seating or self._plan())
             demand = demand_for(seating)
             outcome = self._wait(run_round(demand))
+            result = demand.combine(outcome.attempts) if outcome.met else None
+            outcome.met = result is not None
             self._observer.round_ended(product, demand.threshold, outcome)
-            if outcome.met:
-                return demand.combine(outcome.attempts)
-            self._wait(self._pool.refresh())
-            seating = self._plan()
+            self._slowest_round = max(self._slowest_round, outcome.seconds)
+            if result is not None:
+                return result
+            if failures >= _MOST_LOST_ROUNDS + seating.plan.stragglers:
+                break
+            self._wait(self._take_stock(outcome, pause=0.05 * failures))
+            # Once is an accident. After that, or with too few left, only a new plan helps.
+            if (
+                failures
+                or sum(seat.worker.alive for seat in seating.seats) < seating.plan.threshold
+            ):
+                self.disband()
         errors = [f"{a.ask.seat.worker.address}: {a.error}" for a in outcome.attempts if a.error]
-        raise Conflict(f"the workers keep failing at {product}. {'; '.join(errors[:2])}")
+        cause = "; ".join(errors[:2]) or "it does not decode accurately, so use float64"
+        raise Conflict(f"the workers keep failing at {product}: {cause}")
 
     def check(self) -> None:
         if self._stop.is_set():
@@ -104,14 +117,42 @@ class Team:
         plan = self._planner(fleet_of(workers))
         random.shuffle(workers)  # so that one slow rack is not one arc of the code's circle
         self._seating = Seating(plan, self._wait(self._seat(workers)))
+        self._planned_at, self._slowest_round = time.monotonic(), 0.0
         self._observer.planned(plan)
         return self._seating
+
+    def _admit_newcomers(self, seating: Seating) -> Seating:
+        """A new or restarted worker takes a lost one's seat; if there is none, the plan grows."""
+        seated = {seat.worker for seat in seating.seats}
+        newcomers = [worker for worker in self._pool.alive() if worker not in seated]
+        if newcomers and any(worker.lost for worker in seated):
+            self._wait(self._reseat(seating, newcomers))
+        # A new plan loads every share again, so a job that grows must still get to work.
+        elif newcomers and time.monotonic() - self._planned_at > 1 + 5 * self._slowest_round:
+            return self._plan()
+        return seating
+
+    async def _reseat(self, seating: Seating, newcomers: list[Worker]) -> None:
+        for index, seat in enumerate(seating.seats):
+            if seat.worker.lost and newcomers:
+                await seat.drop()
+                seating.seats[index] = Seat(seat.position, newcomers.pop(), self._pool.link)
+
+    async def _take_stock(self, outcome: Outcome, pause: float) -> None:
+        for attempt in outcome.attempts:
+            if isinstance(attempt.error, WrongAnswer):
+                attempt.ask.seat.blame(attempt.error)
+        await asyncio.sleep(pause)
+        await self._pool.refresh()
 
     async def _members(self) -> list[Worker]:
         deadline = time.monotonic() + self._worker_wait
         while not (workers := self._pool.members(self._stragglers)):
             if time.monotonic() > deadline:
-                raise Conflict(f"no worker has been alive for {self._worker_wait:g} s; start some")
+                raise Conflict(
+                    f"no worker has been alive for {self._worker_wait:g} s; start some and retry "
+                    "the job, which goes on from its last iteration"
+                )
             await asyncio.sleep(0.1)
         return workers
 

@@ -46,14 +46,15 @@ class Worker:
     refuses them or has been silent too long. A silent worker is a straggler, not a failure.
     """
 
-    def __init__(self, address: str, timeout: float) -> None:
+    def __init__(self, address: str, timeout: float, ban: float) -> None:
         self.address = address
         self.health: Health | None = None
         self.error: str | None = "not probed yet"
         self.seats: set[str] = set()
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self.standing = Standing()
-        self._timeout = timeout
+        self._timeout, self._ban = timeout, ban
+        self._banned_until = -math.inf
         self._latency: float | None = None
         self._lost_at = -math.inf
         self._news = asyncio.Event()
@@ -66,18 +67,30 @@ class Worker:
     def lost(self) -> bool:
         return not self.alive and time.monotonic() >= self._lost_at
 
+    @property
+    def is_set_aside(self) -> bool:
+        return time.monotonic() < self._banned_until
+
     def heard(self, health: Health, latency: float) -> None:
-        self.health, self._latency, self.error = health, latency, None
-        self._lost_at = time.monotonic() + self._timeout
-        self._news.set()
+        self.health, self._latency = health, latency
+        if not self.is_set_aside:
+            self.error, self._lost_at = None, time.monotonic() + self._timeout
+            self._news.set()
+
+    def set_aside(self, fault: str) -> None:
+        """Lost for a while, unless it is restarted."""
+        if not self.is_set_aside:
+            self.failed(f"set aside for {self._ban:g} s: {fault}")
+            self._banned_until = time.monotonic() + self._ban
 
     def clocked(self, multiplications: float, seconds: float) -> None:
         if multiplications >= _ENOUGH_TO_CLOCK:
             self.paces.append(seconds / multiplications)
 
     def fell_silent(self) -> None:
-        self.error = "it does not answer its health probe"
-        self._news.clear()
+        if not self.is_set_aside:
+            self.error = "it does not answer its health probe"
+            self._news.clear()
 
     def failed(self, reason: str) -> None:
         self.error, self._lost_at = reason, -math.inf

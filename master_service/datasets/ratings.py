@@ -56,7 +56,10 @@ class Ratings:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
         for name, array in arrays.items():
             with replacing(folder / f"{name}.npy") as file:
-                np.save(file, array, allow_pickle=False)
+                # Not numpy.save, whose error on a full disk does not say that it is one.
+                header = np.lib.format.header_data_from_array_1_0(array)
+                np.lib.format.write_array_header_1_0(file, header)
+                file.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
 
     @classmethod
     def load(cls, folder: Path) -> Self:

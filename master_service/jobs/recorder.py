@@ -3,14 +3,18 @@
 import time
 
 from coded_als.api import Answer, Job, Plan, Round
+from master_service.cluster.link import WrongAnswer
 from master_service.cluster.round import Attempt, Outcome
 from master_service.jobs.store import JobStore
+
+_MOST_NOTES = 50
 
 
 class Recorder:
     def __init__(self, job: Job, store: JobStore) -> None:
         self.job = job
         self._store = store
+        self._has_planned = False
         self._tick = time.monotonic()
         self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
 
@@ -20,7 +24,8 @@ class Recorder:
         self._save()
 
     def planned(self, plan: Plan) -> None:
-        self.job.plan = plan
+        self.job.replans += self._has_planned
+        self.job.plan, self._has_planned = plan, True
         self._save()
 
     def iterated(self, iteration: int, loss: float) -> None:
@@ -28,7 +33,7 @@ class Recorder:
         self._save()
 
     def note(self, text: str) -> None:
-        if text not in self.job.notes:
+        if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
             self.job.notes.append(text)
 
     def round_ended(self, product: str, threshold: int, outcome: Outcome) -> None:
@@ -45,6 +50,11 @@ class Recorder:
             loss=self.job.loss,
             answers=[_answer(attempt, outcome) for attempt in outcome.attempts],
         )
+        for attempt in outcome.attempts:
+            if isinstance(attempt.error, WrongAnswer):
+                self.note(
+                    f"worker {attempt.ask.seat.worker.address} was set aside: {attempt.error}"
+                )
         with self._store.database.transaction(synced=False):
             self._store.add_round(self.job.id, record)
             self.job.rounds += 1

@@ -1,5 +1,6 @@
 """One job, from its dataset to its stored model."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
 from coded_als.api import ModelInfo
@@ -7,50 +8,80 @@ from common.errors import Problem
 from common.service import log
 from master_service.cluster.team import Stopped, Team
 from master_service.datasets.ratings import Ratings
+from master_service.jobs.checkpoints import Checkpoint
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
 from master_service.planning.inputs import Workload
+from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 from master_service.storage.models import MODEL_FILE
 from master_service.training.context import Context
 from master_service.training.trainer import train
 
+# A job that takes the master down with it must not do so for ever.
+_MOST_CRASHES = 10
+
 
 class Run:
-    def __init__(self, recorder: Recorder, team: Team, folder: DataFolder, store: JobStore) -> None:
+    def __init__(
+        self,
+        recorder: Recorder,
+        team: Team,
+        folder: DataFolder,
+        store: JobStore,
+        settings: MasterSettings,
+    ) -> None:
         self.job = recorder.job
         self._recorder, self._team, self._folder, self._store = recorder, team, folder, store
+        self._memory = settings.memory_budget
+        self._checkpoint = Checkpoint(folder.checkpoint(self.job.id), settings.checkpoint_seconds)
         self._cancelled = False
 
     def stop(self, *, cancel: bool) -> None:
-        """From any thread. A job that is stopped but not cancelled runs again at the next start."""
+        """From any thread. A job that is stopped but not cancelled goes on at the next start."""
         self._cancelled |= cancel
         self._team.stop()
 
     def execute(self) -> None:
+        """Leaves `job` in its final state, which `record` must still write unless it succeeded."""
         job = self.job
-        job.state = "running"
+        job.crashes += job.state == "running"
+        job.state, job.phase = "running", None
         job.seconds.setdefault("queue", (datetime.now(UTC) - job.created).total_seconds())
         try:
+            if job.crashes >= _MOST_CRASHES:
+                raise Problem(
+                    f"the master died {job.crashes} times in this job; give it more memory"
+                )
+            self._recorder.phase("prepare")
             self._train_and_store()
         except Stopped:
-            if self._cancelled:
-                job.state = "cancelled"
-                self._end()
+            job.state = "cancelled" if self._cancelled else "queued"
         except Exception as error:
-            job.state, job.error, job.model = "failed", _explain(error), None
-            self._end()
+            job.state, job.error, job.model = "failed", self._explain(error), None
         finally:
             self._team.disband()
+        if job.state in ("queued", "failed"):
+            with suppress(OSError):  # an earlier checkpoint, or none, will do
+                self._checkpoint.flush()
         log.info("%s %s", job.id, job.error or job.state)
 
+    def record(self) -> None:
+        if self.job.state in ("succeeded", "cancelled"):
+            self._folder.checkpoint(self.job.id).unlink(missing_ok=True)
+        if self.job.state != "succeeded":
+            self._save()
+
     def _train_and_store(self) -> None:
-        job, models = self.job, self._folder.models
-        ratings = Ratings.load(self._folder.datasets.folder(job.spec.dataset))
-        initial = models.load(job.spec.initial_model) if job.spec.initial_model else None
-        workload = Workload.of(self._folder.datasets.records.get(job.spec.dataset), job.spec)
-        context = Context(workload, self._team, self._recorder)
-        model, converged = train(ratings, initial._parts if initial else None, context)
+        job, models, datasets = self.job, self._folder.models, self._folder.datasets
+        ratings = Ratings.load(datasets.folder(job.spec.dataset))
+        initial = models.load(job.spec.initial_model)._parts if job.spec.initial_model else None
+        workload = Workload.of(datasets.records.get(job.spec.dataset), job.spec, self._memory)
+        if job.rounds and job.plan:  # resumed: the checkpoint is in the plan's precision
+            workload = workload.settled(job.plan)
+        model, converged = train(
+            ratings, initial, Context(workload, self._team, self._recorder, self._checkpoint)
+        )
         with models.new_folder() as folder:
             model.save(folder / MODEL_FILE)
             self._team.check()
@@ -62,26 +93,21 @@ class Run:
                 users=len(model.user_ids),
                 items=len(model.item_ids),
             )
-            job.state, job.model = "succeeded", info.id
-            job.loss, job.metrics, job.converged = (
-                model.training.loss,
-                model.training.metrics,
-                converged,
-            )
+            job.state, job.model, job.converged = "succeeded", info.id, converged
+            job.loss, job.metrics = model.training.loss, model.training.metrics
             with self._store.database.transaction():
                 models.records.put(info)
-                self._end()
+                self._save()
 
-    def _end(self) -> None:
+    def _save(self) -> None:
         self._recorder.clock()
         self.job.phase = None
         self._store.put(self.job)
 
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, Problem):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return f"the master ran out of memory: {error}"
-    log.exception("a job failed unexpectedly")
-    return f"{type(error).__name__} in the master: {error}; its log says more"
+    def _explain(self, error: Exception) -> str:
+        if problem := error if isinstance(error, Problem) else self._folder.disk.problem(error):
+            return str(problem)
+        if isinstance(error, MemoryError):
+            return f"the master ran out of memory ({error}); lower rank, or give it more"
+        log.exception("%s failed unexpectedly", self.job.id)
+        return f"{type(error).__name__} in the master: {error}; its log says more"

@@ -1,12 +1,13 @@
 """What the planner is told: the work, and the workers."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from coded_als.api import Dataset, JobOptions, Speeds
+from coded_als.api import Dataset, JobOptions, Plan, Speeds
 from coded_als.api._base import Precision
 from common.arrays import ceil_div
 
@@ -26,12 +27,28 @@ class Workload:
     entries: int
     options: JobOptions
     is_matrix: bool = False  # as opposed to a list of ratings
+    master_memory: float = math.inf
     needs_float64: bool = False
 
     @classmethod
-    def of(cls, dataset: Dataset, options: JobOptions) -> Self:
+    def of(cls, dataset: Dataset, options: JobOptions, master_memory: float) -> Self:
         is_matrix = dataset.reading.layout == "matrix"
-        return cls(dataset.users, dataset.items, dataset.entries, options, is_matrix)
+        return cls(dataset.users, dataset.items, dataset.entries, options, is_matrix, master_memory)
+
+    def wishing(self, **options: object) -> Self:
+        return replace(self, options=self.options.model_copy(update=options))
+
+    def settled(self, plan: Plan) -> Self:
+        return self.wishing(scheme=plan.scheme, precision=plan.precision)
+
+    @property
+    def master_bytes(self) -> int:
+        """About the most that the master holds, without D. The dataset itself is only mapped."""
+        options = self.options
+        factors = 4 * 8 * (self.users + self.items) * options.rank
+        reshaped = options.holdout or options.binary or options.objective != "full"
+        is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
+        return factors + (24 * self.entries if is_copied else 0)
 
     @property
     def is_dense(self) -> bool:

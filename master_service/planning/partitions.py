@@ -133,8 +133,17 @@ class Candidate:
         return self.setup_seconds + self.workload.expected_rounds * self.round_seconds
 
     @property
+    def master_bytes(self) -> int:
+        workload = self.workload
+        cells = workload.side**2
+        if workload.solver == "paper":  # R made dense, and D as answers, decoded and arranged
+            cells = 4 * cells + workload.side * workload.length
+        return workload.master_bytes + cells * self._number_bytes
+
+    @property
     def fits(self) -> bool:
-        return self.fleet.memory is None or self.memory_bytes <= self.fleet.memory
+        in_workers = self.fleet.memory is None or self.memory_bytes <= self.fleet.memory
+        return in_workers and self.master_bytes <= self.workload.master_memory
 
     @property
     def decodes_well(self) -> bool:
@@ -146,7 +155,9 @@ class Candidate:
     def describe(self, *, chosen: bool) -> Partition:
         code, workers = self.code, self.fleet.workers
         obstacle = None if self.decodes_well else f"it decodes badly in {self.precision}"
-        if not self.fits:
+        if self.master_bytes > self.workload.master_memory:
+            obstacle = f"the master would hold {describe_bytes(self.master_bytes)}"
+        elif not self.fits:
             obstacle = f"a worker holds only {describe_bytes(self.fleet.memory or 0)}"
         return Partition(
             p=code.p,

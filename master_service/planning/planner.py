@@ -49,7 +49,9 @@ def _try(workload: Workload, fleet: Fleet) -> Plan | None:
     chosen = coded.choose(workload, fleet)
     if not _must_code(workload):
         if not chosen:
-            return replicated.plan(workload, fleet, "no coded shares fit the workers' memory")
+            return replicated.plan(
+                workload, fleet, "no coded shares fit the workers' or the master's memory"
+            )
         ratio = chosen.setup_seconds / replicated.job_seconds(workload, fleet)
         why = f"the data is sparse, and forming D would take {ratio:.0f} times this whole job"
         if ratio > 10 and not workload.is_dense and (plan := replicated.plan(workload, fleet, why)):
@@ -73,8 +75,7 @@ def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]
     while stragglers >= 0:
         best = h_star(fleet.workers - stragglers)
         for h in [best, None] if options.h else [None]:
-            changed = options.model_copy(update={"h": h, "stragglers": stragglers})
-            if plan := _try(replace(workload, options=changed), fleet):
+            if plan := _try(workload.wishing(h=h, stragglers=stragglers), fleet):
                 partition = f"h={h} and " if h else "no h and " if options.h else ""
                 yield f"{partition}stragglers={stragglers}", plan
         stragglers -= max(1, stragglers // 4)
@@ -83,6 +84,17 @@ def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]
 def _refusal(workload: Workload, fleet: Fleet) -> Conflict:
     if not fleet.workers:
         return Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
+    candidates = (
+        coded.allowed(workload, fleet, workload.precisions[0]) if _must_code(workload) else []
+    )
+    needed = min((each.master_bytes for each in candidates), default=workload.master_bytes)
+    if needed > workload.master_memory:
+        instead = "take scheme=auto, " if workload.master_bytes <= workload.master_memory else ""
+        return Conflict(
+            f"the master would hold {describe_bytes(needed)}, and has room for "
+            f"{describe_bytes(workload.master_memory)}; {instead}lower rank, or raise its "
+            "CODED_ALS_MEMORY_BUDGET"
+        )
     way_out = "Add workers, or give each more memory"
     for wishes, _ in _concessions(workload, fleet):
         way_out = f"Add workers, or take the nearest possible plan: {wishes}"
@@ -112,7 +124,7 @@ def _cause(workload: Workload, fleet: Fleet) -> str:
 
 def _workers_that_would_do(workload: Workload, fleet: Fleet) -> int | None:
     """Within a few percent of the fewest."""
-    workload = replace(workload, options=workload.options.model_copy(update={"h": None}))
+    workload = workload.wishing(h=None)
     workers = fleet.workers
     while (workers := workers + 1 + workers // 16) <= 200:
         if _try(workload, replace(fleet, workers=workers)):

@@ -9,6 +9,8 @@ _SPARSE_SLOWDOWN = 2  # of a multiplication with a gathered row, against one ins
 def plan(workload: Workload, fleet: Fleet, why: str) -> Plan | None:
     if fleet.memory is not None and memory_bytes(workload, fleet) > fleet.memory:
         return None
+    if workload.master_bytes > workload.master_memory:
+        return None
     stragglers = workload.stragglers(fleet.workers)
     return Plan(
         scheme="replicated",

@@ -5,9 +5,10 @@ import shutil
 import sqlite3
 from pathlib import Path
 
-from coded_als.api import Dataset, ModelInfo
+from coded_als.api import Dataset, Job, ModelInfo
 from common.errors import Problem
 from master_service.storage.database import Database, Table
+from master_service.storage.disk import Disk
 from master_service.storage.models import Models
 from master_service.storage.shelf import Shelf
 
@@ -23,12 +24,28 @@ class DataFolder:
             self.scratch = self.root / ".scratch"
             shutil.rmtree(self.scratch, ignore_errors=True)
             self.scratch.mkdir()
+            self.disk = Disk(self.root)
             self.database = Database(root / "master.db")
             self.datasets = Shelf(Table(self.database, "dataset", Dataset), self.root / "datasets")
             self.models = Models(Table(self.database, "model", ModelInfo), self.root / "models")
+            self._sweep_checkpoints()
         except BlockingIOError:
             raise Problem(
                 f"another master is using {root}; stop it or use another folder"
             ) from None
         except (OSError, sqlite3.Error) as error:
             raise Problem(f"cannot use the data folder {root}: {error}") from None
+
+    def checkpoint(self, job_id: str) -> Path:
+        return self.root / "checkpoints" / f"{job_id}.npz"
+
+    def _sweep_checkpoints(self) -> None:
+        """Drafts, and those of jobs that ended just before a crash."""
+        resumable = "WHERE json_extract(document, '$.state') IN ('queued', 'running', 'failed')"
+        kept = {
+            self.checkpoint(job.id) for job in Table(self.database, "job", Job).select(resumable)
+        }
+        folder = self.root / "checkpoints"
+        folder.mkdir(exist_ok=True)
+        for path in {*folder.glob("job_*.npz"), *folder.glob(".*.part")} - kept:
+            path.unlink()

@@ -1,9 +1,9 @@
 """What every objective's trainer is given, and the loop that they share."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 from coded_als.api import JobOptions, Plan
 from common.arrays import Array
@@ -12,8 +12,24 @@ from master_service.cluster.team import Team
 from master_service.planning.inputs import Fleet, Workload
 from master_service.planning.planner import nearest_plan
 
-_State = TypeVar("_State")
 _DEFAULT_REGULARIZATION = {"full": 0.0, "implicit": 20.0, "explicit": 0.15}
+
+
+State = dict[str, Array]
+Step = Callable[[State], tuple[State, float]]  # the next state, without changing this one
+
+
+@dataclass(frozen=True)
+class Iterate:
+    number: int
+    loss: float
+    state: State
+
+
+class Checkpoints(Protocol):
+    def load(self) -> Iterate | None: ...
+
+    def offer(self, iterate: Iterate) -> None: ...
 
 
 class Progress(Protocol):
@@ -44,6 +60,7 @@ class Context:
     workload: Workload
     team: Team
     progress: Progress
+    checkpoint: Checkpoints
 
     @property
     def options(self) -> JobOptions:
@@ -61,28 +78,29 @@ class Context:
         def planner(fleet: Fleet) -> Plan:
             nonlocal workload
             plan = nearest_plan(workload, fleet)
-            settled = {"scheme": plan.scheme, "precision": plan.precision}
-            workload = replace(workload, options=workload.options.model_copy(update=settled))
+            workload = workload.settled(plan)
             return plan
 
         return self.team.start(planner)
 
-    def iterate(
-        self, steps: Iterator[tuple[_State, float]], noise: float
-    ) -> tuple[_State, float, bool]:
+    def iterate(self, step: Step, start: State, noise: float) -> tuple[Iterate, bool]:
         """Step until the loss settles to within tolerance or `noise`, and say whether it did."""
         self.progress.phase("iterate")
-        tolerance, previous = self.options.tolerance, None
-        for iteration in range(1, self.options.max_iterations + 1):
-            state, loss = next(steps)
+        options = self.options
+        if last := self.checkpoint.load():
+            self.progress.note(f"resumed from the checkpoint after iteration {last.number}")
+        while True:
+            state, loss = step(last.state if last else start)
             if not math.isfinite(loss):
                 raise Problem("the loss overflowed; scale the ratings down, or use float64")
-            self.progress.iterated(iteration, loss)
+            current = Iterate(last.number + 1 if last else 1, loss, state)
+            self.progress.iterated(current.number, loss)
             if (
-                tolerance
-                and previous is not None
-                and previous - loss <= tolerance * previous + noise
+                options.tolerance
+                and last
+                and last.loss - loss <= options.tolerance * last.loss + noise
             ):
-                return state, loss, True
-            previous = loss
-        return state, loss, False
+                return current, True
+            if current.number >= options.max_iterations:
+                return current, False
+            self.checkpoint.offer(last := current)

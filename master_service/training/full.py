@@ -12,9 +12,9 @@ from master_service.cluster.replicated import Replicated
 from master_service.cluster.team import Team
 from master_service.datasets.ratings import Matrix, Sparse, entry_counts
 from master_service.training.coded_products import CodedProducts, PaperProducts
-from master_service.training.context import Context, Factors, Trained
+from master_service.training.context import Context, Factors, State, Trained
 from master_service.training.solvers.algebra import balance
-from master_service.training.solvers.als import Loss, als, other_factor
+from master_service.training.solvers.als import Loss, als_step, other_factor
 from master_service.training.solvers.products import Products
 
 
@@ -36,7 +36,13 @@ def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Conte
         # Columns of zeros would stay so for ever.
         start = np.where(earlier.any(axis=0), earlier, start * (np.std(earlier) or 1))
     noise = 10 * float(np.finfo(plan.precision).eps) * loss.squared_norm
-    b, _, converged = context.iterate(als(products, start, loss), noise)
+
+    def step(state: State) -> tuple[State, float]:
+        b, value = als_step(products, state["B"], loss)
+        return {"B": b}, value
+
+    last, converged = context.iterate(step, {"B": start}, noise)
+    b = last.state["B"]
 
     context.progress.phase("finish")
     other, error = other_factor(products, b, loss)

@@ -6,7 +6,6 @@
 An iteration solves the items against the users, then the users against the items.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from common.arrays import Array
 from common.messages import Solve
 from master_service.cluster.replicated import Replicated
 from master_service.datasets.ratings import Sparse
-from master_service.training.context import Context, Factors, Trained
+from master_service.training.context import Context, Factors, State, Trained
 from master_service.training.solvers.algebra import whitening
 
 
@@ -97,11 +96,10 @@ def train_per_row(matrix: Sparse, initial: Factors | None, context: Context) -> 
         for name, rows in (("users", matrix), ("items", matrix.T.tocsr()))
     )
 
-    def steps(u: Array, v: Array) -> Iterator[tuple[tuple[Array, Array], float]]:
-        while True:
-            v, _ = objective.half_step(items, v, u)
-            u, loss = objective.half_step(users, u, v)
-            yield (u, v), max(0.0, loss + objective.penalty(items, v))
+    def step(state: State) -> tuple[State, float]:
+        v, _ = objective.half_step(items, state["V"], state["U"])
+        u, loss = objective.half_step(users, state["U"], v)
+        return {"U": u, "V": v}, max(0.0, loss + objective.penalty(items, v))
 
     rng = np.random.default_rng(options.seed)
     u, v = (np.zeros((size, objective.width), precision) for size in matrix.shape)
@@ -114,7 +112,8 @@ def train_per_row(matrix: Sparse, initial: Factors | None, context: Context) -> 
     if options.nonnegative:
         u[:, :rank] = np.abs(u[:, :rank])
     u[users.counts == 0] = 0
-    (u, v), loss, converged = context.iterate(steps(u, v), noise=0)
+    last, converged = context.iterate(step, {"U": u, "V": v}, noise=0)
+    u, v = last.state["U"], last.state["V"]
 
     context.progress.phase("finish")
     factors = Factors(
@@ -123,4 +122,4 @@ def train_per_row(matrix: Sparse, initial: Factors | None, context: Context) -> 
         u[:, rank:].sum(axis=1) + mean,
         v[:, rank:].sum(axis=1),
     )
-    return Trained(factors, loss, converged)
+    return Trained(factors, last.loss, converged)

@@ -17,12 +17,12 @@ from master_service.training.per_row import train_per_row
 
 # Outside this range of the largest value, float32 would lose the squares and their products.
 _FLOAT32_RANGE = 1e-4, 1e6
+_FLOAT64_MOST = 1e20
 
 
 def train(ratings: Ratings, initial: Parts | None, context: Context) -> tuple[Parts, bool]:
     """The model, and whether training converged."""
     options = context.options
-    context.progress.phase("prepare")
     ratings = _without_padding_zeros(ratings, context)
     has_history = not isinstance(ratings.matrix, np.ndarray)
     matrix, test = ratings.matrix, None
@@ -34,12 +34,7 @@ def train(ratings: Ratings, initial: Parts | None, context: Context) -> tuple[Pa
         float(values.max()),
         float(values.mean(dtype=float)),
     )
-    if max(-lowest, highest) > 1e60 and not options.binary:
-        raise Problem(
-            f"a rating of {max(-lowest, highest):g} would overflow; scale the ratings down"
-        )
-    if not options.binary and not _FLOAT32_RANGE[0] <= max(-lowest, highest) <= _FLOAT32_RANGE[1]:
-        context = replace(context, workload=replace(context.workload, needs_float64=True))
+    context = _with_room_for(1 if options.binary else max(-lowest, highest), context)
 
     fitted = _ones_like(matrix) if options.binary else matrix
     start = _matched(initial, ratings, context) if initial else None
@@ -83,6 +78,18 @@ def train(ratings: Ratings, initial: Parts | None, context: Context) -> tuple[Pa
         cells = test.tocoo()
         training.metrics = evaluate(model(matrix), cells.row, cells.col, cells.data, 10, None)
     return model(ratings.matrix), trained.converged  # what was held out has still been seen
+
+
+def _with_room_for(largest: float, context: Context) -> Context:
+    """An overflow must be found here: later it would look like a worker's fault."""
+    precision = context.options.precision
+    least, most = _FLOAT32_RANGE
+    if largest > (most if precision == "float32" else _FLOAT64_MOST):
+        way_out = ", or use float64" if precision == "float32" else ""
+        raise Problem(f"a rating of {largest:g} would overflow; scale the ratings down{way_out}")
+    if least <= largest <= most:
+        return context
+    return replace(context, workload=replace(context.workload, needs_float64=True))
 
 
 def _without_padding_zeros(ratings: Ratings, context: Context) -> Ratings:

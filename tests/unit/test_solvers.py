@@ -1,10 +1,8 @@
-import itertools
-
 import numpy as np
 import pytest
 
 from master_service.training.solvers.algebra import balance
-from master_service.training.solvers.als import Loss, als
+from master_service.training.solvers.als import Loss, als_step
 from master_service.training.solvers.products import Products
 from tests.support.reference import least_loss, noise
 
@@ -12,8 +10,10 @@ from tests.support.reference import least_loss, noise
 @pytest.mark.parametrize("regularization", [0, 2.0])
 def test_als_descends_to_the_least_loss(regularization):
     ratings = noise(40, 15)
-    steps = als(Products(ratings), noise(15, 4), Loss((ratings**2).sum(), regularization))
-    losses = [loss for _, loss in itertools.islice(steps, 500)]
+    b, losses = noise(15, 4), []
+    for _ in range(500):
+        b, loss = als_step(Products(ratings), b, Loss((ratings**2).sum(), regularization))
+        losses.append(loss)
     assert np.all(np.diff(losses) < 1e-9)
     assert losses[-1] == pytest.approx(least_loss(ratings, 4, regularization), rel=1e-9)
 

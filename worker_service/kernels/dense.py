@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.arrays import Array, panels
-from common.errors import Problem
+from common.errors import Problem, TooLarge, describe_bytes
 from worker_service.kernels.panels import Panels
 
 _PANEL_MULTIPLICATIONS = 2e8  # a few milliseconds
@@ -11,6 +11,8 @@ _PANEL_MULTIPLICATIONS = 2e8  # a few milliseconds
 
 def product(left: Array, right: Array, runner: Panels) -> Array:
     slices = _slices(left, right)
+    if (size := len(left) * right.shape[1] * right.itemsize) > runner.memory:
+        raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
     for rows in runner.until_stopped(slices):
         np.matmul(left[rows], right, out=result[rows])

@@ -1,5 +1,6 @@
 """Kernels work in panels of rows, so that a cancelled round costs at most one more panel."""
 
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ _Result = TypeVar("_Result")
 @dataclass(frozen=True)
 class Panels:
     threads: int = 1
+    memory: float = math.inf  # the most bytes that an answer may take
     stop: threading.Event = field(default_factory=threading.Event)
 
     def until_stopped(self, slices: Iterable[slice]) -> Iterator[slice]:

@@ -15,6 +15,7 @@ from worker_service.kernels import loops
 from worker_service.kernels.panels import Panels
 
 _PANEL_MULTIPLICATIONS = 2e7
+_MOST_FACTORS = 4096
 _loaded: set[tuple[object, object]] = set()
 
 
@@ -37,6 +38,7 @@ class Block:
             and (starts.dtype.name, columns.dtype.name, fixed.dtype.kind) == ("int64", "int32", "f")
             and values.dtype == fixed.dtype
             and len(starts) > 0
+            and fixed.size > 0
             and starts[0] == 0
             and starts[-1] == len(columns) == len(values)
             and (starts[:-1] <= starts[1:]).all()
@@ -70,7 +72,11 @@ def solve_rows(
     kernel: Solve, block: Block, fixed: Array, offsets: Array, guess: Array, runner: Panels
 ) -> Array:
     arrays, width = block.checked(fixed), fixed.shape[1]
-    if guess.shape != (len(block), width) or offsets.shape != (len(fixed),) or not width:
+    if (
+        guess.shape != (len(block), width)
+        or offsets.shape != (len(fixed),)
+        or not 0 < width <= _MOST_FACTORS
+    ):
         raise Problem(
             f"a guess of {guess.shape} and offsets of {offsets.shape} do not fit the block"
         )

@@ -10,7 +10,6 @@ With E = DB, F = BᵀB, M = BᵀE and S = F + λI:
 The inverses are pseudo-inverses, since M is singular whenever d exceeds the rank of R.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,14 +43,12 @@ class Loss:
         return pseudo_inverse(matrix, self.precision)
 
 
-def als(products: Products, b: Array, loss: Loss) -> Iterator[tuple[Array, float]]:
-    """Yields each next B, with the loss of the B before it: that is what its products tell."""
-    while True:
-        e = products.db(b)
-        f = products.btb(b)
-        m = products.bte(b, e)
-        b = products.eg(e, loss.update(f, m))
-        yield b, loss.at(f, m)
+def als_step(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
+    """The next B, and the loss of this one: that is what its products tell."""
+    e = products.db(b)
+    f = products.btb(b)
+    m = products.bte(b, e)
+    return products.eg(e, loss.update(f, m)), loss.at(f, m)
 
 
 def other_factor(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:

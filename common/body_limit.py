@@ -1,0 +1,32 @@
+"""Bounds the bodies that are read into memory. Starlette's own limit answers in plain text."""
+
+import re
+
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from common.errors import describe_bytes
+
+MOST_JSON_BYTES = 32 << 20
+
+
+class BodyLimit:
+    def __init__(self, app: ASGIApp, streaming: str) -> None:
+        """`streaming` matches the paths whose routes bound their bodies themselves."""
+        self._app, self._streaming = app, re.compile(streaming)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        received = 0
+
+        async def counted() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > MOST_JSON_BYTES:
+                raise HTTPException(
+                    413, f"the body may be {describe_bytes(MOST_JSON_BYTES)} at most"
+                )
+            return message
+
+        is_bounded = scope["type"] == "http" and not self._streaming.fullmatch(scope["path"])
+        await self._app(scope, counted if is_bounded else receive, send)

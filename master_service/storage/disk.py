@@ -1,0 +1,39 @@
+"""Keeps the master usable on a full disk.
+
+Recording a failure needs room, and so does deleting a dataset. A reserve file gives way for them.
+"""
+
+import errno
+import os
+import shutil
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+
+from common.errors import DiskFull
+
+_RESERVE_BYTES = 4 << 20
+
+
+class Disk:
+    def __init__(self, root: Path) -> None:
+        self._reserve = root / ".reserve"
+        self.restock()
+
+    def restock(self) -> None:
+        with suppress(OSError):
+            has_room = shutil.disk_usage(self._reserve.parent).free > 2 * _RESERVE_BYTES
+            if has_room and not self._reserve.exists():
+                self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros might be compressed
+
+    def problem(self, error: BaseException) -> DiskFull | None:
+        """If a full disk is the cause, gives up the reserve and says so."""
+        is_full = (
+            getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            or getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+            or os.strerror(errno.ENOSPC) in str(error)  # as Polars passes it on
+        )
+        if not is_full:
+            return None
+        self._reserve.unlink(missing_ok=True)
+        return DiskFull("the master's disk is full; delete datasets or models, and try again")

@@ -1,0 +1,47 @@
+"""The real worker, with a fault that its file in the folder CODED_ALS_FAULTS names."""
+
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from common.launch import launch
+
+FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off"]
+
+
+def current_fault():
+    with suppress(FileNotFoundError):
+        return Path(os.environ["CODED_ALS_FAULTS"], os.environ["CODED_ALS_NAME"]).read_text()
+
+
+def create_app(settings):
+    from worker_service import app, frames, kernels
+
+    honest, send_whole = kernels.apply, frames.FrameResponse.__call__
+
+    def apply(kernel, *arguments):
+        result, fault = honest(kernel, *arguments), current_fault()
+        if fault == "slow":
+            time.sleep(2.5)
+        # Only coded products can be checked for these two.
+        if fault == "wrong numbers" and kernel.name == "product":
+            result = -result
+        if fault == "one digit" and kernel.name == "product":
+            result[0, 0] += abs(result).max() * (1e-6 if result.itemsize == 8 else 1)
+        if fault == "nan":
+            result[-1, -1] = float("nan")
+        return result[1:] if fault == "wrong shape" else result
+
+    async def send(response, scope, receive, send):
+        if current_fault() != "cut off":
+            return await send_whole(response, scope, receive, send)
+        await send({"type": "http.response.start", "status": 200, "headers": response.raw_headers})
+        return await send({"type": "http.response.body", "body": b"CAL1", "more_body": True})
+
+    kernels.apply, frames.FrameResponse.__call__ = apply, send
+    return app.create_app(settings)
+
+
+if __name__ == "__main__":
+    launch("worker_service.settings:WorkerSettings", "__main__:create_app")

@@ -1,0 +1,131 @@
+"""Jobs of every kind under random faults must each equal their undisturbed twin.
+
+The seed fixes the jobs and the sequence of faults, though not the instants at which they strike.
+"""
+
+import random
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+from coded_als import ApiError, Client, CodedALSError
+from tests.faults.conftest import IMPATIENT, FaultyCluster
+from tests.faults.corruptible import FAULTS
+from tests.support.objectives import all_scores, as_sparse, stars
+from tests.support.processes import frozen, killed, until
+from tests.support.reference import relative_error
+
+KINDS = [
+    {"solver": "als", "scheme": "coded"},
+    {"solver": "paper", "max_iterations": 8},
+    {"solver": "als", "scheme": "replicated", "user_damping": 0.5},
+    {"scheme": "coded", "max_iterations": 12},
+    {"objective": "implicit", "regularization": 2},
+    {"objective": "explicit", "holdout": 0.1},
+    {"objective": "explicit", "nonnegative": True},
+]
+
+
+def strike(cluster, rng, done):
+    """Faults, overlapping in pairs, until told to stop."""
+
+    @contextmanager
+    def master_killed():
+        cluster.crash_master()
+        yield
+        time.sleep(2)  # so that the jobs get somewhere between crashes
+
+    def fault(kind, workers):
+        if kind in ("freeze", "kill"):
+            return (frozen if kind == "freeze" else killed)(workers)
+        return (
+            cluster.corrupting(workers[0], rng.choice(FAULTS))
+            if kind == "corrupt"
+            else master_killed()
+        )
+
+    struck = Counter()
+    while not done.is_set():
+        kinds = rng.sample(["freeze", "kill", "corrupt", "master"], 2, counts=[4, 3, 4, 1])
+        workers, cut = rng.sample(cluster.workers, 5), rng.randint(1, 3)
+        with (
+            fault(kinds[0], workers[:cut]),
+            fault(kinds[1], workers[cut : cut + rng.randint(1, 2)]),
+        ):
+            time.sleep(rng.choice([0.1, 0.3, 0.6, 2.5]))
+        struck.update(kinds)
+        time.sleep(rng.uniform(0.2, 1.2))
+    return struck
+
+
+def persistently(call):
+    """As a careful client would: again while the master is down or has no worker."""
+
+    def attempt():
+        try:
+            return call()
+        except ApiError as error:
+            if error.status != 409:
+                raise
+        except CodedALSError:
+            pass
+
+    return until(attempt, seconds=120, pause=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(3600)
+def test_chaos(request, tmp_path):
+    count, seed = (request.config.getoption(f"--chaos-{name}") for name in ("jobs", "seed"))
+    rng = random.Random(seed)
+    common = {"rank": 4, "tolerance": 0, "max_iterations": 20, "precision": "float64"}
+    jobs = [common | KINDS[n % len(KINDS)] | {"seed": n} for n in range(count)]
+    settings = IMPATIENT | {"FAULTS": tmp_path, "WORKER_WAIT_SECONDS": 120}
+    with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
+        shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
+        data = [as_sparse(stars(*shape, seed=n)) for n, shape in enumerate(shapes)]
+        twins = [
+            all_scores(client.fit(ratings, **job)) for ratings, job in zip(data, jobs, strict=True)
+        ]
+        descriptors = psutil.Process(cluster.master.process.pid).num_fds()
+
+        def run(number):
+            dataset = persistently(lambda: client.upload(data[number]))
+            key = {"idempotency_key": str(number)}
+            job = persistently(lambda: client.submit(dataset, **key, **jobs[number]))
+            job = client.wait(job, timeout=600)
+            assert job.state == "succeeded", job.error
+            model = persistently(lambda: client.download(job.model))
+            return job, relative_error(all_scores(model), twins[number])
+
+        with ThreadPoolExecutor(4) as pool:
+            chaos = pool.submit(strike, cluster, rng, done := threading.Event())
+            try:
+                ended, errors = zip(*pool.map(run, range(count)), strict=True)
+            finally:
+                done.set()
+        liars = sum("set aside" in note for job in ended for note in job.notes)
+        print(
+            f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
+            f"{sum(job.replans for job in ended)} re-plans, "
+            f"{sum(job.crashes for job in ended)} resumed after a crash, {liars} liars named"
+        )
+        assert max(errors) < 1e-8
+
+        cluster.wait_until_ready()
+        until(lambda: not any(worker.memory_used for worker in client.workers()))
+        master = psutil.Process(cluster.master.process.pid)
+        until(lambda: master.num_fds() <= descriptors + 2 * len(cluster.workers))
+        assert len(client.jobs(limit=1000)) == 2 * count
+        for kind in ("datasets", "models"):
+            listed = {record.id for record in getattr(client, kind)(limit=1000)}
+            assert {folder.name for folder in (cluster.data_dir / kind).iterdir()} == listed
+        assert not [*cluster.data_dir.rglob("*.part"), *cluster.data_dir.glob("checkpoints/*")]
+        assert "Traceback" not in cluster.master.log.read_text()
+        pids = [service.process.pid for service in (cluster.master, *cluster.workers)]
+    assert not any(map(psutil.pid_exists, pids))

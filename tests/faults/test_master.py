@@ -1,0 +1,116 @@
+"""The master crashes, runs out of room, or is asked for too much."""
+
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import numpy as np
+import pytest
+
+from coded_als import ApiError, Client, CodedALSError
+from coded_als._local import Cluster
+from common.wire import Frame
+from tests.support.objectives import as_sparse, stars
+from tests.support.processes import frozen, until
+from tests.support.reference import assert_one_machine_result, noise
+
+RATINGS = noise(90, 61)
+JOB = {"rank": 5, "solver": "als", "tolerance": 0}
+
+
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
+def test_everything_accepted_outlives_the_master(faulty, user, ending):
+    dataset = user.upload(RATINGS)
+    done = user.wait(user.submit(dataset, max_iterations=3, **JOB))
+    running, queued = (user.submit(dataset, max_iterations=n, **JOB) for n in (150, 3))
+    until(lambda: user.job(running).iteration > 20)
+    (orphan := faulty.data_dir / "datasets" / f"dataset_{'0' * 12}").mkdir()
+    getattr(faulty.master.process, ending)()
+    faulty.master.process.wait()
+    faulty.master.start()
+
+    for job in (done, running, queued):
+        rounds = assert_one_machine_result(user, job, RATINGS)
+        assert [record.number for record in rounds] == list(range(1, len(rounds) + 1))
+    resumed = user.job(running)
+    assert "resumed from the checkpoint" in resumed.notes[-1]
+    assert resumed.rounds < 170
+    assert resumed.crashes == (ending == "kill")
+    assert not orphan.exists()
+
+
+def test_a_second_master_on_the_folder_is_refused(faulty):
+    with pytest.raises(CodedALSError, match="another master is using"):
+        Cluster(0, settings={"DATA_DIR": faulty.data_dir}).__enter__()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    line = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", tmp_path]
+    if not shutil.which("mount") or subprocess.run(line, capture_output=True).returncode:
+        pytest.skip("mounting a small file system needs root on Linux")
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
+
+
+def test_a_full_disk_fails_the_one_request_or_job(small_disk):
+    with Cluster(1, settings={"DATA_DIR": small_disk}) as cluster, Client(cluster.url) as client:
+        dataset, doomed = client.upload(noise(2000, 20)), client.upload(RATINGS)
+        for rows in (1500, 900):  # too large to receive; too large to store beside the upload
+            with pytest.raises(ApiError, match="disk is full") as refusal:
+                client.upload(noise(rows, 1500))
+            assert refusal.value.status == 507
+        assert len(list(small_disk.glob("datasets/*"))) == 2
+
+        client.delete_dataset(doomed)
+        job = client.wait(client.submit(dataset, rank=1000, max_iterations=1, solver="als"))
+        assert "disk is full" in job.error
+        assert not list(small_disk.glob("models/*"))
+
+        client.delete_job(job)
+        job = client.submit(dataset, max_iterations=10**5, **JOB)
+        until(lambda: client.job(job).rounds)
+        subprocess.run(f"cat /dev/zero > {small_disk}/filler", shell=True, capture_output=True)
+        assert "disk is full" in client.wait(job, timeout=60).error
+        (small_disk / "filler").unlink()
+        assert client.train(dataset, rank=2)
+
+
+def test_what_cannot_fit_is_refused_at_once():
+    settings = {"MEMORY_BUDGET": "8MiB", "MAX_QUEUED_JOBS": 2}
+    with Cluster(1, settings=settings) as cluster, Client(cluster.url) as client:
+        dataset = client.upload(as_sparse(stars(1500, 1200, density=0.01)))
+        with pytest.raises(ApiError, match=r"master would hold .*room for 8 MiB; lower rank"):
+            client.submit(dataset, rank=1000)
+        with pytest.raises(ApiError, match="take scheme=auto"):
+            client.submit(dataset, scheme="coded", **JOB)
+        share = bytes(Frame({}, {"left": np.ones((1100, 1000))}))
+        target = f"http://{cluster.workers[0].address}/v1/seats/a/shares/D"
+        assert "MEMORY_BUDGET" in httpx.put(target, content=share, trust_env=False).json()["detail"]
+
+        with frozen(cluster.workers):
+            assert {client.submit(dataset, **JOB).plan.scheme for _ in range(2)} == {"replicated"}
+            with pytest.raises(ApiError, match="2 jobs are waiting") as refusal:
+                client.submit(dataset, **JOB)
+        assert refusal.value.status == 429
+
+
+def test_twenty_jobs_at_once_while_serving(client, http):
+    dataset = client.upload(as_sparse(stars()))
+    model = client.wait(client.submit(dataset, rank=3)).model
+    objectives = ["full", "implicit", "explicit"]
+
+    def fit(number):
+        options = {"rank": 3, "max_iterations": 4, "objective": objectives[number % 3]}
+        return client.wait(client.submit(dataset, **options), timeout=100)
+
+    answered = 0
+    with ThreadPoolExecutor(20) as pool:
+        jobs = [pool.submit(fit, number) for number in range(20)]
+        while not all(job.done() for job in jobs):
+            assert http.get("/readyz").status_code == 200
+            assert http.post(f"/v1/models/{model}/recommend", json={"users": [1]}).json()["results"]
+            answered += 1
+    assert {job.result().state for job in jobs} == {"succeeded"}
+    assert answered > 20

@@ -1,0 +1,128 @@
+"""More failures than the plan allows for, and workers that lie."""
+
+import httpx
+import numpy as np
+import pytest
+
+from coded_als import ApiError
+from tests.faults.corruptible import FAULTS
+from tests.support.objectives import as_sparse
+from tests.support.processes import command, frozen, killed, until, used
+from tests.support.reference import assert_one_machine_result, noise
+
+RATINGS = noise(90, 61)
+JOB = {"rank": 5, "solver": "als", "tolerance": 0, "stragglers": 1}
+
+
+def running(user, **options):
+    job = user.submit(user.upload(RATINGS), **JOB | options)
+    until(lambda: user.job(job).iteration > 2)
+    return job
+
+
+@pytest.mark.parametrize(
+    ("fault", "options"),
+    [
+        (frozen, {"scheme": "coded"}),
+        (killed, {"scheme": "replicated"}),
+        (frozen, {"solver": "paper"}),
+    ],
+)
+def test_too_many_losses_mean_a_new_plan_down_to_one_worker(faulty, user, fault, options):
+    # The paper's solver has h = 1 here, and needs a single worker from the start.
+    job = running(user, max_iterations=60, **options)
+    with fault(faulty.workers[1:]):
+        rounds = assert_one_machine_result(user, job, RATINGS)
+    assert used(rounds[-1]) == {faulty.workers[0].address}
+    assert user.job(job).plan.threshold == 1
+
+
+def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_path):
+    job = running(user, max_iterations=60)
+    with frozen(faulty.workers):
+        failed = user.wait(job, timeout=30)
+        assert "no worker has been alive for 2 s" in failed.error
+    faulty.wait_until_ready()
+    assert command("retry", job.id, "--url", faulty.url, cwd=tmp_path).returncode == 0
+    rounds = assert_one_machine_result(user, job, RATINGS)
+    assert sum(record.decoded for record in rounds) == 60  # none was done twice
+    assert f"after iteration {failed.iteration}" in user.job(job).notes[-1]
+    assert not list(faulty.data_dir.glob("checkpoints/*"))
+    with pytest.raises(ApiError, match="only a failed or cancelled job"):
+        user.retry(job)
+
+
+def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, user):
+    late, restarted = faulty.workers[:2]
+
+    def serves(worker):
+        return any(
+            worker.address in used(r) for r in user.rounds(job, offset=user.job(job).rounds - 2)
+        )
+
+    with killed([late]):
+        until(lambda: sum(worker.alive for worker in user.workers()) == 3)
+        job = running(user, max_iterations=10**5, scheme="replicated")
+        with killed([restarted]):
+            until(lambda: not serves(restarted))
+        until(lambda: serves(restarted))
+        assert (user.job(job).plan.workers, user.job(job).replans) == (3, 0)
+    until(lambda: serves(late))
+    assert (user.cancel(job).plan.workers, user.job(job).replans) == (4, 1)
+
+
+def test_a_slow_round_is_not_a_failure(faulty, user):
+    dataset = user.upload(RATINGS)
+    with faulty.corrupting(faulty.workers[0], "slow"):  # for longer than the master's timeout
+        job = user.submit(
+            dataset, **JOB | {"stragglers": 0, "scheme": "replicated", "max_iterations": 1}
+        )
+        [record] = assert_one_machine_result(user, job, RATINGS)
+    assert record.seconds > 2
+    assert user.job(job).replans == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "options"),
+    [(fault, {"scheme": "coded"}) for fault in FAULTS]
+    + [("one digit", {"solver": "paper"}), ("nan", {"scheme": "replicated", "stragglers": 0})],
+)
+def test_a_liar_is_named_set_aside_and_changes_nothing(faulty, user, fault, options):
+    liar, dataset = faulty.workers[0], user.upload(RATINGS)
+    with faulty.corrupting(liar, fault):
+        for _ in range(10):  # until the liar has been among the first to answer
+            job = user.submit(dataset, max_iterations=10, **JOB | options)
+            rounds = assert_one_machine_result(user, job, RATINGS)
+            if notes := [note for note in user.job(job).notes if "set aside" in note]:
+                break
+    assert notes[0].startswith(f"worker {liar.address} was set aside: its answer")
+    assert not any(liar.address in used(record) for record in rounds)
+    assert {a.worker for r in rounds for a in r.answers if a.outcome == "failed"} <= {liar.address}
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_honest_workers_are_never_blamed(client, precision):
+    spike = noise(300, 200)
+    spike[0, 0] = 1e5
+    for ratings in (np.full((2000, 300), 0.1), spike, 1e-3 * noise(50, 3), as_sparse(np.eye(40))):
+        for solver in ("als", "paper"):
+            options = {"solver": solver, "scheme": "coded", "max_iterations": 2, "rank": 3}
+            job = client.wait(client.submit(client.upload(ratings), precision=precision, **options))
+            assert job.state == "succeeded"
+            assert all(record.decoded for record in client.rounds(job))
+
+
+def test_shares_go_with_a_cancelled_job_and_expire_with_a_vanished_master(faulty, user):
+    def shares():
+        pages = (f"http://{worker.address}/healthz" for worker in faulty.workers)
+        return sum(
+            httpx.get(page, trust_env=False, verify=False).json()["shares"] for page in pages
+        )
+
+    job = running(user, max_iterations=10**5)
+    until(lambda: shares() >= 3)
+    with frozen([faulty.master]):
+        until(lambda: shares() == 0, pause=0.2)
+    until(lambda: shares() >= 3)  # it wakes, and loads them again
+    user.cancel(job)
+    until(lambda: shares() == 0, seconds=2.5)  # sooner than they would expire
