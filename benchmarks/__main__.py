@@ -8,7 +8,17 @@ from pathlib import Path
 
 from benchmarks.harness import Setup, hardware, print_table
 
-SUITES = ["stragglers", "endurance", "reading", "quality", "serving"]
+SUITES = [
+    "stragglers",
+    "endurance",
+    "reading",
+    "quality",
+    "serving",
+    "speed",
+    "spark",
+    "fanout",
+    "scale",
+]
 ON_REQUEST = ["paper", "delay", "simulation"]
 
 

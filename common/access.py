@@ -1,10 +1,10 @@
 """Decides who may make a request, before any of its body is read."""
 
+import functools
 import hmac
 import ipaddress
 import re
 
-from starlette.datastructures import Headers
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -13,6 +13,8 @@ from common.settings import PREFIX, ServiceSettings
 
 # Probes, and pages that hold no data.
 _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
+
+_Headers = dict[bytes, bytes]
 
 
 class Access:
@@ -23,11 +25,12 @@ class Access:
         self._token = settings.token.get_secret_value().encode() if settings.token else None
         self._variable = settings.token_variable
         self._hosts = set(settings.allowed_hosts.lower().replace(",", " ").split())
+        self._objection = functools.lru_cache(64)(self._judge)  # a worker is asked in every round
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = None
         if scope["type"] == "http" and not _OPEN_PATHS.fullmatch(scope["path"]):
-            headers = Headers(scope=scope)
+            headers: _Headers = dict(scope["headers"])
             refusal = (
                 self._check_token(headers, self._token)
                 if self._token
@@ -35,23 +38,29 @@ class Access:
             )
         await (refusal or self._app)(scope, receive, send)
 
-    def _check_token(self, headers: Headers, token: bytes) -> Response | None:
-        scheme, _, given = headers.get("authorization", "").partition(" ")
-        if hmac.compare_digest(given.encode("latin-1"), token) and scheme.lower() == "bearer":
+    def _check_token(self, headers: _Headers, token: bytes) -> Response | None:
+        scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
+        if hmac.compare_digest(given, token) and scheme.lower() == b"bearer":
             return None
         detail = f"the token is missing or wrong; send {self._variable} as a bearer token"
         return problem_response(401, detail, {"www-authenticate": "Bearer"})
 
-    def _check_site(self, headers: Headers) -> Response | None:
+    def _check_site(self, headers: _Headers) -> Response | None:
         """Without a token, any page in the user's browser could otherwise drive the service."""
-        host = headers.get("host", "localhost").lower()
+        reason = self._objection(*map(headers.get, (b"host", b"origin", b"sec-fetch-site")))
+        return problem_response(403, reason) if reason else None
+
+    def _judge(self, given: bytes | None, origin: bytes | None, site: bytes | None) -> str | None:
+        host = (given or b"localhost").decode("latin-1").lower()
         name = re.sub(r":\d*$", "", host).strip("[]")
         if name not in self._hosts and _could_be_rebound(name):
             way_out = f"set {self._variable}, or add it to {PREFIX}ALLOWED_HOSTS"
-            return problem_response(403, f"the host name {name!r} is not trusted; {way_out}")
-        origin = headers.get("origin", f"://{host}").lower().partition("://")[2]
-        if origin != host or headers.get("sec-fetch-site") in ("cross-site", "same-site"):
-            return problem_response(403, "a page of another origin may not call this service")
+            return f"the host name {name!r} is not trusted; {way_out}"
+        is_foreign = (
+            origin is not None and origin.decode("latin-1").lower().partition("://")[2] != host
+        )
+        if is_foreign or site in (b"cross-site", b"same-site"):
+            return "a page of another origin may not call this service"
         return None
 
 

@@ -11,11 +11,12 @@ def launch(settings_class: str, app_factory: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
     from common.errors import Problem
-    from common.resources import cap_threads
+    from common.resources import cap_threads, keep_freed_memory
     from common.service import serve
 
     settings = pkgutil.resolve_name(settings_class).from_environment()
     cap_threads(settings.threads)  # before the application loads NumPy
+    keep_freed_memory()
     try:
         app = pkgutil.resolve_name(app_factory)(settings)
     except Problem as problem:

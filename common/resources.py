@@ -1,5 +1,6 @@
 """How much processor and memory this process may use. Importable before NumPy."""
 
+import ctypes
 import math
 import os
 from pathlib import Path
@@ -30,6 +31,18 @@ def cap_threads(threads: int) -> None:
     os.environ["VECLIB_MAXIMUM_THREADS"] = os.environ["POLARS_MAX_THREADS"] = str(threads)
     # Idle OpenBLAS threads spin for 2^n cycles, on cores that other processes are waiting for.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+
+
+def threads_allowed() -> int:
+    return int(os.environ.get("OMP_NUM_THREADS") or usable_cores())
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large buffers back at once, and every round would fault its pages in anew."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 16 << 20)
 
 
 def _numbers(*files: str) -> list[int]:

@@ -31,6 +31,7 @@ def create_service(
         version=version("coded-als"),
         responses={"4XX": {"description": "`detail` names the cause and the way out.", **problem}},
         redoc_url=None,
+        telemetry={"tracing": False, "metrics": False, "logs": False},
         **options,
     )
     answer_with_problems(app)

@@ -6,11 +6,12 @@ The header holds a small message and each array's name, dtype and shape. Every a
 little-endian bytes in C order and starts at a multiple of 64, so a reader views it in place.
 """
 
+import functools
 import math
 import struct
 from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
@@ -69,6 +70,8 @@ class Frame:
         self._arrays = list(arrays.values())
         self.size = len(self._head) + sum(a.nbytes + _padding(a.nbytes) for a in self._arrays)
         self.is_streamed = any(isinstance(array, Streamed) for array in self._arrays)
+        # Then one copy and one write cost less than several writes.
+        self.is_small = self.size <= 1 << 17 and not self.is_streamed
 
     def pieces(self) -> Iterator[bytes | memoryview]:
         yield self._head
@@ -81,25 +84,20 @@ class Frame:
                 yield bytes(_padding(array.nbytes))
 
     def __bytes__(self) -> bytes:
-        return b"".join(self.pieces())
+        if self.is_streamed:
+            return b"".join(self.pieces())
+        parts = [self._head]
+        for array in cast(list[Array], self._arrays):
+            parts += [array.tobytes(), bytes(_padding(array.nbytes))]
+        return b"".join(parts)
 
 
-def decode(data: bytes | memoryview) -> tuple[dict[str, Any], dict[str, Array]]:
+def decode(data: bytes | memoryview) -> tuple[Mapping[str, Any], dict[str, Array]]:
     """The message and views of the arrays. Every stated length is checked against `data`."""
-    header, offset = _read_header(data)
-    arrays: dict[str, Array] = {}
-    for entry in header.arrays:
-        count = math.prod(entry.shape)
-        size = count * np.dtype(entry.dtype).itemsize
-        if entry.name in arrays:
-            raise WireError(f"the frame names the array {entry.name!r} twice")
-        if offset + size > len(data):
-            raise WireError(f"the frame ends inside the array {entry.name!r}")
-        arrays[entry.name] = np.frombuffer(data, entry.dtype, count, offset).reshape(entry.shape)
-        offset += size + _padding(size)
-    if offset != len(data):
-        raise WireError(f"the frame has {len(data)} bytes, but its header describes {offset}")
-    return header.message, arrays
+    message, places, size = _layout(_header_bytes(data))
+    if size != len(data):
+        raise WireError(f"the frame has {len(data)} bytes, but its header describes {size}")
+    return message, {name: np.ndarray(shape, dtype, data, at) for name, shape, dtype, at in places}
 
 
 async def gather(chunks: AsyncIterable[bytes], size: int) -> memoryview:
@@ -116,17 +114,32 @@ async def gather(chunks: AsyncIterable[bytes], size: int) -> memoryview:
     return buffer
 
 
-def _read_header(data: bytes | memoryview) -> tuple[_Header, int]:
+def _header_bytes(data: bytes | memoryview) -> bytes:
     if len(data) < _PREFIX.size or data[:4] != _MAGIC:
         raise WireError(f"the body is not a frame of arrays: it must start with {_MAGIC.decode()}")
     length = _PREFIX.unpack_from(data)[1]
     end = _PREFIX.size + length
     if length > MAX_HEADER_BYTES or end > len(data) or _padding(end):
         raise WireError(f"the frame's header cannot be {length} bytes long")
+    return bytes(data[_PREFIX.size : end])
+
+
+@functools.lru_cache(16)  # round after round brings the same header
+def _layout(text: bytes) -> tuple[Mapping[str, Any], list[tuple[str, list[int], str, int]], int]:
+    """The message; each array's name, shape, dtype and offset; and the frame's size."""
     try:
-        return _Header.model_validate_json(bytes(data[_PREFIX.size : end])), end
+        header = _Header.model_validate_json(text)
     except ValidationError as error:
         raise WireError(f"the frame's header is malformed: {error.errors()[0]['msg']}") from None
+    if len({entry.name for entry in header.arrays}) < len(header.arrays):
+        raise WireError("the frame names an array twice")
+    places: list[tuple[str, list[int], str, int]] = []
+    offset = _PREFIX.size + len(text)
+    for entry in header.arrays:
+        places.append((entry.name, entry.shape, entry.dtype, offset))
+        size = math.prod(entry.shape) * np.dtype(entry.dtype).itemsize
+        offset += size + _padding(size)
+    return header.message, places, offset
 
 
 def _padding(size: int) -> int:

@@ -1,10 +1,13 @@
 """The worker's routes."""
 
 import asyncio
+import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
+import numpy as np
 from fastapi import FastAPI, Request, Response
 from pydantic import ValidationError
 
@@ -14,10 +17,14 @@ from common.service import create_service
 from common.wire import Frame
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, FrameResponse, read_frame
+from worker_service.kernels.dense import add_product
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
-_TAKES_FRAME = {"requestBody": {"required": True, **FRAME_CONTENT}}
+_SEAT_IN_PATH = {
+    "parameters": [{"name": "seat", "in": "path", "required": True, "schema": {"type": "string"}}]
+}
+_TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTENT}}
 
 
 def create_app(settings: WorkerSettings) -> FastAPI:
@@ -44,22 +51,18 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         "/v1/seats/{seat}/tasks",
         response_class=Response,
         responses={200: FRAME_CONTENT},
-        openapi_extra=_TAKES_FRAME,
+        openapi_extra=_TAKES_FRAME | _SEAT_IN_PATH,
     )
-    async def compute(seat: str, request: Request) -> Response:
+    async def compute(request: Request) -> Response:
         """Apply a kernel. Closing the connection abandons the work."""
+        seat = request.path_params["seat"]  # FastAPI's own parsing is slow beside a small task
         message, arrays = await read_frame(request, store)
         try:
             task = Task.model_validate(message)
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
         held = store.arrays(seat, task.shares)
-        # uvicorn lets a handler run on after its client left; after the body, this is that news.
-        caller_left = asyncio.ensure_future(request.receive())
-        try:
-            effort, result = await engine.answer(task.kernel, held | arrays, caller_left)
-        finally:
-            caller_left.cancel()
+        effort, result = await engine.answer(task.kernel, held | arrays, request.receive)
         return FrameResponse(Frame(effort, {"result": result}))
 
     @app.put("/v1/seats/{seat}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
@@ -67,6 +70,24 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         """Hold a share, in place of any of that name and no later version."""
         _, arrays = await read_frame(request, store)
         store.put(seat, name, version, arrays)
+
+    @app.put(
+        "/v1/seats/{seat}/shares/{name}/panels/{index}", status_code=204, openapi_extra=_TAKES_FRAME
+    )
+    async def add_panel(seat: str, name: str, index: int, request: Request) -> None:
+        """Add leftᵀ · right to a share. Panel 0 starts it; its version counts the panels."""
+        _, arrays = await read_frame(request, store)
+        left, right = (arrays.get(side, np.empty(0)) for side in ("left", "right"))
+        if not left.ndim == right.ndim == 2:
+            raise Problem("a panel needs the matrices left and right")
+        if not index:
+            store.drop(seat, name)
+        total = store.take(seat, name, index) if index else None
+        with store.room_for(left.shape[1] * right.shape[1] * left.itemsize):
+            if total is None:
+                total = np.zeros((left.shape[1], right.shape[1]), left.dtype)
+            await engine.run(functools.partial(add_product, total, left, right), request.receive)
+        store.put(seat, name, index + 1, {name: total})
 
     @app.delete("/v1/seats/{seat}/shares/{name}", status_code=204)
     async def drop_share(seat: str, name: str) -> None:

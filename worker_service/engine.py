@@ -1,19 +1,24 @@
 """Runs kernels off the event loop, and gives them up when nobody waits for the answer."""
 
 import asyncio
+import functools
 import random
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from starlette.requests import ClientDisconnect
+from starlette.types import Receive
 
 from common.arrays import Array
 from common.messages import Effort, Kernel
 from worker_service import kernels
 from worker_service.kernels.panels import Panels
 from worker_service.settings import WorkerSettings
+
+_Result = TypeVar("_Result")
 
 
 class Engine:
@@ -23,21 +28,34 @@ class Engine:
         self._thread = ThreadPoolExecutor(1, "kernel")
 
     async def answer(
-        self, kernel: Kernel, inputs: Mapping[str, Array], caller_left: asyncio.Future[Any]
+        self, kernel: Kernel, inputs: Mapping[str, Array], receive: Receive
     ) -> tuple[Effort, Array]:
+        """`receive` is the request's, whose body has been read."""
+        work = functools.partial(_timed, kernel, inputs)
+        if kernels.is_trivial(kernel, inputs):  # handing it to a thread would take longer
+            answer = work(Panels())
+        else:
+            answer = await self.run(work, receive)
+        if random.random() < self._settings.slow_probability:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(receive(), self._settings.slow_seconds)
+        return answer
+
+    async def run(self, work: Callable[[Panels], _Result], receive: Receive) -> _Result:
         panels = Panels(self._settings.threads, self._settings.memory_budget)
-        work = asyncio.wrap_future(self._thread.submit(_timed, kernel, inputs, panels))
+        result = asyncio.wrap_future(self._thread.submit(work, panels))
+        # uvicorn lets a handler run on after its client left. After the body, this is that news.
+        caller_left = asyncio.ensure_future(receive())
         try:
-            await asyncio.wait([work, caller_left], return_when=asyncio.FIRST_COMPLETED)
-            if not work.done():
+            either: list[asyncio.Future[Any]] = [result, caller_left]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if not result.done():
                 raise ClientDisconnect
+            return result.result()
         finally:
             panels.stop.set()
-            work.cancel()
-        answer = work.result()
-        if random.random() < self._settings.slow_probability:
-            await asyncio.wait([caller_left], timeout=self._settings.slow_seconds)
-        return answer
+            result.cancel()
+            caller_left.cancel()
 
 
 def _timed(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> tuple[Effort, Array]:

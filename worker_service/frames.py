@@ -1,5 +1,6 @@
 """Frames of arrays as the bodies of requests and responses."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from fastapi import Request, Response
@@ -15,7 +16,7 @@ FRAME_CONTENT = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "for
 
 async def read_frame(
     request: Request, store: ShareStore
-) -> tuple[dict[str, Any], dict[str, Array]]:
+) -> tuple[Mapping[str, Any], dict[str, Array]]:
     length = request.headers.get("content-length")
     if length is None:
         raise Problem("a frame of arrays needs a Content-Length header")
@@ -35,6 +36,7 @@ class FrameResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        for piece in self._frame.pieces():
+        *pieces, last = [bytes(self._frame)] if self._frame.is_small else self._frame.pieces()
+        for piece in pieces:
             await send({"type": "http.response.body", "body": piece, "more_body": True})
-        await send({"type": "http.response.body"})
+        await send({"type": "http.response.body", "body": last})

@@ -62,12 +62,21 @@ class ShareStore:
             arrays.update(held.shares[name])
         return arrays
 
+    def take(self, seat: str, name: str, version: int) -> Array:
+        """Remove a share of one array that is to be changed, so that nothing reads it meanwhile."""
+        array = self.arrays(seat, {name: version}).get(name)
+        if array is None:
+            raise NotFound(f"{name} is not a sum of panels; start with panel 0")
+        self.drop(seat, name)
+        return array
+
     def drop(self, seat: str, name: str | None = None) -> None:
         """Forget one share, or the whole seat."""
         if name is None:
             self._seats.pop(seat, None)
         elif seat in self._seats:
             self._seats[seat].shares.pop(name, None)
+            self._seats[seat].versions.pop(name, None)
 
     def renew(self, seats: Iterable[str]) -> None:
         for seat in self._seats.keys() & seats:

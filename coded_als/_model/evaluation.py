@@ -49,7 +49,7 @@ def evaluate(
         cells[~seen & (values >= (-np.inf if relevant_from is None else relevant_from))]
     )
     rows, counts = np.unique(relevant // width, return_counts=True)
-    ranker = Ranker(parts, k, parts.item_counts > 0)
+    ranker = Ranker(parts, k, np.flatnonzero(parts.item_counts == 0))
 
     def measure(predictions: Array | float, *, by_popularity: bool) -> dict[str, float]:
         metrics = {}

@@ -36,6 +36,7 @@ class Model:
         self._items = Index("item", parts.item_ids, parts.item_counts)
         self._user_directions = Directions(parts.user_factors, parts.user_ids)
         self._item_directions = Directions(parts.item_factors, parts.item_ids)
+        self._unrated = np.flatnonzero(parts.item_counts == 0)
         self._fold_in = FoldIn(parts)
 
     def __repr__(self) -> str:
@@ -186,14 +187,17 @@ class Model:
         include_seen: bool = False,
     ) -> tuple[Ranker, list[str]]:
         """And the candidates that are unknown."""
-        allowed, unknown = self._parts.item_counts > 0, []
+        barred, unknown = self._unrated, []
         if candidates is not None:
             names = as_ids(candidates)
-            allowed &= np.isin(np.arange(len(allowed)), self._items.rows(names))
+            barred = np.flatnonzero(
+                ~np.isin(np.arange(len(self.item_ids)), self._items.rows(names))
+            )
             unknown = self._items.unknown(names)
-        barred = self._items.rows(as_ids(exclude))
-        allowed[barred[barred >= 0]] = False
-        return Ranker(self._parts, n, allowed, include_seen=include_seen), unknown
+        if excluded := as_ids(exclude):
+            rows = self._items.rows(excluded)
+            barred = np.concatenate([barred, rows[rows >= 0]])
+        return Ranker(self._parts, n, barred, include_seen=include_seen), unknown
 
     def _lists(self, ranked: Ranked) -> Iterator[tuple[list[str], list[float]]]:
         counts = np.isfinite(ranked.scores).sum(axis=1).tolist()

@@ -21,13 +21,13 @@ class Ranked:
 
 
 class Ranker:
-    """Ranks the items that `allowed` marks."""
+    """Ranks all items but those in the rows `barred`."""
 
-    def __init__(self, parts: Parts, n: int, allowed: Array, *, include_seen: bool = False) -> None:
+    def __init__(self, parts: Parts, n: int, barred: Array, *, include_seen: bool = False) -> None:
         if n < 1:
             raise CodedALSError(f"n must be at least 1, not {n}")
         self._parts, self._n, self._include_seen = parts, n, include_seen
-        self._barred = np.flatnonzero(~allowed)
+        self._barred = barred
 
     def known_users(self, rows: Array, *, by_popularity: bool = False) -> Iterator[Ranked]:
         parts = self._parts

@@ -55,8 +55,8 @@ class JobOptions(Request):
     """How the work is made redundant. Only full can be coded."""
     h: int | None = Field(None, ge=1, le=100)
     """Force the paper's h×h partition, which needs h² + h − 1 answers."""
-    solver: Literal["auto", "als", "paper"] = "auto"
-    """For full. als sends the one large product to the workers; paper codes every product."""
+    solver: Literal["auto", "krylov", "als", "paper"] = "auto"
+    """For full. krylov, the default, needs the fewest rounds; paper codes every step of als."""
     precision: Literal["auto", "float32", "float64"] = "auto"
     """The arithmetic of shares and answers."""
 

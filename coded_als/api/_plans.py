@@ -5,6 +5,8 @@ from pydantic import Field, model_validator
 from coded_als.api._base import Document, Precision
 from coded_als.api._options import JobOptions
 
+Builder = Literal["master", "workers"]
+
 
 class Plan(Document):
     """How a job's work is spread over the workers."""
@@ -22,6 +24,8 @@ class Plan(Document):
     redundancy: float
     """μ: the size of all shares together, over that of the data they stand for."""
     precision: Precision
+    shares_built_by: Builder = "master"
+    """Workers build theirs from streamed rows of a dense matrix, so that D is never formed."""
     reason: str
 
 
@@ -60,6 +64,7 @@ class Partition(Document):
     stragglers: int
     """How many it tolerates: W − K."""
     precision: Precision
+    shares_built_by: Builder
     share_bytes: int
     memory_bytes: int
     """The most that one worker holds: shares, operand and answer."""

@@ -42,6 +42,6 @@ def create_app(settings: MasterSettings) -> FastAPI:
             return problem_response(problem.status, str(problem))
         raise error
 
-    for routes in (datasets, jobs, models, serving, cluster):
+    for routes in (serving, jobs, cluster, datasets, models):
         app.include_router(routes.router)
     return app

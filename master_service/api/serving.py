@@ -1,5 +1,6 @@
 """Routes that use a model. The work is `coded_als.Model`'s; it needs no worker."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Literal
@@ -17,6 +18,8 @@ from master_service.datasets.ratings import Ratings
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
 
 _MOST_RESULTS = 1_000_000
+# Scoring this many takes less time than passing the work to a thread and back.
+_QUICK_FACTORS = 4_000_000
 
 
 @contextmanager
@@ -28,8 +31,21 @@ def _model(master: MasterState, model_id: str) -> Iterator[Model]:
 
 
 @router.post("/recommend")
-def recommend(id: str, request: api.RecommendRequest, master: Master) -> api.RecommendResults:
+async def recommend(id: str, request: api.RecommendRequest, master: Master) -> api.RecommendResults:
     """For known users, or for a new user's history. An unknown user gets the popular items."""
+    model = master.folder.models.in_memory(id)
+    is_plain = request.users and len(request.users) == 1 and request.n <= 100
+    if (
+        model
+        and is_plain
+        and not (request.exclude or request.candidates)
+        and model.item_factors.size <= _QUICK_FACTORS
+    ):
+        return _recommend(id, request, master)
+    return await asyncio.to_thread(_recommend, id, request, master)
+
+
+def _recommend(id: str, request: api.RecommendRequest, master: MasterState) -> api.RecommendResults:
     filters = request.model_dump(include={"n", "exclude", "candidates", "include_seen"})
     with _model(master, id) as model:
         if request.users is None:

@@ -36,17 +36,20 @@ class Blocks:
         return [seats[(block + copy) % len(seats)] for copy in range(copies)]
 
 
-def _dense_share(matrix: Any, rows: slice, dtype: str) -> dict[str, Streamed]:
-    block = matrix[rows]
-    slices = panels(len(block), block[0].nbytes, PIECE_BYTES)
-    return {"rows": Streamed(block.shape, np.dtype(dtype), (block[part] for part in slices))}
+def _dense_share(matrix: Any, rows: slice, dtype: str) -> list[dict[str, Streamed]]:
+    return [{"rows": _converted(matrix[rows], dtype)}]
 
 
-def _sparse_share(matrix: Any, rows: slice, dtype: str) -> dict[str, Array]:
+def _sparse_share(matrix: Any, rows: slice, dtype: str) -> list[dict[str, Array | Streamed]]:
     starts = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
     entries = slice(starts[0], starts[-1])
-    return {
-        "starts": starts - starts[0],
-        "columns": matrix.indices[entries].astype(np.int32, copy=False),
-        "values": matrix.data[entries].astype(dtype, copy=False),
-    }
+    columns, values = (
+        _converted(matrix.indices[entries], "int32"),
+        _converted(matrix.data[entries], dtype),
+    )
+    return [{"starts": starts - starts[0], "columns": columns, "values": values}]
+
+
+def _converted(array: Array, dtype: str) -> Streamed:
+    slices = panels(len(array), array[:1].nbytes, PIECE_BYTES)
+    return Streamed(array.shape, np.dtype(dtype), (array[part] for part in slices))

@@ -2,42 +2,20 @@
 
 import functools
 import math
+import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from common.arrays import Array, panels
+from common.arrays import Array
 from common.entangled import Decoding, EntangledCode
 from common.fold import Fold
 from common.messages import Product
-from common.wire import PIECE_BYTES, Streamed
-from master_service.cluster.checks import Witness, norm
 from master_service.cluster.link import WrongAnswer
+from master_service.cluster.operands import Left, Operand
 from master_service.cluster.round import Attempt
-from master_service.cluster.seats import Ask, Seat, Share
+from master_service.cluster.seats import Ask, Seat
 from master_service.cluster.team import Seating
-
-
-@dataclass(frozen=True)
-class Operand:
-    """A factor of a coded product.
-
-    Workers keep a `held` one under its name, so later products that fold it alike send nothing;
-    a new `version` replaces it. Otherwise it travels with each request.
-    """
-
-    name: str
-    matrix: Array
-    held: bool = True
-    version: int = 0
-    _witnesses: dict[bool, Witness] = field(default_factory=dict)
-
-    def witness(self, *, transposed: bool) -> Witness:
-        if transposed not in self._witnesses:
-            a = self.matrix.T if transposed else self.matrix
-            self._witnesses[transposed] = Witness(a.shape, norm(a), lambda y: a @ y.astype(a.dtype))
-        return self._witnesses[transposed]
 
 
 class CodedDemand:
@@ -47,7 +25,7 @@ class CodedDemand:
         self,
         seating: Seating,
         code: EntangledCode,
-        left: Operand,
+        left: Left,
         right: Operand,
         *,
         transpose: bool = True,
@@ -55,7 +33,7 @@ class CodedDemand:
         self.threshold = code.threshold
         self._seating, self._code, self._left, self._right = seating, code, left, right
         self._kernel = Product(left=left.name, right=right.name, transpose=transpose)
-        self._shape = left.matrix.shape[1 if transpose else 0], right.matrix.shape[1]
+        self._shape = left.shape[1 if transpose else 0], right.shape[1]
         self._asks = [self._ask(seat) for seat in seating.seats]
 
     def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
@@ -78,11 +56,14 @@ class CodedDemand:
         decoding, b = self._decoding(answered), self._right.matrix
         product = self._code.decode(decoding, results, self._shape)
         witness = self._left.witness(transposed=not self._kernel.transpose)
-        if witness.confirms_product(b, product, decoding.amplification):
+        if witness.product_discrepancy(b, product, decoding) <= 1:
             return product
-        for attempt, result in zip(answered, results, strict=True):
-            folds = _folds(self._code, self._angle(attempt.ask.seat))
-            if not witness.confirms_answer(*folds, b, result):
+        folds = (_folds(self._code, self._angle(attempt.ask.seat)) for attempt in answered)
+        sizes = [witness.answer_discrepancy(*f, b, y) for f, y in zip(folds, results, strict=True)]
+        # An error that only just spoils the product may pass alone, but it still stands out.
+        limit = min(1, max(0.02, 20 * statistics.median_low(sizes)))
+        for attempt, size in zip(answered, sizes, strict=True):
+            if not size <= limit:
                 attempt.error = WrongAnswer("its answer has the wrong numbers")
         return None
 
@@ -94,28 +75,16 @@ class CodedDemand:
 
     def _ask(self, seat: Seat) -> Ask:
         left_fold, right_fold = _folds(self._code, self._angle(seat))
-        shares, operands = [], {}
-        for operand, fold in (
-            (self._left, left_fold if self._kernel.transpose else left_fold.T),
-            (self._right, right_fold),
-        ):
-            if operand.held:
-                build = functools.partial(_in_panels, operand, fold)
-                shares.append(Share(operand.name, build, operand.version))
-            else:
-                operands[operand.name] = fold(operand.matrix)
+        shares = [self._left.share(left_fold if self._kernel.transpose else left_fold.T)]
+        operands = {}
+        if self._right.held:
+            shares.append(self._right.share(right_fold))
+        else:
+            operands[self._right.name] = right_fold(self._right.matrix)
         shape = self._code.answer_shape(self._shape)
         right = self._right.matrix
         work = math.prod(shape) * len(right) / self._code.r * right.itemsize / 8
         return Ask(seat, self._kernel, shares, operands, shape, work)
-
-
-def _in_panels(operand: Operand, fold: Fold) -> dict[str, Streamed]:
-    matrix = operand.matrix
-    height, width = fold.shape(matrix.shape)
-    slices = panels(height, width * matrix.itemsize, PIECE_BYTES)
-    folded = (fold(matrix, panel) for panel in slices)
-    return {operand.name: Streamed((height, width), matrix.dtype, folded)}
 
 
 @functools.lru_cache(4096)

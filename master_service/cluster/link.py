@@ -1,8 +1,9 @@
 """The worker's routes as async calls."""
 
 import asyncio
+import functools
+import json
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
 from typing import Any
 
 import aiohttp
@@ -14,8 +15,6 @@ from common import wire
 from common.arrays import Array
 from common.messages import Effort, Health, Heartbeat
 from master_service.cluster.transport import cancellable_client
-
-_SMALL_BODY = 1 << 17
 
 
 class WorkerError(Exception):
@@ -38,75 +37,93 @@ class WrongAnswer(WorkerError):
 
 class Link:
     def __init__(self, token: SecretStr | None) -> None:
-        headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
-        self._http = cancellable_client(headers)
+        self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
+        self._http = cancellable_client()
 
     async def close(self) -> None:
         await self._http.aclose()
 
     async def heartbeat(self, address: str, seats: Iterable[str]) -> Health:
-        beat = Heartbeat(seats=list(seats)).model_dump()
-        async with self._request("POST", f"{address}/v1/heartbeat", json=beat) as response:
-            try:
-                return Health.model_validate_json(await response.aread())
-            except ValidationError:
-                raise WrongAnswer("it does not answer like a coded-als worker") from None
+        beat = Heartbeat(seats=list(seats)).model_dump_json().encode()
+        answer = await self._request("POST", f"{address}/v1/heartbeat", beat)
+        try:
+            return Health.model_validate_json(bytes(answer))
+        except ValidationError:
+            raise WrongAnswer("it does not answer like a coded-als worker") from None
 
     async def load(
         self, address: str, seat: str, name: str, version: int, share: wire.Frame
     ) -> None:
-        target = f"{address}/v1/seats/{seat}/shares/{name}?version={version}"
-        async with self._request("PUT", target, **_body(share)):
-            pass
+        await self._request(
+            "PUT", f"{address}/v1/seats/{seat}/shares/{name}?version={version}", share
+        )
+
+    async def add_panel(
+        self, address: str, seat: str, name: str, index: int, panel: wire.Frame
+    ) -> None:
+        await self._request("PUT", f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}", panel)
 
     async def drop(self, address: str, seat: str, name: str | None = None) -> None:
         path = f"/v1/seats/{seat}" + (f"/shares/{name}" if name else "")
-        async with self._request("DELETE", address + path):
-            pass
+        await self._request("DELETE", address + path, b"")
 
     async def compute(
         self, address: str, seat: str, task: wire.Frame, shape: tuple[int, ...]
     ) -> tuple[Effort, Array, int]:
         """The answer, which must have this shape, and its size on the wire."""
-        most = 8 * shape[0] * shape[1] + wire.MAX_HEADER_BYTES
         target = f"{address}/v1/seats/{seat}/tasks"
-        async with self._request("POST", target, **_body(task)) as response:
-            size = int(response.headers.get("content-length", 0))
-            if size > most:
-                raise WrongAnswer(f"its answer has {size} bytes, too many for the shape {shape}")
-            try:
-                message, arrays = wire.decode(await wire.gather(response.aiter_raw(), size))
-                effort, result = Effort.model_validate(message), arrays["result"]
-            except httpx.ReadError:
-                raise WrongAnswer("its answer was cut off") from None
-            except (ValueError, KeyError) as error:
-                raise WrongAnswer(
-                    f"its answer is malformed: {str(error).splitlines()[0]}"
-                ) from None
+        answer = await self._request("POST", target, task, 8 * shape[0] * shape[1])
+        try:
+            message, arrays = wire.decode(answer)
+            effort, result = Effort.model_validate(message), arrays["result"]
+        except (ValueError, KeyError) as error:
+            raise WrongAnswer(f"its answer is malformed: {str(error).splitlines()[0]}") from None
         if result.shape != shape:
             raise WrongAnswer(f"its answer has the shape {result.shape}, not {shape}")
         if result.dtype.kind != "f" or not np.isfinite(result).all():
             raise WrongAnswer("its answer holds what is not a finite number")
-        return effort, result, size
+        return effort, result, len(answer)
 
-    @asynccontextmanager
     async def _request(
-        self, method: str, target: str, **options: Any
-    ) -> AsyncIterator[httpx.Response]:
+        self, method: str, target: str, body: bytes | wire.Frame, array_bytes: int = 0
+    ) -> memoryview:
+        """The response's body, which may hold arrays of that many bytes and no more."""
         try:
-            async with self._http.stream(method, f"http://{target}", **options) as response:
-                if not response.is_success:
-                    await response.aread()
-                    raise Refused(response.status_code, _detail(response))
-                yield response
+            response = await self._http.send(self._build(method, target, body), stream=True)
+            try:
+                length = response.headers.get("content-length", "0")
+                if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
+                    raise WrongAnswer(f"its answer of {length} bytes is too long")
+                answer = await wire.gather(response.aiter_raw(), int(length))
+            except (httpx.ReadError, wire.WireError):
+                raise WrongAnswer("its answer was cut off") from None
+            finally:
+                await response.aclose()
         except (httpx.HTTPError, aiohttp.ClientError, OSError) as error:
             raise Unreachable(str(error) or type(error).__name__) from None
+        if not response.is_success:
+            raise Refused(response.status_code, _detail(response.status_code, bytes(answer)))
+        return answer
+
+    def _build(self, method: str, target: str, body: bytes | wire.Frame) -> httpx.Request:
+        """By hand, to skip the client's merging of URLs, headers and cookies."""
+        kind, size = "application/json", 0
+        content: Any = body
+        if isinstance(body, bytes):
+            size = len(body)
+        else:
+            kind, size, content = (
+                wire.MEDIA_TYPE,
+                body.size,
+                bytes(body) if body.is_small else _stream(body),
+            )
+        headers = {"content-type": kind, "content-length": str(size), **self._headers}
+        return httpx.Request(method, _url(target), headers=headers, content=content)
 
 
-def _body(frame: wire.Frame) -> dict[str, Any]:
-    small = frame.size <= _SMALL_BODY and not frame.is_streamed
-    headers = {"content-type": wire.MEDIA_TYPE, "content-length": str(frame.size)}
-    return {"content": bytes(frame) if small else _stream(frame), "headers": headers}
+@functools.lru_cache(4096)
+def _url(target: str) -> httpx.URL:
+    return httpx.URL(f"http://{target}")
 
 
 async def _stream(frame: wire.Frame) -> AsyncIterator[bytes | memoryview]:
@@ -121,8 +138,8 @@ async def _stream(frame: wire.Frame) -> AsyncIterator[bytes | memoryview]:
         yield piece
 
 
-def _detail(response: httpx.Response) -> str:
+def _detail(status: int, body: bytes) -> str:
     try:
-        return str(response.json()["detail"])[:500]
+        return str(json.loads(body)["detail"])[:500]
     except (ValueError, KeyError, TypeError):
-        return f"it answered with the status {response.status_code}"
+        return f"it answered with the status {status}"

@@ -2,7 +2,7 @@
 
 import asyncio
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,11 +19,16 @@ _RETRY_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Share:
-    """Data that a worker holds for many rounds. It is built only if the seat lacks it."""
+    """Data that a worker holds for many rounds. It is built only if the seat lacks it.
+
+    `build` gives its arrays once; or, if it `is_summed`, the panels that the worker adds it up
+    from, whose number is then its version.
+    """
 
     name: str
-    build: Callable[[], Mapping[str, Array | Streamed]]
+    build: Callable[[], Iterable[Mapping[str, Array | Streamed]]]
     version: int = 0
+    is_summed: bool = False
 
 
 @dataclass(frozen=True)
@@ -118,8 +123,12 @@ class Seat:
     async def _upload(self, share: Share) -> WorkerError | None:
         try:
             await self.worker.reachable()
-            frame = Frame({}, await asyncio.to_thread(share.build))
-            await self._link.load(self.worker.address, self.id, share.name, share.version, frame)
+            place = self.worker.address, self.id, share.name
+            for index, arrays in enumerate(share.build()):
+                if share.is_summed:
+                    await self._link.add_panel(*place, index, Frame({}, arrays))
+                else:
+                    await self._link.load(*place, share.version, Frame({}, arrays))
         except WorkerError as error:
             # Not at once: every round would encode the share anew for a worker that refuses it.
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)

@@ -16,7 +16,7 @@ from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport
 from common.wire import PIECE_BYTES
 
 
-def cancellable_client(headers: dict[str, str]) -> httpx.AsyncClient:
+def cancellable_client() -> httpx.AsyncClient:
     """Has no timeouts: a round's end or a probe's deadline ends each request."""
     session = aiohttp.ClientSession(
         connector=_AbortingConnector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
@@ -24,7 +24,7 @@ def cancellable_client(headers: dict[str, str]) -> httpx.AsyncClient:
         read_bufsize=PIECE_BYTES,
     )
     transport = _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
-    return httpx.AsyncClient(transport=transport, headers=headers, timeout=None, trust_env=False)
+    return httpx.AsyncClient(transport=transport, timeout=None, trust_env=False)
 
 
 class _BulkTransport(AiohttpTransport):

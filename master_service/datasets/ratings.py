@@ -9,7 +9,7 @@ import polars as pl
 from scipy.sparse import csc_array, csr_array
 
 from coded_als._files import replacing
-from common.arrays import Array
+from common.arrays import Array, panels
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
@@ -81,3 +81,18 @@ def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
     if isinstance(matrix, np.ndarray):
         return np.full(users, items), np.full(items, users)
     return np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=items)
+
+
+def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:
+    """A view, where the matrix is dense and of that type already."""
+    panel = matrix[rows]
+    return np.asarray(panel if isinstance(panel, np.ndarray) else panel.toarray(), dtype)
+
+
+def times(matrix: Matrix, right: Array, dtype: str) -> Array:
+    """In that precision, without converting a whole dense matrix to it."""
+    right = right.astype(dtype, copy=False)
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.astype(dtype, copy=False) @ right)
+    slices = panels(len(matrix), matrix.shape[1], 1 << 22)
+    return np.concatenate([dense_rows(matrix, rows, dtype) @ right for rows in slices])

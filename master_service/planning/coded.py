@@ -1,5 +1,8 @@
 """Chooses among the partitions of the coded scheme."""
 
+import math
+from dataclasses import replace
+
 from coded_als.api import Partition, Plan
 from coded_als.api._base import Precision
 from common.entangled import EntangledCode
@@ -19,7 +22,7 @@ def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Cand
         codes = [code for code in codes if code.p == code.r == options.h]
     elif options.solver == "paper":
         codes = [code for code in codes if code.p == code.r]
-    candidates = [Candidate(code, precision, workload, fleet) for code in codes]
+    candidates = [_candidate(code, precision, workload, fleet) for code in codes]
     return sorted(candidates, key=lambda candidate: candidate.job_seconds)
 
 
@@ -48,8 +51,13 @@ def as_plan(chosen: Candidate) -> Plan:
         speeds = "measured" if chosen.fleet.speeds.measured else "assumed"
         kind = "square partition" if options.solver == "paper" else "partition"
         why = f"by {speeds} speeds the fastest {kind} that decodes well"
-        if not allowed(chosen.workload, chosen.fleet, chosen.precision)[0].fits:
-            why += " and fits the workers' memory, which a faster one does not"
+        unbounded = choose(
+            replace(chosen.workload, master_memory=math.inf), replace(chosen.fleet, memory=None)
+        )
+        if unbounded and unbounded.job_seconds < chosen.job_seconds:
+            why += " and fits in memory, which a faster one does not"
+    if chosen.built_by == "workers":
+        why += "; the workers build their shares from streamed rows, and D is never formed"
     return Plan(
         scheme="coded",
         workers=workers,
@@ -59,6 +67,7 @@ def as_plan(chosen: Candidate) -> Plan:
         r=code.r,
         redundancy=workers / (code.p * code.r),
         precision=chosen.precision,
+        shares_built_by=chosen.built_by,
         reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
         f"decode: {why}",
     )
@@ -72,6 +81,18 @@ def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition
         sample = {(p, r) for r in sizes for p in (r, (answers + 1) // r - 1)} | {(plan.p, plan.r)}
         codes = [code for code in codes if (code.p, code.r) in sample]
     chosen = EntangledCode(plan.p, 1, plan.r) if plan.scheme == "coded" else None
-    candidates = (Candidate(code, plan.precision, workload, fleet) for code in codes)
+    candidates = (_candidate(code, plan.precision, workload, fleet) for code in codes)
     described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
     return sorted(described, key=lambda partition: partition.job_seconds)
+
+
+def _candidate(
+    code: EntangledCode, precision: Precision, workload: Workload, fleet: Fleet
+) -> Candidate:
+    """With its shares built wherever they fit, and then wherever that is faster."""
+    ways = [Candidate(code, precision, workload, fleet)]
+    if workload.is_dense and workload.solver != "paper":
+        ways.append(Candidate(code, precision, workload, fleet, "workers"))
+    return min(
+        ways, key=lambda way: (not way.fits, way.job_seconds if way.fits else way.master_bytes)
+    )

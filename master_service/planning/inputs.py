@@ -46,6 +46,8 @@ class Workload:
         """About the most that the master holds, without D. The dataset itself is only mapped."""
         options = self.options
         factors = 4 * 8 * (self.users + self.items) * options.rank
+        if self.solver == "krylov":
+            factors += 8 * self.side * min(self.side, 8 * options.rank)
         reshaped = options.holdout or options.binary or options.objective != "full"
         is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
         return factors + (24 * self.entries if is_copied else 0)
@@ -56,7 +58,9 @@ class Workload:
 
     @property
     def solver(self) -> str:
-        return "als" if self.options.solver == "auto" else self.options.solver
+        if self.options.solver != "auto":
+            return self.options.solver
+        return "krylov" if self.options.objective == "full" else "als"
 
     @property
     def precisions(self) -> list[Precision]:
@@ -80,7 +84,7 @@ class Workload:
     @property
     def expected_rounds(self) -> int:
         most = self.options.max_iterations
-        return min(most, 25) if self.options.tolerance else most
+        return min(most, 7 if self.solver == "krylov" else 25) if self.options.tolerance else most
 
     def stragglers(self, workers: int) -> int:
         wished = self.options.stragglers

@@ -14,6 +14,7 @@ import numpy as np
 
 from coded_als.api import Partition
 from coded_als.api._base import Precision
+from coded_als.api._plans import Builder
 from common.arrays import ceil_div
 from common.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
 from common.errors import describe_bytes
@@ -21,8 +22,10 @@ from master_service.planning.inputs import REQUEST_SECONDS, Fleet, Workload
 
 # HTTP and frame headers, on top of the arrays.
 _REQUEST_BYTES, _RESPONSE_BYTES = 470, 300
+_RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
 # The master's speeds in forming D: for a pair of sparse entries, a dense multiplication, a cell.
-_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 1e-9, 5e10, 1e-8
+_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 7e-10, 5e10, 5e-9
+PANEL_ROWS = 512  # of R, for workers that build their own shares
 _MASTER_RATE = 2e9  # multiplications a second; folding is bound by memory
 
 
@@ -35,6 +38,16 @@ def feasible_codes(answers: int) -> list[EntangledCode]:
     """Every (p, r) with pr + r − 1 ≤ answers."""
     sizes = range(1, answers + 1)
     return [EntangledCode(p, 1, r) for r in sizes for p in range(1, (answers + 1) // r)]
+
+
+def is_faster_by_pairs(pairs: float, length: int, side: int) -> bool:
+    """Whether D is better formed from the pairs of entries within rows, than by BLAS."""
+    by_pairs, by_blas = _forming_seconds(pairs, length, side)
+    return by_pairs + 0.05 < by_blas  # a small gain is not worth loading the compiler for
+
+
+def _forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]:
+    return pairs * _PAIR_SECONDS, length * side**2 / 2 / _DENSE_RATE
 
 
 def order_statistic(k: int, n: int) -> float:
@@ -61,6 +74,7 @@ class Candidate:
     precision: Precision
     workload: Workload
     fleet: Fleet
+    built_by: Builder = "master"
 
     @property
     def stragglers(self) -> int:
@@ -85,6 +99,8 @@ class Candidate:
     @property
     def memory_bytes(self) -> int:
         rounds = self.share_bytes + self.bytes_down + self.bytes_up
+        if self.built_by == "workers":
+            return rounds + PANEL_ROWS * sum(self.block) * self._number_bytes
         if self.workload.options.solver != "paper":
             return rounds
         # Two folds of R make D, and E waits beside B. Dropping the folds overlaps the next step.
@@ -102,16 +118,15 @@ class Candidate:
 
     @property
     def compute_seconds(self) -> float:
-        speeds = self.fleet.speeds
-        mean = self.multiplications * self._number_bytes / 8 / speeds.multiplications_per_second
-        rank = order_statistic(self.code.threshold, self.fleet.workers - self.stragglers)
-        return mean * max(0.1, 1 + speeds.spread * rank)  # a normal's tail would go below zero
+        return self._worker_seconds(self.multiplications)
 
     @property
     def transfer_seconds(self) -> float:
         """Everything passes through the master's one link."""
         moved = self.fleet.workers * self.bytes_down + self.code.threshold * self.bytes_up
-        return moved / self.fleet.bandwidth + self.fleet.workers * REQUEST_SECONDS
+        cancelled = self.fleet.workers - self.code.threshold
+        overhead = self.fleet.workers * REQUEST_SECONDS + cancelled * _RECONNECT_SECONDS
+        return moved / self.fleet.bandwidth + overhead
 
     @property
     def round_seconds(self) -> float:
@@ -121,12 +136,14 @@ class Candidate:
     @property
     def setup_seconds(self) -> float:
         """Forming D, and sending its shares."""
-        side, length = self.workload.side, self.workload.length
+        side, length, fleet = self.workload.side, self.workload.length, self.fleet
+        if self.built_by == "workers":
+            streamed = fleet.workers * length * sum(self.block) * self._number_bytes
+            return streamed / fleet.bandwidth + self._worker_seconds(length * math.prod(self.block))
         # Long tails make the pairs of entries within rows some 2.5 times what even rows would.
         pairs = 2.5 * self.workload.entries**2 / length / 2
-        forming = min(pairs * _PAIR_SECONDS, length * side**2 / 2 / _DENSE_RATE)
-        forming += side**2 * _CELL_SECONDS * self._number_bytes / 4
-        return forming + self.fleet.workers * self.share_bytes / self.fleet.bandwidth
+        forming = min(_forming_seconds(pairs, length, side)) + side**2 * _CELL_SECONDS
+        return forming * self._number_bytes / 4 + fleet.workers * self.share_bytes / fleet.bandwidth
 
     @cached_property
     def job_seconds(self) -> float:
@@ -135,7 +152,7 @@ class Candidate:
     @property
     def master_bytes(self) -> int:
         workload = self.workload
-        cells = workload.side**2
+        cells = workload.side**2 if self.built_by == "master" else 0
         if workload.solver == "paper":  # R made dense, and D as answers, decoded and arranged
             cells = 4 * cells + workload.side * workload.length
         return workload.master_bytes + cells * self._number_bytes
@@ -166,6 +183,7 @@ class Candidate:
             redundancy=workers / (code.p * code.r),
             stragglers=workers - code.threshold,
             precision=self.precision,
+            shares_built_by=self.built_by,
             share_bytes=self.share_bytes,
             memory_bytes=self.memory_bytes,
             bytes_down=self.bytes_down,
@@ -182,6 +200,13 @@ class Candidate:
             is_h_star=code.p == code.r == h_star(workers - self.stragglers),
             chosen=chosen,
         )
+
+    def _worker_seconds(self, multiplications: int) -> float:
+        """Until the K-th of the W − s responsive workers is done."""
+        speeds = self.fleet.speeds
+        mean = multiplications * self._number_bytes / 8 / speeds.multiplications_per_second
+        rank = order_statistic(self.code.threshold, self.fleet.workers - self.stragglers)
+        return mean * max(0.1, 1 + speeds.spread * rank)  # a normal's tail would go below zero
 
     def _amplification(self, *, worst: bool) -> float:
         return amplification(self.code, self.fleet.workers, self.stragglers, worst=worst)

@@ -1,6 +1,6 @@
-"""Stored models, of which the last few used stay in memory."""
+"""Stored models, of which the last few loaded stay in memory."""
 
-import functools
+import threading
 from pathlib import Path
 
 from coded_als import Model
@@ -15,14 +15,27 @@ _MOST_LOADED = 4
 class Models(Shelf[ModelInfo]):
     def __init__(self, records: Table[ModelInfo], root: Path) -> None:
         super().__init__(records, root)
-        self._loaded = functools.lru_cache(_MOST_LOADED)(Model.load)
+        self._loaded: dict[str, Model] = {}
+        self._lock = threading.Lock()  # so that many requests for one model load it once
 
     def path(self, model_id: str) -> Path:
         return self.folder(model_id) / MODEL_FILE
 
+    def in_memory(self, model_id: str) -> Model | None:
+        """Never blocks."""
+        return self._loaded.get(model_id)
+
     def load(self, model_id: str) -> Model:
-        return self._loaded(self.path(model_id))
+        if model := self.in_memory(model_id):
+            return model
+        with self._lock:
+            if model_id not in self._loaded:
+                self._loaded[model_id] = Model.load(self.path(model_id))
+                if len(self._loaded) > _MOST_LOADED:
+                    del self._loaded[next(iter(self._loaded))]
+            return self._loaded[model_id]
 
     def delete(self, record_id: str) -> None:
-        super().delete(record_id)
-        self._loaded.cache_clear()
+        with self._lock:
+            super().delete(record_id)
+            self._loaded.pop(record_id, None)

@@ -1,6 +1,7 @@
 """A solver's products as coded rounds."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from numpy.typing import DTypeLike
 from coded_als.api import Plan
 from common.arrays import Array
 from common.entangled import EntangledCode
-from master_service.cluster.coded import CodedDemand, Operand
+from master_service.cluster.coded import CodedDemand
+from master_service.cluster.operands import Left, Operand, UnformedGram
 from master_service.cluster.team import Seating, Team
 from master_service.datasets.ratings import Matrix
+from master_service.training.gram import form_gram
 from master_service.training.solvers.products import Products
 
 
@@ -19,18 +22,26 @@ class CodedProducts(Products):
     """Only DB goes to the workers: the rest costs the master about what encoding it would."""
 
     def __init__(self, r: Matrix, team: Team, plan: Plan) -> None:
-        super().__init__(r)
+        super().__init__(r, plan.precision)
         self._team = team
-        self._d = Operand("D", _dense(r.T.astype(np.float64) @ r, plan.precision))
+        self._unformed = UnformedGram("D", r, plan.precision)
+        self._d(plan)
 
     def db(self, b: Array) -> Array:
-        right = Operand("B", b.astype(self._d.matrix.dtype, copy=False), held=False)
+        right = Operand("B", b.astype(self.precision, copy=False), held=False)
 
         def demand(seating: Seating) -> CodedDemand:
             code = EntangledCode(seating.plan.p, 1, seating.plan.r)
-            return CodedDemand(seating, code, self._d, right)
+            return CodedDemand(seating, code, self._d(seating.plan), right)
 
         return self._team.run("DB", demand)
+
+    def _d(self, plan: Plan) -> Left:
+        return self._unformed if plan.shares_built_by == "workers" else self._formed
+
+    @cached_property
+    def _formed(self) -> Operand:
+        return Operand("D", form_gram(self.r, self.precision))
 
 
 class PaperProducts(Products):
@@ -41,9 +52,9 @@ class PaperProducts(Products):
     """
 
     def __init__(self, r: Matrix, team: Team, plan: Plan) -> None:
-        self._team, self._precision = team, plan.precision
+        super().__init__(r := _dense(r, plan.precision), plan.precision)
+        self._team = team
         self._held: dict[str, tuple[Array, Operand]] = {}
-        self.r = r = _dense(r, plan.precision)
         left, right = Operand("R-left", r), Operand("R-right", r)
         self._d = Operand("D", _dense(self._run("RᵀR", lambda h: (h, h, 1), left, right), r.dtype))
         team.drop(left.name)
@@ -74,14 +85,14 @@ class PaperProducts(Products):
         return self._run(product, lambda h: (h, 1, 1), tall, right, transpose=False)
 
     def _sent(self, name: str, matrix: Array) -> Operand:
-        return Operand(name, _dense(matrix, self._precision), held=False)
+        return Operand(name, _dense(matrix, self.precision), held=False)
 
     def _hold(self, name: str, matrix: Array) -> Operand:
         """The same operand for as long as the solver passes the same array."""
         source, operand = self._held.get(name, (None, None))
         if operand is None or source is not matrix:
             version = operand.version + 1 if operand else 0
-            operand = Operand(name, _dense(matrix, self._precision), version=version)
+            operand = Operand(name, _dense(matrix, self.precision), version=version)
             self._held[name] = matrix, operand
         return operand
 

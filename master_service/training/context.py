@@ -11,11 +11,11 @@ from common.errors import Problem
 from master_service.cluster.team import Team
 from master_service.planning.inputs import Fleet, Workload
 from master_service.planning.planner import nearest_plan
+from master_service.training.solvers import State
 
 _DEFAULT_REGULARIZATION = {"full": 0.0, "implicit": 20.0, "explicit": 0.15}
 
 
-State = dict[str, Array]
 Step = Callable[[State], tuple[State, float]]  # the next state, without changing this one
 
 

@@ -12,9 +12,11 @@ from master_service.cluster.replicated import Replicated
 from master_service.cluster.team import Team
 from master_service.datasets.ratings import Matrix, Sparse, entry_counts
 from master_service.training.coded_products import CodedProducts, PaperProducts
-from master_service.training.context import Context, Factors, State, Trained
+from master_service.training.context import Context, Factors, Trained
+from master_service.training.solvers import State
 from master_service.training.solvers.algebra import balance
 from master_service.training.solvers.als import Loss, als_step, other_factor
+from master_service.training.solvers.krylov import krylov_factor, krylov_start, krylov_step
 from master_service.training.solvers.products import Products
 
 
@@ -23,7 +25,7 @@ def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Conte
     # Damping weights a cell by the square of these. Scaling R by them keeps the problem linear.
     dampings = options.user_damping, options.item_damping
     scales = [np.maximum(n, 1.0) ** -a for n, a in zip(entry_counts(matrix), dampings, strict=True)]
-    scaled = _scaled(matrix, *scales) if any(dampings) else matrix
+    scaled = _scaled(matrix, plan.precision, *scales) if any(dampings) else matrix
     short = int(matrix.shape[0] >= matrix.shape[1])  # which side B is: 0 users, 1 items
     tall = scaled if short else scaled.T
 
@@ -35,16 +37,8 @@ def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Conte
         earlier = (initial.users, initial.items)[short] * scales[short][:, None]
         # Columns of zeros would stay so for ever.
         start = np.where(earlier.any(axis=0), earlier, start * (np.std(earlier) or 1))
-    noise = 10 * float(np.finfo(plan.precision).eps) * loss.squared_norm
+    b, converged = _solve(products, start, loss, context)
 
-    def step(state: State) -> tuple[State, float]:
-        b, value = als_step(products, state["B"], loss)
-        return {"B": b}, value
-
-    last, converged = context.iterate(step, {"B": start}, noise)
-    b = last.state["B"]
-
-    context.progress.phase("finish")
     other, error = other_factor(products, b, loss)
     other, b, sigma = balance(other, b)
     if len(sigma) < options.rank:
@@ -60,27 +54,43 @@ def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Conte
     return Trained(factors, error + 2 * loss.regularization * float(sigma.sum()), converged)
 
 
+def _solve(products: Products, start: Array, loss: Loss, context: Context) -> tuple[Array, bool]:
+    rank, is_krylov = context.options.rank, context.workload.solver == "krylov"
+
+    def step(state: State) -> tuple[State, float]:
+        if is_krylov:
+            return krylov_step(products, state, rank, loss)
+        b, value = als_step(products, state["B"], loss)
+        return {"B": b}, value
+
+    noise = 10 * float(np.finfo(loss.precision).eps) * loss.squared_norm
+    first = krylov_start(start, loss.precision) if is_krylov else {"B": start}
+    last, converged = context.iterate(step, first, noise)
+    context.progress.phase("finish")
+    return krylov_factor(last.state, rank, loss) if is_krylov else last.state["B"], converged
+
+
 class ReplicatedProducts(Products):
     """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
 
     def __init__(self, r: Matrix, team: Team, plan: Plan) -> None:
-        super().__init__(r)
-        self._precision = plan.precision
+        super().__init__(r, plan.precision)
         self._rows = Replicated(
             "R", r if isinstance(r, np.ndarray) else r.tocsr(), plan.precision, team
         )
 
     def db(self, b: Array) -> Array:
-        operands = {"B": b.astype(self._precision, copy=False)}
+        operands = {"B": b.astype(self.precision, copy=False)}
         first, *rest = self._rows.run("DB", Gram(), lambda _: (operands, b.shape))
         return sum(rest, first)
 
 
-def _scaled(matrix: Any, users: Array, items: Array) -> Any:
+def _scaled(matrix: Any, precision: str, users: Array, items: Array) -> Any:
     if isinstance(matrix, np.ndarray):
         return matrix * (users[0] * items[0])  # every count is the same
-    values = matrix.data * items[matrix.indices]
-    values *= np.repeat(users, np.diff(matrix.indptr))
+    values = items.astype(precision).take(matrix.indices)
+    values *= matrix.data
+    values *= np.repeat(users.astype(precision), np.diff(matrix.indptr))
     return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

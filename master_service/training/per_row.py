@@ -14,7 +14,8 @@ from common.arrays import Array
 from common.messages import Solve
 from master_service.cluster.replicated import Replicated
 from master_service.datasets.ratings import Sparse
-from master_service.training.context import Context, Factors, State, Trained
+from master_service.training.context import Context, Factors, Trained
+from master_service.training.solvers import State
 from master_service.training.solvers.algebra import whitening
 
 

@@ -25,6 +25,7 @@ def train(ratings: Ratings, initial: Parts | None, context: Context) -> tuple[Pa
     options = context.options
     ratings = _without_padding_zeros(ratings, context)
     has_history = not isinstance(ratings.matrix, np.ndarray)
+    context = replace(context, workload=replace(context.workload, entries=ratings.entries))
     matrix, test = ratings.matrix, None
     if options.holdout:
         matrix, test = _split(ratings.sparse(), options.holdout, options.seed)

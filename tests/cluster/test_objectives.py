@@ -68,7 +68,7 @@ def test_the_loss_falls_and_is_that_of_the_factors(client, kind):
 @every_kind
 def test_the_factors_do_not_depend_on_who_answers(cluster, client, jittery, lone_worker, kind):
     def fit(client):
-        model = client.fit(as_sparse(RATINGS), **SHORT, **kind)
+        model = client.fit(as_sparse(RATINGS), precision="float64", **SHORT, **kind)
         return np.vstack([model.user_factors, model.item_factors])
 
     alone = fit(lone_worker)

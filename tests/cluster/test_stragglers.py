@@ -18,7 +18,8 @@ def assert_exact(client, job, ratings=RATINGS):
 def test_no_stragglers(client, ratings, options):
     job = client.submit(client.upload(ratings), max_iterations=12, **JOB, **options)
     rounds = assert_exact(client, job, ratings)
-    assert [(r.product, r.threshold, len(r.answers)) for r in rounds] == [("DB", 5, 7)] * 12
+    threshold = 5 if options else client.job(job).plan.threshold
+    assert [(r.product, r.threshold, len(r.answers)) for r in rounds] == [("DB", threshold, 7)] * 12
 
 
 def test_frozen_before_the_job(cluster, client):

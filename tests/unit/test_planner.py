@@ -68,7 +68,7 @@ def test_the_plan_respects_memory_and_says_so():
     tight = report(job, Fleet(30, memory=room - 1, **slow_link))
     assert (tight.plan.p, tight.plan.r) != (free.p, free.r)
     assert next(each for each in tight.alternatives if each.chosen).memory_bytes < room
-    assert "fits the workers' memory" in tight.plan.reason
+    assert "fits in memory" in tight.plan.reason
 
 
 def test_float32_is_planned_only_with_a_code_that_survives_any_arc_of_stragglers():
@@ -94,6 +94,16 @@ def test_an_accepted_job_gives_way_to_fewer_workers():
     plan = nearest_plan(workload(h=3, stragglers=2), Fleet(2))
     assert (plan.threshold, plan.stragglers) == (1, 1)
     assert "h=1 and stragglers=1" in plan.reason
+
+
+def test_float32_is_for_ratings_and_only_where_it_decodes_well():
+    def plan(workers=7, is_matrix=False, **options):
+        job = Workload(6040, 3706, 10**6, JobOptions(scheme="coded", **options), is_matrix)
+        return make_plan(job, Fleet(workers))
+
+    assert plan().precision == "float32"
+    assert plan(is_matrix=True).precision == plan(solver="als").precision == "float64"
+    assert plan(50, h=6, stragglers=9).precision == "float64"
 
 
 def test_auto_is_coded_unless_memory_or_sparsity_forbids_it():

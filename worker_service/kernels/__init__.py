@@ -26,3 +26,11 @@ def apply(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> Array:
         )
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
+
+
+def is_trivial(kernel: Kernel, inputs: Mapping[str, Array]) -> bool:
+    """Some tens of microseconds at most."""
+    if not isinstance(kernel, Product) or not {kernel.left, kernel.right} <= inputs.keys():
+        return False
+    left, right = inputs[kernel.left], inputs[kernel.right]
+    return right.ndim == 2 and 0 < left.size * right.shape[1] < 200_000

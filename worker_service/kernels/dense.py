@@ -13,10 +13,24 @@ def product(left: Array, right: Array, runner: Panels) -> Array:
     slices = _slices(left, right)
     if (size := len(left) * right.shape[1] * right.itemsize) > runner.memory:
         raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
+    if len(slices) == 1:
+        return np.asarray(left @ right)
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
     for rows in runner.until_stopped(slices):
         np.matmul(left[rows], right, out=result[rows])
     return result
+
+
+def add_product(total: Array, left: Array, right: Array, runner: Panels) -> None:
+    """total += leftᵀ · right, with no second array of that size."""
+    slices = _slices(left.T, right)
+    if (
+        total.shape != (left.shape[1], right.shape[1])
+        or not total.dtype == left.dtype == right.dtype
+    ):
+        raise Problem(f"a panel of {left.shape} and {right.shape} does not add to {total.shape}")
+    for rows in runner.until_stopped(slices):
+        total[rows] += left[:, rows].T @ right
 
 
 def gram(block: Array, b: Array, runner: Panels) -> Array:

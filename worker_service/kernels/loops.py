@@ -1,4 +1,4 @@
-"""The loops over sparse rows, compiled by Numba. They release the interpreter's lock.
+"""The loops over sparse rows, compiled by Numba.
 
 A row's entries name rows y of the fixed factor. The row's vector x minimises
 
@@ -10,29 +10,15 @@ w = alpha·|r| and t = 1 + w if r > 0, else 0.
 Entries go four at a time. That shares the loads of x, and keeps four sums in flight.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from common.arrays import Array
+from common.compiled import compiled
 
-_Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _MOST_SWEEPS = 200
 
 
-def _compiled(loop: _Loop) -> _Loop:
-    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
-
-
-def compile_for(loop: Any, arguments: tuple[Any, ...]) -> None:
-    loop.compile(tuple(numba.typeof(argument) for argument in arguments))
-
-
-@_compiled
+@compiled
 def _dots(fixed: Array, columns: Array, x: Array, out: Array) -> None:
     """out[e] = y_e · x."""
     zero, count = fixed.dtype.type(0), len(columns)
@@ -52,7 +38,7 @@ def _dots(fixed: Array, columns: Array, x: Array, out: Array) -> None:
         out[e] = sum_a
 
 
-@_compiled
+@compiled
 def _add_rows(fixed: Array, columns: Array, scales: Array, out: Array) -> None:
     """out += Σ scales[e] · y_e."""
     count = len(columns)
@@ -67,7 +53,7 @@ def _add_rows(fixed: Array, columns: Array, scales: Array, out: Array) -> None:
             out[k] += sa * fixed[a, k]
 
 
-@_compiled
+@compiled
 def _longest(starts: Array, first: int, last: int) -> int:
     longest = 0
     for row in range(first, last):
@@ -75,7 +61,7 @@ def _longest(starts: Array, first: int, last: int) -> int:
     return longest
 
 
-@_compiled
+@compiled
 def add_gram(
     starts: Array, columns: Array, values: Array, first: int, last: int, b: Array, total: Array
 ) -> None:
@@ -92,7 +78,7 @@ def add_gram(
                 total[item, k] += weight * image[k]
 
 
-@_compiled
+@compiled
 def solve_by_gradients(
     starts: Array,
     columns: Array,
@@ -181,7 +167,7 @@ def solve_by_gradients(
         result[row, width] = loss
 
 
-@_compiled
+@compiled
 def solve_nonnegative(
     starts: Array,
     columns: Array,

@@ -1,14 +1,12 @@
 """Kernels on a block of sparse rows. Checks what the compiled loops in `loops` take on trust."""
 
-import fcntl
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from common.arrays import Array, balanced_slices
+from common.compiled import call
 from common.errors import Problem
 from common.messages import Solve
 from worker_service.kernels import loops
@@ -16,7 +14,6 @@ from worker_service.kernels.panels import Panels
 
 _PANEL_MULTIPLICATIONS = 2e7
 _MOST_FACTORS = 4096
-_loaded: set[tuple[object, object]] = set()
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ def gram(block: Block, b: Array, runner: Panels) -> Array:
     def work(slices: Iterator[slice]) -> Array:
         total = np.zeros_like(b)
         for rows in slices:
-            _call(loops.add_gram, *arrays, rows.start, rows.stop, b, total)
+            call(loops.add_gram, *arrays, rows.start, rows.stop, b, total)
         return total
 
     first, *rest = runner.spread(work, block.slices(2 * b.shape[1], runner.threads))
@@ -100,18 +97,7 @@ def solve_rows(
 
     def work(slices: Iterator[slice]) -> None:
         for rows in slices:
-            _call(loop, *problem, *settings, rows.start, rows.stop, result)
+            call(loop, *problem, *settings, rows.start, rows.stop, result)
 
     runner.spread(work, block.slices(cost, runner.threads))
     return result
-
-
-def _call(loop: Callable[..., None], *arguments: Any) -> None:
-    """Of a machine's workers only one compiles a loop. The others wait, and read Numba's cache."""
-    key = loop, arguments[-1].dtype
-    if key not in _loaded:
-        with Path(loops.__file__).open("rb") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            loops.compile_for(loop, arguments)
-        _loaded.add(key)
-    loop(*arguments)

@@ -4,3 +4,7 @@ R is m×n and taken tall (transposed if m < n), so l = min(m, n) is its width, D
 B is the l×d factor of the shorter side. A solver asks for products and knows nothing of who
 computes them.
 """
+
+from common.arrays import Array
+
+State = dict[str, Array]  # all that a solver carries from one iteration to the next

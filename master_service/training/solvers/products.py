@@ -3,12 +3,12 @@
 import numpy as np
 
 from common.arrays import Array
-from master_service.datasets.ratings import Matrix
+from master_service.datasets.ratings import Matrix, times
 
 
 class Products:
-    def __init__(self, r: Matrix) -> None:
-        self.r = r
+    def __init__(self, r: Matrix, precision: str = "float64") -> None:
+        self.r, self.precision = r, precision
 
     def db(self, b: Array) -> Array:
         return np.asarray(self.r.T @ (self.r @ b))
@@ -27,4 +27,4 @@ class Products:
         return np.asarray(b @ f_inverse)
 
     def rh(self, h: Array) -> Array:
-        return np.asarray(self.r @ h)
+        return times(self.r, h, self.precision).astype(float, copy=False)
