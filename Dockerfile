@@ -27,7 +27,7 @@ COPY . /src/
 RUN pip install --no-deps /src \
     && install --mode 755 /src/container/* /usr/local/bin/
 
-ENV CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data
+ENV CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data NUMBA_CACHE_DIR=/tmp/numba
 USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK --interval=5s --timeout=3s --start-period=120s CMD ["coded-als-healthcheck"]

@@ -2,16 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow test-containers test-netem chaos check format bench bench-paper pin
+.PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin
 
 demo: $(READY)
 	$(BIN)/coded-als demo
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --numprocesses 2 $(ARGS)
+
+test-browser: $(READY)
+	$(BIN)/pytest -m browser $(ARGS)
 
 test-containers: $(READY)
 	$(BIN)/pytest -m "containers and not fifty" $(ARGS)

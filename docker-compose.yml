@@ -12,9 +12,14 @@ x-service: &service
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-worker-environment: &worker-environment
-  CODED_ALS_PORT: "8001"
+x-environment: &environment
   CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
+  CODED_ALS_LOG_LEVEL: ${CODED_ALS_LOG_LEVEL:-}
+  CODED_ALS_LOG_FORMAT: ${CODED_ALS_LOG_FORMAT:-}
+
+x-worker-environment: &worker-environment
+  <<: *environment
+  CODED_ALS_PORT: "8001"
   # Replicas share this host's cores, so each takes one.
   CODED_ALS_THREADS: ${CODED_ALS_THREADS:-1}
   CODED_ALS_MEMORY_BUDGET: ${CODED_ALS_MEMORY_BUDGET:-}
@@ -41,9 +46,9 @@ services:
   master:
     <<: *service
     environment:
+      <<: *environment
       CODED_ALS_WORKERS: workers:8001
       CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
-      CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
     ports:
       - ${CODED_ALS_PUBLISH:-127.0.0.1:8000}:8000
     volumes:

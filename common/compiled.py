@@ -15,7 +15,10 @@ def compiled(loop: _Loop) -> _Loop:
     """Releases the interpreter's lock, checks no bounds, and is cached on disk."""
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
     options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
+    try:
+        return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
+    except RuntimeError:  # there is no folder that it may write to
+        return cast(_Loop, numba.njit(nogil=True, **options)(loop))
 
 
 def call(loop: Any, *arguments: Any) -> None:

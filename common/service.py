@@ -1,7 +1,6 @@
 """Builds and runs a FastAPI application the same way for both services."""
 
 import ipaddress
-import logging
 import socket
 import sys
 from importlib.metadata import version
@@ -9,16 +8,17 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI
+from fastapi.responses import PlainTextResponse
 
 from common.access import Access
 from common.body_limit import BodyLimit
+from common.logs import log, set_up_logs
+from common.metrics import RequestTimer, metrics
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
 # Far longer than any client keeps an idle connection, so that the two never race to close it.
 _KEEP_ALIVE_SECONDS = 120
-
-log = logging.getLogger("coded_als")
 
 
 def create_service(
@@ -30,6 +30,7 @@ def create_service(
         title=title,
         version=version("coded-als"),
         responses={"4XX": {"description": "`detail` names the cause and the way out.", **problem}},
+        docs_url=None,  # it would load from the internet
         redoc_url=None,
         telemetry={"tracing": False, "metrics": False, "logs": False},
         **options,
@@ -37,12 +38,13 @@ def create_service(
     answer_with_problems(app)
     app.add_middleware(BodyLimit, streaming)
     app.add_middleware(Access, settings)
+    app.add_middleware(RequestTimer)
+    app.add_api_route("/metrics", metrics, response_class=PlainTextResponse, tags=["cluster"])
     return app
 
 
 def serve(app: FastAPI, settings: ServiceSettings) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    log.setLevel(settings.log_level.upper())
+    set_up_logs(settings.log_level, as_json=settings.log_format == "json")
     listener = _listen(settings)
     log.info("%s listens on %s port %d", app.title, *listener.getsockname()[:2])
     if not settings.token and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:

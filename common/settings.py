@@ -25,6 +25,7 @@ class ServiceSettings(BaseSettings):
     # Without a token: host names, separated by commas, that callers may use beside addresses.
     allowed_hosts: str = ""
     threads: int = Field(default_factory=usable_cores, ge=1)
+    log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     # The setting that holds the token which callers of this service must show.

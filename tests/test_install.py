@@ -26,4 +26,5 @@ def test_the_demo_runs_after_installing(tmp_path, source):
     run(pip, "install", "--constraint", ROOT / "constraints.txt", package, cwd=tmp_path)
     output = run(tmp_path / "env/bin/coded-als", "demo", cwd=tmp_path)
     assert "5 of 7" in output
+    assert list(tmp_path.glob("env/lib/*/site-packages/master_service/dashboard/static/index.html"))
     assert float(output.split("differ by ")[1].split()[0]) < 1e-9

@@ -18,6 +18,7 @@ from common.wire import Frame
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
+from worker_service.metrics import MEMORY
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
@@ -31,6 +32,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
     instance = uuid.uuid4().hex
     store = ShareStore(settings.memory_budget)
     engine = Engine(settings)
+    MEMORY.set_function(lambda: store.used)
 
     async def expire_shares() -> None:
         while True:
@@ -43,9 +45,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         yield
         expiry.cancel()
 
-    app = create_service(
-        "coded-als worker", settings, "/v1/seats/.*", lifespan=lifespan, docs_url=None
-    )
+    app = create_service("coded-als worker", settings, "/v1/seats/.*", lifespan=lifespan)
 
     @app.post(
         "/v1/seats/{seat}/tasks",

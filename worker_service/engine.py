@@ -16,6 +16,7 @@ from common.arrays import Array
 from common.messages import Effort, Kernel
 from worker_service import kernels
 from worker_service.kernels.panels import Panels
+from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
 
 _Result = TypeVar("_Result")
@@ -50,6 +51,7 @@ class Engine:
             either: list[asyncio.Future[Any]] = [result, caller_left]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if not result.done():
+                ABANDONED.inc()
                 raise ClientDisconnect
             return result.result()
         finally:
@@ -62,4 +64,5 @@ def _timed(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> tuple
     wall, processor = time.perf_counter(), time.thread_time()
     result = kernels.apply(kernel, inputs, panels)
     effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)
+    KERNEL_SECONDS.observe(effort.seconds)
     return effort, result

@@ -9,6 +9,7 @@ from starlette.types import Receive, Scope, Send
 from common import wire
 from common.arrays import Array
 from common.errors import Problem
+from worker_service.metrics import BYTES_RECEIVED, BYTES_SENT
 from worker_service.shares import ShareStore
 
 FRAME_CONTENT = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
@@ -22,7 +23,9 @@ async def read_frame(
         raise Problem("a frame of arrays needs a Content-Length header")
     try:
         with store.room_for(int(length)):
-            return wire.decode(await wire.gather(request.stream(), int(length)))
+            body = await wire.gather(request.stream(), int(length))
+        BYTES_RECEIVED.inc(len(body))
+        return wire.decode(body)
     except wire.WireError as error:
         raise Problem(str(error)) from None
 
@@ -33,6 +36,7 @@ class FrameResponse(Response):
     def __init__(self, frame: wire.Frame) -> None:
         super().__init__(headers={"content-length": str(frame.size)})
         self._frame = frame
+        BYTES_SENT.inc(frame.size)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})

@@ -30,7 +30,8 @@ def up(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with suppress(KeyboardInterrupt), Cluster(workers, port, {"DATA_DIR": data_dir}) as cluster:
         print(cluster.url, flush=True)
-        say(f"{workers} workers are up, with logs in {cluster.master.log.parent}. Ctrl-C stops.")
+        say(f"{workers} workers are up; that address has the dashboard. Ctrl-C stops them.")
+        say(f"Logs are in {cluster.master.log.parent}")
         while True:
             cluster.master.check()
             time.sleep(0.2)
@@ -46,8 +47,11 @@ def workers(url: Url = None, json: Json = False) -> None:
     if json:
         print_json({"workers": found})
         return
-    rows = [(w.address, w.name, "alive" if w.alive else w.error, w.shares) for w in found]
-    print_table(["address", "name", "state", "shares"], rows)
+    rows = [
+        (w.address, w.name, "alive" if w.alive else w.error, w.answers.cancelled, w.shares)
+        for w in found
+    ]
+    print_table(["address", "name", "state", "times late", "shares"], rows)
 
 
 def jobs(

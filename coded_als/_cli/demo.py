@@ -2,29 +2,37 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import typer
 
 from coded_als._cli.fit import describe_dataset
 from coded_als._cli.output import print_table, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._client import Client
+from coded_als._errors import CodedALSError
 from coded_als._local import local_cluster
 from coded_als._synthetic import generate
 
-_JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 20, "tolerance": 0}
+_JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 30, "tolerance": 0}
 _RUNS: dict[str, dict[str, Any]] = {
-    "coded": {"scheme": "coded", "stragglers": 2},
+    "coded": {"h": 2, "stragglers": 2},
     "uncoded": {"scheme": "replicated", "stragglers": 0},
 }
 
 
-def demo() -> None:
+def demo(
+    save: Annotated[
+        Path | None, typer.Option(help="Keep the ratings in this new CSV file.")
+    ] = None,
+) -> None:
     """Factor generated ratings among stragglers, with coding and without.
 
-    Example: `coded-als demo`
+    Example: `coded-als demo --save ratings.csv`
     """
+    if save and save.exists():
+        raise CodedALSError(f"{save} exists already; choose another name")
     say("Starting 7 workers. Each holds back one answer in ten for half a second.")
     rows, models = [], []
     with (
@@ -32,9 +40,13 @@ def demo() -> None:
         local_cluster(7, slow_probability=0.1, slow_seconds=0.5) as url,
         Client(url) as client,
     ):
-        generate(users=3000, items=960, entries=150_000).write_csv(Path(folder, "ratings.csv"))
-        dataset = client.upload(Path(folder, "ratings.csv"))
+        generate(users=3000, items=960, entries=150_000).write_csv(
+            path := save or Path(folder, "ratings.csv")
+        )
+        dataset = client.upload(path)
         describe_dataset(dataset)
+        say("Warming up, so that neither job pays for compiling")
+        client.train(dataset, max_iterations=1, solver="als", **_RUNS["uncoded"])
         for name, options in _RUNS.items():
             with JobDisplay() as display:
                 models.append(client.train(dataset, progress=display, **_JOB, **options))

@@ -56,7 +56,7 @@ def finish(client: Client, job: Job, out: Path, *, json: bool) -> None:
     ending = "converged" if job.converged else "stopped"
     print(
         f"{printable(out)}: loss {job.loss:.8g}, {ending} after {job.iteration} iterations "
-        f"in {job.seconds['total']:.2f} s"
+        f"in {job.seconds['total']:.2f} s, outrunning {job.answers.cancelled} stragglers"
     )
     if job.metrics:
         print_evaluation(job.metrics)

@@ -43,5 +43,7 @@ class JobDisplay:
         status = f"{job.phase or job.state}, iteration {job.iteration}"
         if job.loss is not None:
             status += f", loss {job.loss:.6g}"
+        if job.rounds:
+            status += f", {job.answers.cancelled} stragglers cancelled"
         total = job.spec.max_iterations
         self._bar.update(self._task, description=status, completed=job.iteration, total=total)

@@ -1,6 +1,6 @@
 """The documents that the master's routes take and give."""
 
-from coded_als.api._cluster import Worker, WorkerList
+from coded_als.api._cluster import AnswerCounts, Worker, WorkerList
 from coded_als.api._datasets import Dataset, DatasetPage, Reading, ReadOptions
 from coded_als.api._jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
 from coded_als.api._models import ModelInfo, ModelPage
@@ -23,6 +23,7 @@ from coded_als.api._serving import (
 
 __all__ = [
     "Answer",
+    "AnswerCounts",
     "Dataset",
     "DatasetPage",
     "EvaluateRequest",

@@ -1,4 +1,14 @@
+from pydantic import Field
+
 from coded_als.api._base import Document
+
+
+class AnswerCounts(Document):
+    """Requests of rounds, by what became of them. The cancelled ones are the stragglers."""
+
+    used: int = 0
+    cancelled: int = 0
+    failed: int = 0
 
 
 class Worker(Document):
@@ -11,6 +21,7 @@ class Worker(Document):
     """Why it does not count as alive."""
     latency_seconds: float | None = None
     """Of the last health probe."""
+    answers: AnswerCounts = Field(default_factory=AnswerCounts)
     shares: int = 0
     memory_used: int = 0
     memory_budget: int = 0

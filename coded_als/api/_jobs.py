@@ -2,13 +2,16 @@ from typing import Literal
 
 from pydantic import Field
 
-from coded_als.api._base import Document, Page, Stored
+from coded_als.api._base import Document, Page, Stored, example
+from coded_als.api._cluster import AnswerCounts
 from coded_als.api._options import JobOptions
 from coded_als.api._plans import Plan
 from coded_als.api._serving import Evaluation
 
 
 class JobSpec(JobOptions):
+    model_config = example(dataset="dataset_3f9a1c0b7d2e", rank=32)
+
     dataset: str
     """The id of an uploaded dataset."""
 
@@ -21,6 +24,7 @@ class Job(Stored):
     """While it runs: prepare, iterate or finish."""
     iteration: int = 0
     rounds: int = 0
+    answers: AnswerCounts = Field(default_factory=AnswerCounts)
     replans: int = 0
     """How often the plan was made anew, because workers came or went."""
     crashes: int = 0
@@ -74,6 +78,8 @@ class Round(Document):
     loss: float | None = None
     """The job's, as the round began."""
     answers: list[Answer]
+    passed_over: list[str] = Field(default_factory=list)
+    """Workers of the plan that were not asked, because they are known to be slow or lost."""
 
 
 class RoundPage(Page):

@@ -2,7 +2,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from coded_als.api._base import Document, Precision
+from coded_als.api._base import Document, Precision, example
 from coded_als.api._options import JobOptions
 
 Builder = Literal["master", "workers"]
@@ -31,6 +31,8 @@ class Plan(Document):
 
 class PlanRequest(JobOptions):
     """A job to think about: its options, and a dataset or a shape."""
+
+    model_config = example(users=2400, items=1500, rank=200, workers=50, stragglers=9)
 
     dataset: str | None = None
     """The id of an uploaded dataset, in place of a shape."""

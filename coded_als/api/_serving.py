@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, StrictInt, model_validator
 
-from coded_als.api._base import Document, Request
+from coded_als.api._base import Document, Request, example
 
 Id = str | StrictInt
 Ids = Annotated[list[Id], Field(max_length=1_000_000)]
@@ -34,6 +34,8 @@ class Recommendations:
 
 
 class RecommendRequest(Request):
+    model_config = example(users=["42"], n=10)
+
     users: Annotated[list[Id], Field(max_length=10_000)] | None = None
     history: History | None = None
     """A new user's items and their values, in place of `users`."""
@@ -51,16 +53,24 @@ class RecommendRequest(Request):
 
 
 class RecommendResults(Document):
+    model_config = example(
+        results=[{"user": "42", "items": ["318"], "scores": [3.9], "known": True}]
+    )
+
     results: list[Recommendations]
 
 
 class PredictRequest(Request):
+    model_config = example(users=["42", "42"], items=["318", "new"])
+
     users: Ids
     items: Ids
     """One for each of `users`."""
 
 
 class Predictions(Document):
+    model_config = example(scores=[3.9, None], unknown_users=[], unknown_items=["new"])
+
     scores: list[float | None]
     """Null where the user or the item is unknown."""
     unknown_users: list[str]
@@ -68,6 +78,8 @@ class Predictions(Document):
 
 
 class SimilarRequest(Request):
+    model_config = example(item="318", n=5)
+
     item: Id | None = None
     user: Id | None = None
     n: Count = 10
@@ -80,12 +92,16 @@ class SimilarRequest(Request):
 
 
 class Neighbours(Document):
+    model_config = example(ids=["356", "296"], scores=[0.81, 0.77])
+
     ids: list[str]
     scores: list[float]
     """Cosines of the factors, highest first."""
 
 
 class ExplainRequest(Request):
+    model_config = example(user="42", item="318")
+
     item: Id
     user: Id | None = None
     history: History | None = None
@@ -107,6 +123,8 @@ class Explanation(Document):
 
 
 class EvaluateRequest(Request):
+    model_config = example(dataset="dataset_3f9a1c0b7d2e", k=10)
+
     dataset: str
     k: int = Field(10, ge=1, le=1000)
     relevant_from: float | None = None

@@ -4,15 +4,19 @@ import asyncio
 import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from prometheus_client import REGISTRY
 
 from common.problems import problem_response
 from common.service import create_service
 from master_service.api import cluster, datasets, jobs, models, serving
+from master_service.api.gauges import StateCollector
 from master_service.api.state import MasterState
 from master_service.cluster.link import Link
 from master_service.cluster.pool import Pool
+from master_service.dashboard import add_pages
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
@@ -28,7 +32,9 @@ def create_app(settings: MasterSettings) -> FastAPI:
         await pool.refresh()  # so that a job from before a restart plans on all of them
         probes = asyncio.create_task(pool.watch())
         queue = JobQueue(folder, pool, settings)
-        yield {"master": MasterState(settings, folder, pool, queue)}
+        master = MasterState(settings, folder, pool, queue)
+        REGISTRY.register(StateCollector(master))
+        yield {"master": master}
         await asyncio.to_thread(queue.close)
         probes.cancel()
         await link.close()
@@ -44,4 +50,20 @@ def create_app(settings: MasterSettings) -> FastAPI:
 
     for routes in (serving, jobs, cluster, datasets, models):
         app.include_router(routes.router)
+    add_pages(app)
+    if settings.api_token:
+        _describe_token(app)
     return app
+
+
+def _describe_token(app: FastAPI) -> None:
+    """So that /docs offers to send it. The check itself is middleware, which FastAPI cannot see."""
+    describe = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = describe()
+        document["security"] = [{"token": []}]
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]

@@ -70,9 +70,17 @@ def delete_job(id: str, master: Master) -> None:
 
 
 @router.get("/{id}/rounds")
-def list_rounds(id: str, master: Master, limit: Limit = 1000, offset: Offset = 0) -> RoundPage:
+def list_rounds(
+    id: str,
+    master: Master,
+    limit: Limit = 1000,
+    offset: Offset = 0,
+    answers: Annotated[bool, Query(description="False leaves them out, for a short page.")] = True,
+) -> RoundPage:
     """Oldest first: who answered when, and who was cancelled."""
     rounds = master.queue.store.rounds(id, limit, offset)
+    for record in [] if answers else rounds:
+        record.answers = []
     return RoundPage(rounds=rounds, total=master.queue.store.get(id).rounds)
 
 

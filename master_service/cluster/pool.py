@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Sequence
 
-from common.service import log
+from common.logs import log
 from master_service.cluster.link import Link, WorkerError
 from master_service.cluster.worker import Worker
 from master_service.planning.inputs import Fleet, default_stragglers

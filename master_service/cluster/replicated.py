@@ -91,12 +91,12 @@ class ReplicatedDemand:
         holders = [self._blocks.holders(block) for block in range(self.threshold)]
         load = Counter[Seat]()
         # Blocks stay with their own holder if they can; the others then fill the gaps.
-        order = sorted(range(self.threshold), key=lambda block: _is_shunned(holders[block][0]))
+        order = sorted(range(self.threshold), key=lambda block: holders[block][0].worker.is_shunned)
         asks = []
         for block in order:
             own = holders[block][0]
             asks.append(
-                self._ask(block, _best(holders[block] if _is_shunned(own) else [own], load))
+                self._ask(block, _best(holders[block] if own.worker.is_shunned else [own], load))
             )
             if (
                 asks[-1].seat is not own
@@ -154,10 +154,6 @@ def _wait(attempt: Attempt) -> float:
 
 def _middle(waits: list[float]) -> list[float]:
     return [statistics.median_low(waits)] if waits else []
-
-
-def _is_shunned(seat: Seat) -> bool:
-    return not seat.worker.alive or seat.worker.standing.slow
 
 
 def _best(seats: Sequence[Seat], load: Counter[Seat]) -> Seat:

@@ -35,7 +35,9 @@ class Stopped(Exception):
 class Observer(Protocol):
     def planned(self, plan: Plan) -> None: ...
 
-    def round_ended(self, product: str, threshold: int, outcome: Outcome) -> None: ...
+    def round_ended(
+        self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
+    ) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Team:
             outcome = self._wait(run_round(demand))
             result = demand.combine(outcome.attempts) if outcome.met else None
             outcome.met = result is not None
-            self._observer.round_ended(product, demand.threshold, outcome)
+            self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
             self._slowest_round = max(self._slowest_round, outcome.seconds)
             if result is not None:
                 return result

@@ -52,6 +52,7 @@ class Worker:
         self.error: str | None = "not probed yet"
         self.seats: set[str] = set()
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
+        self.answers = api.AnswerCounts()
         self.standing = Standing()
         self._timeout, self._ban = timeout, ban
         self._banned_until = -math.inf
@@ -66,6 +67,11 @@ class Worker:
     @property
     def lost(self) -> bool:
         return not self.alive and time.monotonic() >= self._lost_at
+
+    @property
+    def is_shunned(self) -> bool:
+        """Then it is not the first to be asked for a block."""
+        return not self.alive or self.standing.slow
 
     @property
     def is_set_aside(self) -> bool:
@@ -107,6 +113,7 @@ class Worker:
             address=self.address,
             alive=self.alive,
             error=self.error,
+            answers=self.answers,
             latency_seconds=self._latency,
             **(self.health.model_dump() if self.health else {}),
         )

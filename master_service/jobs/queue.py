@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec, Plan
 from common.errors import Conflict, Problem, TooMany
-from common.service import log
+from common.logs import log
 from master_service.cluster.pool import Pool, fleet_of
 from master_service.cluster.team import Team
 from master_service.jobs.recorder import Recorder

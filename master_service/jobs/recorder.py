@@ -1,13 +1,27 @@
 """Writes down what a running job does."""
 
 import time
+from collections.abc import Sequence
+
+from prometheus_client import Counter, Histogram
 
 from coded_als.api import Answer, Job, Plan, Round
+from common.logs import context, log
+from common.metrics import SECONDS_BUCKETS
 from master_service.cluster.link import WrongAnswer
 from master_service.cluster.round import Attempt, Outcome
+from master_service.cluster.seats import Seat
 from master_service.jobs.store import JobStore
 
 _MOST_NOTES = 50
+_ROUND_SECONDS = Histogram(
+    "coded_als_round_seconds",
+    "Until a round has enough answers.",
+    ["product"],
+    buckets=SECONDS_BUCKETS,
+)
+_BYTES = Counter("coded_als_round_bytes", "Operands and answers, without shares.", ["direction"])
+_REPLANS = Counter("coded_als_replans", "Plans made anew because workers came or went.")
 
 
 class Recorder:
@@ -24,6 +38,8 @@ class Recorder:
         self._save()
 
     def planned(self, plan: Plan) -> None:
+        log.info("plan: %s", plan.reason)
+        _REPLANS.inc(self._has_planned)
         self.job.replans += self._has_planned
         self.job.plan, self._has_planned = plan, True
         self._save()
@@ -36,7 +52,10 @@ class Recorder:
         if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
             self.job.notes.append(text)
 
-    def round_ended(self, product: str, threshold: int, outcome: Outcome) -> None:
+    def round_ended(
+        self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
+    ) -> None:
+        asked = {attempt.ask.seat for attempt in outcome.attempts}
         record = Round(
             number=self.job.rounds + 1,
             product=product,
@@ -49,8 +68,12 @@ class Recorder:
             iteration=self.job.iteration,
             loss=self.job.loss,
             answers=[_answer(attempt, outcome) for attempt in outcome.attempts],
+            passed_over=[s.worker.address for s in seats if s not in asked and s.worker.is_shunned],
         )
-        for attempt in outcome.attempts:
+        self._report(record)
+        for attempt, answer in zip(outcome.attempts, record.answers, strict=True):
+            for counts in (self.job.answers, attempt.ask.seat.worker.answers):
+                vars(counts)[answer.outcome] += 1
             if isinstance(attempt.error, WrongAnswer):
                 self.note(
                     f"worker {attempt.ask.seat.worker.address} was set aside: {attempt.error}"
@@ -66,6 +89,21 @@ class Recorder:
         if self.job.phase:
             seconds[self.job.phase] = seconds.get(self.job.phase, 0) + now - self._tick
         seconds["total"], self._tick = now - self._began, now
+
+    def _report(self, record: Round) -> None:
+        """Cancelled stragglers are routine, so only the debug level tells of them."""
+        _ROUND_SECONDS.labels(record.product).observe(record.seconds)
+        _BYTES.labels("sent").inc(record.bytes_sent)
+        _BYTES.labels("received").inc(record.bytes_received)
+        context.set({"job": self.job.id, "round": record.number})
+        if record.decoded:
+            late = sum(answer.outcome == "cancelled" for answer in record.answers)
+            log.debug("%s decoded in %.4f s, %d cancelled", record.product, record.seconds, late)
+        else:
+            errors = {answer.worker: answer.error for answer in record.answers if answer.error}
+            log.warning(
+                "%s got too few good answers: %s", record.product, errors or "workers were lost"
+            )
 
     def _save(self) -> None:
         self.clock()

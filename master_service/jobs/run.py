@@ -4,8 +4,9 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from coded_als.api import ModelInfo
+from common import logs
 from common.errors import Problem
-from common.service import log
+from common.logs import log
 from master_service.cluster.team import Stopped, Team
 from master_service.datasets.ratings import Ratings
 from master_service.jobs.checkpoints import Checkpoint
@@ -45,6 +46,7 @@ class Run:
     def execute(self) -> None:
         """Leaves `job` in its final state, which `record` must still write unless it succeeded."""
         job = self.job
+        logs.context.set({"job": job.id})
         job.crashes += job.state == "running"
         job.state, job.phase = "running", None
         job.seconds.setdefault("queue", (datetime.now(UTC) - job.created).total_seconds())
@@ -64,7 +66,7 @@ class Run:
         if job.state in ("queued", "failed"):
             with suppress(OSError):  # an earlier checkpoint, or none, will do
                 self._checkpoint.flush()
-        log.info("%s %s", job.id, job.error or job.state)
+        log.info("%s", f"failed: {job.error}" if job.error else job.state)
 
     def record(self) -> None:
         if self.job.state in ("succeeded", "cancelled"):
@@ -109,5 +111,5 @@ class Run:
             return str(problem)
         if isinstance(error, MemoryError):
             return f"the master ran out of memory ({error}); lower rank, or give it more"
-        log.exception("%s failed unexpectedly", self.job.id)
+        log.exception("unexpected failure")
         return f"{type(error).__name__} in the master: {error}; its log says more"

@@ -24,7 +24,7 @@ from master_service.planning.inputs import REQUEST_SECONDS, Fleet, Workload
 _REQUEST_BYTES, _RESPONSE_BYTES = 470, 300
 _RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
 # The master's speeds in forming D: for a pair of sparse entries, a dense multiplication, a cell.
-_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 7e-10, 5e10, 5e-9
+_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 7e-10, 5e10, 1e-8
 PANEL_ROWS = 512  # of R, for workers that build their own shares
 _MASTER_RATE = 2e9  # multiplications a second; folding is bound by memory
 
@@ -143,6 +143,7 @@ class Candidate:
         # Long tails make the pairs of entries within rows some 2.5 times what even rows would.
         pairs = 2.5 * self.workload.entries**2 / length / 2
         forming = min(_forming_seconds(pairs, length, side)) + side**2 * _CELL_SECONDS
+        forming += fleet.workers * side**2 / _MASTER_RATE  # folding it for each worker
         return forming * self._number_bytes / 4 + fleet.workers * self.share_bytes / fleet.bandwidth
 
     @cached_property

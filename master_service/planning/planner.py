@@ -8,7 +8,9 @@ from common.entangled import EntangledCode
 from common.errors import Conflict, describe_bytes
 from master_service.planning import coded, replicated
 from master_service.planning.inputs import Fleet, Workload
-from master_service.planning.partitions import h_star
+from master_service.planning.partitions import Candidate, h_star
+
+_LARGE_D = 1 << 30
 
 
 def make_plan(workload: Workload, fleet: Fleet) -> Plan:
@@ -52,11 +54,23 @@ def _try(workload: Workload, fleet: Fleet) -> Plan | None:
             return replicated.plan(
                 workload, fleet, "no coded shares fit the workers' or the master's memory"
             )
-        ratio = chosen.setup_seconds / replicated.job_seconds(workload, fleet)
-        why = f"the data is sparse, and forming D would take {ratio:.0f} times this whole job"
-        if ratio > 10 and not workload.is_dense and (plan := replicated.plan(workload, fleet, why)):
+        cost = _why_not_to_form_d(chosen)
+        if cost and (plan := replicated.plan(workload, fleet, f"the data is sparse, and {cost}")):
             return plan
     return coded.as_plan(chosen) if chosen else None
+
+
+def _why_not_to_form_d(chosen: Candidate) -> str | None:
+    workload = chosen.workload
+    if workload.is_dense:
+        return None
+    ratio = chosen.setup_seconds / replicated.job_seconds(workload, chosen.fleet)
+    if ratio > 10:
+        return f"forming D would take {ratio:.0f} times this whole job"
+    size = chosen.master_bytes - workload.master_bytes
+    if size > max(_LARGE_D, workload.master_bytes):
+        return f"D would take {describe_bytes(size)} of the master's memory"
+    return None
 
 
 def _must_replicate(workload: Workload) -> bool:

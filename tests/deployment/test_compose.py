@@ -39,7 +39,7 @@ class TestSevenWorkers:
         }[fault]
         client, victims = stack.client, stack.containers("worker")[:2]
         addresses = set(map(address_of, victims))
-        job = client.submit(client.upload(RATINGS), max_iterations=800, **JOB)
+        job = client.submit(client.upload(RATINGS), max_iterations=400, **JOB)
         until(lambda: any(addresses & used(r) for r in client.rounds(job)))
         for victim in victims:
             do(victim)
@@ -101,6 +101,8 @@ def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
         stack.up(worker=1)
         stack.wait_for(1)
         assert_one_machine_result(client, job, RATINGS)
+        if major == 2:  # the compiled loops, on a read-only file system
+            assert client.train(dataset, objective="implicit", rank=2)
 
 
 @pytest.mark.parametrize("major", [1, 2])

@@ -33,7 +33,7 @@ class FaultyCluster(Cluster):
         self.master.start()
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="session")
 def _four_workers(tmp_path_factory):
     with FaultyCluster(
         4, settings=IMPATIENT | {"FAULTS": tmp_path_factory.mktemp("faults")}

@@ -115,3 +115,4 @@ def test_auto_is_coded_unless_memory_or_sparsity_forbids_it():
     assert cramped.scheme == sparse.scheme == "replicated"
     assert "no coded shares fit" in cramped.reason
     assert "forming D would take" in sparse.reason
+    assert "D would take 2.716 GiB" in plan(138_000, 27_000, 2 * 10**7, paces=(1e-9,)).reason

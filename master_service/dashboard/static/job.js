@@ -1,0 +1,97 @@
+// The chosen job, live. Only a window of its rounds is fetched whole, however many it has.
+
+import { get, post, send } from "./api.js";
+import { byId, html, onSubmit, quiet, show, showList, table } from "./dom.js";
+import { count, duration, figure } from "./format.js";
+import { drawLoss } from "./loss.js";
+import { drawTimeline } from "./timeline.js";
+
+const slider = byId("window");
+let view = null;
+
+export function chooseJob(id) {
+  view = id ? { id, path: `jobs/${encodeURIComponent(id)}`, losses: new Map(), read: 0, following: true } : null;
+  show(byId("job-title"), id || "No job chosen");
+  for (const part of ["job-error", "recommendations"]) show(byId(part));
+  byId("job-empty").hidden = Boolean(id);
+  byId("job-body").hidden = true;
+}
+
+export async function refreshJob(workers) {
+  const mine = view;
+  if (!mine) return;
+  try {
+    const job = await get(mine.path);
+    const size = Number(byId("window-size").value);
+    const last = Math.max(0, job.rounds - size);
+    const offset = mine.following ? last : Math.min(slider.valueAsNumber, last);
+    const wanted = `offset=${offset}&limit=${Math.max(1, Math.min(size, job.rounds))}`;
+    if (wanted !== mine.window || !mine.rounds.length) {
+      mine.rounds = (await get(`${mine.path}/rounds?${wanted}`)).rounds;
+      mine.window = wanted;
+    }
+    await readLosses(mine, job);
+    if (mine !== view) return;
+    mine.job = job;
+    slider.max = last;
+    if (mine.following) slider.value = last;
+    showJob(mine, workers);
+  } catch (problem) {
+    if (mine === view) show(byId("job-error"), problem.message);
+  }
+}
+
+async function readLosses(mine, job) {
+  for (let pages = 0; pages < 5 && mine.read < job.rounds; pages++) {
+    const { rounds } = await get(`${mine.path}/rounds?answers=false&offset=${mine.read}`);
+    for (const round of rounds) if (round.loss !== null) mine.losses.set(round.iteration, round.loss);
+    mine.read = rounds.at(-1)?.number ?? job.rounds;
+  }
+  if (job.loss !== null) mine.losses.set(job.iteration, job.loss);
+}
+
+function showJob({ job, rounds, losses }, workers) {
+  byId("job-body").hidden = false;
+  show(byId("job-error"), job.error ?? "");
+  show(byId("job-status"), html("strong", {}, job.state), status(job));
+  show(byId("job-plan"), job.plan ? `Plan: ${job.plan.reason}.` : "");
+  showList(byId("job-notes"), [...job.notes, ...(job.metrics ? [quality(job.metrics)] : [])]);
+  const offered = { cancel: ["queued", "running"], retry: ["failed", "cancelled"], download: ["succeeded"] };
+  for (const button of byId("job-actions").elements) button.hidden = !offered[button.value].includes(job.state);
+  byId("recommend-form").hidden = !job.model;
+  show(byId("window-name"), rounds.length ? `${count(rounds[0].number)} to ${count(rounds.at(-1).number)} of ${count(job.rounds)}` : "None yet");
+  drawTimeline(byId("timeline"), rounds, workers);
+  drawLoss(byId("loss"), losses);
+}
+
+function status(job) {
+  const parts = [job.phase, `${job.spec.objective}, rank ${job.spec.rank}`];
+  if (job.iteration) parts.push(`iteration ${count(job.iteration)}${job.converged ? " (converged)" : ""}`);
+  if (job.loss !== null) parts.push(`loss ${figure(job.loss)}`);
+  if (job.rounds) parts.push(`${count(job.answers.cancelled)} stragglers cancelled`, duration(job.seconds.total));
+  return parts.filter(Boolean).map((part) => ` · ${part}`).join("");
+}
+
+function quality(metrics) {
+  const against = (name) => (metrics[name] === null ? "none" : `${figure(metrics[name], 3)} (baseline ${figure(metrics.popular[name], 3)})`);
+  return `on the holdout: NDCG@${metrics.k} ${against("ndcg")}, RMSE ${against("rmse")}`;
+}
+
+slider.addEventListener("input", () => { view.following = slider.value === slider.max; });
+
+onSubmit(byId("job-actions"), async (_, button) => {
+  if (button.value !== "download") return post(`${view.path}/${button.value}`);
+  // A plain link could not carry the token.
+  const { model } = view.job;
+  const href = URL.createObjectURL(await (await send(`models/${model}/factors`)).blob());
+  html("a", { href, download: `${model}.npz` }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+});
+
+onSubmit(byId("recommend-form"), async ({ user }) => {
+  const { results: [found] } = await post(`models/${view.job.model}/recommend`, { users: [user] });
+  const heading = found.known ? `For ${found.user}:` : `The model does not know ${found.user}. The most-rated items:`;
+  const rows = found.items.map((item, n) => [item, figure(found.scores[n], 3)]);
+  show(byId("recommendations"), quiet(heading),
+    rows.length ? table(["item", found.known ? "score" : "ratings"], rows) : quiet("Nothing is left unseen."));
+});

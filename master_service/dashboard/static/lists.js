@@ -1,0 +1,36 @@
+// The tables of workers and of jobs.
+
+import { byId, html, quiet, show, table } from "./dom.js";
+import { bytes, count, duration } from "./format.js";
+
+export function showWorkers(workers) {
+  const alive = workers.filter((worker) => worker.alive).length;
+  show(byId("workers-title"), `Workers: ${alive} of ${workers.length} alive`);
+  const rows = workers
+    .toSorted((a, b) => a.alive - b.alive || (a.name ?? "").localeCompare(b.name ?? "", "en", { numeric: true }))
+    .map((worker) => {
+      const { used, cancelled, failed } = worker.answers;
+      const asked = used + cancelled + failed;
+      return [
+        worker.name ?? "",
+        worker.address,
+        worker.alive ? "alive" : html("span", { class: "error" }, worker.error),
+        worker.alive ? duration(worker.latency_seconds) : "",
+        asked ? `${Math.round((100 * cancelled) / asked)}% of ${count(asked)}` : "",
+        worker.name ? `${bytes(worker.memory_used)} of ${bytes(worker.memory_budget)}` : "",
+      ];
+    });
+  show(byId("workers"), rows.length
+    ? table(["name", "address", "state", "latency", "late", "memory"], rows)
+    : quiet("None found. Start some, and name them in the master's CODED_ALS_WORKERS."));
+}
+
+export function showJobs({ jobs, total }, chosen) {
+  show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
+  const rows = jobs.map((job) => [
+    html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null }, job.id),
+    job.spec.objective,
+    html("span", { class: job.state === "failed" ? "error" : null }, job.state),
+  ]);
+  show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));
+}

@@ -1,0 +1,70 @@
+"""What users stored with each released format still opens. The samples never change."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from coded_als import Client, CodedALSError, Model
+from coded_als._local import Cluster
+from coded_als._model.parts import FORMAT_VERSION
+from common.errors import Problem
+from master_service.storage import database
+from tests.support.processes import ROOT
+
+FORMATS = ROOT / "tests" / "formats"
+
+
+def expected(sample):
+    return json.loads((sample / "expected.json").read_text())
+
+
+def test_the_current_formats_have_samples():
+    assert (FORMATS / f"model-{FORMAT_VERSION}").is_dir()
+    assert (FORMATS / f"data-{len(database._MIGRATIONS)}").is_dir()
+
+
+@pytest.mark.parametrize("sample", sorted(FORMATS.glob("model-*")), ids=lambda path: path.name)
+def test_a_model_file_opens_and_serves_as_it_did(sample):
+    for name, answers in expected(sample).items():
+        model = Model.load(sample / name)
+        assert dict(model.recommend("ann")) == pytest.approx(answers["ann"], rel=1e-4)
+        assert dict(model.recommend_for_history({"007": 5})) == pytest.approx(
+            answers["new"], rel=1e-4
+        )
+
+
+@pytest.mark.parametrize("sample", sorted(FORMATS.glob("data-*")), ids=lambda path: path.name)
+def test_a_data_folder_opens_whole_and_its_job_resumes(sample, tmp_path):
+    stored = expected(sample)
+    folder = shutil.copytree(sample / "folder", tmp_path / "folder")
+    with Cluster(1, settings={"DATA_DIR": folder}) as cluster, Client(cluster.url) as client:
+        assert {d.id: client.entries(d)["value"].sum() for d in client.datasets()} == stored[
+            "datasets"
+        ]
+        assert {m.id: client.download(m).loss for m in client.models()} == stored["models"]
+        assert {job.id: len(client.rounds(job)) for job in client.jobs()} == stored["rounds"]
+        for job_id, loss in stored["failed"].items():
+            job = client.wait(client.retry(job_id))
+            assert "resumed from the checkpoint" in job.notes[-1]
+            assert job.loss == pytest.approx(loss, rel=1e-4)
+
+
+def test_migrations_run_once_in_order_and_a_newer_format_is_refused(tmp_path, monkeypatch):
+    path = shutil.copy(FORMATS / "data-1" / "folder" / "master.db", tmp_path)
+    steps = ["CREATE TABLE later (x)", "INSERT INTO later SELECT id FROM jobs"]
+    with monkeypatch.context() as patch:
+        patch.setattr(database, "_MIGRATIONS", [*database._MIGRATIONS, *steps])
+        for _ in range(2):
+            opened = database.Database(path)
+            assert sorted(opened.query("SELECT x FROM later")) == sorted(
+                opened.query("SELECT id FROM jobs")
+            )
+    with pytest.raises(Problem, match="from a newer coded-als"):
+        database.Database(path)
+
+    with np.load(FORMATS / "model-1" / "full.npz") as file:
+        np.savez(tmp_path / "newer.npz", **dict(file) | {"format_version": FORMAT_VERSION + 1})
+    with pytest.raises(CodedALSError, match="upgrade coded-als"):
+        Model.load(tmp_path / "newer.npz")
