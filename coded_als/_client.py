@@ -2,7 +2,9 @@
 
 import io
 import os
+import ssl
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -42,6 +44,9 @@ class Client:
                 base_url=self.url,
                 headers={b"authorization": f"Bearer {token.strip()}".encode()} if token else {},
                 timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
+                # Plain HTTP needs no certificates, which are slow to load.
+                verify=not self.url.startswith("http://")
+                or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
                 # A proxy from the environment could not reach this machine's loopback.
                 trust_env=httpx.URL(self.url).host not in ("127.0.0.1", "localhost", "::1"),
             )
@@ -60,12 +65,18 @@ class Client:
     def fit(
         self, data: object, *, progress: Callable[[api.Job], None] | None = None, **options: Any
     ) -> Model:
-        """Upload, train and download. `options` are those of `upload` and of `submit`."""
+        """Upload, train and download. `options` are those of `upload` and of `submit`.
+
+        What the reader guessed, merged or skipped comes as warnings.
+        """
         reading = {
             name: options.pop(name) for name in api.ReadOptions.model_fields & options.keys()
         }
         checked(api.JobOptions, options)  # before a long upload, not after it
-        return self.train(self.upload(data, **reading), progress=progress, **options)
+        dataset = self.upload(data, **reading)
+        for note in dataset.notes[1:]:  # the first only names the format
+            warnings.warn(note, stacklevel=2)
+        return self.train(dataset, progress=progress, **options)
 
     def train(
         self,
@@ -97,7 +108,8 @@ class Client:
         `options` are the fields of `api.ReadOptions`.
         """
         query = checked(api.ReadOptions, options).model_dump(exclude_none=True)
-        with as_file(data) as file:
+        by_position = any(query.get(role, "").isdecimal() for role in ("user", "item", "value"))
+        with as_file(data, by_position=by_position) as file:
             pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")
             return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
 

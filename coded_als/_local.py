@@ -142,7 +142,7 @@ class Cluster:
                     service.check()
                 with suppress(CodedALSError):
                     alive = sum(worker.alive for worker in client.workers())
-                if alive == self._count:
+                if alive is not None and alive >= self._count:
                     return
                 time.sleep(0.05)
         raise CodedALSError(f"only {alive or 0} of {self._count} workers started in {patience} s")
@@ -152,10 +152,8 @@ class Cluster:
         self.workers = [self._add("worker_service", 0) for _ in range(self._count)]
         self.url = f"http://{self.master.address}"
         self.data_dir = Path(str(self._settings.get("DATA_DIR", self._scratch / "data")))
-        self.master.settings = self._settings | {
-            "DATA_DIR": self.data_dir,
-            "WORKERS": ",".join(worker.address for worker in self.workers),
-        }
+        addresses = ",".join(worker.address for worker in self.workers)
+        self.master.settings = {"DATA_DIR": self.data_dir, "WORKERS": addresses, **self._settings}
         threads = os.environ.get("CODED_ALS_THREADS") or max(1, _cores() // max(1, self._count))
         for number, worker in enumerate(self.workers, 1):
             worker.settings = {"THREADS": threads, "NAME": f"worker-{number}", **self._settings}

@@ -17,14 +17,17 @@ from coded_als._errors import CodedALSError
 
 
 @contextmanager
-def as_file(data: Any) -> Iterator[BinaryIO]:
+def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
+    """`by_position`: the caller counts the columns, so an index must not come before them."""
     if isinstance(data, str | PathLike):
         with Path(data).open("rb") as file:
             yield file
-    elif hasattr(data, "read"):
+    elif hasattr(data, "read") and isinstance(data.read(0), bytes):
         yield data
     else:
         with tempfile.TemporaryFile() as file:
+            if hasattr(data, "iloc") and data.ndim == 2:
+                data = _from_pandas(data, index_last=by_position)
             _write(data, file)
             file.seek(0)
             yield file
@@ -33,14 +36,14 @@ def as_file(data: Any) -> Iterator[BinaryIO]:
 def _write(data: Any, file: BinaryIO) -> None:
     if isinstance(data, bytes):
         file.write(data)
+    elif hasattr(data, "read"):  # opened as text
+        file.writelines(line.encode(errors="surrogateescape") for line in data)
     elif hasattr(data, "tocoo"):
         from scipy.sparse import save_npz
 
         save_npz(file, data if data.format in ("csr", "csc") else data.tocoo(), compressed=False)
     elif hasattr(data, "collect_schema"):
         data.lazy().collect().write_parquet(file, compression="lz4")
-    elif hasattr(data, "iloc") and data.ndim == 2:
-        _from_pandas(data).write_parquet(file, compression="lz4")
     elif isinstance(data, list | tuple | dict) and not _is_numeric(data):
         file.write(json.dumps(data, default=str).encode())
     elif np.ma.isMaskedArray(data):
@@ -67,7 +70,7 @@ def _is_numeric(rows: Any) -> bool:
         return False
 
 
-def _from_pandas(frame: Any) -> Any:
+def _from_pandas(frame: Any, *, index_last: bool) -> Any:
     """Column by column: Polars' own conversion would need pyarrow."""
     import polars as pl
 
@@ -75,7 +78,8 @@ def _from_pandas(frame: Any) -> Any:
     columns = [(str(name), frame.iloc[:, n]) for n, name in enumerate(frame.columns)]
     if any(index.names) or not np.array_equal(index, np.arange(len(frame))):
         levels = [index.get_level_values(n) for n in range(index.nlevels)]
-        columns = [(str(level.name or ""), level) for level in levels] + columns
+        labels = [(str(level.name or ""), level) for level in levels]
+        columns = columns + labels if index_last else labels + columns
     if len({name for name, _ in columns}) < len(columns):
         raise CodedALSError("two of the frame's columns or index levels share a name; rename one")
 

@@ -1,13 +1,17 @@
 """Loops compiled by Numba. Import this late: Numba is slow to load, and many jobs need none."""
 
 import fcntl
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
+_LOCK = Path(__file__)
+_PATIENCE_SECONDS = 30.0
 _loaded: set[tuple[object, object]] = set()
 
 
@@ -28,8 +32,20 @@ def call(loop: Any, *arguments: Any) -> None:
     """
     key = loop, arguments[-1].dtype
     if key not in _loaded:
-        with Path(__file__).open("rb") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with _turn():
             loop.compile(tuple(numba.typeof(argument) for argument in arguments))
         _loaded.add(key)
     loop(*arguments)
+
+
+@contextmanager
+def _turn() -> Iterator[None]:
+    """The lock only saves work, so a holder that is frozen is not waited for without end."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with _LOCK.open("rb") as lock:
+        while time.monotonic() < deadline:
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            time.sleep(0.02)
+        yield

@@ -1,5 +1,6 @@
 """Starts a service. Imports little, since the order of the first steps matters."""
 
+import gc
 import pkgutil
 import signal
 import sys
@@ -9,6 +10,7 @@ def launch(settings_class: str, app_factory: str) -> None:
     """Both arguments are `module:name`."""
     # A container's first process ignores SIGTERM unless it has a handler, and imports take a while.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
 
     from common.errors import Problem
     from common.resources import cap_threads, keep_freed_memory
@@ -21,4 +23,6 @@ def launch(settings_class: str, app_factory: str) -> None:
         app = pkgutil.resolve_name(app_factory)(settings)
     except Problem as problem:
         sys.exit(f"error: {problem}")
+    gc.freeze()
+    gc.enable()
     serve(app, settings)

@@ -15,7 +15,7 @@ _REQUESTS = Histogram(
 _requests_to = functools.cache(_REQUESTS.labels)
 
 
-async def metrics() -> Response:
+def metrics() -> Response:
     """For Prometheus."""
     return Response(generate_latest(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 

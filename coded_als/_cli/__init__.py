@@ -1,11 +1,12 @@
 """The `coded-als` command. Results go to standard output, progress to standard error."""
 
 import sys
+import warnings
 
 import typer
 
 from coded_als._cli import cluster, demo, fit, plan, serving
-from coded_als._cli.output import printable
+from coded_als._cli.output import printable, say
 from coded_als._errors import CodedALSError
 
 app = typer.Typer(
@@ -34,6 +35,7 @@ for command in (
 
 
 def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="coded-als", standalone_mode=False))
     except typer.TyperException as error:

@@ -18,12 +18,14 @@ from coded_als._local import Cluster
 
 def up(
     workers: Annotated[int, typer.Option(min=1, help="How many worker processes.")] = 7,
-    port: Annotated[int, typer.Option(help="The master's port; 0 picks a free one.")] = 8000,
+    port: Annotated[
+        int, typer.Option(envvar="CODED_ALS_PORT", help="The master's port; 0 picks a free one.")
+    ] = 8000,
     data_dir: Annotated[
         Path, typer.Option(envvar="CODED_ALS_DATA_DIR", help="For datasets, jobs and models.")
     ] = Path("coded-als-data"),
 ) -> None:
-    """Run a master and its workers on this machine, until Ctrl-C.
+    """Run a master and its workers on this machine's loopback, until Ctrl-C.
 
     Example: `coded-als up --workers 7 --data-dir data`
     """

@@ -23,7 +23,9 @@ def fit(
     file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Ratings or a matrix.")],
     out: Annotated[Path, typer.Option(dir_okay=False, help="The model file.")] = Path("model.npz"),
     url: Url = None,
-    workers: Annotated[int, typer.Option(min=1, help="Without --url, start this many.")] = 7,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Without --url, start this many.", show_default="7")
+    ] = None,
     json: Json = False,
     **flags: Any,
 ) -> None:
@@ -37,6 +39,11 @@ def fit(
     if out.exists() and out.samefile(file):
         raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
 
+    if training["initial_model"] and not url:
+        raise CodedALSError("--initial-model is the id of a model on a running master; give --url")
+    if url and workers:
+        say(f"--workers has no effect: this job runs on the master at {url}")
+    workers = workers or 7
     if not url:
         say(f"Starting {workers} workers on this machine")
     with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:

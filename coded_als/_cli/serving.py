@@ -17,7 +17,9 @@ User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
 Count = Annotated[int, typer.Option("-n", help="How many.")]
 Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. Repeatable.")]
-Candidate = Annotated[list[str] | None, typer.Option(help="An item to choose among. Repeatable.")]
+Candidate = Annotated[
+    list[str] | None, typer.Option("--candidates", help="An item to choose among. Repeatable.")
+]
 IncludeSeen = Annotated[bool, typer.Option("--include-seen", help="Keep items already rated.")]
 
 
@@ -40,7 +42,11 @@ def recommend(
     """
     if bool(users) == bool(history):
         raise CodedALSError("give either a user's id or --history")
-    filters = {"exclude": exclude or (), "candidates": candidate, "include_seen": include_seen}
+    filters: dict[str, Any] = {
+        "exclude": exclude or (),
+        "candidates": candidate,
+        "include_seen": include_seen,
+    }
     loaded = Model.load(model)
     if history:
         results = [loaded.recommend_for_history(dict(map(_entry, history)), n, **filters)]
@@ -90,7 +96,7 @@ def similar(
     if json:
         print_json(found)
     else:
-        _print_scores(zip(found.ids, found.scores, strict=True))
+        _print_scores(found)
 
 
 def predict(model: ModelFile, user: User, item: Item, json: Json = False) -> None:

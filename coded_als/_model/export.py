@@ -46,7 +46,7 @@ def _frames(parts: Parts, ranker: Ranker) -> Iterator[pl.DataFrame]:
         user, place = np.nonzero(np.isfinite(ranked.scores))
         columns = {
             "user": user_ids.gather(rows[done + user]),
-            "rank": place + 1,
+            "place": place + 1,
             "item": item_ids.gather(ranked.items[user, place]),
             "score": ranked.scores[user, place],
         }

@@ -11,13 +11,18 @@ from coded_als._model.parts import Array
 
 def as_id(given: object) -> str:
     """196, 196.0 and "196" are one id."""
+    if isinstance(given, str):
+        return str(given)
+    if given is None or isinstance(given, Iterable):
+        raise CodedALSError(f"expected one id, as text or a number, not {given!r:.60}")
     if isinstance(given, float | np.floating) and float(given).is_integer():
         return str(int(given))
     return str(given)
 
 
 def as_ids(given: Iterable[object]) -> list[str]:
-    if isinstance(given, str | int):  # else "42" would silently mean the ids 4 and 2
+    # Else "42" would silently mean the ids 4 and 2.
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise CodedALSError(f"expected a list of ids, not {given!r}; write [{given!r}]")
     return [as_id(each) for each in given]
 

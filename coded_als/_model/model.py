@@ -1,3 +1,4 @@
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -64,16 +65,23 @@ class Model:
 
         An unknown user gets the most-rated items, and `known` is false.
         """
-        filters: dict[str, Any] = {"exclude": exclude, "candidates": candidates}
-        return self.recommend_many([user], n, include_seen=include_seen, **filters)[0]
+        return self.recommend_many(
+            [user], n, exclude=exclude, candidates=candidates, include_seen=include_seen
+        )[0]
 
     def recommend_many(
-        self, users: Iterable[Id], n: int = 10, **filters: Any
+        self,
+        users: Iterable[Id],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
     ) -> list[Recommendations]:
-        """`recommend` for each of them, with the same filters, and much faster."""
+        """`recommend` for each of them, and much faster."""
         names = as_ids(users)
         rows = self._users.rows(names)
-        ranker, unknown = self._ranker(n, **filters)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
         lists = (
             each for ranked in ranker.known_users(rows[rows >= 0]) for each in self._lists(ranked)
         )
@@ -84,11 +92,17 @@ class Model:
         return results
 
     def recommend_for_history(
-        self, history: History, n: int = 10, **filters: Any
+        self,
+        history: History,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
     ) -> Recommendations:
         """`recommend` for a new user, given as {item: value} or as items that each count as 1."""
         items, values, strangers = self._entries(history)
-        ranker, unknown = self._ranker(n, **filters)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
         fit = self._fold_in.fit(items, values) if len(items) else None
         # With nothing to go by, all scores would be equal.
         known = fit is not None and bool(fit.parts.any() or self.options.objective == "explicit")
@@ -99,14 +113,24 @@ class Model:
             ranked = ranker.popular([items])
         return Recommendations(None, *next(self._lists(ranked)), known, strangers + unknown)
 
-    def export(self, path: str | PathLike[str], n: int = 10, **filters: Any) -> None:
-        """Write user, rank, item and score for every known user, as `.csv` or `.parquet`.
+    def export(
+        self,
+        path: str | PathLike[str],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> None:
+        """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
 
         In CSV, an id that a spreadsheet would run as a formula gets an apostrophe in front.
         """
         from coded_als._model import export  # imports Polars
 
-        path, (ranker, _) = Path(path), self._ranker(n, **filters)
+        path, (ranker, unknown) = Path(path), self._ranker(n, exclude, candidates, include_seen)
+        if unknown:
+            warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=2)
         if path.suffix.lower() not in (".csv", ".parquet"):
             raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
         with replacing(path) as file:
@@ -136,34 +160,23 @@ class Model:
     def similar_users(self, user: Id, n: int = 10) -> Neighbours:
         return self._user_directions.nearest(self._users.row(user), n)
 
-    def explain(self, user: Id | None, item: Id, *, history: History | None = None) -> Explanation:
-        """What each entry of the user's history, or of a new user's, adds to the item's score."""
-        if (user is None) == (history is None):
-            raise CodedALSError("give either user or history")
+    def explain(self, user: Id, item: Id) -> Explanation:
+        """What each entry of the user's history adds to the item's score."""
         parts, column = self._parts, self._items.row(item)
-        if history is not None:
-            items, values, _ = self._entries(history)
-        elif parts.training.has_history:
-            items, values = parts.history(row := self._users.row(user))
-        else:
-            raise CodedALSError("a model of a full matrix keeps no histories; give history")
-        if not len(items):
-            raise UnknownId("the model knows none of the history's items; give some that it does")
-        fit = self._fold_in.fit(items, values)
-        contributions = fit.parts @ self._fold_in.vectors(np.array([column]))[0]
-        item_bias = float(parts.item_biases[column])
-        score = exact = float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias
-        if history is None:
-            product = self.user_factors[row] @ self.item_factors[column]
-            score = float(product + parts.user_biases[row]) + item_bias
-        order = np.argsort(-contributions, kind="stable")
-        return Explanation(
-            score=score,
-            baseline=fit.offset + item_bias,
-            items=self.item_ids[items[order]].tolist(),
-            contributions=contributions[order].tolist(),
-            remainder=score - exact,
-        )
+        if not parts.training.has_history:
+            raise CodedALSError(
+                "a model of a full matrix keeps no histories; explain for one that you give"
+            )
+        row = self._users.row(user)
+        exact = self._explain(*parts.history(row), column)
+        product = self.user_factors[row] @ self.item_factors[column]
+        score = float(product + parts.user_biases[row]) + float(parts.item_biases[column])
+        return exact.model_copy(update={"score": score, "remainder": score - exact.score})
+
+    def explain_for_history(self, history: History, item: Id) -> Explanation:
+        """`explain` for a new user."""
+        items, values, _ = self._entries(history)
+        return self._explain(items, values, self._items.row(item))
 
     def evaluate(
         self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
@@ -178,13 +191,23 @@ class Model:
         rows, columns = self._users.rows(users), self._items.rows(items)
         return evaluation.evaluate(self._parts, rows, columns, values, k, relevant_from)
 
+    def _explain(self, items: Array, values: Array, column: int) -> Explanation:
+        if not len(items):
+            raise UnknownId("the model knows none of the history's items; give some that it does")
+        fit = self._fold_in.fit(items, values)
+        contributions = fit.parts @ self._fold_in.vectors(np.array([column]))[0]
+        item_bias = float(self._parts.item_biases[column])
+        order = np.argsort(-contributions, kind="stable")
+        return Explanation(
+            score=float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias,
+            baseline=fit.offset + item_bias,
+            items=self.item_ids[items[order]].tolist(),
+            contributions=contributions[order].tolist(),
+            remainder=0,
+        )
+
     def _ranker(
-        self,
-        n: int,
-        *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
+        self, n: int, exclude: Iterable[Id], candidates: Iterable[Id] | None, include_seen: bool
     ) -> tuple[Ranker, list[str]]:
         """And the candidates that are unknown."""
         barred, unknown = self._unrated, []
@@ -208,6 +231,10 @@ class Model:
 
     def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
         """The known items' rows and values, and the unknown items."""
+        if hasattr(history, "iloc"):
+            raise CodedALSError(
+                "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"
+            )
         if isinstance(history, Mapping):
             given = {as_id(item): value for item, value in history.items()}
         else:

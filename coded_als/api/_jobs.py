@@ -22,6 +22,8 @@ class Job(Stored):
     plan: Plan | None = None
     phase: str | None = None
     """While it runs: prepare, iterate or finish."""
+    cancelling: bool = False
+    """It has been cancelled, and ends after its present step."""
     iteration: int = 0
     rounds: int = 0
     answers: AnswerCounts = Field(default_factory=AnswerCounts)
@@ -66,6 +68,7 @@ class Round(Document):
     number: int
     product: str
     threshold: int
+    """How many answers were enough: K, or under the replicated scheme one for each block."""
     started: float
     """Seconds since the job began to run."""
     seconds: float

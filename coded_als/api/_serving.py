@@ -1,6 +1,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, StrictInt, model_validator
 
@@ -12,6 +12,13 @@ History = Annotated[
     dict[str, Annotated[float, Field(ge=-1e15, le=1e15)]], Field(max_length=100_000)
 ]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
+_Request = TypeVar("_Request", bound=Request)
+
+
+def _either(request: _Request, one: str, other: str) -> _Request:
+    if (getattr(request, one) is None) == (getattr(request, other) is None):
+        raise ValueError(f"give either {one} or {other}")
+    return request
 
 
 @dataclass(frozen=True)
@@ -47,9 +54,7 @@ class RecommendRequest(Request):
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
-        if (self.users is None) == (self.history is None):
-            raise ValueError("give either users or history")
-        return self
+        return _either(self, "users", "history")
 
 
 class RecommendResults(Document):
@@ -86,17 +91,21 @@ class SimilarRequest(Request):
 
     @model_validator(mode="after")
     def _names_one(self) -> Self:
-        if (self.item is None) == (self.user is None):
-            raise ValueError("give either item or user")
-        return self
+        return _either(self, "item", "user")
 
 
-class Neighbours(Document):
-    model_config = example(ids=["356", "296"], scores=[0.81, 0.77])
+@dataclass(frozen=True)
+class Neighbours:
+    """Nearest first, by the cosine of the factors. Iterating gives (id, cosine) pairs."""
 
     ids: list[str]
     scores: list[float]
-    """Cosines of the factors, highest first."""
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.ids, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
 
 class ExplainRequest(Request):
@@ -106,6 +115,10 @@ class ExplainRequest(Request):
     user: Id | None = None
     history: History | None = None
     """In place of `user`."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        return _either(self, "user", "history")
 
 
 class Explanation(Document):

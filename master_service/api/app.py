@@ -6,13 +6,14 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
 from prometheus_client import REGISTRY
 
 from common.problems import problem_response
 from common.service import create_service
 from master_service.api import cluster, datasets, jobs, models, serving
 from master_service.api.gauges import StateCollector
+from master_service.api.queries import refuse_unknown_parameters
 from master_service.api.state import MasterState
 from master_service.cluster.link import Link
 from master_service.cluster.pool import Pool
@@ -49,7 +50,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
         raise error
 
     for routes in (serving, jobs, cluster, datasets, models):
-        app.include_router(routes.router)
+        app.include_router(routes.router, dependencies=[Depends(refuse_unknown_parameters)])
     add_pages(app)
     if settings.api_token:
         _describe_token(app)

@@ -2,6 +2,7 @@ import asyncio
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
+from fastapi.concurrency import contextmanager_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
@@ -33,7 +34,7 @@ async def upload_dataset(
     """Store the file in the body: raw, whatever its content type, or the one part of a form."""
     settings, shelf = master.settings, master.folder.datasets
     limits = Limits(settings.max_unpacked_bytes, settings.max_side, settings.max_id_length)
-    with shelf.new_folder() as folder:
+    async with contextmanager_in_threadpool(shelf.new_folder()) as folder:
         await receive_file(request, folder / "upload", settings.max_upload_bytes)
         async with master.reader:
             return await asyncio.to_thread(ingest, folder / "upload", options, limits, shelf)

@@ -1,11 +1,11 @@
 """Routes that use a model. The work is `coded_als.Model`'s; it needs no worker."""
 
-import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query
+from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from coded_als import CodedALSError, Model, UnknownId, api
@@ -42,7 +42,8 @@ async def recommend(id: str, request: api.RecommendRequest, master: Master) -> a
         and model.item_factors.size <= _QUICK_FACTORS
     ):
         return _recommend(id, request, master)
-    return await asyncio.to_thread(_recommend, id, request, master)
+    # Not asyncio's few threads, on which jobs depend.
+    return await run_in_threadpool(_recommend, id, request, master)
 
 
 def _recommend(id: str, request: api.RecommendRequest, master: MasterState) -> api.RecommendResults:
@@ -84,7 +85,9 @@ def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbo
 def explain(id: str, request: api.ExplainRequest, master: Master) -> api.Explanation:
     """What each entry of a user's history adds to an item's score."""
     with _model(master, id) as model:
-        return model.explain(request.user, request.item, history=request.history)
+        if request.history is not None:
+            return model.explain_for_history(request.history, request.item)
+        return model.explain(str(request.user), request.item)
 
 
 @router.post("/evaluate")
@@ -108,7 +111,7 @@ def export(
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
 ) -> StreamingResponse:
-    """Every known user's recommendations, as rows of user, rank, item and score."""
+    """Every known user's recommendations, as rows of user, place, item and score."""
     with _model(master, id) as model:
         name = f"recommendations.{format}"
         return download(master, name, lambda path: model.export(path, n, include_seen=include_seen))

@@ -124,11 +124,13 @@ class Seat:
         try:
             await self.worker.reachable()
             place = self.worker.address, self.id, share.name
-            for index, arrays in enumerate(share.build()):
-                if share.is_summed:
-                    await self._link.add_panel(*place, index, Frame({}, arrays))
-                else:
-                    await self._link.load(*place, share.version, Frame({}, arrays))
+            parts = iter(share.build())
+            if not share.is_summed:
+                await self._link.load(*place, share.version, Frame({}, next(parts)))
+                return None
+            for index in range(share.version):
+                panel = await asyncio.to_thread(next, parts)  # it may have to be made dense
+                await self._link.add_panel(*place, index, Frame({}, panel))
         except WorkerError as error:
             # Not at once: every round would encode the share anew for a worker that refuses it.
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)

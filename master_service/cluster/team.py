@@ -12,6 +12,7 @@ import random
 import threading
 import time
 from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -25,7 +26,7 @@ from master_service.cluster.worker import Worker
 from master_service.planning.inputs import Fleet
 
 _Result = TypeVar("_Result")
-_MOST_LOST_ROUNDS = 8  # in a row; past this the cause is not a passing fault
+_MOST_LOST_ROUNDS = 10  # in a row; past this the cause is not a passing fault
 
 
 class Stopped(Exception):
@@ -60,6 +61,7 @@ class Team:
         self._stop = threading.Event()
         self._waiting: concurrent.futures.Future[Any] | None = None
         self._seating: Seating | None = None
+        self._too_small: set[Worker] = set()
         self._planned_at = self._slowest_round = 0.0
 
     def start(self, planner: Callable[[Fleet], Plan]) -> Plan:
@@ -79,7 +81,7 @@ class Team:
             self._slowest_round = max(self._slowest_round, outcome.seconds)
             if result is not None:
                 return result
-            if failures >= _MOST_LOST_ROUNDS + seating.plan.stragglers:
+            if failures + 1 >= _MOST_LOST_ROUNDS + seating.plan.stragglers:
                 break
             self._wait(self._take_stock(outcome, pause=0.05 * failures))
             # Once is an accident. After that, or with too few left, only a new plan helps.
@@ -114,10 +116,41 @@ class Team:
                 asyncio.run_coroutine_threadsafe(seat.drop(share), self._loop)
 
     def _plan(self) -> Seating:
+        """Waits for enough workers: after an outage they come back one by one."""
         self.disband()
-        workers = self._wait(self._members())
-        plan = self._planner(fleet_of(workers))
-        random.shuffle(workers)  # so that one slow rack is not one arc of the code's circle
+        deadline = time.monotonic() + self._worker_wait
+        tried: list[Worker] = []
+        while True:
+            if (workers := self._pool.members(self._stragglers)) and workers != tried:
+                try:
+                    return self._adopt(*self._plan_on(tried := workers))
+                except Conflict as refusal:
+                    cause = f"the workers left cannot hold the job: {refusal}. Then"
+            elif not workers:
+                tried, cause = (
+                    [],
+                    f"no worker has been alive for {self._worker_wait:g} s; start some and",
+                )
+            if time.monotonic() > deadline:
+                raise Conflict(f"{cause} retry the job, which goes on from its last iteration")
+            self._wait(asyncio.sleep(0.1))
+
+    def _plan_on(self, workers: list[Worker]) -> tuple[Plan, list[Worker]]:
+        """And whom it is for: shares are equal, so a worker with little memory may be left out."""
+        fleet = fleet_of(workers)
+        try:
+            return self._planner(fleet), workers
+        except Conflict:
+            least = 1.25 * (fleet.memory or 0)
+            if roomier := [w for w in workers if w.health and w.health.memory_budget > least]:
+                with suppress(Conflict):
+                    found = self._plan_on(roomier)
+                    self._too_small |= {*workers} - {*roomier}
+                    return found
+            raise
+
+    def _adopt(self, plan: Plan, workers: list[Worker]) -> Seating:
+        self.disband()
         self._seating = Seating(plan, self._wait(self._seat(workers)))
         self._planned_at, self._slowest_round = time.monotonic(), 0.0
         self._observer.planned(plan)
@@ -126,12 +159,16 @@ class Team:
     def _admit_newcomers(self, seating: Seating) -> Seating:
         """A new or restarted worker takes a lost one's seat; if there is none, the plan grows."""
         seated = {seat.worker for seat in seating.seats}
-        newcomers = [worker for worker in self._pool.alive() if worker not in seated]
+        newcomers = [w for w in self._pool.alive() if w not in seated and w not in self._too_small]
         if newcomers and any(worker.lost for worker in seated):
             self._wait(self._reseat(seating, newcomers))
         # A new plan loads every share again, so a job that grows must still get to work.
         elif newcomers and time.monotonic() - self._planned_at > 1 + 5 * self._slowest_round:
-            return self._plan()
+            self._planned_at = time.monotonic()
+            with suppress(Conflict):  # the plan in force still works
+                plan, workers = self._plan_on(self._pool.members(self._stragglers))
+                if not seated.issuperset(workers):
+                    return self._adopt(plan, workers)
         return seating
 
     async def _reseat(self, seating: Seating, newcomers: list[Worker]) -> None:
@@ -147,18 +184,10 @@ class Team:
         await asyncio.sleep(pause)
         await self._pool.refresh()
 
-    async def _members(self) -> list[Worker]:
-        deadline = time.monotonic() + self._worker_wait
-        while not (workers := self._pool.members(self._stragglers)):
-            if time.monotonic() > deadline:
-                raise Conflict(
-                    f"no worker has been alive for {self._worker_wait:g} s; start some and retry "
-                    "the job, which goes on from its last iteration"
-                )
-            await asyncio.sleep(0.1)
-        return workers
-
     async def _seat(self, workers: Sequence[Worker]) -> list[Seat]:
+        workers = random.sample(
+            workers, len(workers)
+        )  # else one slow rack is one arc of the circle
         # Seats are asked in this order and tend to answer in it. A stride near the golden ratio
         # spreads any run of them around the circle, which decodes best.
         count = len(workers)

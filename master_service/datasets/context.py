@@ -6,6 +6,8 @@ from pathlib import Path
 from coded_als.api import Reading, ReadOptions
 from common.errors import TooLarge, describe_bytes
 
+NO_VALUES = "the file is empty of ratings: no row has a value; check value and missing"
+
 
 @dataclass(frozen=True)
 class Limits:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from coded_als.api import Reading, ReadOptions
 from common.errors import Problem
-from master_service.datasets.context import Limits, ReadContext
+from master_service.datasets.context import NO_VALUES, Limits, ReadContext
 from master_service.datasets.formats import archives, delimited, json_text, matrices, typed
 from master_service.datasets.formats.text import Text
 from master_service.datasets.ratings import Ratings
@@ -34,8 +34,24 @@ def read(path: Path, options: ReadOptions, limits: Limits) -> tuple[Ratings, Rea
     except DecimalComma:  # the numbers before it were read with the wrong mark
         return read(path, options.model_copy(update={"decimal": ","}), limits)
     if not ratings.entries:
-        raise Problem("the file is empty of ratings: no row has a value; check value and missing")
+        raise Problem(NO_VALUES)
+    _refuse_unused(options, context.reading)
     return ratings, context.reading, summarise(context.reading) + context.notes
+
+
+def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
+    """An override that had no effect means that the file is not what its sender thinks."""
+    is_table = reading.layout == "ratings"
+    used = dict.fromkeys(("user", "item", "value"), is_table) | {
+        name: getattr(reading, name) is not None
+        for name in ("delimiter", "encoding", "row_labels", "sheet")
+    }
+    used["layout"] = options.layout == reading.layout
+    for name, was_used in used.items():
+        if getattr(options, name) is not None and not was_used:
+            raise Problem(
+                f"{name} does not apply, so leave it out: the file was {summarise(reading)[0]}"
+            )
 
 
 def _read(path: Path, context: ReadContext) -> Ratings:

@@ -63,9 +63,9 @@ class JobQueue:
         with self._changed:
             job = self.store.get(job_id)
             if self._run and self._run.job.id == job_id and not job.ended:
-                self._run.stop(cancel=True)
+                self._run.cancel()
             elif not job.ended:
-                job.state, job.phase = "cancelled", None
+                job.state, job.phase, job.cancelling = "cancelled", None, False
                 self.store.put(job)
                 self._folder.checkpoint(job.id).unlink(missing_ok=True)
                 self._loop.call_soon_threadsafe(self._wake_waiters)
@@ -96,7 +96,7 @@ class JobQueue:
         with self._changed:
             self._closing = True
             if self._run:
-                self._run.stop(cancel=False)
+                self._run.stop()
             self._changed.notify()
         self._thread.join(1)
 

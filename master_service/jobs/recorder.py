@@ -80,8 +80,9 @@ class Recorder:
                 )
         with self._store.database.transaction(synced=False):
             self._store.add_round(self.job.id, record)
-            self.job.rounds += 1
-            self._save()
+            self.clock()
+            self._store.put(self.job.model_copy(update={"rounds": record.number}))
+        self.job.rounds = record.number  # not before: a full disk undoes the transaction
 
     def clock(self) -> None:
         """Book the time since the last call to the current phase."""

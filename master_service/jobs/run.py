@@ -1,5 +1,6 @@
 """One job, from its dataset to its stored model."""
 
+import sqlite3
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -36,12 +37,17 @@ class Run:
         self._recorder, self._team, self._folder, self._store = recorder, team, folder, store
         self._memory = settings.memory_budget
         self._checkpoint = Checkpoint(folder.checkpoint(self.job.id), settings.checkpoint_seconds)
-        self._cancelled = False
 
-    def stop(self, *, cancel: bool) -> None:
-        """From any thread. A job that is stopped but not cancelled goes on at the next start."""
-        self._cancelled |= cancel
+    def stop(self) -> None:
+        """From any thread. The job goes on at the master's next start."""
         self._team.stop()
+
+    def cancel(self) -> None:
+        """From any thread. It is written down, since a long step of arithmetic ends first."""
+        self.job.cancelling = True
+        self._team.stop()
+        with suppress(OSError, sqlite3.OperationalError):  # a full disk must not prevent it
+            self._store.mark_cancelling(self.job.id)
 
     def execute(self) -> None:
         """Leaves `job` in its final state, which `record` must still write unless it succeeded."""
@@ -51,6 +57,8 @@ class Run:
         job.state, job.phase = "running", None
         job.seconds.setdefault("queue", (datetime.now(UTC) - job.created).total_seconds())
         try:
+            if job.cancelling:
+                raise Stopped
             if job.crashes >= _MOST_CRASHES:
                 raise Problem(
                     f"the master died {job.crashes} times in this job; give it more memory"
@@ -58,7 +66,7 @@ class Run:
             self._recorder.phase("prepare")
             self._train_and_store()
         except Stopped:
-            job.state = "cancelled" if self._cancelled else "queued"
+            job.state = "cancelled" if job.cancelling else "queued"
         except Exception as error:
             job.state, job.error, job.model = "failed", self._explain(error), None
         finally:
@@ -80,7 +88,7 @@ class Run:
         initial = models.load(job.spec.initial_model)._parts if job.spec.initial_model else None
         workload = Workload.of(datasets.records.get(job.spec.dataset), job.spec, self._memory)
         if job.rounds and job.plan:  # resumed: the checkpoint is in the plan's precision
-            workload = workload.settled(job.plan)
+            workload = workload.wishing(precision=job.plan.precision)
         model, converged = train(
             ratings, initial, Context(workload, self._team, self._recorder, self._checkpoint)
         )
@@ -104,6 +112,7 @@ class Run:
     def _save(self) -> None:
         self._recorder.clock()
         self.job.phase = None
+        self.job.cancelling &= not self.job.ended
         self._store.put(self.job)
 
     def _explain(self, error: Exception) -> str:

@@ -4,6 +4,8 @@ from coded_als.api import Job, JobSpec, Round
 from common.errors import Conflict
 from master_service.storage.database import Database, Table
 
+_UNFINISHED = "json_extract(document, '$.state') IN ('queued', 'running')"
+
 
 class JobStore(Table[Job]):
     def __init__(self, database: Database) -> None:
@@ -25,8 +27,14 @@ class JobStore(Table[Job]):
 
     def unfinished(self) -> list[Job]:
         """In the order in which they run."""
-        state = "json_extract(document, '$.state')"
-        return self.select(f"WHERE {state} IN ('queued', 'running') ORDER BY number")
+        return self.select(f"WHERE {_UNFINISHED} ORDER BY number")
+
+    def mark_cancelling(self, job_id: str) -> None:
+        """Touches no other field: the job's own thread may be half-way through changing them."""
+        marked = "json_set(document, '$.cancelling', json('true'))"
+        with self.database.transaction():
+            statement = f"UPDATE jobs SET document = {marked} WHERE id = ? AND {_UNFINISHED}"
+            self.database.query(statement, job_id)
 
     def add_round(self, job_id: str, record: Round) -> None:
         statement = "INSERT INTO rounds VALUES (?, ?, ?)"

@@ -83,13 +83,23 @@ class Context:
 
         return self.team.start(planner)
 
-    def iterate(self, step: Step, start: State, noise: float) -> tuple[Iterate, bool]:
-        """Step until the loss settles to within tolerance or `noise`, and say whether it did."""
+    def iterate(
+        self, step: Step, start: State, noise: float, gauge: Callable[[State], float] | None = None
+    ) -> tuple[Iterate, bool]:
+        """Step until the loss settles to within tolerance or `noise`, and say whether it did.
+
+        `gauge` is a second loss that must have settled too.
+        """
         self.progress.phase("iterate")
         options = self.options
+
+        def is_settled(before: float, after: float) -> bool:
+            return before - after <= options.tolerance * before + noise
+
         if last := self.checkpoint.load():
             self.progress.note(f"resumed from the checkpoint after iteration {last.number}")
         while True:
+            self.team.check()  # a step may need no round
             state, loss = step(last.state if last else start)
             if not math.isfinite(loss):
                 raise Problem("the loss overflowed; scale the ratings down, or use float64")
@@ -98,7 +108,8 @@ class Context:
             if (
                 options.tolerance
                 and last
-                and last.loss - loss <= options.tolerance * last.loss + noise
+                and is_settled(last.loss, loss)
+                and (not gauge or is_settled(gauge(last.state), gauge(state)))
             ):
                 return current, True
             if current.number >= options.max_iterations:

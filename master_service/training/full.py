@@ -1,5 +1,7 @@
 """Trains the `full` objective; `solvers` has its equations and letters."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,12 @@ from master_service.training.context import Context, Factors, Trained
 from master_service.training.solvers import State
 from master_service.training.solvers.algebra import balance
 from master_service.training.solvers.als import Loss, als_step, other_factor
-from master_service.training.solvers.krylov import krylov_factor, krylov_start, krylov_step
+from master_service.training.solvers.krylov import (
+    krylov_factor,
+    krylov_loss,
+    krylov_start,
+    krylov_step,
+)
 from master_service.training.solvers.products import Products
 
 
@@ -42,9 +49,10 @@ def train_full(matrix: "Array | Sparse", initial: Factors | None, context: Conte
     other, error = other_factor(products, b, loss)
     other, b, sigma = balance(other, b)
     if len(sigma) < options.rank:
+        shrunk = f" at regularization {loss.regularization:g}" if loss.regularization else ""
         context.progress.note(
             f"rank {options.rank} is more than this {matrix.shape[0]}×{matrix.shape[1]} matrix "
-            f"supports: only {len(sigma)} factors are non-zero"
+            f"supports{shrunk}: only {len(sigma)} factors are non-zero"
         )
     users, items = (
         (factor / scale[:, None]).astype(plan.precision)
@@ -65,7 +73,10 @@ def _solve(products: Products, start: Array, loss: Loss, context: Context) -> tu
 
     noise = 10 * float(np.finfo(loss.precision).eps) * loss.squared_norm
     first = krylov_start(start, loss.precision) if is_krylov else {"B": start}
-    last, converged = context.iterate(step, first, noise)
+    # A singular value that is still on its way up to λ does not show in the loss.
+    plain = partial(krylov_loss, rank=rank, loss=replace(loss, regularization=0))
+    gauge = plain if is_krylov and loss.regularization else None
+    last, converged = context.iterate(step, first, noise, gauge)
     context.progress.phase("finish")
     return krylov_factor(last.state, rank, loss) if is_krylov else last.state["B"], converged
 

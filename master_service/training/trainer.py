@@ -98,8 +98,10 @@ def _without_padding_zeros(ratings: Ratings, context: Context) -> Ratings:
     matrix = ratings.matrix
     if not isinstance(matrix, np.ndarray):
         return ratings
-    if context.options.objective != "explicit" and 0 < np.count_nonzero(matrix) < matrix.size / 2:
-        context.progress.note("most cells are 0, and those count as not seen")
+    # With `binary` any zeros are: else every cell would be 1.
+    most = matrix.size if context.options.binary else matrix.size / 2
+    if context.options.objective != "explicit" and 0 < np.count_nonzero(matrix) < most:
+        context.progress.note("the cells that are 0 count as not seen")
         return replace(ratings, matrix=csr_array(matrix))
     context.progress.note("every cell has a value, so recommendations leave out nothing as seen")
     return ratings

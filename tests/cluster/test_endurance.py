@@ -23,7 +23,7 @@ def test_2000_rounds_leak_no_socket_and_a_stuck_upload_does_not_block_sigterm():
         descriptors = []
         while (rounds := client.job(job).rounds) < 2000:
             descriptors.append(master.num_fds())
-            until(lambda: client.job(job).rounds >= rounds + 100)
+            until(lambda: client.job(job).rounds >= rounds + 100, pause=0.1)
         assert max(descriptors) <= descriptors[0] + 2 * len(cluster.workers)
         answers = [answer for each in client.rounds(job) for answer in each.answers]
         assert sum(answer.outcome == "cancelled" for answer in answers) >= 2000

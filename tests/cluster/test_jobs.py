@@ -81,7 +81,7 @@ def test_events_give_each_round_once_and_then_the_end(client, http):
     job = client.submit(client.upload(noise(20, 10)), **ENDLESS | {"max_iterations": 60})
     lines = http.get(f"/v1/jobs/{job.id}/events").text.splitlines()
     events = [json.loads(line.removeprefix("data:")) for line in lines if line.startswith("data:")]
-    assert [event["number"] for event in events if "answers" in event] == list(range(1, 61))
+    assert [event["number"] for event in events if "number" in event] == list(range(1, 61))
     assert events[-1]["state"] == "succeeded"
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 from coded_als import Client
-from coded_als._local import Cluster
 from tests.support.objectives import stars
-from tests.support.processes import frozen, public_data
+from tests.support.processes import frozen, master_of, public_data, until
 from tests.support.reference import assert_one_machine_result, least_loss, noise, scores
 
 
@@ -28,11 +28,7 @@ def test_movielens_is_within_a_ten_thousandth_after_eight_rounds(client):
 
 
 def test_workers_build_their_shares_when_the_master_has_no_room_for_d(cluster):
-    with Cluster(0) as front, Client(front.url) as client:
-        front.master.stop()
-        addresses = ",".join(worker.address for worker in cluster.workers)
-        front.master.settings |= {"WORKERS": addresses, "MEMORY_BUDGET": "1MiB"}
-        front.master.start()
+    with master_of(cluster.workers, MEMORY_BUDGET="1MiB") as front, Client(front.url) as client:
         options = {
             "rank": 3,
             "solver": "als",
@@ -51,3 +47,22 @@ def test_workers_build_their_shares_when_the_master_has_no_room_for_d(cluster):
             assert all(record.decoded for record in rounds)
         job = client.submit(dataset, precision="float32", **options)
         assert client.wait(job).loss == pytest.approx(client.jobs()[1].loss, rel=1e-5)
+
+
+def test_it_goes_on_while_singular_values_rise_towards_the_regularization(client):
+    ratings = (np.random.default_rng(1).random((1500, 1000)) < 0.01).astype(float)
+    model = client.fit(csr_array(ratings), rank=2, regularization=10)
+    largest = np.linalg.norm(ratings, 2)
+    assert np.linalg.norm(scores(model), 2) == pytest.approx(largest - 10, rel=0.01)
+
+
+def test_a_job_that_needs_no_more_rounds_can_be_cancelled(client):
+    job = client.submit(client.upload(noise(9, 2)), rank=2, tolerance=0, max_iterations=10**5)
+    until(lambda: client.job(job).iteration > 5)
+    assert client.cancel(job).state == "cancelled"
+    assert client.job(job).iteration < 10**5
+
+
+def test_binary_leaves_the_zeros_of_a_full_matrix_at_zero(client):
+    ratings = 3.0 * (noise(8, 6) > -0.5)
+    np.testing.assert_allclose(scores(client.fit(ratings, binary=True)), ratings / 3, atol=1e-6)

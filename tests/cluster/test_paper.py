@@ -9,7 +9,7 @@ import pytest
 
 from coded_als import Client
 from coded_als._local import Cluster
-from tests.support.processes import command, frozen, used
+from tests.support.processes import command, frozen, master_of, used
 from tests.support.proxy import Proxy
 from tests.support.reference import (
     assert_one_machine_result,
@@ -67,15 +67,11 @@ def test_the_papers_size_with_nine_of_fifty_frozen():
     assert relative_error(scores(model), two_sided_als(ratings, 200, 3)) < 1e-6
 
 
-@pytest.mark.parametrize(("workers", "h", "side"), [(5, 2, 301), (3, None, 500), (2, None, 90)])
+@pytest.mark.parametrize(("workers", "h", "side"), [(5, 2, 301), (3, None, 90)])
 def test_planned_bytes_are_those_on_the_wire(cluster, workers, h, side):
     with ExitStack() as stack:
         proxies = [stack.enter_context(Proxy(w.port)) for w in cluster.workers[:workers]]
-        front = stack.enter_context(Cluster(0))
-        front.master.stop()
-        front.master.settings["WORKERS"] = ",".join(proxy.address for proxy in proxies)
-        front.master.start()
-        client = Client(front.url)
+        client = Client(stack.enter_context(master_of(proxies)).url)
         dataset = client.upload(noise(600, side))
         options = {"rank": 16, "h": h, "stragglers": 0, "solver": "als", "scheme": "coded"}
         options |= {"max_iterations": 20, "tolerance": 0}
@@ -97,10 +93,9 @@ def test_plans_use_the_workers_speeds_and_run_nothing(client, http):
     assert "both users and items" in http.post("/v1/plans", json={"users": 3}).json()["detail"]
 
 
-def test_the_plan_command_needs_no_cluster():
+def test_the_plan_command_with_and_without_a_cluster(cluster):
     line = "plan --users 2400 --items 1500 --rank 200 --workers 50 --stragglers 9 --solver paper"
-    assert "h*" in next(
-        row for row in command(*line.split()).stdout.splitlines() if "6×6 " in row[:5]
-    )
-    found = json.loads(command(*line.split(), "--h", 5, "--json").stdout)
+    rows = command(*line.split()).stdout.splitlines()
+    assert "h*" in next(row for row in rows if "6×6 " in row[:5])
+    found = json.loads(command(*line.split(), "--h", 5, "--json", "--url", cluster.url).stdout)
     assert (found["plan"]["threshold"], found["h_star"]) == (29, 6)

@@ -4,6 +4,7 @@ import csv
 import json
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from sklearn.metrics import mean_absolute_error, ndcg_score, root_mean_squared_error
@@ -142,7 +143,7 @@ def test_an_explanations_parts_sum_to_the_score(model):
     assert abs(found.remainder) < 0.02 * abs(score)
     assert set(map(int, found.items)) == seen(3)
 
-    fresh = model.explain(None, item, history=history_of(3))
+    fresh = model.explain_for_history(history_of(3), item)
     [(_, score)] = model.recommend_for_history(history_of(3), candidates=[item])
     assert fresh.baseline + sum(fresh.contributions) == pytest.approx(score)
 
@@ -265,3 +266,16 @@ def test_the_commands_work_on_the_file_alone(client, tmp_path):
     assert (found["rmse"], found["unknown_rows"]) == (pytest.approx(abs(score - 4)), 1)
     run("export all.csv")
     assert pl.read_csv(tmp_path / "all.csv").height == 490
+
+
+def test_what_is_no_id_is_refused_rather_than_unknown(client):
+    model = client.fit(as_sparse(TRAIN), rank=2, max_iterations=1)
+    for call in (
+        lambda: model.recommend(["1", "2"]),
+        lambda: model.recommend(1, exclude=model.recommend(1)),
+        lambda: model.recommend(1, exclude=np.int64(4)),
+        lambda: model.recommend_for_history(pd.Series({"31": 4.0})),
+    ):
+        with pytest.raises(CodedALSError, match=r"expected|Series"):
+            call()
+    assert dict(found := model.similar_items(2)) == dict(zip(found.ids, found.scores, strict=True))

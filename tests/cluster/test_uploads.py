@@ -1,6 +1,8 @@
+import io
 import socket
 
 import pandas as pd
+import pytest
 
 from tests.support.processes import command, until
 
@@ -64,3 +66,20 @@ def test_fit_says_how_it_read_the_file(cluster, tmp_path):
     said = command(*line, cwd=tmp_path).stderr
     for words in ("delimiter ';'", "decimal comma", "repeat a pair: 1", "their mean", "1 blank"):
         assert words in said
+
+
+def test_positions_in_a_frame_are_those_of_iloc(client):
+    frame = pd.DataFrame({"a": [7, 8, 9], "b": [70, 80, 90], "c": [1, 2, 3]})
+    dataset = client.upload(frame[frame.c > 1], user=0, item=1, value=2)
+    assert client.entries(dataset).rows() == [("8", "80", 2), ("9", "90", 3)]
+
+
+def test_fit_reads_a_text_stream_and_warns_of_what_it_skipped(client):
+    with pytest.warns(UserWarning, match="1 without a value"):
+        model = client.fit(io.StringIO("user,item,rating\nä,x,4\nb,x,\n"), rank=1)
+    assert model.user_ids.tolist() == ["ä"]
+
+
+def test_an_unknown_query_parameter_is_refused(http):
+    assert "takes limit, offset" in http.get("/v1/jobs?limt=1").json()["detail"]
+    assert "'usr'" in http.post("/v1/datasets?usr=0", content="a,b,1").json()["detail"]

@@ -90,8 +90,10 @@ def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
 
         stack.variables |= {"STRAGGLER_DELAY": "", "STRAGGLER_SLOW_SECONDS": "5"}
         stack.up(worker=5, straggler=2)
-        stack.wait_for(7)
         slow = set(map(address_of, stack.containers("straggler")))
+        running = slow | set(map(address_of, stack.containers("worker")))
+        # Not by their count: those just removed are alive until their probes time out.
+        until(lambda: {w.address for w in client.workers() if w.alive} == running, 120, pause=0.3)
         later = client.submit(dataset, max_iterations=10, **JOB)
         for record in assert_one_machine_result(client, later, RATINGS):
             assert {a.worker for a in record.answers if a.outcome == "cancelled"} == slow

@@ -7,6 +7,7 @@ import pytest
 
 from coded_als import ApiError, Client
 from coded_als._local import Cluster
+from tests.support.processes import master_of
 from tests.support.reference import noise
 
 TOKENS = {"API_TOKEN": "outer-secret", "WORKER_TOKEN": "inner-secret", "LOG_LEVEL": "debug"}
@@ -43,10 +44,7 @@ def test_the_token_is_checked_before_the_body_is_read(locked):
 
 
 def test_a_worker_with_another_token_is_listed_with_the_reason(locked):
-    with Cluster(0) as front:
-        front.master.stop()
-        front.master.settings["WORKERS"] = locked.workers[0].address
-        front.master.start()
+    with master_of(locked.workers) as front:
         [worker] = Client(front.url).workers()
     assert not worker.alive
     assert "CODED_ALS_WORKER_TOKEN" in worker.error

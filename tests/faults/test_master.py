@@ -11,8 +11,10 @@ import pytest
 from coded_als import ApiError, Client, CodedALSError
 from coded_als._local import Cluster
 from common.wire import Frame
+from master_service.jobs.store import JobStore
+from master_service.storage.database import Database
 from tests.support.objectives import as_sparse, stars
-from tests.support.processes import frozen, until
+from tests.support.processes import frozen, killed, until
 from tests.support.reference import assert_one_machine_result, noise
 
 RATINGS = noise(90, 61)
@@ -38,6 +40,16 @@ def test_everything_accepted_outlives_the_master(faulty, user, ending):
     assert resumed.rounds < 170
     assert resumed.crashes == (ending == "kill")
     assert not orphan.exists()
+
+
+def test_a_cancellation_that_was_acknowledged_outlives_the_master(faulty, user):
+    job = user.submit(user.upload(RATINGS), max_iterations=10**5, **JOB)
+    until(lambda: user.job(job).rounds)
+    with killed([faulty.master]):
+        # The instant between the request and the end of the job's step is too short to hit.
+        JobStore(Database(faulty.data_dir / "master.db")).mark_cancelling(job.id)
+    job = user.wait(job, timeout=30)
+    assert (job.state, job.cancelling) == ("cancelled", False)
 
 
 def test_a_second_master_on_the_folder_is_refused(faulty):

@@ -71,6 +71,23 @@ def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, 
     assert (user.cancel(job).plan.workers, user.job(job).replans) == (4, 1)
 
 
+def test_a_newcomer_with_too_little_memory_is_left_out(faulty, user):
+    small = faulty.workers[0]
+    try:
+        with killed([small]):
+            small.settings["MEMORY_BUDGET"] = "1KiB"
+            until(lambda: sum(worker.alive for worker in user.workers()) == 3)
+            job = running(user, max_iterations=10**5)
+        faulty.wait_until_ready()
+        joined = user.job(job).seconds["total"]
+        until(lambda: (now := user.job(job)).ended or now.seconds["total"] > joined + 2)
+        job = user.cancel(job)
+        assert (job.state, job.plan.workers) == ("cancelled", 3)
+    finally:
+        with killed([small]):
+            del small.settings["MEMORY_BUDGET"]
+
+
 def test_a_slow_round_is_not_a_failure(faulty, user):
     dataset = user.upload(RATINGS)
     with faulty.corrupting(faulty.workers[0], "slow"):  # for longer than the master's timeout

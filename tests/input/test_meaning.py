@@ -7,6 +7,7 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
@@ -107,6 +108,51 @@ def test_overrides(read, data, options, cells):
 def test_a_late_decimal_comma_is_applied_from_the_start(read, monkeypatch):
     monkeypatch.setattr(text_module, "CHUNK_BYTES", 8)
     assert read("a;x;1.500\n" * 3 + "b;x;2,5\n").cells == {("a", "x"): 1500, ("b", "x"): 2.5}
+
+
+STARS = pd.DataFrame(np.random.default_rng(0).integers(0, 6, (900, 12)))
+
+
+@pytest.mark.parametrize("first_label", [0, 1])
+def test_ratings_that_equal_the_column_labels_are_no_header(read, first_label):
+    frame = STARS.rename(columns=lambda label: label + first_label)
+    found = read(frame.to_csv(), missing=0)
+    cells = frame.stack().items()
+    assert found.cells == {(str(u), str(i)): value for (u, i), value in cells if value}
+
+
+def test_a_film_called_hotel_does_not_make_a_matrix_a_list(read):
+    text = STARS.rename(columns={3: "Hotel (2001)"}).rename_axis("userId").to_csv()
+    with pytest.raises(Problem, match="set layout"):
+        read(text)
+    assert len(read(text, layout="matrix").cells) == STARS.size
+
+
+def test_a_frame_in_pandas_default_json_keeps_its_columns(read):
+    frame = pd.DataFrame({"a": ["p", "p", "q"], "b": ["x", "y", "x"], "c": [4, 5, 3]})
+    cells = {("p", "x"): 4, ("p", "y"): 5, ("q", "x"): 3}
+    assert read(frame.to_json()).cells == cells
+    assert read(frame[::-1].to_json(), user="a", item="b").cells == cells
+    pivot = frame.pivot(index="a", columns="b", values="c")
+    assert read(pivot.to_json(), user="item", item="user").cells == cells
+
+
+def test_a_doubtful_value_column_is_owned_up_to(read):
+    assert "'discount' was taken as the value" in read("user,item,discount\na,x,4\n").notes
+    assert read("user,item,playtime\na,x,4\n").cells == {("a", "x"): 4}
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (HEADER + "a,x,4\n", {"sheet": "one"}),
+        (",x,y\na,1,2\n", {"value": "x", "layout": "matrix"}),
+        (scipy.sparse.eye_array(3), {"layout": "ratings"}),
+    ],
+)
+def test_an_override_without_effect_is_refused(read, data, options):
+    with pytest.raises(Problem, match=f"{next(iter(options))} does not apply"):
+        read(data, **options)
 
 
 def npy_claiming(shape):

@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 from benchmarks.harness import frozen as frozen
+from coded_als._local import Cluster
 
 ROOT = Path(__file__).parents[2]
 
 
-def until(condition, seconds=30, pause=0.01):
+def until(condition, seconds=30, pause=0.03):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
@@ -32,6 +33,11 @@ def killed(services):
     finally:
         for service in services:
             service.start()
+
+
+def master_of(workers, **settings):
+    """One more master, for workers that are running already."""
+    return Cluster(0, settings={"WORKERS": ",".join(w.address for w in workers), **settings})
 
 
 def closed_port():

@@ -7,10 +7,16 @@ import { count } from "./format.js";
 const form = byId("job-form");
 const choice = form.elements.dataset;
 const fileNames = new Map(); // the master does not keep them
-let datasets = [];
+let datasets = [], latest = 0, wanted = null;
 
-export async function loadDatasets(chosen = choice.value) {
-  ({ datasets } = await get("datasets"));
+export async function loadDatasets(uploaded) {
+  const mine = ++latest;
+  wanted = uploaded ?? wanted;
+  const page = await get("datasets");
+  if (mine !== latest) return; // a later list may hold a dataset that this one lacks
+  const chosen = wanted ?? choice.value;
+  datasets = page.datasets;
+  wanted = null;
   show(choice, datasets.map(({ id }) => html("option", { value: id }, fileNames.get(id) ?? id)));
   if (datasets.some(({ id }) => id === chosen)) choice.value = chosen;
   form.hidden = !datasets.length;

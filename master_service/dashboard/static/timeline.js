@@ -27,7 +27,8 @@ export function drawTimeline(target, rounds, workers) {
   const decodings = rounds.map((round, n) => {
     const at = x(round.started + round.seconds);
     const room = at - (n ? x(rounds[n - 1].started + rounds[n - 1].seconds) : LEFT - 60);
-    const label = room > 85 ? `${round.product} · K = ${round.threshold}` : room > 34 ? round.product : "";
+    const isCoded = round.answers[0]?.block === null;
+    const label = room > 85 && isCoded ? `${round.product} · K = ${round.threshold}` : room > 34 ? round.product : "";
     return svg("g", {},
       svg("title", {}, `round ${round.number}, ${round.product}: ${round.decoded ? "decoded" : "lost"} after ${duration(round.seconds)}`),
       round.decoded ? svg("path", { class: "decoded", d: `M${at} ${bottom}V${TOP - 3}l-3 -5h6l-3 5` }) : cross(at, TOP - 6, 3),

@@ -82,7 +82,7 @@ def _records(document: Any, context: ReadContext) -> tuple[list[str] | None, lis
         ):
             return ["", *names], [[label, *row] for label, row in zip(index, rows, strict=True)]
         return names, rows
-    if names_a_pair(list(document)):
+    if names_a_pair(list(document)) or _are_columns(document, context):
         if all(isinstance(part, dict) for part in parts):
             keys = dict.fromkeys(key for part in parts for key in part)
             return list(document), [[part.get(key) for part in parts] for key in keys]
@@ -93,7 +93,10 @@ def _records(document: Any, context: ReadContext) -> tuple[list[str] | None, lis
     elif parts and all(isinstance(part, dict) for part in parts):
         if names_a_pair(list(parts[0])):
             return None, parts
-        context.note("the outer keys were read as users, and the inner ones as items")
+        context.note(
+            "the outer keys were read as users, and the inner ones as items; "
+            "set user=item and item=user to swap them"
+        )
         cells = [[user, *cell] for user, part in document.items() for cell in part.items()]
         return ["user", "item", "value"], cells
     tables = [p for p in parts if isinstance(p, list) and p and isinstance(p[0], list | dict)]
@@ -101,6 +104,19 @@ def _records(document: Any, context: ReadContext) -> tuple[list[str] | None, lis
         return None, tables[0]
     keys = ", ".join(map(quoted, list(document)[:6]))  # type: ignore[assignment]
     raise Problem(f"no one table of ratings is under the JSON keys {keys}; send a list of records")
+
+
+def _are_columns(document: dict[str, Any], context: ReadContext) -> bool:
+    """As pandas writes a frame by default: under each column's name, its cells by row number."""
+    if not document or not all(isinstance(part, dict) for part in document.values()):
+        return False
+    if context.options.user in document and context.options.item in document:
+        return True
+    rows = [str(n) for n in range(len(next(iter(document.values()))))]
+    if len(rows) < 2 or any(list(part) != rows for part in document.values()):
+        return False
+    context.note("the outer keys were read as columns, and the inner ones as row numbers")
+    return True
 
 
 def _grid(records: _Records, unit: str, names: list[str] | None = None) -> Grid:

@@ -118,7 +118,7 @@ def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
 
 def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> bool:
     cells = row.cells
-    if options.missing in cells:
+    if options.missing in cells and not str(options.missing).isdecimal():  # 0 labels a column too
         return False
     if _is_words(row):
         known = any(names.find(role, cells) for role in ("user", "item", "value"))
@@ -140,10 +140,14 @@ def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> b
 
 def _layout(table: Table, options: ReadOptions) -> Layout:
     header, columns = table.header or [], table.columns
-    if options.user or options.item or options.value or names.names_a_pair(header):
+    if options.user or options.item or options.value:
         return "ratings"
     if options.row_labels is not None:
         return "matrix"
+    if names.names_a_pair(header):
+        if _is_named_by_chance(columns, header):
+            raise _ambiguous(columns)
+        return "ratings"
     while len(columns) > 2 and not columns[-1].filled and not "".join(header[len(columns) - 1 :]):
         columns = columns[:-1]  # after a delimiter that ends each line
     if len(columns) < 2 or not all(column.is_numeric for column in columns[1:]):
@@ -156,10 +160,27 @@ def _layout(table: Table, options: ReadOptions) -> Layout:
         return "matrix"
     if layout := _by_values(columns, header):
         return layout
-    raise Problem(
+    raise _ambiguous(columns)
+
+
+def _ambiguous(columns: list[Column]) -> Problem:
+    return Problem(
         f"the {len(columns)} columns could be user, item, rating and more, or those of a matrix; "
         "set layout to ratings or matrix"
     )
+
+
+def _is_named_by_chance(columns: list[Column], header: Sequence[str]) -> bool:
+    """As where a film in a matrix is called "Hotel": its column is like all the others."""
+    first, *rest = columns
+    named = max(names.find("user", header)[0], names.find("item", header)[0])
+    if len(rest) < 4 or len(first.cells) < 4 or not first.is_unique or names.is_index(header[0]):
+        return False
+    if not all(column.is_numeric and not column.is_time for column in rest):
+        return False
+    others = [column for n, column in enumerate(rest, 1) if n != named]
+    is_alike = named >= len(columns) or columns[named].largest <= 2 * max(c.largest for c in others)
+    return is_alike and (len(header) > 8 or not names.find("value", header))
 
 
 def _has_text_beside_a_matrix(columns: list[Column], header: Sequence[str]) -> bool:

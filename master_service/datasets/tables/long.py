@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from common.errors import Problem
-from master_service.datasets.context import ReadContext
+from master_service.datasets.context import NO_VALUES, ReadContext
 from master_service.datasets.entries import assemble, compact
 from master_service.datasets.ratings import Ratings
 from master_service.datasets.tables.ids import Ids
@@ -38,7 +38,7 @@ def read_long(table: Table, context: ReadContext) -> Ratings:
         items.add(batch[str(item)], table.places(batch, item))
         parts.append(compact(values))
     if not sum(map(len, parts)):
-        raise Problem("the file is empty of ratings: no row has a value; check value and missing")
+        raise Problem(NO_VALUES)
 
     (rows, user_ids), (columns, item_ids) = users.finish(), items.finish()
     shape = len(user_ids), len(item_ids)

@@ -21,6 +21,7 @@ _ITEMS += " asin parentasin content joke beer hotel restaurant place app post ar
 _ITEMS += " stockcode title artikel produkt produit producto pelicula"
 _VALUES = "rating ratings rate score stars star value overall preference weight confidence strength"
 _VALUES += " count plays playcount clicks views quantity bewertung note valoracion puntuacion"
+_VALUES += " listencount viewcount clickcount purchasecount playtime watchtime"
 
 
 def _spellings(nouns: str, short: str) -> list[str]:
@@ -72,6 +73,6 @@ def _rank(role: Role, name: str) -> int | None:
     ranks = _RANKS[role]
     # Units and types follow some names: "Rating (1-5)", "user_id:token".
     rank = ranks.get(plain(re.split(r"[(\[:]", name)[0]))
-    if rank is None and role == "value" and plain(name).endswith(("rating", "score", "count")):
+    if rank is None and role == "value" and plain(name).endswith(("rating", "score")):
         return len(ranks)
     return rank

@@ -7,7 +7,7 @@ import polars as pl
 
 from master_service.datasets.context import ReadContext
 from master_service.datasets.tables import names
-from master_service.datasets.tables.grid import Hints
+from master_service.datasets.tables.grid import COMMENT_MARKS, Hints, is_number
 from master_service.datasets.tables.layout import Table
 
 
@@ -17,12 +17,12 @@ def data_rows(table: Table, hints: Hints, context: ReadContext) -> Iterator[pl.D
     if table.grid.names is None:
         first, alone = pl.col("0"), pl.all_horizontal(pl.exclude("0", "number").is_null(), True)
         # "#42" with cells beside it is an id; "# 42", or either alone, is a comment.
-        marked = (
-            first.str.starts_with("#") | first.str.starts_with("%") | first.str.starts_with("//")
-        )
+        marked = pl.any_horizontal(map(first.str.starts_with, COMMENT_MARKS))
         reasons["comment"] = first.str.starts_with("# ") | (marked & alone)
-    if table.header and table.grid.names is None:  # as where files were joined
-        same = [pl.col(str(n)) == name for n, name in enumerate(table.header[:4]) if name]
+    # As where files were joined. A header of nothing but numbers could equal a row of data.
+    header = (table.header or [])[:40]
+    if table.grid.names is None and not all(map(is_number, header)):
+        same = [pl.col(str(n)).eq_missing(name or None) for n, name in enumerate(header)]
         reasons["repeated header"] = pl.all_horizontal(same)
 
     if table.grid.names is None:

@@ -38,9 +38,13 @@ def krylov_step(products: Products, state: State, rank: int, loss: Loss) -> tupl
         t = np.block([[t, column[: len(t)]], [column.T.astype(float)]])
         residual = product - _combine(blocks, column)
         state = {f"Q{n}": each for n, each in enumerate(blocks)} | {"T": t, "residual": residual}
-    sigma = np.sqrt(np.maximum(np.linalg.eigvalsh(t)[-rank:], 0))
+    return state, krylov_loss(state, rank, loss)
+
+
+def krylov_loss(state: State, rank: int, loss: Loss) -> float:
+    sigma = np.sqrt(np.maximum(np.linalg.eigvalsh(state["T"])[-rank:], 0))
     explained = float(np.sum(np.maximum(sigma - loss.regularization, 0) ** 2))
-    return state, max(0.0, loss.squared_norm - explained)
+    return max(0.0, loss.squared_norm - explained)
 
 
 def krylov_factor(state: State, rank: int, loss: Loss) -> Array:

@@ -1,0 +1,20 @@
+"""FastAPI passes over query parameters that it does not know. A typing error should be told."""
+
+from fastapi import Request
+
+from common.errors import Problem
+
+
+async def refuse_unknown_parameters(request: Request) -> None:
+    if not request.scope["query_string"] or not request.scope["path"].startswith("/v1/"):
+        return
+    known = [
+        name
+        for parameter in request.scope["route"].dependant.query_params
+        for name in getattr(parameter.field_info.annotation, "model_fields", [parameter.alias])
+    ]
+    for name in request.query_params:
+        if name not in known:
+            raise Problem(
+                f"unknown query parameter {name[:40]!r}; this route takes {', '.join(known) or 'none'}"
+            )
