@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin
 
@@ -47,11 +48,14 @@ pin:
 		--no-header --no-annotate --quiet --output-file constraints.txt
 
 .venv/.bench: $(READY)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(INSTALL) --editable '.[bench]'
 	touch $@
 
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "coded-als needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) --upgrade pip
+	$(INSTALL) --no-compile --editable '.[dev]'
+	@# pip would compile on one core. A dependency's file that does not compile is no fault of ours.
+	@$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als common *_service || true
 	touch $@

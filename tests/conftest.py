@@ -7,7 +7,7 @@ from hypothesis import settings
 from coded_als import Client, local_cluster
 from coded_als._local import Cluster
 from coded_als._synthetic import generate
-from tests.support.processes import until
+from tests.support.processes import settle
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -42,16 +42,7 @@ def cluster(_seven_workers):
     yield cluster
     with Client(cluster.url) as client:
         left_running = [client.cancel(job) for job in client.jobs() if not job.ended]
-
-    with httpx.Client(trust_env=False, timeout=60, verify=False) as http:
-
-        def is_clean():
-            health = [http.get(f"http://{w.address}/healthz").json() for w in cluster.workers]
-            known = http.get(f"{cluster.url}/v1/workers").json()["workers"]
-            alive = {worker["instance"] for worker in known if worker["alive"]}
-            return all(h["instance"] in alive and h["memory_used"] == 0 for h in health)
-
-        until(is_clean)
+    settle(cluster)
     assert not left_running
     for service in [cluster.master, *cluster.workers]:
         log = service.log.read_text()

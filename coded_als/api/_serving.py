@@ -124,6 +124,10 @@ class ExplainRequest(Request):
 class Explanation(Document):
     """score = baseline + the contributions + remainder."""
 
+    model_config = example(
+        score=0.75, baseline=0, items=["7", "12"], contributions=[0.5, 0.25], remainder=0
+    )
+
     score: float
     """As `recommend` gives it, without clipping."""
     baseline: float

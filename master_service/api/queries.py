@@ -15,6 +15,5 @@ async def refuse_unknown_parameters(request: Request) -> None:
     ]
     for name in request.query_params:
         if name not in known:
-            raise Problem(
-                f"unknown query parameter {name[:40]!r}; this route takes {', '.join(known) or 'none'}"
-            )
+            takes = ", ".join(known) or "none"
+            raise Problem(f"unknown query parameter {name[:40]!r}; this route takes {takes}")

@@ -46,7 +46,7 @@ def test_refused_and_abandoned_uploads_leave_nothing(cluster, http):
         until(lambda: folders() != before)
     until(lambda: folders() == before)
     for request, words in [
-        ({"content": TEXT, "params": {"usr": "who"}}, "usr: unknown field"),
+        ({"content": TEXT, "params": {"usr": "who"}}, "unknown query parameter 'usr'"),
         ({"content": TEXT, "params": {"user": "nobody"}}, "they are 'who', 'what', 'verdict'"),
         ({"content": TEXT, "params": {"encoding": "zlib"}}, "not an encoding"),
         ({"files": {"file": TEXT}, "data": {"layout": "matrix"}}, "options in the URL's query"),

@@ -4,6 +4,7 @@ import pytest
 
 from coded_als import Client
 from coded_als._local import Cluster
+from tests.support.processes import settle
 
 IMPATIENT = {
     "WORKER_TIMEOUT_SECONDS": 1.5,
@@ -44,7 +45,7 @@ def _four_workers(tmp_path_factory):
 @pytest.fixture
 def faulty(_four_workers):
     """Four corruptible workers, and a master that gives up quickly."""
-    _four_workers.wait_until_ready()
+    settle(_four_workers)
     yield _four_workers
     assert "Traceback" not in _four_workers.master.log.read_text()
 

@@ -7,6 +7,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import httpx
 import pytest
 
 from benchmarks.harness import frozen as frozen
@@ -33,6 +34,19 @@ def killed(services):
     finally:
         for service in services:
             service.start()
+
+
+def settle(cluster):
+    """Wait until no worker holds a share, and the master knows each as the process it now is."""
+    with httpx.Client(trust_env=False, timeout=60, verify=False) as http:
+
+        def is_settled():
+            health = [http.get(f"http://{w.address}/healthz").json() for w in cluster.workers]
+            known = http.get(f"{cluster.url}/v1/workers").json()["workers"]
+            alive = {worker["instance"] for worker in known if worker["alive"]}
+            return all(h["instance"] in alive and h["memory_used"] == 0 for h in health)
+
+        until(is_settled)
 
 
 def master_of(workers, **settings):
