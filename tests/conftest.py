@@ -42,7 +42,7 @@ def cluster(_seven_workers):
     yield cluster
     with Client(cluster.url) as client:
         left_running = [client.cancel(job) for job in client.jobs() if not job.ended]
-    settle(cluster)
+    settle(cluster, lambda health: health["memory_used"] == 0)
     assert not left_running
     for service in [cluster.master, *cluster.workers]:
         log = service.log.read_text()

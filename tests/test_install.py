@@ -15,6 +15,7 @@ def run(*line, cwd):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_after_installing(tmp_path, source):

@@ -18,6 +18,7 @@ def rated_by(user, path):
         return {row[1] for row in csv.reader(file) if row[0] == user}
 
 
+@pytest.mark.slow
 def test_movielens_from_file_to_recommendations(tmp_path):
     ratings = public_data("ml-latest-small/ratings.csv")
     (tmp_path / "common.py").write_text("raise SystemExit('the user module was imported')")

@@ -3,6 +3,7 @@
 import signal
 
 import psutil
+import pytest
 
 from coded_als import Client
 from coded_als._local import Cluster
@@ -10,6 +11,7 @@ from tests.support.processes import frozen, until
 from tests.support.reference import noise
 
 
+@pytest.mark.slow
 def test_2000_rounds_leak_no_socket_and_a_stuck_upload_does_not_block_sigterm():
     with Cluster(4) as cluster, Client(cluster.url) as client, frozen(cluster.workers[:1]):
         master = psutil.Process(cluster.master.process.pid)

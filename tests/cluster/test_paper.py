@@ -55,6 +55,7 @@ def test_paper_copes_with_a_rank_beyond_the_matrix(client):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.timeout(400)
 def test_the_papers_size_with_nine_of_fifty_frozen():
     ratings = paper_matrix()
@@ -93,6 +94,7 @@ def test_plans_use_the_workers_speeds_and_run_nothing(client, http):
     assert "both users and items" in http.post("/v1/plans", json={"users": 3}).json()["detail"]
 
 
+@pytest.mark.slow
 def test_the_plan_command_with_and_without_a_cluster(cluster):
     line = "plan --users 2400 --items 1500 --rank 200 --workers 50 --stragglers 9 --solver paper"
     rows = command(*line.split()).stdout.splitlines()

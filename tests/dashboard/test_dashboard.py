@@ -48,11 +48,12 @@ def test_from_a_file_to_recommendations_with_a_frozen_worker(page, cluster, rati
     page.get_by_label("User", exact=True).fill("<b>x</b>")
     page.keyboard.press("Enter")
     expect(page.locator("#recommendations")).to_contain_text("For <b>x</b>:")
-    expect(page.locator("#recommendations td").first).to_have_text("<img src=x>")
+    expect(page.locator("#recommendations")).to_contain_text("<img src=x>")
     expect(page.locator("main b, main i, main img")).to_have_count(0)
     with page.expect_download() as download:
         button(page, "Download model").click()
-    assert "<b>x</b>" in Model.load(download.value.path()).user_ids
+    best = Model.load(download.value.path()).recommend("<b>x</b>").items
+    expect(page.locator("#recommendations td:first-child")).to_have_text(list(best))
 
     page.set_viewport_size({"width": 360, "height": 700})
     until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)

@@ -249,6 +249,7 @@ SAMPLES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_a_crash(read, data):

@@ -36,15 +36,15 @@ def killed(services):
             service.start()
 
 
-def settle(cluster):
-    """Wait until no worker holds a share, and the master knows each as the process it now is."""
+def settle(cluster, condition=lambda health: True):
+    """Wait until the master knows each worker as the process it now is, and each is as asked."""
     with httpx.Client(trust_env=False, timeout=60, verify=False) as http:
 
         def is_settled():
             health = [http.get(f"http://{w.address}/healthz").json() for w in cluster.workers]
             known = http.get(f"{cluster.url}/v1/workers").json()["workers"]
             alive = {worker["instance"] for worker in known if worker["alive"]}
-            return all(h["instance"] in alive and h["memory_used"] == 0 for h in health)
+            return all(h["instance"] in alive and condition(h) for h in health)
 
         until(is_settled)
 
