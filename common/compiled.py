@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _LOCK = Path(__file__)
@@ -23,6 +26,20 @@ def compiled(loop: _Loop) -> _Loop:
         return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
     except RuntimeError:  # there is no folder that it may write to
         return cast(_Loop, numba.njit(nogil=True, **options)(loop))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, address: Any) -> Any:
+    """In a compiled loop: start loading this address into the cache. It cannot fault."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for_reading, keep_close, as_data = map(cgutils.int32_t, (0, 3, 1))
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        builder.call(hint, [pointer, for_reading, keep_close, as_data])
+
+    return numba.void(numba.intp), emit
 
 
 def call(loop: Any, *arguments: Any) -> None:

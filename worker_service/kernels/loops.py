@@ -13,16 +13,28 @@ Entries go four at a time. That shares the loads of x, and keeps four sums in fl
 import numpy as np
 
 from common.arrays import Array
-from common.compiled import compiled
+from common.compiled import compiled, prefetch
 
 _MOST_SWEEPS = 200
+# The rows of a fixed factor that outgrows the cache are fetched some entries ahead of their use.
+_CACHE_BYTES, _AHEAD = 8 << 20, 8
 
 
 @compiled
-def _dots(fixed: Array, columns: Array, x: Array, out: Array) -> None:
-    """out[e] = y_e · x."""
+def _sweep(
+    fixed: Array, columns: Array, x: Array, weights: Array, dots: Array, out: Array, adds: bool
+) -> None:
+    """dots[e] = y_e · x; and if it `adds`, out += Σ (t − w·dots[e])·y_e, with t in dots on entry.
+
+    One pass does both, since on large data fetching y is most of the cost.
+    """
     zero, count = fixed.dtype.type(0), len(columns)
+    base, row_bytes = np.intp(fixed.ctypes.data), fixed.strides[0]
+    is_far = fixed.nbytes > _CACHE_BYTES
     for e in range(0, count - 3, 4):
+        for ahead in range(e + _AHEAD, min(e + _AHEAD + 4, count) if is_far else 0):
+            for line in range(0, row_bytes, 64):
+                prefetch(base + columns[ahead] * row_bytes + line)
         a, b, c, d = columns[e], columns[e + 1], columns[e + 2], columns[e + 3]
         sum_a = sum_b = sum_c = sum_d = zero
         for k in range(len(x)):
@@ -30,12 +42,19 @@ def _dots(fixed: Array, columns: Array, x: Array, out: Array) -> None:
             sum_b += fixed[b, k] * x[k]
             sum_c += fixed[c, k] * x[k]
             sum_d += fixed[d, k] * x[k]
-        out[e], out[e + 1], out[e + 2], out[e + 3] = sum_a, sum_b, sum_c, sum_d
+        if adds:
+            sa, sb = dots[e] - weights[e] * sum_a, dots[e + 1] - weights[e + 1] * sum_b
+            sc, sd = dots[e + 2] - weights[e + 2] * sum_c, dots[e + 3] - weights[e + 3] * sum_d
+            for k in range(len(out)):
+                out[k] += sa * fixed[a, k] + sb * fixed[b, k] + sc * fixed[c, k] + sd * fixed[d, k]
+        dots[e], dots[e + 1], dots[e + 2], dots[e + 3] = sum_a, sum_b, sum_c, sum_d
     for e in range(count - count % 4, count):
         a, sum_a = columns[e], zero
         for k in range(len(x)):
             sum_a += fixed[a, k] * x[k]
-        out[e] = sum_a
+        sa, dots[e] = dots[e] - weights[e] * sum_a, sum_a
+        for k in range(len(out) if adds else 0):
+            out[k] += sa * fixed[a, k]
 
 
 @compiled
@@ -100,6 +119,7 @@ def solve_by_gradients(
     residual, direction = np.empty(width, fixed.dtype), np.empty(width, fixed.dtype)
     longest = _longest(starts, first, last)
     dots, weights = np.empty(longest, fixed.dtype), np.empty(longest, fixed.dtype)
+    targets, change = np.empty(longest, fixed.dtype), np.empty(width, fixed.dtype)
 
     for row in range(first, last):
         start, stop = starts[row], starts[row + 1]
@@ -111,19 +131,22 @@ def solve_by_gradients(
             residual[k] = -penalty[k] * x[k]
             loss += penalty[k] * x[k] * x[k]
 
-        _dots(fixed, items, x, dots)
         if alpha < 0:
             for e in range(count):
-                weights[e] = 1
-                dots[e] = ratings[e] - offsets[items[e]] - dots[e]
-                loss += dots[e] * dots[e]
+                weights[e], targets[e] = 1, ratings[e] - offsets[items[e]]
         else:
             for e in range(count):
-                score, weight = dots[e], real(alpha) * abs(ratings[e])
-                target = real(1) + weight if ratings[e] > 0 else real(0)
-                weights[e], dots[e] = weight, target - weight * score
-                loss += target + score * (weight * score - target - target)
-        _add_rows(fixed, items, dots, residual)
+                weights[e] = real(alpha) * abs(ratings[e])
+                targets[e] = real(1) + weights[e] if ratings[e] > 0 else real(0)
+        for e in range(count):
+            dots[e] = targets[e]
+        _sweep(fixed, items, x, weights, dots, residual, np.bool_(True))
+        if alpha < 0:
+            for e in range(count):
+                loss += (targets[e] - dots[e]) ** 2
+        else:
+            for e in range(count):
+                loss += targets[e] + dots[e] * (weights[e] * dots[e] - targets[e] - targets[e])
 
         size = scale = 0.0
         for k in range(width):
@@ -132,11 +155,14 @@ def solve_by_gradients(
         # Below this the residual is rounding error, which a singular system would blow up.
         floor = size * (10 * epsilon) ** 2
         for step in range(steps):
-            _dots(fixed, items, direction, dots)
+            for e in range(count):
+                dots[e] = 0
+            for k in range(width):
+                change[k] = -penalty[k] * direction[k]
+            _sweep(fixed, items, direction, weights, dots, change, step < steps - 1)
             curvature = length = 0.0
             for e in range(count):
                 curvature += float(weights[e] * dots[e]) * dots[e]
-                dots[e] *= weights[e]
             for k in range(width):
                 curvature += float(penalty[k] * direction[k]) * direction[k]
                 length += float(direction[k]) ** 2
@@ -150,12 +176,9 @@ def solve_by_gradients(
             if step == steps - 1:
                 break
 
-            for e in range(count):
-                dots[e] *= real(-stride)
-            _add_rows(fixed, items, dots, residual)
             previous, size = size, 0.0
             for k in range(width):
-                residual[k] -= real(stride) * penalty[k] * direction[k]
+                residual[k] += real(stride) * change[k]
                 size += float(residual[k]) ** 2
             if size <= floor:
                 break
