@@ -6,13 +6,14 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
+import httpx
 import numpy as np
 import uvloop
 
 from benchmarks.harness import Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client
 from coded_als._local import Cluster
-from master_service.cluster.transport import cancellable_client
+from master_service.cluster.transport import cancellable_transport
 
 _WORKERS, _ROUNDS = 50, 60
 
@@ -32,7 +33,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
         async def fan_out() -> float:
             times, body = [], bytes(1000)
-            async with cancellable_client() as http, asyncio.timeout(300):
+            http = httpx.AsyncClient(transport=cancellable_transport(), timeout=None)
+            async with http, asyncio.timeout(300):
                 for _ in range(_ROUNDS):
                     started = time.perf_counter()
                     await asyncio.gather(

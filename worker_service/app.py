@@ -16,7 +16,7 @@ from common.messages import Health, Heartbeat, Task
 from common.service import create_service
 from common.wire import Frame
 from worker_service.engine import Engine
-from worker_service.frames import FRAME_CONTENT, FrameResponse, read_frame
+from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
 from worker_service.metrics import MEMORY
 from worker_service.settings import WorkerSettings
@@ -47,15 +47,9 @@ def create_app(settings: WorkerSettings) -> FastAPI:
 
     app = create_service("coded-als worker", settings, "/v1/seats/.*", lifespan=lifespan)
 
-    @app.post(
-        "/v1/seats/{seat}/tasks",
-        response_class=Response,
-        responses={200: FRAME_CONTENT},
-        openapi_extra=_TAKES_FRAME | _SEAT_IN_PATH,
-    )
     async def compute(request: Request) -> Response:
         """Apply a kernel. Closing the connection abandons the work."""
-        seat = request.path_params["seat"]  # FastAPI's own parsing is slow beside a small task
+        seat = request.path_params["seat"]
         message, arrays = await read_frame(request, store)
         try:
             task = Task.model_validate(message)
@@ -64,6 +58,16 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         held = store.arrays(seat, task.shares)
         effort, result = await engine.answer(task.kernel, held | arrays, request.receive)
         return FrameResponse(Frame(effort, {"result": result}))
+
+    app.router.add_api_route(
+        "/v1/seats/{seat}/tasks",
+        compute,
+        methods=["POST"],
+        response_class=Response,
+        responses={200: FRAME_CONTENT},
+        openapi_extra=_TAKES_FRAME | _SEAT_IN_PATH,
+        route_class_override=BareRoute,
+    )
 
     @app.put("/v1/seats/{seat}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
     async def load_share(seat: str, name: str, request: Request, version: int = 0) -> None:

@@ -20,6 +20,7 @@ from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
 
 _Result = TypeVar("_Result")
+_UNSTOPPED = Panels()
 
 
 class Engine:
@@ -34,7 +35,7 @@ class Engine:
         """`receive` is the request's, whose body has been read."""
         work = functools.partial(_timed, kernel, inputs)
         if kernels.is_trivial(kernel, inputs):  # handing it to a thread would take longer
-            answer = work(Panels())
+            answer = work(_UNSTOPPED)
         else:
             answer = await self.run(work, receive)
         if random.random() < self._settings.slow_probability:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastapi import Request, Response
+from fastapi.routing import APIRoute
 from starlette.types import Receive, Scope, Send
 
 from common import wire
@@ -28,6 +29,22 @@ async def read_frame(
         return wire.decode(body)
     except wire.WireError as error:
         raise Problem(str(error)) from None
+
+
+class BareRoute(APIRoute):
+    """For an endpoint that takes the request and gives a response.
+
+    FastAPI still routes and documents it, but its dependency machinery, which costs more than a
+    small task does, is left out.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.app = self._serve
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        response = await self.endpoint(Request(scope, receive))
+        await response(scope, receive, send)
 
 
 class FrameResponse(Response):

@@ -14,7 +14,7 @@ from pydantic import SecretStr, ValidationError
 from common import wire
 from common.arrays import Array
 from common.messages import Effort, Health, Heartbeat
-from master_service.cluster.transport import cancellable_client
+from master_service.cluster.transport import cancellable_transport
 
 
 class WorkerError(Exception):
@@ -38,7 +38,8 @@ class WrongAnswer(WorkerError):
 class Link:
     def __init__(self, token: SecretStr | None) -> None:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
-        self._http = cancellable_client()
+        # No client on top: its cookies, redirects and hooks take a tenth of a small round.
+        self._http = cancellable_transport()
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -89,7 +90,7 @@ class Link:
     ) -> memoryview:
         """The response's body, which may hold arrays of that many bytes and no more."""
         try:
-            response = await self._http.send(self._build(method, target, body), stream=True)
+            response = await self._http.handle_async_request(self._build(method, target, body))
             try:
                 length = response.headers.get("content-length", "0")
                 if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
@@ -106,7 +107,6 @@ class Link:
         return answer
 
     def _build(self, method: str, target: str, body: bytes | wire.Frame) -> httpx.Request:
-        """By hand, to skip the client's merging of URLs, headers and cookies."""
         kind, size = "application/json", 0
         content: Any = body
         if isinstance(body, bytes):

@@ -1,4 +1,4 @@
-"""An httpx client whose requests can be cancelled by the thousand.
+"""An httpx transport whose requests can be cancelled by the thousand.
 
 httpx's own transport loses a pool slot now and then when a request is cancelled, and stalls for
 good after a few hundred rounds. aiohttp's does not, so httpx runs on that.
@@ -16,15 +16,14 @@ from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport
 from common.wire import PIECE_BYTES
 
 
-def cancellable_client() -> httpx.AsyncClient:
+def cancellable_transport() -> httpx.AsyncBaseTransport:
     """Has no timeouts: a round's end or a probe's deadline ends each request."""
     session = aiohttp.ClientSession(
         connector=_AbortingConnector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
         cookie_jar=aiohttp.DummyCookieJar(),
         read_bufsize=PIECE_BYTES,
     )
-    transport = _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
-    return httpx.AsyncClient(transport=transport, timeout=None, trust_env=False)
+    return _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
 
 
 class _BulkTransport(AiohttpTransport):
