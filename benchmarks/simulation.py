@@ -45,6 +45,7 @@ def measure(_: Setup) -> Iterator[Figure]:
         accuracy.plot(_SIZES, at_h_star, "o-", label="h* (capped at 1e7)")
         accuracy.plot(_SIZES, [each.amplification for each in slow], "o-", label="planner's choice")
         accuracy.axhline(AMPLIFICATION_LIMIT["float64"], color="gray", label="float64's limit")
+        accuracy.set_ylim(0.5, 1e10)  # room for the legend
 
     for name, partitions in chosen.items():
         seconds_at = dict(zip(_SIZES, (each.round_seconds for each in partitions), strict=True))

@@ -140,7 +140,7 @@ def solve_by_gradients(
                 targets[e] = real(1) + weights[e] if ratings[e] > 0 else real(0)
         for e in range(count):
             dots[e] = targets[e]
-        _sweep(fixed, items, x, weights, dots, residual, np.bool_(True))
+        _sweep(fixed, items, x, weights, dots, residual, count > 0)
         if alpha < 0:
             for e in range(count):
                 loss += (targets[e] - dots[e]) ** 2
