@@ -72,6 +72,7 @@ def test_a_mistake_is_one_line(cluster, ratings_csv, line, words):
     assert words in result.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
     line = [sys.executable, "-m", "coded_als", "up", "--workers", "2", "--port", "0"]

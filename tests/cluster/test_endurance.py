@@ -11,6 +11,7 @@ from tests.support.processes import frozen, until
 from tests.support.reference import noise
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_2000_rounds_leak_no_socket_and_a_stuck_upload_does_not_block_sigterm():
     with Cluster(4) as cluster, Client(cluster.url) as client, frozen(cluster.workers[:1]):

@@ -30,6 +30,7 @@ def test_frozen_before_the_job(cluster, client):
     assert all(sum(a.outcome == "cancelled" for a in r.answers) == 2 for r in rounds)
 
 
+@pytest.mark.slow
 def test_workers_known_to_be_silent_count_as_the_stragglers_and_join_on_waking(cluster, client):
     dataset = client.upload(RATINGS)
     with frozen(cluster.workers[:2]):

@@ -59,6 +59,7 @@ def test_from_a_file_to_recommendations_with_a_frozen_worker(page, cluster, rati
     until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
 
 
+@pytest.mark.heavy
 def test_a_long_job_is_drawn_a_window_at_a_time_and_can_be_cancelled(page, cluster, client):
     options = {"rank": 2, "solver": "als", "tolerance": 0, "max_iterations": 10**5}
     job = client.submit(client.upload(noise(30, 20)), **options)

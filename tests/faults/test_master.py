@@ -17,6 +17,8 @@ from tests.support.objectives import as_sparse, stars
 from tests.support.processes import frozen, killed, until
 from tests.support.reference import assert_one_machine_result, noise
 
+pytestmark = pytest.mark.slow  # they start masters of their own
+
 RATINGS = noise(90, 61)
 JOB = {"rank": 5, "solver": "als", "tolerance": 0}
 
@@ -66,7 +68,6 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
-@pytest.mark.slow
 def test_a_full_disk_fails_the_one_request_or_job(small_disk):
     with Cluster(1, settings={"DATA_DIR": small_disk}) as cluster, Client(cluster.url) as client:
         dataset, doomed = client.upload(noise(2000, 20)), client.upload(RATINGS)
@@ -109,7 +110,6 @@ def test_what_cannot_fit_is_refused_at_once():
         assert refusal.value.status == 429
 
 
-@pytest.mark.slow
 def test_twenty_jobs_at_once_while_serving(client, http):
     dataset = client.upload(as_sparse(stars()))
     model = client.wait(client.submit(dataset, rank=3)).model

@@ -37,6 +37,7 @@ def test_too_many_losses_mean_a_new_plan_down_to_one_worker(faulty, user, fault,
     assert user.job(job).plan.threshold == 1
 
 
+@pytest.mark.slow
 def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_path):
     job = running(user, max_iterations=60)
     with frozen(faulty.workers):
@@ -52,6 +53,7 @@ def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_p
         user.retry(job)
 
 
+@pytest.mark.slow
 def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, user):
     late, restarted = faulty.workers[:2]
 
@@ -71,6 +73,7 @@ def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, 
     assert (user.cancel(job).plan.workers, user.job(job).replans) == (4, 1)
 
 
+@pytest.mark.slow
 def test_a_newcomer_with_too_little_memory_is_left_out(faulty, user):
     small = faulty.workers[0]
     try:
@@ -129,6 +132,7 @@ def test_honest_workers_are_never_blamed(client, precision):
             assert all(record.decoded for record in client.rounds(job))
 
 
+@pytest.mark.slow
 def test_shares_go_with_a_cancelled_job_and_expire_with_a_vanished_master(faulty, user):
     def shares():
         pages = (f"http://{worker.address}/healthz" for worker in faulty.workers)
