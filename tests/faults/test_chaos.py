@@ -31,14 +31,19 @@ KINDS = [
 ]
 
 
-def strike(cluster, rng, done):
+def strike(cluster, client, rng, done):
     """Faults, overlapping in pairs, until told to stop."""
 
     @contextmanager
     def master_killed():
         cluster.crash_master()
+        if rng.random() < 0.25:  # and again, as it starts
+            time.sleep(rng.uniform(0, 3))
+            cluster.crash_master()
         yield
-        time.sleep(2)  # so that the jobs get somewhere between crashes
+
+    def has_recovered():
+        return sum(worker.alive for worker in client.workers()) >= len(cluster.workers) - 2
 
     def fault(kind, workers):
         if kind in ("freeze", "kill"):
@@ -59,6 +64,8 @@ def strike(cluster, rng, done):
         ):
             time.sleep(rng.choice([0.1, 0.3, 0.6, 2.5]))
         struck.update(kinds)
+        # By the clock alone, a busy machine's processes would be killed faster than they start.
+        persistently(has_recovered)
         time.sleep(rng.uniform(0.2, 1.2))
     return struck
 
@@ -104,7 +111,7 @@ def test_chaos(request, tmp_path):
             return job, relative_error(all_scores(model), twins[number])
 
         with ThreadPoolExecutor(4) as pool:
-            chaos = pool.submit(strike, cluster, rng, done := threading.Event())
+            chaos = pool.submit(strike, cluster, client, rng, done := threading.Event())
             try:
                 ended, errors = zip(*pool.map(run, range(count)), strict=True)
             finally:
