@@ -11,10 +11,11 @@ import sys
 import time
 
 if __name__ == "__main__":
+    own_group = os.getpid()  # not 0, which would be the caller's group if this led none
     sys.stdin.buffer.read()
     for ignored in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ignored, signal.SIG_IGN)
-    os.killpg(0, signal.SIGTERM)
+    os.killpg(own_group, signal.SIGTERM)
     time.sleep(0.5)
     shutil.rmtree(sys.argv[1], ignore_errors=True)
-    os.killpg(0, signal.SIGKILL)
+    os.killpg(own_group, signal.SIGKILL)
