@@ -12,7 +12,12 @@ RUN apt-get update \
     && useradd --uid 10001 --gid 10001 --no-create-home --home-dir /tmp coded-als \
     && install --directory --owner 10001 --group 10001 /data
 
-ENV PATH=/opt/coded-als/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+ENV PATH=/opt/coded-als/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 \
+    CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data NUMBA_CACHE_DIR=/tmp/numba
+EXPOSE 8000
+HEALTHCHECK --interval=5s --timeout=3s --start-period=120s CMD ["coded-als-healthcheck"]
+ENTRYPOINT ["coded-als-entrypoint"]
+CMD ["python", "-m", "master_service"]
 
 # The dependencies get a layer of their own, which a change to the source leaves cached.
 COPY pyproject.toml constraints.txt /src/
@@ -26,10 +31,4 @@ print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], se
 COPY . /src/
 RUN pip install --no-deps /src \
     && install --mode 755 /src/container/* /usr/local/bin/
-
-ENV CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data NUMBA_CACHE_DIR=/tmp/numba
 USER 10001:10001
-EXPOSE 8000
-HEALTHCHECK --interval=5s --timeout=3s --start-period=120s CMD ["coded-als-healthcheck"]
-ENTRYPOINT ["coded-als-entrypoint"]
-CMD ["python", "-m", "master_service"]
