@@ -116,12 +116,13 @@ def test_chaos(request, tmp_path):
                 ended, errors = zip(*pool.map(run, range(count)), strict=True)
             finally:
                 done.set()
+        replans, crashes = sum(job.replans for job in ended), sum(job.crashes for job in ended)
         liars = sum("set aside" in note for job in ended for note in job.notes)
         print(
             f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
-            f"{sum(job.replans for job in ended)} re-plans, "
-            f"{sum(job.crashes for job in ended)} resumed after a crash, {liars} liars named"
+            f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named"
         )
+        assert replans or crashes or liars, "no fault reached a job"
         assert max(errors) < 1e-8
 
         cluster.wait_until_ready()
