@@ -1,0 +1,119 @@
+"""The client and the commands of a release work with the current master."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pydantic import TypeAdapter
+
+from coded_als import api
+from tests.release.options import OPTIONS
+from tests.release.programs import launch
+from tests.release.schemas import describe, expanded
+from tests.support.processes import ROOT
+
+pytestmark = pytest.mark.slow
+
+RELEASE = "4139c67"
+SHORT = {"rank": 3, "max_iterations": 2}
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory, lacking):
+    """A folder with the release's packages. They are pure Python, so unpacking installs them."""
+    if not (ROOT / ".git").exists():
+        lacking("this is not a git checkout")
+    folder = tmp_path_factory.mktemp("release")
+    line = ["git", "-C", ROOT, "archive", RELEASE, *launch.PACKAGES]
+    archive = subprocess.run(line, capture_output=True, timeout=60)
+    assert archive.returncode == 0, f"{RELEASE} is missing; fetch all history: {archive.stderr}"
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True, timeout=60)
+    return folder
+
+
+@pytest.fixture
+def old(release, tmp_path):
+    """Runs `coded-als`, or a file of `programs/`, on the release. Gives what it printed."""
+
+    def run(*arguments, path=release, status=0):
+        done = subprocess.run(
+            [sys.executable, "-P", launch.__file__, release, *map(str, arguments)],
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONPATH": str(path)},
+            capture_output=True,
+            text=True,
+            timeout=100,
+        )
+        assert done.returncode == status, done.stderr
+        return done.stderr if status else done.stdout
+
+    return run
+
+
+def test_the_launcher_refuses_the_current_code(old):
+    assert "not all from the release" in old("coded-als", "--help", path=ROOT, status=1)
+
+
+def test_it_reads_all_that_the_current_client_makes(old, client, ratings_csv):
+    data = {"ratings": ratings_csv, "matrix": np.random.default_rng(0).random((30, 20))}
+    jobs, expected = [], []
+    for name, options in OPTIONS:
+        reading = {key: options[key] for key in options.keys() & api.ReadOptions.model_fields}
+        training = {key: options[key] for key in options.keys() - reading.keys()}
+        job = client.submit(client.upload(data[name], **reading), **SHORT | training)
+        model = client.result(client.wait(job, timeout=60))
+        jobs.append(job.id)
+        expected.append(model.recommend(model.user_ids[0], 3, include_seen=True).scores)
+    served = json.loads(old("read_all.py", client.url, *jobs))
+    for row, scores, wanted in zip(OPTIONS, served, expected, strict=True):
+        assert scores == pytest.approx(wanted, rel=1e-4), row
+
+
+def test_every_method_of_its_client(old, cluster, ratings_csv):
+    old("use_client.py", cluster.url, ratings_csv)
+
+
+def test_its_commands(old, client, ratings_csv):
+    def ask(*arguments):
+        return json.loads(old("coded-als", *arguments, "--url", client.url, "--json"))
+
+    fitted = ask("fit", ratings_csv, "--rank", 3, "--max-iterations", 2, "--holdout", 0.1)
+    assert fitted["state"] == "succeeded"
+    assert len(old("coded-als", "recommend", "model.npz", 42, "-n", 3).splitlines()) == 3
+    dataset = fitted["spec"]["dataset"]
+    assert ask("plan", "--dataset", dataset, "--rank", 3)["plan"]["workers"] == 7
+    assert old("coded-als", "workers", "--url", client.url).count("alive") == 7
+    assert fitted["model"] in old("coded-als", "jobs", "--url", client.url)
+
+    endless = client.submit(dataset, rank=3, solver="als", max_iterations=100_000, tolerance=0)
+    queued = client.submit(dataset, **SHORT)
+    assert ask("cancel", queued.id)["state"] == "cancelled"
+    client.cancel(endless)
+    assert ask("retry", queued.id, "--out", "again.npz")["state"] == "succeeded"
+    assert Path(ratings_csv.parent, "again.npz").exists()
+    assert "job_0" in old("coded-als", "cancel", "job_0", "--url", client.url, status=1)
+
+
+def values(schemas):
+    """What each field takes, by its path from a response type."""
+    lines = {}
+    for name, schema in schemas.items():
+        lines |= describe(name, schema, schema.get("$defs", {}))
+    return {name: set(line["takes"]) for name, line in expanded(lines).items()}
+
+
+def test_no_literal_of_its_response_types_has_gained_a_value(old):
+    schemas = json.loads(old("response_types.py"))
+    literals = {
+        name: takes
+        for name, takes in values(schemas).items()
+        if any(each.startswith("=") for each in takes)
+    }
+    assert {"Job state", "Job spec solver", "Round answers [] outcome"} <= literals.keys()
+    kinds = {name: TypeAdapter(getattr(api, name)) for name in schemas}
+    now = values({name: kind.json_schema(mode="serialization") for name, kind in kinds.items()})
+    assert {name: now[name] - was for name, was in literals.items() if now[name] - was} == {}
