@@ -1,4 +1,4 @@
-"""The README's examples run, and the reference leaves nothing out."""
+"""The README's examples run, and the docs have each public name where it belongs."""
 
 import json
 import os
@@ -10,9 +10,11 @@ from pathlib import Path
 
 from typer.main import get_command
 
+import coded_als
 from coded_als import Client, Model, api
 from coded_als._cli import app
 from master_service.settings import MasterSettings
+from tests.release.surface import collect
 from tests.support.processes import ROOT
 from worker_service.settings import WorkerSettings
 
@@ -53,19 +55,105 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
 
 
 def test_the_readmes_python(ratings_csv):
-    [code] = blocks("python")
-    assert len(run("python", "-c", code, cwd=ratings_csv.parent).splitlines()) == 6
+    [program] = blocks("python")
+    assert len(run("python", "-c", program, cwd=ratings_csv.parent).splitlines()) == 6
 
 
-def test_the_reference_names_every_public_thing(http):
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    names = [*get_command(app).commands, *http.get("/openapi.json").json()["paths"]]
-    names += [
-        name.upper() for kind in (MasterSettings, WorkerSettings) for name in kind.model_fields
-    ]
-    names += [*api.PlanRequest.model_fields, *api.ReadOptions.model_fields]
-    names += [name for kind in (Client, Model) for name in vars(kind) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[` ]{re.escape(name)}[` (]", text)] == []
+def table(page, heading):
+    """The rows of a section's tables, as lists of cells."""
+    text = (ROOT / "docs" / page).read_text()
+    [section] = re.findall(rf"^## {heading}\n(.*?)(?=^## |\Z)", text, re.M | re.S)
+    return [re.split(r"(?<!\\)\|", row) for row in re.findall(r"^\|(.*)\|$", section, re.M)]
+
+
+def code(*cells):
+    return {span for cell in cells for span in re.findall(r"`([^`]+)`", cell)}
+
+
+def names(*cells):
+    """The name that each piece of code starts with: `fit FILE` and `fit(data)` both give fit."""
+    return {re.split(r"[ (=]", span)[0] for span in code(*cells)}
+
+
+def entries(page, heading):
+    """The names in the first column."""
+    return names(*(row[0] for row in table(page, heading)))
+
+
+def python_row(name):
+    [row] = [row for row in table("reference.md", "Python") if name in names(row[0])]
+    return names(*row)
+
+
+def route_rows():
+    """Each route's row. A row stands for each of its methods on each of its paths."""
+    rows = {}
+    for row in table("reference.md", "Routes"):
+        words = {word for span in code(row[0]) for word in span.split()}
+        paths = {word for word in words if word.startswith("/")}
+        rows |= {(method.lower(), path): row for method in words - paths for path in paths}
+    return rows
+
+
+def public(thing):
+    return {name for name in dir(thing) if not name.startswith("_")}
+
+
+def test_every_command_is_in_commands():
+    assert get_command(app).commands.keys() - entries("reference.md", "Commands") == set()
+
+
+def test_every_name_of_the_package_is_in_python():
+    cells = [cell for row in table("reference.md", "Python") for cell in row]
+    assert set(coded_als.__all__) - {"api"} - names(*cells) == set()
+    assert public(Client) - python_row("Client") == set()
+
+
+def test_every_member_of_a_model_is_in_python_or_in_serving():
+    model = Model.load(ROOT / "tests/formats/model-1/full.npz")
+    calls = {name for name in public(model) if callable(getattr(model, name))} - {"load", "save"}
+    assert calls - entries("objectives.md", "Serving") == set()
+    assert public(model) - calls - python_row("Model") == set()
+
+
+def test_every_route_is_in_routes_with_the_fields_of_its_body(http):
+    openapi, rows = http.get("/openapi.json").json(), route_rows()
+    routes = {(method, path) for path, methods in openapi["paths"].items() for method in methods}
+    assert routes - rows.keys() == set()
+    missing = []
+    for method, path in routes:
+        content = openapi["paths"][path][method].get("requestBody", {}).get("content", {})
+        if body := content.get("application/json"):
+            schema = openapi["components"]["schemas"][body["schema"]["$ref"].rpartition("/")[2]]
+            fields = set(schema["properties"])
+            if fields >= api.JobOptions.model_fields.keys():  # they have a table of their own
+                fields -= api.JobOptions.model_fields.keys()
+            missing += [(path, field) for field in fields - names(*rows[method, path])]
+    assert missing == []
+
+
+def test_every_job_field_is_in_job_fields():
+    assert api.JobOptions.model_fields.keys() - entries("reference.md", "Job fields") == set()
+
+
+def test_every_override_is_in_overrides():
+    assert api.ReadOptions.model_fields.keys() - entries("input.md", "Overrides") == set()
+
+
+def test_every_setting_is_in_settings():
+    fields = [*MasterSettings.model_fields, *WorkerSettings.model_fields]
+    assert {name.upper() for name in fields} - entries("reference.md", "Settings") == set()
+
+
+def test_every_metric_is_in_metrics_with_its_service_and_labels(cluster):
+    documented = set()
+    for who, *cells in table("reference.md", "Metrics"):
+        for service in ["master", "worker"] if who.strip() == "both" else [who.strip()]:
+            for name, *labels in (re.findall(r"\w+", span) for span in code(*cells)):
+                documented.add((f"metric {service} coded_als_{name}", *sorted(labels)))
+    lines = collect(cluster.url)
+    served = {(name, *lines[name]["has"]) for name in lines if name.startswith("metric ")}
+    assert served == documented
 
 
 def test_links_lead_somewhere():
