@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import Figure, Setup, frozen, process_of
 from coded_als import Client
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 
 
 def measure(_: Setup) -> Iterator[Figure]:

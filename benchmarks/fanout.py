@@ -12,15 +12,15 @@ import uvloop
 
 from benchmarks.harness import Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client
-from coded_als._local import Cluster
-from master_service.cluster.transport import cancellable_transport
+from coded_als.internal.processes import Cluster
+from master_service.cluster.transport.http import cancellable_transport
 
 _WORKERS, _ROUNDS = 50, 60
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
     with Cluster(_WORKERS) as cluster, Client(cluster.url) as client:
-        echoes = [cluster._add("benchmarks.echo", 0) for _ in range(_WORKERS)]
+        echoes = [cluster.add_service("benchmarks.echo", 0) for _ in range(_WORKERS)]
         for echo in echoes:
             echo.start()
         dataset = client.upload(np.random.default_rng(0).standard_normal((120, 100)))

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from coded_als import Model
 from coded_als.api import JobOptions
+from coded_als.internal.serving.model_data import ModelData
 
 
 def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[float, Any]:
@@ -37,8 +39,11 @@ def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[flo
 def with_factors(model: Model, peer: Any) -> Model:
     """A peer's factors in our model's place, so that one code measures both."""
     factors = {"user_factors": peer.user_factors, "item_factors": peer.item_factors}
-    biases = {name: 0 * getattr(model._parts, name) for name in ("user_biases", "item_biases")}
-    return Model(replace(model._parts, **factors, **biases))
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder, "model.npz"))
+        data = ModelData.load(path)
+    biases = {name: 0 * getattr(data, name) for name in ("user_biases", "item_biases")}
+    return Model(replace(data, **factors, **biases))
 
 
 def fit_randomized_svd(matrix: Any, rank: int, threads: int) -> tuple[float, Any]:

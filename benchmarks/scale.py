@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.harness import MOVIELENS_2M, MOVIELENS_20M, Figure, Setup, in_turn, ratio, timed_job
 from benchmarks.watch import Watch
 from coded_als import Client, api
-from coded_als._local import Cluster
-from common.arrays import panels
+from coded_als.internal.arrays import panels
+from coded_als.internal.processes import Cluster
 
 
 def measure(setup: Setup) -> Iterator[Figure]:

@@ -8,7 +8,6 @@ import polars as pl
 from scipy.sparse import csr_matrix
 
 from coded_als import Model, api
-from coded_als._model.evaluation import evaluate
 
 
 class Split:
@@ -22,15 +21,18 @@ class Split:
         self.train, self.test = rows.filter(~is_test), rows.filter(is_test)
 
     def evaluate(self, model: Model) -> api.Evaluation:
-        return evaluate(model._parts, *_cells(model, self.test), 10, None)
+        return model.evaluate(self.test)
 
     def matrix(self, model: Model, *, binary: bool = False) -> Any:
         """The training rows for a peer, in the model's order of users and items."""
-        users, items, values = _cells(model, self.train)
+        users, items = (
+            _rows(self.train["user"], model.user_ids),
+            _rows(self.train["item"], model.item_ids),
+        )
+        values = self.train["rating"].to_numpy()
         values = np.ones_like(values) if binary else values
         return csr_matrix((values.astype(np.float32), (users, items)))
 
 
-def _cells(model: Model, rows: pl.DataFrame) -> tuple[Any, Any, Any]:
-    users, items = model._users.rows(rows["user"]), model._items.rows(rows["item"])
-    return users, items, rows["rating"].to_numpy()
+def _rows(ids: pl.Series, known: Any) -> Any:
+    return ids.replace_strict(known.tolist(), list(range(len(known)))).to_numpy()

@@ -7,7 +7,7 @@ from typing import Self
 import httpx
 
 from benchmarks.harness import process_of
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 
 
 class Watch:

@@ -14,9 +14,10 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from coded_als import api
-from coded_als._errors import ApiError, CodedALSError, JobFailed, checked
+from coded_als._errors import ApiError, JobFailed, checked
 from coded_als._model import Model
-from coded_als._uploads import as_file
+from coded_als._uploads import as_file, counts_columns
+from coded_als.internal.errors import CodedALSError
 
 if TYPE_CHECKING:
     import polars
@@ -107,9 +108,9 @@ class Client:
 
         `options` are the fields of `api.ReadOptions`.
         """
-        query = checked(api.ReadOptions, options).model_dump(exclude_none=True)
-        by_position = any(query.get(role, "").isdecimal() for role in ("user", "item", "value"))
-        with as_file(data, by_position=by_position) as file:
+        overrides = checked(api.ReadOptions, options)
+        query = overrides.model_dump(exclude_none=True)
+        with as_file(data, by_position=counts_columns(overrides)) as file:
             pieces = iter(lambda: file.read(_UPLOAD_PIECE), b"")
             return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
 

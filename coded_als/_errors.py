@@ -1,15 +1,14 @@
+"""The errors of `Client`, and the check of its options."""
+
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from coded_als.api import Job
+from coded_als.internal.errors import CodedALSError
 
 _Options = TypeVar("_Options", bound=BaseModel)
-
-
-class CodedALSError(Exception):
-    """Anything that a user can put right. The message names the cause and the way out."""
 
 
 class ApiError(CodedALSError):
@@ -22,10 +21,6 @@ class ApiError(CodedALSError):
 
     def __str__(self) -> str:
         return self.detail
-
-
-class UnknownId(CodedALSError):
-    """The model knows nothing of this user or item."""
 
 
 class JobFailed(CodedALSError):

@@ -13,7 +13,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from coded_als._errors import CodedALSError
+from coded_als.api import ReadOptions
+from coded_als.internal.errors import CodedALSError
+
+
+def counts_columns(options: ReadOptions) -> bool:
+    """Whether these options name a column by its position."""
+    return any((role or "").isdecimal() for role in (options.user, options.item, options.value))
 
 
 @contextmanager

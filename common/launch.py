@@ -12,8 +12,8 @@ def launch(settings_class: str, app_factory: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
 
-    from common.errors import Problem
-    from common.resources import cap_threads, keep_freed_memory
+    from coded_als.internal.errors import Problem
+    from coded_als.internal.resources import cap_threads, keep_freed_memory
     from common.service import serve
 
     settings = pkgutil.resolve_name(settings_class).from_environment()

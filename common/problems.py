@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from common.errors import Problem
+from coded_als.internal.errors import Problem
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from common.resources import usable_cores
+from coded_als.internal.resources import usable_cores
 
 PREFIX = "CODED_ALS_"
 

@@ -17,7 +17,7 @@ import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import to_json
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
 
 MEDIA_TYPE = "application/octet-stream"
 MAX_HEADER_BYTES = 1 << 16

@@ -4,11 +4,14 @@ from typing import Annotated, ClassVar
 from pydantic import ByteSize, Field, field_validator
 from pydantic_settings import NoDecode
 
-from common.resources import usable_memory
+from coded_als.internal.reading.limits import ReadLimits
+from coded_als.internal.resources import master_memory_budget
 from common.settings import ServiceSettings, Token
 
 
-class MasterSettings(ServiceSettings):
+class MasterSettings(ServiceSettings, ReadLimits):
+    """What the master reads from its environment. docs/reference.md describes each."""
+
     port: int = Field(8000, ge=0, le=65535)
     api_token: Token | None = None
     token_field: ClassVar[str] = "api_token"
@@ -20,12 +23,9 @@ class MasterSettings(ServiceSettings):
     worker_wait_seconds: float = Field(60, ge=0)
     set_aside_seconds: float = Field(60, gt=0)
     checkpoint_seconds: float = Field(5, ge=0)
-    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(usable_memory() * 0.8))
+    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
     max_queued_jobs: int = Field(100, ge=1)
     max_upload_bytes: ByteSize = ByteSize(16 << 30)
-    max_unpacked_bytes: ByteSize = ByteSize(32 << 30)
-    max_side: int = Field(50_000_000, ge=1, lt=2**31)
-    max_id_length: int = Field(512, ge=1)
 
     @field_validator("workers", mode="before")
     @classmethod

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from coded_als import Client, CodedALSError, Model
-from coded_als._local import Cluster
-from coded_als._model.parts import FORMAT_VERSION
-from common.errors import Problem
+from coded_als.internal.errors import Problem
+from coded_als.internal.processes import Cluster
+from coded_als.internal.serving.model_data import FORMAT_VERSION
 from master_service.storage import database
 from tests.support.processes import ROOT
 

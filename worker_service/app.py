@@ -11,7 +11,7 @@ import numpy as np
 from fastapi import FastAPI, Request, Response
 from pydantic import ValidationError
 
-from common.errors import Problem
+from coded_als.internal.errors import Problem
 from common.messages import Health, Heartbeat, Task
 from common.service import create_service
 from common.wire import Frame

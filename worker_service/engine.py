@@ -12,15 +12,15 @@ from typing import Any, TypeVar
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
 from common.messages import Effort, Kernel
 from worker_service import kernels
-from worker_service.kernels.panels import Panels
+from worker_service.kernels.runner import PanelRunner
 from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
 
 _Result = TypeVar("_Result")
-_UNSTOPPED = Panels()
+_UNSTOPPED = PanelRunner()
 
 
 class Engine:
@@ -43,8 +43,8 @@ class Engine:
                 await asyncio.wait_for(receive(), self._settings.slow_seconds)
         return answer
 
-    async def run(self, work: Callable[[Panels], _Result], receive: Receive) -> _Result:
-        panels = Panels(self._settings.threads, self._settings.memory_budget)
+    async def run(self, work: Callable[[PanelRunner], _Result], receive: Receive) -> _Result:
+        panels = PanelRunner(self._settings.threads, self._settings.memory_budget)
         result = asyncio.wrap_future(self._thread.submit(work, panels))
         # uvicorn lets a handler run on after its client left. After the body, this is that news.
         caller_left = asyncio.ensure_future(receive())
@@ -61,7 +61,9 @@ class Engine:
             caller_left.cancel()
 
 
-def _timed(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> tuple[Effort, Array]:
+def _timed(
+    kernel: Kernel, inputs: Mapping[str, Array], panels: PanelRunner
+) -> tuple[Effort, Array]:
     wall, processor = time.perf_counter(), time.thread_time()
     result = kernels.apply(kernel, inputs, panels)
     effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)

@@ -7,9 +7,9 @@ from fastapi import Request, Response
 from fastapi.routing import APIRoute
 from starlette.types import Receive, Scope, Send
 
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem
 from common import wire
-from common.arrays import Array
-from common.errors import Problem
 from worker_service.metrics import BYTES_RECEIVED, BYTES_SENT
 from worker_service.shares import ShareStore
 

@@ -2,7 +2,7 @@ import socket
 
 from pydantic import ByteSize, Field
 
-from common.resources import usable_memory
+from coded_als.internal.resources import usable_memory
 from common.settings import ServiceSettings
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from common.arrays import Array
-from common.errors import NotFound, TooLarge, describe_bytes
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import NotFound, TooLarge, describe_bytes
 
 Share = dict[str, Array]
 

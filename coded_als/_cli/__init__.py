@@ -7,7 +7,7 @@ import typer
 
 from coded_als._cli import cluster, demo, fit, plan, serving
 from coded_als._cli.output import printable, say
-from coded_als._errors import CodedALSError
+from coded_als.internal.errors import CodedALSError
 
 app = typer.Typer(
     help="Distributed matrix factorization that does not wait for its slowest machine.",

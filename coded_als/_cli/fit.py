@@ -12,9 +12,10 @@ from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._cli.serving import print_evaluation
 from coded_als._client import Client
-from coded_als._errors import CodedALSError, checked
+from coded_als._errors import checked
 from coded_als._local import local_cluster
 from coded_als.api import Dataset, Job, JobOptions, ReadOptions
+from coded_als.internal.errors import CodedALSError
 
 
 @flags_of(JobOptions, "Training")

@@ -1,6 +1,5 @@
 """What a job would do, before it runs."""
 
-from contextlib import ExitStack
 from typing import Any
 
 from pydantic import ByteSize
@@ -8,9 +7,12 @@ from pydantic import ByteSize
 from coded_als._cli.flags import Json, Url, flags_of
 from coded_als._cli.output import print_json, print_table
 from coded_als._client import Client
-from coded_als._errors import CodedALSError, checked
-from coded_als._local import Cluster
-from coded_als.api import Partition, PlanRequest
+from coded_als._errors import checked
+from coded_als.api import Partition, PlanReport, PlanRequest
+from coded_als.internal.errors import CodedALSError
+from coded_als.internal.planning import planner
+from coded_als.internal.planning.inputs import Fleet, Workload
+from coded_als.internal.resources import master_memory_budget
 
 _COLUMNS = "p×r K μ tolerates memory down up multiplications amplification round remarks"
 
@@ -21,11 +23,12 @@ def plan(url: Url = None, json: Json = False, **flags: Any) -> None:
 
     Example: `coded-als plan --users 2400 --items 1500 --rank 200 --workers 50 --stragglers 9`
     """
-    if not checked(PlanRequest, flags).workers and not url:
-        raise CodedALSError("give --workers, or the --url of a master to plan for its workers")
-    with ExitStack() as stack:
-        client = stack.enter_context(Client(url or stack.enter_context(Cluster(0)).url))
-        report = client.plan(**flags)
+    request = checked(PlanRequest, flags)
+    if url:
+        with Client(url) as client:
+            report = client.plan(**flags)
+    else:
+        report = _plan_here(request)
     if json:
         print_json(report)
         return
@@ -33,6 +36,16 @@ def plan(url: Url = None, json: Json = False, **flags: Any) -> None:
     if report.alternatives:
         print_table(_COLUMNS.split(), map(_row, report.alternatives))
         print("\nMemory, traffic and multiplications are one worker's; the last two, in one round.")
+
+
+def _plan_here(request: PlanRequest) -> PlanReport:
+    """Plan for imagined workers, and a master with the memory that one started here would have."""
+    if not request.workers:
+        raise CodedALSError("give --workers, or the --url of a master to plan for its workers")
+    if request.dataset:
+        raise CodedALSError("--dataset is the id of a dataset on a running master; give --url")
+    workload = Workload.of_shape(request, master_memory_budget())
+    return planner.report(workload, Fleet(0).overridden_by(request))
 
 
 def _row(each: Partition) -> list[object]:

@@ -8,9 +8,9 @@ import typer
 
 from coded_als._cli.flags import Json, flags_of
 from coded_als._cli.output import print_json, print_table, printable, say
-from coded_als._errors import CodedALSError
 from coded_als._model import Model
 from coded_als.api import Evaluation, Metrics, ReadOptions
+from coded_als.internal.errors import CodedALSError
 
 ModelFile = Annotated[Path, typer.Argument(help="A file that `fit` wrote.")]
 User = Annotated[str, typer.Argument(help="The user's id.")]

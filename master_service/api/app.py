@@ -15,8 +15,8 @@ from master_service.api import cluster, datasets, jobs, models, serving
 from master_service.api.gauges import StateCollector
 from master_service.api.queries import refuse_unknown_parameters
 from master_service.api.state import MasterState
-from master_service.cluster.link import Link
-from master_service.cluster.pool import Pool
+from master_service.cluster.membership.pool import Pool
+from master_service.cluster.transport.link import Link
 from master_service.dashboard import add_pages
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings

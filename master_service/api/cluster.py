@@ -1,13 +1,11 @@
-from dataclasses import replace
-
 from fastapi import APIRouter
 
 from coded_als.api import PlanReport, PlanRequest, WorkerList
-from common.errors import Unavailable
+from coded_als.internal.errors import Unavailable
+from coded_als.internal.planning.inputs import Workload
+from coded_als.internal.planning.planner import report
 from master_service.api.state import Master
-from master_service.cluster.pool import fleet_of
-from master_service.planning.inputs import Workload
-from master_service.planning.planner import report
+from master_service.cluster.policy.seating import fleet_of, members
 
 router = APIRouter(tags=["cluster"])
 
@@ -25,17 +23,8 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     if request.dataset:
         workload = Workload.of(master.folder.datasets.records.get(request.dataset), request, memory)
     else:
-        users, items = request.users or 1, request.items or 1
-        entries = min(request.entries or users * items, users * items)
-        workload = Workload(users, items, entries, request, not request.entries, memory)
-    fleet = fleet_of(master.pool.members(request.stragglers))
-    fleet = replace(
-        fleet,
-        workers=request.workers or fleet.workers,
-        are_real=not request.workers,
-        memory=request.worker_memory or fleet.memory,
-        bandwidth=request.bandwidth or fleet.bandwidth,
-    )
+        workload = Workload.of_shape(request, memory)
+    fleet = fleet_of(members(master.pool.workers, request.stragglers)).overridden_by(request)
     return report(workload, fleet)
 
 
@@ -47,7 +36,9 @@ async def health() -> dict[str, str]:
 
 @router.get("/readyz")
 async def readiness(master: Master) -> dict[str, int]:
-    """503 until a worker is alive, so that a job can run."""
+    """Answers 503 while no job could run: no worker is alive, or the queue has a fault."""
+    if fault := master.queue.fault:
+        raise Unavailable(f"the job queue is stuck ({fault}); the master's log says more")
     if not (alive := master.pool.alive()):
         raise Unavailable("no workers are alive; start some, and check CODED_ALS_WORKERS")
     return {"workers": len(alive)}

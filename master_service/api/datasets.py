@@ -6,12 +6,11 @@ from fastapi.concurrency import contextmanager_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
+from coded_als.internal.ratings import Ratings
 from master_service.api.downloads import download
 from master_service.api.state import Limit, Master, Offset
 from master_service.api.uploads import receive_file
-from master_service.datasets.context import Limits
-from master_service.datasets.ingest import ingest
-from master_service.datasets.ratings import Ratings
+from master_service.storage.datasets import ingest
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
 
@@ -33,11 +32,10 @@ async def upload_dataset(
 ) -> Dataset:
     """Store the file in the body: raw, whatever its content type, or the one part of a form."""
     settings, shelf = master.settings, master.folder.datasets
-    limits = Limits(settings.max_unpacked_bytes, settings.max_side, settings.max_id_length)
     async with contextmanager_in_threadpool(shelf.new_folder()) as folder:
         await receive_file(request, folder / "upload", settings.max_upload_bytes)
         async with master.reader:
-            return await asyncio.to_thread(ingest, folder / "upload", options, limits, shelf)
+            return await asyncio.to_thread(ingest, folder / "upload", options, settings, shelf)
 
 
 @router.get("")

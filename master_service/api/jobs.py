@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Header, Query, Response
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
-from common.errors import Conflict
+from coded_als.internal.errors import Conflict
 from master_service.api.state import Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])

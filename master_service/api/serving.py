@@ -9,11 +9,10 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from coded_als import CodedALSError, Model, UnknownId, api
-from coded_als._model.evaluation import evaluate as evaluate_rows
-from common.errors import NotFound, Problem, TooLarge
+from coded_als.internal.errors import NotFound, Problem, TooLarge
+from coded_als.internal.ratings import Ratings
 from master_service.api.downloads import download
 from master_service.api.state import Master, MasterState
-from master_service.datasets.ratings import Ratings
 
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
 
@@ -26,6 +25,8 @@ _QUICK_FACTORS = 4_000_000
 def _model(master: MasterState, model_id: str) -> Iterator[Model]:
     try:
         yield master.folder.models.load(model_id)
+    except Problem:
+        raise
     except CodedALSError as error:
         raise (NotFound if isinstance(error, UnknownId) else Problem)(str(error)) from None
 
@@ -95,12 +96,7 @@ def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evalu
     """Measure on an uploaded dataset of test ratings."""
     with _model(master, id) as model:
         test = Ratings.load(master.folder.datasets.folder(request.dataset))
-        cells = test.sparse().tocoo()
-        users = model._users.rows(test.user_ids.tolist())[cells.row]
-        items = model._items.rows(test.item_ids.tolist())[cells.col]
-        return evaluate_rows(
-            model._parts, users, items, cells.data, request.k, request.relevant_from
-        )
+        return model.evaluate(test, request.k, relevant_from=request.relevant_from)
 
 
 @router.get("/export", response_class=StreamingResponse)

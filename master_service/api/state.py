@@ -6,7 +6,7 @@ from typing import Annotated
 
 from fastapi import Depends, Query, Request
 
-from master_service.cluster.pool import Pool
+from master_service.cluster.membership.pool import Pool
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder

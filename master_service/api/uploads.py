@@ -10,7 +10,7 @@ from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
-from common.errors import Problem, TooLarge, describe_bytes
+from coded_als.internal.errors import Problem, TooLarge, describe_bytes
 
 _WRITE_BYTES = 4 << 20
 

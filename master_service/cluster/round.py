@@ -2,65 +2,20 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
 
-from common.arrays import Array
-from common.messages import Effort
-from master_service.cluster.link import WorkerError
-from master_service.cluster.seats import Ask, Traffic
+from master_service.cluster.courier import Courier
+from master_service.cluster.faults import WorkerError
+from master_service.cluster.policy.asking import Demand, End, next_step
+from master_service.cluster.seats import Attempt, Outcome, Seat
 
-_Result = TypeVar("_Result", covariant=True)
-_LOOK_AGAIN_SECONDS = 0.1  # for workers that probes have given up on meanwhile
+_LOOK_AGAIN_SECONDS = 0.1  # no answer tells a round that the probes have given a worker up
 
 
-@dataclass
-class Attempt:
-    """What became of an ask. Times count from the round's start."""
-
-    ask: Ask
-    asked: float
-    ended: float | None = None
-    result: Array | None = None
-    effort: Effort | None = None
-    error: WorkerError | None = None
-
-    @property
-    def awaited(self) -> bool:
-        """Still out, with a worker that may yet answer."""
-        return self.ended is None and not self.ask.seat.worker.lost
-
-
-class Demand(Protocol[_Result]):
-    """What a round is for. A scheme decides whom to ask and when it has enough."""
-
-    @property
-    def threshold(self) -> int: ...
-
-    def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
-        """What to send now, and in how many seconds to be asked again if nothing happens."""
-
-    def is_met(self, attempts: Sequence[Attempt]) -> bool: ...
-
-    def can_be_met(self, attempts: Sequence[Attempt]) -> bool: ...
-
-    def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
-        """The round's result, off the event loop; or None, with the wrong answers marked."""
-
-
-@dataclass
-class Outcome:
-    started: float = field(default_factory=time.monotonic)
-    seconds: float = 0.0
-    met: bool = False
-    attempts: list[Attempt] = field(default_factory=list)
-    traffic: Traffic = field(default_factory=Traffic)
-
-
-async def run_round(demand: Demand[object]) -> Outcome:
-    outcome = Outcome()
+async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) -> Outcome:
+    """Run one round to its end. A fault of the master's own, such as MemoryError, is raised."""
+    outcome = Outcome(started=time.monotonic())
     requests: list[asyncio.Task[None]] = []
     news = asyncio.Event()
 
@@ -68,28 +23,28 @@ async def run_round(demand: Demand[object]) -> Outcome:
         return time.monotonic() - outcome.started
 
     async def request(attempt: Attempt) -> None:
+        courier = couriers[attempt.ask.seat]
         try:
-            attempt.effort, attempt.result = await attempt.ask.seat.answer(
-                attempt.ask, outcome.traffic
-            )
+            attempt.effort, attempt.result = await courier.answer(attempt.ask, outcome)
         except WorkerError as error:
             attempt.error = error
         attempt.ended = now()
         news.set()
 
-    async with asyncio.TaskGroup() as group:
-        while not (met := demand.is_met(outcome.attempts)):
-            asks, patience = demand.next_asks(outcome.attempts, now())
-            for ask in asks:
-                outcome.attempts.append(Attempt(ask, now()))
-                requests.append(group.create_task(request(outcome.attempts[-1])))
-            if not demand.can_be_met(outcome.attempts):
-                break
-            news.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(min(patience, _LOOK_AGAIN_SECONDS)):
-                    await news.wait()
-        outcome.met, outcome.seconds = met, now()
-        for straggler in requests:
-            straggler.cancel()
+    for seat, share in demand.spare_shares():
+        couriers[seat].load(share)
+    try:
+        async with asyncio.TaskGroup() as group:
+            while not isinstance(step := next_step(demand, outcome.attempts, now()), End):
+                outcome.attempts += step.attempts
+                requests += [group.create_task(request(attempt)) for attempt in step.attempts]
+                news.clear()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(step.seconds, _LOOK_AGAIN_SECONDS)):
+                        await news.wait()
+            outcome.met, outcome.seconds = step.met, now()
+            for straggler in requests:
+                straggler.cancel()
+    except ExceptionGroup as faults:
+        raise faults.exceptions[0] from None  # callers know a fault by its own type
     return outcome

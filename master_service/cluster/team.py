@@ -1,209 +1,146 @@
 """One job's workers, as seen from the job's thread.
 
 Solvers are plain blocking code in that thread, and so are encoding and decoding. Only the waiting
-happens on the event loop.
+happens on the event loop. `policy.seating` decides who works; this module carries that out.
 """
 
 import asyncio
-import concurrent.futures
-import itertools
-import math
-import random
-import threading
 import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
-from common.errors import Conflict
-from master_service.cluster.link import WrongAnswer
-from master_service.cluster.pool import Pool, fleet_of
-from master_service.cluster.round import Demand, Outcome, run_round
-from master_service.cluster.seats import Seat
-from master_service.cluster.worker import Worker
-from master_service.planning.inputs import Fleet
+from coded_als.internal.errors import Conflict, describe_bytes
+from coded_als.internal.planning.inputs import Workload
+from master_service.cluster.bridge import Bridge
+from master_service.cluster.courier import Courier
+from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.membership.pool import Pool
+from master_service.cluster.policy import seating as policy
+from master_service.cluster.policy.asking import Demand
+from master_service.cluster.round import run_round
+from master_service.cluster.seats import Outcome, Seat, Seating
 
 _Result = TypeVar("_Result")
-_MOST_LOST_ROUNDS = 10  # in a row; past this the cause is not a passing fault
-
-
-class Stopped(Exception):
-    """The job was cancelled, or the master is shutting down."""
+_PAUSE_SECONDS = 0.05  # before a round is repeated, for each time that it has been repeated before
 
 
 class Observer(Protocol):
+    """Hears what a team does, to record it on the job."""
+
     def planned(self, plan: Plan) -> None: ...
+
+    def note(self, text: str) -> None: ...
 
     def round_ended(
         self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
     ) -> None: ...
 
 
-@dataclass(frozen=True)
-class Seating:
-    plan: Plan
-    seats: list[Seat]
-
-
 class Team:
-    def __init__(
-        self,
-        pool: Pool,
-        loop: asyncio.AbstractEventLoop,
-        observer: Observer,
-        stragglers: int | None,
-        worker_wait: float,
-    ) -> None:
-        self._pool, self._loop, self._observer = pool, loop, observer
-        self._stragglers, self._worker_wait = stragglers, worker_wait
-        self._stop = threading.Event()
-        self._waiting: concurrent.futures.Future[Any] | None = None
-        self._seating: Seating | None = None
-        self._too_small: set[Worker] = set()
-        self._planned_at = self._slowest_round = 0.0
+    """Runs a job's rounds, and repeats or plans anew as needed, so that no solver has to.
 
-    def start(self, planner: Callable[[Fleet], Plan]) -> Plan:
-        """Plan on the workers of now. `planner` is called again whenever they change too much."""
-        self._planner = planner
-        return self._plan().plan
+    If the workers cannot hold the job, it waits `worker_wait` seconds for more before it fails.
+    """
+
+    def __init__(
+        self, workload: Workload, pool: Pool, bridge: Bridge, observer: Observer, worker_wait: float
+    ) -> None:
+        self._pool, self._bridge, self._observer = pool, bridge, observer
+        self._worker_wait = worker_wait
+        self._roster = policy.Roster(workload)
+        self._couriers: dict[Seat, Courier] = {}
+
+    def plan(self) -> Plan:
+        """Return the plan in force. Later plans keep its scheme and its precision."""
+        return self._seating().plan
 
     def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
-        """One round's result, on whichever workers can give it."""
-        for failures in itertools.count():
-            seating = self._admit_newcomers(self._seating or self._plan())
+        """Return one round's result, from whichever workers can give it."""
+        while True:
+            seating = self._seating()
             demand = demand_for(seating)
-            outcome = self._wait(run_round(demand))
+            outcome = self._bridge.wait(run_round(demand, self._couriers))
             result = demand.combine(outcome.attempts) if outcome.met else None
             outcome.met = result is not None
             self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
-            self._slowest_round = max(self._slowest_round, outcome.seconds)
+            self._roster = policy.after_round(self._roster, outcome.seconds, met=outcome.met)
             if result is not None:
                 return result
-            if failures + 1 >= _MOST_LOST_ROUNDS + seating.plan.stragglers:
-                break
-            self._wait(self._take_stock(outcome, pause=0.05 * failures))
-            # Once is an accident. After that, or with too few left, only a new plan helps.
-            if (
-                failures
-                or sum(seat.worker.alive for seat in seating.seats) < seating.plan.threshold
-            ):
-                self.disband()
-        errors = [f"{a.ask.seat.worker.address}: {a.error}" for a in outcome.attempts if a.error]
-        cause = "; ".join(errors[:2]) or "it does not decode accurately, so use float64"
-        raise Conflict(f"the workers keep failing at {product}: {cause}")
+            if self._roster.has_failed:
+                raise Conflict(f"the workers keep failing at {product}: {_cause(outcome)}")
+            self._bridge.wait(self._blame_and_probe(outcome))
+            self._adopt(policy.recovered(self._roster))
 
-    def check(self) -> None:
-        if self._stop.is_set():
-            raise Stopped
+    def raise_if_stopped(self) -> None:
+        self._bridge.raise_if_stopped()
 
-    def stop(self) -> None:
-        """From any thread: make the job's thread raise `Stopped` at its next chance."""
-        self._stop.set()
-        if waiting := self._waiting:
-            waiting.cancel()
+    def drop_share(self, name: str) -> None:
+        """Free a share that no later round needs, without waiting for that."""
+        for courier in self._couriers.values():
+            self._bridge.start(courier.drop_share(name))
 
     def disband(self) -> None:
-        """Free the workers' shares, without waiting for it."""
-        self.drop(None)
-        self._seating = None
+        """Free all seats, without waiting for that."""
+        self._adopt(policy.Roster(self._roster.workload))
 
-    def drop(self, share: str | None) -> None:
-        """Free a share that no later round needs."""
-        if self._seating and not self._loop.is_closed():
-            for seat in self._seating.seats:
-                asyncio.run_coroutine_threadsafe(seat.drop(share), self._loop)
-
-    def _plan(self) -> Seating:
-        """Waits for enough workers: after an outage they come back one by one."""
-        self.disband()
+    def _seating(self) -> Seating:
+        """Return the seating for the next round, waiting for workers if there are too few."""
         deadline = time.monotonic() + self._worker_wait
-        tried: list[Worker] = []
+        refused, refusal = None, None
         while True:
-            if (workers := self._pool.members(self._stragglers)) and workers != tried:
+            # After an outage workers come back one by one. Only a change is worth planning for.
+            offered = policy.members(self._pool.workers, self._roster.workload.options.stragglers)
+            if offered != refused:
                 try:
-                    return self._adopt(*self._plan_on(tried := workers))
-                except Conflict as refusal:
-                    cause = f"the workers left cannot hold the job: {refusal}. Then"
-            elif not workers:
-                tried, cause = (
-                    [],
-                    f"no worker has been alive for {self._worker_wait:g} s; start some and",
-                )
+                    roster = policy.before_round(self._roster, self._pool.workers, time.monotonic())
+                except Conflict as conflict:
+                    refused, refusal = offered, conflict
+                else:
+                    self._adopt(roster)
+                    if roster.seating:
+                        return roster.seating
             if time.monotonic() > deadline:
-                raise Conflict(f"{cause} retry the job, which goes on from its last iteration")
-            self._wait(asyncio.sleep(0.1))
+                raise self._gave_up_waiting(refusal if offered else None)
+            self._bridge.wait(asyncio.sleep(0.1))
 
-    def _plan_on(self, workers: list[Worker]) -> tuple[Plan, list[Worker]]:
-        """And whom it is for: shares are equal, so a worker with little memory may be left out."""
-        fleet = fleet_of(workers)
-        try:
-            return self._planner(fleet), workers
-        except Conflict:
-            least = 1.25 * (fleet.memory or 0)
-            if roomier := [w for w in workers if w.health and w.health.memory_budget > least]:
-                with suppress(Conflict):
-                    found = self._plan_on(roomier)
-                    self._too_small |= {*workers} - {*roomier}
-                    return found
-            raise
+    def _adopt(self, roster: policy.Roster) -> None:
+        """Make the couriers match a new roster, and report what has changed."""
+        before, self._roster = self._roster.seating, roster
+        seating = roster.seating
+        if seating is not before:
+            seats, old = seating.seats if seating else (), self._couriers
+            self._couriers = {seat: old.get(seat) or Courier(seat, self._pool) for seat in seats}
+            for seat in old.keys() - seats:
+                self._bridge.start(old[seat].close())
+        if not seating:
+            return
+        if not before or before.plan is not seating.plan:
+            self._observer.planned(seating.plan)
+        for worker in roster.too_small:
+            self._observer.note(
+                f"worker {worker.address} is left out: it has room for "
+                f"{describe_bytes(worker.budget)}, and a seat takes "
+                f"{describe_bytes(seating.plan.memory_bytes)}"
+            )
 
-    def _adopt(self, plan: Plan, workers: list[Worker]) -> Seating:
-        self.disband()
-        self._seating = Seating(plan, self._wait(self._seat(workers)))
-        self._planned_at, self._slowest_round = time.monotonic(), 0.0
-        self._observer.planned(plan)
-        return self._seating
-
-    def _admit_newcomers(self, seating: Seating) -> Seating:
-        """A new or restarted worker takes a lost one's seat; if there is none, the plan grows."""
-        seated = {seat.worker for seat in seating.seats}
-        newcomers = [w for w in self._pool.alive() if w not in seated and w not in self._too_small]
-        if newcomers and any(worker.lost for worker in seated):
-            self._wait(self._reseat(seating, newcomers))
-        # A new plan loads every share again, so a job that grows must still get to work.
-        elif newcomers and time.monotonic() - self._planned_at > 1 + 5 * self._slowest_round:
-            self._planned_at = time.monotonic()
-            with suppress(Conflict):  # the plan in force still works
-                plan, workers = self._plan_on(self._pool.members(self._stragglers))
-                if not seated.issuperset(workers):
-                    return self._adopt(plan, workers)
-        return seating
-
-    async def _reseat(self, seating: Seating, newcomers: list[Worker]) -> None:
-        for index, seat in enumerate(seating.seats):
-            if seat.worker.lost and newcomers:
-                await seat.drop()
-                seating.seats[index] = Seat(seat.position, newcomers.pop(), self._pool.link)
-
-    async def _take_stock(self, outcome: Outcome, pause: float) -> None:
-        for attempt in outcome.attempts:
+    async def _blame_and_probe(self, lost: Outcome) -> None:
+        """Set aside the workers that answered wrongly, and learn the state of all others."""
+        for attempt in lost.attempts:
             if isinstance(attempt.error, WrongAnswer):
-                attempt.ask.seat.blame(attempt.error)
-        await asyncio.sleep(pause)
+                self._couriers[attempt.ask.seat].blame(attempt.error)
+        await asyncio.sleep(_PAUSE_SECONDS * (self._roster.lost_rounds - 1))
         await self._pool.refresh()
 
-    async def _seat(self, workers: Sequence[Worker]) -> list[Seat]:
-        workers = random.sample(
-            workers, len(workers)
-        )  # else one slow rack is one arc of the circle
-        # Seats are asked in this order and tend to answer in it. A stride near the golden ratio
-        # spreads any run of them around the circle, which decodes best.
-        count = len(workers)
-        stride = next(n for n in itertools.count(round(0.618 * count)) if math.gcd(n, count) == 1)
-        return [Seat(n * stride % count, w, self._pool.link) for n, w in enumerate(workers)]
+    def _gave_up_waiting(self, refusal: Conflict | None) -> Conflict:
+        way_out = "retry the job, which goes on from its last iteration"
+        if refusal:
+            return Conflict(f"the workers left cannot hold the job: {refusal}. Then {way_out}")
+        return Conflict(
+            f"no worker has been alive for {self._worker_wait:g} s; start some and {way_out}"
+        )
 
-    def _wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
-        if self._stop.is_set():
-            work.close()
-            raise Stopped
-        self._waiting = waiting = asyncio.run_coroutine_threadsafe(work, self._loop)
-        if self._stop.is_set():  # stop() may have come just before `_waiting` was set
-            waiting.cancel()
-        try:
-            return waiting.result()
-        except concurrent.futures.CancelledError:
-            raise Stopped from None
-        finally:
-            self._waiting = None
+
+def _cause(lost: Outcome) -> str:
+    errors = [f"{each.worker.address}: {each.error}" for each in lost.attempts if each.error]
+    return "; ".join(errors[:2]) or "it does not decode accurately, so use float64"

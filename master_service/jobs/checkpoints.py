@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_als._files import replacing
+from coded_als.internal.files import replacing
 from master_service.training.context import Iterate
 
 
 class Checkpoint:
+    """Saves a job's iterate about every `seconds`, and gives it back after a restart."""
+
     def __init__(self, path: Path, seconds: float) -> None:
         self._path, self._seconds = path, seconds
         self._due = time.monotonic() + seconds

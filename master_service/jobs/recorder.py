@@ -8,9 +8,8 @@ from prometheus_client import Counter, Histogram
 from coded_als.api import Answer, Job, Plan, Round
 from common.logs import context, log
 from common.metrics import SECONDS_BUCKETS
-from master_service.cluster.link import WrongAnswer
-from master_service.cluster.round import Attempt, Outcome
-from master_service.cluster.seats import Seat
+from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.seats import Attempt, Outcome, Seat
 from master_service.jobs.store import JobStore
 
 _MOST_NOTES = 50
@@ -25,6 +24,8 @@ _REPLANS = Counter("coded_als_replans", "Plans made anew because workers came or
 
 
 class Recorder:
+    """Keeps a running job's record current, in the database and in the metrics."""
+
     def __init__(self, job: Job, store: JobStore) -> None:
         self.job = job
         self._store = store
@@ -63,21 +64,19 @@ class Recorder:
             started=round(outcome.started - self._began, 6),
             seconds=round(outcome.seconds, 6),
             decoded=outcome.met,
-            bytes_sent=outcome.traffic.sent,
-            bytes_received=outcome.traffic.received,
+            bytes_sent=outcome.bytes_sent,
+            bytes_received=outcome.bytes_received,
             iteration=self.job.iteration,
             loss=self.job.loss,
             answers=[_answer(attempt, outcome) for attempt in outcome.attempts],
-            passed_over=[s.worker.address for s in seats if s not in asked and s.worker.is_shunned],
+            passed_over=[s.worker.address for s in seats if s not in asked and s.worker.is_avoided],
         )
         self._report(record)
         for attempt, answer in zip(outcome.attempts, record.answers, strict=True):
-            for counts in (self.job.answers, attempt.ask.seat.worker.answers):
+            for counts in (self.job.answers, attempt.worker.answers):
                 vars(counts)[answer.outcome] += 1
             if isinstance(attempt.error, WrongAnswer):
-                self.note(
-                    f"worker {attempt.ask.seat.worker.address} was set aside: {attempt.error}"
-                )
+                self.note(f"worker {attempt.worker.address} was set aside: {attempt.error}")
         with self._store.database.transaction(synced=False):
             self._store.add_round(self.job.id, record)
             self.clock()
@@ -114,7 +113,7 @@ class Recorder:
 
 def _answer(attempt: Attempt, outcome: Outcome) -> Answer:
     return Answer(
-        worker=attempt.ask.seat.worker.address,
+        worker=attempt.worker.address,
         block=attempt.ask.block,
         outcome="failed" if attempt.error else "cancelled" if attempt.result is None else "used",
         asked=round(attempt.asked, 6),

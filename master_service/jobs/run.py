@@ -4,53 +4,62 @@ import sqlite3
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from coded_als.api import ModelInfo
+from coded_als.api import Job, ModelInfo
+from coded_als.internal.errors import Problem
+from coded_als.internal.planning.inputs import Workload
+from coded_als.internal.ratings import Ratings
+from coded_als.internal.serving.model_data import ModelData
 from common import logs
-from common.errors import Problem
 from common.logs import log
-from master_service.cluster.team import Stopped, Team
-from master_service.datasets.ratings import Ratings
+from master_service.cluster.bridge import Bridge, Stopped
+from master_service.cluster.membership.pool import Pool
+from master_service.cluster.team import Team
 from master_service.jobs.checkpoints import Checkpoint
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
-from master_service.planning.inputs import Workload
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 from master_service.storage.models import MODEL_FILE
 from master_service.training.context import Context
-from master_service.training.trainer import train
+from master_service.training.model import build_model
+from master_service.training.prepare import prepare
+from master_service.training.trainers import train
+from master_service.training.warm_start import matched_factors
 
 # A job that takes the master down with it must not do so for ever.
 _MOST_CRASHES = 10
 
 
 class Run:
+    """Runs one job in the calling thread, and turns whatever goes wrong into its `error`."""
+
     def __init__(
         self,
-        recorder: Recorder,
-        team: Team,
+        job: Job,
+        pool: Pool,
+        bridge: Bridge,
         folder: DataFolder,
         store: JobStore,
         settings: MasterSettings,
     ) -> None:
-        self.job = recorder.job
-        self._recorder, self._team, self._folder, self._store = recorder, team, folder, store
-        self._memory = settings.memory_budget
+        self.job = job
+        self._pool, self._bridge, self._folder, self._store = pool, bridge, folder, store
+        self._settings, self._recorder = settings, Recorder(job, store)
         self._checkpoint = Checkpoint(folder.checkpoint(self.job.id), settings.checkpoint_seconds)
 
     def stop(self) -> None:
-        """From any thread. The job goes on at the master's next start."""
-        self._team.stop()
+        """Interrupt the job, which goes on at the master's next start. Any thread may call this."""
+        self._bridge.stop()
 
     def cancel(self) -> None:
-        """From any thread. It is written down, since a long step of arithmetic ends first."""
+        """End the job for good. This is stored, since a long step of arithmetic ends first."""
         self.job.cancelling = True
-        self._team.stop()
+        self._bridge.stop()
         with suppress(OSError, sqlite3.OperationalError):  # a full disk must not prevent it
             self._store.mark_cancelling(self.job.id)
 
     def execute(self) -> None:
-        """Leaves `job` in its final state, which `record` must still write unless it succeeded."""
+        """Run the job. Unless it succeeds, its final state is stored only by `record`."""
         job = self.job
         logs.context.set({"job": job.id})
         job.crashes += job.state == "running"
@@ -69,8 +78,6 @@ class Run:
             job.state = "cancelled" if job.cancelling else "queued"
         except Exception as error:
             job.state, job.error, job.model = "failed", self._explain(error), None
-        finally:
-            self._team.disband()
         if job.state in ("queued", "failed"):
             with suppress(OSError):  # an earlier checkpoint, or none, will do
                 self._checkpoint.flush()
@@ -82,19 +89,38 @@ class Run:
         if self.job.state != "succeeded":
             self._save()
 
+    def _train(self) -> tuple[ModelData, bool]:
+        """Return the job's model, and whether its training converged."""
+        spec, recorder = self.job.spec, self._recorder
+        data = prepare(Ratings.load(self._folder.datasets.folder(spec.dataset)), self._workload())
+        for note in data.notes:
+            recorder.note(note)
+        initial = None
+        if spec.initial_model:
+            earlier = ModelData.load(self._folder.models.path(spec.initial_model))
+            initial = matched_factors(earlier, data.ratings, recorder)
+        wait = self._settings.worker_wait_seconds
+        team = Team(data.workload, self._pool, self._bridge, recorder, wait)
+        try:
+            trained = train(Context(data, team.plan(), initial, team, recorder, self._checkpoint))
+        finally:
+            team.disband()
+        return build_model(data, trained), trained.converged
+
+    def _workload(self) -> Workload:
+        job = self.job
+        dataset = self._folder.datasets.records.get(job.spec.dataset)
+        workload = Workload.of(dataset, job.spec, self._settings.memory_budget)
+        if job.rounds and job.plan:  # a resumed job's checkpoint is in its plan's precision
+            return workload.with_options(precision=job.plan.precision)
+        return workload
+
     def _train_and_store(self) -> None:
-        job, models, datasets = self.job, self._folder.models, self._folder.datasets
-        ratings = Ratings.load(datasets.folder(job.spec.dataset))
-        initial = models.load(job.spec.initial_model)._parts if job.spec.initial_model else None
-        workload = Workload.of(datasets.records.get(job.spec.dataset), job.spec, self._memory)
-        if job.rounds and job.plan:  # resumed: the checkpoint is in the plan's precision
-            workload = workload.wishing(precision=job.plan.precision)
-        model, converged = train(
-            ratings, initial, Context(workload, self._team, self._recorder, self._checkpoint)
-        )
+        job, models = self.job, self._folder.models
+        model, converged = self._train()
         with models.new_folder() as folder:
             model.save(folder / MODEL_FILE)
-            self._team.check()
+            self._bridge.raise_if_stopped()
             info = ModelInfo(
                 id=folder.name,
                 job=job.id,

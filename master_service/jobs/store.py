@@ -1,13 +1,15 @@
 """Jobs and their rounds in the database."""
 
 from coded_als.api import Job, JobSpec, Round
-from common.errors import Conflict
+from coded_als.internal.errors import Conflict
 from master_service.storage.database import Database, Table
 
 _UNFINISHED = "json_extract(document, '$.state') IN ('queued', 'running')"
 
 
 class JobStore(Table[Job]):
+    """The table of jobs, with their idempotency keys and their rounds."""
+
     def __init__(self, database: Database) -> None:
         super().__init__(database, "job", Job)
 
@@ -26,11 +28,11 @@ class JobStore(Table[Job]):
         return None
 
     def unfinished(self) -> list[Job]:
-        """In the order in which they run."""
+        """Return the queued and running jobs, in the order in which they run."""
         return self.select(f"WHERE {_UNFINISHED} ORDER BY number")
 
     def mark_cancelling(self, job_id: str) -> None:
-        """Touches no other field: the job's own thread may be half-way through changing them."""
+        """Set this one field, since the job's own thread may be changing the others."""
         marked = "json_set(document, '$.cancelling', json('true'))"
         with self.database.transaction():
             statement = f"UPDATE jobs SET document = {marked} WHERE id = ? AND {_UNFINISHED}"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from coded_als.api import Dataset, Job, ModelInfo
-from common.errors import NotFound, Problem
+from coded_als.internal.errors import NotFound, Problem
 
 # Entry n takes a database from format n to n + 1. A released entry never changes.
 _MIGRATIONS = [

@@ -6,7 +6,7 @@ import sqlite3
 from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
-from common.errors import Problem
+from coded_als.internal.errors import Problem
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
 from master_service.storage.models import Models

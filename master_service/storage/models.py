@@ -5,6 +5,7 @@ from pathlib import Path
 
 from coded_als import Model
 from coded_als.api import ModelInfo
+from coded_als.internal.serving.model_data import ModelData
 from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 
@@ -30,7 +31,8 @@ class Models(Shelf[ModelInfo]):
             return model
         with self._lock:
             if model_id not in self._loaded:
-                self._loaded[model_id] = Model.load(self.path(model_id))
+                # Indexed here, since `in_memory` hands it to code on the event loop.
+                self._loaded[model_id] = Model(ModelData.load(self.path(model_id)).indexed())
                 if len(self._loaded) > _MOST_LOADED:
                     del self._loaded[next(iter(self._loaded))]
             return self._loaded[model_id]

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from coded_als._files import sync_folder
 from coded_als.api import Dataset, ModelInfo
+from coded_als.internal.files import sync_folder
 from master_service.storage.database import Table
 
 _Record = TypeVar("_Record", Dataset, ModelInfo)

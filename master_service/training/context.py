@@ -6,33 +6,35 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from coded_als.api import JobOptions, Plan
-from common.arrays import Array
-from common.errors import Problem
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem
 from master_service.cluster.team import Team
-from master_service.planning.inputs import Fleet, Workload
-from master_service.planning.planner import nearest_plan
+from master_service.training.prepare import Prepared
 from master_service.training.solvers import State
-
-_DEFAULT_REGULARIZATION = {"full": 0.0, "implicit": 20.0, "explicit": 0.15}
-
 
 Step = Callable[[State], tuple[State, float]]  # the next state, without changing this one
 
 
 @dataclass(frozen=True)
 class Iterate:
+    """A solver's state and loss after one iteration."""
+
     number: int
     loss: float
     state: State
 
 
 class Checkpoints(Protocol):
+    """Keeps a recent iterate, for the job to resume from after a crash."""
+
     def load(self) -> Iterate | None: ...
 
     def offer(self, iterate: Iterate) -> None: ...
 
 
 class Progress(Protocol):
+    """Hears how far training is, to record it on the job."""
+
     def phase(self, name: str) -> None: ...
 
     def iterated(self, iteration: int, loss: float) -> None: ...
@@ -42,6 +44,8 @@ class Progress(Protocol):
 
 @dataclass(frozen=True)
 class Factors:
+    """A model's numbers, with a row for each user and each item."""
+
     users: Array
     items: Array
     user_biases: Array
@@ -50,6 +54,8 @@ class Factors:
 
 @dataclass(frozen=True)
 class Trained:
+    """What a trainer hands back."""
+
     factors: Factors
     loss: float
     converged: bool
@@ -57,31 +63,18 @@ class Trained:
 
 @dataclass(frozen=True)
 class Context:
-    workload: Workload
+    """What a trainer is given: the data, the plan, and the job's ways to the outside."""
+
+    data: Prepared
+    plan: Plan  # the first one; later plans keep its scheme and precision
+    initial: Factors | None  # an earlier model's factors, with zeros for the ids that it lacks
     team: Team
     progress: Progress
     checkpoint: Checkpoints
 
     @property
     def options(self) -> JobOptions:
-        return self.workload.options
-
-    @property
-    def regularization(self) -> float:
-        given = self.options.regularization
-        return _DEFAULT_REGULARIZATION[self.options.objective] if given is None else given
-
-    def plan(self) -> Plan:
-        """The first plan. Later ones keep its scheme and precision, which the data is put into."""
-        workload = self.workload
-
-        def planner(fleet: Fleet) -> Plan:
-            nonlocal workload
-            plan = nearest_plan(workload, fleet)
-            workload = workload.settled(plan)
-            return plan
-
-        return self.team.start(planner)
+        return self.data.workload.options
 
     def iterate(
         self, step: Step, start: State, noise: float, gauge: Callable[[State], float] | None = None
@@ -99,7 +92,7 @@ class Context:
         if last := self.checkpoint.load():
             self.progress.note(f"resumed from the checkpoint after iteration {last.number}")
         while True:
-            self.team.check()  # a step may need no round
+            self.team.raise_if_stopped()  # a step may need no round
             state, loss = step(last.state if last else start)
             if not math.isfinite(loss):
                 raise Problem("the loss overflowed; scale the ratings down, or use float64")

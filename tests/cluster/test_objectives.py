@@ -187,7 +187,7 @@ def test_a_holdout_is_measured_and_not_trained_on(client, kind):
         round(entries / 4),
         0,
     )
-    assert model._parts.user_counts.sum() == entries - round(entries / 4)
+    assert model._data.user_counts.sum() == entries - round(entries / 4)
     assert len(model.recommend(0, n=100)) == np.isnan(RATINGS[0]).sum()
 
 

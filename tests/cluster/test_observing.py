@@ -15,7 +15,7 @@ from typer.main import get_command
 
 from coded_als import Client, api
 from coded_als._cli import app
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
 

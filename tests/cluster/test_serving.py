@@ -80,7 +80,7 @@ def test_a_filtered_item_never_comes_back(model):
 
 
 def test_a_history_is_fitted_as_training_would_fit_it(model):
-    options, parts = model.options, model._parts
+    options, parts = model.options, model._data
     if options.objective == "full":
         weights, targets = (array[3] for array in weights_and_targets(TRAIN, options))
         penalties = [options.regularization] * 4
@@ -225,8 +225,8 @@ def test_the_routes_the_file_and_the_model_agree(stored, http, tmp_path):
 
 
 def test_an_export_is_whole_in_batches_and_runs_no_formula(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("coded_als._model.export._FRAME_ROWS", 1)
-    monkeypatch.setattr("coded_als._model.ranking._BATCH_SCORES", 1)
+    monkeypatch.setattr("coded_als.internal.serving.export._FRAME_ROWS", 1)
+    monkeypatch.setattr("coded_als.internal.serving.ranking._BATCH_SCORES", 1)
     items = ["=1+1", "@SUM(A1)", "+x", "-2+3", "-5", 'a";=b']
     model = client.fit([(f"={n}", items[n % 6], 1) for n in range(40)], rank=2)
     model.export(tmp_path / "all.csv", 100)

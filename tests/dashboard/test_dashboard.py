@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from coded_als import Client, Model
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
 

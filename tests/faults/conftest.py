@@ -3,7 +3,7 @@ from contextlib import contextmanager
 import pytest
 
 from coded_als import Client
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 from tests.support.processes import settle
 
 IMPATIENT = {
@@ -16,8 +16,10 @@ IMPATIENT = {
 
 
 class FaultyCluster(Cluster):
-    def _add(self, module, port):
-        return super()._add(module.replace("worker_service", "tests.faults.corruptible"), port)
+    def add_service(self, module, port):
+        return super().add_service(
+            module.replace("worker_service", "tests.faults.corruptible"), port
+        )
 
     @contextmanager
     def corrupting(self, worker, fault):

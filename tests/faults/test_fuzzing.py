@@ -11,14 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_als import Client
-from coded_als._local import Cluster
-from common.errors import Problem
+from coded_als.internal.errors import Problem
+from coded_als.internal.processes import Cluster
 from common.messages import Gram, Product, Solve
 from common.wire import WireError, decode
 from tests.support.objectives import as_sparse, stars
 from tests.unit.test_wire import SAMPLE, framed
 from worker_service.kernels import apply
-from worker_service.kernels.panels import Panels
+from worker_service.kernels.runner import PanelRunner
 
 JSON = st.recursive(
     st.none() | st.integers() | st.floats() | st.text(max_size=4),
@@ -84,7 +84,7 @@ def test_kernels_check_their_arrays_before_compiled_code_sees_them(kernel):
         for spoil in SPOILT:
             try:
                 assert np.isfinite(
-                    apply(kernel, SOUND | {name: np.array(spoil(array))}, Panels())
+                    apply(kernel, SOUND | {name: np.array(spoil(array))}, PanelRunner())
                 ).all()
             except Problem:
                 refused += 1

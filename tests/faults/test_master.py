@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from coded_als import ApiError, Client, CodedALSError
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 from common.wire import Frame
 from master_service.jobs.store import JobStore
 from master_service.storage.database import Database

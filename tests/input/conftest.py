@@ -7,10 +7,10 @@ import pytest
 
 from coded_als._uploads import as_file
 from coded_als.api import ReadOptions
-from master_service.datasets.context import Limits
-from master_service.datasets.reader import read as read_file
+from coded_als.internal.reading.limits import ReadLimits
+from coded_als.internal.reading.reader import read as read_file
 
-ROOMY = Limits(unpacked_bytes=1 << 26, side=10**6, id_length=100)
+ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)
 
 
 @pytest.fixture(scope="session")

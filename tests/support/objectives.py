@@ -66,7 +66,7 @@ def alternate(ratings, options):
 
 
 def loss_of(model, ratings):
-    options, parts = model.options, model._parts
+    options, parts = model.options, model._data
     weights, targets = weights_and_targets(ratings, options)
     u, v = (
         (model.user_factors.astype(float) ** 2).sum(1),
@@ -81,7 +81,7 @@ def loss_of(model, ratings):
 
 
 def all_scores(model):
-    parts = model._parts
+    parts = model._data
     return (
         parts.user_factors @ parts.item_factors.T + parts.user_biases[:, None] + parts.item_biases
     )

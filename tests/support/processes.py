@@ -11,7 +11,7 @@ import httpx
 import pytest
 
 from benchmarks.harness import frozen as frozen
-from coded_als._local import Cluster
+from coded_als.internal.processes import Cluster
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from common.entangled import EntangledCode, spread_angles
-from master_service.cluster.operands import Operand
+from coded_als.internal.codes.entangled import EntangledCode, spread_angles
+from master_service.cluster.schemes.operands import Operand
 from tests.support.reference import noise
 
 
@@ -27,10 +27,10 @@ def discrepancies(code, workers, a, b, spoil=lambda answer: answer):
     folds = [(code.left_fold(angle), code.right_fold(angle)) for angle in angles]
     answers = [left(a).T @ right(b) for left, right in folds]
     answers[0] = spoil(answers[0])
-    decoding, witness = code.decoding(angles), Operand("A", a).witness(transposed=False)
+    decoding, check = code.decoding(angles), Operand("A", a).check(transposed=False)
     product = code.decode(decoding, answers, (a.shape[1], b.shape[1]))
-    each = [witness.answer_discrepancy(*f, b, y) for f, y in zip(folds, answers, strict=True)]
-    return witness.product_discrepancy(b, product, decoding), each
+    each = [check.answer_discrepancy(*f, b, y) for f, y in zip(folds, answers, strict=True)]
+    return check.product_discrepancy(b, product, decoding), each
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from master_service.training.gram import form_gram
+from master_service.training.products.gram import form_gram
+from master_service.training.products.local import Products
 from master_service.training.solvers.algebra import balance
 from master_service.training.solvers.als import Loss, als_step, other_factor
 from master_service.training.solvers.krylov import krylov_factor, krylov_start, krylov_step
-from master_service.training.solvers.products import Products
 from tests.support.reference import least_loss, noise, relative_error
 
 
@@ -77,7 +77,7 @@ def test_krylov_needs_a_fraction_of_the_products_that_als_does():
 @pytest.mark.parametrize("way", ["dense", "panels", "pairs"])
 def test_every_way_to_form_d_gives_it(way, precision, monkeypatch):
     monkeypatch.setattr(
-        "master_service.training.gram.is_faster_by_pairs", lambda *_: way == "pairs"
+        "master_service.training.products.gram.is_faster_by_pairs", lambda *_: way == "pairs"
     )
     ratings = noise(300, 530) * (noise(300, 530, 2) > 1)
     ratings[7], ratings[:, 300] = 0, 0

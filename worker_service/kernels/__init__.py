@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
-from common.arrays import Array
-from common.errors import Problem
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem
 from common.messages import Gram, Kernel, Product
 from worker_service.kernels import dense
-from worker_service.kernels.panels import Panels
+from worker_service.kernels.runner import PanelRunner
 
 
-def apply(kernel: Kernel, inputs: Mapping[str, Array], panels: Panels) -> Array:
+def apply(kernel: Kernel, inputs: Mapping[str, Array], panels: PanelRunner) -> Array:
     try:
         if isinstance(kernel, Product):
             left = inputs[kernel.left]

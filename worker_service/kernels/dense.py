@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from common.arrays import Array, panels
-from common.errors import Problem, TooLarge, describe_bytes
-from worker_service.kernels.panels import Panels
+from coded_als.internal.arrays import Array, panels
+from coded_als.internal.errors import Problem, TooLarge, describe_bytes
+from worker_service.kernels.runner import PanelRunner
 
 _PANEL_MULTIPLICATIONS = 2e8  # a few milliseconds
 
 
-def product(left: Array, right: Array, runner: Panels) -> Array:
+def product(left: Array, right: Array, runner: PanelRunner) -> Array:
     slices = _slices(left, right)
     if (size := len(left) * right.shape[1] * right.itemsize) > runner.memory:
         raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
@@ -21,7 +21,7 @@ def product(left: Array, right: Array, runner: Panels) -> Array:
     return result
 
 
-def add_product(total: Array, left: Array, right: Array, runner: Panels) -> None:
+def add_product(total: Array, left: Array, right: Array, runner: PanelRunner) -> None:
     """total += leftᵀ · right, with no second array of that size."""
     slices = _slices(left.T, right)
     if (
@@ -33,7 +33,7 @@ def add_product(total: Array, left: Array, right: Array, runner: Panels) -> None
         total[rows] += left[:, rows].T @ right
 
 
-def gram(block: Array, b: Array, runner: Panels) -> Array:
+def gram(block: Array, b: Array, runner: PanelRunner) -> Array:
     """blockᵀ · block · b."""
     result = np.zeros(b.shape, np.result_type(block, b))
     for rows in runner.until_stopped(_slices(block, b)):

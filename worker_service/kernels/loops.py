@@ -12,7 +12,7 @@ Entries go four at a time. That shares the loads of x, and keeps four sums in fl
 
 import numpy as np
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
 from common.compiled import compiled, prefetch
 
 _MOST_SWEEPS = 200

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Array, balanced_slices
+from coded_als.internal.arrays import Array, balanced_slices
+from coded_als.internal.errors import Problem
 from common.compiled import call
-from common.errors import Problem
 from common.messages import Solve
 from worker_service.kernels import loops
-from worker_service.kernels.panels import Panels
+from worker_service.kernels.runner import PanelRunner
 
 _PANEL_MULTIPLICATIONS = 2e7
 _MOST_FACTORS = 4096
@@ -51,7 +51,7 @@ class Block:
         return balanced_slices(self.starts, count * threads)
 
 
-def gram(block: Block, b: Array, runner: Panels) -> Array:
+def gram(block: Block, b: Array, runner: PanelRunner) -> Array:
     """blockᵀ · block · b."""
     arrays = block.checked(b)
 
@@ -66,7 +66,7 @@ def gram(block: Block, b: Array, runner: Panels) -> Array:
 
 
 def solve_rows(
-    kernel: Solve, block: Block, fixed: Array, offsets: Array, guess: Array, runner: Panels
+    kernel: Solve, block: Block, fixed: Array, offsets: Array, guess: Array, runner: PanelRunner
 ) -> Array:
     arrays, width = block.checked(fixed), fixed.shape[1]
     if (

@@ -5,6 +5,6 @@ B is the l×d factor of the shorter side. A solver asks for products and knows n
 computes them.
 """
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
 
 State = dict[str, Array]  # all that a solver carries from one iteration to the next

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from common.arrays import Array
-from common.errors import Problem
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem
 
 # Eigenvalues below this share of the largest are rounding error.
 _NOISE = {"float64": 1e-14, "float32": 1e-7}

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
+from master_service.training.products.local import Products
 from master_service.training.solvers.algebra import pseudo_inverse
-from master_service.training.solvers.products import Products
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ outside their span. It makes the next block.
 
 import numpy as np
 
-from common.arrays import Array
+from coded_als.internal.arrays import Array
+from master_service.training.products.local import Products
 from master_service.training.solvers import State
 from master_service.training.solvers.algebra import significant_eigenpairs
 from master_service.training.solvers.als import Loss
-from master_service.training.solvers.products import Products
 
 
 def krylov_start(b: Array, precision: str) -> State:

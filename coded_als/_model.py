@@ -1,0 +1,248 @@
+"""`Model`: recommendations and scores from trained factors, with no cluster."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from coded_als.api import Evaluation, Explanation, Neighbours, Predictions, Recommendations
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import CodedALSError, UnknownId
+from coded_als.internal.files import replacing
+from coded_als.internal.serving import evaluation
+from coded_als.internal.serving.fold_in import fold_in
+from coded_als.internal.serving.ids import as_id, as_ids
+from coded_als.internal.serving.model_data import ModelData
+from coded_als.internal.serving.neighbours import Directions
+from coded_als.internal.serving.ranking import Ranked, Ranker
+
+Id = str | int
+History = Mapping[Any, float] | Iterable[Id]
+
+
+class Model:
+    """Trained factors, and all that is needed to serve them. `Client.fit` and `load` make one.
+
+    Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
+    and `metrics` are those of the job. Ids are text; 196 stands for "196".
+    """
+
+    def __init__(self, parts: ModelData) -> None:
+        self._data = data = parts
+        self.user_ids, self.item_ids = data.user_ids, data.item_ids
+        self.user_factors, self.item_factors = data.user_factors, data.item_factors
+        self.options = data.training.options
+        self.loss, self.metrics = data.training.loss, data.training.metrics
+        self._user_directions = Directions(data.user_factors, data.user_ids)
+        self._item_directions = Directions(data.item_factors, data.item_ids)
+        self._unrated = np.flatnonzero(data.item_counts == 0)
+
+    def __repr__(self) -> str:
+        size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
+        return f"<Model: {self.options.objective}, rank {self.options.rank}, {size}>"
+
+    @classmethod
+    def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
+        return cls(ModelData.load(path))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Under exactly this name, whole or not at all."""
+        self._data.save(Path(path))
+
+    def recommend(
+        self,
+        user: Id,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> Recommendations:
+        """The user's n best items, or fewer if the filters leave fewer.
+
+        An unknown user gets the most-rated items, and `known` is false.
+        """
+        return self.recommend_many(
+            [user], n, exclude=exclude, candidates=candidates, include_seen=include_seen
+        )[0]
+
+    def recommend_many(
+        self,
+        users: Iterable[Id],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> list[Recommendations]:
+        """`recommend` for each of them, and much faster."""
+        names = as_ids(users)
+        rows = self._data.users.rows(names)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        lists = (
+            each for ranked in ranker.known_users(rows[rows >= 0]) for each in self._lists(ranked)
+        )
+        results = []
+        for name, known in zip(names, (rows >= 0).tolist(), strict=True):
+            items, scores = next(lists if known else self._lists(ranker.popular([rows[:0]])))
+            results.append(Recommendations(name, items, scores, known, list(unknown)))
+        return results
+
+    def recommend_for_history(
+        self,
+        history: History,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> Recommendations:
+        """`recommend` for a new user, given as {item: value} or as items that each count as 1."""
+        items, values, strangers = self._entries(history)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        fit = fold_in(self._data, items, values) if len(items) else None
+        # With nothing to go by, all scores would be equal.
+        known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
+        if fit and known:
+            factors = fit.factors.astype(self.item_factors.dtype)
+            ranked = ranker.vectors(factors[None], np.array([fit.bias]), [items])
+        else:
+            ranked = ranker.popular([items])
+        return Recommendations(None, *next(self._lists(ranked)), known, strangers + unknown)
+
+    def export(
+        self,
+        path: str | PathLike[str],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> None:
+        """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
+
+        In CSV, an id that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        from coded_als.internal.serving import export  # imports Polars
+
+        path, (ranker, unknown) = Path(path), self._ranker(n, exclude, candidates, include_seen)
+        if unknown:
+            warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=2)
+        if path.suffix.lower() not in (".csv", ".parquet"):
+            raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
+        with replacing(path) as file:
+            if path.suffix.lower() == ".csv":
+                export.write_csv(self._data, ranker, file)
+            else:
+                export.write_parquet(self._data, ranker, file, path.parent)
+
+    def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
+        """Pair by pair. An explicit model's scores are clipped to the scale of its training."""
+        users, items = as_ids(users), as_ids(items)
+        if len(users) != len(items):
+            raise CodedALSError(f"there are {len(users)} users and {len(items)} items; give pairs")
+        rows, columns = self._data.users.rows(users), self._data.items.rows(items)
+        scores = evaluation.predict(self._data, rows, columns).astype(object)
+        scores[(rows < 0) | (columns < 0)] = None
+        return Predictions(
+            scores=scores.tolist(),
+            unknown_users=self._data.users.unknown(users),
+            unknown_items=self._data.items.unknown(items),
+        )
+
+    def similar_items(self, item: Id, n: int = 10) -> Neighbours:
+        """By the cosine of their factors, without the item itself."""
+        return self._item_directions.nearest(self._data.items.row(item), n)
+
+    def similar_users(self, user: Id, n: int = 10) -> Neighbours:
+        return self._user_directions.nearest(self._data.users.row(user), n)
+
+    def explain(self, user: Id, item: Id) -> Explanation:
+        """What each entry of the user's history adds to the item's score."""
+        data, column = self._data, self._data.items.row(item)
+        if not data.training.has_history:
+            raise CodedALSError(
+                "a model of a full matrix keeps no histories; explain for one that you give"
+            )
+        row = self._data.users.row(user)
+        exact = self._explain(*data.history(row), column)
+        product = self.user_factors[row] @ self.item_factors[column]
+        score = float(product + data.user_biases[row]) + float(data.item_biases[column])
+        return exact.model_copy(update={"score": score, "remainder": score - exact.score})
+
+    def explain_for_history(self, history: History, item: Id) -> Explanation:
+        """`explain` for a new user."""
+        items, values, _ = self._entries(history)
+        return self._explain(items, values, self._data.items.row(item))
+
+    def evaluate(
+        self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
+    ) -> Evaluation:
+        """Measure on test ratings: whatever `Client.upload` takes, with the same options."""
+        from coded_als._reading import as_ratings  # Polars and SciPy are slow to import
+
+        test = as_ratings(data, reading)
+        cells = test.sparse().tocoo()
+        users = self._data.users.rows(test.user_ids.tolist())[cells.row]
+        items = self._data.items.rows(test.item_ids.tolist())[cells.col]
+        return evaluation.evaluate(self._data, users, items, cells.data, k, relevant_from)
+
+    def _explain(self, items: Array, values: Array, column: int) -> Explanation:
+        if not len(items):
+            raise UnknownId("the model knows none of the history's items; give some that it does")
+        fit = fold_in(self._data, items, values)
+        [vector] = self._data.objective.item_vectors(self._data.trained_items, np.array([column]))
+        contributions = fit.parts @ vector
+        item_bias = float(self._data.item_biases[column])
+        order = np.argsort(-contributions, kind="stable")
+        return Explanation(
+            score=float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias,
+            baseline=fit.offset + item_bias,
+            items=self.item_ids[items[order]].tolist(),
+            contributions=contributions[order].tolist(),
+            remainder=0,
+        )
+
+    def _ranker(
+        self, n: int, exclude: Iterable[Id], candidates: Iterable[Id] | None, include_seen: bool
+    ) -> tuple[Ranker, list[str]]:
+        """And the candidates that are unknown."""
+        barred, unknown = self._unrated, []
+        if candidates is not None:
+            names = as_ids(candidates)
+            barred = np.flatnonzero(
+                ~np.isin(np.arange(len(self.item_ids)), self._data.items.rows(names))
+            )
+            unknown = self._data.items.unknown(names)
+        if excluded := as_ids(exclude):
+            rows = self._data.items.rows(excluded)
+            barred = np.concatenate([barred, rows[rows >= 0]])
+        return Ranker(self._data, n, barred, include_seen=include_seen), unknown
+
+    def _lists(self, ranked: Ranked) -> Iterator[tuple[list[str], list[float]]]:
+        counts = np.isfinite(ranked.scores).sum(axis=1).tolist()
+        rows = zip(
+            self.item_ids[ranked.items].tolist(), ranked.scores.tolist(), counts, strict=True
+        )
+        return ((items[:count], scores[:count]) for items, scores, count in rows)
+
+    def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
+        """The known items' rows and values, and the unknown items."""
+        if hasattr(history, "iloc"):
+            raise CodedALSError(
+                "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"
+            )
+        if isinstance(history, Mapping):
+            given = {as_id(item): value for item, value in history.items()}
+        else:
+            given = dict.fromkeys(as_ids(history), 1.0)
+        for item, value in given.items():
+            if not (isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15):
+                raise CodedALSError(
+                    f"the history gives {item!r} the value {value!r}; give a rating"
+                )
+        rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
+        return rows[rows >= 0], values[rows >= 0], self._data.items.unknown(given)

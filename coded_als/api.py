@@ -1,0 +1,58 @@
+"""The documents that the master's routes take and give."""
+
+from coded_als.internal.schema.cluster import AnswerCounts, Worker, WorkerList
+from coded_als.internal.schema.datasets import Dataset, DatasetPage, Reading, ReadOptions
+from coded_als.internal.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
+from coded_als.internal.schema.models import ModelInfo, ModelPage
+from coded_als.internal.schema.options import JobOptions
+from coded_als.internal.schema.plans import Partition, Plan, PlanReport, PlanRequest, Speeds
+from coded_als.internal.schema.serving import (
+    EvaluateRequest,
+    Evaluation,
+    ExplainRequest,
+    Explanation,
+    Metrics,
+    Neighbours,
+    Predictions,
+    PredictRequest,
+    Recommendations,
+    RecommendRequest,
+    RecommendResults,
+    SimilarRequest,
+)
+
+__all__ = [
+    "Answer",
+    "AnswerCounts",
+    "Dataset",
+    "DatasetPage",
+    "EvaluateRequest",
+    "Evaluation",
+    "ExplainRequest",
+    "Explanation",
+    "Job",
+    "JobOptions",
+    "JobPage",
+    "JobSpec",
+    "Metrics",
+    "ModelInfo",
+    "ModelPage",
+    "Neighbours",
+    "Partition",
+    "Plan",
+    "PlanReport",
+    "PlanRequest",
+    "PredictRequest",
+    "Predictions",
+    "ReadOptions",
+    "Reading",
+    "RecommendRequest",
+    "RecommendResults",
+    "Recommendations",
+    "Round",
+    "RoundPage",
+    "SimilarRequest",
+    "Speeds",
+    "Worker",
+    "WorkerList",
+]

@@ -1,0 +1,1 @@
+"""The erasure code, as pure functions of arrays."""

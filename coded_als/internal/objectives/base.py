@@ -1,0 +1,77 @@
+"""What every objective says about itself. Training it is the master's part."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from coded_als.internal.arrays import Array
+
+
+@dataclass(frozen=True)
+class TrainedItems:
+    """The item side of a model, which a new user is fitted to."""
+
+    factors: Array
+    biases: Array
+    counts: Array
+    mean_rating: float
+    _grams: dict[float, Array] = field(default_factory=dict)
+
+    def weights(self, damping: float, rows: Array | slice = slice(None)) -> Array:
+        """Return the weight of these items' cells in the loss."""
+        weights: Array = self.counts[rows].clip(min=1) ** (-2.0 * damping)
+        return weights
+
+    def gram(self, damping: float = 0) -> Array:
+        """Return Σ weight·yyᵀ over all items' factors y. It is computed once."""
+        if damping not in self._grams:
+            factors = self.factors.astype(float)
+            self._grams[damping] = (factors.T * self.weights(damping)) @ factors
+        return self._grams[damping]
+
+
+@dataclass(frozen=True)
+class UserEquations:
+    """One user's least squares: their vector x solves normal·x = Σ target·y over their history."""
+
+    normal: Array
+    targets: Array
+    offset: float = 0.0  # added to each of the user's scores
+    nonnegative: bool = False  # whether x's factors must stay at 0 or above
+
+
+@dataclass(frozen=True)
+class Objective(ABC):
+    """A loss to minimise. Its fields are the job options that it heeds, under their own names."""
+
+    rank: int
+    regularization: float | None
+    binary: bool
+
+    name: ClassVar[str]
+    default_regularization: ClassVar[float]
+    # Whether training needs only products with the ratings, which is what a code can cover.
+    is_linear: ClassVar[bool]
+    # Whether a score estimates a rating. If so, an absent cell is unknown, and not a zero.
+    predicts_ratings: ClassVar[bool]
+
+    @property
+    def penalty(self) -> float:
+        """λ: the job's regularization, or this objective's default."""
+        return self.default_regularization if self.regularization is None else self.regularization
+
+    def objection(self) -> str | None:
+        """Return why these options make no sense together, if they do not."""
+        return None
+
+    def notes(self) -> list[str]:
+        """Return what a user should be told about these options."""
+        return []
+
+    def item_vectors(self, items: TrainedItems, rows: Array) -> Array:
+        """Return the vectors y that a user's vector is multiplied with to score these items."""
+        return items.factors[rows].astype(float)
+
+    @abstractmethod
+    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
+        """Return the equations of a user who gave these values to the items in these rows."""

@@ -1,0 +1,31 @@
+"""The `implicit` objective, of Hu, Koren and Volinsky: values are confidence, not ratings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_als.internal.arrays import Array
+from coded_als.internal.objectives.base import Objective, TrainedItems, UserEquations
+
+
+@dataclass(frozen=True)
+class Implicit(Objective):
+    """Σ c·(p − uᵀv)² over all cells + λ(‖U‖² + ‖V‖²), with c = 1 + alpha·|r| and p = [r > 0]."""
+
+    alpha: float
+    inner_steps: int | None
+
+    name = "implicit"
+    default_regularization = 20.0
+    is_linear = False
+    predicts_ratings = False
+
+    @property
+    def steps(self) -> int:
+        """Conjugate-gradient steps for each row."""
+        return self.inner_steps or 1
+
+    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
+        vectors, extra = self.item_vectors(items, rows), self.alpha * np.abs(values)
+        normal = items.gram() + self.penalty * np.eye(self.rank) + (vectors.T * extra) @ vectors
+        return UserEquations(normal, (1 + extra) * (values > 0))

@@ -1,0 +1,99 @@
+"""Chooses among the partitions of the coded scheme."""
+
+import math
+from dataclasses import replace
+
+from coded_als.internal.codes.entangled import EntangledCode
+from coded_als.internal.planning.inputs import Fleet, Workload
+from coded_als.internal.planning.partitions import Candidate, feasible_codes, h_star
+from coded_als.internal.schema.base import Precision
+from coded_als.internal.schema.plans import Partition, Plan
+
+# Past this many workers the partitions number thousands, and each needs its own eigenproblems.
+_MOST_WORKERS_TO_LIST = 128
+_MOST_SAMPLED = 24
+
+
+def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Candidate]:
+    """Those that the job's options allow, fastest first. They may not fit or decode."""
+    options = workload.options
+    codes = feasible_codes(fleet.workers - workload.stragglers(fleet.workers))
+    if options.h:
+        codes = [code for code in codes if code.p == code.r == options.h]
+    elif options.solver == "paper":
+        codes = [code for code in codes if code.p == code.r]
+    candidates = [_candidate(code, precision, workload, fleet) for code in codes]
+    return sorted(candidates, key=lambda candidate: candidate.job_seconds)
+
+
+def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
+    """The fastest that fits and decodes well, in any precision that the job allows."""
+    found = (_fastest(workload, fleet, precision) for precision in workload.precisions)
+    return min(filter(None, found), key=lambda candidate: candidate.job_seconds, default=None)
+
+
+def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidate | None:
+    # With h and precision both fixed there is no choice left, and the round's guard must do.
+    is_forced = workload.options.h and precision == workload.precisions[-1]
+    hopeless = fleet.workers + 1  # a code decodes no better than one with a lower threshold
+    for candidate in allowed(workload, fleet, precision):
+        if candidate.fits and candidate.code.threshold < hopeless:
+            if is_forced or candidate.decodes_well:
+                return candidate
+            hopeless = min(candidate.code.threshold, round(0.99 * candidate.code.threshold) + 1)
+    return None
+
+
+def as_plan(chosen: Candidate) -> Plan:
+    code, workers, options = chosen.code, chosen.fleet.workers, chosen.workload.options
+    why = f"h={options.h} was asked for"
+    if not options.h:
+        speeds = "measured" if chosen.fleet.speeds.measured else "assumed"
+        kind = "square partition" if options.solver == "paper" else "partition"
+        why = f"by {speeds} speeds the fastest {kind} that decodes well"
+        unbounded = choose(
+            replace(chosen.workload, master_memory=math.inf), replace(chosen.fleet, memory=None)
+        )
+        if unbounded and unbounded.job_seconds < chosen.job_seconds:
+            why += " and fits in memory, which a faster one does not"
+    if chosen.built_by == "workers":
+        why += "; the workers build their shares from streamed rows, and D is never formed"
+    return Plan(
+        scheme="coded",
+        workers=workers,
+        threshold=code.threshold,
+        stragglers=chosen.stragglers,
+        p=code.p,
+        r=code.r,
+        redundancy=workers / (code.p * code.r),
+        precision=chosen.precision,
+        shares_built_by=chosen.built_by,
+        memory_bytes=chosen.memory_bytes,
+        reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
+        f"decode: {why}",
+    )
+
+
+def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition]:
+    answers = fleet.workers - plan.stragglers
+    codes = feasible_codes(answers)
+    if fleet.workers > _MOST_WORKERS_TO_LIST:
+        sizes = range(h_star(answers), 0, -max(1, 2 * h_star(answers) // _MOST_SAMPLED))
+        sample = {(p, r) for r in sizes for p in (r, (answers + 1) // r - 1)} | {(plan.p, plan.r)}
+        codes = [code for code in codes if (code.p, code.r) in sample]
+    chosen = EntangledCode(plan.p, 1, plan.r) if plan.scheme == "coded" else None
+    candidates = (_candidate(code, plan.precision, workload, fleet) for code in codes)
+    described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
+    return sorted(described, key=lambda partition: partition.job_seconds)
+
+
+def _candidate(
+    code: EntangledCode, precision: Precision, workload: Workload, fleet: Fleet
+) -> Candidate:
+    """With its shares built wherever they fit, and then wherever that is faster."""
+    ways = [Candidate(code, precision, workload, fleet)]
+    if workload.is_dense and workload.solver != "paper":
+        ways.append(Candidate(code, precision, workload, fleet, "workers"))
+    return min(
+        ways, key=lambda way: (not way.fits, way.job_seconds if way.fits else way.master_bytes)
+    )

@@ -1,0 +1,98 @@
+"""A dataset in memory, and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csc_array, csr_array
+
+from coded_als.internal.arrays import Array, panels
+from coded_als.internal.files import replacing
+
+Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
+Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Users in rows, items in columns.
+
+    A sparse matrix stores exactly the observed cells, zeros included, with sorted columns. In a
+    dense one every cell is observed.
+    """
+
+    matrix: "Array | Sparse"
+    user_ids: Array
+    item_ids: Array
+
+    @property
+    def entries(self) -> int:
+        return int(self.matrix.size)
+
+    def sparse(self) -> Sparse:
+        """With every observed cell stored, zeros too."""
+        if not isinstance(self.matrix, np.ndarray):
+            return self.matrix
+        users, items = self.matrix.shape
+        columns, starts = (
+            np.tile(np.arange(items, dtype=np.int32), users),
+            items * np.arange(users + 1),
+        )
+        return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
+
+    def write_entries(self, path: Path) -> None:
+        cells = self.sparse().tocoo()
+        users, items = pl.Series(self.user_ids)[cells.row], pl.Series(self.item_ids)[cells.col]
+        pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(path)
+
+    def save(self, folder: Path) -> None:
+        matrix = self.matrix
+        arrays: dict[str, Array] = {"user_ids": self.user_ids, "item_ids": self.item_ids}
+        if isinstance(matrix, np.ndarray):
+            arrays["matrix"] = matrix
+        else:
+            arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
+        for name, array in arrays.items():
+            with replacing(folder / f"{name}.npy") as file:
+                # Not numpy.save, whose error on a full disk does not say that it is one.
+                header = np.lib.format.header_data_from_array_1_0(array)
+                np.lib.format.write_array_header_1_0(file, header)
+                file.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        """Mapped and read-only: the page cache holds the numbers, not the master."""
+
+        def mapped(name: str) -> Array:
+            return np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r", allow_pickle=False))
+
+        user_ids, item_ids = mapped("user_ids"), mapped("item_ids")
+        if (folder / "matrix.npy").exists():
+            return cls(mapped("matrix"), user_ids, item_ids)
+        parts = mapped("values"), mapped("items"), mapped("starts")
+        return cls(csr_array(parts, shape=(len(user_ids), len(item_ids))), user_ids, item_ids)
+
+
+def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
+    """Of each user, and of each item."""
+    users, items = matrix.shape
+    if isinstance(matrix, np.ndarray):
+        return np.full(users, items), np.full(items, users)
+    return np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=items)
+
+
+def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:
+    """A view, where the matrix is dense and of that type already."""
+    panel = matrix[rows]
+    return np.asarray(panel if isinstance(panel, np.ndarray) else panel.toarray(), dtype)
+
+
+def times(matrix: Matrix, right: Array, dtype: str) -> Array:
+    """In that precision, without converting a whole dense matrix to it."""
+    right = right.astype(dtype, copy=False)
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.astype(dtype, copy=False) @ right)
+    slices = panels(len(matrix), matrix.shape[1], 1 << 22)
+    return np.concatenate([dense_rows(matrix, rows, dtype) @ right for rows in slices])

@@ -1,0 +1,1 @@
+"""Reads a file into `Ratings`. `reader.read` is the way in."""

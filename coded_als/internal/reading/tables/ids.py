@@ -1,0 +1,102 @@
+"""Numbers the ids of one side. They are opaque text, and come back as given."""
+
+import numpy as np
+import polars as pl
+
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem, TooLarge
+from coded_als.internal.reading.context import ReadContext, quoted
+from coded_als.internal.reading.tables.numbers import Place, as_text
+
+_SMALL = 1 << 25
+
+
+def positions(count: int) -> Array:
+    """The ids of a matrix without labels: "0", "1", …."""
+    return np.arange(count).astype(f"U{len(str(count - 1))}")
+
+
+class Ids:
+    def __init__(self, noun: str, context: ReadContext) -> None:
+        self._noun, self._context = noun, context
+        self._dtype = pl.Categorical(pl.Categories.random())
+        self._batches: list[pl.Series] = []
+        # Most ids are small plain numbers. While all are, a table does the work of hashing.
+        self._numbers: list[Array] | None = []
+
+    def add(self, cells: pl.Series, place: Place) -> None:
+        if cells.dtype.is_float():
+            cells = cells.fill_nan(None)
+        for gap in cells.is_null().arg_true().head(1):
+            raise Problem(f"{place(gap)} has no {self._noun}; add one")
+        if self._numbers is not None:
+            if (numbers := _small_numbers(cells)) is not None:
+                self._numbers.append(numbers)
+                return
+            self._batches = [pl.Series(n).cast(pl.String).cast(self._dtype) for n in self._numbers]
+            self._numbers = None
+        text, limit = as_text(cells, place), self._context.limits.max_id_length
+        if (text.str.len_bytes() > limit).any():
+            for index in (text.str.len_chars() > limit).arg_true().head(1):
+                raise TooLarge(
+                    f"{place(index)} holds an id of more than {limit} characters; "
+                    "choose another column, or raise CODED_ALS_MAX_ID_LENGTH"
+                )
+        self._batches.append(text.cast(self._dtype))
+
+    def finish(self) -> tuple[Array, Array]:
+        """Each cell's row in the ids; and the ids, sorted, so that row order cannot matter."""
+        if self._numbers:
+            return _ranked(self._numbers)
+        cells = pl.concat(self._batches, rechunk=False)
+        codes = cells.to_physical().to_numpy()
+        self._batches.clear()
+        seen = cells.unique()
+        text = self._tidied(seen.cast(pl.String))
+        ids = text.unique().sort()
+        if ids.str.contains(r"^[0-9]+$").all():
+            ids = ids.to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
+        self._context.limits.check_unpacked(4 * len(ids) * max(ids.str.len_chars()))
+        rows = np.zeros(codes.max() + 1, np.int32)
+        rows[seen.to_physical().to_numpy()] = text.replace_strict(
+            ids, np.arange(len(ids))
+        ).to_numpy()
+        return rows[codes], np.array(ids.to_list(), str)
+
+    def _tidied(self, ids: pl.Series) -> pl.Series:
+        noun, note = self._noun, self._context.note
+        for bad in ids.filter(ids.str.contains("\0", literal=True)).head(1):
+            raise Problem(f"the {noun} {quoted(bad)} has a zero character; remove it")
+        if ids.str.contains(r"^-?[0-9]+[.,]0+$").all():
+            note(f"every {noun} id is written like 1.0, and was read like 1")
+            return ids.str.replace(r"[.,]0+$", "")
+        for rounded in ids.filter(ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")).head(1):
+            note(f"the {noun} {quoted(rounded)} looks rounded by a spreadsheet, which merges ids")
+        for remark in ids.filter(ids.str.starts_with("#")).sort().head(1):
+            note(f"{quoted(remark)} was read as an id, not as a comment")
+        return ids
+
+
+def _small_numbers(cells: pl.Series) -> Array | None:
+    """If the numbers would be written back as exactly this text."""
+    if cells.dtype != pl.String and not cells.dtype.is_integer():
+        return None
+    numbers = cells.cast(pl.Int32, strict=False)
+    if numbers.has_nulls() or numbers.to_numpy().view(np.uint32).max(initial=0) > _SMALL:
+        return None
+    # A sign or a leading zero sorts before "1".
+    if cells.dtype == pl.String and (cells.filter(cells < "1") != "0").any():
+        return None
+    return numbers.to_numpy()
+
+
+def _ranked(batches: list[Array]) -> tuple[Array, Array]:
+    seen = np.zeros(max(batch.max(initial=0) for batch in batches) + 1, bool)
+    for batch in batches:
+        seen[batch.astype(np.intp)] = True
+    ranks = np.cumsum(seen, dtype=np.int32) - 1
+    rows, start = np.empty(sum(map(len, batches)), np.int32), 0
+    while batches:
+        batch = batches.pop(0)
+        ranks.take(batch, out=rows[start : (start := start + len(batch))], mode="clip")
+    return rows, np.flatnonzero(seen).astype(f"U{len(str(len(seen) - 1))}")

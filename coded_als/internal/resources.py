@@ -1,0 +1,67 @@
+"""How much processor and memory this process may use. Importable before NumPy."""
+
+import ctypes
+import math
+import os
+from pathlib import Path
+
+import psutil
+from pydantic import ByteSize, TypeAdapter, ValidationError
+
+from coded_als.internal.errors import CodedALSError
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def usable_cores() -> int:
+    """The container's CPU quota, which OpenBLAS does not look at, or else the cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    allowed = math.floor(quota[0] / quota[1]) if quota else math.inf
+    return int(max(1, min(cores or 1, allowed)))
+
+
+def usable_memory() -> int:
+    """The container's memory limit, or else the machine's memory, in bytes."""
+    limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
+    return min([int(psutil.virtual_memory().total), *limit])
+
+
+def master_memory_budget() -> int:
+    """Return CODED_ALS_MEMORY_BUDGET, or else what a master on this machine takes by default."""
+    if given := os.environ.get("CODED_ALS_MEMORY_BUDGET"):
+        try:
+            return int(TypeAdapter(ByteSize).validate_python(given))
+        except ValidationError:
+            raise CodedALSError(f"CODED_ALS_MEMORY_BUDGET is {given!r}, not a size") from None
+    return int(0.8 * usable_memory())  # the rest is for the interpreter and requests
+
+
+def cap_threads(threads: int) -> None:
+    """Size the numeric libraries' thread pools. They read this once, as they load."""
+    for library in ("OPENBLAS", "OMP", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = str(threads)
+    os.environ["VECLIB_MAXIMUM_THREADS"] = os.environ["POLARS_MAX_THREADS"] = str(threads)
+    # Idle OpenBLAS threads spin for 2^n cycles, on cores that other processes are waiting for.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+
+
+def threads_allowed() -> int:
+    return int(os.environ.get("OMP_NUM_THREADS") or usable_cores())
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large buffers back at once, and every round would fault its pages in anew."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 16 << 20)
+
+
+def _numbers(*files: str) -> list[int]:
+    """The numbers in these cgroup files; none if a file is absent or sets no limit."""
+    try:
+        numbers = [int(word) for file in files for word in (_CGROUP / file).read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []

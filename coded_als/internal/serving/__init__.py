@@ -1,0 +1,1 @@
+"""What a trained model can do: the one implementation behind `Model` and the routes."""

@@ -1,0 +1,53 @@
+"""Fits one user to the trained items: the half-step that training would take for them.
+
+Under every objective the user's vector x solves A x = Σ t·y over their history, where y is an
+item's vector and t its target. So an item's score yᵀx splits into one part for each entry.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_als.internal.arrays import Array
+from coded_als.internal.serving.model_data import ModelData
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A user's factors and bias, and what each entry of their history adds to them."""
+
+    factors: Array
+    bias: float
+    offset: float  # the part of the bias that is the mean rating
+    parts: Array  # a row for each entry; they add up to the factors and the rest of the bias
+
+
+def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
+    """Fit a user who gave these values to the items in these rows."""
+    objective, items = data.objective, data.trained_items
+    values = np.ones(len(rows)) if objective.binary else values.astype(float)
+    equations, rank = objective.user_equations(items, rows, values), objective.rank
+    normal = equations.normal
+    pulls = objective.item_vectors(items, rows) * equations.targets[:, None]
+    if equations.nonnegative:  # factors held at zero drop out of the equations
+        free = _free_coordinates(normal, pulls.sum(axis=0), rank)
+        normal = normal * np.outer(free, free)
+    noise = np.finfo(items.factors.dtype).eps ** 2 * 100 + 1e-14
+    parts = pulls @ np.linalg.pinv(normal, noise, hermitian=True)
+    vector = parts.sum(axis=0)
+    bias = equations.offset + float(vector[rank:].sum())
+    return Fit(vector[:rank], bias, equations.offset, parts)
+
+
+def _free_coordinates(normal: Array, pull: Array, rank: int) -> Array:
+    """Where the solution is not held at 0, if its first `rank` coordinates cannot be negative."""
+    from scipy.optimize import lsq_linear  # slow to import, and only this objective needs it
+
+    values, vectors = np.linalg.eigh(normal)
+    kept = values > 1e-14 * values.max()
+    if not kept.any():
+        return np.zeros(len(pull), bool)
+    root, basis = np.sqrt(values[kept]), vectors[:, kept].T
+    lowest = np.where(np.arange(len(pull)) < rank, 0, -np.inf)
+    found = lsq_linear(basis * root[:, None], basis @ pull / root, (lowest, np.inf), method="bvls")
+    return np.asarray(found.active_mask == 0)

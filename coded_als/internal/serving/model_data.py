@@ -1,0 +1,128 @@
+"""What a model consists of, and its file: an `.npz` with one array for each field."""
+
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+from pydantic import BaseModel
+
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import CodedALSError
+from coded_als.internal.files import replacing
+from coded_als.internal.objectives import objective_of
+from coded_als.internal.objectives.base import Objective, TrainedItems
+from coded_als.internal.schema.options import JobOptions
+from coded_als.internal.schema.serving import Evaluation
+from coded_als.internal.serving.ids import Index
+
+# Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
+_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+FORMAT_VERSION = len(_MIGRATIONS) + 1
+
+
+class Training(BaseModel):
+    """Stored as JSON text. A later field needs a default that is right for earlier files."""
+
+    options: JobOptions  # with the regularization that was in force
+    loss: float
+    mean: float
+    lowest: float
+    highest: float
+    has_history: bool
+    metrics: Evaluation | None = None
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """The arrays of a trained model, and the record of its training."""
+
+    user_ids: Array
+    item_ids: Array
+    user_factors: Array
+    item_factors: Array
+    # A score is the product of the factors plus both biases. The users' includes the mean rating.
+    user_biases: Array
+    item_biases: Array
+    # Entries in training. An id with none is unknown.
+    user_counts: Array
+    item_counts: Array
+    # Each user's items and their values, as a CSR matrix.
+    history_starts: Array
+    history_items: Array
+    history_values: Array
+    training: Training
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.training.options)
+
+    @cached_property
+    def users(self) -> Index:
+        return Index("user", self.user_ids, self.user_counts)
+
+    @cached_property
+    def items(self) -> Index:
+        return Index("item", self.item_ids, self.item_counts)
+
+    @cached_property
+    def trained_items(self) -> TrainedItems:
+        mean = self.training.mean
+        return TrainedItems(self.item_factors, self.item_biases, self.item_counts, mean)
+
+    def indexed(self) -> Self:
+        """Build the id indexes now, so that no later lookup has to wait for them."""
+        _ = self.users, self.items
+        return self
+
+    def history(self, row: int) -> tuple[Array, Array]:
+        entries = slice(self.history_starts[row], self.history_starts[row + 1])
+        return self.history_items[entries], self.history_values[entries]
+
+    def save(self, path: Path) -> None:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays |= {"training": self.training.model_dump_json(), "format_version": FORMAT_VERSION}
+        with replacing(path) as file:
+            np.savez(file, allow_pickle=False, **arrays)
+
+    @classmethod
+    def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:
+        faults = (ValueError, LookupError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
+        try:
+            with np.load(source, allow_pickle=False) as file:
+                if (version := int(file["format_version"])) > FORMAT_VERSION:
+                    raise CodedALSError(
+                        f"{source} has format {version}; upgrade coded-als to open it"
+                    )
+                arrays: dict[str, Any] = dict(file)
+            for migrate in _MIGRATIONS[version - 1 :]:
+                arrays = migrate(arrays)
+            arrays["training"] = Training.model_validate_json(
+                arrays["training"].item(), extra="ignore"
+            )
+            data = cls(**{field.name: arrays[field.name] for field in fields(cls)})
+            if not data._is_consistent():
+                raise ValueError
+        except faults:
+            raise CodedALSError(
+                f"{source} is not a model file, or is damaged; `coded-als fit` writes one"
+            ) from None
+        return data
+
+    def _is_consistent(self) -> bool:
+        users, items, rank = len(self.user_ids), len(self.item_ids), self.training.options.rank
+        return (
+            (self.user_factors.shape, self.item_factors.shape) == ((users, rank), (items, rank))
+            and len(self.user_biases)
+            == len(self.user_counts)
+            == len(self.history_starts) - 1
+            == users
+            and len(self.item_biases) == len(self.item_counts) == items
+            and len(self.history_items) == len(self.history_values) == self.history_starts[-1]
+            and self.history_items.max(initial=0) < items
+        )

@@ -1,0 +1,54 @@
+"""Lets a job's thread wait for work on the event loop, and lets any thread stop that job."""
+
+import asyncio
+import concurrent.futures
+import threading
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
+
+
+class Stopped(Exception):
+    """The job was cancelled, or the master is shutting down."""
+
+
+class Bridge:
+    """The one way from a job's thread to the event loop."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._stop = threading.Event()
+        self._waiting: concurrent.futures.Future[Any] | None = None
+
+    def wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
+        """Run `work` on the event loop and return its result, or raise Stopped."""
+        if self._stop.is_set():
+            work.close()
+            raise Stopped
+        self._waiting = waiting = asyncio.run_coroutine_threadsafe(work, self._loop)
+        if self._stop.is_set():  # stop() may have come just before `_waiting` was set
+            waiting.cancel()
+        try:
+            return waiting.result()
+        except concurrent.futures.CancelledError:
+            raise Stopped from None
+        finally:
+            self._waiting = None
+
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work` on the event loop without waiting for it, even after a stop."""
+        if self._loop.is_closed():
+            work.close()
+        else:
+            asyncio.run_coroutine_threadsafe(work, self._loop)
+
+    def raise_if_stopped(self) -> None:
+        if self._stop.is_set():
+            raise Stopped
+
+    def stop(self) -> None:
+        """Make the job's thread raise Stopped at its next chance. Any thread may call this."""
+        self._stop.set()
+        if waiting := self._waiting:
+            waiting.cancel()

@@ -1,0 +1,21 @@
+"""The ways in which a request to a worker can fail without the master being at fault."""
+
+
+class WorkerError(Exception):
+    """A request to a worker failed. The round goes on without it."""
+
+
+class Unreachable(WorkerError):
+    """The worker could not be asked, or the connection broke before it answered."""
+
+
+class Refused(WorkerError):
+    """The worker answered with an HTTP error."""
+
+    def __init__(self, status: int, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+
+class WrongAnswer(WorkerError):
+    """The worker's answer is malformed or has the wrong numbers, so it is set aside."""

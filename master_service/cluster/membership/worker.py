@@ -1,0 +1,123 @@
+"""What the master knows of one worker process. It reads no clock: callers pass the time."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from coded_als import api
+from common.messages import Health
+from master_service.cluster.membership.states import TRANSITIONS, Event, State
+
+_ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
+_MOST_DOUBLINGS = 5  # so a slow worker gets a trial at least every 32 rounds
+
+
+@dataclass
+class Lateness:
+    """Tracks whether a worker is late with its blocks, which probes cannot show.
+
+    A slow worker is not relied on. Now and then it gets a trial: a block that another worker is
+    computing too. Each miss doubles the rounds until the next trial, and one success clears it.
+    """
+
+    misses: int = 0
+    _rounds_to_trial: int = 0
+
+    @property
+    def is_slow(self) -> bool:
+        return self.misses > 0
+
+    def was_late(self) -> None:
+        self._rounds_to_trial = 2 ** min(self.misses, _MOST_DOUBLINGS)
+        self.misses += 1
+
+    def was_in_time(self) -> None:
+        self.misses = 0
+
+    def count_round(self) -> bool:
+        """Count one more round, and return whether the worker is due a trial in it."""
+        self._rounds_to_trial -= 1
+        return self.is_slow and self._rounds_to_trial < 0
+
+
+class Worker:
+    """One worker process. A restarted worker is a new `Worker` at the same address.
+
+    It may be silent for `timeout` seconds before it is lost, and a wrong answer sets it aside for
+    `ban` seconds.
+    """
+
+    def __init__(self, address: str, timeout: float, ban: float) -> None:
+        self.address = address
+        self.state = State.DOWN
+        self.error: str | None = "not probed yet"  # why it is not alive
+        self.health: Health | None = None
+        self.seat_ids: set[str] = set()  # named in each probe, so that their shares do not expire
+        self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
+        self.answers = api.AnswerCounts()
+        self.lateness = Lateness()
+        self._timeout, self._ban = timeout, ban
+        self._deadline = math.inf
+        self._latency: float | None = None
+
+    @property
+    def alive(self) -> bool:
+        return self.state is State.ALIVE
+
+    @property
+    def lost(self) -> bool:
+        return self.state.is_lost
+
+    @property
+    def is_avoided(self) -> bool:
+        """Whether other holders of a block should be asked before this one."""
+        return not self.alive or self.lateness.is_slow
+
+    @property
+    def budget(self) -> int:
+        """The bytes that it may hold, or 0 until it has said so."""
+        return self.health.memory_budget if self.health else 0
+
+    def answered_probe(self, health: Health, latency: float, now: float) -> None:
+        self.health, self._latency = health, latency
+        self.pass_time(now)
+        if self._move(Event.ANSWERED_PROBE, None):
+            self._deadline = now + self._timeout
+
+    def missed_probe(self, now: float) -> None:
+        self._move(Event.MISSED_PROBE, "it does not answer its health probe")
+        self.pass_time(now)
+
+    def failed_probe(self, reason: str) -> None:
+        self._move(Event.FAILED_PROBE, reason)
+
+    def answered_wrongly(self, fault: str, now: float) -> None:
+        if self._move(Event.ANSWERED_WRONGLY, f"set aside for {self._ban:g} s: {fault}"):
+            self._deadline = now + self._ban
+
+    def pass_time(self, now: float) -> None:
+        """End its silence or its time set aside, if that is due."""
+        if now >= self._deadline:
+            self._move(Event.DEADLINE_PASSED, self.error)
+
+    def clocked(self, multiplications: float, seconds: float) -> None:
+        """Remember how fast it did a task, for the planner."""
+        if multiplications >= _ENOUGH_TO_CLOCK:
+            self.paces.append(seconds / multiplications)
+
+    def describe(self) -> api.Worker:
+        return api.Worker(
+            address=self.address,
+            alive=self.alive,
+            error=self.error,
+            answers=self.answers,
+            latency_seconds=self._latency,
+            **(self.health.model_dump() if self.health else {}),
+        )
+
+    def _move(self, event: Event, error: str | None) -> bool:
+        """Apply an event, and return whether the table has it for the present state."""
+        state = TRANSITIONS[self.state].get(event)
+        if state:
+            self.state, self.error = state, error
+        return state is not None

@@ -1,0 +1,1 @@
+"""The cluster's decisions, as functions of state and time. Nothing here waits or sends."""

@@ -1,0 +1,56 @@
+"""Decides, at each moment of a round, what to send and whether the round is over."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from master_service.cluster.seats import Ask, Attempt, Seat, Share
+
+_Result = TypeVar("_Result", covariant=True)
+
+
+class Demand(Protocol[_Result]):
+    """What one round must bring back. Each scheme has its own kind."""
+
+    @property
+    def threshold(self) -> int:
+        """How many answers are enough."""
+
+    def spare_shares(self) -> Sequence[tuple[Seat, Share]]:
+        """Return shares to start loading now, although no ask needs them yet."""
+
+    def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
+        """Return what to send now, and in how many seconds to be called again at the latest."""
+
+    def is_met(self, attempts: Sequence[Attempt]) -> bool:
+        """Return whether the answers so far are enough."""
+
+    def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
+        """Return whether the answers so far and those still awaited could be enough."""
+
+    def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
+        """Return the round's result; or None, having set the `error` of each wrong answer."""
+
+
+@dataclass(frozen=True)
+class Continue:
+    """Send these requests, then wait for news or for this many seconds."""
+
+    attempts: Sequence[Attempt]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class End:
+    """The round is over, with enough answers or with no hope of them."""
+
+    met: bool
+
+
+def next_step(demand: Demand[object], attempts: Sequence[Attempt], now: float) -> Continue | End:
+    """Return what a round does next, given its attempts so far."""
+    if demand.is_met(attempts):
+        return End(met=True)
+    asks, seconds = demand.next_asks(attempts, now)
+    new = [Attempt(ask, now) for ask in asks]
+    return Continue(new, seconds) if demand.can_be_met([*attempts, *new]) else End(met=False)

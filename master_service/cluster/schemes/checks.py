@@ -1,0 +1,82 @@
+"""Checks a coded product without computing it again.
+
+This is Freivalds' test: for a random y that no worker knows, (AᵀB)ᵀy must equal Bᵀ(Ay). It catches
+a wrong answer and a bad decoding alike. The same test on each answer, with the folded A and B,
+tells who was wrong. A *discrepancy* is the difference between the two sides, divided by what
+rounding may cause, so more than 1 is a fault.
+
+What rounding may cause, with ε the precision's epsilon and all norms Frobenius:
+
+- A sum of n terms is off by at most nε times its largest partial sum. If the terms have one sign,
+  that is the result, and equal terms come near the bound. So allow nε‖AᵀB‖, for A's longer side n.
+- If the terms cancel, the result says nothing of their size. Their errors then have random signs
+  and add up to about ε‖A‖‖B‖. So allow that times a margin.
+- Folding, decoding and this test are short sums of their own, which add a fixed number of ε‖AᵀB‖.
+- The code's weights are sines of phases up to πK for K answers, so float64 leaves each off by πKε.
+  An answer has a weight from each of four bases, which gives 4πKε‖A‖‖B‖, times a margin of three.
+
+Decoding multiplies all of these by its amplification. y has entries of at most 1, so it adds
+nothing. tests/unit/test_checks.py holds the margins: its worst inputs use under half the allowance.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from coded_als.internal.arrays import Array, panels
+from coded_als.internal.codes.entangled import Decoding
+from coded_als.internal.codes.fold import Fold
+
+_CANCELLING_MARGIN = 10
+_SHORT_SUMS = 30
+_PHASE_ERROR = 40 * float(np.finfo(float).eps)  # for each answer; 40 ≈ 3·4π
+
+
+class FreivaldsCheck:
+    """Checks products AᵀB for one left factor A of this shape and norm. `times(y)` is Ay."""
+
+    def __init__(
+        self, shape: tuple[int, ...], norm: float, times: Callable[[Array], Array]
+    ) -> None:
+        self._shape, self._norm, self._times = shape, norm, times
+        # Not a normal draw, whose tails would make the test far stricter or laxer by chance.
+        rng = np.random.default_rng()
+        self._y = rng.choice([-1.0, 1.0], shape[1]) * rng.uniform(0.5, 1, shape[1])
+
+    def product_discrepancy(self, b: Array, product: Array, decoding: Decoding) -> float:
+        error = product.T @ self._y.astype(product.dtype) - b.T @ self._image.astype(b.dtype)
+        phases = _PHASE_ERROR * len(decoding.weights) * self._norm * norm(b)
+        return _ratio(error, decoding.amplification * (self._rounding(b, product) + phases))
+
+    def answer_discrepancy(self, left: Fold, right: Fold, b: Array, answer: Array) -> float:
+        y = self._y[: len(answer)]
+        unfolded = np.outer(left.columns, y).ravel()[: self._shape[1]]
+        image = Fold(left.rows, np.ones(1))(self._times(unfolded)[:, None])
+        gain = math.sqrt(len(left.rows) * len(left.columns))  # the most that folding magnifies A
+        return _ratio(answer.T @ y - (right(b).T @ image).ravel(), gain * self._rounding(b, answer))
+
+    @cached_property
+    def _image(self) -> Array:
+        return self._times(self._y)
+
+    def _rounding(self, b: Array, result: Array) -> float:
+        cancelling = _CANCELLING_MARGIN * self._norm * norm(b)
+        sizes = cancelling + (_SHORT_SUMS + max(self._shape)) * norm(result)
+        return float(np.finfo(b.dtype).eps) * sizes
+
+
+def _ratio(error: Array, allowance: float) -> float:
+    size = norm(error)
+    return size / allowance if allowance else math.inf if size else 0.0
+
+
+def norm(array: Array) -> float:
+    """Return the Frobenius norm, without overflow in float32 and without a copy of the whole."""
+    with np.errstate(over="ignore"):
+        quick = float(np.linalg.norm(array)) if array.flags.forc else math.inf
+    if 1e-15 < quick < math.inf:
+        return quick
+    pieces = (array[rows].astype(float) for rows in panels(len(array), array[:1].size, 1 << 18))
+    return math.hypot(*map(np.linalg.norm, pieces))

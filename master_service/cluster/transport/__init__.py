@@ -1,0 +1,1 @@
+"""HTTP from the master to a worker."""

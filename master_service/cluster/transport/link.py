@@ -1,0 +1,141 @@
+"""The worker's routes as async calls."""
+
+import asyncio
+import functools
+import json
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import aiohttp
+import httpx
+import numpy as np
+from pydantic import SecretStr, ValidationError
+
+from coded_als.internal.arrays import Array
+from common import wire
+from common.messages import Effort, Health, Heartbeat
+from master_service.cluster.faults import Refused, Unreachable, WrongAnswer
+from master_service.cluster.transport.http import cancellable_transport
+
+
+class Link:
+    """The master's one HTTP client for all workers. A worker's fault raises WorkerError."""
+
+    def __init__(self, token: SecretStr | None) -> None:
+        self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
+        # No client on top: its cookies, redirects and hooks take a tenth of a small round.
+        self._http = cancellable_transport()
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def heartbeat(self, address: str, seats: Iterable[str]) -> Health:
+        beat = Heartbeat(seats=list(seats)).model_dump_json().encode()
+        answer = await self._request("POST", f"{address}/v1/heartbeat", beat)
+        try:
+            return Health.model_validate_json(bytes(answer))
+        except ValidationError:
+            raise WrongAnswer("it does not answer like a coded-als worker") from None
+
+    async def load(
+        self, address: str, seat: str, name: str, version: int, share: wire.Frame
+    ) -> None:
+        await self._request(
+            "PUT", f"{address}/v1/seats/{seat}/shares/{name}?version={version}", share
+        )
+
+    async def add_panel(
+        self, address: str, seat: str, name: str, index: int, panel: wire.Frame
+    ) -> None:
+        await self._request("PUT", f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}", panel)
+
+    async def drop(self, address: str, seat: str, name: str | None = None) -> None:
+        path = f"/v1/seats/{seat}" + (f"/shares/{name}" if name else "")
+        await self._request("DELETE", address + path, b"")
+
+    async def compute(
+        self, address: str, seat: str, task: wire.Frame, shape: tuple[int, ...]
+    ) -> tuple[Effort, Array, int]:
+        """Run a task. Return its effort, its result of this shape, and the answer's bytes."""
+        target = f"{address}/v1/seats/{seat}/tasks"
+        answer = await self._request("POST", target, task, 8 * shape[0] * shape[1])
+        try:
+            message, arrays = wire.decode(answer)
+            effort, result = Effort.model_validate(message), arrays["result"]
+        except (ValueError, KeyError) as error:
+            raise WrongAnswer(f"its answer is malformed: {str(error).splitlines()[0]}") from None
+        if result.shape != shape:
+            raise WrongAnswer(f"its answer has the shape {result.shape}, not {shape}")
+        if result.dtype.kind != "f" or not np.isfinite(result).all():
+            raise WrongAnswer("its answer holds what is not a finite number")
+        return effort, result, len(answer)
+
+    async def _request(
+        self, method: str, target: str, body: bytes | wire.Frame, array_bytes: int = 0
+    ) -> memoryview:
+        """Return the response's body, which may hold arrays of that many bytes and no more."""
+        own_faults: list[Exception] = []
+        try:
+            request = self._build(method, target, body, own_faults)
+            response = await self._http.handle_async_request(request)
+            try:
+                length = response.headers.get("content-length", "0")
+                if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
+                    raise WrongAnswer(f"its answer of {length} bytes is too long")
+                answer = await wire.gather(response.aiter_raw(), int(length))
+            except (httpx.ReadError, wire.WireError):
+                raise WrongAnswer("its answer was cut off") from None
+            finally:
+                await response.aclose()
+        except (httpx.HTTPError, aiohttp.ClientError, OSError) as error:
+            if own_faults:  # aiohttp reports them as a broken connection
+                raise own_faults[0] from None
+            raise Unreachable(str(error) or type(error).__name__) from None
+        if not response.is_success:
+            raise Refused(response.status_code, _detail(response.status_code, bytes(answer)))
+        return answer
+
+    def _build(
+        self, method: str, target: str, body: bytes | wire.Frame, own_faults: list[Exception]
+    ) -> httpx.Request:
+        content: Any  # httpx takes memoryviews too, though its types do not say so
+        if isinstance(body, bytes):
+            kind, size, content = "application/json", len(body), body
+        else:
+            kind, size = wire.MEDIA_TYPE, body.size
+            content = bytes(body) if body.is_small else _stream(body, own_faults)
+        headers = {"content-type": kind, "content-length": str(size), **self._headers}
+        return httpx.Request(method, _url(target), headers=headers, content=content)
+
+
+@functools.lru_cache(4096)
+def _url(target: str) -> httpx.URL:
+    return httpx.URL(f"http://{target}")
+
+
+async def _stream(
+    frame: wire.Frame, own_faults: list[Exception]
+) -> AsyncIterator[bytes | memoryview]:
+    """Yield a frame piece by piece, so that a frozen worker ties up only one piece.
+
+    An error in making a piece is the master's own, and is also appended to `own_faults`.
+    """
+    pieces = frame.pieces()
+    if not frame.is_streamed:
+        for ready in pieces:
+            yield ready
+        return
+    try:
+        # Making a panel is arithmetic, which stays off the event loop.
+        while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
+            yield piece
+    except Exception as error:
+        own_faults.append(error)
+        raise
+
+
+def _detail(status: int, body: bytes) -> str:
+    try:
+        return str(json.loads(body)["detail"])[:500]
+    except (ValueError, KeyError, TypeError):
+        return f"it answered with the status {status}"

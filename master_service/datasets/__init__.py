@@ -1,1 +1,0 @@
-"""From an uploaded file to a stored matrix with its ids."""

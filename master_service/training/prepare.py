@@ -1,0 +1,111 @@
+"""The first step of a job: from stored ratings and options to the entries that it trains on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.internal.arrays import Array
+from coded_als.internal.errors import Problem
+from coded_als.internal.objectives.base import Objective
+from coded_als.internal.planning.inputs import Workload
+from coded_als.internal.ratings import Ratings, Sparse, entry_counts
+
+# Outside this range of the largest value, float32 would lose the squares and their products.
+_FLOAT32_RANGE = 1e-4, 1e6
+_FLOAT64_MOST = 1e20
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job's data, ready for planning and training."""
+
+    ratings: Ratings  # all entries, those held out too
+    training: "Array | Sparse"  # the entries to train on, with their values as given
+    test: "Sparse | None"
+    counts: tuple[Array, Array]  # of training entries, for each user and each item
+    lowest: float
+    highest: float
+    mean: float
+    workload: Workload
+    notes: tuple[str, ...]
+
+    @property
+    def fitted(self) -> "Array | Sparse":
+        """The training entries with the values that the loss sees."""
+        matrix = self.training
+        if not self.workload.options.binary:
+            return matrix
+        if isinstance(matrix, np.ndarray):
+            return np.ones_like(matrix)
+        ones = np.ones(matrix.nnz, np.float32)
+        return csr_array((ones, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def prepare(ratings: Ratings, requested: Workload) -> Prepared:
+    """Return the data of a job. Its workload is the requested one, with what the values showed."""
+    options, objective = requested.options, requested.objective
+    ratings, notes = _without_padding_zeros(ratings, objective)
+    training, test = ratings.matrix, None
+    if options.holdout:
+        training, test = _split(ratings.sparse(), options.holdout, options.seed)
+    values = training if isinstance(training, np.ndarray) else training.data
+    lowest, highest = float(values.min()), float(values.max())
+    needs_float64 = _needs_float64(
+        1 if options.binary else max(-lowest, highest), options.precision
+    )
+    return Prepared(
+        ratings=ratings,
+        training=training,
+        test=test,
+        counts=entry_counts(training),
+        lowest=lowest,
+        highest=highest,
+        mean=float(values.mean(dtype=float)),
+        workload=replace(requested, entries=ratings.entries, needs_float64=needs_float64),
+        notes=(*notes, *objective.notes()),
+    )
+
+
+def _needs_float64(largest: float, precision: str) -> bool:
+    """Return whether values up to `largest` need float64, and refuse those that would overflow.
+
+    An overflow must be found here, because later it would look like a worker's fault.
+    """
+    least, most = _FLOAT32_RANGE
+    if largest > (most if precision == "float32" else _FLOAT64_MOST):
+        way_out = ", or use float64" if precision == "float32" else ""
+        raise Problem(f"a rating of {largest:g} would overflow; scale the ratings down{way_out}")
+    return not least <= largest <= most
+
+
+def _without_padding_zeros(ratings: Ratings, objective: Objective) -> tuple[Ratings, list[str]]:
+    """Return a dense matrix as a sparse one if its zeros only stand for absent cells; and notes."""
+    matrix = ratings.matrix
+    if not isinstance(matrix, np.ndarray):
+        return ratings, []
+    # Zeros are padding if most cells are zeros. Under `binary` they always are, or all would be 1.
+    most = matrix.size if objective.binary else matrix.size / 2
+    if not objective.predicts_ratings and 0 < np.count_nonzero(matrix) < most:
+        return replace(ratings, matrix=csr_array(matrix)), [
+            "the cells that are 0 count as not seen"
+        ]
+    return ratings, ["every cell has a value, so recommendations leave out nothing as seen"]
+
+
+def _split(matrix: Sparse, share: float, seed: int) -> tuple[Sparse, Sparse]:
+    """Return the entries to train on, and a random `share` of them to test on."""
+    count = round(share * matrix.nnz)
+    if not 0 < count < matrix.nnz:
+        raise Problem(
+            f"holdout={share:g} of {matrix.nnz} entries leaves none to train or to test on"
+        )
+    held = np.arange(matrix.nnz) < count
+    np.random.default_rng(seed).shuffle(held)
+
+    def part(chosen: Array) -> Sparse:
+        positions = np.flatnonzero(chosen)
+        starts = np.searchsorted(positions, matrix.indptr).astype(matrix.indptr.dtype)
+        return csr_array((matrix.data[positions], matrix.indices[positions], starts), matrix.shape)
+
+    return part(~held), part(held)

@@ -1,0 +1,31 @@
+"""Kernels work in panels of rows, so that a cancelled round costs at most one more panel."""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class PanelRunner:
+    threads: int = 1
+    memory: float = math.inf  # the most bytes that an answer may take
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def until_stopped(self, slices: Iterable[slice]) -> Iterator[slice]:
+        return (rows for rows in slices if not self.stop.is_set())
+
+    def spread(
+        self, work: Callable[[Iterator[slice]], _Result], slices: list[slice]
+    ) -> list[_Result]:
+        """Deal the panels to the threads, always alike, so that sums come out the same."""
+        count = max(1, min(self.threads, len(slices)))
+        hands = [self.until_stopped(slices[thread::count]) for thread in range(count)]
+        if count == 1:
+            return [work(hands[0])]
+        with ThreadPoolExecutor(count) as pool:
+            return list(pool.map(work, hands))
