@@ -1,3 +1,5 @@
+"""Runs the `coded-als` command as `python -m coded_als`."""
+
 from coded_als._cli import main
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The master's routes as Python calls."""
+"""`Client`, which offers the master's HTTP routes as Python calls."""
 
 import io
 import os
@@ -24,11 +24,11 @@ if TYPE_CHECKING:
 
 _Document = TypeVar("_Document", bound=BaseModel)
 _UPLOAD_PIECE = 1 << 20
-_RESTART_SECONDS = 60
+_RESTART_SECONDS = 60  # how long `wait` bears with a master that does not answer
 
 
 class Client:
-    """Talks to a master.
+    """A connection to a master, for uploading data, running jobs and downloading models.
 
     `url` and `token` default to CODED_ALS_URL and CODED_ALS_API_TOKEN. `timeout` bounds each
     silence of the master, in seconds, and not a whole job.
@@ -66,9 +66,10 @@ class Client:
     def fit(
         self, data: object, *, progress: Callable[[api.Job], None] | None = None, **options: Any
     ) -> Model:
-        """Upload, train and download. `options` are those of `upload` and of `submit`.
+        """Upload data, train on it and return the model.
 
-        What the reader guessed, merged or skipped comes as warnings.
+        `options` are those of `upload` and of `submit`. What the reader guessed, merged or skipped
+        comes as warnings.
         """
         reading = {
             name: options.pop(name) for name in api.ReadOptions.model_fields & options.keys()
@@ -86,7 +87,7 @@ class Client:
         progress: Callable[[api.Job], None] | None = None,
         **options: Any,
     ) -> Model:
-        """Submit a job, and give its `result`."""
+        """Train on an uploaded dataset and return the model: `submit`, then `result`."""
         return self.result(self.submit(dataset, **options), progress=progress)
 
     def result(
@@ -115,7 +116,7 @@ class Client:
             return self._call(api.Dataset, "POST", "/v1/datasets", params=query, content=pieces)
 
     def entries(self, dataset: api.Dataset | str) -> "polars.DataFrame":
-        """The dataset as it was read, with the columns user, item and value."""
+        """Return a dataset as it was read, with the columns user, item and value."""
         import polars
 
         return polars.read_parquet(
@@ -132,6 +133,7 @@ class Client:
         return self._call(api.Job, "POST", "/v1/jobs", json=body, headers=headers)
 
     def job(self, job: api.Job | str) -> api.Job:
+        """Return a job's present state."""
         return self._call(api.Job, "GET", _path("jobs", job))
 
     def wait(
@@ -141,9 +143,9 @@ class Client:
         timeout: float | None = None,
         progress: Callable[[api.Job], None] | None = None,
     ) -> api.Job:
-        """The job once it has ended, however it did. Raises TimeoutError after `timeout`.
+        """Return the job once it has ended, whether or not it succeeded.
 
-        Waits through a restart of the master.
+        Waits through a restart of the master. Raises TimeoutError after `timeout` seconds.
         """
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         heard = time.monotonic()
@@ -166,6 +168,7 @@ class Client:
                 raise TimeoutError(f"job {latest.id} is still {latest.state} after {timeout} s")
 
     def cancel(self, job: api.Job | str) -> api.Job:
+        """Cancel a queued or running job, and return its state."""
         return self._call(api.Job, "POST", _path("jobs", job, "/cancel"))
 
     def retry(self, job: api.Job | str) -> api.Job:
@@ -173,7 +176,7 @@ class Client:
         return self._call(api.Job, "POST", _path("jobs", job, "/retry"))
 
     def rounds(self, job: api.Job | str, *, offset: int = 0) -> list[api.Round]:
-        """The job's rounds so far, without the first `offset`."""
+        """Return a job's rounds so far, without the first `offset`."""
         rounds: list[api.Round] = []
         while True:
             query = {"offset": rounds[-1].number if rounds else offset, "limit": 1000}
@@ -183,26 +186,30 @@ class Client:
                 return rounds
 
     def download(self, model: api.ModelInfo | str) -> Model:
+        """Return a model that the master stores, for use in this process."""
         return Model.load(io.BytesIO(self._send("GET", _path("models", model, "/factors")).content))
 
     def plan(self, **request: Any) -> api.PlanReport:
-        """What a job would do, without running it. Takes the fields of `api.PlanRequest`."""
+        """Return the plan that a job would get. Takes the fields of `api.PlanRequest`."""
         body = checked(api.PlanRequest, request).model_dump(exclude_defaults=True)
         return self._call(api.PlanReport, "POST", "/v1/plans", json=body)
 
     def workers(self) -> list[api.Worker]:
+        """Return the workers that the master knows of, alive or not."""
         return self._call(api.WorkerList, "GET", "/v1/workers").workers
 
     def datasets(self, *, limit: int = 100, offset: int = 0) -> list[api.Dataset]:
-        """Newest first, as are `jobs` and `models`."""
+        """Return one page of the master's datasets, newest first."""
         page = {"limit": limit, "offset": offset}
         return self._call(api.DatasetPage, "GET", "/v1/datasets", params=page).datasets
 
     def jobs(self, *, limit: int = 100, offset: int = 0) -> list[api.Job]:
+        """Return one page of the master's jobs, newest first."""
         page = {"limit": limit, "offset": offset}
         return self._call(api.JobPage, "GET", "/v1/jobs", params=page).jobs
 
     def models(self, *, limit: int = 100, offset: int = 0) -> list[api.ModelInfo]:
+        """Return one page of the master's models, newest first."""
         page = {"limit": limit, "offset": offset}
         return self._call(api.ModelPage, "GET", "/v1/models", params=page).models
 
@@ -216,6 +223,7 @@ class Client:
         self._send("DELETE", _path("models", model))
 
     def _call(self, kind: type[_Document], method: str, path: str, **request: Any) -> _Document:
+        """Send a request, and return its response parsed as `kind`."""
         response = self._send(method, path, **request)
         try:
             # A newer master may say more than this client knows.
@@ -224,6 +232,7 @@ class Client:
             raise CodedALSError(f"{self.url} does not answer like a coded-als master") from None
 
     def _send(self, method: str, path: str, **request: Any) -> httpx.Response:
+        """Send a request and return its response, or raise `ApiError` if it is refused."""
         try:
             response = self._http.request(method, path, **request)
         except httpx.HTTPError as error:
@@ -245,5 +254,5 @@ def _id(thing: api.Dataset | api.Job | api.ModelInfo | str) -> str:
 
 
 def _path(kind: str, thing: api.Dataset | api.Job | api.ModelInfo | str, rest: str = "") -> str:
-    # Dots too, or an id of ".." would name another route.
+    # Dots are escaped too, or an id of ".." would name another route.
     return f"/v1/{kind}/{quote(_id(thing), safe='').replace('.', '%2E')}{rest}"

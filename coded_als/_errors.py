@@ -35,7 +35,7 @@ class JobFailed(CodedALSError):
 
 
 def checked(kind: type[_Options], fields: Mapping[str, Any]) -> _Options:
-    """The options, or an error of one line about the first bad one."""
+    """Return the fields validated as `kind`, or raise a one-line error about the first bad one."""
     try:
         return kind.model_validate(fields)
     except ValidationError as error:

@@ -19,8 +19,9 @@ def local_cluster(
 ) -> Iterator[str]:
     """Run a cluster on loopback and yield its master's URL.
 
-    Without `data_dir` its data goes when it does. With the two `slow` options each worker holds
-    back each answer that often, that long. Other CODED_ALS_ settings come from the environment.
+    Without `data_dir`, its data is deleted when it stops. To imitate stragglers, each worker holds
+    back an answer for `slow_seconds` with the chance `slow_probability`. Other CODED_ALS_ settings
+    come from the environment.
     """
     if workers < 1:
         raise CodedALSError(f"a cluster needs at least 1 worker, not {workers}")

@@ -46,10 +46,11 @@ class Model:
 
     @classmethod
     def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
+        """Read a model from a file that `save` or `coded-als fit` wrote."""
         return cls(ModelData.load(path))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Under exactly this name, whole or not at all."""
+        """Write the model to exactly this path, whole or not at all."""
         self._data.save(Path(path))
 
     def recommend(
@@ -61,7 +62,7 @@ class Model:
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
     ) -> Recommendations:
-        """The user's n best items, or fewer if the filters leave fewer.
+        """Return the user's n best items, or fewer if the filters leave fewer.
 
         An unknown user gets the most-rated items, and `known` is false.
         """
@@ -78,7 +79,7 @@ class Model:
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
     ) -> list[Recommendations]:
-        """`recommend` for each of them, and much faster."""
+        """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
         rows = self._data.users.rows(names)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
@@ -100,7 +101,10 @@ class Model:
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
     ) -> Recommendations:
-        """`recommend` for a new user, given as {item: value} or as items that each count as 1."""
+        """Return the n best items for a new user, without retraining.
+
+        `history` is {item: value}, or a list of items that each count as 1.
+        """
         items, values, strangers = self._entries(history)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
         fit = fold_in(self._data, items, values) if len(items) else None
@@ -140,7 +144,10 @@ class Model:
                 export.write_parquet(self._data, ranker, file, path.parent)
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
-        """Pair by pair. An explicit model's scores are clipped to the scale of its training."""
+        """Return the score of each (user, item) pair, or None where either is unknown.
+
+        An explicit model's scores are clipped to the range of its training ratings.
+        """
         users, items = as_ids(users), as_ids(items)
         if len(users) != len(items):
             raise CodedALSError(f"there are {len(users)} users and {len(items)} items; give pairs")
@@ -154,14 +161,15 @@ class Model:
         )
 
     def similar_items(self, item: Id, n: int = 10) -> Neighbours:
-        """By the cosine of their factors, without the item itself."""
+        """Return the n other items whose factors are nearest to this item's, by cosine."""
         return self._item_directions.nearest(self._data.items.row(item), n)
 
     def similar_users(self, user: Id, n: int = 10) -> Neighbours:
+        """Return the n other users whose factors are nearest to this user's, by cosine."""
         return self._user_directions.nearest(self._data.users.row(user), n)
 
     def explain(self, user: Id, item: Id) -> Explanation:
-        """What each entry of the user's history adds to the item's score."""
+        """Return what each entry of the user's history adds to the item's score."""
         data, column = self._data, self._data.items.row(item)
         if not data.training.has_history:
             raise CodedALSError(
@@ -174,14 +182,17 @@ class Model:
         return exact.model_copy(update={"score": score, "remainder": score - exact.score})
 
     def explain_for_history(self, history: History, item: Id) -> Explanation:
-        """`explain` for a new user."""
+        """Return what each entry of a new user's history adds to the item's score."""
         items, values, _ = self._entries(history)
         return self._explain(items, values, self._data.items.row(item))
 
     def evaluate(
         self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
     ) -> Evaluation:
-        """Measure on test ratings: whatever `Client.upload` takes, with the same options."""
+        """Return the model's metrics on test ratings, beside a most-popular baseline.
+
+        `data` and `reading` are whatever `Client.upload` takes.
+        """
         from coded_als._reading import as_ratings  # Polars and SciPy are slow to import
 
         test = as_ratings(data, reading)
@@ -209,7 +220,7 @@ class Model:
     def _ranker(
         self, n: int, exclude: Iterable[Id], candidates: Iterable[Id] | None, include_seen: bool
     ) -> tuple[Ranker, list[str]]:
-        """And the candidates that are unknown."""
+        """Return a ranker for these filters, and the candidates that the model does not know."""
         barred, unknown = self._unrated, []
         if candidates is not None:
             names = as_ids(candidates)
@@ -223,6 +234,7 @@ class Model:
         return Ranker(self._data, n, barred, include_seen=include_seen), unknown
 
     def _lists(self, ranked: Ranked) -> Iterator[tuple[list[str], list[float]]]:
+        """Return each user's item ids and scores, without the places that no item filled."""
         counts = np.isfinite(ranked.scores).sum(axis=1).tolist()
         rows = zip(
             self.item_ids[ranked.items].tolist(), ranked.scores.tolist(), counts, strict=True
@@ -230,7 +242,7 @@ class Model:
         return ((items[:count], scores[:count]) for items, scores, count in rows)
 
     def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
-        """The known items' rows and values, and the unknown items."""
+        """Return the rows and values of a history's known items, and its unknown items."""
         if hasattr(history, "iloc"):
             raise CodedALSError(
                 "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"

@@ -1,6 +1,7 @@
-"""Turns what a program holds into a file that the master reads.
+"""Turns arrays, frames and other Python data into a file that the master can read.
 
-pandas, Polars and SciPy objects are known by their shape, so that none is imported needlessly.
+pandas, Polars and SciPy objects are recognised by their attributes, so that none of those libraries
+is imported needlessly.
 """
 
 import json
@@ -18,13 +19,16 @@ from coded_als.internal.errors import CodedALSError
 
 
 def counts_columns(options: ReadOptions) -> bool:
-    """Whether these options name a column by its position."""
+    """Return whether these options name a column by its position."""
     return any((role or "").isdecimal() for role in (options.user, options.item, options.value))
 
 
 @contextmanager
 def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
-    """`by_position`: the caller counts the columns, so an index must not come before them."""
+    """Yield the data as an open binary file, written to a temporary one if need be.
+
+    With `by_position` a pandas index goes last, so that it does not shift the columns' positions.
+    """
     if isinstance(data, str | PathLike):
         with Path(data).open("rb") as file:
             yield file
@@ -40,6 +44,7 @@ def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
 
 
 def _write(data: Any, file: BinaryIO) -> None:
+    """Write the data in the supported format that suits its type."""
     if isinstance(data, bytes):
         file.write(data)
     elif hasattr(data, "read"):  # opened as text
@@ -69,7 +74,7 @@ def _write(data: Any, file: BinaryIO) -> None:
 
 
 def _is_numeric(rows: Any) -> bool:
-    """A list of lists of numbers is a matrix, as it would be to NumPy."""
+    """Return whether NumPy reads these rows as numbers, which makes them a matrix."""
     try:
         return np.asarray(rows).dtype.kind in "biuf"
     except ValueError:
@@ -77,7 +82,7 @@ def _is_numeric(rows: Any) -> bool:
 
 
 def _from_pandas(frame: Any, *, index_last: bool) -> Any:
-    """Column by column: Polars' own conversion would need pyarrow."""
+    """Return a pandas frame as a Polars one, without the pyarrow that Polars would need."""
     import polars as pl
 
     index = frame.index

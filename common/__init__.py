@@ -1,1 +1,1 @@
-"""What master and worker share. Internal: programs use `coded_als` or the HTTP routes."""
+"""Internal code that master and worker share. Programs use `coded_als` or the HTTP routes."""

@@ -11,14 +11,17 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from common.problems import problem_response
 from common.settings import PREFIX, ServiceSettings
 
-# Probes, and pages that hold no data.
+# Probes, and pages that hold no data, are open to anyone.
 _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
 
 _Headers = dict[bytes, bytes]
 
 
 class Access:
-    """Plain ASGI: Starlette's BaseHTTPMiddleware would hide a client's disconnect."""
+    """Middleware that demands the token or, if none is set, refuses other sites' web pages.
+
+    It is plain ASGI, since Starlette's BaseHTTPMiddleware would hide a client's disconnect.
+    """
 
     def __init__(self, app: ASGIApp, settings: ServiceSettings) -> None:
         self._app = app
@@ -39,6 +42,7 @@ class Access:
         await (refusal or self._app)(scope, receive, send)
 
     def _check_token(self, headers: _Headers, token: bytes) -> Response | None:
+        """Return a refusal, unless the request carries the token."""
         scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
         if hmac.compare_digest(given, token) and scheme.lower() == b"bearer":
             return None
@@ -46,11 +50,12 @@ class Access:
         return problem_response(401, detail, {"www-authenticate": "Bearer"})
 
     def _check_site(self, headers: _Headers) -> Response | None:
-        """Without a token, any page in the user's browser could otherwise drive the service."""
+        """Return a refusal if the request may come from another site's page in a browser."""
         reason = self._objection(*map(headers.get, (b"host", b"origin", b"sec-fetch-site")))
         return problem_response(403, reason) if reason else None
 
     def _judge(self, given: bytes | None, origin: bytes | None, site: bytes | None) -> str | None:
+        """Return why these Host, Origin and Sec-Fetch-Site headers are refused, or None."""
         host = (given or b"localhost").decode("latin-1").lower()
         name = re.sub(r":\d*$", "", host).strip("[]")
         if name not in self._hosts and _could_be_rebound(name):
@@ -65,7 +70,10 @@ class Access:
 
 
 def _could_be_rebound(name: str) -> bool:
-    """By a stranger's DNS. An address cannot be, nor a name without dots."""
+    """Return whether a stranger's DNS could point this host name at the service.
+
+    It cannot do that with an IP address, a name without dots, or a name under .localhost.
+    """
     try:
         ipaddress.ip_address(name)
     except ValueError:

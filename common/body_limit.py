@@ -1,4 +1,4 @@
-"""Bounds the bodies that are read into memory. Starlette's own limit answers in plain text."""
+"""Bounds the size of request bodies that are read into memory."""
 
 import re
 
@@ -11,8 +11,13 @@ MOST_JSON_BYTES = 32 << 20
 
 
 class BodyLimit:
+    """Middleware that refuses a large body with a problem document.
+
+    Starlette's own limit would answer in plain text.
+    """
+
     def __init__(self, app: ASGIApp, streaming: str) -> None:
-        """`streaming` matches the paths whose routes bound their bodies themselves."""
+        """Limit all paths but those that match `streaming`, whose routes set their own limit."""
         self._app, self._streaming = app, re.compile(streaming)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -7,7 +7,7 @@ import sys
 
 
 def launch(settings_class: str, app_factory: str) -> None:
-    """Both arguments are `module:name`."""
+    """Run a service, given its settings class and its app factory as `module:name`."""
     # A container's first process ignores SIGTERM unless it has a handler, and imports take a while.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 log = logging.getLogger("coded_als")
 
-# Such as the job and its round. Every line that is logged in the same thread or task carries them.
+# Fields, such as the job and its round, that every line logged in this thread or task carries.
 context: ContextVar[dict[str, object] | None] = ContextVar("log_context", default=None)
 
 
@@ -19,6 +19,8 @@ def set_up_logs(level: str, *, as_json: bool) -> None:
 
 
 class _Formatter(logging.Formatter):
+    """Formats a record with its time, level and `context` fields, as text or as JSON."""
+
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json

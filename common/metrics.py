@@ -1,4 +1,4 @@
-"""`/metrics`, and the one metric that both services have."""
+"""The `/metrics` route, and the request timer that both services have."""
 
 import functools
 import time
@@ -16,11 +16,13 @@ _requests_to = functools.cache(_REQUESTS.labels)
 
 
 def metrics() -> Response:
-    """For Prometheus."""
+    """Return this service's metrics in Prometheus' text format."""
     return Response(generate_latest(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 class RequestTimer:
+    """Middleware that records how long each request takes, by route."""
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 

@@ -16,6 +16,8 @@ MEDIA_TYPE = "application/problem+json"
 
 
 class ProblemDocument(BaseModel):
+    """An error response as in RFC 9457. `detail` names the cause and the way out."""
+
     type: str = "about:blank"
     title: str
     status: int
@@ -32,6 +34,8 @@ def problem_response(
 
 
 def answer_with_problems(app: FastAPI) -> None:
+    """Make the app answer every error with a problem document."""
+
     @app.exception_handler(Problem)
     async def known(_: Request, error: Problem) -> Response:
         return problem_response(error.status, str(error))
@@ -55,6 +59,7 @@ def answer_with_problems(app: FastAPI) -> None:
 
 
 def _describe(error: Mapping[str, Any]) -> str:
+    """Return one of pydantic's validation errors as a short message."""
     if isinstance(error.get("input"), bytes):
         return "the body must be JSON, sent with Content-Type: application/json"
     if error["type"] == "json_invalid":

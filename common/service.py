@@ -24,7 +24,10 @@ _KEEP_ALIVE_SECONDS = 120
 def create_service(
     title: str, settings: ServiceSettings, streaming: str, **options: Any
 ) -> FastAPI:
-    """`streaming` matches the paths that take large bodies."""
+    """Return an app with the access checks, limits, error handling and metrics of a service.
+
+    `streaming` matches the paths that take large bodies. `options` go to FastAPI.
+    """
     problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
     app = FastAPI(
         title=title,
@@ -44,6 +47,7 @@ def create_service(
 
 
 def serve(app: FastAPI, settings: ServiceSettings) -> None:
+    """Run the app until the process is told to stop."""
     set_up_logs(settings.log_level, as_json=settings.log_format == "json")
     listener = _listen(settings)
     log.info("%s listens on %s port %d", app.title, *listener.getsockname()[:2])

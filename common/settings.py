@@ -15,6 +15,8 @@ Token = Annotated[SecretStr, BeforeValidator(str.strip), Field(min_length=1)]
 
 
 class ServiceSettings(BaseSettings):
+    """The settings that master and worker both have. Each is a CODED_ALS_ variable."""
+
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
 
     host: str = "127.0.0.1"
@@ -33,16 +35,18 @@ class ServiceSettings(BaseSettings):
 
     @property
     def token(self) -> SecretStr | None:
+        """The token that callers of this service must show, if one is set."""
         token: SecretStr | None = getattr(self, self.token_field)
         return token
 
     @property
     def token_variable(self) -> str:
+        """The name of the environment variable that sets `token`."""
         return PREFIX + self.token_field.upper()
 
     @classmethod
     def from_environment(cls) -> Self:
-        """The settings, or else an exit that names the variable at fault."""
+        """Return the settings, or exit with a message that names the variable at fault."""
         try:
             return cls()
         except ValidationError as error:

@@ -20,8 +20,8 @@ from pydantic_core import to_json
 from coded_als.internal.arrays import Array
 
 MEDIA_TYPE = "application/octet-stream"
-MAX_HEADER_BYTES = 1 << 16
-PIECE_BYTES = 1 << 20
+MAX_HEADER_BYTES = 1 << 16  # bounds the JSON that a sender can make the reader parse
+PIECE_BYTES = 1 << 20  # bounds the size of one write
 
 _MAGIC = b"CAL1"
 _PREFIX = struct.Struct("<4sI")
@@ -46,12 +46,16 @@ class Streamed:
 
 
 class _Entry(BaseModel, strict=True, extra="forbid"):
+    """The header's description of one array."""
+
     name: str
     dtype: Literal["<f4", "<f8", "<i4", "<i8"]
     shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=2)]
 
 
 class _Header(BaseModel, strict=True, extra="forbid"):
+    """The JSON header of a frame."""
+
     message: dict[str, Any]
     arrays: list[_Entry]
 
@@ -70,10 +74,11 @@ class Frame:
         self._arrays = list(arrays.values())
         self.size = len(self._head) + sum(a.nbytes + _padding(a.nbytes) for a in self._arrays)
         self.is_streamed = any(isinstance(array, Streamed) for array in self._arrays)
-        # Then one copy and one write cost less than several writes.
+        # For a small frame, one copy and one write cost less than several writes.
         self.is_small = self.size <= 1 << 17 and not self.is_streamed
 
     def pieces(self) -> Iterator[bytes | memoryview]:
+        """Yield the frame's bytes in order, as views of the arrays where possible."""
         yield self._head
         for array in self._arrays:
             for panel in array.panels if isinstance(array, Streamed) else [array]:
@@ -93,7 +98,7 @@ class Frame:
 
 
 def decode(data: bytes | memoryview) -> tuple[Mapping[str, Any], dict[str, Array]]:
-    """The message and views of the arrays. Every stated length is checked against `data`."""
+    """Return a frame's message and views of its arrays, with every stated length checked."""
     message, places, size = _layout(_header_bytes(data))
     if size != len(data):
         raise WireError(f"the frame has {len(data)} bytes, but its header describes {size}")
@@ -126,7 +131,7 @@ def _header_bytes(data: bytes | memoryview) -> bytes:
 
 @functools.lru_cache(16)  # round after round brings the same header
 def _layout(text: bytes) -> tuple[Mapping[str, Any], list[tuple[str, list[int], str, int]], int]:
-    """The message; each array's name, shape, dtype and offset; and the frame's size."""
+    """Return the message, each array's name, shape, dtype and offset, and the frame's size."""
     try:
         header = _Header.model_validate_json(text)
     except ValidationError as error:
@@ -143,4 +148,5 @@ def _layout(text: bytes) -> tuple[Mapping[str, Any], list[tuple[str, list[int], 
 
 
 def _padding(size: int) -> int:
+    """Return how many bytes bring `size` up to the next aligned offset."""
     return -size % _ALIGNMENT

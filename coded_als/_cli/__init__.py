@@ -35,6 +35,7 @@ for command in (
 
 
 def main() -> None:
+    """Run the command, and report an error that the user can put right in one line."""
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="coded-als", standalone_mode=False))

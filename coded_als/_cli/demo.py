@@ -1,4 +1,4 @@
-"""The same job with and without coding, among stragglers."""
+"""The `demo` command, which runs one job with and without coding while workers straggle."""
 
 import tempfile
 from pathlib import Path
@@ -40,9 +40,8 @@ def demo(
         local_cluster(7, slow_probability=0.1, slow_seconds=0.5) as url,
         Client(url) as client,
     ):
-        generate(users=3000, items=960, entries=150_000).write_csv(
-            path := save or Path(folder, "ratings.csv")
-        )
+        path = save or Path(folder, "ratings.csv")
+        generate(users=3000, items=960, entries=150_000).write_csv(path)
         dataset = client.upload(path)
         describe_dataset(dataset)
         say("Warming up, so that neither job pays for compiling")

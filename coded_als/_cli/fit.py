@@ -1,4 +1,4 @@
-"""From a ratings file to a model file."""
+"""The `fit` command, which turns a ratings file into a model file."""
 
 import os
 from contextlib import nullcontext
@@ -25,12 +25,12 @@ def fit(
     out: Annotated[Path, typer.Option(dir_okay=False, help="The model file.")] = Path("model.npz"),
     url: Url = None,
     workers: Annotated[
-        int | None, typer.Option(min=1, help="Without --url, start this many.", show_default="7")
+        int | None, typer.Option(min=1, help="Local workers, without --url.", show_default="7")
     ] = None,
     json: Json = False,
     **flags: Any,
 ) -> None:
-    """Train a model, on the master at --url or else on a cluster of its own.
+    """Train a model, on the master at --url or else on a temporary local cluster.
 
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
@@ -77,6 +77,6 @@ def describe_dataset(dataset: Dataset) -> None:
 
 
 def check_output(out: Path) -> None:
-    """Before training, so that no finished model is lost to a typing error."""
+    """Refuse a path that cannot be written, before any time is spent on training."""
     if not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
         raise CodedALSError(f"cannot write {out}: {out.parent} is not a writable folder")

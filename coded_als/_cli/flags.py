@@ -14,7 +14,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def flags_of(options: type[BaseModel], panel: str) -> Callable[[_Command], _Command]:
-    """Give a command that takes **keywords a flag for each field, so that the two cannot drift."""
+    """Return a decorator that gives a command a flag for each field of `options`.
+
+    The command takes them as **keywords. `panel` is their heading in the help.
+    """
 
     def decorate(command: _Command) -> _Command:
         signature = inspect.signature(command)
@@ -33,4 +36,5 @@ def flags_of(options: type[BaseModel], panel: str) -> Callable[[_Command], _Comm
 
 
 def fields_of(options: type[BaseModel], flags: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the flags that are fields of `options`."""
     return {name: flags[name] for name in options.model_fields}

@@ -1,4 +1,4 @@
-"""Prints users' text as text: never as markup or as terminal control codes."""
+"""Prints the commands' output, so that users' text never acts as markup or control codes."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -9,16 +9,18 @@ from rich.table import Table
 
 
 def console(*, stderr: bool = False) -> Console:
+    """Return a console without markup, wide enough that piped tables do not wrap."""
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 1000
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def printable(text: object) -> str:
+    """Return the text with its unprintable characters escaped."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
 
 
 def say(text: str) -> None:
-    """Progress, on standard error."""
+    """Print a line of progress on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 

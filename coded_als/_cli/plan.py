@@ -1,4 +1,4 @@
-"""What a job would do, before it runs."""
+"""The `plan` command, which shows how a job would be spread over workers."""
 
 from typing import Any
 
@@ -39,7 +39,7 @@ def plan(url: Url = None, json: Json = False, **flags: Any) -> None:
 
 
 def _plan_here(request: PlanRequest) -> PlanReport:
-    """Plan for imagined workers, and a master with the memory that one started here would have."""
+    """Return the plan for imagined workers, and a master with this machine's memory budget."""
     if not request.workers:
         raise CodedALSError("give --workers, or the --url of a master to plan for its workers")
     if request.dataset:

@@ -9,7 +9,7 @@ from coded_als.api import Job
 
 
 class JobDisplay:
-    """Call it with each new state of a job. `job` is the last one."""
+    """A progress bar to call with each new state of a job. `job` holds the latest state."""
 
     job: Job
 

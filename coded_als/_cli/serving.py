@@ -15,7 +15,7 @@ from coded_als.internal.errors import CodedALSError
 ModelFile = Annotated[Path, typer.Argument(help="A file that `fit` wrote.")]
 User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
-Count = Annotated[int, typer.Option("-n", help="How many.")]
+Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
 Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. Repeatable.")]
 Candidate = Annotated[
     list[str] | None, typer.Option("--candidates", help="An item to choose among. Repeatable.")
@@ -36,7 +36,7 @@ def recommend(
     include_seen: IncludeSeen = False,
     json: Json = False,
 ) -> None:
-    """Print the best unseen items, with their scores.
+    """Print a user's best unseen items, with their scores.
 
     Example: `coded-als recommend model.npz 42 -n 10`
     """
@@ -161,6 +161,7 @@ def print_evaluation(found: Evaluation) -> None:
 
 
 def _entry(text: str) -> tuple[str, float]:
+    """Return the item and value of a --history flag. An item without a value counts as 1."""
     item, equals, value = text.rpartition("=")
     try:
         return (item, float(value)) if equals else (text, 1.0)

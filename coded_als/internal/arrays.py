@@ -1,4 +1,4 @@
-"""Array vocabulary shared by the codes, the wire format and the kernels."""
+"""The `Array` type, and helpers that cut rows into slices."""
 
 import itertools
 from collections.abc import Iterator

@@ -2,20 +2,22 @@
 
 
 class CodedALSError(Exception):
-    """Anything that a user can put right. The message names the cause and the way out."""
+    """An error that the user can put right. The message names the cause and the way out."""
 
 
 class UnknownId(CodedALSError):
-    """The model knows nothing of this user or item."""
+    """A user or item id had no rating in the model's training."""
 
 
 class Problem(CodedALSError):
-    """Becomes an RFC 9457 document in a request, and the `error` of a job."""
+    """An error with an HTTP status, reported as an RFC 9457 document or as a job's `error`."""
 
     status = 422
 
 
 class NotFound(Problem):
+    """The thing that a request names does not exist."""
+
     status = 404
 
 
@@ -26,22 +28,31 @@ class Conflict(Problem):
 
 
 class TooLarge(Problem):
+    """An input or a job exceeds a limit on size."""
+
     status = 413
 
 
 class TooMany(Problem):
+    """A limit on how many things may wait or run at once has been reached."""
+
     status = 429
 
 
 class DiskFull(Problem):
+    """The disk has no room for what must be written."""
+
     status = 507
 
 
 class Unavailable(Problem):
+    """The service cannot do this now, but may be able to later."""
+
     status = 503
 
 
 def describe_bytes(count: float) -> str:
+    """Return a size in words, such as "1.5 GiB"."""
     for unit in ("bytes", "KiB", "MiB", "GiB"):
         if count < 1024:
             return f"{count:.4g} {unit}"

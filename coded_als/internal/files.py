@@ -1,3 +1,5 @@
+"""Writes files so that a crash never leaves half of one."""
+
 import os
 import uuid
 from collections.abc import Iterator
@@ -26,6 +28,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def sync_folder(path: Path) -> None:
+    """Flush a folder's entries to disk, so that a new or renamed file survives a power cut."""
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)

@@ -1,4 +1,4 @@
-"""A master and real worker processes on this machine."""
+"""Runs a master and its workers as processes on this machine."""
 
 import os
 import shutil
@@ -22,7 +22,7 @@ _LOOPBACK = "127.0.0.1"
 
 
 class Service:
-    """One process, which can be started again on the same port."""
+    """A master or worker process, which can be started again on the same port."""
 
     def __init__(self, module: str, port: int, scratch: Path, group: int) -> None:
         self.module = module
@@ -51,12 +51,13 @@ class Service:
             )
 
     def check(self) -> None:
-        """Raise the process's last words if it has ended."""
+        """Raise an error with the last line of the process's log, if the process has ended."""
         if self.process and self.process.poll() is not None:
             lines = self.log.read_text(errors="replace").splitlines() or ["it said nothing"]
             raise CodedALSError(f"{self.module} stopped: {lines[-1].removeprefix('error: ')}")
 
     def stop(self, grace: float = 0) -> None:
+        """Ask the process to end, and kill it after `grace` seconds."""
         if self._listener:
             self._listener.close()
         if self.process:
@@ -68,7 +69,10 @@ class Service:
 
 
 class Cluster:
-    """`settings` are CODED_ALS_ settings without that prefix; None leaves one as it is."""
+    """A master and its workers on loopback, which run for the length of a `with` block.
+
+    `settings` are CODED_ALS_ settings without that prefix. A value of None leaves one as it is.
+    """
 
     def __init__(self, workers: int, port: int = 0, settings: Mapping[str, object] = {}) -> None:
         self._count, self._port = workers, port
@@ -102,6 +106,7 @@ class Cluster:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
     def wait_until_ready(self) -> None:
+        """Wait until the master sees every worker alive, or raise if one stops or is too slow."""
         patience = 60 + 2 * self._count
         deadline = time.monotonic() + patience
         alive = None
@@ -135,7 +140,7 @@ class Cluster:
             service.start()
 
     def add_service(self, module: str, port: int) -> Service:
-        """Make a process that stops with the cluster. It has yet to be started."""
+        """Return a new service, not yet started, that will stop with the cluster."""
         self._services.append(Service(module, port, self._scratch, self._reaper.pid))
         return self._services[-1]
 

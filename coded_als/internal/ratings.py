@@ -1,4 +1,4 @@
-"""A dataset in memory, and its files."""
+"""The ratings matrix in memory and on disk, and helpers for dense and sparse matrices alike."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
 
 @dataclass(frozen=True)
 class Ratings:
-    """Users in rows, items in columns.
+    """A matrix with a row for each user and a column for each item, and the ids of both.
 
     A sparse matrix stores exactly the observed cells, zeros included, with sorted columns. In a
     dense one every cell is observed.
@@ -29,10 +29,11 @@ class Ratings:
 
     @property
     def entries(self) -> int:
+        """The number of observed cells."""
         return int(self.matrix.size)
 
     def sparse(self) -> Sparse:
-        """With every observed cell stored, zeros too."""
+        """Return the matrix in CSR form, with every observed cell stored, zeros too."""
         if not isinstance(self.matrix, np.ndarray):
             return self.matrix
         users, items = self.matrix.shape
@@ -43,11 +44,13 @@ class Ratings:
         return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
 
     def write_entries(self, path: Path) -> None:
+        """Write the observed cells as Parquet, with the columns user, item and value."""
         cells = self.sparse().tocoo()
         users, items = pl.Series(self.user_ids)[cells.row], pl.Series(self.item_ids)[cells.col]
         pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(path)
 
     def save(self, folder: Path) -> None:
+        """Write the arrays to a folder as `.npy` files, for `load`."""
         matrix = self.matrix
         arrays: dict[str, Array] = {"user_ids": self.user_ids, "item_ids": self.item_ids}
         if isinstance(matrix, np.ndarray):
@@ -63,7 +66,7 @@ class Ratings:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        """Mapped and read-only: the page cache holds the numbers, not the master."""
+        """Return saved ratings as read-only memory maps, so that the page cache holds them."""
 
         def mapped(name: str) -> Array:
             return np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r", allow_pickle=False))
@@ -76,7 +79,7 @@ class Ratings:
 
 
 def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
-    """Of each user, and of each item."""
+    """Return the number of observed cells of each user, and of each item."""
     users, items = matrix.shape
     if isinstance(matrix, np.ndarray):
         return np.full(users, items), np.full(items, users)
@@ -84,13 +87,13 @@ def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
 
 
 def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:
-    """A view, where the matrix is dense and of that type already."""
+    """Return these rows as a dense array: a view, if the matrix is dense and of that type."""
     panel = matrix[rows]
     return np.asarray(panel if isinstance(panel, np.ndarray) else panel.toarray(), dtype)
 
 
 def times(matrix: Matrix, right: Array, dtype: str) -> Array:
-    """In that precision, without converting a whole dense matrix to it."""
+    """Return `matrix @ right` in `dtype`, without converting a whole dense matrix at once."""
     right = right.astype(dtype, copy=False)
     if not isinstance(matrix, np.ndarray):
         return np.asarray(matrix.astype(dtype, copy=False) @ right)

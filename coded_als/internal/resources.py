@@ -1,4 +1,4 @@
-"""How much processor and memory this process may use. Importable before NumPy."""
+"""Finds and limits the cores and memory that this process uses. It does not import NumPy."""
 
 import ctypes
 import math
@@ -14,7 +14,7 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    """The container's CPU quota, which OpenBLAS does not look at, or else the cores."""
+    """Return the number of cores, capped by the container's CPU quota, which OpenBLAS ignores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
     allowed = math.floor(quota[0] / quota[1]) if quota else math.inf
@@ -22,7 +22,7 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """The container's memory limit, or else the machine's memory, in bytes."""
+    """Return the machine's memory in bytes, capped by the container's limit."""
     limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
     return min([int(psutil.virtual_memory().total), *limit])
 
@@ -47,19 +47,21 @@ def cap_threads(threads: int) -> None:
 
 
 def threads_allowed() -> int:
+    """Return the number of threads that `cap_threads` set, or else the usable cores."""
     return int(os.environ.get("OMP_NUM_THREADS") or usable_cores())
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large buffers back at once, and every round would fault its pages in anew."""
+    """Make glibc keep freed buffers, so that each round need not fault its pages in anew."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        trim_threshold, mmap_threshold = -1, -3
+        # Buffers of up to 16 MiB come from the heap, which keeps up to 64 MiB free.
+        trim_threshold, mmap_threshold = -1, -3  # the parameters' numbers in malloc.h
         mallopt(trim_threshold, 64 << 20)
         mallopt(mmap_threshold, 16 << 20)
 
 
 def _numbers(*files: str) -> list[int]:
-    """The numbers in these cgroup files; none if a file is absent or sets no limit."""
+    """Return the numbers in these cgroup files, or none if a file is absent or sets no limit."""
     try:
         numbers = [int(word) for file in files for word in (_CGROUP / file).read_text().split()]
     except (OSError, ValueError):

@@ -11,6 +11,8 @@ GENRES = 24
 
 @dataclass(frozen=True)
 class SyntheticRatings:
+    """Generated ratings as three parallel arrays, with one element for each rating."""
+
     users: NDArray[np.int64]
     items: NDArray[np.int64]
     stars: NDArray[np.float64]
@@ -24,9 +26,10 @@ class SyntheticRatings:
 
 
 def generate(users: int, items: int, entries: int, seed: int = 0) -> SyntheticRatings:
-    """Each user draws from a few genres, by popularity, and rates by a hidden low-rank taste.
+    """Return `entries` made-up ratings of 1 to 5 stars, with no pair repeated.
 
-    Item i has the genre i % GENRES.
+    Each user draws from a few genres, by popularity, and rates by a hidden low-rank taste. Item i
+    has the genre i % GENRES.
     """
     if entries > users * items // 4:
         raise ValueError("at most a quarter of the cells can be rated")

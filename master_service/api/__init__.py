@@ -1,1 +1,1 @@
-"""The HTTP routes."""
+"""The master's HTTP routes."""

@@ -1,4 +1,4 @@
-"""Puts the master together."""
+"""Builds the master's application from its storage, worker pool, job queue and routes."""
 
 import asyncio
 import sqlite3
@@ -58,7 +58,10 @@ def create_app(settings: MasterSettings) -> FastAPI:
 
 
 def _describe_token(app: FastAPI) -> None:
-    """So that /docs offers to send it. The check itself is middleware, which FastAPI cannot see."""
+    """Declare the bearer token in the OpenAPI document, so that /docs offers to send it.
+
+    The check itself is middleware, which FastAPI cannot see.
+    """
     describe = app.openapi
 
     def openapi() -> dict[str, Any]:

@@ -1,3 +1,5 @@
+"""Routes for workers, plans and health."""
+
 from fastapi import APIRouter
 
 from coded_als.api import PlanReport, PlanRequest, WorkerList
@@ -12,13 +14,13 @@ router = APIRouter(tags=["cluster"])
 
 @router.get("/v1/workers")
 async def list_workers(master: Master) -> WorkerList:
-    """Every address that DNS gives, and how its last probe went."""
+    """List every worker that the master knows of, and how its last health probe went."""
     return WorkerList(workers=[worker.describe() for worker in master.pool.workers])
 
 
 @router.post("/v1/plans")
 def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
-    """The plan that such a job would get, and its alternatives. Nothing runs."""
+    """Return the plan that a job would get, and its alternatives, without running it."""
     memory = master.settings.memory_budget
     if request.dataset:
         workload = Workload.of(master.folder.datasets.records.get(request.dataset), request, memory)
@@ -30,13 +32,13 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
 
 @router.get("/healthz")
 async def health() -> dict[str, str]:
-    """Answers while the master runs. Models are served even with no worker."""
+    """Answer 200 while the master runs. Models are served even with no worker."""
     return {"status": "ok"}
 
 
 @router.get("/readyz")
 async def readiness(master: Master) -> dict[str, int]:
-    """Answers 503 while no job could run: no worker is alive, or the queue has a fault."""
+    """Answer 503 while no job could run: no worker is alive, or the queue has a fault."""
     if fault := master.queue.fault:
         raise Unavailable(f"the job queue is stuck ({fault}); the master's log says more")
     if not (alive := master.pool.alive()):

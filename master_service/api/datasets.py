@@ -1,3 +1,5 @@
+"""Routes that upload, list, download and delete datasets."""
+
 import asyncio
 from typing import Annotated
 
@@ -30,7 +32,10 @@ _BODY = {
 async def upload_dataset(
     request: Request, options: Annotated[ReadOptions, Query()], master: Master
 ) -> Dataset:
-    """Store the file in the body: raw, whatever its content type, or the one part of a form."""
+    """Store a file of ratings as a dataset.
+
+    The body is the raw file, whatever its content type, or a form with the file as its one part.
+    """
     settings, shelf = master.settings, master.folder.datasets
     async with contextmanager_in_threadpool(shelf.new_folder()) as folder:
         await receive_file(request, folder / "upload", settings.max_upload_bytes)
@@ -40,25 +45,26 @@ async def upload_dataset(
 
 @router.get("")
 def list_datasets(master: Master, limit: Limit = 100, offset: Offset = 0) -> DatasetPage:
-    """Newest first."""
+    """List the datasets, newest first."""
     records = master.folder.datasets.records
     return DatasetPage(datasets=records.newest(limit, offset), total=records.count())
 
 
 @router.get("/{id}")
 def get_dataset(id: str, master: Master) -> Dataset:
+    """Return a dataset's size, and how its file was read."""
     return master.folder.datasets.records.get(id)
 
 
 @router.get("/{id}/entries", response_class=StreamingResponse)
 def download_entries(id: str, master: Master) -> StreamingResponse:
-    """The dataset as it was read: Parquet, with the columns user, item and value."""
+    """Download a dataset as it was read: Parquet, with the columns user, item and value."""
     ratings = Ratings.load(master.folder.datasets.folder(id))
     return download(master, "entries.parquet", ratings.write_entries)
 
 
 @router.delete("/{id}", status_code=204)
 def delete_dataset(id: str, master: Master) -> None:
-    """Models that were trained on it stay."""
+    """Delete a dataset. Models that were trained on it stay."""
     with master.queue.unless_needed(id):
         master.folder.datasets.delete(id)

@@ -10,9 +10,11 @@ from master_service.api.state import MasterState
 
 
 def download(master: MasterState, name: str, write: Callable[[Path], None]) -> StreamingResponse:
+    """Return a response that sends, as `name`, the temporary file that `write` makes."""
     # The file is deleted while open, so it goes however the response ends.
     with tempfile.TemporaryDirectory(dir=master.folder.scratch) as folder:
-        write(path := Path(folder, name))
+        path = Path(folder, name)
+        write(path)
         size, file = path.stat().st_size, path.open("rb")
 
     def pieces() -> Iterator[bytes]:

@@ -9,6 +9,8 @@ from master_service.api.state import MasterState
 
 
 class StateCollector(Collector):
+    """Reports the queue's depth, the live workers and their answers to Prometheus."""
+
     def __init__(self, master: MasterState) -> None:
         self._master = master
 

@@ -1,3 +1,5 @@
+"""Routes that submit, follow, cancel, retry and delete jobs."""
+
 import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
@@ -11,7 +13,7 @@ from master_service.api.state import Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
-_EVENT_BATCH = 500
+_EVENT_BATCH = 500  # bounds how many rounds an event stream holds in memory
 
 
 @router.post("", status_code=202)
@@ -33,7 +35,7 @@ async def submit_job(
 
 @router.get("")
 def list_jobs(master: Master, limit: Limit = 100, offset: Offset = 0) -> JobPage:
-    """Newest first."""
+    """List the jobs, newest first."""
     store = master.queue.store
     return JobPage(jobs=store.newest(limit, offset), total=store.count())
 
@@ -44,6 +46,7 @@ async def get_job(
     master: Master,
     wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for its end.")] = 0,
 ) -> Job:
+    """Return a job's state, after waiting up to `wait` seconds for it to end."""
     return await master.queue.wait(id, wait)
 
 
@@ -77,7 +80,7 @@ def list_rounds(
     offset: Offset = 0,
     answers: Annotated[bool, Query(description="False leaves them out, for a short page.")] = True,
 ) -> RoundPage:
-    """Oldest first: who answered when, and who was cancelled."""
+    """List a job's rounds, oldest first, with who answered when and who was cancelled."""
     rounds = master.queue.store.rounds(id, limit, offset)
     for record in [] if answers else rounds:
         record.answers = []
@@ -85,7 +88,7 @@ def list_rounds(
 
 
 def _existing(id: str, master: Master) -> str:
-    """A stream cannot turn into a 404 once it has begun."""
+    """Return the job's id or raise a 404, which an event stream cannot do once it has begun."""
     return master.queue.store.get(id).id
 
 
@@ -95,7 +98,7 @@ async def follow_job(
     master: Master,
     last_event_id: Annotated[int, Header(ge=0, le=10**9)] = 0,
 ) -> AsyncIterator[ServerSentEvent]:
-    """A `round` event for each round, and a `job` event for each change, until the job ends."""
+    """Stream a `round` event for each round and a `job` event for each change, until the end."""
     sent, shown = last_event_id, None
     while True:
         job = await master.queue.wait(job_id, 0.2 if shown else 0)
@@ -107,6 +110,7 @@ async def follow_job(
                 yield ServerSentEvent(event="round", id=str(record.number), data=record)
             sent = rounds[-1].number
         if job != shown:
-            yield ServerSentEvent(event="job", data=(shown := job))
+            shown = job
+            yield ServerSentEvent(event="job", data=job)
         if job.ended:
             return

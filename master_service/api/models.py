@@ -1,3 +1,5 @@
+"""Routes that list, download and delete models."""
+
 from fastapi import APIRouter
 from fastapi.responses import FileResponse
 
@@ -9,13 +11,14 @@ router = APIRouter(prefix="/v1/models", tags=["models"])
 
 @router.get("")
 def list_models(master: Master, limit: Limit = 100, offset: Offset = 0) -> ModelPage:
-    """Newest first."""
+    """List the models, newest first."""
     records = master.folder.models.records
     return ModelPage(models=records.newest(limit, offset), total=records.count())
 
 
 @router.get("/{id}")
 def get_model(id: str, master: Master) -> ModelInfo:
+    """Return a model's objective and size, and the job that trained it."""
     return master.folder.models.records.get(id)
 
 
@@ -27,7 +30,7 @@ def delete_model(id: str, master: Master) -> None:
 
 @router.get("/{id}/factors", response_class=FileResponse)
 def download_model(id: str, master: Master) -> FileResponse:
-    """The model as a NumPy `.npz` file."""
+    """Download a model as a NumPy `.npz` file."""
     path = master.folder.models.path(id)
     name = f"{path.parent.name}.npz"
     return FileResponse(path, media_type="application/octet-stream", filename=name)

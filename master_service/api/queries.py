@@ -1,4 +1,4 @@
-"""FastAPI passes over query parameters that it does not know. A typing error should be told."""
+"""Refuses unknown query parameters. FastAPI would ignore them, and so hide a typing error."""
 
 from fastapi import Request
 

@@ -1,4 +1,4 @@
-"""Routes that use a model. The work is `coded_als.Model`'s; it needs no worker."""
+"""Routes that recommend, predict and evaluate with a stored model. They need no worker."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,13 +16,14 @@ from master_service.api.state import Master, MasterState
 
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
 
-_MOST_RESULTS = 1_000_000
-# Scoring this many takes less time than passing the work to a thread and back.
+_MOST_RESULTS = 1_000_000  # bounds the size of one response
+# Scoring this many item factors takes less time than passing the work to a thread and back.
 _QUICK_FACTORS = 4_000_000
 
 
 @contextmanager
 def _model(master: MasterState, model_id: str) -> Iterator[Model]:
+    """Yield a stored model, and give the errors from its use an HTTP status."""
     try:
         yield master.folder.models.load(model_id)
     except Problem:
@@ -33,7 +34,10 @@ def _model(master: MasterState, model_id: str) -> Iterator[Model]:
 
 @router.post("/recommend")
 async def recommend(id: str, request: api.RecommendRequest, master: Master) -> api.RecommendResults:
-    """For known users, or for a new user's history. An unknown user gets the popular items."""
+    """Recommend items for known users, or for a new user's history.
+
+    An unknown user gets the most-rated items.
+    """
     model = master.folder.models.in_memory(id)
     is_plain = request.users and len(request.users) == 1 and request.n <= 100
     if (
@@ -43,7 +47,7 @@ async def recommend(id: str, request: api.RecommendRequest, master: Master) -> a
         and model.item_factors.size <= _QUICK_FACTORS
     ):
         return _recommend(id, request, master)
-    # Not asyncio's few threads, on which jobs depend.
+    # Starlette's pool, because jobs depend on asyncio's few threads.
     return await run_in_threadpool(_recommend, id, request, master)
 
 
@@ -68,14 +72,14 @@ def _recommend(id: str, request: api.RecommendRequest, master: MasterState) -> a
 
 @router.post("/predict")
 def predict(id: str, request: api.PredictRequest, master: Master) -> api.Predictions:
-    """Scores, pair by pair."""
+    """Return the score of each (user, item) pair."""
     with _model(master, id) as model:
         return model.predict(request.users, request.items)
 
 
 @router.post("/similar")
 def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbours:
-    """An item's nearest items, or a user's nearest users."""
+    """Return an item's nearest items, or a user's nearest users."""
     with _model(master, id) as model:
         if request.item is not None:
             return model.similar_items(request.item, request.n)
@@ -84,7 +88,7 @@ def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbo
 
 @router.post("/explain")
 def explain(id: str, request: api.ExplainRequest, master: Master) -> api.Explanation:
-    """What each entry of a user's history adds to an item's score."""
+    """Return what each entry of a user's history adds to an item's score."""
     with _model(master, id) as model:
         if request.history is not None:
             return model.explain_for_history(request.history, request.item)
@@ -93,7 +97,7 @@ def explain(id: str, request: api.ExplainRequest, master: Master) -> api.Explana
 
 @router.post("/evaluate")
 def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evaluation:
-    """Measure on an uploaded dataset of test ratings."""
+    """Measure a model on an uploaded dataset of test ratings."""
     with _model(master, id) as model:
         test = Ratings.load(master.folder.datasets.folder(request.dataset))
         return model.evaluate(test, request.k, relevant_from=request.relevant_from)
@@ -107,7 +111,7 @@ def export(
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
 ) -> StreamingResponse:
-    """Every known user's recommendations, as rows of user, place, item and score."""
+    """Download every known user's recommendations, as rows of user, place, item and score."""
     with _model(master, id) as model:
         name = f"recommendations.{format}"
         return download(master, name, lambda path: model.export(path, n, include_seen=include_seen))

@@ -1,4 +1,4 @@
-"""What the routes work on, and parameters that they share."""
+"""The master's state as the routes see it, and the parameters that they share."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -14,6 +14,8 @@ from master_service.storage.folder import DataFolder
 
 @dataclass(frozen=True)
 class MasterState:
+    """The long-lived parts of a running master."""
+
     settings: MasterSettings
     folder: DataFolder
     pool: Pool

@@ -12,10 +12,11 @@ from python_multipart.multipart import parse_options_header
 
 from coded_als.internal.errors import Problem, TooLarge, describe_bytes
 
-_WRITE_BYTES = 4 << 20
+_WRITE_BYTES = 4 << 20  # how much is held in memory before a thread writes it
 
 
 async def receive_file(request: Request, path: Path, limit: int) -> None:
+    """Write the request's file to `path`, refusing a body of more than `limit` bytes."""
     too_large = TooLarge(
         f"the upload is larger than {describe_bytes(limit)}; "
         "compress it, or raise CODED_ALS_MAX_UPLOAD_BYTES"
@@ -43,7 +44,10 @@ async def receive_file(request: Request, path: Path, limit: int) -> None:
 
 
 class _OnePartForm:
-    """Starlette's form parser would spool the file to the system's temporary folder first."""
+    """Writes the one part of a multipart form straight to a file.
+
+    Starlette's form parser would spool it to the system's temporary folder first.
+    """
 
     def __init__(self, boundary: bytes, file: BinaryIO) -> None:
         self.ended = False

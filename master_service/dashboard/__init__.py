@@ -1,4 +1,4 @@
-"""The pages that the master serves. They hold no data, and load nothing from elsewhere."""
+"""The master's dashboard and API pages. They hold no data, and load nothing from elsewhere."""
 
 from pathlib import Path
 
@@ -27,6 +27,6 @@ def add_pages(app: FastAPI) -> None:
             swagger_ui_parameters={"validatorUrl": None},
         )
 
-    # That package is installed for its copy of Swagger UI.
+    # fastapi_offline is installed only for its copy of Swagger UI.
     app.mount("/static/swagger", StaticFiles(packages=[("fastapi_offline", "static")]))
     app.mount("/static", StaticFiles(directory=_STATIC))

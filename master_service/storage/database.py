@@ -32,6 +32,8 @@ _Record = TypeVar("_Record", Dataset, Job, ModelInfo)
 
 
 class Database:
+    """A SQLite connection that threads can share, migrated to the present format on opening."""
+
     def __init__(self, path: Path) -> None:
         self._lock = threading.RLock()
         self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
@@ -50,7 +52,10 @@ class Database:
 
     @contextmanager
     def transaction(self, *, synced: bool = True) -> Iterator[None]:
-        """All or nothing. Progress need not be `synced`: a power cut may cost it."""
+        """Run the block as one transaction, or as part of the one that is open.
+
+        With `synced` false a power cut may lose it, which is acceptable for a job's progress.
+        """
         with self._lock:
             if self._connection.in_transaction:
                 yield
@@ -73,6 +78,7 @@ class Table(Generic[_Record]):
         return f"{self._noun}_{uuid.uuid4().hex[:12]}"
 
     def put(self, record: _Record) -> None:
+        """Insert a record, or replace the one with its id."""
         with self.database.transaction():
             self.database.query(
                 f"INSERT INTO {self._table} (id, document) VALUES (?, ?) "
@@ -82,6 +88,7 @@ class Table(Generic[_Record]):
             )
 
     def get(self, record_id: str) -> _Record:
+        """Return the record with this id, or raise `NotFound`."""
         for record in self.select("WHERE id = ?", record_id):
             return record
         raise NotFound(f"there is no {self._noun} {record_id!r}; GET /v1/{self._table} lists them")
@@ -101,5 +108,6 @@ class Table(Generic[_Record]):
         return int(self.database.query(f"SELECT count(*) FROM {self._table}")[0][0])
 
     def select(self, clause: str, *values: object) -> list[_Record]:
+        """Return the records that a SQL clause, such as `WHERE id = ?`, picks."""
         rows = self.database.query(f"SELECT document FROM {self._table} {clause}", *values)
         return [self._kind.model_validate_json(document) for (document,) in rows]

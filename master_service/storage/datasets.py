@@ -11,7 +11,10 @@ from master_service.storage.shelf import Shelf
 def ingest(
     upload: Path, options: ReadOptions, limits: ReadLimits, shelf: Shelf[Dataset]
 ) -> Dataset:
-    """`upload` lies in the dataset's own new folder."""
+    """Read an upload, save its ratings in its place, and return the dataset's new record.
+
+    `upload` must lie in a folder from `shelf.new_folder`.
+    """
     folder = upload.parent
     ratings, reading, notes = read(upload, options, limits)
     scratch = list(folder.iterdir())

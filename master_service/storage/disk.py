@@ -16,18 +16,21 @@ _RESERVE_BYTES = 4 << 20
 
 
 class Disk:
+    """The reserve file, which is deleted to make room when the disk fills up."""
+
     def __init__(self, root: Path) -> None:
         self._reserve = root / ".reserve"
         self.restock()
 
     def restock(self) -> None:
+        """Write the reserve file, if it is missing and there is room for it."""
         with suppress(OSError):
             has_room = shutil.disk_usage(self._reserve.parent).free > 2 * _RESERVE_BYTES
             if has_room and not self._reserve.exists():
                 self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros might be compressed
 
     def problem(self, error: BaseException) -> DiskFull | None:
-        """If a full disk is the cause, gives up the reserve and says so."""
+        """If a full disk caused this error, free the reserve and return `DiskFull`."""
         is_full = (
             getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             or getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL

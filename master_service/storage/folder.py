@@ -1,4 +1,4 @@
-"""Opens a data folder."""
+"""Opens the folder in which a master keeps everything that outlasts it."""
 
 import fcntl
 import shutil
@@ -14,6 +14,8 @@ from master_service.storage.shelf import Shelf
 
 
 class DataFolder:
+    """A master's database, datasets, models and checkpoints, locked against other masters."""
+
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
         try:
@@ -37,10 +39,11 @@ class DataFolder:
             raise Problem(f"cannot use the data folder {root}: {error}") from None
 
     def checkpoint(self, job_id: str) -> Path:
+        """Return the path of a job's checkpoint, which need not exist."""
         return self.root / "checkpoints" / f"{job_id}.npz"
 
     def _sweep_checkpoints(self) -> None:
-        """Drafts, and those of jobs that ended just before a crash."""
+        """Delete what a crash left: half-written checkpoints, and those that no job can resume."""
         resumable = "WHERE json_extract(document, '$.state') IN ('queued', 'running', 'failed')"
         kept = {
             self.checkpoint(job.id) for job in Table(self.database, "job", Job).select(resumable)

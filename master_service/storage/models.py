@@ -1,4 +1,4 @@
-"""Stored models, of which the last few loaded stay in memory."""
+"""The master's store of trained models."""
 
 import threading
 from pathlib import Path
@@ -10,10 +10,12 @@ from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 
 MODEL_FILE = "model.npz"
-_MOST_LOADED = 4
+_MOST_LOADED = 4  # bounds the memory that serving holds
 
 
 class Models(Shelf[ModelInfo]):
+    """The stored models, of which the last few loaded stay in memory."""
+
     def __init__(self, records: Table[ModelInfo], root: Path) -> None:
         super().__init__(records, root)
         self._loaded: dict[str, Model] = {}
@@ -23,7 +25,7 @@ class Models(Shelf[ModelInfo]):
         return self.folder(model_id) / MODEL_FILE
 
     def in_memory(self, model_id: str) -> Model | None:
-        """Never blocks."""
+        """Return the model if it is loaded already, and else None. Never blocks."""
         return self._loaded.get(model_id)
 
     def load(self, model_id: str) -> Model:

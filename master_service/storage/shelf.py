@@ -1,4 +1,4 @@
-"""Records that own files.
+"""Keeps database records and the files that belong to them in step.
 
 The files are written and synced before the record, and removed after it. So a crash can leave
 files without a record, which the next start sweeps away, but never a record without its files.
@@ -20,6 +20,8 @@ _OURS = re.compile(r"(dataset|model)_[0-9a-f]{12}")
 
 
 class Shelf(Generic[_Record]):
+    """A table of datasets or models, with a folder of files for each record."""
+
     def __init__(self, records: Table[_Record], root: Path) -> None:
         self.records: Table[_Record] = records
         self._root = root
@@ -31,7 +33,7 @@ class Shelf(Generic[_Record]):
 
     @contextmanager
     def new_folder(self) -> Iterator[Path]:
-        """A folder named as its record will be. It goes again if the block fails."""
+        """Yield a new folder, named with a new record id. It is removed if the block fails."""
         folder = self._root / self.records.new_id()
         folder.mkdir()
         try:
@@ -42,6 +44,7 @@ class Shelf(Generic[_Record]):
             raise
 
     def folder(self, record_id: str) -> Path:
+        """Return a record's folder, or raise `NotFound`."""
         # Through the record, so that a caller's text never becomes a path.
         return self._root / self.records.get(record_id).id
 

@@ -23,23 +23,25 @@ import numpy as np
 from coded_als.internal.arrays import Array, ceil_div
 from coded_als.internal.codes.fold import Fold
 
-# How much a decoding may magnify rounding error. They leave about ten and four good digits.
+# How much a decoding may magnify rounding error. The limits leave about ten good digits of float64
+# and four of float32.
 AMPLIFICATION_LIMIT = {"float64": 1e6, "float32": 200.0}
 
 
 def basis(size: int, angles: float | Array) -> Array:
-    """τ_size at each angle, along a new last axis."""
+    """Return τ_size at each angle, along a new last axis."""
     phases = np.multiply.outer(angles, np.arange(size) - (size - 1) / 2)
     return np.asarray(np.cos(phases) + np.sin(phases))
 
 
 def spread_angles(count: int) -> Array:
+    """Return `count` angles, evenly spaced around the circle."""
     return 2 * np.pi * np.arange(count) / count
 
 
 @dataclass(frozen=True)
 class Decoding:
-    """How to combine the answers from one set of angles."""
+    """The weights that decode one set of answers, and how much they magnify rounding error."""
 
     weights: Array  # answers × pq
     amplification: float
@@ -50,7 +52,8 @@ class Decoding:
 
 @dataclass(frozen=True)
 class EntangledCode:
-    """
+    """The code for AᵀB with A cut into r×p blocks and B into r×q.
+
     >>> code = EntangledCode(p=2, q=1, r=2)
     >>> a, b = np.arange(12.0).reshape(4, 3), np.ones((4, 1))
     >>> angles = spread_angles(7)[[0, 2, 3, 5, 6]]  # any code.threshold of the seven
@@ -69,22 +72,23 @@ class EntangledCode:
 
     @property
     def threshold(self) -> int:
+        """K, the number of answers that decoding needs."""
         return self.p * self.q * self.r + self.r - 1
 
     def answer_shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
-        """The shape of one answer, given that of AᵀB."""
+        """Return the shape of one answer, given that of AᵀB."""
         return ceil_div(shape[0], self.p), ceil_div(shape[1], self.q)
 
     def left_fold(self, angle: float) -> Fold:
-        """Makes Ã(angle) of A."""
+        """Return the fold that turns A into Ã(angle)."""
         return Fold(basis(self.r, angle), basis(self.p, self.r * angle))
 
     def right_fold(self, angle: float) -> Fold:
-        """Makes B̃(angle) of B."""
+        """Return the fold that turns B into B̃(angle)."""
         return Fold(basis(self.r, angle), basis(self.q, self.r * self.p * angle))
 
     def decoding(self, angles: Array) -> Decoding:
-        """The least-norm weights for answers from these angles. Needs no data."""
+        """Return the least-norm weights for answers from these angles. No data is needed."""
         if len(angles) < self.threshold:
             raise ValueError(f"decoding needs {self.threshold} answers, not {len(angles)}")
         left, spread, right = np.linalg.svd(basis(self.threshold, angles), full_matrices=False)
@@ -94,7 +98,7 @@ class EntangledCode:
         return Decoding(weights, float(np.linalg.norm(weights, 2)) * math.sqrt(len(angles)))
 
     def amplification_without(self, missing: Array, workers: int) -> float:
-        """That of `decoding` when, of evenly spread workers, those at these angles are missing.
+        """Return the amplification when evenly spread workers answer, but for those at `missing`.
 
         Over all W angles the basis is orthogonal, so Woodbury's identity leaves a problem of the
         size of `missing` instead of K. Rounding hides anything beyond 1e7, which is then returned.
@@ -110,7 +114,7 @@ class EntangledCode:
         return min(1e7, math.sqrt(squared * (workers - len(missing)) / workers))
 
     def decode(self, decoding: Decoding, answers: Sequence[Array], shape: tuple[int, int]) -> Array:
-        """AᵀB, with the padding cut off to leave `shape`."""
+        """Return AᵀB from the answers, with the padding cut off to leave `shape`."""
         stack = np.stack(answers)
         count, height, width = stack.shape
         blocks = decoding.weights.T.astype(stack.dtype) @ stack.reshape(count, -1)
@@ -120,11 +124,12 @@ class EntangledCode:
 
     @cached_property
     def _block_means(self) -> Array:
-        """K × pq: what each coefficient of the answers' polynomial adds to each block."""
+        """A K × pq matrix of what each coefficient of the polynomial adds to each block."""
         angles = spread_angles(self.threshold)  # enough points for the mean to be exact
         return np.asarray(basis(self.threshold, angles).T @ self._selectors(angles) / len(angles))
 
     def _selectors(self, angles: Array) -> Array:
+        """Return τ_p(rθ)[i] · τ_q(rpθ)[k], with a row for each θ and a column for each block."""
         left = basis(self.p, self.r * angles)
         right = basis(self.q, self.r * self.p * angles)
         return np.reshape(left[:, :, None] * right[:, None, :], (len(angles), -1))

@@ -1,4 +1,4 @@
-"""The weighted sum of a matrix's blocks, which is all that encoding takes."""
+"""Weighted sums of a matrix's blocks, which is how a matrix is encoded."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,10 @@ from coded_als.internal.arrays import Array, ceil_div
 
 @dataclass(frozen=True)
 class Fold:
-    """Cuts a matrix into a grid, padded with zeros, and sums block (j, i) · rows[j] · columns[i].
+    """A weighted sum of a matrix's blocks, in which block (j, i) counts rows[j] · columns[i].
 
-    A single weight stands for no cut at all, and must be 1.
+    The matrix is padded with zeros to make the blocks equal. A single weight stands for no cut at
+    all, and must be 1.
     """
 
     rows: Array
@@ -17,14 +18,15 @@ class Fold:
 
     @property
     def T(self) -> "Fold":
-        """Folds the transposed matrix into the transposed result."""
+        """The fold that turns the transposed matrix into the transposed result."""
         return Fold(self.columns, self.rows)
 
     def shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
+        """Return the shape of the sum, given that of the matrix."""
         return ceil_div(shape[0], len(self.rows)), ceil_div(shape[1], len(self.columns))
 
     def __call__(self, matrix: Array, panel: slice = slice(None)) -> Array:
-        """The sum, or only a panel of its rows."""
+        """Return the weighted sum of the matrix's blocks, or only the rows `panel` of that sum."""
         return _fold_columns(_fold_rows(matrix, self.rows, panel), self.columns)
 
 

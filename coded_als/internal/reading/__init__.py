@@ -1,1 +1,1 @@
-"""Reads a file into `Ratings`. `reader.read` is the way in."""
+"""Reads a file of ratings into `Ratings`. The entry point is `reader.read`."""

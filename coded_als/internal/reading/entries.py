@@ -1,4 +1,4 @@
-"""From a list of observed cells to a sparse matrix."""
+"""Builds a ratings matrix from its observed cells."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,7 +18,11 @@ def assemble(
     context: ReadContext,
     default: Duplicates = "last",
 ) -> Sparse:
-    """Zeros stay stored, since a rating of 0 is an observation."""
+    """Return a CSR matrix of these cells, with repeated cells merged.
+
+    `default` is the rule for merging if the user chose none. Zeros stay stored, since a rating of 0
+    is an observation.
+    """
     context.limits.check_shape(*shape)
     rule = context.reading.duplicates = context.options.duplicates or default
     if not _is_in_order(rows, columns):
@@ -27,7 +31,8 @@ def assemble(
         cells += columns
         values = values[_sort(cells, shape[0] * shape[1])]
         firsts = np.concatenate([[True], cells[1:] != cells[:-1]])
-        if merged := len(cells) - int(np.count_nonzero(firsts)):
+        merged = len(cells) - int(np.count_nonzero(firsts))
+        if merged:
             values, cells = (
                 _merge(values.astype(float), np.flatnonzero(firsts), rule),
                 cells[firsts],
@@ -41,7 +46,7 @@ def assemble(
 
 
 def _is_in_order(rows: Array, columns: Array) -> bool:
-    """Most exports are, with no repeats, and need no sorting."""
+    """Return whether the cells are sorted and free of repeats, as in most exports."""
     for part in panels(len(rows), 1, 1 << 16):
         down, across = (np.diff(index[part.start : part.stop + 1]) for index in (rows, columns))
         if not ((down > 0) | ((down == 0) & (across > 0))).all():
@@ -50,7 +55,7 @@ def _is_in_order(rows: Array, columns: Array) -> bool:
 
 
 def _sort(cells: Array, limit: int) -> Array:
-    """Sorts them in place, keeping repeats in the file's order, and gives that permutation."""
+    """Sort `cells` in place, keeping repeats in the file's order, and return the permutation."""
     bits = len(cells).bit_length()
     if limit.bit_length() + bits > 63:
         order = np.argsort(cells, kind="stable")
@@ -68,7 +73,7 @@ def _sort(cells: Array, limit: int) -> Array:
 def from_dense(
     values: Array, observed: Array | None, user_ids: Array, item_ids: Array, context: ReadContext
 ) -> Ratings:
-    """Stays dense if every cell is observed."""
+    """Return the observed cells of a dense array as `Ratings`, which stay dense if all are."""
     if observed is not None and not observed.all():
         rows, columns = (index.astype(np.int32) for index in np.nonzero(observed))
         shape = len(user_ids), len(item_ids)
@@ -81,7 +86,7 @@ def from_dense(
 
 
 def compact(values: Array) -> Array:
-    """Float32 where that loses nothing, as with stars and counts."""
+    """Return the values as float32 if that loses nothing, as with stars, and else as float64."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32, copy=False)
     return (
@@ -90,6 +95,7 @@ def compact(values: Array) -> Array:
 
 
 def _merge(values: Array, starts: Array, rule: Duplicates) -> Array:
+    """Return one value for each run of repeats. The runs begin at `starts`."""
     ends = np.append(starts[1:], len(values))
     if rule == "last":
         return np.asarray(values[ends - 1])

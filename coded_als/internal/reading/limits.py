@@ -8,7 +8,10 @@ from coded_als.internal.errors import TooLarge, describe_bytes
 
 
 class ReadLimits(BaseModel):
-    """Each field is a CODED_ALS_ setting, for the master and for `Model.evaluate` alike."""
+    """The largest input that the reader accepts.
+
+    Each field is a CODED_ALS_ setting, for the master and for `Model.evaluate` alike.
+    """
 
     max_unpacked_bytes: ByteSize = ByteSize(32 << 30)
     max_side: int = Field(50_000_000, ge=1, lt=2**31)

@@ -1,4 +1,4 @@
-"""Reads an upload, whatever its form. A file's first bytes decide that, never its name."""
+"""Reads a file of ratings in any supported format, which it tells by content and not by name."""
 
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from coded_als.internal.reading.tables.numbers import DecimalComma
 from coded_als.internal.reading.tables.wide import read_wide
 from coded_als.internal.schema.datasets import Reading, ReadOptions
 
+# The first bytes of formats that are not supported, so that the error can name them.
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
     (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel workbook",
@@ -30,7 +31,10 @@ _REFUSED = {
 def read(
     path: Path, options: ReadOptions, limits: ReadLimits
 ) -> tuple[Ratings, Reading, list[str]]:
-    """The ratings, how they were read, and notes. Scratch files go beside `path`."""
+    """Return a file's ratings, a record of how they were read, and notes for the user.
+
+    Scratch files are written beside `path`.
+    """
     context = ReadContext(options, limits, path.parent)
     try:
         ratings = _read(path, context)
@@ -43,7 +47,7 @@ def read(
 
 
 def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
-    """An override that had no effect means that the file is not what its sender thinks."""
+    """Refuse an override that had no effect: the file is not what its sender thinks it is."""
     is_table = reading.layout == "ratings"
     used = dict.fromkeys(("user", "item", "value"), is_table) | {
         name: getattr(reading, name) is not None
@@ -67,6 +71,7 @@ def _read(path: Path, context: ReadContext) -> Ratings:
 
 
 def _open(path: Path, context: ReadContext) -> Ratings | Grid:
+    """Return the ratings of a matrix format, or the cells of a table that has yet to be read."""
     with path.open("rb") as file:
         start = file.read(512)
     if start.startswith(b"\x93NUMPY"):

@@ -6,6 +6,7 @@ _MERGES = {"last": "its last value", "sum": "their sum", "mean": "their mean", "
 
 
 def summarise(reading: Reading) -> list[str]:
+    """Return notes on how a file was read. The first names its format and columns."""
     form = [
         reading.compression and f"in {reading.compression}",
         reading.encoding,

@@ -1,1 +1,1 @@
-"""Defines the documents of the routes. `coded_als.api` is their public home."""
+"""The requests and responses of the HTTP API. Programs import them from `coded_als.api`."""

@@ -1,3 +1,5 @@
+"""The base classes of the API's requests and responses."""
+
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -7,7 +9,7 @@ Precision = Literal["float32", "float64"]
 
 
 class Request(BaseModel):
-    """Refuses unknown fields, so that a misspelt option is never silently ignored."""
+    """Input from a caller. Unknown fields are refused, so that a misspelt option is noticed."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -19,19 +21,25 @@ class Request(BaseModel):
 
 
 class Document(BaseModel):
+    """A response, or a part of one. Its fields' docstrings go into the OpenAPI document."""
+
     model_config = ConfigDict(use_attribute_docstrings=True)
 
 
 class Stored(Document):
+    """A record that the master keeps under an id."""
+
     id: str
     created: datetime = Field(default_factory=lambda: datetime.now(UTC))
 
 
 class Page(Document):
+    """One page of a longer list."""
+
     total: int
-    """How many there are on all pages together."""
+    """How many records there are on all pages together."""
 
 
 def example(**fields: Any) -> ConfigDict:
-    """For the OpenAPI document."""
+    """Return a model config that shows these fields as an example in the OpenAPI document."""
     return ConfigDict(json_schema_extra={"examples": [fields]})

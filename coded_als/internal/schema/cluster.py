@@ -1,10 +1,12 @@
+"""The API's description of workers."""
+
 from pydantic import Field
 
 from coded_als.internal.schema.base import Document
 
 
 class AnswerCounts(Document):
-    """Requests of rounds, by what became of them. The cancelled ones are the stragglers."""
+    """How many requests to workers were used, were cancelled as stragglers, or failed."""
 
     used: int = 0
     cancelled: int = 0
@@ -12,15 +14,17 @@ class AnswerCounts(Document):
 
 
 class Worker(Document):
+    """A worker as the master last saw it."""
+
     address: str
     alive: bool
     name: str | None = None
     instance: str | None = None
-    """New each time the worker's process starts."""
+    """An id that changes each time the worker's process starts."""
     error: str | None = None
-    """Why it does not count as alive."""
+    """Why the worker does not count as alive."""
     latency_seconds: float | None = None
-    """Of the last health probe."""
+    """How long the last health probe took."""
     answers: AnswerCounts = Field(default_factory=AnswerCounts)
     shares: int = 0
     memory_used: int = 0
@@ -28,4 +32,6 @@ class Worker(Document):
 
 
 class WorkerList(Document):
+    """All workers that the master knows of, alive or not."""
+
     workers: list[Worker]

@@ -1,3 +1,5 @@
+"""The API's description of datasets, and of how their files are read."""
+
 import codecs
 from typing import Literal
 
@@ -10,7 +12,7 @@ Duplicates = Literal["last", "sum", "mean", "max"]
 
 
 class ReadOptions(Request):
-    """Overrides for what the reader would find out by itself."""
+    """Overrides for how a file is read. Whatever is left out is detected from the file."""
 
     layout: Layout | None = None
     """ratings: a row for each rating. matrix: a row for each user, a column for each item."""
@@ -23,7 +25,7 @@ class ReadOptions(Request):
     missing: str | None = None
     """A value that means no rating, such as 0, NA or nan."""
     duplicates: Duplicates | None = None
-    """What a repeated pair becomes. By default its last value, or its count if there are none."""
+    """How to merge a repeated pair. By default its last value, or without values its count."""
     delimiter: str | None = Field(None, pattern=r'^[^"\r\n]{1,8}$')
     """What separates a text file's columns: the characters, tab, or space for runs of blanks."""
     encoding: str | None = None
@@ -67,24 +69,28 @@ class Reading(Document):
     header: bool | None = None
     row_labels: bool | None = None
     user: str | None = None
-    """The column's name, or else its position; likewise `item` and `value`."""
+    """The user column's name, or else its position; likewise `item` and `value`."""
     item: str | None = None
     value: str | None = None
     duplicates: Duplicates | None = None
     merged: int = 0
-    """Rows that repeated a pair."""
+    """How many rows repeated an earlier pair of user and item."""
     skipped: dict[str, int] = Field(default_factory=dict)
-    """Rows that gave no entry, by reason."""
+    """How many rows gave no entry, by reason."""
 
 
 class Dataset(Stored):
+    """An uploaded matrix of ratings that jobs can train on."""
+
     users: int
     items: int
     entries: int
     reading: Reading
     notes: list[str]
-    """How it was read, in words, with every guess and the override that undoes it."""
+    """How the file was read, in words, with every guess and the override that undoes it."""
 
 
 class DatasetPage(Page):
+    """One page of datasets, newest first."""
+
     datasets: list[Dataset]

@@ -1,3 +1,5 @@
+"""The API's description of training jobs and their rounds."""
+
 from typing import Literal
 
 from pydantic import Field
@@ -10,6 +12,8 @@ from coded_als.internal.schema.serving import Evaluation
 
 
 class JobSpec(JobOptions):
+    """A request to train a model: a dataset and the options."""
+
     model_config = example(dataset="dataset_3f9a1c0b7d2e", rank=32)
 
     dataset: str
@@ -17,27 +21,29 @@ class JobSpec(JobOptions):
 
 
 class Job(Stored):
+    """A training job, with its progress and, once it has ended, its result."""
+
     state: Literal["queued", "running", "succeeded", "failed", "cancelled"] = "queued"
     spec: JobSpec
     plan: Plan | None = None
     phase: str | None = None
-    """While it runs: prepare, iterate or finish."""
+    """The phase of a running job: prepare, iterate or finish."""
     cancelling: bool = False
-    """It has been cancelled, and ends after its present step."""
+    """Whether the job has been cancelled and will end after its present step."""
     iteration: int = 0
     rounds: int = 0
     answers: AnswerCounts = Field(default_factory=AnswerCounts)
     replans: int = 0
     """How often the plan was made anew, because workers came or went."""
     crashes: int = 0
-    """How often the master died while it ran."""
+    """How often the master died while the job ran."""
     loss: float | None = None
-    """Once the job has succeeded, that of the factors handed back."""
+    """The latest loss. Once the job has succeeded, it is the loss of the model."""
     converged: bool = False
     seconds: dict[str, float] = Field(default_factory=dict)
-    """By phase, and as `total`, which leaves out the time in the queue."""
+    """The time spent in each phase, and their `total`, without the time in the queue."""
     metrics: Evaluation | None = None
-    """On the entries that `holdout` kept back, at k = 10."""
+    """The model's metrics at k = 10, on the entries that `holdout` kept back."""
     notes: list[str] = Field(default_factory=list)
     error: str | None = None
     model: str | None = None
@@ -48,6 +54,8 @@ class Job(Stored):
 
 
 class JobPage(Page):
+    """One page of jobs, newest first."""
+
     jobs: list[Job]
 
 
@@ -56,7 +64,7 @@ class Answer(Document):
 
     worker: str
     block: int | None = None
-    """Which block of rows, under the replicated scheme."""
+    """The block of rows that was asked for, under the replicated scheme."""
     outcome: Literal["used", "cancelled", "failed"]
     asked: float
     ended: float
@@ -65,6 +73,8 @@ class Answer(Document):
 
 
 class Round(Document):
+    """One computation that the master sent to the workers, and how each of them answered."""
+
     number: int
     product: str
     threshold: int
@@ -72,18 +82,20 @@ class Round(Document):
     started: float
     """Seconds since the job began to run."""
     seconds: float
-    """Until there were enough answers, or no hope of them."""
+    """The time until there were enough answers, or no hope of them."""
     decoded: bool
     bytes_sent: int
-    """Operands; shares are not counted."""
+    """The size of the operands sent to workers. Their stored shares are not counted."""
     bytes_received: int
     iteration: int = 0
     loss: float | None = None
-    """The job's, as the round began."""
+    """The job's loss when the round began."""
     answers: list[Answer]
     passed_over: list[str] = Field(default_factory=list)
     """Workers of the plan that were not asked, because they are known to be slow or lost."""
 
 
 class RoundPage(Page):
+    """One page of a job's rounds, oldest first."""
+
     rounds: list[Round]

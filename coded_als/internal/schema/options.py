@@ -1,3 +1,5 @@
+"""The options of a training job, and the rules for combining them."""
+
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -7,7 +9,7 @@ from coded_als.internal.schema.base import Request
 
 
 class JobOptions(Request):
-    """What to factor for, and how."""
+    """The options of a training job: what it minimises, and how the work is spread."""
 
     objective: Literal["full", "implicit", "explicit"] = "full"
     """full: an absent cell is 0. implicit: clicks or plays. explicit: predict observed ratings."""
@@ -18,11 +20,11 @@ class JobOptions(Request):
     max_iterations: int = Field(50, ge=1, le=100_000)
     """Stop after this many iterations."""
     tolerance: float = Field(1e-4, ge=0, le=1)
-    """Stop when the loss falls by less than this share; 0 runs every iteration."""
+    """Stop when the loss falls by less than this fraction; 0 runs every iteration."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the starting factors and the holdout."""
     holdout: float | None = Field(None, ge=0, lt=1)
-    """The share of entries to keep back and measure the model on."""
+    """The fraction of entries to keep back and measure the model on."""
     initial_model: str | None = None
     """The id of a model of the same rank to start from, matched by user and item id."""
 
@@ -31,7 +33,7 @@ class JobOptions(Request):
     user_damping: float = Field(0, ge=0, le=1)
     """For full: weight a user's cells by their count of entries to the power of -2 times this."""
     item_damping: float = Field(0, ge=0, le=1)
-    """For full: the same for items."""
+    """For full: weight an item's cells by its count of entries to the power of -2 times this."""
     alpha: float = Field(1, ge=0, le=1e6)
     """For implicit: an entry r has the confidence 1 + alpha·|r|."""
     biases: bool = True
@@ -52,10 +54,11 @@ class JobOptions(Request):
     solver: Literal["auto", "krylov", "als", "paper"] = "auto"
     """For full. krylov, the default, needs the fewest rounds; paper codes every step of als."""
     precision: Literal["auto", "float32", "float64"] = "auto"
-    """The arithmetic of shares and answers."""
+    """The floating-point type of the workers' shares and answers."""
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
+        """Refuse options that do not apply to the objective, or that contradict each other."""
         objective = objective_of(self)
         for name, field in JobOptions.model_fields.items():
             owners = owners_of(name)

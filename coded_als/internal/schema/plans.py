@@ -1,3 +1,5 @@
+"""The API's description of plans, which say how a job is spread over the workers."""
+
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -14,40 +16,40 @@ class Plan(Document):
     scheme: Literal["coded", "replicated"]
     workers: int
     threshold: int
-    """K: any this many workers suffice for a round."""
+    """K: how many workers must answer for a round to finish."""
     stragglers: int
     """s: how many workers may be late or lost without holding a round up."""
     p: int
-    """Into how many blocks the product's rows are cut; or the data's, if replicated."""
+    """Into how many blocks the product's rows are cut, or the data's rows if replicated."""
     r: int
     """Into how many blocks the operand's rows are cut."""
     redundancy: float
     """μ: the size of all shares together, over that of the data they stand for."""
     precision: Precision
     shares_built_by: Builder = "master"
-    """Workers build theirs from streamed rows of a dense matrix, so that D is never formed."""
+    """Who encodes the shares. Workers do it from streamed rows, so the master never forms D."""
     memory_bytes: int = 0
-    """The most that one worker holds."""
+    """The most memory that one worker needs."""
     left_out: list[str] = Field(default_factory=list)
     """The addresses of live workers that the plan does without."""
     reason: str
 
 
 class PlanRequest(JobOptions):
-    """A job to think about: its options, and a dataset or a shape."""
+    """A job to plan without running it: its options, and either a dataset or a shape."""
 
     model_config = example(users=2400, items=1500, rank=200, workers=50, stragglers=9)
 
     dataset: str | None = None
     """The id of an uploaded dataset, in place of a shape."""
     users: int | None = Field(None, ge=1, lt=2**31)
-    """The matrix's rows."""
+    """The number of users, which are the matrix's rows."""
     items: int | None = Field(None, ge=1, lt=2**31)
-    """The matrix's columns."""
+    """The number of items, which are the matrix's columns."""
     entries: int | None = Field(None, ge=1, lt=2**62)
     """How many cells are observed. By default all."""
     workers: int | None = Field(None, ge=1, le=2000)
-    """By default, those alive."""
+    """How many workers to plan for. By default those that are alive."""
     worker_memory: int | None = Field(None, ge=1, lt=2**62)
     """Bytes that each worker may hold. By default the least that one reports."""
     bandwidth: float | None = Field(None, ge=1, le=1e15)
@@ -61,55 +63,63 @@ class PlanRequest(JobOptions):
 
 
 class Partition(Document):
-    """One way to cut D into p×r blocks, and what a round of DB then costs."""
+    """One way to cut the coded matrix D into p×r blocks, and what a round then costs.
+
+    A round multiplies D by an operand. W is the number of workers, K the threshold, and s the
+    number of stragglers to tolerate.
+    """
 
     p: int
     r: int
     threshold: int
     redundancy: float
     stragglers: int
-    """How many it tolerates: W − K."""
+    """How many stragglers this partition tolerates: W − K."""
     precision: Precision
     shares_built_by: Builder
     share_bytes: int
     memory_bytes: int
-    """The most that one worker holds: shares, operand and answer."""
+    """The most memory that one worker needs, for shares, operand and answer."""
     bytes_down: int
-    """To each worker, in each round."""
+    """The bytes sent to each worker in each round."""
     bytes_up: int
-    """From each worker that is not cancelled."""
+    """The bytes received in each round from each worker that is not cancelled."""
     multiplications: int
-    """By each worker, in each round."""
+    """The multiplications that each worker does in each round."""
     master_multiplications: int
-    """To encode for all workers and to decode."""
+    """The multiplications that the master does to encode for all workers and to decode."""
     amplification: float
-    """Of rounding error, with s workers missing at random: the largest of five draws."""
+    """How much decoding magnifies rounding error: the worst of five draws of s missing workers."""
     worst_amplification: float
-    """With s neighbours missing. Both are capped at 1e7."""
+    """The amplification when s neighbouring workers are missing. Both are capped at 1e7."""
     compute_seconds: float
-    """Until the K-th of W − s workers has computed."""
+    """The expected time until K of W − s workers have finished computing."""
     transfer_seconds: float
     round_seconds: float
-    """The two above, and the master's arithmetic."""
+    """The expected time of a round: computing, transfer and the master's arithmetic."""
     job_seconds: float
-    """Forming D, loading the shares, and the expected rounds. The planner minimises this."""
+    """The expected time to form D, load the shares and run all rounds. The planner minimises it."""
     obstacle: str | None = None
-    """Why the planner would not choose it."""
+    """Why the planner would not choose this partition."""
     is_h_star: bool = False
     chosen: bool = False
 
 
 class Speeds(Document):
+    """The speeds of workers and network from which a plan's times are estimated."""
+
     multiplications_per_second: float
-    """Of one worker, in float64."""
+    """The speed of one worker, in float64."""
     spread: float
     """The standard deviation of a worker's time, over its mean."""
     measured: bool
-    """Whether those two come from recent rounds, or are assumed."""
+    """Whether the speed and the spread come from recent rounds. If not, they are assumed."""
     bandwidth: float
 
 
 class PlanReport(Document):
+    """The plan that a job would get, and the partitions that it was chosen from."""
+
     plan: Plan
     h_star: int
     """The largest h with h² + h − 1 ≤ W − s."""

@@ -1,3 +1,5 @@
+"""The API's requests to a trained model, and the responses to them."""
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Annotated, Self, TypeVar
@@ -16,6 +18,7 @@ _Request = TypeVar("_Request", bound=Request)
 
 
 def _either(request: _Request, one: str, other: str) -> _Request:
+    """Return the request if it gives exactly one of two fields, and else refuse it."""
     if (getattr(request, one) is None) == (getattr(request, other) is None):
         raise ValueError(f"give either {one} or {other}")
     return request
@@ -23,7 +26,7 @@ def _either(request: _Request, one: str, other: str) -> _Request:
 
 @dataclass(frozen=True)
 class Recommendations:
-    """Best first. Iterating gives (item, score) pairs."""
+    """One user's recommended items, best first. Iterating gives (item, score) pairs."""
 
     user: str | None
     items: list[str]
@@ -31,7 +34,7 @@ class Recommendations:
     known: bool = True
     """If false, the model knows nothing of the user: these are the popular items, with counts."""
     unknown_items: list[str] = field(default_factory=list)
-    """Those of the history and the candidates that the model does not know."""
+    """The items in the history or among the candidates that the model does not know."""
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.items, self.scores, strict=True)
@@ -41,6 +44,8 @@ class Recommendations:
 
 
 class RecommendRequest(Request):
+    """A request for the n best items, for known users or for a new user's history."""
+
     model_config = example(users=["42"], n=10)
 
     users: Annotated[list[Id], Field(max_length=10_000)] | None = None
@@ -58,6 +63,8 @@ class RecommendRequest(Request):
 
 
 class RecommendResults(Document):
+    """The recommendations for each user, in the order of the request."""
+
     model_config = example(
         results=[{"user": "42", "items": ["318"], "scores": [3.9], "known": True}]
     )
@@ -66,23 +73,29 @@ class RecommendResults(Document):
 
 
 class PredictRequest(Request):
+    """A request for the scores of (user, item) pairs."""
+
     model_config = example(users=["42", "42"], items=["318", "new"])
 
     users: Ids
     items: Ids
-    """One for each of `users`."""
+    """One item for each of `users`."""
 
 
 class Predictions(Document):
+    """The scores of (user, item) pairs, in the order of the request."""
+
     model_config = example(scores=[3.9, None], unknown_users=[], unknown_items=["new"])
 
     scores: list[float | None]
-    """Null where the user or the item is unknown."""
+    """A score for each pair, or null where the user or the item is unknown."""
     unknown_users: list[str]
     unknown_items: list[str]
 
 
 class SimilarRequest(Request):
+    """A request for the n items most like an item, or the n users most like a user."""
+
     model_config = example(item="318", n=5)
 
     item: Id | None = None
@@ -96,7 +109,7 @@ class SimilarRequest(Request):
 
 @dataclass(frozen=True)
 class Neighbours:
-    """Nearest first, by the cosine of the factors. Iterating gives (id, cosine) pairs."""
+    """Similar users or items, nearest first. Iterating gives (id, cosine of the factors) pairs."""
 
     ids: list[str]
     scores: list[float]
@@ -109,12 +122,14 @@ class Neighbours:
 
 
 class ExplainRequest(Request):
+    """A request to explain an item's score, for a known user or for a new user's history."""
+
     model_config = example(user="42", item="318")
 
     item: Id
     user: Id | None = None
     history: History | None = None
-    """In place of `user`."""
+    """A new user's items and their values, in place of `user`."""
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
@@ -122,24 +137,26 @@ class ExplainRequest(Request):
 
 
 class Explanation(Document):
-    """score = baseline + the contributions + remainder."""
+    """An item's score split into parts: score = baseline + the contributions + remainder."""
 
     model_config = example(
         score=0.75, baseline=0, items=["7", "12"], contributions=[0.5, 0.25], remainder=0
     )
 
     score: float
-    """As `recommend` gives it, without clipping."""
+    """The score as `recommend` gives it, without clipping."""
     baseline: float
-    """The mean rating and the item's bias, for the explicit objective; else 0."""
+    """The mean rating plus the item's bias for the explicit objective, and else 0."""
     items: list[str]
-    """The user's history, by falling contribution."""
+    """The items of the user's history, largest contribution first."""
     contributions: list[float]
     remainder: float
-    """How far training left the user's factors from the exact fit to that history."""
+    """The part of the score due to the trained factors not fitting that history exactly."""
 
 
 class EvaluateRequest(Request):
+    """A request to measure a model on an uploaded dataset of test ratings."""
+
     model_config = example(dataset="dataset_3f9a1c0b7d2e", k=10)
 
     dataset: str
@@ -149,7 +166,7 @@ class EvaluateRequest(Request):
 
 
 class Metrics(Document):
-    """Null where no test row counts towards one."""
+    """Errors of prediction and quality of ranking. A metric is null if no test row counts."""
 
     rmse: float | None = None
     mae: float | None = None
@@ -160,14 +177,16 @@ class Metrics(Document):
 
 
 class Evaluation(Metrics):
+    """A model's metrics on test ratings, beside those of a most-popular baseline."""
+
     k: int
     rows: int
-    """Test rows whose user and item the model knows."""
+    """How many test rows have a user and an item that the model knows."""
     unknown_rows: int
-    """Left out of everything."""
+    """How many test rows were left out, because their user or item is unknown."""
     seen_rows: int
-    """Left out of the ranking metrics, since they are in the training data."""
+    """How many test rows were also in training, and so left out of the ranking metrics."""
     users: int
-    """Those with a relevant test row, over whom the ranking metrics are averaged."""
+    """How many users have a relevant test row. The ranking metrics are averaged over them."""
     popular: Metrics
-    """The same for recommending the most-rated items and predicting the mean rating."""
+    """The metrics of recommending the most-rated items and predicting the mean rating."""

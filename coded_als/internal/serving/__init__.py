@@ -1,1 +1,1 @@
-"""What a trained model can do: the one implementation behind `Model` and the routes."""
+"""Recommends, predicts and evaluates with a trained model, for `Model` and the routes alike."""

@@ -13,11 +13,11 @@ from coded_als.internal.schema.serving import Evaluation, Metrics
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.ranking import Ranker
 
-_BATCH_PAIRS = 1 << 16
+_BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
 
 
 def predict(data: ModelData, users: Array, items: Array) -> Array:
-    """Pair by pair, by row."""
+    """Return the score of each (user, item) pair, both given as rows of the model."""
     scores = data.user_biases[users].astype(float) + data.item_biases[items]
     for start in range(0, len(users), _BATCH_PAIRS):
         batch = slice(start, start + _BATCH_PAIRS)
@@ -30,7 +30,10 @@ def predict(data: ModelData, users: Array, items: Array) -> Array:
 def evaluate(
     data: ModelData, users: Array, items: Array, values: Array, k: int, relevant_from: float | None
 ) -> Evaluation:
-    """`users` and `items` are rows of the model, or -1."""
+    """Return the metrics of the model and of the most-popular baseline on test ratings.
+
+    `users` and `items` are rows of the model, with -1 for an unknown id.
+    """
     if k < 1:
         raise CodedALSError(f"k must be at least 1, not {k}")
     known = (
@@ -71,6 +74,7 @@ def evaluate(
 
 
 def _ranking_metrics(hits: Array, relevant: Array, k: int) -> dict[str, float]:
+    """Return the mean metrics, given each user's hits by place and count of relevant items."""
     places = np.arange(1, hits.shape[1] + 1)
     gains, reachable = 1 / np.log2(places + 1), np.minimum(relevant, k)
     return {
@@ -82,6 +86,7 @@ def _ranking_metrics(hits: Array, relevant: Array, k: int) -> dict[str, float]:
 
 
 def _among(cells: Array, ascending: Array) -> Array:
+    """Return a mask of the `cells` that occur in the sorted array `ascending`."""
     if not len(ascending):
         return np.zeros(cells.shape, bool)
     return np.asarray(ascending.take(np.searchsorted(ascending, cells), mode="clip") == cells)

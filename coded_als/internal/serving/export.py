@@ -11,8 +11,8 @@ import polars as pl
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.ranking import Ranker
 
-_FRAME_ROWS = 250_000
-# What a spreadsheet would run. A plain negative number it only reads.
+_FRAME_ROWS = 250_000  # bounds how many rows are held before they are written
+# A spreadsheet runs text that starts like this as a formula, unless it is a plain negative number.
 _FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
 _NUMBER = r"^-\d+(\.\d+)?$"
 
@@ -40,6 +40,7 @@ def write_parquet(data: ModelData, ranker: Ranker, file: BinaryIO, scratch: Path
 
 
 def _frames(data: ModelData, ranker: Ranker) -> Iterator[pl.DataFrame]:
+    """Yield every known user's recommendations, as frames of user, place, item and score."""
     user_ids, item_ids = pl.Series(data.user_ids), pl.Series(data.item_ids)
     rows, done, held = np.flatnonzero(data.user_counts), 0, []
     for ranked in ranker.known_users(rows):

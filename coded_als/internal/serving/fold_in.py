@@ -1,4 +1,4 @@
-"""Fits one user to the trained items: the half-step that training would take for them.
+"""Fits one user to the trained items, as a half-step of training would.
 
 Under every objective the user's vector x solves A x = Σ t·y over their history, where y is an
 item's vector and t its target. So an item's score yᵀx splits into one part for each entry.
@@ -40,7 +40,7 @@ def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
 
 
 def _free_coordinates(normal: Array, pull: Array, rank: int) -> Array:
-    """Where the solution is not held at 0, if its first `rank` coordinates cannot be negative."""
+    """Return a mask of the coordinates not held at 0 when the first `rank` cannot be negative."""
     from scipy.optimize import lsq_linear  # slow to import, and only this objective needs it
 
     values, vectors = np.linalg.eigh(normal)

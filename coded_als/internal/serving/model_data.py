@@ -1,4 +1,4 @@
-"""What a model consists of, and its file: an `.npz` with one array for each field."""
+"""The contents of a trained model, and its file: an `.npz` with one array for each field."""
 
 import zipfile
 import zlib
@@ -27,7 +27,10 @@ FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
 class Training(BaseModel):
-    """Stored as JSON text. A later field needs a default that is right for earlier files."""
+    """The options and results of the job that trained a model, stored in its file as JSON.
+
+    A field that is added later needs a default that is right for earlier files.
+    """
 
     options: JobOptions  # with the regularization that was in force
     loss: float
@@ -49,7 +52,7 @@ class ModelData:
     # A score is the product of the factors plus both biases. The users' includes the mean rating.
     user_biases: Array
     item_biases: Array
-    # Entries in training. An id with none is unknown.
+    # How many entries each had in training. An id with none is unknown.
     user_counts: Array
     item_counts: Array
     # Each user's items and their values, as a CSR matrix.
@@ -81,6 +84,7 @@ class ModelData:
         return self
 
     def history(self, row: int) -> tuple[Array, Array]:
+        """Return the rows of the items that a user rated in training, and the ratings."""
         entries = slice(self.history_starts[row], self.history_starts[row + 1])
         return self.history_items[entries], self.history_values[entries]
 
@@ -92,10 +96,12 @@ class ModelData:
 
     @classmethod
     def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:
+        """Read a model file of this format or an earlier one, and refuse a damaged one."""
         faults = (ValueError, LookupError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
         try:
             with np.load(source, allow_pickle=False) as file:
-                if (version := int(file["format_version"])) > FORMAT_VERSION:
+                version = int(file["format_version"])
+                if version > FORMAT_VERSION:
                     raise CodedALSError(
                         f"{source} has format {version}; upgrade coded-als to open it"
                     )
@@ -115,6 +121,7 @@ class ModelData:
         return data
 
     def _is_consistent(self) -> bool:
+        """Return whether the arrays' sizes agree with each other."""
         users, items, rank = len(self.user_ids), len(self.item_ids), self.training.options.rank
         return (
             (self.user_factors.shape, self.item_factors.shape) == ((users, rank), (items, rank))

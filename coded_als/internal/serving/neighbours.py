@@ -1,4 +1,4 @@
-"""Nearest users or items, by the cosine of their factors."""
+"""Finds similar users or items, by the cosine of their factors."""
 
 from functools import cached_property
 
@@ -11,11 +11,16 @@ from coded_als.internal.serving.ranking import top
 
 
 class Directions:
+    """The factors of all users or of all items, searched by cosine."""
+
     def __init__(self, factors: Array, ids: Array) -> None:
         self._factors, self._ids = factors, ids
 
     def nearest(self, row: int, n: int) -> Neighbours:
-        """A vector of zeros has no direction, so it neither has neighbours nor is one."""
+        """Return the n nearest neighbours of a row.
+
+        A vector of zeros has no direction, so it neither has neighbours nor is one.
+        """
         if n < 1:
             raise CodedALSError(f"n must be at least 1, not {n}")
         lengths = self._lengths * self._lengths[row]

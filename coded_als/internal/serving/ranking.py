@@ -15,14 +15,17 @@ _BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 
 @dataclass(frozen=True)
 class Ranked:
-    """A row for each user, best first. Rows that ran out of items end in scores of -inf."""
+    """The best items and their scores, with a row for each user and the best first.
+
+    A row that ran out of items ends in scores of -inf.
+    """
 
     items: Array
     scores: Array
 
 
 class Ranker:
-    """Ranks all items but those in the rows `barred`."""
+    """Finds users' n best items, leaving out the items whose rows are in `barred`."""
 
     def __init__(
         self, data: ModelData, n: int, barred: Array, *, include_seen: bool = False
@@ -33,6 +36,7 @@ class Ranker:
         self._barred = barred
 
     def known_users(self, rows: Array, *, by_popularity: bool = False) -> Iterator[Ranked]:
+        """Yield the rankings for these rows of users, a batch at a time."""
         data = self._data
         step = max(16, _BATCH_SCORES // len(data.item_ids))
         for start in range(0, len(rows), step):
@@ -44,6 +48,7 @@ class Ranker:
                 yield self.vectors(data.user_factors[batch], data.user_biases[batch], seen)
 
     def vectors(self, factors: Array, biases: Array, seen: list[Array]) -> Ranked:
+        """Return the rankings for users with these factors, biases and seen items."""
         scores = factors @ self._data.item_factors.T
         if self._data.objective.predicts_ratings:
             scores += self._data.item_biases
@@ -51,6 +56,7 @@ class Ranker:
         return Ranked(ranked.items, ranked.scores + biases[:, None])
 
     def popular(self, seen: list[Array]) -> Ranked:
+        """Return the most-rated items for users who have seen these, with counts as scores."""
         return self._best(np.tile(self._data.item_counts.astype(float), (len(seen), 1)), seen)
 
     def _best(self, scores: Array, seen: list[Array]) -> Ranked:
@@ -62,10 +68,10 @@ class Ranker:
 
 
 def top(scores: Array, n: int) -> Ranked:
-    """Each row's n highest.
+    """Return the columns and values of each row's n highest scores.
 
-    Deals the columns into groups. The n best scores lie in the n groups with the best maxima, and
-    a maximum is many times cheaper than a partition.
+    The columns are dealt into groups first. The n best scores lie in the n groups with the best
+    maxima, and a maximum is many times cheaper than a partition.
     """
     count, width = scores.shape
     size = math.isqrt(width // n) if n < width else 1

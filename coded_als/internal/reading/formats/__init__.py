@@ -1,1 +1,1 @@
-"""File formats. Each opens as a matrix, or as a grid of cells whose meaning is still to find."""
+"""The file formats. Each opens as a matrix, or as a `Grid` for `tables` to interpret."""

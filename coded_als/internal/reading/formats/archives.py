@@ -1,4 +1,4 @@
-"""Takes a file out of gzip, bzip2, xz or zip, counting the bytes as they come."""
+"""Unpacks gzip, bzip2, xz and zip files, and stops at the limit on unpacked bytes."""
 
 import bz2
 import errno
@@ -21,7 +21,7 @@ _STREAMS: dict[str, tuple[bytes, Callable[[Path], Any]]] = {
     "bzip2": (rb"BZh[1-9]1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
-_MOST_LAYERS = 3
+_MOST_LAYERS = 3  # bounds the work on an archive that contains itself
 _FAULTS = (
     OSError,
     EOFError,
@@ -34,7 +34,7 @@ _FAULTS = (
 
 
 def unpack(path: Path, context: ReadContext) -> Path:
-    """The innermost file. A workbook or a sparse `.npz` is a format, and stays whole."""
+    """Return the path of the innermost file. Workbooks and sparse `.npz` files stay zipped."""
     for layer in range(_MOST_LAYERS + 1):
         with path.open("rb") as file:
             start = file.read(262)
@@ -63,7 +63,7 @@ def is_workbook(path: Path) -> bool:
 
 @contextmanager
 def damaged(kind: str, *also: type[BaseException]) -> Iterator[None]:
-    """Blames the file for what its parser raises. Faults of the disk pass through."""
+    """Turn a parser's errors into a `Problem` that blames the file. Disk errors pass through."""
     faults: tuple[type[BaseException], ...] = (*_FAULTS, *also)
     try:
         yield
@@ -75,6 +75,7 @@ def damaged(kind: str, *also: type[BaseException]) -> Iterator[None]:
 
 
 def _only_member(path: Path, context: ReadContext) -> Any:
+    """Open a zip's one file, or return None if the zip is a workbook or a sparse `.npz`."""
     with zipfile.ZipFile(path) as archive:
         # zipfile never yields more than a member's declared size, so the sum is a true bound.
         context.limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
@@ -88,5 +89,5 @@ def _only_member(path: Path, context: ReadContext) -> Any:
 
 
 def _is_clutter(name: str) -> bool:
-    """Folders, and what macOS adds."""
+    """Return whether a zip's member is a folder or macOS metadata."""
     return name.endswith("/") or PurePosixPath(name).name.startswith(("._", ".DS_Store"))

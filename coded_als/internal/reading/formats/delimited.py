@@ -42,7 +42,7 @@ def open_delimited(text: Text, context: ReadContext) -> Grid:
 
 
 def _sniff(lines: list[str]) -> str:
-    """The delimiter that gives the most rows of one width, with the fewest other marks in them."""
+    """Return the delimiter that splits these lines best, or refuse a tie."""
     scores = {mark: _score(mark, Dialect(mark).sample(lines)) for mark in [*_MARKS, " "]}
     best, second = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
     if not scores[best][0]:
@@ -53,6 +53,10 @@ def _sniff(lines: list[str]) -> str:
 
 
 def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
+    """Return how well a delimiter split these rows, and their count of numbers to break ties.
+
+    A good delimiter gives many rows of one width, with few other delimiters left in the cells.
+    """
     tabular = [row.cells for row in rows if len(row.cells) > 1 and not _is_remark(row)]
     if not tabular:
         return 0, 0
@@ -70,10 +74,12 @@ def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
 
 
 def _is_remark(row: Row) -> bool:
+    """Return whether a row is a comment, and not data whose id starts with a comment mark."""
     return row.cells[0].startswith(COMMENT_MARKS) and not any(map(is_number, row.cells[1:]))
 
 
 def _first_lines(text: Text) -> list[str]:
+    """Return enough of the first lines to judge the table by, and fewer if they are very long."""
     lines: list[str] = []
     size = filled = 0
     for line in (line for chunk in text.chunks(1 << 16) for line in lines_of(chunk)):
@@ -85,6 +91,7 @@ def _first_lines(text: Text) -> list[str]:
 
 
 def _from_line(chunks: Iterator[bytes], first: int) -> Iterator[bytes]:
+    """Yield the chunks from line `first` on, counting from 1."""
     unwanted = first - 1
     for chunk in chunks:
         if unwanted:

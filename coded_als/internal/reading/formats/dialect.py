@@ -23,10 +23,12 @@ from coded_als.internal.reading.tables.grid import (
 )
 
 _PADDING = " \t\xa0\ufeff"
-_STAND_IN = "\x1f"  # for a delimiter that is not one byte, since both parsers need that
+_STAND_IN = "\x1f"  # replaces a longer delimiter, since both parsers need a single byte
 
 
 class Dialect:
+    """A parser for text with one delimiter. A space stands for any run of blanks."""
+
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
         self._mark = delimiter if len(delimiter.encode()) == 1 else _STAND_IN
@@ -34,6 +36,7 @@ class Dialect:
     def frames(
         self, chunks: Iterator[bytes], number: int, width: int, hints: Hints
     ) -> Iterator[pl.DataFrame]:
+        """Yield the chunks' rows as `Grid` batches. The first line has the number `number`."""
         pending: deque[str] = deque()
 
         def lines() -> Iterator[str]:
@@ -52,7 +55,7 @@ class Dialect:
                 if not pending:
                     return
 
-        misses = 0
+        misses = 0  # a chunk that defies the hints is parsed twice, so give them up after a few
         for chunk in chunks:
             frame = self._regular(chunk, width, hints) if hints and misses < 3 else None
             if frame is None:
@@ -66,6 +69,7 @@ class Dialect:
                 number += len(frame)
 
     def rows(self, lines: Iterable[str], number: int) -> Iterator[Row]:
+        """Yield the lines' rows by the slow, forgiving parser, numbered from `number`."""
         taken: list[str] = []
 
         def feed() -> Iterator[str]:
@@ -88,19 +92,24 @@ class Dialect:
             taken.clear()
 
     def sample(self, lines: list[str]) -> list[Row]:
-        """The rows before any fault, which may only be where the sample was cut."""
+        """Return the first rows, stopping quietly at a fault: the sample may end in mid-quote."""
         rows: list[Row] = []
         with suppress(Problem):
             rows.extend(self.rows(lines, 1))
         return head_of(rows)
 
     def _marked(self, line: str) -> str:
+        """Return the line with each delimiter replaced by the one-byte mark."""
         if self.delimiter == " ":
             return line.replace("\t", " ").strip() + "\n"
         return line.replace(self.delimiter, self._mark)
 
     def _oddly_quoted(self, lines: list[str], number: int) -> list[str]:
-        """Blanks after a closing quote, backslash escapes, or quotes that are part of the text."""
+        """Return the cells of a line whose quotes the strict parser refused.
+
+        This allows blanks after a closing quote, backslash escapes, and quotes that are part of the
+        text.
+        """
         line, mark = lines[0], re.escape(self._mark)
         if len(lines) == 1:
             tidy = re.sub(rf'" +(?={mark}|$)', '"', line).replace('\\"', '""')
@@ -114,7 +123,7 @@ class Dialect:
         )
 
     def _regular(self, chunk: bytes, width: int, hints: Hints) -> pl.DataFrame | None:
-        """One row for each line, or None."""
+        """Return a chunk parsed by Polars, or None if Polars might misread it."""
         mark, has_quotes = self._mark, b'"' in chunk
         if self.delimiter == " " or mark == _STAND_IN:
             if has_quotes:
@@ -152,7 +161,7 @@ class Dialect:
 
 
 def _has_odd_integers(chunk: bytes) -> bool:
-    """Whether parsing could change an id, as it would 007, +7 or -0."""
+    """Return whether parsing ids as integers could change one, such as 007, +7 or -0."""
     if (
         b"+" in chunk
         or re.match(rb"0\d", chunk)
@@ -174,5 +183,5 @@ def lines_of(chunk: bytes) -> Iterator[str]:
 
 
 def _as_series(chunk: bytes) -> pl.Series:
-    """For Polars' regular expressions, which are fast and release the interpreter's lock."""
+    """Wrap a chunk for Polars' regular expressions, which are fast and release the GIL."""
     return pl.Series([chunk]).cast(pl.String)

@@ -1,4 +1,4 @@
-"""JSON and JSON Lines. Numbers stay the text that they were written as, so long ids survive."""
+"""Opens JSON and JSON Lines. Numbers are kept as text, so that long ids survive."""
 
 import itertools
 import json
@@ -22,7 +22,7 @@ _Records = Callable[[], Iterable[tuple[int, Any]]]
 
 
 def looks_like_json(opening: bytes) -> bool:
-    """Unlike a title in brackets, or a GUID in braces."""
+    """Return whether text starts as JSON does. A title in brackets or a GUID in braces does not."""
     return bool(re.match(rb'\{\s*["}]|\[\s*([\[{\]]|$)|\[\s*("[^"\n]*"|[-\d.]+)\s*,', opening))
 
 
@@ -48,6 +48,7 @@ def _numbered_lines(text: Text) -> Iterator[tuple[int, bytes]]:
 
 
 def _is_whole(line: bytes) -> bool:
+    """Return whether a line is a complete JSON value, as in JSON Lines."""
     try:
         return _parse(line, 1) is not None
     except Problem:
@@ -65,7 +66,10 @@ def _parse(source: bytes, first_line: int) -> Any:
 
 
 def _records(document: Any, context: ReadContext) -> tuple[list[str] | None, list[Any]]:
-    """Brings the shapes that people and pandas write to one: a list of records."""
+    """Return a document's column names, if it lists them, and its records.
+
+    The document may have any of the shapes that people and pandas usually write.
+    """
     if isinstance(document, list):
         return None, document
     parts = list(document.values())
@@ -107,7 +111,7 @@ def _records(document: Any, context: ReadContext) -> tuple[list[str] | None, lis
 
 
 def _are_columns(document: dict[str, Any], context: ReadContext) -> bool:
-    """As pandas writes a frame by default: under each column's name, its cells by row number."""
+    """Return whether the outer keys are columns, as in pandas' `{column: {row: cell}}`."""
     if not document or not all(isinstance(part, dict) for part in document.values()):
         return False
     if context.options.user in document and context.options.item in document:

@@ -1,4 +1,4 @@
-"""Formats that hold one matrix: `.npy`, SciPy's `.npz` and Matrix Market."""
+"""Reads the formats that hold one matrix: `.npy`, SciPy's `.npz` and Matrix Market."""
 
 import math
 import re
@@ -28,6 +28,7 @@ BANNER = re.compile(rb"%MatrixMarket(?=\W+(matrix|vector)\W)", re.I)
 
 
 def read_npy(path: Path, context: ReadContext) -> Ratings | Grid:
+    """Return the array as a ratings matrix, or as a grid if it has a row for each rating."""
     context.reading.format = "npy"
     with damaged(".npy", SyntaxError, TypeError, OverflowError, tokenize.TokenError):
         with path.open("rb") as file:
@@ -116,7 +117,7 @@ def _as_table(columns: dict[str, Array]) -> Grid:
 
 
 def _check_npy_header(file: Any, size: int) -> None:
-    """Before NumPy allocates what the header declares."""
+    """Refuse pickled objects and impossible shapes, before NumPy allocates any memory."""
     major, _ = np.lib.format.read_magic(file)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -129,6 +130,7 @@ def _check_npy_header(file: Any, size: int) -> None:
 
 
 def _two_sides(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return a shape as (users, items), or refuse one that is empty or not a matrix's."""
     if len(shape) != 2:
         raise Problem(f"the array has the shape {shape}; send a matrix of users × items")
     if min(shape) < 1:
@@ -137,6 +139,7 @@ def _two_sides(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def _real(values: Array) -> Array:
+    """Return real numbers as floats, in float32 if their type fits it, and refuse any others."""
     if values.dtype.kind not in "biuf":
         raise Problem(f"the matrix holds {values.dtype}; send real numbers, or set layout=ratings")
     single = values.dtype.itemsize <= (4 if values.dtype.kind == "f" else 2)

@@ -1,4 +1,4 @@
-"""Gives any text file as UTF-8 with \\n line ends, in chunks of whole lines."""
+"""Finds a text file's encoding, and converts the file to UTF-8."""
 
 import codecs
 import itertools
@@ -11,7 +11,7 @@ import charset_normalizer
 from coded_als.internal.errors import Problem
 from coded_als.internal.reading.context import ReadContext
 
-CHUNK_BYTES = 8 << 20
+CHUNK_BYTES = 8 << 20  # bounds how much text is parsed at once
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, with which it begins
@@ -19,14 +19,14 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# Of two that read the file equally well, the earlier wins.
+# If two code pages read the file equally well, the earlier one wins.
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253"]
 _CODE_PAGES += ["cp1254", "cp1255", "cp1256", "cp1257", "mac_roman", "cp850", "koi8_r"]
 _WESTERN = "coded-als-western"
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
-    """Each stray byte keeps a character of its own, so that two ids never become one."""
+    """Decode a stray byte as a Western character of its own, so that two ids never merge."""
     if not isinstance(error, UnicodeDecodeError):
         raise error
     byte = error.object[error.start : error.start + 1]
@@ -37,6 +37,11 @@ codecs.register_error(_WESTERN, _as_western)
 
 
 class Text:
+    """A text file in any encoding, read as UTF-8 with \\n line ends.
+
+    `opening` holds its first bytes after any whitespace.
+    """
+
     def __init__(self, path: Path, context: ReadContext) -> None:
         self._path = path
         self._errors, self._is_utf8 = "strict", False
@@ -45,7 +50,7 @@ class Text:
         self.opening = next(filter(None, map(bytes.lstrip, self.chunks(1 << 16))), b"")[:4096]
 
     def chunks(self, size: int | None = None) -> Iterator[bytes]:
-        """Each ends with a line break."""
+        """Yield the text in chunks of whole lines, each of about `size` bytes."""
         held: list[bytes] = []
         for piece in self._utf8(size or CHUNK_BYTES):
             # A final \r may be half of a \r\n, so its line waits for the next piece.
@@ -75,6 +80,7 @@ class Text:
             raise Problem(f"the file is not {self._encoding} ({cause}); set encoding") from None
 
     def _marked(self) -> str | None:
+        """Return UTF-16 or UTF-32 if the first bytes show one of them, and else None."""
         start = next(self._raw(4096), b"")
         for mark, encoding in _MARKS:
             if start.startswith(mark):
@@ -86,7 +92,7 @@ class Text:
         return None
 
     def _guess(self, context: ReadContext) -> str:
-        """From the whole file: its one odd byte may be anywhere."""
+        """Return the likeliest encoding. Reads the whole file, as one odd byte may be anywhere."""
         good, bad, sample = self._count_utf8()
         if not bad:
             self._is_utf8 = True
@@ -102,7 +108,10 @@ class Text:
         return encoding
 
     def _count_utf8(self) -> tuple[int, int, bytes]:
-        """Its characters beyond ASCII, the bytes that are not UTF-8, and the fields with those."""
+        """Return the counts of valid non-ASCII characters and of invalid bytes, and a sample.
+
+        The sample holds non-ASCII fields from around the invalid bytes, to guess a code page by.
+        """
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         good = bad = 0
         fields: dict[bytes, None] = {}
@@ -120,6 +129,7 @@ class Text:
 
 
 def _code_page(sample: bytes) -> str:
+    """Return the legacy code page that reads this sample best."""
     # Western text has few accents, and they are letters or common punctuation. Statistics on a
     # handful of names would not do better.
     western = sample.decode("cp1252", "replace")
@@ -137,6 +147,7 @@ def _code_page(sample: bytes) -> str:
 
 
 def _plain_lines(chunk: bytes) -> bytes:
+    """Return the chunk with \\n line ends, or refuse it if it is binary."""
     if b"\0" in chunk:
         raise Problem("the file has zero bytes, so it is not text; send CSV, or set encoding")
     if b"\r" in chunk:

@@ -1,4 +1,4 @@
-"""Tables whose cells have types: Parquet and Excel workbooks."""
+"""Opens the tables whose cells have types: Parquet files and Excel workbooks."""
 
 import functools
 import io
@@ -16,7 +16,7 @@ from coded_als.internal.reading.context import ReadContext, quoted
 from coded_als.internal.reading.formats.archives import damaged
 from coded_als.internal.reading.tables.grid import HEAD_ROWS, Grid, Hints, Row, grid_of_rows
 
-_BATCH_CELLS = 8_000_000
+_BATCH_CELLS = 8_000_000  # bounds a batch's memory: 64 MB of 8-byte numbers
 _SHEET_ROWS = 1 << 20  # Excel's own limit
 
 warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
@@ -45,7 +45,7 @@ def open_parquet(path: Path, context: ReadContext) -> Grid:
 
 
 def grid_of_frames(frames: Callable[[int], Iterator[pl.DataFrame]], names: list[str]) -> Grid:
-    """`frames(step)` gives the table in pieces of that many rows."""
+    """Return a grid of the table that `frames(step)` yields in pieces of `step` rows."""
 
     def batches(first: int, width: int, _: Hints) -> Iterator[pl.DataFrame]:
         number = 1
@@ -64,10 +64,11 @@ def grid_of_frames(frames: Callable[[int], Iterator[pl.DataFrame]], names: list[
 
 
 def open_workbook(path: Path, context: ReadContext) -> Grid:
+    """Return a grid of the chosen sheet, or else of the first sheet that holds a table."""
     import openpyxl  # slow to import, and seldom needed
 
     context.reading.format = "xlsx"
-    with damaged("xlsx", Exception):  # it raises whatever its XML leads to
+    with damaged("xlsx", Exception):  # openpyxl raises all kinds of errors on bad XML
         # Read-only mode streams, so a far-off cell costs no memory.
         sheets = openpyxl.load_workbook(
             io.BytesIO(path.read_bytes()), read_only=True, data_only=True

@@ -1,1 +1,1 @@
-"""What a grid of cells means: its header, layout, columns, ids and numbers."""
+"""Interprets a grid of cells: finds its header, layout, columns, ids and numbers."""

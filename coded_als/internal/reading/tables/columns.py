@@ -1,4 +1,4 @@
-"""What the first cells of a column suggest that it is."""
+"""Guesses what a column holds from its first cells."""
 
 import re
 from collections.abc import Sequence
@@ -7,17 +7,20 @@ from functools import cached_property
 
 from coded_als.internal.reading.tables.grid import is_number
 
-# They do not make a column text, though they are refused unless `missing` names them.
+# Words that stand where a number would, and so do not make a column text.
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "null", "none", "nan", "?", "-", "true", "false"}
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 
 
 def is_value(cell: str) -> bool:
+    """Return whether a cell is a number, or a placeholder for one such as NA."""
     return is_number(cell) or cell.lower() in _PLACEHOLDERS
 
 
 @dataclass(frozen=True)
 class Column:
+    """The first cells of one column, and what they suggest about it."""
+
     cells: Sequence[str]
 
     @cached_property
@@ -31,17 +34,17 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
-        """Mostly, so that one bad value gets an error of its own."""
+        """Whether at least half the cells are values, so that a bad one gets its own error."""
         return 2 * sum(map(is_value, self.filled)) >= len(self.filled)
 
     @property
     def is_text(self) -> bool:
-        """All the way down, so that it is no column of values with a mistake in it."""
+        """Whether most cells are filled and none is a value."""
         return len(self.filled) > len(self.cells) / 2 and not any(map(is_value, self.filled))
 
     @property
     def could_be_ids(self) -> bool:
-        """Ids are not fractions, and are not left out."""
+        """Whether nearly all cells are whole numbers or text, and not fractions or gaps."""
         usable = len(self.whole_numbers) + sum(not is_value(cell) for cell in self.filled)
         return usable >= 0.9 * len(self.cells)
 
@@ -51,12 +54,13 @@ class Column:
 
     @property
     def is_counter(self) -> bool:
+        """Whether the cells count up from 0 or 1, as row numbers do."""
         numbers = self.whole_numbers
         return any(numbers == list(range(first, first + len(self.cells))) for first in (0, 1))
 
     @property
     def is_time(self) -> bool:
-        """Dates, or seconds since 1970 and their fractions."""
+        """Whether all filled cells are dates or Unix timestamps."""
         return bool(self.filled) and all(
             _DATE.fullmatch(cell) or re.fullmatch(r"[1-9]\d{8,18}(\.\d+)?", cell)
             for cell in self.filled
@@ -64,4 +68,5 @@ class Column:
 
     @property
     def largest(self) -> int:
+        """The largest magnitude among the whole numbers, or 0."""
         return max(map(abs, self.whole_numbers), default=0)

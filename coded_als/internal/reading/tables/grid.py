@@ -1,4 +1,4 @@
-"""A table whose meaning is not known yet, from any format."""
+"""The form in which every table format hands over its cells."""
 
 import itertools
 import re
@@ -12,36 +12,41 @@ from coded_als.internal.errors import Problem
 
 Hints = Mapping[str, type[pl.DataType]]
 
-HEAD_ROWS = 300
+HEAD_ROWS = 300  # how many rows the delimiter, header and layout are judged by
 COMMENT_MARKS = ("#", "%", "//")
-_BATCH_CELLS = 200_000
+_BATCH_CELLS = 200_000  # bounds how many cells are held as Python strings at once
 _NUMBER = re.compile(r"[-+−]?((\d[\d.,'\xa0\u202f]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.I)
 
 
 class Row(NamedTuple):
+    """One row of a table as text, with its place in the file."""
+
     number: int  # as the user would count it, from 1
     cells: Sequence[str]
 
     @property
     def filled(self) -> int:
+        """The number of cells that are not empty."""
         return sum(map(bool, self.cells))
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`batches(first, width, hints)` gives the rows from number `first` on, as frames with the
-    columns "0", "1", … and "number". An empty cell is null. `hints` are the likely types of some
-    columns, which a format may use where they lose nothing.
+    """A table's cells, before its header and the meaning of its columns are known.
+
+    `head` holds the first rows. `batches(first, width, hints)` yields the rows from number `first`
+    on, as frames with the columns "0", "1", … and "number". An empty cell is null. `hints` are the
+    likely types of some columns, which a format may use where they lose nothing.
     """
 
     head: list[Row]
     batches: Callable[[int, int, Hints], Iterator[pl.DataFrame]]
     names: Sequence[str] | None = None  # where the format itself names the columns
-    unit: str = "row"
+    unit: str = "row"  # what messages call a row
 
 
 def is_number(cell: str) -> bool:
-    """In any of the ways that people write one."""
+    """Return whether a cell looks like a number, with any usual decimal or thousands mark."""
     return bool(_NUMBER.fullmatch(cell))
 
 
@@ -55,11 +60,12 @@ def grid_of_rows(
 
 
 def head_of(rows: Iterable[Row]) -> list[Row]:
-    """The first rows that are not blank."""
+    """Return the first `HEAD_ROWS` rows that are not blank."""
     return list(itertools.islice((row for row in rows if row.filled), HEAD_ROWS))
 
 
 def frames_of(rows: Iterable[Row], width: int, unit: str) -> Iterator[pl.DataFrame]:
+    """Yield rows as `Grid` batches of this width."""
     rows = iter(rows)
     while batch := list(itertools.islice(rows, 1 + _BATCH_CELLS // width)):
         columns = zip(*(_fitted(row, width, unit) for row in batch), strict=True)
@@ -72,6 +78,7 @@ def frames_of(rows: Iterable[Row], width: int, unit: str) -> Iterator[pl.DataFra
 
 
 def _fitted(row: Row, width: int, unit: str) -> list[str]:
+    """Return exactly `width` cells of a row. A longer row is refused, unless it is a comment."""
     cells = list(row.cells)
     if any(cells[width:]):
         if not cells[0].startswith(COMMENT_MARKS):

@@ -1,4 +1,4 @@
-"""Numbers the ids of one side. They are opaque text, and come back as given."""
+"""Maps user or item ids to positions in the matrix. Ids are text, and come back as given."""
 
 import numpy as np
 import polars as pl
@@ -8,15 +8,17 @@ from coded_als.internal.errors import Problem, TooLarge
 from coded_als.internal.reading.context import ReadContext, quoted
 from coded_als.internal.reading.tables.numbers import Place, as_text
 
-_SMALL = 1 << 25
+_SMALL = 1 << 25  # the largest id for the lookup table, which bounds it to 2²⁵ entries
 
 
 def positions(count: int) -> Array:
-    """The ids of a matrix without labels: "0", "1", …."""
+    """Return the ids of a matrix without labels: "0", "1", …."""
     return np.arange(count).astype(f"U{len(str(count - 1))}")
 
 
 class Ids:
+    """Collects a column of ids batch by batch, and then numbers them."""
+
     def __init__(self, noun: str, context: ReadContext) -> None:
         self._noun, self._context = noun, context
         self._dtype = pl.Categorical(pl.Categories.random())
@@ -25,12 +27,14 @@ class Ids:
         self._numbers: list[Array] | None = []
 
     def add(self, cells: pl.Series, place: Place) -> None:
+        """Take one batch of cells, refusing an id that is empty or too long."""
         if cells.dtype.is_float():
             cells = cells.fill_nan(None)
         for gap in cells.is_null().arg_true().head(1):
             raise Problem(f"{place(gap)} has no {self._noun}; add one")
         if self._numbers is not None:
-            if (numbers := _small_numbers(cells)) is not None:
+            numbers = _small_numbers(cells)
+            if numbers is not None:
                 self._numbers.append(numbers)
                 return
             self._batches = [pl.Series(n).cast(pl.String).cast(self._dtype) for n in self._numbers]
@@ -45,7 +49,10 @@ class Ids:
         self._batches.append(text.cast(self._dtype))
 
     def finish(self) -> tuple[Array, Array]:
-        """Each cell's row in the ids; and the ids, sorted, so that row order cannot matter."""
+        """Return each cell's position among the distinct ids, and those ids.
+
+        The ids are sorted, so that the order of the file's rows cannot matter.
+        """
         if self._numbers:
             return _ranked(self._numbers)
         cells = pl.concat(self._batches, rechunk=False)
@@ -64,6 +71,7 @@ class Ids:
         return rows[codes], np.array(ids.to_list(), str)
 
     def _tidied(self, ids: pl.Series) -> pl.Series:
+        """Return the ids, with 1.0 read as 1 if all are written so, and note suspicious ones."""
         noun, note = self._noun, self._context.note
         for bad in ids.filter(ids.str.contains("\0", literal=True)).head(1):
             raise Problem(f"the {noun} {quoted(bad)} has a zero character; remove it")
@@ -78,7 +86,7 @@ class Ids:
 
 
 def _small_numbers(cells: pl.Series) -> Array | None:
-    """If the numbers would be written back as exactly this text."""
+    """Return the cells as small integers if that keeps their exact text, and else None."""
     if cells.dtype != pl.String and not cells.dtype.is_integer():
         return None
     numbers = cells.cast(pl.Int32, strict=False)
@@ -91,6 +99,7 @@ def _small_numbers(cells: pl.Series) -> Array | None:
 
 
 def _ranked(batches: list[Array]) -> tuple[Array, Array]:
+    """Return what `Ids.finish` does, for small integers. Empties `batches` to free memory."""
     seen = np.zeros(max(batch.max(initial=0) for batch in batches) + 1, bool)
     for batch in batches:
         seen[batch.astype(np.intp)] = True
@@ -98,5 +107,6 @@ def _ranked(batches: list[Array]) -> tuple[Array, Array]:
     rows, start = np.empty(sum(map(len, batches)), np.int32), 0
     while batches:
         batch = batches.pop(0)
-        ranks.take(batch, out=rows[start : (start := start + len(batch))], mode="clip")
+        ranks.take(batch, out=rows[start : start + len(batch)], mode="clip")
+        start += len(batch)
     return rows, np.flatnonzero(seen).astype(f"U{len(str(len(seen) - 1))}")

@@ -1,4 +1,8 @@
-"""Finds where a grid's table starts, whether it has a header, and what its rows are."""
+"""Finds where a grid's table starts, whether it has a header, and which layout it has.
+
+The layout is "ratings", with a row for each rating, or "matrix", with a row for each user. The
+thresholds here are rules of thumb, and the `layout` and `header` options overrule them.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -14,14 +18,16 @@ from coded_als.internal.reading.tables.columns import Column, is_value
 from coded_als.internal.reading.tables.grid import COMMENT_MARKS, Grid, Hints, Row, is_number
 from coded_als.internal.schema.datasets import Layout, ReadOptions
 
-_MOST_COLUMNS_JUDGED = 40
+_MOST_COLUMNS_JUDGED = 40  # bounds the work on a matrix with thousands of columns
 
 
 @dataclass
 class Table:
+    """A grid whose header and first row of data have been found."""
+
     grid: Grid
     header: Sequence[str] | None
-    body: list[Row]  # its first rows
+    body: list[Row]  # the first rows of data
     first: int  # the number of the first row after the header
     layout: Layout = "ratings"
 
@@ -37,18 +43,21 @@ class Table:
         return self.grid.batches(self.first, self.width, hints)
 
     def name(self, position: int) -> str:
+        """Return a column's name, or its position if it has none."""
         return (self.header[position] if self.header else "") or str(position)
 
     def places(self, batch: pl.DataFrame, position: int) -> Callable[[int], str]:
-        """Names where each cell of a batch's column is."""
+        """Return a function that says where a cell of this batch's column is in the file."""
         return lambda index: self.place(batch["number"][index], position)
 
     def place(self, number: int, position: int) -> str:
+        """Return the words for a cell's place in the file, for an error message."""
         name = quoted(self.header[position]) if self.header else f"{position} (counting from 0)"
         return f"{self.grid.unit} {number}, column {name}"
 
 
 def find_layout(grid: Grid, context: ReadContext) -> Table:
+    """Return the grid as a `Table`, with its header and layout settled."""
     table = Table(grid, grid.names, grid.head, 1) if grid.names else _find_header(grid, context)
     if not table.body:
         raise Problem("the file is empty below its header; add a row for each rating")
@@ -57,6 +66,7 @@ def find_layout(grid: Grid, context: ReadContext) -> Table:
 
 
 def _find_header(grid: Grid, context: ReadContext) -> Table:
+    """Return the table below any titles and comments, with its header if it has one."""
     options, head = context.options, grid.head
     if not any(row.filled > 1 for row in head):
         found = quoted(" ".join(head[0].cells)) if head else "empty"
@@ -80,7 +90,7 @@ def _find_header(grid: Grid, context: ReadContext) -> Table:
 
 
 def _named_header(head: list[Row], options: ReadOptions) -> int | None:
-    """The last row above the data that names both a user and an item column."""
+    """Return the index of the last row above the data that names the user and item columns."""
     given = {
         names.plain(name) for name in (options.user, options.item) if name and not name.isdecimal()
     }
@@ -97,7 +107,7 @@ def _named_header(head: list[Row], options: ReadOptions) -> int | None:
 
 
 def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
-    """Where the table starts, and whether that row looks like a header."""
+    """Return the index of the table's first row, and whether that row looks like a header."""
     width = _usual_width(head)
     fitting = [
         position
@@ -138,6 +148,7 @@ def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> b
 
 
 def _layout(table: Table, options: ReadOptions) -> Layout:
+    """Return the layout that the options, names and values point to, or refuse if it is unclear."""
     header, columns = table.header or [], table.columns
     if options.user or options.item or options.value:
         return "ratings"
@@ -170,7 +181,11 @@ def _ambiguous(columns: list[Column]) -> Problem:
 
 
 def _is_named_by_chance(columns: list[Column], header: Sequence[str]) -> bool:
-    """As where a film in a matrix is called "Hotel": its column is like all the others."""
+    """Return whether a header that names a user and an item may still belong to a matrix.
+
+    A film called "Hotel" looks like an item column by its name, but its values are like all the
+    others.
+    """
     first, *rest = columns
     named = max(names.find("user", header)[0], names.find("item", header)[0])
     if len(rest) < 4 or len(first.cells) < 4 or not first.is_unique or names.is_index(header[0]):
@@ -183,7 +198,10 @@ def _is_named_by_chance(columns: list[Column], header: Sequence[str]) -> bool:
 
 
 def _has_text_beside_a_matrix(columns: list[Column], header: Sequence[str]) -> bool:
-    """Several columns of values, and one that cannot be ids where user or item would stand."""
+    """Return whether a table with a text column is a labelled matrix.
+
+    It is if several columns hold values, and the first two cannot both be ids.
+    """
     values = [column for column in columns if column.is_numeric and not column.is_time]
     labelled = any(c.is_unique and (c.is_text or c is columns[0]) for c in columns)
     no_ids = not all(column.could_be_ids for column in columns[:2])
@@ -193,7 +211,7 @@ def _has_text_beside_a_matrix(columns: list[Column], header: Sequence[str]) -> b
 
 
 def _follow_an_index(columns: list[Column], header: Sequence[str]) -> bool:
-    """Whether these columns, which stand after row numbers, are plainly user, item and rating."""
+    """Return whether these columns, which follow row numbers, are plainly user, item and rating."""
     if not 3 <= len(columns) <= 8 or not all(column.could_be_ids for column in columns[:2]):
         return False
     outgrown = columns[1].largest > 2 * columns[2].largest and not columns[0].is_unique
@@ -201,7 +219,10 @@ def _follow_an_index(columns: list[Column], header: Sequence[str]) -> bool:
 
 
 def _by_values(columns: list[Column], header: Sequence[str]) -> Layout | None:
-    """For a table of numbers, but for its first column. None if both readings are likely."""
+    """Return the layout that a table's numbers suggest, or None if both are likely.
+
+    All columns but the first must be numeric.
+    """
     first, second, *rest = columns
     if len(columns) <= 8 and (names.find("value", header) or any(c.is_time for c in rest)):
         return "ratings"
@@ -223,7 +244,7 @@ def _by_values(columns: list[Column], header: Sequence[str]) -> Layout | None:
 
 
 def _has_row_names(header: Sequence[str], body: list[Row], width: int) -> bool:
-    """R writes no header cell above its row names."""
+    """Return whether the first column holds row names, above which R writes no header cell."""
     first, last = (
         Column([row.cells[n] for row in body if len(row.cells) == width]) for n in (0, -1)
     )
@@ -233,7 +254,7 @@ def _has_row_names(header: Sequence[str], body: list[Row], width: int) -> bool:
 
 
 def _is_title(row: Row, head: list[Row]) -> bool:
-    """A comment, or a lone piece of text that has no values beside it."""
+    """Return whether a row is a comment, or a lone piece of text with no values beside it."""
     first, *rest = row.cells
     if first.startswith(COMMENT_MARKS):
         return first[1:2] in ("", " ", "#", "%", "/") or not any(map(is_number, rest))
@@ -241,10 +262,12 @@ def _is_title(row: Row, head: list[Row]) -> bool:
 
 
 def _is_words(row: Row) -> bool:
+    """Return whether a row holds no values."""
     return not any(map(is_value, row.cells[:_MOST_COLUMNS_JUDGED]))
 
 
 def _uncommented(cells: Sequence[str]) -> list[str]:
+    """Return a row's cells without the comment mark that may precede a header."""
     first = cells[0].lstrip("#%/ ")
     return [first, *cells[1:]] if first or not cells[0] else list(cells[1:])
 

@@ -1,4 +1,4 @@
-"""A table with a row for each rating."""
+"""Reads a table with a row for each rating."""
 
 import numpy as np
 import polars as pl

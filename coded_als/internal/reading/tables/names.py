@@ -1,4 +1,4 @@
-"""The usual names of columns. Case, blanks and punctuation do not matter."""
+"""Recognises columns by their usual names, ignoring case, blanks and punctuation."""
 
 import re
 import unicodedata
@@ -25,7 +25,7 @@ _VALUES += " listencount viewcount clickcount purchasecount playtime watchtime"
 
 
 def _spellings(nouns: str, short: str) -> list[str]:
-    """An id before a name, so that `movieId` wins over `title`."""
+    """Return the column names for these nouns, best first, so that `movieId` beats `title`."""
     ids = [form for noun in nouns.split() for form in (f"{noun}id", f"id{noun}", noun, f"{noun}s")]
     rest = [
         noun + ending
@@ -44,22 +44,24 @@ _RANKS = {role: {name: names.index(name) for name in names} for role, names in _
 
 
 def plain(name: str) -> str:
+    """Return a name in lower case, without accents, blanks or punctuation."""
     return "".join(char for char in unicodedata.normalize("NFKD", name).lower() if char.isalnum())
 
 
 def find(role: Role, names: Sequence[str]) -> list[int]:
-    """The positions of the best name for this role; several only if it is repeated."""
+    """Return the positions of the best name for this role: several only if it is repeated."""
     ranks = [_rank(role, name) for name in names]
     best = min((rank for rank in ranks if rank is not None), default=None)
     return [position for position, rank in enumerate(ranks) if rank == best and best is not None]
 
 
 def names_a_pair(names: Sequence[str]) -> bool:
+    """Return whether these names include both a user column and an item column."""
     return bool(find("user", names) and find("item", names))
 
 
 def is_index(name: str) -> bool:
-    """What pandas, R and databases call their row numbers."""
+    """Return whether this is a name that pandas, R or a database gives to row numbers."""
     return plain(name) in ("", "unnamed0", "index", "indexlevel0", "id", "row", "rowid")
 
 
@@ -70,6 +72,7 @@ def is_time(name: str) -> bool:
 
 
 def _rank(role: Role, name: str) -> int | None:
+    """Return how well a name suits a role, where lower is better, or None if it does not."""
     ranks = _RANKS[role]
     # Units and types follow some names: "Rating (1-5)", "user_id:token".
     rank = ranks.get(plain(re.split(r"[(\[:]", name)[0]))

@@ -1,4 +1,4 @@
-"""Reads values. Whatever is not a finite number is absent by the user's word, or refused."""
+"""Reads cells as numbers. A value that is not finite is refused, unless `missing` names it."""
 
 from collections.abc import Callable
 
@@ -9,17 +9,18 @@ from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
 from coded_als.internal.reading.context import ReadContext, quoted
 
+# Given the index of a cell, says where it is in the file, for an error message.
 Place = Callable[[int], str]
 
 _BLANK_GROUPS = r"^[-+]?\d{1,3}([ '’\xa0\u202f]\d{3})+([.,]\d+)?$"
 
 
 class DecimalComma(Exception):
-    """The file turns out to use it, and must be read again."""
+    """Raised when a file turns out to use decimal commas, so that it is read again."""
 
 
 def absent_numbers(values: Array, missing: str | None, place: Place) -> Array:
-    """Where `values` holds the `missing` value. Any other that is not finite is refused."""
+    """Return a mask of the `missing` values. Refuse any other value that is not finite."""
     marker = _as_number(missing)
     absent = np.zeros(values.shape, bool)
     if marker is not None:
@@ -31,7 +32,7 @@ def absent_numbers(values: Array, missing: str | None, place: Place) -> Array:
 
 
 def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
-    """As float64, with NaN where a cell is empty or `missing`."""
+    """Return the cells as float64, with NaN where one is empty or `missing`."""
     missing = context.options.missing
     if not (cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)):
         cells = as_text(cells, place)
@@ -51,6 +52,7 @@ def as_text(cells: pl.Series, place: Place) -> pl.Series:
 
 
 def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
+    """Return text as numbers, allowing for thousands marks, decimal commas, true and false."""
     decimal = context.options.decimal
     if decimal != ",":
         numbers = cells.cast(pl.Float64, strict=False)
@@ -80,7 +82,10 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
 
 
 def _decimal_point(text: pl.Series, place: Place) -> str:
-    """Settles what the commas in these numbers are: thousands, or else the decimal mark."""
+    """Return "." if the commas in these numbers mark thousands.
+
+    Raises `DecimalComma` if they mark decimals, and `Problem` if they could be either.
+    """
     commas = text.str.contains(r"^[-+\d.]*,[\d.,e+-]+$")
     if (commas & ~text.str.contains(_grouped(",", r"\."))).any():
         raise DecimalComma
@@ -94,10 +99,12 @@ def _decimal_point(text: pl.Series, place: Place) -> str:
 
 
 def _grouped(thousands: str, decimal: str) -> str:
+    """Return a pattern for numbers whose digits are grouped in thousands."""
     return rf"^[-+]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({decimal}\d+)?$"
 
 
 def _without(text: pl.Series, where: str, what: str) -> pl.Series:
+    """Remove the pattern `what` from the cells that match the pattern `where`."""
     matches = text.str.contains(where).fill_null(False)
     return text.str.replace_all(what, "").zip_with(matches, text) if matches.any() else text
 

@@ -1,4 +1,4 @@
-"""Which columns of a table of ratings are the user, the item and the value."""
+"""Finds the user, item and value columns in a table of ratings."""
 
 from coded_als.internal.errors import Problem
 from coded_als.internal.reading.context import ReadContext, quoted
@@ -8,7 +8,10 @@ from coded_als.internal.reading.tables.names import Role
 
 
 def find_roles(table: Table, context: ReadContext) -> tuple[int, int, int | None]:
-    """By the overrides, then by name, then by position."""
+    """Return the positions of the user, item and value columns. The last may be None.
+
+    The user's overrides decide first, then the columns' names, and then their order.
+    """
     options, header = context.options, list(table.header or [])
     wishes: dict[Role, str | None] = {
         "user": options.user,
@@ -48,19 +51,21 @@ def find_roles(table: Table, context: ReadContext) -> tuple[int, int, int | None
 
 
 def _given(role: Role, wish: str, table: Table) -> int:
+    """Return the position of the column that an override gives by name or by position."""
     header = list(table.header or [])
     if wish in header:
         return header.index(wish)
     if wish.isdecimal() and len(wish) < 10 and int(wish) < table.width:
         return int(wish)
-    if names.plain(wish) in (plain := [names.plain(name) for name in header]):
+    plain = [names.plain(name) for name in header]
+    if names.plain(wish) in plain:
         return plain.index(names.plain(wish))
     columns = ", ".join(map(quoted, header[:20])) or f"0 to {table.width - 1}, without names"
     raise Problem(f"{role}={quoted(wish)} is no column; they are {columns}")
 
 
 def _candidates(table: Table) -> list[int]:
-    """The columns in order, without empty ones and without row numbers."""
+    """Return the positions of all columns but the empty ones and the row numbers."""
     columns, header = table.columns, table.header
     positions = [position for position, column in enumerate(columns) if column.filled]
     if len(positions) < 3:
@@ -77,6 +82,7 @@ def _candidates(table: Table) -> list[int]:
 
 
 def _unnamed_value(table: Table, free: list[int], context: ReadContext) -> int | None:
+    """Return the first free column that could hold the values, or None."""
     for position in free:
         column, name = table.columns[position], table.header[position] if table.header else ""
         if column.is_time or names.is_time(name):

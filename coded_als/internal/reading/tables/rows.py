@@ -12,6 +12,7 @@ from coded_als.internal.reading.tables.layout import Table
 
 
 def data_rows(table: Table, hints: Hints, context: ReadContext) -> Iterator[pl.DataFrame]:
+    """Yield a table's batches without blank rows, comments, repeated headers and totals."""
     cells = pl.exclude("number")
     reasons = {"blank": pl.all_horizontal(cells.is_null())}
     if table.grid.names is None:
@@ -19,14 +20,14 @@ def data_rows(table: Table, hints: Hints, context: ReadContext) -> Iterator[pl.D
         # "#42" with cells beside it is an id; "# 42", or either alone, is a comment.
         marked = pl.any_horizontal(map(first.str.starts_with, COMMENT_MARKS))
         reasons["comment"] = first.str.starts_with("# ") | (marked & alone)
-    # As where files were joined. A header of nothing but numbers could equal a row of data.
+    # Joined files repeat their header. One of nothing but numbers could equal a row of data.
     header = (table.header or [])[:40]
     if table.grid.names is None and not all(map(is_number, header)):
         same = [pl.col(str(n)).eq_missing(name or None) for n, name in enumerate(header)]
         reasons["repeated header"] = pl.all_horizontal(same)
 
     if table.grid.names is None:
-        # Beside an item it would be some user's id.
+        # "Total" beside an item is some user's id.
         no_item = pl.col("1").is_null() if table.layout == "ratings" and table.width > 1 else True
         reasons["total"] = pl.when(no_item).then(pl.col("0")).str.contains(names.TOTAL)
 
@@ -45,7 +46,7 @@ def data_rows(table: Table, hints: Hints, context: ReadContext) -> Iterator[pl.D
 
 
 def _is_all_data(batch: pl.DataFrame, table: Table) -> bool:
-    """A quick way to rule out every reason above, for the usual batch."""
+    """Return True if a quick check shows that the batch has no row to leave out."""
     first = batch["0"]
     if table.layout != "ratings" or table.width < 2 or first.has_nulls() or batch["1"].has_nulls():
         return False
@@ -56,7 +57,7 @@ def _is_all_data(batch: pl.DataFrame, table: Table) -> bool:
 
 
 def _read_ahead(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Parses the next batch while this one is in use."""
+    """Yield the batches, parsing the next in a thread while the caller uses this one."""
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, batches, None)
         while (batch := coming.result()) is not None:

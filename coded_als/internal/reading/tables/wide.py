@@ -1,4 +1,4 @@
-"""A table with a row for each user and a column for each item."""
+"""Reads a table with a row for each user and a column for each item."""
 
 import re
 
@@ -56,7 +56,7 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
 
 
 def _label_column(table: Table, context: ReadContext) -> int | None:
-    """The first column, or else the one that is text and tells the rows apart."""
+    """Return the position of the row labels: the first column, or one of unique text, or None."""
     if _has_row_labels(table, context):
         return 0
     columns = enumerate(table.columns if context.options.row_labels is None else [])
@@ -64,6 +64,7 @@ def _label_column(table: Table, context: ReadContext) -> int | None:
 
 
 def _holds_values(table: Table, position: int, context: ReadContext) -> bool:
+    """Return whether a column holds ratings. One of text or totals is noted as left out."""
     if not table.header:
         return True
     name = table.header[position]
@@ -77,6 +78,7 @@ def _holds_values(table: Table, position: int, context: ReadContext) -> bool:
 
 
 def _has_row_labels(table: Table, context: ReadContext) -> bool:
+    """Return whether the first column labels the rows, or refuse if it could be ratings too."""
     if context.options.row_labels is not None:
         return context.options.row_labels
     first, *rest = table.columns
@@ -99,7 +101,7 @@ def _has_row_labels(table: Table, context: ReadContext) -> bool:
 
 
 def _values(table: Table, batch: pl.DataFrame, wanted: list[int], context: ReadContext) -> Array:
-    """All columns at once, so that they agree on the decimal mark."""
+    """Return the wanted columns as numbers, read together so that they share a decimal mark."""
 
     def place(index: int) -> str:
         return table.place(batch["number"][index % len(batch)], wanted[index // len(batch)])
@@ -115,6 +117,7 @@ def _values(table: Table, batch: pl.DataFrame, wanted: list[int], context: ReadC
 
 
 def _column_ids(table: Table, wanted: list[int], context: ReadContext) -> tuple[Array, Array]:
+    """Return each wanted column's position among the column ids, and those ids."""
     if not table.header:
         return np.arange(len(wanted)), positions(len(wanted))
     ids = Ids("label", context)
