@@ -12,10 +12,12 @@ from typing import Protocol, TypeVar
 from coded_als.api import Plan
 from coded_als.internal.errors import Conflict, describe_bytes
 from coded_als.internal.planning.inputs import Workload
+from coded_als.internal.planning.planner import refusal
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.courier import Courier
 from master_service.cluster.faults import WrongAnswer
 from master_service.cluster.membership.pool import Pool
+from master_service.cluster.membership.worker import Worker
 from master_service.cluster.policy import seating as policy
 from master_service.cluster.policy.asking import Demand
 from master_service.cluster.round import run_round
@@ -87,21 +89,17 @@ class Team:
     def _seating(self) -> Seating:
         """Return the seating for the next round, waiting for workers if there are too few."""
         deadline = time.monotonic() + self._worker_wait
-        refused, refusal = None, None
+        too_few = None
         while True:
             # After an outage workers come back one by one. Only a change is worth planning for.
             offered = policy.members(self._pool.workers, self._roster.workload.options.stragglers)
-            if offered != refused:
-                try:
-                    roster = policy.before_round(self._roster, self._pool.workers, time.monotonic())
-                except Conflict as conflict:
-                    refused, refusal = offered, conflict
-                else:
-                    self._adopt(roster)
-                    if roster.seating:
-                        return roster.seating
+            if offered != too_few:
+                self._adopt(policy.before_round(self._roster, self._pool.workers, time.monotonic()))
+                if self._roster.seating:
+                    return self._roster.seating
+                too_few = offered
             if time.monotonic() > deadline:
-                raise self._gave_up_waiting(refusal if offered else None)
+                raise self._gave_up_waiting(offered)
             self._bridge.wait(asyncio.sleep(0.1))
 
     def _adopt(self, roster: policy.Roster) -> None:
@@ -132,10 +130,11 @@ class Team:
         await asyncio.sleep(_PAUSE_SECONDS * (self._roster.lost_rounds - 1))
         await self._pool.refresh()
 
-    def _gave_up_waiting(self, refusal: Conflict | None) -> Conflict:
+    def _gave_up_waiting(self, offered: Sequence[Worker]) -> Conflict:
         way_out = "retry the job, which goes on from its last iteration"
-        if refusal:
-            return Conflict(f"the workers left cannot hold the job: {refusal}. Then {way_out}")
+        if offered:
+            cause = refusal(self._roster.workload, policy.fleet_of(offered))
+            return Conflict(f"the workers left cannot hold the job: {cause}. Then {way_out}")
         return Conflict(
             f"no worker has been alive for {self._worker_wait:g} s; start some and {way_out}"
         )

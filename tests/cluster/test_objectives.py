@@ -202,3 +202,13 @@ def test_a_holdout_is_measured_and_not_trained_on(client, kind):
 )
 def test_options_that_would_be_ignored_are_refused(http, options, words):
     assert words in http.post("/v1/jobs", json={"dataset": "any"} | options).json()["detail"]
+
+
+def test_inner_steps_that_nonnegative_ignores_get_a_note(client):
+    options = KINDS["non-negative"] | SHORT
+    dataset = client.upload(as_sparse(RATINGS))
+    plain, stepped = (
+        client.wait(client.submit(dataset, inner_steps=n, **options)) for n in (None, 2)
+    )
+    assert (plain.notes, stepped.loss) == ([], pytest.approx(plain.loss))
+    assert "inner_steps has no effect with nonnegative" in stepped.notes[0]

@@ -25,16 +25,25 @@ def running(user, **options):
     [
         (frozen, {"scheme": "coded"}),
         (killed, {"scheme": "replicated"}),
-        (frozen, {"solver": "paper"}),
     ],
 )
 def test_too_many_losses_mean_a_new_plan_down_to_one_worker(faulty, user, fault, options):
-    # The paper's solver has h = 1 here, and needs a single worker from the start.
     job = running(user, max_iterations=60, **options)
+    assert user.job(job).plan.threshold > 1
     with fault(faulty.workers[1:]):
         rounds = assert_one_machine_result(user, job, RATINGS)
     assert used(rounds[-1]) == {faulty.workers[0].address}
-    assert user.job(job).plan.threshold == 1
+    assert (user.job(job).plan.threshold, user.job(job).replans > 0) == (1, True)
+
+
+def test_too_many_losses_mean_a_smaller_h_for_the_papers_solver(cluster, client):
+    job = running(client, max_iterations=40, solver="paper", h=2)
+    assert client.job(job).plan.threshold == 5
+    with killed(cluster.workers[4:]):
+        rounds = assert_one_machine_result(client, job, RATINGS)
+    job = client.job(job)
+    assert (job.plan.p, job.plan.workers, job.replans) == (1, 4, 1)
+    assert [r.threshold for r in rounds if r.product == "DB"][-1] == 1
 
 
 @pytest.mark.slow
@@ -86,6 +95,12 @@ def test_a_newcomer_with_too_little_memory_is_left_out(faulty, user):
         until(lambda: (now := user.job(job)).ended or now.seconds["total"] > joined + 2)
         job = user.cancel(job)
         assert (job.state, job.plan.workers) == ("cancelled", 3)
+        assert f"worker {small.address} is left out: it has room for 1 KiB" in job.notes[-1]
+
+        job = user.submit(user.upload(RATINGS), max_iterations=3, **JOB)
+        assert job.plan.left_out == [small.address]
+        rounds = assert_one_machine_result(user, job, RATINGS)
+        assert all(answer.worker != small.address for r in rounds for answer in r.answers)
     finally:
         with killed([small]):
             del small.settings["MEMORY_BUDGET"]

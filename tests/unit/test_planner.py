@@ -116,3 +116,11 @@ def test_auto_is_coded_unless_memory_or_sparsity_forbids_it():
     assert "no coded shares fit" in cramped.reason
     assert "forming D would take" in sparse.reason
     assert "D would take 2.716 GiB" in plan(138_000, 27_000, 2 * 10**7, paces=(1e-9,)).reason
+
+
+def test_one_small_worker_is_left_out_and_named():
+    budgets = tuple((f"worker:{n}", 1 << 30 if n else 1 << 10) for n in range(7))
+    for planner in (make_plan, nearest_plan):
+        plan = planner(workload(stragglers=2), Fleet(7, 1 << 10, budgets=budgets))
+        assert (plan.workers, plan.stragglers, plan.left_out) == (6, 2, ["worker:0"])
+        assert "too little memory: worker:0" in plan.reason

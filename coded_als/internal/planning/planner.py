@@ -20,10 +20,10 @@ def make_plan(workload: Workload, fleet: Fleet) -> Plan:
     """
     if plan := _exact_plan(workload, fleet):
         return plan
-    raise _refusal(workload, fleet)
+    raise refusal(workload, fleet)
 
 
-def nearest_plan(workload: Workload, fleet: Fleet) -> Plan:
+def nearest_plan(workload: Workload, fleet: Fleet) -> Plan | None:
     """Return a plan for an accepted job, whose options give way if the workers have changed."""
     if plan := _exact_plan(workload, fleet):
         return plan
@@ -33,7 +33,7 @@ def nearest_plan(workload: Workload, fleet: Fleet) -> Plan:
                 f"{plan.reason}. The job's own options no longer fit, so it runs with {options}"
             )
             return _naming_left_out(plan.model_copy(update={"reason": reason}), fleet, part)
-    raise _refusal(workload, fleet)
+    return None
 
 
 def report(workload: Workload, fleet: Fleet) -> PlanReport:
@@ -117,7 +117,8 @@ def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]
         stragglers -= max(1, stragglers // 4)
 
 
-def _refusal(workload: Workload, fleet: Fleet) -> Conflict:
+def refusal(workload: Workload, fleet: Fleet) -> Conflict:
+    """Return the error that says why no plan fits, and which nearby job would."""
     if not fleet.workers:
         return Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
     candidates = (

@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from coded_als.api import Plan
-from coded_als.internal.errors import Conflict
 from coded_als.internal.planning.inputs import Fleet, Workload, default_stragglers
 from coded_als.internal.planning.planner import nearest_plan
 from master_service.cluster.membership.states import State
@@ -64,7 +63,7 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
 
 
 def before_round(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
-    """Return the roster for the next round. Raise Conflict if it needs a plan and none fits."""
+    """Return the roster for the next round. It has no seating if no plan fits the workers."""
     if not roster.seating:
         return _planned(roster, workers, now)
     roster = _reseated(roster, roster.seating, workers)
@@ -95,6 +94,8 @@ def recovered(roster: Roster) -> Roster:
 def _planned(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
     offered = members(workers, roster.workload.options.stragglers)
     plan = nearest_plan(roster.workload, fleet_of(offered))
+    if plan is None:
+        return replace(roster, seating=None)
     chosen = [worker for worker in offered if worker.address not in plan.left_out]
     return Roster(
         workload=roster.workload.bound_to(plan),
@@ -107,10 +108,7 @@ def _planned(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
 
 def _grown(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
     """Return a new plan if it seats a worker that this one lacks; else keep this one."""
-    try:
-        new = _planned(roster, workers, now)
-    except Conflict:
-        return replace(roster, planned_at=now)
+    new = _planned(roster, workers, now)
     if _seated(new) <= _seated(roster):
         return replace(roster, considered=new.considered, planned_at=now)
     return new
