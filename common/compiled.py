@@ -8,46 +8,39 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _LOCK = Path(__file__)
 _PATIENCE_SECONDS = 30.0
-_loaded: set[tuple[object, object]] = set()
+_loaded: set[tuple[object, ...]] = set()
 
 
-def compiled(loop: _Loop) -> _Loop:
-    """Releases the interpreter's lock, checks no bounds, and is cached on disk."""
-    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+def compiled(loop: _Loop, **extra_options: bool) -> _Loop:
+    """Compile a loop on first use, without bounds checks or the interpreter's lock, and cache it.
+
+    In such a loop `float(x)` leaves a float32 as it is. To widen one, write `np.float64(x)`.
+    """
+    options = {
+        # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        **extra_options,
+    }
     try:
-        return cast(_Loop, numba.njit(nogil=True, cache=True, **options)(loop))
+        return cast(_Loop, numba.njit(cache=True, **options)(loop))
     except RuntimeError:  # there is no folder that it may write to
-        return cast(_Loop, numba.njit(nogil=True, **options)(loop))
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def prefetch(_: Any, address: Any) -> Any:
-    """In a compiled loop: start loading this address into the cache. It cannot fault."""
-
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        for_reading, keep_close, as_data = map(cgutils.int32_t, (0, 3, 1))
-        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        builder.call(hint, [pointer, for_reading, keep_close, as_data])
-
-    return numba.void(numba.intp), emit
+        return cast(_Loop, numba.njit(**options)(loop))
 
 
 def call(loop: Any, *arguments: Any) -> None:
-    """For a loop that writes into its last argument.
+    """Run a compiled loop that writes into its last argument.
 
-    Of a machine's processes only one compiles it. The others wait, and then read the cache.
+    Of a machine's processes only one compiles it. The others wait, and then read the cache. A loop
+    has a version for each dtype of its last argument, and for each length of its tuples.
     """
-    key = loop, arguments[-1].dtype
+    key = loop, arguments[-1].dtype, *(len(each) for each in arguments if isinstance(each, tuple))
     if key not in _loaded:
         with _turn():
             loop.compile(tuple(numba.typeof(argument) for argument in arguments))
@@ -57,7 +50,7 @@ def call(loop: Any, *arguments: Any) -> None:
 
 @contextmanager
 def _turn() -> Iterator[None]:
-    """The lock only saves work, so a holder that is frozen is not waited for without end."""
+    """Hold the machine's lock on compiling. It only saves work, so the wait for it has an end."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     with _LOCK.open("rb") as lock:
         while time.monotonic() < deadline:

@@ -1,103 +1,112 @@
-"""Kernels on a block of sparse rows. Checks what the compiled loops in `loops` take on trust."""
+"""Products of a sparse block R and a dense matrix b.
+
+b is cut into strips of columns, and each strip is padded to one of a few widths for which the loop
+is compiled. A row of a strip is then one vector, and an entry of R costs a few instructions.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, balanced_slices
-from coded_als.internal.errors import Problem
+from coded_als.internal.arrays import Array
 from common.compiled import call
-from common.messages import Solve
-from worker_service.kernels import loops
+from worker_service.kernels.block import Block
+from worker_service.kernels.layout import aligned_zeros, check_floats, check_memory, frozen
+from worker_service.kernels.product_loop import multiply
 from worker_service.kernels.runner import PanelRunner
 
-_PANEL_MULTIPLICATIONS = 2e7
-_MOST_FACTORS = 4096
+# The sizes of a strip's row. Each takes half a second to compile, and on 20 million entries one
+# strip of 256 bytes was about as fast as two of 128.
+_STRIP_BYTES = 16, 32, 64, 128
 
 
-@dataclass(frozen=True)
-class Block:
-    """CSR."""
-
-    starts: Array
-    columns: Array
-    values: Array
-
-    def __len__(self) -> int:
-        return len(self.starts) - 1
-
-    def checked(self, fixed: Array) -> tuple[Array, Array, Array]:
-        """Its arrays for the loops, given the matrix whose rows its columns name."""
-        starts, columns, values = self.starts, self.columns, self.values
-        is_sound = (
-            (starts.ndim, columns.ndim, values.ndim, fixed.ndim) == (1, 1, 1, 2)
-            and (starts.dtype.name, columns.dtype.name, fixed.dtype.kind) == ("int64", "int32", "f")
-            and values.dtype == fixed.dtype
-            and len(starts) > 0
-            and fixed.size > 0
-            and starts[0] == 0
-            and starts[-1] == len(columns) == len(values)
-            and (starts[:-1] <= starts[1:]).all()
-            and (not len(columns) or columns.view(np.uint32).max() < len(fixed))
-        )
-        if not is_sound:
-            raise Problem(f"the share is not a CSR block that fits an operand of {fixed.shape}")
-        # Unsigned, so that Numba adds no test for negative indices.
-        return starts, columns.view(np.uint32), values
-
-    def slices(self, entry_cost: float, threads: int) -> list[slice]:
-        count = int(len(self.columns) * entry_cost / _PANEL_MULTIPLICATIONS / threads) + 1
-        return balanced_slices(self.starts, count * threads)
+def times(block: Block, b: Array, runner: PanelRunner) -> Array:
+    """Return R · b."""
+    check_floats("b", b, block.width, None)
+    return _by_strips(b, len(block), runner, lambda s: _pass(block, s, runner, gathers=True))
 
 
-def gram(block: Block, b: Array, runner: PanelRunner) -> Array:
-    """blockᵀ · block · b."""
-    arrays = block.checked(b)
-
-    def work(slices: Iterator[slice]) -> Array:
-        total = np.zeros_like(b)
-        for rows in slices:
-            call(loops.add_gram, *arrays, rows.start, rows.stop, b, total)
-        return total
-
-    first, *rest = runner.spread(work, block.slices(2 * b.shape[1], runner.threads))
-    return sum(rest, first)
+def transposed_times(block: Block, b: Array, runner: PanelRunner) -> Array:
+    """Return Rᵀ · b."""
+    check_floats("b", b, len(block), None)
+    return _by_strips(b, block.width, runner, lambda s: _pass(block, s, runner, scatters=True))
 
 
-def solve_rows(
-    kernel: Solve, block: Block, fixed: Array, offsets: Array, guess: Array, runner: PanelRunner
+def gram(block: Block, b: Array, weights: Array | None, runner: PanelRunner) -> Array:
+    """Return Rᵀ · diag(weights) · R · b. There is a weight for each row of R, or None for ones."""
+    check_floats("b", b, block.width, None)
+    scales = _checked_weights(weights, len(block), b)
+
+    def product(strip: Array) -> Array:
+        return _pass(block, strip, runner, gathers=True, scatters=True, weights=scales)
+
+    return _by_strips(b, block.width, runner, product)
+
+
+def transposed_gram(block: Block, b: Array, weights: Array | None, runner: PanelRunner) -> Array:
+    """Return R · diag(weights) · Rᵀ · b. There is a weight for each column, or None for ones."""
+    check_floats("b", b, len(block), None)
+    scales = _checked_weights(weights, block.width, b)
+    check_memory(block.width * min(b.shape[1] * b.itemsize, _STRIP_BYTES[-1]), runner)
+
+    def product(strip: Array) -> Array:
+        middle = _pass(block, strip, runner, scatters=True)
+        if scales is not None:
+            middle *= scales[:, None]
+        return _pass(block, middle, runner, gathers=True)
+
+    return _by_strips(b, len(block), runner, product)
+
+
+def _checked_weights(weights: Array | None, count: int, b: Array) -> Array | None:
+    if weights is None:
+        return None
+    check_floats("the weights", weights, count)
+    return weights.astype(b.dtype, copy=False)
+
+
+def _by_strips(
+    b: Array, rows: int, runner: PanelRunner, product: Callable[[Array], Array]
 ) -> Array:
-    arrays, width = block.checked(fixed), fixed.shape[1]
-    if (
-        guess.shape != (len(block), width)
-        or offsets.shape != (len(fixed),)
-        or not 0 < width <= _MOST_FACTORS
-    ):
-        raise Problem(
-            f"a guess of {guess.shape} and offsets of {offsets.shape} do not fit the block"
-        )
-    result = np.empty((len(block), width + 1), fixed.dtype)
-    result[:, :width] = guess
-    # Each coordinate's penalty is flat + per_entry · the row's count.
-    flat, per_entry = np.zeros((2, width), fixed.dtype)
-    (flat if kernel.alpha is not None else per_entry)[:] = kernel.regularization
-    if kernel.bias_regularization is not None:
-        flat[-1], per_entry[-1] = kernel.bias_regularization, 0
-    problem = *arrays, fixed, offsets.astype(fixed.dtype, copy=False), flat, per_entry
+    """Apply a product to each padded strip of b, and join the answers, which have `rows` rows."""
+    check_memory(rows * b.shape[1] * b.itemsize, runner)
+    result = np.zeros((rows, b.shape[1]), b.dtype)
+    widths = [size // b.itemsize for size in _STRIP_BYTES]
+    cuts = (slice(start, start + widths[-1]) for start in range(0, b.shape[1], widths[-1]))
+    for columns in runner.until_stopped(cuts):
+        used = b[:, columns].shape[1]
+        strip = aligned_zeros(len(b), min(width for width in widths if width >= used), b.dtype)
+        strip[:, :used] = b[:, columns]
+        result[:, columns] = product(strip)[:, :used]
+    return result
 
-    loop: Callable[..., None]
-    if kernel.nonnegative:
-        loop, cost = loops.solve_nonnegative, width * width
-        settings: tuple[float, ...] = (width - (kernel.bias_regularization is not None),)
-    else:
-        loop, cost = loops.solve_by_gradients, 2 * width * (kernel.steps + 1)
-        alpha = -1.0 if kernel.alpha is None else kernel.alpha
-        settings = alpha, kernel.steps, float(np.finfo(fixed.dtype).eps)
 
-    def work(slices: Iterator[slice]) -> None:
-        for rows in slices:
-            call(loop, *problem, *settings, rows.start, rows.stop, result)
+def _pass(
+    block: Block,
+    strip: Array,
+    runner: PanelRunner,
+    *,
+    gathers: bool = False,
+    scatters: bool = False,
+    weights: Array | None = None,
+) -> Array:
+    """Go over the block once: return R · strip, Rᵀ · strip, or with both flags Rᵀ · R · strip."""
+    width, dtype, source = strip.shape[1], strip.dtype, frozen(strip)
+    scales = frozen(np.empty(0, dtype) if weights is None else weights)
+    settings = *block.for_loops(dtype), scales, gathers, scatters, (0,) * width
+    # Threads write to rows of their own, but would add to the same columns.
+    shared = None if scatters else aligned_zeros(len(block), width, dtype)
 
-    runner.spread(work, block.slices(cost, runner.threads))
+    def work(panels: Iterator[slice]) -> Array:
+        target = aligned_zeros(block.width, width, dtype) if shared is None else shared
+        for rows in panels:
+            call(multiply, *settings, rows.start, rows.stop, source, target)
+        return target
+
+    result, *others = runner.spread(
+        work, block.panels(width * (gathers + scatters), runner.threads)
+    )
+    if scatters:
+        for other in others:
+            result += other
     return result
