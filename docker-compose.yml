@@ -13,6 +13,8 @@ x-service: &service
   security_opt: ["no-new-privileges:true"]
 
 x-environment: &environment
+  # The master's pool, and the peers that workers fetch factors from.
+  CODED_ALS_WORKERS: workers:8001
   CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
   CODED_ALS_LOG_LEVEL: ${CODED_ALS_LOG_LEVEL:-}
   CODED_ALS_LOG_FORMAT: ${CODED_ALS_LOG_FORMAT:-}
@@ -47,7 +49,6 @@ services:
     <<: *service
     environment:
       <<: *environment
-      CODED_ALS_WORKERS: workers:8001
       CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
     ports:
       - ${CODED_ALS_PUBLISH:-127.0.0.1:8000}:8000

@@ -6,7 +6,7 @@ from benchmarks.harness import Figure, Setup, print_table
 from benchmarks.plots import plot
 from coded_als.api import JobOptions, Partition
 from coded_als.internal.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode
-from coded_als.internal.planning.coded import choose
+from coded_als.internal.planning.entangled import choose
 from coded_als.internal.planning.inputs import Fleet, Workload, default_stragglers
 from coded_als.internal.planning.partitions import amplification, h_star
 

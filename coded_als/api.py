@@ -5,7 +5,14 @@ from coded_als.internal.schema.datasets import Dataset, DatasetPage, Reading, Re
 from coded_als.internal.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
 from coded_als.internal.schema.models import ModelInfo, ModelPage
 from coded_als.internal.schema.options import JobOptions
-from coded_als.internal.schema.plans import Partition, Plan, PlanReport, PlanRequest, Speeds
+from coded_als.internal.schema.plans import (
+    Partition,
+    Plan,
+    PlanReport,
+    PlanRequest,
+    SchemeTime,
+    Speeds,
+)
 from coded_als.internal.schema.serving import (
     EvaluateRequest,
     Evaluation,
@@ -51,6 +58,7 @@ __all__ = [
     "Recommendations",
     "Round",
     "RoundPage",
+    "SchemeTime",
     "SimilarRequest",
     "Speeds",
     "Worker",

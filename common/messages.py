@@ -1,16 +1,23 @@
 """What master and worker say to each other, beside the arrays.
 
-A *seat* is one worker's place in one plan. Its id is never reused, and everything that a worker
-holds is filed under it, so a share of an old plan cannot enter a product of a new one.
+A *seat* is one worker's place in one plan. Its id is never reused, and a task reaches only what is
+filed under it, so a share of an old plan cannot enter a product of a new one.
 """
 
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
+MOST_KEPT_DATASETS = 1000
+
+Count = Annotated[int, Field(ge=0, lt=2**31)]
+Digest = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+Name = Annotated[str, Field(pattern="^[0-9A-Za-z_-]{1,64}$")]
+Operation = Literal["times", "transposed_times", "gram", "transposed_gram"]
+
 
 class Product(BaseModel, frozen=True, extra="forbid"):
-    """leftᵀ · right, or left · right. The two fields name the arrays."""
+    """Asks for leftᵀ · right, or left · right, of dense arrays. The two fields name the arrays."""
 
     name: Literal["product"] = "product"
     left: str = "left"
@@ -18,55 +25,115 @@ class Product(BaseModel, frozen=True, extra="forbid"):
     transpose: bool = True
 
 
-class Gram(BaseModel, frozen=True, extra="forbid"):
-    """blockᵀ · block · `B`. The block is dense `rows`, or CSR `starts`, `columns` and `values`."""
+class _OnBlock(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """A kernel on a held block of rows.
 
-    name: Literal["gram"] = "gram"
+    The block is the dense array `rows`; or the CSR arrays `starts`, `columns` and `values`, where
+    absent values are all 1.
+    """
+
+    width: Count = Field(0, description="How many columns the block has.")
+    first_row: Count = 0
+    end_row: Count | None = Field(None, description="With `first_row`, the rows to work on.")
 
 
-class Solve(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    """Improves the `guess` for each row of a CSR block, against the `fixed` factor.
+class BlockProduct(_OnBlock, frozen=True):
+    """Asks for XB, XᵀB, XᵀXB or XXᵀB, in the order of the operations.
 
-    The answer has one more column, for each row's loss. Explicit ratings are fitted less the
-    `offsets` of their columns, with λ times the row's count. Implicit ones have an `alpha`, and a
-    plain λ that also stands for the absent cells: the master whitens `fixed` to make it so.
+    X is the block, scaled by the arrays `row_scales` and `column_scales` if they are there. The
+    array `vectors` is Bᵀ, and the answer is transposed too: a mix of rows is cheap to make.
+    """
+
+    name: Literal["block product"] = "block product"
+    operation: Operation
+
+
+class Solve(_OnBlock, frozen=True):
+    """Asks for a better vector for each row of a CSR block, against the other side's fixed ones.
+
+    The fixed vectors come in pieces `fixed-0`, `fixed-1`, …, and those to start from in `guess-0`,
+    …, if any. A coordinate's penalty is the array `flat`, plus `per_entry` times the row's count.
+    With the arrays `white` and `back`, the rows are solved in the basis that those lead to and
+    from. The answer has one more column, for each row's loss.
     """
 
     name: Literal["solve"] = "solve"
-    regularization: float = Field(ge=0)
+    half_step: Count = Field(0, description="Tasks of one seat and half-step share `fixed`.")
     steps: int = Field(ge=1, le=2000)
-    alpha: float | None = Field(None, ge=0)
-    bias_regularization: float | None = Field(None, ge=0, description="For the last coordinate.")
+    alpha: float | None = Field(None, ge=0, description="Given for implicit ratings only.")
+    mean: float = 0
+    has_bias: bool = Field(False, description="Whether a vector's last coordinate is its bias.")
     nonnegative: bool = False
 
 
-Kernel = Annotated[Product | Gram | Solve, Field(discriminator="name")]
+Kernel = Annotated[Product | BlockProduct | Solve, Field(discriminator="name")]
+
+
+class PieceAddress(BaseModel, frozen=True, extra="forbid"):
+    """Names some consecutive rows of a factor, and the peer to fetch them from, if any."""
+
+    digest: Digest
+    size: int = Field(ge=0, description="In bytes.")
+    holder: str | None = Field(None, max_length=64, description="The peer's host:port.")
+    seat: Name | None = None
+
+
+class Exchange(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """Tells a worker where the factors of a `Solve` are, and to keep its answer for its peers."""
+
+    fixed: list[PieceAddress]
+    guess: list[PieceAddress]
+    guess_offset: Count = Field(description="The rows of `guess` that come before the task's.")
+    patience: float = Field(gt=0, le=3600, description="Seconds that a peer may be silent.")
 
 
 class Task(BaseModel, frozen=True, extra="forbid"):
-    """Apply a kernel to the arrays of held shares and those sent along."""
+    """Asks a worker to apply a kernel to the arrays of held shares and those sent along."""
 
     kernel: Kernel
     shares: dict[str, int] = Field(default_factory=dict, description="The version of each.")
+    exchange: Exchange | None = None
+
+
+class MissingPieces(BaseModel, frozen=True):
+    """The answer, with status 424, of a worker that could not get some pieces from its peers."""
+
+    late: list[Digest]
+    wrong: list[Digest]
 
 
 class Effort(BaseModel, frozen=True):
-    """Comes with each answer."""
+    """The time that a worker spent on one answer."""
 
     seconds: float = Field(ge=0, le=1e9)
     cpu_seconds: float = Field(ge=0, le=1e9)
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):
-    """The master's probe. Seats that it stops naming expire."""
+    """The master's probe. The shares of seats and datasets that it stops naming expire."""
 
     seats: list[str] = Field(max_length=10_000)
+    datasets: list[str] = Field(default_factory=list, max_length=MOST_KEPT_DATASETS)
+
+
+class Machine(BaseModel, frozen=True):
+    """The computer that a worker runs on, which other workers may share."""
+
+    id: str = Field(max_length=64)
+    cores: int = Field(ge=1)
+    memory: int = Field(ge=0)
 
 
 class Health(BaseModel, frozen=True):
+    """A worker's answer to a probe."""
+
     instance: str = Field(max_length=64, description="New each time the process starts.")
     name: str = Field(max_length=255)
     threads: int
     shares: int
     memory_used: int
     memory_budget: int
+    memory_kept: int = Field(0, description="The part of `memory_used` that no job is using.")
+    cores: float = Field(1, gt=0, description="Its threads, or its CPU quota if that is less.")
+    machine: Machine | None = None
+    has_peers: bool = False

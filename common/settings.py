@@ -3,10 +3,11 @@
 import sys
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from coded_als.internal.resources import usable_cores
+from common.addresses import parse_names
 
 PREFIX = "CODED_ALS_"
 
@@ -23,6 +24,8 @@ class ServiceSettings(BaseSettings):
     port: int = Field(ge=0, le=65535)
     # A socket that the parent process has bound already, in place of host and port.
     listen_fd: int | None = None
+    # The master's pool; and for a worker, the peers that it may fetch from.
+    workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
     worker_token: Token | None = None
     # Without a token: host names, separated by commas, that callers may use beside addresses.
     allowed_hosts: str = ""
@@ -32,6 +35,11 @@ class ServiceSettings(BaseSettings):
 
     # The setting that holds the token which callers of this service must show.
     token_field: ClassVar[str] = "worker_token"
+
+    @field_validator("workers", mode="before")
+    @classmethod
+    def _split(cls, given: object) -> object:
+        return parse_names(given) if isinstance(given, str) else given
 
     @property
     def token(self) -> SecretStr | None:

@@ -14,13 +14,14 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, cast
 
 import numpy as np
+import xxhash
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import to_json
 
 from coded_als.internal.arrays import Array
 
 MEDIA_TYPE = "application/octet-stream"
-MAX_HEADER_BYTES = 1 << 16  # bounds the JSON that a sender can make the reader parse
+MAX_HEADER_BYTES = 1 << 18  # bounds the JSON that a sender can make the reader parse
 PIECE_BYTES = 1 << 20  # bounds the size of one write
 
 _MAGIC = b"CAL1"
@@ -103,6 +104,13 @@ def decode(data: bytes | memoryview) -> tuple[Mapping[str, Any], dict[str, Array
     if size != len(data):
         raise WireError(f"the frame has {len(data)} bytes, but its header describes {size}")
     return message, {name: np.ndarray(shape, dtype, data, at) for name, shape, dtype, at in places}
+
+
+def digest(array: Array) -> str:
+    """Return a checksum of an array's shape, type and numbers. It detects accidents only."""
+    checksum = xxhash.xxh3_128(f"{array.shape}{array.dtype.str}".encode())
+    checksum.update(np.ascontiguousarray(array).data)
+    return checksum.hexdigest()
 
 
 async def gather(chunks: AsyncIterable[bytes], size: int) -> memoryview:

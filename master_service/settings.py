@@ -1,8 +1,7 @@
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
-from pydantic import ByteSize, Field, field_validator
-from pydantic_settings import NoDecode
+from pydantic import ByteSize, Field
 
 from coded_als.internal.reading.limits import ReadLimits
 from coded_als.internal.resources import master_memory_budget
@@ -16,7 +15,6 @@ class MasterSettings(ServiceSettings, ReadLimits):
     api_token: Token | None = None
     token_field: ClassVar[str] = "api_token"
     data_dir: Path = Path("coded-als-data")
-    workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
     # A worker that has ignored its probes this long is lost, and no longer merely late.
     worker_timeout_seconds: float = Field(10, gt=0)
     # How long a job that has no worker left waits for one.
@@ -26,16 +24,3 @@ class MasterSettings(ServiceSettings, ReadLimits):
     memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
     max_queued_jobs: int = Field(100, ge=1)
     max_upload_bytes: ByteSize = ByteSize(16 << 30)
-
-    @field_validator("workers", mode="before")
-    @classmethod
-    def _split(cls, text: object) -> object:
-        if not isinstance(text, str):
-            return text
-        workers = []
-        for entry in text.replace(",", " ").split():
-            host, _, port = entry.rpartition(":")
-            if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
-                raise ValueError(f"{entry!r} is not host:port, such as worker:8001")
-            workers.append((host.strip("[]"), int(port)))
-        return workers

@@ -37,12 +37,12 @@ def _seven_workers():
 
 @pytest.fixture
 def cluster(_seven_workers):
-    """Seven real workers and a master. A test must leave no job, share or traceback behind."""
+    """Seven real workers and a master. A test must leave no job, seat or traceback behind."""
     cluster = _seven_workers
     yield cluster
     with Client(cluster.url) as client:
         left_running = [client.cancel(job) for job in client.jobs() if not job.ended]
-    settle(cluster, lambda health: health["memory_used"] == 0)
+    settle(cluster, lambda health: health["memory_used"] == health["memory_kept"])
     assert not left_running
     for service in [cluster.master, *cluster.workers]:
         log = service.log.read_text()

@@ -5,20 +5,23 @@ import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from fastapi import FastAPI, Request, Response
+import psutil
+from fastapi import FastAPI, Query, Request, Response
 from pydantic import ValidationError
 
-from coded_als.internal.errors import Problem
-from common.messages import Health, Heartbeat, Task
+from coded_als.internal.errors import NotFound, Problem
+from coded_als.internal.resources import cpu_allowance, machine_cores, machine_id
+from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
-from common.wire import Frame
+from common.wire import Frame, digest
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
 from worker_service.metrics import MEMORY
+from worker_service.peers import Incomplete, Peers
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
@@ -31,7 +34,8 @@ _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTEN
 def create_app(settings: WorkerSettings) -> FastAPI:
     instance = uuid.uuid4().hex
     store = ShareStore(settings.memory_budget)
-    engine = Engine(settings)
+    engine, peers = Engine(settings), Peers(settings, store)
+    machine = Machine(id=machine_id(), cores=machine_cores(), memory=psutil.virtual_memory().total)
     MEMORY.set_function(lambda: store.used)
 
     async def expire_shares() -> None:
@@ -55,8 +59,15 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             task = Task.model_validate(message)
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
-        held = store.arrays(seat, task.shares)
-        effort, result = await engine.answer(task.kernel, held | arrays, request.receive)
+        kernel, held, place = task.kernel, store.arrays(seat, task.shares), store.seat(seat)
+        if task.exchange and isinstance(kernel, Solve):
+            try:
+                held |= await peers.factors(place.pieces, kernel, task.exchange)
+            except Incomplete as lack:
+                return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
+        effort, result = await engine.answer(kernel, held | arrays, place.memo, request.receive)
+        if task.exchange and isinstance(kernel, Solve):
+            place.pieces.put(digest(result), result, kernel.half_step)
         return FrameResponse(Frame(effort, {"result": result}))
 
     app.router.add_api_route(
@@ -93,6 +104,42 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             await engine.run(functools.partial(add_product, total, left, right), request.receive)
         store.put(seat, name, index + 1, {name: total})
 
+    @app.put("/v1/datasets/{dataset}/shares/{key}", status_code=204)
+    async def keep_share(dataset: str, key: str, seat: str, name: str) -> None:
+        """Keep a seat's share for later jobs on this dataset."""
+        store.keep(seat, name, dataset, key)
+
+    @app.post("/v1/datasets/{dataset}/shares/{key}/seats", status_code=204)
+    async def take_over_share(dataset: str, key: str, seat: str, name: str) -> None:
+        """Give a seat a kept share, or answer 404."""
+        store.take_over(seat, name, dataset, key)
+
+    @app.delete("/v1/datasets/{dataset}", status_code=204)
+    async def drop_dataset(dataset: str) -> None:
+        store.drop_dataset(dataset)
+
+    @app.put("/v1/seats/{seat}/pieces", status_code=204, openapi_extra=_TAKES_FRAME)
+    async def load_piece(seat: str, request: Request, half_step: int = 0) -> None:
+        """Hold a piece of a factor, under its digest."""
+        _, arrays = await read_frame(request, store)
+        if arrays.get("piece", np.empty(0)).ndim != 2:
+            raise Problem("the frame needs the matrix piece")
+        store.seat(seat).pieces.put(digest(arrays["piece"]), arrays["piece"], half_step)
+
+    @app.get(
+        "/v1/seats/{seat}/pieces/{digest}", response_class=Response, responses={200: FRAME_CONTENT}
+    )
+    async def send_piece(
+        seat: str, digest: str, wait: Annotated[float, Query(ge=0, le=3600)] = 0
+    ) -> Response:
+        """Send a peer a piece of a factor, waiting that many seconds for it to be here."""
+        try:
+            async with asyncio.timeout(wait):
+                piece = await store.seat(seat).pieces.wait_for(digest)
+        except TimeoutError:
+            raise NotFound(f"seat {seat} lacks the piece {digest}") from None
+        return FrameResponse(Frame({}, {"piece": piece}))
+
     @app.delete("/v1/seats/{seat}/shares/{name}", status_code=204)
     async def drop_share(seat: str, name: str) -> None:
         store.drop(seat, name)
@@ -103,14 +150,14 @@ def create_app(settings: WorkerSettings) -> FastAPI:
 
     @app.post("/v1/heartbeat")
     async def heartbeat(beat: Heartbeat) -> Health:
-        """Keep these seats from expiring."""
-        store.renew(beat.seats)
+        """Keep these seats and datasets from expiring."""
+        store.renew(beat.seats, beat.datasets)
         return await health()
 
     @app.get("/healthz")
     @app.get("/readyz")
     async def health() -> Health:
-        """A busy worker is still ready: kernels never hold up the event loop."""
+        """Describe this worker. A busy one answers too, since kernels run off the event loop."""
         return Health(
             instance=instance,
             name=settings.name,
@@ -118,6 +165,10 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             shares=len(store),
             memory_used=store.used,
             memory_budget=store.budget,
+            memory_kept=store.idle,
+            cores=min(settings.threads, cpu_allowance()),
+            machine=machine,
+            has_peers=bool(settings.workers),
         )
 
     return app

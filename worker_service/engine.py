@@ -24,16 +24,18 @@ _UNSTOPPED = PanelRunner()
 
 
 class Engine:
+    """The worker's one thread for arithmetic, and its queue."""
+
     def __init__(self, settings: WorkerSettings) -> None:
         self._settings = settings
         # One kernel at a time: each already uses all of the worker's threads.
         self._thread = ThreadPoolExecutor(1, "kernel")
 
     async def answer(
-        self, kernel: Kernel, inputs: Mapping[str, Array], receive: Receive
+        self, kernel: Kernel, inputs: Mapping[str, Array], memo: kernels.Memo, receive: Receive
     ) -> tuple[Effort, Array]:
-        """`receive` is the request's, whose body has been read."""
-        work = functools.partial(_timed, kernel, inputs)
+        """Return a kernel's result. `receive` is that of the request, whose body has been read."""
+        work = functools.partial(_timed, kernel, inputs, memo)
         if kernels.is_trivial(kernel, inputs):  # handing it to a thread would take longer
             answer = work(_UNSTOPPED)
         else:
@@ -44,6 +46,7 @@ class Engine:
         return answer
 
     async def run(self, work: Callable[[PanelRunner], _Result], receive: Receive) -> _Result:
+        """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
         panels = PanelRunner(self._settings.threads, self._settings.memory_budget)
         result = asyncio.wrap_future(self._thread.submit(work, panels))
         # uvicorn lets a handler run on after its client left. After the body, this is that news.
@@ -62,10 +65,10 @@ class Engine:
 
 
 def _timed(
-    kernel: Kernel, inputs: Mapping[str, Array], panels: PanelRunner
+    kernel: Kernel, inputs: Mapping[str, Array], memo: kernels.Memo, panels: PanelRunner
 ) -> tuple[Effort, Array]:
     wall, processor = time.perf_counter(), time.thread_time()
-    result = kernels.apply(kernel, inputs, panels)
+    result = kernels.apply(kernel, inputs, memo, panels)
     effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)
     KERNEL_SECONDS.observe(effort.seconds)
     return effort, result

@@ -19,6 +19,7 @@ FRAME_CONTENT = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "for
 async def read_frame(
     request: Request, store: ShareStore
 ) -> tuple[Mapping[str, Any], dict[str, Array]]:
+    """Return the message and the arrays of a request's body, if the budget has room for it."""
     length = request.headers.get("content-length")
     if length is None:
         raise Problem("a frame of arrays needs a Content-Length header")
@@ -32,7 +33,7 @@ async def read_frame(
 
 
 class BareRoute(APIRoute):
-    """For an endpoint that takes the request and gives a response.
+    """A route whose endpoint takes the request and returns a response.
 
     FastAPI still routes and documents it, but its dependency machinery, which costs more than a
     small task does, is left out.
@@ -48,6 +49,8 @@ class BareRoute(APIRoute):
 
 
 class FrameResponse(Response):
+    """Sends a frame piece by piece, without copying its arrays."""
+
     media_type = wire.MEDIA_TYPE
 
     def __init__(self, frame: wire.Frame) -> None:

@@ -1,3 +1,5 @@
+"""The metrics that only a worker has."""
+
 from prometheus_client import Counter, Gauge, Histogram
 
 from common.metrics import SECONDS_BUCKETS
@@ -7,5 +9,6 @@ KERNEL_SECONDS = Histogram(
 )
 ABANDONED = Counter("coded_als_abandoned_tasks", "Work given up because the master had enough.")
 MEMORY = Gauge("coded_als_share_bytes", "Memory that shares hold.")
-_BYTES = Counter("coded_als_bytes", "Frames of arrays, to and from the master.", ["direction"])
+PEER_BYTES = Counter("coded_als_peer_bytes", "Pieces of factors fetched from other workers.")
+_BYTES = Counter("coded_als_bytes", "Frames of arrays, to and from callers.", ["direction"])
 BYTES_RECEIVED, BYTES_SENT = _BYTES.labels("received"), _BYTES.labels("sent")

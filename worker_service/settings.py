@@ -1,3 +1,5 @@
+"""The settings that only a worker has."""
+
 import socket
 
 from pydantic import ByteSize, Field
@@ -7,6 +9,8 @@ from common.settings import ServiceSettings
 
 
 class WorkerSettings(ServiceSettings):
+    """What a worker reads from its environment. docs/reference.md describes each."""
+
     port: int = Field(8001, ge=0, le=65535)
     name: str = Field(default_factory=socket.gethostname, max_length=255)
     slow_probability: float = Field(0, ge=0, le=1)

@@ -1,87 +1,176 @@
-"""The arrays that a worker holds, filed by seat. Used from the event loop only."""
+"""The arrays that a worker holds. Used from the event loop only.
+
+A task reaches arrays through its seat. A share that the master has named by its content is also
+*kept*: it outlives the seat, so that a later job on the same dataset can take it over. Kept shares
+that no seat uses give way, oldest first, whenever their room is needed.
+"""
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
+
+import psutil
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import NotFound, TooLarge, describe_bytes
+from worker_service.pieces import Pieces
 
-Share = dict[str, Array]
+# Workers that share a machine each have a budget of most of it. So kept shares also give way when
+# less than this share of the machine's memory is free.
+_FREE_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """One share's arrays. A seat and the kept shares can refer to the same one."""
+
+    arrays: dict[str, Array]
+    version: int
+
+    @property
+    def size(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
 
 
 @dataclass
-class _Seat:
-    shares: dict[str, Share] = field(default_factory=dict)
-    versions: dict[str, int] = field(default_factory=dict)
+class Seat:
+    """All that a worker holds for one seat."""
+
+    shares: dict[str, _Share] = field(default_factory=dict)
+    pieces: Pieces = field(default_factory=Pieces)
+    memo: dict[Any, Any] = field(default_factory=dict)  # what kernels reuse from task to task
     renewed: float = field(default_factory=time.monotonic)
 
 
 class ShareStore:
+    """A worker's seats and kept shares, within its memory budget."""
+
     def __init__(self, budget: int) -> None:
         self.budget = budget
-        self._seats: dict[str, _Seat] = {}
+        self._seats: dict[str, Seat] = {}
+        self._kept: dict[tuple[str, str], _Share] = {}  # by dataset and key; least recent first
+        self._datasets: dict[str, float] = {}  # when the master last named each
         self._arriving = 0
 
     def __len__(self) -> int:
-        return sum(len(seat.shares) for seat in self._seats.values())
+        return len(self._in_use() | set(self._kept.values()))
 
     @property
     def used(self) -> int:
-        shares = (share for seat in self._seats.values() for share in seat.shares.values())
-        return self._arriving + sum(array.nbytes for share in shares for array in share.values())
+        pieces = sum(seat.pieces.size for seat in self._seats.values())
+        return self._arriving + pieces + sum(share.size for share in self._in_use()) + self.idle
+
+    @property
+    def idle(self) -> int:
+        """The bytes of kept shares that no seat uses."""
+        return sum(share.size for share in set(self._kept.values()) - self._in_use())
 
     @contextmanager
     def room_for(self, size: int) -> Iterator[None]:
         """Count `size` bytes against the budget while they arrive."""
-        if self.used + size > self.budget:
-            raise TooLarge(
-                f"{describe_bytes(size)} do not fit: this worker holds {describe_bytes(self.used)} "
-                f"of {describe_bytes(self.budget)}; add workers or raise CODED_ALS_MEMORY_BUDGET"
-            )
+        if size > 1 << 24:  # a look at the machine would slow down small tasks
+            self._relieve_machine(size)
+        excess = self.used + size - self.budget
+        if excess > 0:
+            if excess > self.idle:
+                raise TooLarge(
+                    f"{describe_bytes(size)} do not fit: this worker holds "
+                    f"{describe_bytes(self.used - self.idle)} of {describe_bytes(self.budget)}; "
+                    "add workers or raise CODED_ALS_MEMORY_BUDGET"
+                )
+            self._evict(excess)
         self._arriving += size
         try:
             yield
         finally:
             self._arriving -= size
 
-    def put(self, seat: str, name: str, version: int, share: Share) -> None:
-        held = self._seats.setdefault(seat, _Seat())
-        if version >= held.versions.get(name, 0):  # a cancelled upload can still arrive late
-            held.shares[name], held.versions[name] = share, version
-        self.renew([seat])
+    def seat(self, seat_id: str) -> Seat:
+        """Return a seat, which is new if it was not there, and keep it from expiring."""
+        seat = self._seats.get(seat_id) or self._seats.setdefault(seat_id, Seat())
+        seat.renewed = time.monotonic()
+        return seat
 
-    def arrays(self, seat: str, versions: Mapping[str, int]) -> Share:
-        """Those of all these shares, which must be held in exactly these versions."""
-        self.renew([seat])
-        held, arrays = self._seats.get(seat, _Seat()), {}
+    def put(self, seat_id: str, name: str, version: int, arrays: dict[str, Array]) -> None:
+        held = self.seat(seat_id).shares.get(name)
+        if not held or version >= held.version:  # a cancelled upload can still arrive late
+            self.drop(seat_id, name)
+            self.seat(seat_id).shares[name] = _Share(arrays, version)
+
+    def keep(self, seat_id: str, name: str, dataset: str, key: str) -> None:
+        """Let a seat's share outlive the seat, under this dataset and key."""
+        share = self.seat(seat_id).shares.get(name)
+        if not share:
+            raise NotFound(f"seat {seat_id} lacks {name}; load it first")
+        self._kept.pop((dataset, key), None)
+        self._kept[dataset, key] = share
+        self._datasets[dataset] = time.monotonic()
+
+    def take_over(self, seat_id: str, name: str, dataset: str, key: str) -> None:
+        """Give a seat the share that is kept under this dataset and key."""
+        if (dataset, key) not in self._kept:
+            raise NotFound(f"no share of {dataset} is kept as {key}; load it")
+        self.seat(seat_id).shares[name] = self._kept[dataset, key]
+        self.keep(seat_id, name, dataset, key)
+
+    def arrays(self, seat_id: str, versions: Mapping[str, int]) -> dict[str, Array]:
+        """Return the arrays of all these shares, which must be held in exactly these versions."""
+        shares, arrays = self.seat(seat_id).shares, {}
         for name, version in versions.items():
-            if name not in held.shares or held.versions[name] != version:
-                raise NotFound(f"seat {seat} lacks version {version} of {name}; load it first")
-            arrays.update(held.shares[name])
+            if name not in shares or shares[name].version != version:
+                raise NotFound(f"seat {seat_id} lacks version {version} of {name}; load it first")
+            arrays.update(shares[name].arrays)
         return arrays
 
-    def take(self, seat: str, name: str, version: int) -> Array:
+    def take(self, seat_id: str, name: str, version: int) -> Array:
         """Remove a share of one array that is to be changed, so that nothing reads it meanwhile."""
-        array = self.arrays(seat, {name: version}).get(name)
+        array = self.arrays(seat_id, {name: version}).get(name)
         if array is None:
             raise NotFound(f"{name} is not a sum of panels; start with panel 0")
-        self.drop(seat, name)
+        self.drop(seat_id, name)
         return array
 
-    def drop(self, seat: str, name: str | None = None) -> None:
-        """Forget one share, or the whole seat."""
+    def drop(self, seat_id: str, name: str | None = None) -> None:
+        """Take one share from a seat, or forget the whole seat."""
         if name is None:
-            self._seats.pop(seat, None)
-        elif seat in self._seats:
-            self._seats[seat].shares.pop(name, None)
-            self._seats[seat].versions.pop(name, None)
+            self._seats.pop(seat_id, None)
+        elif seat_id in self._seats and name in self._seats[seat_id].shares:
+            del self._seats[seat_id].shares[name]
+            self._seats[seat_id].memo = {}  # it may refer to that share
 
-    def renew(self, seats: Iterable[str]) -> None:
+    def drop_dataset(self, dataset: str) -> None:
+        """Stop keeping a dataset's shares."""
+        self._datasets.pop(dataset, None)
+        self._kept = {name: share for name, share in self._kept.items() if name[0] != dataset}
+
+    def renew(self, seats: Iterable[str], datasets: Iterable[str]) -> None:
+        now = time.monotonic()
         for seat in self._seats.keys() & seats:
-            self._seats[seat].renewed = time.monotonic()
+            self._seats[seat].renewed = now
+        self._datasets |= dict.fromkeys(self._datasets.keys() & datasets, now)
 
     def expire(self, age: float) -> None:
+        """Forget the seats and datasets that nobody has named for `age` seconds."""
         oldest = time.monotonic() - age
         self._seats = {name: seat for name, seat in self._seats.items() if seat.renewed > oldest}
+        for dataset in [name for name, renewed in self._datasets.items() if renewed <= oldest]:
+            self.drop_dataset(dataset)
+        self._relieve_machine(0)
+
+    def _in_use(self) -> set[_Share]:
+        return {share for seat in self._seats.values() for share in seat.shares.values()}
+
+    def _relieve_machine(self, arriving: int) -> None:
+        if self._kept:
+            memory = psutil.virtual_memory()
+            self._evict(arriving + _FREE_SHARE * memory.total - memory.available)
+
+    def _evict(self, size: float) -> None:
+        """Forget kept shares that no seat uses, until that many bytes are free or none is left."""
+        in_use = self._in_use()
+        for name in [name for name, share in self._kept.items() if share not in in_use]:
+            if size <= 0:
+                return
+            size -= self._kept.pop(name).size

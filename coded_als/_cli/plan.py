@@ -33,7 +33,12 @@ def plan(url: Url = None, json: Json = False, **flags: Any) -> None:
         print_json(report)
         return
     print(f"Plan: {report.plan.reason}.\n")
+    seconds = [
+        (s.scheme, f"{s.loading_seconds:.3g}s", f"{s.running_seconds:.3g}s") for s in report.schemes
+    ]
+    print_table(["scheme", "loading shares", "running"], seconds)
     if report.alternatives:
+        print()
         print_table(_COLUMNS.split(), map(_row, report.alternatives))
         print("\nMemory, traffic and multiplications are one worker's; the last two, in one round.")
 
@@ -52,7 +57,7 @@ def _row(each: Partition) -> list[object]:
     remarks = [each.chosen and "chosen", each.is_h_star and "h*", each.obstacle]
     sizes = (each.memory_bytes, each.bytes_down, each.bytes_up)
     return [
-        f"{each.p}×{each.r}",
+        f"{each.q} groups of columns" if each.code == "column" else f"{each.p}×{each.r}",
         each.threshold,
         f"{each.redundancy:.2f}",
         each.stragglers,

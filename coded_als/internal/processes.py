@@ -98,7 +98,8 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         try:
             for service in self._services:
-                service.stop(grace=5 if service.module == "master_service" else 0)
+                # The first is the master, which has a checkpoint to write.
+                service.stop(grace=5 if service is self._services[0] else 0)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(self._reaper.pid, signal.SIGKILL)
@@ -135,7 +136,12 @@ class Cluster:
             1, usable_cores() // max(1, self._count)
         )
         for number, worker in enumerate(self.workers, 1):
-            worker.settings = {"THREADS": threads, "NAME": f"worker-{number}", **self._settings}
+            worker.settings = {
+                "THREADS": threads,
+                "NAME": f"worker-{number}",
+                "WORKERS": addresses,
+                **self._settings,
+            }
         for service in self._services:
             service.start()
 

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import socket
 from pathlib import Path
 
 import psutil
@@ -13,12 +14,27 @@ from coded_als.internal.errors import CodedALSError
 _CGROUP = Path("/sys/fs/cgroup")
 
 
-def usable_cores() -> int:
-    """Return the number of cores, capped by the container's CPU quota, which OpenBLAS ignores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+def cpu_allowance() -> float:
+    """Return the cores that this process may keep busy. A container's quota can be a fraction."""
     quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    allowed = math.floor(quota[0] / quota[1]) if quota else math.inf
-    return int(max(1, min(cores or 1, allowed)))
+    return min(machine_cores(), quota[0] / quota[1] if quota else math.inf)
+
+
+def usable_cores() -> int:
+    """Return how many threads to run. OpenBLAS would ignore a container's CPU quota."""
+    return max(1, math.floor(cpu_allowance()))
+
+
+def machine_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def machine_id() -> str:
+    """Return a name that all processes and containers on this machine share, until it reboots."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return socket.gethostname()[:64]
 
 
 def usable_memory() -> int:

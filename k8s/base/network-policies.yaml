@@ -1,4 +1,4 @@
-# Workers hear the master alone, and call nobody.
+# Workers hear only the master and each other, and call only each other and DNS.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -13,8 +13,21 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/component: master
+        - podSelector:
+            matchLabels:
+              coded-als/pool: workers
       ports:
         - {port: 8001, protocol: TCP}
+  egress:
+    - to:
+        - podSelector:
+            matchLabels:
+              coded-als/pool: workers
+      ports:
+        - {port: 8001, protocol: TCP}
+    - ports:
+        - {port: 53, protocol: UDP}
+        - {port: 53, protocol: TCP}
 ---
 # The master hears anyone on its port, and calls only the workers and DNS.
 apiVersion: networking.k8s.io/v1

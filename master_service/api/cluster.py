@@ -6,8 +6,10 @@ from coded_als.api import PlanReport, PlanRequest, WorkerList
 from coded_als.internal.errors import Unavailable
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.planning.planner import report
+from coded_als.internal.resources import cpu_allowance
 from master_service.api.state import Master
-from master_service.cluster.policy.seating import fleet_of, members
+from master_service.cluster.membership.fleet import fleet_of
+from master_service.cluster.policy.seating import plannable
 
 router = APIRouter(tags=["cluster"])
 
@@ -23,10 +25,12 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     """Return the plan that a job would get, and its alternatives, without running it."""
     memory = master.settings.memory_budget
     if request.dataset:
-        workload = Workload.of(master.folder.datasets.records.get(request.dataset), request, memory)
+        workload = Workload.of(
+            master.folder.datasets.records.get(request.dataset), request, memory, cpu_allowance()
+        )
     else:
         workload = Workload.of_shape(request, memory)
-    fleet = fleet_of(members(master.pool.workers, request.stragglers)).overridden_by(request)
+    fleet = fleet_of(plannable(master.pool.workers, request.stragglers)).overridden_by(request)
     return report(workload, fleet)
 
 

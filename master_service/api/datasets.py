@@ -4,7 +4,7 @@ import asyncio
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
-from fastapi.concurrency import contextmanager_in_threadpool
+from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
@@ -64,7 +64,12 @@ def download_entries(id: str, master: Master) -> StreamingResponse:
 
 
 @router.delete("/{id}", status_code=204)
-def delete_dataset(id: str, master: Master) -> None:
-    """Delete a dataset. Models that were trained on it stay."""
-    with master.queue.unless_needed(id):
-        master.folder.datasets.delete(id)
+async def delete_dataset(id: str, master: Master) -> None:
+    """Delete a dataset, and its shares on the workers. Models that were trained on it stay."""
+
+    def delete() -> None:
+        with master.queue.unless_needed(id):
+            master.folder.datasets.delete(id)
+
+    await run_in_threadpool(delete)
+    await master.pool.free_dataset(id)

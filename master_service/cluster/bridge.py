@@ -1,9 +1,9 @@
-"""Lets a job's thread wait for work on the event loop, and lets any thread stop that job."""
+"""Lets threads and the event loop wait for each other's work, and lets any thread stop a job."""
 
 import asyncio
 import concurrent.futures
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
@@ -36,12 +36,12 @@ class Bridge:
         finally:
             self._waiting = None
 
-    def start(self, work: Coroutine[Any, Any, None]) -> None:
+    def start(self, work: Coroutine[Any, Any, None]) -> concurrent.futures.Future[None] | None:
         """Run `work` on the event loop without waiting for it, even after a stop."""
         if self._loop.is_closed():
             work.close()
-        else:
-            asyncio.run_coroutine_threadsafe(work, self._loop)
+            return None
+        return asyncio.run_coroutine_threadsafe(work, self._loop)
 
     def raise_if_stopped(self) -> None:
         if self._stop.is_set():
@@ -52,3 +52,21 @@ class Bridge:
         self._stop.set()
         if waiting := self._waiting:
             waiting.cancel()
+
+
+async def in_daemon_thread(work: Callable[[], _Result]) -> _Result:
+    """Return the result of long arithmetic, run in a thread of its own.
+
+    In asyncio's pool it would starve the routes, and hold up the master's exit.
+    """
+    result: concurrent.futures.Future[_Result] = concurrent.futures.Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(work())
+            except Exception as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, name="share", daemon=True).start()
+    return await asyncio.wrap_future(result)

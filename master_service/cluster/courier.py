@@ -1,16 +1,19 @@
-"""Carries one seat's requests and shares to its worker. It runs on the event loop."""
+"""Carries one seat's requests, shares and pieces to its worker."""
 
 import asyncio
 import time
+from collections.abc import Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
 
 from coded_als.internal.arrays import Array
-from common.messages import Effort, Task
+from common.messages import Effort, MissingPieces, Task
 from common.wire import Frame
-from master_service.cluster.faults import Refused, WorkerError, WrongAnswer
+from master_service.cluster.bridge import in_daemon_thread
+from master_service.cluster.faults import LacksPieces, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.seats import Ask, Outcome, Seat, Share
+from master_service.cluster.seats import Ask, Outcome, Piece, Pieces, Seat, Share
 
 _DROP_TIMEOUT = 2.0
 # A failed upload is not repeated sooner, or each round would encode a share that is refused again.
@@ -25,36 +28,36 @@ class _Upload(NamedTuple):
 
 
 class Courier:
-    """Knows which shares a seat's worker has, and sends those that an ask needs."""
+    """Knows which shares a seat's worker has, and sends what an ask needs.
 
-    def __init__(self, seat: Seat, pool: Pool) -> None:
+    It is made in the job's thread, and then used on the event loop. It sends no share until
+    `predecessor`, the closing of the worker's earlier seat, has freed that seat's room.
+    """
+
+    def __init__(self, seat: Seat, pool: Pool, predecessor: Future[None] | None) -> None:
         self._seat, self._worker, self._pool = seat, seat.worker, pool
+        self._predecessor = predecessor
         # Uploads outlive rounds, so a worker that is late with its share joins when it has it.
         self._uploads: dict[str, _Upload] = {}
+        self._sending_pieces = asyncio.Lock()
+        self._pieces_sent: set[tuple[int, str]] = set()  # by half-step and digest
         seat.worker.seat_ids.add(seat.id)
 
     async def answer(self, ask: Ask, outcome: Outcome) -> tuple[Effort, Array]:
         """Return the worker's answer to an ask, and count its bytes in `outcome`."""
-        await self._pool.reachable(self._worker)
-        for upload in [self.load(share) for share in ask.shares]:
+        await self._pool.wait_until_reachable(self._worker)
+        uploads = [self.load(share) for share in ask.shares]
+        if ask.pieces:  # before the shares have arrived, since peers may be waiting for them
+            await self._send_pieces(ask.pieces.ahead, ask.pieces.half_step, outcome)
+        for upload in uploads:
             await _arrival(upload)
-        versions = {share.name: share.version for share in ask.shares}
-        task = Frame(Task(kernel=ask.kernel, shares=versions), ask.operands)
-        outcome.bytes_sent += task.size
         try:
-            effort, result, size = await self._pool.link.compute(
-                self._worker.address, self._seat.id, task, ask.answer_shape
-            )
-        except WrongAnswer as fault:
-            self.blame(fault)
-            raise
-        except Refused as refusal:
-            if refusal.status == 404:  # the seat expired while the worker was away
-                self._forget(*self._uploads)
-            raise
-        outcome.bytes_received += size
-        self._worker.clocked(ask.multiplications, effort.seconds)
-        return effort, result
+            return await self._compute(ask, outcome)
+        except LacksPieces as lack:
+            if not ask.pieces:
+                raise
+            await self._fill_in(ask.pieces, lack.missing, outcome)
+            return await self._compute(ask, outcome)
 
     def blame(self, fault: WrongAnswer) -> None:
         """Set the worker aside. Its shares are sent again later, since one may be damaged."""
@@ -80,12 +83,51 @@ class Courier:
         self._worker.seat_ids.discard(self._seat.id)
         await self._tell_to_drop(None)
 
+    async def _compute(self, ask: Ask, outcome: Outcome) -> tuple[Effort, Array]:
+        versions = {share.name: share.version for share in ask.shares}
+        exchange = ask.pieces.exchange if ask.pieces else None
+        task = Frame(Task(kernel=ask.kernel, shares=versions, exchange=exchange), ask.operands)
+        outcome.bytes_sent += task.size
+        try:
+            effort, result, size = await self._pool.link.compute(
+                self._worker.address, self._seat.id, task, ask.answer_shape
+            )
+        except Refused as refusal:
+            if refusal.status == 404:  # the seat expired while the worker was away
+                self._forget(*self._uploads)
+                self._pieces_sent.clear()
+            raise
+        outcome.bytes_received += size
+        self._worker.clocked(ask.multiplications, effort.seconds)
+        return effort, result
+
+    async def _fill_in(self, pieces: Pieces, missing: MissingPieces, outcome: Outcome) -> None:
+        """Send the pieces that the worker could not get from their holders, and mark those."""
+        lacked = [
+            pieces.by_digest[d] for d in missing.late + missing.wrong if d in pieces.by_digest
+        ]
+        for piece in lacked:
+            piece.fault = "wrong" if piece.digest in missing.wrong else piece.fault or "late"
+        await self._send_pieces(lacked, pieces.half_step, outcome)
+
+    async def _send_pieces(self, pieces: Sequence[Piece], half_step: int, outcome: Outcome) -> None:
+        """Send each piece once, however many of a half-step's asks need it."""
+        async with self._sending_pieces:
+            self._pieces_sent = {sent for sent in self._pieces_sent if sent[0] == half_step}
+            for piece in pieces:
+                if (half_step, piece.digest) not in self._pieces_sent:
+                    frame = Frame({}, {"piece": piece.values})
+                    outcome.bytes_sent += frame.size
+                    place = self._worker.address, self._seat.id
+                    await self._pool.link.load_piece(*place, half_step, frame)
+                    self._pieces_sent.add((half_step, piece.digest))
+
     async def _tell_to_drop(self, name: str | None) -> None:
         if self._worker.lost:
             return
         with suppress(WorkerError, TimeoutError):
             async with asyncio.timeout(_DROP_TIMEOUT):
-                await self._pool.reachable(self._worker)
+                await self._pool.wait_until_reachable(self._worker)
                 await self._pool.link.drop(self._worker.address, self._seat.id, name)
 
     def _forget(self, *names: str) -> None:
@@ -96,18 +138,32 @@ class Courier:
     async def _upload(self, share: Share) -> WorkerError | None:
         link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
         try:
-            await self._pool.reachable(self._worker)
-            parts = iter(share.build())
-            if share.is_summed:
-                for index in range(share.version):
-                    panel = await asyncio.to_thread(next, parts)  # it may have to be made dense
-                    await link.add_panel(*place, index, Frame({}, panel))
-            else:
-                await link.load(*place, share.version, Frame({}, next(parts)))
+            await self._pool.wait_until_reachable(self._worker)
+            if self._predecessor:
+                await asyncio.wait([asyncio.wrap_future(self._predecessor)])
+            content = share.content
+            if not content:
+                await self._transfer(share)
+                return None
+            # A wrong answer may come from a damaged share, so it changes the keys of all of them.
+            name = content.dataset, f"{content.key}-{self._worker.wrong_answers}"
+            if not await link.take_over(*place, *name):
+                await self._transfer(share)
+                await link.keep(*place, *name)
+            self._pool.note_kept(self._worker, content.dataset, content.layout)
         except WorkerError as error:
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)
             return error
         return None
+
+    async def _transfer(self, share: Share) -> None:
+        link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
+        parts = iter(await in_daemon_thread(share.build))
+        for index in range(share.panels):
+            panel = await asyncio.to_thread(next, parts)  # it may have to be made dense
+            await link.add_panel(*place, index, Frame({}, panel))
+        if not share.panels:
+            await link.load(*place, share.version, Frame({}, next(parts)))
 
     def _allow_retry(self, name: str) -> None:
         upload = self._uploads.get(name)

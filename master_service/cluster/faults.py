@@ -1,5 +1,7 @@
 """The ways in which a request to a worker can fail without the master being at fault."""
 
+from common.messages import MissingPieces
+
 
 class WorkerError(Exception):
     """A request to a worker failed. The round goes on without it."""
@@ -19,3 +21,11 @@ class Refused(WorkerError):
 
 class WrongAnswer(WorkerError):
     """The worker's answer is malformed or has the wrong numbers, so it is set aside."""
+
+
+class LacksPieces(WorkerError):
+    """The worker could not get some pieces of a factor from its peers."""
+
+    def __init__(self, missing: MissingPieces) -> None:
+        super().__init__(f"it lacks {len(missing.late + missing.wrong)} pieces of a factor")
+        self.missing = missing

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from master_service.cluster.courier import Courier
-from master_service.cluster.faults import WorkerError
+from master_service.cluster.faults import WorkerError, WrongAnswer
 from master_service.cluster.policy.asking import Demand, End, next_step
 from master_service.cluster.seats import Attempt, Outcome, Seat
 
-_LOOK_AGAIN_SECONDS = 0.1  # no answer tells a round that the probes have given a worker up
+# A round looks at its workers this often, since one being declared lost does not wake it.
+_LOOK_AGAIN_SECONDS = 0.1
 
 
 async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) -> Outcome:
@@ -28,6 +29,8 @@ async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) ->
             attempt.effort, attempt.result = await courier.answer(attempt.ask, outcome)
         except WorkerError as error:
             attempt.error = error
+            if isinstance(error, WrongAnswer):
+                courier.blame(error)
         attempt.ended = now()
         news.set()
 

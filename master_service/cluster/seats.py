@@ -3,11 +3,16 @@
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import xxhash
 
 from coded_als.api import Plan
 from coded_als.internal.arrays import Array
-from common.messages import Effort, Kernel
-from common.wire import Streamed
+from coded_als.internal.planning.inputs import Layout
+from common.messages import Effort, Exchange, Kernel
+from common.wire import Streamed, digest
 from master_service.cluster.faults import WorkerError
 from master_service.cluster.membership.worker import Worker
 
@@ -20,7 +25,7 @@ class Seat:
     cannot enter a product of a new one.
     """
 
-    position: int  # on the code's circle, from 0 to W − 1
+    position: int  # a code evaluates this seat at the angle 2π·position/W
     worker: Worker
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
 
@@ -34,17 +39,63 @@ class Seating:
 
 
 @dataclass(frozen=True)
-class Share:
-    """Data that a worker holds for many rounds. It is built only if the seat lacks it.
+class Content:
+    """Names a share by what it holds, so that workers can keep it for later jobs."""
 
-    `build` yields the share's arrays, once. For a share that `is_summed` it yields many panels,
-    which the worker adds up; `version` is then their number.
+    dataset: str
+    layout: Layout
+    details: tuple[object, ...]  # all else that the share's numbers depend on
+
+    @property
+    def key(self) -> str:
+        return xxhash.xxh3_128_hexdigest(repr((self.layout, self.details)).encode())
+
+    def narrowed(self, *details: object) -> "Content":
+        return Content(self.dataset, self.layout, (*self.details, *details))
+
+
+@dataclass(frozen=True)
+class Share:
+    """Data that a worker holds for many rounds. It is built only if the worker lacks it.
+
+    `build` gives the share's arrays once, or else its `panels`, which the worker adds up. It may
+    take long, and is called in a thread of its own.
     """
 
     name: str
     build: Callable[[], Iterable[Mapping[str, Array | Streamed]]]
-    version: int = 0
-    is_summed: bool = False
+    revision: int = 0  # a later one replaces an earlier one of the same name
+    panels: int = 0
+    content: Content | None = None
+
+    @property
+    def version(self) -> int:
+        """The number under which the worker holds the finished share."""
+        return self.panels or self.revision
+
+
+@dataclass(eq=False)
+class Piece:
+    """Consecutive rows of a factor, and the seat that workers can fetch them from."""
+
+    first_row: int
+    values: Array
+    holder: Seat | None = None
+    fault: Literal["late", "wrong"] | None = None  # as a worker reported it of the holder
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(self.values)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """How an ask's factors reach its worker when the workers exchange them."""
+
+    exchange: Exchange
+    half_step: int
+    ahead: Sequence[Piece]  # the master sends these before the task
+    by_digest: Mapping[str, Piece]  # and any of these that the worker reports missing
 
 
 @dataclass(frozen=True)
@@ -56,8 +107,10 @@ class Ask:
     shares: Sequence[Share]
     operands: Mapping[str, Array]
     answer_shape: tuple[int, ...]
-    multiplications: float = 0  # counted as if in float64, to clock the worker by
+    multiplications: float = 0  # the work, in the planner's unit, to clock the worker by
     block: int | None = None  # which block of rows, under the replicated scheme
+    stretch: int = 0  # and which of the round's stretches of rows
+    pieces: Pieces | None = None
 
 
 @dataclass

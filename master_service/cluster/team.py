@@ -7,6 +7,7 @@ happens on the event loop. `policy.seating` decides who works; this module carri
 import asyncio
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
@@ -16,7 +17,9 @@ from coded_als.internal.planning.planner import refusal
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.courier import Courier
 from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.pool import Pool
+from master_service.cluster.membership.states import State
 from master_service.cluster.membership.worker import Worker
 from master_service.cluster.policy import seating as policy
 from master_service.cluster.policy.asking import Demand
@@ -52,15 +55,16 @@ class Team:
         self._worker_wait = worker_wait
         self._roster = policy.Roster(workload)
         self._couriers: dict[Seat, Courier] = {}
+        self._closings: dict[Worker, Future[None] | None] = {}  # of each worker's last seat
 
     def plan(self) -> Plan:
         """Return the plan in force. Later plans keep its scheme and its precision."""
-        return self._seating().plan
+        return self._wait_for_seating().plan
 
     def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
         """Return one round's result, from whichever workers can give it."""
         while True:
-            seating = self._seating()
+            seating = self._wait_for_seating()
             demand = demand_for(seating)
             outcome = self._bridge.wait(run_round(demand, self._couriers))
             result = demand.combine(outcome.attempts) if outcome.met else None
@@ -69,10 +73,16 @@ class Team:
             self._roster = policy.after_round(self._roster, outcome.seconds, met=outcome.met)
             if result is not None:
                 return result
-            if self._roster.has_failed:
-                raise Conflict(f"the workers keep failing at {product}: {_cause(outcome)}")
             self._bridge.wait(self._blame_and_probe(outcome))
-            self._adopt(policy.recovered(self._roster))
+            if self._roster.has_failed:
+                cause = _cause(outcome, seating.plan)
+                raise Conflict(f"the workers keep failing at {product}: {cause}")
+            self._adopt(policy.after_failed_round(self._roster))
+
+    @property
+    def probe_seconds(self) -> float:
+        """How long a worker may be silent before it counts as a straggler."""
+        return self._pool.probe_seconds
 
     def raise_if_stopped(self) -> None:
         self._bridge.raise_if_stopped()
@@ -86,13 +96,13 @@ class Team:
         """Free all seats, without waiting for that."""
         self._adopt(policy.Roster(self._roster.workload))
 
-    def _seating(self) -> Seating:
+    def _wait_for_seating(self) -> Seating:
         """Return the seating for the next round, waiting for workers if there are too few."""
         deadline = time.monotonic() + self._worker_wait
         too_few = None
         while True:
             # After an outage workers come back one by one. Only a change is worth planning for.
-            offered = policy.members(self._pool.workers, self._roster.workload.options.stragglers)
+            offered = policy.plannable(self._pool.workers, self._roster.workload.options.stragglers)
             if offered != too_few:
                 self._adopt(policy.before_round(self._roster, self._pool.workers, time.monotonic()))
                 if self._roster.seating:
@@ -108,9 +118,14 @@ class Team:
         seating = roster.seating
         if seating is not before:
             seats, old = seating.seats if seating else (), self._couriers
-            self._couriers = {seat: old.get(seat) or Courier(seat, self._pool) for seat in seats}
-            for seat in old.keys() - seats:
-                self._bridge.start(old[seat].close())
+            left = old.keys() - seats
+            closings = {seat.worker: self._bridge.start(old[seat].close()) for seat in left}
+            self._closings = self._closings | closings
+            self._couriers = {
+                seat: old.get(seat)
+                or Courier(seat, self._pool, self._closings.pop(seat.worker, None))
+                for seat in seats
+            }
         if not seating:
             return
         if not before or before.plan is not seating.plan:
@@ -122,24 +137,29 @@ class Team:
                 f"{describe_bytes(seating.plan.memory_bytes)}"
             )
 
-    async def _blame_and_probe(self, lost: Outcome) -> None:
+    async def _blame_and_probe(self, failed: Outcome) -> None:
         """Set aside the workers that answered wrongly, and learn the state of all others."""
-        for attempt in lost.attempts:
+        for attempt in failed.attempts:
             if isinstance(attempt.error, WrongAnswer):
                 self._couriers[attempt.ask.seat].blame(attempt.error)
-        await asyncio.sleep(_PAUSE_SECONDS * (self._roster.lost_rounds - 1))
+        await asyncio.sleep(_PAUSE_SECONDS * (self._roster.failed_rounds - 1))
         await self._pool.refresh()
 
     def _gave_up_waiting(self, offered: Sequence[Worker]) -> Conflict:
         way_out = "retry the job, which goes on from its last iteration"
         if offered:
-            cause = refusal(self._roster.workload, policy.fleet_of(offered))
+            cause = refusal(self._roster.workload, fleet_of(offered))
             return Conflict(f"the workers left cannot hold the job: {cause}. Then {way_out}")
+        wrong = [w for w in self._pool.workers if w.state is State.SET_ASIDE]
+        why = f" ({wrong[0].address} is {wrong[0].error})" if wrong else ""
         return Conflict(
-            f"no worker has been alive for {self._worker_wait:g} s; start some and {way_out}"
+            f"no worker has been alive for {self._worker_wait:g} s{why}; start some and {way_out}"
         )
 
 
-def _cause(lost: Outcome) -> str:
-    errors = [f"{each.worker.address}: {each.error}" for each in lost.attempts if each.error]
-    return "; ".join(errors[:2]) or "it does not decode accurately, so use float64"
+def _cause(failed: Outcome, plan: Plan) -> str:
+    """Return why a round gave no result."""
+    faults = [(each.worker, each.error or each.worker.error) for each in failed.attempts]
+    named = [f"{worker.address}: {fault}" for worker, fault in faults if fault]
+    way_out = "use float64" if plan.precision == "float32" else "lower h or stragglers"
+    return "; ".join(named[:2]) or f"it does not decode accurately, so {way_out}"

@@ -22,19 +22,26 @@ class Checkpoint:
             return None
         with np.load(self._path, allow_pickle=False) as file:
             state = dict(file)
-        return Iterate(int(state.pop("number")), float(state.pop("loss")), state)
+        converged = bool(state.pop("converged", False))
+        return Iterate(int(state.pop("number")), float(state.pop("loss")), state, converged)
 
-    def offer(self, iterate: Iterate) -> None:
-        """Saves it if one is due. Saving never takes more than a tenth of the job's time."""
+    def offer(self, iterate: Iterate, *, save_if_due: bool) -> None:
         self._unsaved = iterate
-        if (started := time.monotonic()) >= self._due:
+        started = time.monotonic()
+        if save_if_due and started >= self._due:
             self.flush()
             ended = time.monotonic()
+            # So saving never takes more than a tenth of the job's time.
             self._due = ended + max(self._seconds, 9 * (ended - started))
 
     def flush(self) -> None:
+        """Save the last iterate offered, unless it is saved already."""
         if iterate := self._unsaved:
             with replacing(self._path) as file:
-                fields = {"number": iterate.number, "loss": iterate.loss}
+                fields = {
+                    "number": iterate.number,
+                    "loss": iterate.loss,
+                    "converged": iterate.converged,
+                }
                 np.savez(file, allow_pickle=False, **fields, **iterate.state)
             self._unsaved = None

@@ -11,10 +11,12 @@ from coded_als.api import Job, JobSpec, Plan
 from coded_als.internal.errors import Conflict, Problem, TooMany
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.planning.planner import make_plan
+from coded_als.internal.resources import cpu_allowance
 from common.logs import log
 from master_service.cluster.bridge import Bridge
+from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.policy.seating import fleet_of, members
+from master_service.cluster.policy.seating import plannable
 from master_service.jobs.run import Run
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
@@ -116,8 +118,8 @@ class JobQueue:
     def _plan(self, spec: JobSpec) -> Plan:
         self._check_admission(spec)
         dataset = self._folder.datasets.records.get(spec.dataset)
-        workload = Workload.of(dataset, spec, self._settings.memory_budget)
-        return make_plan(workload, fleet_of(members(self._pool.workers, spec.stragglers)))
+        workload = Workload.of(dataset, spec, self._settings.memory_budget, cpu_allowance())
+        return make_plan(workload, fleet_of(plannable(self._pool.workers, spec.stragglers)))
 
     def _check_admission(self, spec: JobSpec) -> None:
         """Raise unless all that the job names exists, and the queue has room."""

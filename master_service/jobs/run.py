@@ -8,6 +8,7 @@ from coded_als.api import Job, ModelInfo
 from coded_als.internal.errors import Problem
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings
+from coded_als.internal.resources import cpu_allowance
 from coded_als.internal.serving.model_data import ModelData
 from common import logs
 from common.logs import log
@@ -110,7 +111,7 @@ class Run:
     def _workload(self) -> Workload:
         job = self.job
         dataset = self._folder.datasets.records.get(job.spec.dataset)
-        workload = Workload.of(dataset, job.spec, self._settings.memory_budget)
+        workload = Workload.of(dataset, job.spec, self._settings.memory_budget, cpu_allowance())
         if job.rounds and job.plan:  # a resumed job's checkpoint is in its plan's precision
             return workload.with_options(precision=job.plan.precision)
         return workload

@@ -12,7 +12,8 @@ from master_service.cluster.team import Team
 from master_service.training.prepare import Prepared
 from master_service.training.solvers import State
 
-Step = Callable[[State], tuple[State, float]]  # the next state, without changing this one
+# Returns the next state and its loss. The given state must stay valid, as it may yet be saved.
+Step = Callable[[State], tuple[State, float]]
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Iterate:
     number: int
     loss: float
     state: State
+    converged: bool = False
 
 
 class Checkpoints(Protocol):
@@ -29,7 +31,8 @@ class Checkpoints(Protocol):
 
     def load(self) -> Iterate | None: ...
 
-    def offer(self, iterate: Iterate) -> None: ...
+    def offer(self, iterate: Iterate, *, save_if_due: bool) -> None:
+        """Take an iterate, to be saved if the job stops, or now if a checkpoint is due."""
 
 
 class Progress(Protocol):
@@ -77,34 +80,43 @@ class Context:
         return self.data.workload.options
 
     def iterate(
-        self, step: Step, start: State, noise: float, gauge: Callable[[State], float] | None = None
-    ) -> tuple[Iterate, bool]:
-        """Step until the loss settles to within tolerance or `noise`, and say whether it did.
+        self,
+        step: Step,
+        start: State,
+        *,
+        rounding: float = 0,
+        untrained_loss: float = math.inf,
+        second_loss: Callable[[State], float] | None = None,
+    ) -> Iterate:
+        """Step until the loss settles or the iterations run out, and return the last iterate.
 
-        `gauge` is a second loss that must have settled too.
+        The loss has settled once a step gains no more than `rounding`, plus the tolerance's share
+        of the loss or of all that was gained from `untrained_loss`, whichever is less: on sparse
+        data the loss itself barely moves. Any `second_loss` must have settled too.
         """
         self.progress.phase("iterate")
         options = self.options
 
         def is_settled(before: float, after: float) -> bool:
-            return before - after <= options.tolerance * before + noise
+            scale = min(before, untrained_loss - after)
+            return (
+                bool(options.tolerance) and before - after <= options.tolerance * scale + rounding
+            )
 
-        if last := self.checkpoint.load():
+        last = self.checkpoint.load()
+        if last:
             self.progress.note(f"resumed from the checkpoint after iteration {last.number}")
-        while True:
+        while not last or not (last.converged or last.number >= options.max_iterations):
             self.team.raise_if_stopped()  # a step may need no round
             state, loss = step(last.state if last else start)
             if not math.isfinite(loss):
                 raise Problem("the loss overflowed; scale the ratings down, or use float64")
-            current = Iterate(last.number + 1 if last else 1, loss, state)
-            self.progress.iterated(current.number, loss)
-            if (
-                options.tolerance
-                and last
-                and is_settled(last.loss, loss)
-                and (not gauge or is_settled(gauge(last.state), gauge(state)))
-            ):
-                return current, True
-            if current.number >= options.max_iterations:
-                return current, False
-            self.checkpoint.offer(last := current)
+            converged = bool(last and is_settled(last.loss, loss))
+            if last and converged and second_loss:
+                converged = is_settled(second_loss(last.state), second_loss(state))
+            last = Iterate(last.number + 1 if last else 1, loss, state, converged)
+            self.progress.iterated(last.number, loss)
+            is_last = converged or last.number >= options.max_iterations
+            self.checkpoint.offer(last, save_if_due=not is_last)
+        self.progress.phase("finish")
+        return last

@@ -1,25 +1,32 @@
 """The first step of a job: from stored ratings and options to the entries that it trains on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
+from coded_als.internal.lazy import Lazy
 from coded_als.internal.objectives.base import Objective
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings, Sparse, entry_counts
+from master_service.cluster.schemes.rows import Rows
+from master_service.cluster.seats import Content
 
 # Outside this range of the largest value, float32 would lose the squares and their products.
 _FLOAT32_RANGE = 1e-4, 1e6
 _FLOAT64_MOST = 1e20
+_MOST_SUMMARIES = 4
 
 
 @dataclass(frozen=True)
 class Prepared:
     """A job's data, ready for planning and training."""
 
+    content: Content  # names the training entries, for the shares that workers keep
     ratings: Ratings  # all entries, those held out too
     training: "Array | Sparse"  # the entries to train on, with their values as given
     test: "Sparse | None"
@@ -31,15 +38,44 @@ class Prepared:
     notes: tuple[str, ...]
 
     @property
-    def fitted(self) -> "Array | Sparse":
-        """The training entries with the values that the loss sees."""
-        matrix = self.training
-        if not self.workload.options.binary:
-            return matrix
-        if isinstance(matrix, np.ndarray):
-            return np.ones_like(matrix)
-        ones = np.ones(matrix.nnz, np.float32)
-        return csr_array((ones, matrix.indices, matrix.indptr), matrix.shape)
+    def transform(self) -> Callable[[Array], Array] | None:
+        """What turns a given value into the one that the loss sees. None makes every entry 1."""
+        return None if self.workload.options.binary else np.asarray
+
+    def rows(self, side: int, dtype: str, *, as_sparse: bool = False) -> Rows:
+        """Return the entries for workers to hold, with a row for each user (0) or item (1)."""
+        is_dense = isinstance(self.training, np.ndarray) and not as_sparse
+
+        def matrix() -> Any:
+            if is_dense:
+                return self.training.T if side else self.training
+            by_user = replace(self.ratings, matrix=self.training).sparse()
+            return by_user.T.tocsr() if side else by_user
+
+        return Rows(
+            name=("users", "items")[side],
+            counts=self.counts[side],
+            width=len(self.counts[1 - side]),
+            matrix=Lazy(matrix),
+            is_dense=is_dense,
+            dtype=dtype,
+            content=self.content,
+            transform=self.transform,
+        )
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """What a pass over the training entries tells."""
+
+    counts: tuple[Array, Array]
+    lowest: float
+    highest: float
+    mean: float
+
+
+# By content, least recent first. A later job on the same entries need not go through them again.
+_summaries: dict[Content, _Summary] = {}
 
 
 def prepare(ratings: Ratings, requested: Workload) -> Prepared:
@@ -49,22 +85,32 @@ def prepare(ratings: Ratings, requested: Workload) -> Prepared:
     training, test = ratings.matrix, None
     if options.holdout:
         training, test = _split(ratings.sparse(), options.holdout, options.seed)
-    values = training if isinstance(training, np.ndarray) else training.data
-    lowest, highest = float(values.min()), float(values.max())
-    needs_float64 = _needs_float64(
-        1 if options.binary else max(-lowest, highest), options.precision
-    )
+    split = (options.holdout, options.seed) if options.holdout else None
+    content = Content(str(requested.dataset), "whole", (ratings.entries, split))
+    summary = _summarised(training, content)
+    largest = 1 if options.binary else max(-summary.lowest, summary.highest)
+    needs_float64 = _needs_float64(largest, options.precision)
     return Prepared(
+        content=content,
         ratings=ratings,
         training=training,
         test=test,
-        counts=entry_counts(training),
-        lowest=lowest,
-        highest=highest,
-        mean=float(values.mean(dtype=float)),
+        **vars(summary),
         workload=replace(requested, entries=ratings.entries, needs_float64=needs_float64),
         notes=(*notes, *objective.notes()),
     )
+
+
+def _summarised(training: "Array | Sparse", content: Content) -> _Summary:
+    summary = _summaries.pop(content, None)
+    if summary is None:
+        values = training if isinstance(training, np.ndarray) else training.data
+        extremes = float(values.min()), float(values.max())
+        summary = _Summary(entry_counts(training), *extremes, float(values.mean(dtype=float)))
+    _summaries[content] = summary
+    if len(_summaries) > _MOST_SUMMARIES:
+        del _summaries[next(iter(_summaries))]
+    return summary
 
 
 def _needs_float64(largest: float, precision: str) -> bool:

@@ -33,8 +33,17 @@ def test_selectors_reach_the_pods_they_are_meant_for(render, folder):
     assert selected(objects["Service", "master"]["spec"]["selector"], objects) == {"master"}
     policy = objects["NetworkPolicy", "workers"]["spec"]
     assert selected(policy["podSelector"]["matchLabels"], objects) == pool
-    [caller] = policy["ingress"][0]["from"]
-    assert selected(caller["podSelector"]["matchLabels"], objects) == {"master"}
+    [ingress], [to_peers, to_dns] = policy["ingress"], policy["egress"]
+    callers, called = (
+        [selected(each["podSelector"]["matchLabels"], objects) for each in peers]
+        for peers in (ingress["from"], to_peers["to"])
+    )
+    assert (callers, called) == ([{"master"}, pool], [pool])
+    assert {each["port"] for each in to_dns["ports"]} == {53}
+    for template in templates(objects).values():
+        assert {"name": "CODED_ALS_WORKERS", "value": "workers:8001"} in template["spec"][
+            "containers"
+        ][0]["env"]
     budget = objects["PodDisruptionBudget", "workers"]["spec"]
     assert selected(budget["selector"]["matchLabels"], objects) == pool
     for name in templates(objects):

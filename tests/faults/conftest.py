@@ -17,9 +17,8 @@ IMPATIENT = {
 
 class FaultyCluster(Cluster):
     def add_service(self, module, port):
-        return super().add_service(
-            module.replace("worker_service", "tests.faults.corruptible"), port
-        )
+        stand_in = {"worker_service": "corruptible", "master_service": "eager_master"}[module]
+        return super().add_service(f"tests.faults.{stand_in}", port)
 
     @contextmanager
     def corrupting(self, worker, fault):

@@ -8,6 +8,7 @@ from pathlib import Path
 from common.launch import launch
 
 FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off"]
+PEER_FAULTS = ["lies to peers", "ignores peers"]
 
 
 def current_fault():
@@ -16,6 +17,7 @@ def current_fault():
 
 
 def create_app(settings):
+    from common import wire
     from worker_service import app, frames, kernels
 
     honest, send_whole = kernels.apply, frames.FrameResponse.__call__
@@ -24,16 +26,23 @@ def create_app(settings):
         result, fault = honest(kernel, *arguments), current_fault()
         if fault == "slow":
             time.sleep(2.5)
-        # Only coded products can be checked for these two.
-        if fault == "wrong numbers" and kernel.name == "product":
+        # Only coded products are checked for these two. A replicated task names its rows.
+        is_coded = getattr(kernel, "end_row", None) is None
+        if fault == "wrong numbers" and is_coded:
             result = -result
-        if fault == "one digit" and kernel.name == "product":
+        if fault == "one digit" and is_coded:
             result[0, 0] += abs(result).max() * (1e-6 if result.itemsize == 8 else 1)
         if fault == "nan":
             result[-1, -1] = float("nan")
         return result[1:] if fault == "wrong shape" else result
 
     async def send(response, scope, receive, send):
+        if "/pieces/" in scope["path"] and current_fault() == "ignores peers":
+            await receive()  # the request's empty body
+            return await receive()  # until the peer gives up
+        if "/pieces/" in scope["path"] and current_fault() == "lies to peers":
+            piece = wire.decode(bytes(response._frame))[1]["piece"]
+            response = frames.FrameResponse(wire.Frame({}, {"piece": piece + 1e-3}))
         if current_fault() != "cut off":
             return await send_whole(response, scope, receive, send)
         await send({"type": "http.response.start", "status": 200, "headers": response.raw_headers})

@@ -15,16 +15,16 @@ import pytest
 
 from coded_als import ApiError, Client, CodedALSError
 from tests.faults.conftest import IMPATIENT, FaultyCluster
-from tests.faults.corruptible import FAULTS
+from tests.faults.corruptible import FAULTS, PEER_FAULTS
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import frozen, killed, until
 from tests.support.reference import relative_error
 
 KINDS = [
-    {"solver": "als", "scheme": "coded"},
+    {"solver": "als", "scheme": "coded", "rank": 12},
     {"solver": "paper", "max_iterations": 8},
     {"solver": "als", "scheme": "replicated", "user_damping": 0.5},
-    {"scheme": "coded", "max_iterations": 12},
+    {"scheme": "coded", "max_iterations": 12, "rank": 8, "item_damping": 0.25},
     {"objective": "implicit", "regularization": 2},
     {"objective": "explicit", "holdout": 0.1},
     {"objective": "explicit", "nonnegative": True},
@@ -49,7 +49,7 @@ def strike(cluster, client, rng, done):
         if kind in ("freeze", "kill"):
             return (frozen if kind == "freeze" else killed)(workers)
         return (
-            cluster.corrupting(workers[0], rng.choice(FAULTS))
+            cluster.corrupting(workers[0], rng.choice(FAULTS + 2 * PEER_FAULTS))
             if kind == "corrupt"
             else master_killed()
         )
@@ -118,21 +118,32 @@ def test_chaos(request, tmp_path):
                 done.set()
         replans, crashes = sum(job.replans for job in ended), sum(job.crashes for job in ended)
         liars = sum("set aside" in note for job in ended for note in job.notes)
+        peers = sum("gave a peer wrong" in note for job in ended for note in job.notes)
+        paths = Counter(
+            job.plan.code or ("exchange" if job.plan.exchange else "blocks") for job in ended
+        )
         print(
             f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
-            f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named"
+            f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named, "
+            f"{peers} lying peers named; last plans {dict(paths)}"
         )
         assert replans or crashes or liars, "no fault reached a job"
         assert max(errors) < 1e-8
+        if count >= 100:  # a short run may miss one by chance
+            assert paths.keys() == {"column", "entangled", "exchange", "blocks"}
+            assert peers, "no lying peer reached a job"
 
         cluster.wait_until_ready()
-        until(lambda: not any(worker.memory_used for worker in client.workers()))
+        until(lambda: all(w.memory_used == w.memory_kept for w in client.workers()))
         master = psutil.Process(cluster.master.process.pid)
         until(lambda: master.num_fds() <= descriptors + 2 * len(cluster.workers))
         assert len(client.jobs(limit=1000)) == 2 * count
         for kind in ("datasets", "models"):
             listed = {record.id for record in getattr(client, kind)(limit=1000)}
             assert {folder.name for folder in (cluster.data_dir / kind).iterdir()} == listed
+        for dataset in client.datasets(limit=1000):
+            client.delete_dataset(dataset)
+        until(lambda: not any(worker.memory_used for worker in client.workers()))
         assert not [*cluster.data_dir.rglob("*.part"), *cluster.data_dir.glob("checkpoints/*")]
         assert "Traceback" not in cluster.master.log.read_text()
         pids = [service.process.pid for service in (cluster.master, *cluster.workers)]

@@ -6,9 +6,9 @@ import pytest
 
 from coded_als import ApiError
 from tests.faults.corruptible import FAULTS
-from tests.support.objectives import as_sparse
+from tests.support.objectives import as_sparse, stars
 from tests.support.processes import command, frozen, killed, until, used
-from tests.support.reference import assert_one_machine_result, noise
+from tests.support.reference import assert_one_machine_result, noise, relative_error, scores
 
 RATINGS = noise(90, 61)
 JOB = {"rank": 5, "solver": "als", "tolerance": 0, "stragglers": 1}
@@ -112,7 +112,7 @@ def test_a_slow_round_is_not_a_failure(faulty, user):
         job = user.submit(
             dataset, **JOB | {"stragglers": 0, "scheme": "replicated", "max_iterations": 1}
         )
-        [record] = assert_one_machine_result(user, job, RATINGS)
+        record, _ = assert_one_machine_result(user, job, RATINGS)
     assert record.seconds > 2
     assert user.job(job).replans == 0
 
@@ -148,17 +148,34 @@ def test_honest_workers_are_never_blamed(client, precision):
 
 
 @pytest.mark.slow
-def test_shares_go_with_a_cancelled_job_and_expire_with_a_vanished_master(faulty, user):
-    def shares():
+def test_seats_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_master(faulty, user):
+    def health():
         pages = (f"http://{worker.address}/healthz" for worker in faulty.workers)
-        return sum(
-            httpx.get(page, trust_env=False, verify=False).json()["shares"] for page in pages
-        )
+        return [httpx.get(page, trust_env=False, verify=False).json() for page in pages]
+
+    def in_use():
+        return sum(each["memory_used"] > each["memory_kept"] for each in health())
 
     job = running(user, max_iterations=10**5)
-    until(lambda: shares() >= 3)
+    until(lambda: in_use() >= 3)
     with frozen([faulty.master]):
-        until(lambda: shares() == 0, pause=0.2)
-    until(lambda: shares() >= 3)  # it wakes, and loads them again
+        until(lambda: not any(each["memory_used"] for each in health()), pause=0.2)
+    until(lambda: in_use() >= 3)  # it wakes, and loads them again
     user.cancel(job)
-    until(lambda: shares() == 0, seconds=2.5)  # sooner than they would expire
+    until(lambda: in_use() == 0, seconds=2.5)  # sooner than they would expire
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("fault", ["wrong numbers", "one digit"])
+def test_a_liar_under_the_column_code_is_named_and_changes_nothing(faulty, user, fault, precision):
+    liar, dataset = faulty.workers[0], user.upload(as_sparse(stars(90, 61)))
+    options = {"rank": 12, "max_iterations": 3, "precision": precision, "scheme": "coded"}
+    honest = scores(user.train(dataset, **options))
+    with faulty.corrupting(liar, fault):
+        for _ in range(10):  # until the liar has been among the first to answer
+            job = user.wait(user.submit(dataset, **options))
+            assert relative_error(scores(user.download(job.model)), honest) < 1e-3
+            if job.notes:
+                break
+    assert job.plan.code == "column"
+    assert job.notes == [f"worker {liar.address} was set aside: its answer has the wrong numbers"]

@@ -2,19 +2,21 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from coded_als.api import JobOptions
 from coded_als.internal.codes.entangled import EntangledCode
 from coded_als.internal.errors import Conflict
 from coded_als.internal.planning.inputs import Workload
-from common.messages import Gram
 from master_service.cluster.faults import Unreachable, WrongAnswer
 from master_service.cluster.policy import seating as policy
 from master_service.cluster.policy.asking import End, next_step
-from master_service.cluster.schemes.coded import CodedDemand
+from master_service.cluster.schemes.entangled import EntangledDemand
 from master_service.cluster.schemes.operands import Operand
-from master_service.cluster.schemes.replicated import Replicated
+from master_service.cluster.schemes.rows import Rows
+from master_service.cluster.seats import Content
+from master_service.training.products.replicated import ReplicatedProducts
 from tests.policy.world import ROOMY, SLOWEST_ANSWER, TIMEOUT_SECONDS, World
 from tests.support.reference import noise, relative_error
 
@@ -52,7 +54,7 @@ class SimulatedTeam:
                     attempt.worker.answered_wrongly("wrong", self.world.now)
                     self.seen["liars"] += 1
             self.world.probe()
-            self.roster = policy.recovered(self.roster)
+            self.roster = policy.after_failed_round(self.roster)
         raise Conflict("the workers keep failing")
 
     def seating(self):
@@ -118,14 +120,21 @@ class SimulatedTeam:
 def coded_product(team):
     def demand(seating):
         code = EntangledCode(seating.plan.p, 1, seating.plan.r)
-        return CodedDemand(seating, code, D, Operand("B", B, held=False))
+        return EntangledDemand(seating, code, D, Operand("B", B, held=False))
 
     return lambda: team.run("DB", demand)
 
 
 def replicated_product(team):
-    rows = Replicated("R", R, "float64", team)
-    return lambda: sum(rows.run("DB", Gram(), lambda _: ({"B": B}, B.shape)))
+    counts, content = np.full(len(R), R.shape[1]), Content("dataset", "blocks", ())
+    rows = Rows("R", counts, R.shape[1], lambda: R, True, "float64", content, np.asarray)
+    products = ReplicatedProducts(rows, team)
+    return lambda: products.db(B)
+
+
+@pytest.fixture(autouse=True)
+def _split_small_blocks(monkeypatch):
+    monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ class Machine:
         inputs = dict(ask.operands)
         for share in ask.shares:
             inputs |= self.load(ask.seat, share)
-        result = kernels.apply(ask.kernel, inputs, PanelRunner())
+        result = kernels.apply(ask.kernel, inputs, {}, PanelRunner())
         return result + 1 + result[::-1] ** 2 if self.mode == "lying" else result
 
 

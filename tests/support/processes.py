@@ -1,5 +1,6 @@
 """Faults done to real processes, and ways to wait for their effects."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -75,3 +76,9 @@ def public_data(name):
 def used(record):
     """The workers whose answers a round used."""
     return frozenset(answer.worker for answer in record.answers if answer.outcome == "used")
+
+
+def metric(service, name):
+    """The value of a metric, given with its labels and without its prefix."""
+    page = httpx.get(f"http://{service.address}/metrics", trust_env=False, verify=False).text
+    return float(re.search(rf"^coded_als_{re.escape(name)} (.*)$", page, re.M)[1])

@@ -106,16 +106,66 @@ def test_float32_is_for_ratings_and_only_where_it_decodes_well():
     assert plan(50, h=6, stragglers=9).precision == "float64"
 
 
-def test_auto_is_coded_unless_memory_or_sparsity_forbids_it():
-    def plan(users, items, entries, **fleet):
-        return make_plan(Workload(users, items, entries, JobOptions(rank=64)), Fleet(7, **fleet))
+def plan_for(users, items, entries, workers=7, fleet=None, **options):
+    job = Workload(users, items, entries, JobOptions(**{"rank": 64} | options))
+    return make_plan(job, Fleet(workers, **fleet or {}))
 
-    assert plan(6040, 3706, 10**6).scheme == plan(60_000, 50_000, 3 * 10**9).scheme == "coded"
-    cramped, sparse = plan(6040, 3706, 10**6, memory=10**7 + 10**6), plan(10**6, 10**5, 10**7)
-    assert cramped.scheme == sparse.scheme == "replicated"
-    assert "no coded shares fit" in cramped.reason
-    assert "forming D would take" in sparse.reason
-    assert "D would take 2.716 GiB" in plan(138_000, 27_000, 2 * 10**7, paces=(1e-9,)).reason
+
+@pytest.mark.parametrize("workers", [4, 7, 16])
+@pytest.mark.parametrize(
+    "shape", [(6040, 3706, 10**6), (29_858, 40_981, 810_128), (138_000, 27_000, 2 * 10**7)]
+)
+def test_ratings_get_the_column_code_on_all_workers(shape, workers):
+    plan = plan_for(*shape, workers)
+    assert (plan.code, plan.workers) == ("column", workers)
+    assert plan.threshold == plan.q <= workers - plan.stragglers
+
+
+def test_d_is_coded_for_dense_data_for_h_and_where_it_is_much_faster():
+    assert plan_for(2400, 1500, 2400 * 1500).code == "entangled"
+    assert plan_for(6040, 3706, 10**6, h=2).code == "entangled"
+    long_run = {"solver": "als", "tolerance": 0, "max_iterations": 500}
+    assert plan_for(10**6, 200, 2 * 10**7, **long_run).code == "entangled"
+
+
+def test_ratings_that_fit_no_worker_or_not_their_shared_machine_are_replicated():
+    for cramped in ({"memory": 150 << 20}, {"machine_memory": 250 << 20}):
+        plan = plan_for(138_000, 27_000, 2 * 10**7, fleet=cramped)
+        assert plan.scheme == "replicated"
+        assert "no coded shares fit" in plan.reason
+
+
+def test_auto_is_never_far_from_the_fastest_prediction():
+    for users, items, entries in [
+        (10**6, 10**5, 10**7),
+        (60_000, 50_000, 3 * 10**9),
+        (13_800, 27_000, 2 * 10**6),
+    ]:
+        found = report(Workload(users, items, entries, JobOptions()), Fleet(7))
+        costs = {s.scheme: s.loading_seconds / 2 + s.running_seconds for s in found.schemes}
+        assert costs[found.plan.code or "replicated"] <= 1.25 * min(costs.values()) + 0.1
+
+
+def test_no_worker_gets_fewer_than_four_columns_and_float32_survives_any_arc():
+    plan = plan_for(138_000, 27_000, 2 * 10**7, 50, scheme="coded")
+    code, angles = EntangledCode(1, plan.q, 1), spread_angles(50)
+    assert (plan.q, plan.precision) == (16, "float32")
+    assert all(code.decoding(np.roll(angles, n)[10:]).is_accurate("float32") for n in range(50))
+
+
+def test_workers_that_would_slow_a_job_are_left_out_and_it_outruns_as_many():
+    budgets = tuple((f"worker:{n}", 1 << 30) for n in range(100))
+    plan = plan_for(6040, 3706, 10**6, 100, {"budgets": budgets})
+    assert (plan.stragglers, plan.workers + len(plan.left_out)) == (20, 100)
+    assert f"{len(plan.left_out)} of the 100 workers are left out" in plan.reason
+    assert plan_for(6040, 3706, 10**6, 100, scheme="coded").workers == 100
+
+
+def test_workers_exchange_factors_only_if_they_can_and_it_pays():
+    large, implicit = (138_000, 27_000, 2 * 10**7), {"objective": "implicit"}
+    assert plan_for(*large, **implicit).exchange
+    assert not plan_for(*large, fleet={"has_peers": False}, **implicit).exchange
+    assert not plan_for(600, 400, 10_000, **implicit).exchange
 
 
 def test_one_small_worker_is_left_out_and_named():

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
+from coded_als.internal.lanczos_sizes import block_width
 from master_service.training.products.gram import form_gram
-from master_service.training.products.local import Products
 from master_service.training.solvers.algebra import balance
-from master_service.training.solvers.als import Loss, als_step, other_factor
-from master_service.training.solvers.krylov import krylov_factor, krylov_start, krylov_step
+from master_service.training.solvers.als import Loss, als_step, finish
+from master_service.training.solvers.krylov import Lanczos
+from tests.support.products import LocalProducts
 from tests.support.reference import least_loss, noise, relative_error
 
 
@@ -15,20 +17,24 @@ def test_als_descends_to_the_least_loss(regularization):
     ratings = noise(40, 15)
     b, losses = noise(15, 4), []
     for _ in range(500):
-        b, loss = als_step(Products(ratings), b, Loss((ratings**2).sum(), regularization))
+        b, loss = als_step(LocalProducts(ratings), b, Loss((ratings**2).sum(), regularization))
         losses.append(loss)
     assert np.all(np.diff(losses) < 1e-9)
     assert losses[-1] == pytest.approx(least_loss(ratings, 4, regularization), rel=1e-9)
 
 
+def balanced(u, v):
+    return balance(u, v, u.T @ u, v.T @ v)
+
+
 def test_balancing_keeps_the_product_and_undoes_any_mixing():
     u, v, mix = noise(30, 4, 1), noise(20, 4, 2), noise(4, 4, 3)
-    left, right, sigma = balance(u, v)
+    left, right, sigma = balanced(u, v)
     np.testing.assert_allclose(left @ right.T, u @ v.T, atol=1e-12)
     np.testing.assert_allclose(sigma, np.linalg.svd(u @ v.T, compute_uv=False)[:4])
     for factor in (left, right):
         np.testing.assert_allclose(factor.T @ factor, np.diag(sigma), atol=1e-10)
-    np.testing.assert_allclose(balance(u @ mix, v @ np.linalg.inv(mix).T)[1], right, atol=1e-9)
+    np.testing.assert_allclose(balanced(u @ mix, v @ np.linalg.inv(mix).T)[1], right, atol=1e-9)
 
 
 SPECTRA = {
@@ -48,12 +54,14 @@ def test_krylov_reaches_the_least_loss_in_bounded_memory(
 ):
     ratings, rank = SPECTRA[spectrum].astype(precision), 5
     total = float((ratings.astype(float) ** 2).sum())
-    products, loss = Products(ratings, precision), Loss(total, regularization, precision)
-    state = krylov_start(noise(ratings.shape[1], rank), precision)
+    products, loss = LocalProducts(ratings), Loss(total, regularization, precision)
+    lanczos = Lanczos(products, ratings.shape[1], rank, loss, seed=0)
+    state = lanczos.start(noise(ratings.shape[1], rank))
     for _ in range(60):  # several restarts
-        state, estimate = krylov_step(products, state, rank, loss)
+        state, estimate = lanczos.step(state)
         assert len(state["T"]) <= 64
-    u, v, _ = balance(other_factor(products, b := krylov_factor(state, rank, loss), loss)[0], b)
+    u, v, _, _ = finish(products, lanczos.factor(state), loss)
+    u, v = u.astype(float), v.astype(float)
     reached = ((ratings - u @ v.T) ** 2).sum() + regularization * ((u**2).sum() + (v**2).sum())
     least = least_loss(ratings.astype(float), rank, regularization)
     assert [estimate, reached] == pytest.approx([least, least], abs=accuracy * total)
@@ -61,16 +69,64 @@ def test_krylov_reaches_the_least_loss_in_bounded_memory(
 
 def test_krylov_needs_a_fraction_of_the_products_that_als_does():
     ratings = SPECTRA["flat"]
-    products, loss = Products(ratings), Loss((ratings**2).sum(), 0)
+    products, loss = LocalProducts(ratings), Loss((ratings**2).sum(), 0)
     target = (1 + 1e-4) * least_loss(ratings, 10)
-    state, b = krylov_start(noise(150, 10), "float64"), noise(150, 10)
+    lanczos = Lanczos(products, 150, 10, loss, seed=0)
+    state, b = lanczos.start(noise(150, 10)), noise(150, 10)
     for _ in range(15):
-        state, value = krylov_step(products, state, 10, loss)
+        state, value = lanczos.step(state)
         for _ in range(3):
             b, als_value = als_step(products, b, loss)
         if value < target:
             break
     assert value < target < als_value
+
+
+WIDE_SPECTRA = {
+    "flat": noise(1100, 900),
+    "power law": noise(1100, 900) / np.arange(1, 901) ** 0.5,
+    "low rank": noise(400, 90) @ noise(90, 300, 2),
+    # More copies of the largest singular value than a block is wide.
+    "repeated": scipy.linalg.block_diag(70 * np.eye(100), noise(900, 800)),
+}
+
+
+def losses_by_iteration(ratings, rank, width, iterations, precision="float64"):
+    """The loss of the factors that a job would hand back after each iteration."""
+    products = LocalProducts(ratings.astype(precision))
+    loss = Loss((ratings**2).sum(), 0, precision)
+    lanczos = Lanczos(products, ratings.shape[1], rank, loss, seed=0)
+    state = lanczos.start(noise(ratings.shape[1], width))
+    for _ in range(iterations):
+        state, _ = lanczos.step(state)
+        u, v, _, _ = finish(products, lanczos.factor(state), loss)
+        yield ((ratings - u @ v.T) ** 2).sum()
+
+
+@pytest.mark.parametrize("spectrum", WIDE_SPECTRA)
+@pytest.mark.parametrize("rank", [128, 150])
+def test_narrow_blocks_reach_the_least_loss_and_lag_no_iteration(spectrum, rank):
+    ratings = WIDE_SPECTRA[spectrum]
+    total, least = (ratings**2).sum(), least_loss(ratings, rank)
+    narrow = np.array([*losses_by_iteration(ratings, rank, block_width(rank), 12, "float32")])
+    assert narrow[-1] == pytest.approx(least, abs=1e-4 * total)
+    if spectrum != "repeated":  # there the narrow blocks must first notice the copies
+        wide = np.array([*losses_by_iteration(ratings, rank, rank, 4)])
+        assert (narrow[:4] <= wide + 1e-5 * total).all()
+
+
+def test_a_state_that_was_handed_out_survives_the_next_step_and_a_checkpoint(tmp_path):
+    ratings = SPECTRA["flat"]
+    solvers = [
+        Lanczos(LocalProducts(ratings), 150, 20, Loss((ratings**2).sum(), 0), 0) for _ in range(2)
+    ]
+    solvers[0]._capacity = solvers[1]._capacity = 60  # so that every later step restarts
+    state = solvers[0].start(noise(150, 20))
+    for _ in range(6):
+        before, (state, loss) = state, solvers[0].step(state)
+        np.savez(tmp_path / "saved.npz", **before)
+        with np.load(tmp_path / "saved.npz") as file:
+            assert solvers[1].step(dict(file))[1] == pytest.approx(loss, rel=1e-12)
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

@@ -33,11 +33,12 @@ def add_product(total: Array, left: Array, right: Array, runner: PanelRunner) ->
         total[rows] += left[:, rows].T @ right
 
 
-def gram(block: Array, b: Array, runner: PanelRunner) -> Array:
-    """blockᵀ · block · b."""
+def gram(block: Array, b: Array, weights: Array | None, runner: PanelRunner) -> Array:
+    """Return blockᵀ · diag(weights) · block · b."""
     result = np.zeros(b.shape, np.result_type(block, b))
     for rows in runner.until_stopped(_slices(block, b)):
-        result += block[rows].T @ (block[rows] @ b)
+        image = block[rows] @ b
+        result += block[rows].T @ (image if weights is None else image * weights[rows, None])
     return result
 
 

@@ -12,6 +12,8 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class PanelRunner:
+    """What a kernel may use: threads, memory, and a flag that tells it to stop."""
+
     threads: int = 1
     memory: float = math.inf  # the most bytes that an answer may take
     stop: threading.Event = field(default_factory=threading.Event)

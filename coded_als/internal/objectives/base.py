@@ -60,6 +60,11 @@ class Objective(ABC):
         """λ: the job's regularization, or this objective's default."""
         return self.default_regularization if self.regularization is None else self.regularization
 
+    @property
+    def gradient_steps(self) -> int | None:
+        """The conjugate-gradient steps for each row, if that is how rows are solved."""
+        return None
+
     def objection(self) -> str | None:
         """Return why these options make no sense together, if they do not."""
         return None

@@ -26,9 +26,8 @@ class Explicit(Objective):
     predicts_ratings = True
 
     @property
-    def steps(self) -> int:
-        """Conjugate-gradient steps for each row."""
-        return self.inner_steps or 3
+    def gradient_steps(self) -> int | None:
+        return None if self.nonnegative else self.inner_steps or 3
 
     def objection(self) -> str | None:
         if self.binary:

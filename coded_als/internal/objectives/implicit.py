@@ -21,8 +21,7 @@ class Implicit(Objective):
     predicts_ratings = False
 
     @property
-    def steps(self) -> int:
-        """Conjugate-gradient steps for each row."""
+    def gradient_steps(self) -> int:
         return self.inner_steps or 1
 
     def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:

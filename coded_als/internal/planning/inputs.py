@@ -4,26 +4,33 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
 from coded_als.internal.arrays import ceil_div
+from coded_als.internal.lanczos_sizes import basis_capacity, block_width, extra_first_rounds, rounds_per_iteration
 from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective
+from coded_als.internal.planning.costs import ASSUMED_RATE
 from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.datasets import Dataset
 from coded_als.internal.schema.options import JobOptions
 from coded_als.internal.schema.plans import Plan, PlanRequest, Speeds
 
-REQUEST_SECONDS = 5e-4  # of the master's time, for each request
-# One core of a recent server.
-_ASSUMED_RATE, _ASSUMED_SPREAD = 15e9, 0.1
+# What workers hold of a dataset: all of its rows, blocks of them, or coded shares of D.
+Layout = Literal["whole", "blocks", "gram"]
+
+_ASSUMED_SPREAD = 0.1
 
 
 def default_stragglers(workers: int) -> int:
     """Return a fifth of the workers, rounded up, but never all of them."""
     return max(0, min(ceil_div(workers, 5), workers - 1))
+
+
+def bytes_of(precision: Precision) -> int:
+    return 4 if precision == "float32" else 8
 
 
 @dataclass(frozen=True)
@@ -37,11 +44,24 @@ class Workload:
     is_matrix: bool = False  # as opposed to a list of ratings
     master_memory: float = math.inf
     needs_float64: bool = False
+    dataset: str | None = None
+    master_slowdown: float = 1  # how many times as long its serial work takes, under a CPU quota
+    running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
 
     @classmethod
-    def of(cls, dataset: Dataset, options: JobOptions, master_memory: float) -> Self:
-        is_matrix = dataset.reading.layout == "matrix"
-        return cls(dataset.users, dataset.items, dataset.entries, options, is_matrix, master_memory)
+    def of(
+        cls, dataset: Dataset, options: JobOptions, master_memory: float, master_cores: float
+    ) -> Self:
+        return cls(
+            dataset.users,
+            dataset.items,
+            dataset.entries,
+            options,
+            is_matrix=dataset.reading.layout == "matrix",
+            master_memory=master_memory,
+            dataset=dataset.id,
+            master_slowdown=1 / min(1, master_cores),
+        )
 
     @classmethod
     def of_shape(cls, request: PlanRequest, master_memory: float) -> Self:
@@ -59,15 +79,15 @@ class Workload:
 
     def bound_to(self, plan: Plan) -> Self:
         """Return this workload with the scheme and precision that its data has been put into."""
-        return self.with_options(scheme=plan.scheme, precision=plan.precision)
+        return replace(self.with_options(precision=plan.precision), running_as=plan.scheme)
 
-    @property
+    @cached_property
     def master_bytes(self) -> int:
         """About the most that the master holds, without D. The dataset itself is only mapped."""
-        options = self.options
-        factors = 4 * 8 * (self.users + self.items) * options.rank
+        options, number = self.options, bytes_of(self.precisions[0])
+        factors = 5 * number * (self.users + self.items) * options.rank
         if self.solver == "krylov":
-            factors += 8 * self.side * min(self.side, 8 * options.rank)
+            factors += number * self.side * min(self.side, basis_capacity(options.rank))
         reshaped = options.holdout or options.binary or not self.objective.is_linear
         is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
         return factors + (24 * self.entries if is_copied else 0)
@@ -99,16 +119,38 @@ class Workload:
 
     @property
     def length(self) -> int:
+        """The longer side."""
         return max(self.users, self.items)
 
     @property
+    def width(self) -> int:
+        """How many vectors one round multiplies."""
+        is_narrow = self.solver == "krylov" and not self.options.initial_model
+        return block_width(self.options.rank) if is_narrow else self.options.rank
+
+    @property
+    def expected_iterations(self) -> int:
+        """A guess from MovieLens and Gowalla, at the default tolerance."""
+        most, rank = self.options.max_iterations, self.options.rank
+        if not self.options.tolerance:
+            return most
+        if self.solver == "krylov":
+            return min(most, 9 if rounds_per_iteration(rank) == 1 else 6)
+        return min(most, 25)
+
+    @property
     def expected_rounds(self) -> int:
-        most = self.options.max_iterations
-        return min(most, 7 if self.solver == "krylov" else 25) if self.options.tolerance else most
+        """Of the product DB."""
+        rank, width = self.options.rank, self.width
+        return self.expected_iterations * ceil_div(rank, width) + extra_first_rounds(rank, width)
+
+    def entry_bytes(self, precision: Precision) -> int:
+        """Return the bytes of one entry of a sparse share: its column, and any value."""
+        return 4 if self.options.binary else 4 + bytes_of(precision)
 
     def stragglers(self, workers: int) -> int:
-        wished = self.options.stragglers
-        return default_stragglers(workers) if wished is None else wished
+        asked = self.options.stragglers
+        return default_stragglers(workers) if asked is None else asked
 
 
 @dataclass(frozen=True)
@@ -117,21 +159,24 @@ class Fleet:
 
     workers: int
     memory: int | None = None  # the least budget of any of them
-    paces: tuple[float, ...] = ()  # seconds for one multiplication, in recent tasks
+    paces: tuple[float, ...] = ()  # seconds for one unit of work, in recent tasks
     bandwidth: float = 1e9
     are_real: bool = True
     budgets: tuple[tuple[str, int], ...] = ()  # each real worker's address and memory budget
+    cores: float = 1  # for each worker; below 1 under a quota, or where many share a machine
+    machine_memory: float | None = None  # of a machine, for each worker on it
+    has_peers: bool = True
+    kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that all of them hold
 
     def overridden_by(self, request: PlanRequest) -> Self:
         """Return this fleet with the figures that a what-if request gives in place of its own."""
-        is_imagined = request.workers or request.worker_memory
-        return replace(
-            self,
-            workers=request.workers or self.workers,
-            are_real=not request.workers,
-            memory=request.worker_memory or self.memory,
-            bandwidth=request.bandwidth or self.bandwidth,
-            budgets=() if is_imagined else self.budgets,
+        fleet = replace(self, bandwidth=request.bandwidth or self.bandwidth)
+        if request.worker_memory:
+            fleet = replace(fleet, memory=request.worker_memory, budgets=(), machine_memory=None)
+        if not request.workers:
+            return fleet
+        return type(self)(
+            request.workers, fleet.memory, self.paces, fleet.bandwidth, are_real=False
         )
 
     def and_roomier_parts(self) -> Iterator[Self]:
@@ -144,12 +189,22 @@ class Fleet:
             part = replace(self, workers=len(kept), memory=least, budgets=kept)
             yield from part.and_roomier_parts()
 
+    def first(self, workers: int) -> Self:
+        """Return the fleet of only so many of these workers."""
+        return replace(self, workers=workers, budgets=self.budgets[:workers])
+
+    def holds(self, size: float) -> bool:
+        """Return whether each worker has room for so many bytes."""
+        return self.memory is None or size <= self.memory
+
     @cached_property
     def speeds(self) -> Speeds:
-        rate, spread, measured = _ASSUMED_RATE, _ASSUMED_SPREAD, any(self.paces)
+        rate, spread, measured = ASSUMED_RATE * self.cores, _ASSUMED_SPREAD, any(self.paces)
         if measured:
-            mean = float(np.mean(self.paces))
-            rate, spread = 1 / mean, float(np.std(self.paces)) / mean
+            # Medians, since a task that had to compile its loops says nothing of the next.
+            middle = float(np.median(self.paces)) or max(self.paces)
+            deviation = 1.48 * float(np.median(np.abs(np.subtract(self.paces, middle))))
+            rate, spread = 1 / middle, deviation / middle
         return Speeds(
             multiplications_per_second=rate,
             spread=spread,

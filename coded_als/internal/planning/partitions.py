@@ -15,7 +15,8 @@ import numpy as np
 from coded_als.internal.arrays import ceil_div
 from coded_als.internal.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
 from coded_als.internal.errors import describe_bytes
-from coded_als.internal.planning.inputs import REQUEST_SECONDS, Fleet, Workload
+from coded_als.internal.planning.costs import REQUEST_SECONDS
+from coded_als.internal.planning.inputs import Fleet, Workload, bytes_of
 from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Builder, Partition
 
@@ -40,7 +41,7 @@ def feasible_codes(answers: int) -> list[EntangledCode]:
 
 
 def is_faster_by_pairs(pairs: float, length: int, side: int) -> bool:
-    """Whether D is better formed from the pairs of entries within rows, than by BLAS."""
+    """Return whether D is formed faster from the pairs of entries within rows than by BLAS."""
     by_pairs, by_blas = _forming_seconds(pairs, length, side)
     return by_pairs + 0.05 < by_blas  # a small gain is not worth loading the compiler for
 
@@ -56,6 +57,7 @@ def order_statistic(k: int, n: int) -> float:
 
 @functools.lru_cache(4096)
 def amplification(code: EntangledCode, workers: int, stragglers: int, *, worst: bool) -> float:
+    """Return how much decoding magnifies rounding, without neighbouring or random stragglers."""
     angles, rng = spread_angles(workers), np.random.default_rng(0)
     if worst:  # the code is not the same all around the circle, so try the gap in several places
         starts = np.unique(np.linspace(0, workers, 8, endpoint=False).astype(int))
@@ -67,7 +69,7 @@ def amplification(code: EntangledCode, workers: int, stragglers: int, *, worst: 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Its sizes and times are cheap to work out, and its amplification is not."""
+    """One partition of D for one job. Its amplification is slow to work out; the rest is not."""
 
     code: EntangledCode
     precision: Precision
@@ -108,12 +110,12 @@ class Candidate:
 
     @property
     def multiplications(self) -> int:
-        return math.prod(self.block) * self.workload.options.rank
+        return math.prod(self.block) * self.workload.width
 
     @property
     def master_multiplications(self) -> int:
         encodings = self.fleet.workers if self.code.r > 1 else 0  # for r = 1, B goes as it is
-        return self.workload.side * self.workload.options.rank * (encodings + self.code.threshold)
+        return self.workload.side * self.workload.width * (encodings + self.code.threshold)
 
     @property
     def compute_seconds(self) -> float:
@@ -159,7 +161,7 @@ class Candidate:
 
     @property
     def fits(self) -> bool:
-        in_workers = self.fleet.memory is None or self.memory_bytes <= self.fleet.memory
+        in_workers = self.fleet.holds(self.memory_bytes)
         return in_workers and self.master_bytes <= self.workload.master_memory
 
     @property
@@ -213,8 +215,8 @@ class Candidate:
 
     @property
     def _number_bytes(self) -> int:
-        return 4 if self.precision == "float32" else 8
+        return bytes_of(self.precision)
 
     @property
     def _row_bytes(self) -> int:
-        return self.workload.options.rank * self._number_bytes
+        return self.workload.width * self._number_bytes

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from coded_als.internal.codes.entangled import EntangledCode
 from coded_als.internal.errors import Conflict, describe_bytes
-from coded_als.internal.planning import coded, replicated
+from coded_als.internal.planning import choice, entangled
+from coded_als.internal.planning.columns import ColumnCode
 from coded_als.internal.planning.inputs import Fleet, Workload
-from coded_als.internal.planning.partitions import Candidate, h_star
-from coded_als.internal.schema.plans import Plan, PlanReport
-
-_LARGE_D = 1 << 30
+from coded_als.internal.planning.partitions import h_star
+from coded_als.internal.planning.replicated import Replication
+from coded_als.internal.schema.plans import Plan, PlanReport, SchemeTime
 
 
 def make_plan(workload: Workload, fleet: Fleet) -> Plan:
@@ -37,19 +37,36 @@ def nearest_plan(workload: Workload, fleet: Fleet) -> Plan | None:
 
 
 def report(workload: Workload, fleet: Fleet) -> PlanReport:
+    """Return a job's plan with the alternatives to it, or raise Conflict."""
     plan = make_plan(workload, fleet)
-    is_linear, fleet = workload.objective.is_linear, replace(fleet, workers=plan.workers)
+    used = tuple(each for each in fleet.budgets if each[0] not in plan.left_out)
+    memory = min((budget for _, budget in used), default=fleet.memory)
+    fleet = replace(fleet, workers=plan.workers, memory=memory, budgets=used)
+    workload, alternatives = workload.with_options(stragglers=plan.stragglers), []
+    if workload.objective.is_linear:
+        alternatives = entangled.alternatives(workload, fleet, plan)
+        if not workload.is_dense:
+            alternatives.append(ColumnCode(workload, fleet).describe(chosen=plan.code == "column"))
+    schemes = [
+        SchemeTime(
+            scheme=each.name,
+            loading_seconds=each.loading_seconds,
+            running_seconds=each.running_seconds,
+        )
+        for each in choice.estimates(workload.with_options(scheme="auto"), fleet)
+    ]
     return PlanReport(
         plan=plan,
-        h_star=h_star(fleet.workers - plan.stragglers),
+        h_star=h_star(plan.workers - plan.stragglers),
         speeds=fleet.speeds,
-        alternatives=coded.alternatives(workload, fleet, plan) if is_linear else [],
+        alternatives=sorted(alternatives, key=lambda partition: partition.job_seconds),
+        schemes=schemes,
     )
 
 
 def _exact_plan(workload: Workload, fleet: Fleet) -> Plan | None:
     for part in fleet.and_roomier_parts():
-        if plan := _try(workload, part):
+        if plan := choice.best_plan(workload, part):
             return _naming_left_out(plan, fleet, part)
     return None
 
@@ -60,58 +77,17 @@ def _naming_left_out(plan: Plan, fleet: Fleet, part: Fleet) -> Plan:
     if not small:
         return plan
     reason = f"{plan.reason}. Left out for too little memory: {', '.join(small)}"
-    return plan.model_copy(update={"left_out": small, "reason": reason})
-
-
-def _try(workload: Workload, fleet: Fleet) -> Plan | None:
-    if workload.stragglers(fleet.workers) >= fleet.workers:
-        return None
-    if _must_replicate(workload):
-        why = f"the rows' solves of {workload.options.objective} are not linear, so no code applies"
-        asked = workload.options.scheme == "replicated"
-        return replicated.plan(workload, fleet, "scheme=replicated was asked for" if asked else why)
-    chosen = coded.choose(workload, fleet)
-    if not _must_code(workload):
-        if not chosen:
-            return replicated.plan(
-                workload, fleet, "no coded shares fit the workers' or the master's memory"
-            )
-        cost = _why_not_to_form_d(chosen)
-        if cost and (plan := replicated.plan(workload, fleet, f"the data is sparse, and {cost}")):
-            return plan
-    return coded.as_plan(chosen) if chosen else None
-
-
-def _why_not_to_form_d(chosen: Candidate) -> str | None:
-    workload = chosen.workload
-    if workload.is_dense:
-        return None
-    ratio = chosen.setup_seconds / replicated.job_seconds(workload, chosen.fleet)
-    if ratio > 10:
-        return f"forming D would take {ratio:.0f} times this whole job"
-    size = chosen.master_bytes - workload.master_bytes
-    if size > max(_LARGE_D, workload.master_bytes):
-        return f"D would take {describe_bytes(size)} of the master's memory"
-    return None
-
-
-def _must_replicate(workload: Workload) -> bool:
-    return not workload.objective.is_linear or workload.options.scheme == "replicated"
-
-
-def _must_code(workload: Workload) -> bool:
-    options = workload.options
-    return options.scheme == "coded" or bool(options.h) or options.solver == "paper"
+    return plan.model_copy(update={"left_out": plan.left_out + small, "reason": reason})
 
 
 def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]:
-    """Possible plans on these workers, nearest first: another h, then fewer stragglers."""
+    """Yield possible plans on these workers, nearest first: another h, then fewer stragglers."""
     options = workload.options
     stragglers = min(workload.stragglers(fleet.workers), fleet.workers - 1)
     while stragglers >= 0:
         best = h_star(fleet.workers - stragglers)
         for h in [best, None] if options.h else [None]:
-            if plan := _try(workload.with_options(h=h, stragglers=stragglers), fleet):
+            if plan := choice.best_plan(workload.with_options(h=h, stragglers=stragglers), fleet):
                 partition = f"h={h} and " if h else "no h and " if options.h else ""
                 yield f"{partition}stragglers={stragglers}", plan
         stragglers -= max(1, stragglers // 4)
@@ -121,9 +97,8 @@ def refusal(workload: Workload, fleet: Fleet) -> Conflict:
     """Return the error that says why no plan fits, and which nearby job would."""
     if not fleet.workers:
         return Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
-    candidates = (
-        coded.allowed(workload, fleet, workload.precisions[0]) if _must_code(workload) else []
-    )
+    needs_d = choice.must_code(workload) and not choice.may_code_columns(workload)
+    candidates = entangled.allowed(workload, fleet, workload.precisions[0]) if needs_d else []
     needed = min((each.master_bytes for each in candidates), default=workload.master_bytes)
     if needed > workload.master_memory:
         instead = "take scheme=auto, " if workload.master_bytes <= workload.master_memory else ""
@@ -149,9 +124,13 @@ def _cause(workload: Workload, fleet: Fleet) -> str:
         wish = f"h={h} with" if h else "outrunning"
         state = "are alive" if fleet.are_real else "were given"
         return f"{wish} {stragglers} stragglers needs {needed} workers; {fleet.workers} {state}"
-    needs = [] if _must_code(workload) else [replicated.memory_bytes(workload, fleet)]
-    if not _must_replicate(workload):
-        needs += [c.memory_bytes for c in coded.allowed(workload, fleet, workload.precisions[0])]
+    needs = [] if choice.must_code(workload) else [Replication(workload, fleet).memory_bytes]
+    if choice.may_code_columns(workload):
+        needs.append(ColumnCode(workload, fleet).memory_bytes)
+    if not choice.must_replicate(workload):
+        needs += [
+            c.memory_bytes for c in entangled.allowed(workload, fleet, workload.precisions[0])
+        ]
     least = min(needs)
     if fleet.memory and least > fleet.memory:
         budget = describe_bytes(fleet.memory)
@@ -160,10 +139,10 @@ def _cause(workload: Workload, fleet: Fleet) -> str:
 
 
 def _workers_that_would_do(workload: Workload, fleet: Fleet) -> int | None:
-    """Within a few percent of the fewest."""
+    """Return about the fewest workers of this size that the job would fit on."""
     workload = workload.with_options(h=None)
     workers = fleet.workers
     while (workers := workers + 1 + workers // 16) <= 200:
-        if _try(workload, replace(fleet, workers=workers)):
+        if choice.best_plan(workload, replace(fleet, workers=workers)):
             return workers
     return None

@@ -1,63 +1,146 @@
-"""The replicated scheme's plan: W blocks of rows, each on s + 1 workers."""
+"""Plans the replicated scheme: W blocks of rows, each on s + 1 workers."""
 
-from coded_als.internal.planning.inputs import REQUEST_SECONDS, Fleet, Workload
+from dataclasses import dataclass
+from functools import cached_property
+
+from coded_als.internal.planning import costs
+from coded_als.internal.planning.estimate import (
+    Estimate,
+    link_seconds,
+    master_seconds,
+    unless_kept,
+    worker_seconds,
+)
+from coded_als.internal.planning.inputs import Fleet, Workload, bytes_of
+from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Plan
 
-_SPARSE_SLOWDOWN = 2  # of a multiplication with a gathered row, against one inside BLAS
+# Each task names every piece of a factor, and past this many workers that outgrows its header.
+_MOST_WORKERS_TO_EXCHANGE = 500
+_TRANSPOSING_SECONDS = 2e-8  # of the master's time, for each entry
 
 
-def plan(workload: Workload, fleet: Fleet, why: str) -> Plan | None:
-    if fleet.memory is not None and memory_bytes(workload, fleet) > fleet.memory:
-        return None
-    if workload.master_bytes > workload.master_memory:
-        return None
-    stragglers = workload.stragglers(fleet.workers)
-    copies = (
-        f"replicated on {stragglers + 1} workers each" if stragglers else "without spare copies"
-    )
-    return Plan(
-        scheme="replicated",
-        workers=fleet.workers,
-        threshold=fleet.workers - stragglers,
-        stragglers=stragglers,
-        p=fleet.workers,
-        r=1,
-        redundancy=stragglers + 1,
-        precision=workload.precisions[0],
-        memory_bytes=memory_bytes(workload, fleet),
-        reason=f"{fleet.workers} blocks of rows, {copies}: {why}",
-    )
+@dataclass(frozen=True)
+class Replication:
+    """The replicated scheme for one job on one fleet."""
 
+    workload: Workload
+    fleet: Fleet
 
-def memory_bytes(workload: Workload, fleet: Fleet) -> int:
-    """The most that one worker holds."""
-    is_linear = workload.objective.is_linear
-    operand = (workload.side if is_linear else workload.length) * _row_bytes(workload)
-    return int(_share_bytes(workload, fleet)) + 3 * operand
+    @property
+    def precision(self) -> Precision:
+        return self.workload.precisions[0]
 
+    @property
+    def stragglers(self) -> int:
+        return self.workload.stragglers(self.fleet.workers)
 
-def job_seconds(workload: Workload, fleet: Fleet) -> float:
-    """Of the full objective, to weigh against forming D."""
-    multiplications = 2 * workload.entries * workload.options.rank / fleet.workers
-    rate = fleet.speeds.multiplications_per_second * 8 / _number_bytes(workload) / _SPARSE_SLOWDOWN
-    for_each = 2 * workload.side * _row_bytes(workload) / fleet.bandwidth + REQUEST_SECONDS
-    loading = fleet.workers * _share_bytes(workload, fleet) / fleet.bandwidth
-    return loading + workload.expected_rounds * (multiplications / rate + fleet.workers * for_each)
+    @cached_property
+    def exchange(self) -> bool:
+        """Whether the workers can pass the factors among themselves, and it pays."""
+        fleet = self.fleet
+        return (
+            not self.workload.objective.is_linear
+            and fleet.has_peers
+            and 1 < fleet.workers <= _MOST_WORKERS_TO_EXCHANGE
+            and fleet.holds(self._memory_bytes(exchange=True))
+            and self._alternating_seconds(exchange=True) < self._alternating_seconds(exchange=False)
+        )
 
+    @property
+    def memory_bytes(self) -> int:
+        return self._memory_bytes(exchange=self.exchange)
 
-def _share_bytes(workload: Workload, fleet: Fleet) -> float:
-    """A worker's blocks: by user, and for the per-row objectives by item too."""
-    is_linear = workload.objective.is_linear
-    entry = _number_bytes(workload) + (0 if is_linear and workload.is_dense else 4)
-    whole = (1 if is_linear else 2) * workload.entries * entry + 8 * (
-        workload.users + workload.items
-    )
-    return whole * (workload.stragglers(fleet.workers) + 1) / fleet.workers
+    @property
+    def fits(self) -> bool:
+        workload = self.workload
+        return (
+            self.fleet.holds(self.memory_bytes) and workload.master_bytes <= workload.master_memory
+        )
 
+    def estimate(self) -> Estimate:
+        workload, fleet, workers, copies = (
+            self.workload,
+            self.fleet,
+            self.fleet.workers,
+            self.stragglers + 1,
+        )
+        spares = f"replicated on {copies} workers each" if copies > 1 else "without spare copies"
+        passing = ", with the factors passed between workers" if self.exchange else ""
+        plan = Plan(
+            scheme="replicated",
+            workers=workers,
+            threshold=workers - self.stragglers,
+            stragglers=self.stragglers,
+            p=workers,
+            r=1,
+            redundancy=copies,
+            precision=self.precision,
+            exchange=self.exchange,
+            memory_bytes=self.memory_bytes,
+            reason=f"{workers} blocks of rows, {spares}{passing}",
+        )
+        loading = link_seconds(workers * self._share_bytes, 6 * workers * copies, workload, fleet)
+        is_linear = workload.objective.is_linear
+        if not is_linear or (workload.users < workload.items and not workload.is_dense):
+            loading += workload.entries * _TRANSPOSING_SECONDS * workload.master_slowdown
+        rounds = (
+            self._products_seconds()
+            if is_linear
+            else self._alternating_seconds(exchange=self.exchange)
+        )
+        running = rounds + master_seconds(workload, fleet, self.precision)
+        return Estimate(plan, unless_kept(loading, "blocks", workload, fleet), running)
 
-def _number_bytes(workload: Workload) -> int:
-    return 4 if workload.precisions[0] == "float32" else 8
+    def _products_seconds(self) -> float:
+        """Return the time of the rounds of a linear objective: DB again and again, then RB."""
+        workload, workers = self.workload, self.fleet.workers
 
+        def seconds(passes: int, columns: int, answer_length: float) -> float:
+            visits = passes * workload.entries / workers
+            work = costs.product_work(visits, columns, self._number, is_dense=workload.is_dense)
+            size = (workload.side + answer_length) * columns * self._number
+            on_worker = worker_seconds(work + costs.transfer_work(size), self.fleet)
+            return on_worker + link_seconds(workers * size, workers, self.workload, self.fleet)
 
-def _row_bytes(workload: Workload) -> int:
-    return workload.options.rank * _number_bytes(workload)
+        last = seconds(1, workload.options.rank, workload.length / workers)
+        return workload.expected_rounds * seconds(2, workload.width, workload.side) + last
+
+    def _alternating_seconds(self, *, exchange: bool) -> float:
+        """Return the time of the rounds of an objective that is solved row by row."""
+        workload, workers = self.workload, self.fleet.workers
+        rank, rows = workload.options.rank, workload.users + workload.items
+        steps = workload.objective.gradient_steps
+        work = costs.solve_work(2 * workload.entries, rows, rank, steps, self._number) / workers
+        factors = rows * rank * self._number
+        # A worker receives both factors and lays them out. With an exchange it sends as much.
+        work += costs.transfer_work(1.5 * factors)
+        work += costs.fetch_work(2 * (workers - 1)) if exchange else 0
+        through_master = factors if exchange else (workers + 2) * factors
+        link = link_seconds(through_master, 2 * workers, self.workload, self.fleet)
+        return workload.expected_iterations * (worker_seconds(work, self.fleet) + link)
+
+    def _memory_bytes(self, *, exchange: bool) -> int:
+        """Return the most that one worker holds: its blocks, and three copies of an operand."""
+        workload = self.workload
+        rows = 3 * (workload.side if workload.objective.is_linear else workload.length)
+        rows += 2 * workload.side if exchange else 0
+        return int(self._share_bytes) + rows * workload.options.rank * self._number
+
+    @property
+    def _share_bytes(self) -> float:
+        """A worker's blocks: by the longer side, or for row-by-row objectives by both."""
+        workload, is_linear = self.workload, self.workload.objective.is_linear
+        entry = (
+            self._number
+            if is_linear and workload.is_dense
+            else workload.entry_bytes(self.precision)
+        )
+        whole = (1 if is_linear else 2) * workload.entries * entry + 8 * (
+            workload.users + workload.items
+        )
+        return whole * (self.stragglers + 1) / self.fleet.workers
+
+    @property
+    def _number(self) -> int:
+        return bytes_of(self.precision)

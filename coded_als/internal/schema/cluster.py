@@ -29,6 +29,8 @@ class Worker(Document):
     shares: int = 0
     memory_used: int = 0
     memory_budget: int = 0
+    memory_kept: int = 0
+    """The part of `memory_used` that waits for another job on the same data, and can give way."""
 
 
 class WorkerList(Document):

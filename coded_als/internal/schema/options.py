@@ -13,7 +13,7 @@ class JobOptions(Request):
 
     objective: Literal["full", "implicit", "explicit"] = "full"
     """full: an absent cell is 0. implicit: clicks or plays. explicit: predict observed ratings."""
-    rank: int = Field(32, ge=1, le=1024)
+    rank: int = Field(32, ge=1, le=2048)
     """How many factors each user and item gets."""
     regularization: float | None = Field(None, ge=0, le=1e12)
     """λ. By default 0 for full, 20 for implicit, and 0.15 (times the row's count) for explicit."""

@@ -23,11 +23,19 @@ class Plan(Document):
     """Into how many blocks the product's rows are cut, or the data's rows if replicated."""
     r: int
     """Into how many blocks the operand's rows are cut."""
+    q: int = 1
+    """Into how many groups the operand's columns are cut, under the column code."""
     redundancy: float
     """μ: the size of all shares together, over that of the data they stand for."""
     precision: Precision
     shares_built_by: Builder = "master"
     """Who encodes the shares. Workers do it from streamed rows, so the master never forms D."""
+    code: str | None = None
+    """If coded: `column`, where workers hold sparse ratings, or `entangled`, for shares of D."""
+    exchange: bool = False
+    """Whether the workers pass the factors among themselves, and not through the master."""
+    predicted_seconds: float | None = None
+    """For the whole job, with the loading of any shares that the workers lack."""
     memory_bytes: int = 0
     """The most memory that one worker needs."""
     left_out: list[str] = Field(default_factory=list)
@@ -71,6 +79,9 @@ class Partition(Document):
 
     p: int
     r: int
+    q: int = 1
+    """Groups of the operand's columns. The column code has p = r = 1, and does not form D."""
+    code: str = "entangled"
     threshold: int
     redundancy: float
     stragglers: int
@@ -117,6 +128,16 @@ class Speeds(Document):
     bandwidth: float
 
 
+class SchemeTime(Document):
+    """How long a job is expected to take under one scheme."""
+
+    scheme: str
+    """`column`, `entangled` or `replicated`."""
+    loading_seconds: float
+    """To make the shares and send them. A later job on the same data does not pay this."""
+    running_seconds: float
+
+
 class PlanReport(Document):
     """The plan that a job would get, and the partitions that it was chosen from."""
 
@@ -126,3 +147,5 @@ class PlanReport(Document):
     speeds: Speeds
     alternatives: list[Partition]
     """Every partition with K ≤ W − s; past 128 workers, a sample of the finest and the squares."""
+    schemes: list[SchemeTime] = Field(default_factory=list)
+    """For each scheme that fits."""

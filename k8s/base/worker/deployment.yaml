@@ -42,6 +42,7 @@ spec:
           command: [python, -m, worker_service]
           env:
             - {name: CODED_ALS_PORT, value: "8001"}
+            - {name: CODED_ALS_WORKERS, value: "workers:8001"}
             - name: CODED_ALS_THREADS
               valueFrom:
                 resourceFieldRef: {resource: limits.cpu}

@@ -2,18 +2,19 @@
 
 import asyncio
 import functools
-import socket
 import time
+from contextlib import suppress
 
+from common.addresses import resolve
 from common.logs import log
-from common.messages import Health
+from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
 from master_service.cluster.faults import Unreachable, WorkerError
 from master_service.cluster.membership.states import State
 from master_service.cluster.membership.worker import Worker
 from master_service.cluster.transport.link import Link
 from master_service.settings import MasterSettings
 
-_PROBE_TIMEOUT = 2.0
+_PROBE_SECONDS = 2.0
 _PROBES_PER_SECOND = 20  # over all workers, so that probing a large pool stays cheap
 
 
@@ -31,17 +32,41 @@ class Pool:
         self._by_address: dict[str, Worker] = {}
         self._aliases: set[str] = set()  # second addresses of workers that are known already
         self._probe_ended = asyncio.Event()
+        self._datasets: dict[str, None] = {}  # whose shares workers keep; least recent first
+        # A longer timeout than the default 10 s gives each probe a fifth of it.
+        self.probe_seconds = min(max(_PROBE_SECONDS, self._timeout / 5), self._timeout / 2)
         self._probes: dict[str, asyncio.Task[None]] = {}
 
     def alive(self) -> list[Worker]:
         return [worker for worker in self.workers if worker.alive]
 
-    async def reachable(self, worker: Worker) -> None:
+    async def wait_until_reachable(self, worker: Worker) -> None:
         """Wait while the worker ignores its probes. Raise Unreachable unless it is then alive."""
         while worker.state.is_unresponsive:
             await self._probe_ended.wait()
         if worker.error:
             raise Unreachable(worker.error)
+
+    def note_kept(self, worker: Worker, dataset: str, layout: str) -> None:
+        """Record that a worker keeps shares of this dataset, so that probes renew them."""
+        self._datasets.pop(dataset, None)
+        self._datasets[dataset] = None
+        if len(self._datasets) > MOST_KEPT_DATASETS:
+            del self._datasets[next(iter(self._datasets))]
+        worker.kept = frozenset(
+            {*(k for k in worker.kept if k[0] in self._datasets), (dataset, layout)}
+        )
+
+    async def free_dataset(self, dataset: str) -> None:
+        """Have the workers drop a dataset's shares. They expire on a worker that cannot be told."""
+
+        async def tell(worker: Worker) -> None:
+            with suppress(WorkerError, TimeoutError):
+                async with asyncio.timeout(self.probe_seconds):
+                    await self.link.drop_dataset(worker.address, dataset)
+
+        self._datasets.pop(dataset, None)
+        await asyncio.gather(*map(tell, self.alive()))
 
     async def watch(self) -> None:
         """Probe all workers again and again, until cancelled."""
@@ -61,12 +86,13 @@ class Pool:
             await asyncio.wait(self._probes.values())
 
     async def _start_probes(self) -> None:
-        found = await asyncio.gather(*(_resolve(host, port) for host, port in self._names))
-        listed = [address for addresses in found for address in addresses]
+        listed = await resolve(self._names)
         for address, worker in list(self._by_address.items()):
             worker.pass_time(time.monotonic())
             # One that still answers stays: DNS may have failed, or be ahead of a shutdown.
-            if address not in listed and not worker.alive and address not in self._probes:
+            # So does one that is set aside, or it would return with a clean record.
+            stays = worker.alive or worker.state is State.SET_ASIDE or address in self._probes
+            if address not in listed and not stays:
                 self._by_address.pop(address).failed_probe("DNS no longer lists it")
                 self._aliases.discard(address)
         for address in listed:
@@ -80,15 +106,22 @@ class Pool:
         worker = self._by_address[address]
         was_alive, started = worker.alive, time.monotonic()
         try:
-            async with asyncio.timeout(min(_PROBE_TIMEOUT, self._timeout / 2)):
-                health = await self.link.heartbeat(address, worker.seat_ids)
+            beat = Heartbeat(seats=list(worker.seat_ids), datasets=list(self._datasets))
+            async with asyncio.timeout(self.probe_seconds):
+                health = await self.link.heartbeat(address, beat)
         except TimeoutError:
             worker.missed_probe(time.monotonic())
         except WorkerError as error:
             worker.failed_probe(str(error))
         else:
-            worker = self._identify(worker, health)
-            if address not in self._aliases:
+            self._aliases.discard(address)
+            if self._is_alias(worker, health):
+                self._aliases.add(address)
+                worker.failed_probe("it is another address of a known worker")
+            else:
+                if worker.health and worker.health.instance != health.instance:
+                    worker.failed_probe("it was restarted")
+                    worker = self._by_address[address] = self._new(address)
                 worker.answered_probe(health, time.monotonic() - started, time.monotonic())
         finally:
             del self._probes[address]
@@ -96,36 +129,16 @@ class Pool:
         if worker.alive != was_alive:
             log.info("worker %s: %s", address, worker.error or "alive")
 
-    def _identify(self, worker: Worker, health: Health) -> Worker:
-        """Return the record of the process that answered at this worker's address."""
-        address = worker.address
+    def _is_alias(self, worker: Worker, health: Health) -> bool:
+        """Return whether the process that answered is known under another address too."""
         # One that is set aside counts, or it could come back under its other address.
-        others = [w for w in self.workers if not w.lost or w.state is State.SET_ASIDE]
-        self._aliases.discard(address)
-        if any(
-            w is not worker and w.health and w.health.instance == health.instance for w in others
-        ):
-            self._aliases.add(address)
-            worker.failed_probe("it is another address of a known worker")
-        elif worker.health and worker.health.instance != health.instance:
-            worker.failed_probe("it was restarted")
-            self._by_address[address] = self._new(address)
-        return self._by_address[address]
+        known = (w for w in self.workers if not w.lost or w.state is State.SET_ASIDE)
+        return any(
+            w is not worker and w.health and w.health.instance == health.instance for w in known
+        )
 
     def _publish(self) -> None:
-        """Renew `workers`, and wake the requests that wait in `reachable`."""
+        """Renew `workers`, and wake the requests that wait for a worker."""
         self.workers = tuple(w for a, w in self._by_address.items() if a not in self._aliases)
         self._probe_ended.set()
         self._probe_ended = asyncio.Event()
-
-
-async def _resolve(host: str, port: int) -> list[str]:
-    """Return a name's IPv4 addresses, or its IPv6 ones if it has no others."""
-    try:
-        async with asyncio.timeout(_PROBE_TIMEOUT):
-            loop = asyncio.get_running_loop()
-            records = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        return []
-    hosts = sorted({str(record[4][0]) for record in records})
-    return [f"{h}:{port}" for h in hosts if ":" not in h] or [f"[{h}]:{port}" for h in hosts]

@@ -14,10 +14,10 @@ _MOST_DOUBLINGS = 5  # so a slow worker gets a trial at least every 32 rounds
 
 @dataclass
 class Lateness:
-    """Tracks whether a worker is late with its blocks, which probes cannot show.
+    """Tracks whether a worker is late with some duty, which probes cannot show.
 
-    A slow worker is not relied on. Now and then it gets a trial: a block that another worker is
-    computing too. Each miss doubles the rounds until the next trial, and one success clears it.
+    A slow worker is relieved of the duty, but gets a trial now and then. Each miss doubles the
+    rounds until the next trial, and one success clears it.
     """
 
     misses: int = 0
@@ -55,7 +55,10 @@ class Worker:
         self.seat_ids: set[str] = set()  # named in each probe, so that their shares do not expire
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self.answers = api.AnswerCounts()
-        self.lateness = Lateness()
+        self.wrong_answers = 0
+        self.lateness = Lateness()  # with its blocks of rows
+        self.lateness_to_peers = Lateness()  # with the pieces that they fetch from it
+        self.kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that it was sent
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf
         self._latency: float | None = None
@@ -79,6 +82,8 @@ class Worker:
         return self.health.memory_budget if self.health else 0
 
     def answered_probe(self, health: Health, latency: float, now: float) -> None:
+        if self.health and self.health.cores != health.cores:  # its CPU quota was changed
+            self.paces.clear()
         self.health, self._latency = health, latency
         self.pass_time(now)
         if self._move(Event.ANSWERED_PROBE, None):
@@ -94,6 +99,7 @@ class Worker:
     def answered_wrongly(self, fault: str, now: float) -> None:
         if self._move(Event.ANSWERED_WRONGLY, f"set aside for {self._ban:g} s: {fault}"):
             self._deadline = now + self._ban
+            self.wrong_answers += 1
 
     def pass_time(self, now: float) -> None:
         """End its silence or its time set aside, if that is due."""

@@ -4,7 +4,7 @@ Before each round the seating is kept, mended or made anew:
 
 - A worker without a seat takes that of a lost one, if it has room for the share.
 - If new workers are left over, the job is planned anew to include them.
-- After a lost round the seating stays, unless too few are alive or the round before was lost too.
+- After a failed round the seating stays, unless too few are alive or the round before failed too.
 """
 
 import itertools
@@ -14,13 +14,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from coded_als.api import Plan
-from coded_als.internal.planning.inputs import Fleet, Workload, default_stragglers
+from coded_als.internal.planning.inputs import Workload, default_stragglers
 from coded_als.internal.planning.planner import nearest_plan
+from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.states import State
 from master_service.cluster.membership.worker import Worker
 from master_service.cluster.seats import Seat, Seating
 
-_MOST_LOST_ROUNDS = 10  # in a row, beyond one for each straggler; more is no passing fault
+_MOST_FAILED_ROUNDS = 10  # a job gives up after this many in a row, plus one for each straggler
 # A new plan loads every share again. So that a job still gets to work while workers trickle in,
 # it grows only after this many seconds plus this many of its slowest rounds.
 _GROWTH_SECONDS, _GROWTH_ROUNDS = 1.0, 5
@@ -35,31 +36,23 @@ class Roster:
     considered: frozenset[Worker] = frozenset()  # those that the planner was last offered
     planned_at: float = 0.0
     slowest_round: float = 0.0  # in seconds, since it was planned
-    lost_rounds: int = 0  # in a row
+    failed_rounds: int = 0  # in a row
     too_small: frozenset[Worker] = frozenset()  # they have no seat, and no room for a share
 
     @property
     def has_failed(self) -> bool:
-        """Whether so many rounds were lost in a row that the job should give up."""
+        """Whether so many rounds failed in a row that the job should give up."""
         stragglers = self.seating.plan.stragglers if self.seating else 0
-        return self.lost_rounds >= _MOST_LOST_ROUNDS + stragglers
+        return self.failed_rounds >= _MOST_FAILED_ROUNDS + stragglers
 
 
-def members(workers: Sequence[Worker], stragglers: int | None) -> list[Worker]:
+def plannable(workers: Sequence[Worker], stragglers: int | None) -> list[Worker]:
     """Return the workers to plan on: those alive, and the silent ones if the job outruns them."""
     alive = [worker for worker in workers if worker.alive]
     silent = [worker for worker in workers if worker.state is State.SILENT]
     if stragglers is None:
         stragglers = default_stragglers(len(alive) + len(silent))
     return alive + silent if alive and len(silent) <= stragglers else alive
-
-
-def fleet_of(workers: Sequence[Worker]) -> Fleet:
-    """Return what the planner may assume of these workers."""
-    budgets = tuple((worker.address, worker.budget) for worker in workers)
-    paces = tuple(pace for worker in workers for pace in tuple(worker.paces))
-    least = min((worker.budget for worker in workers), default=None)
-    return Fleet(len(workers), least, paces, budgets=budgets)
 
 
 def before_round(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
@@ -75,16 +68,16 @@ def before_round(roster: Roster, workers: Sequence[Worker], now: float) -> Roste
 
 def after_round(roster: Roster, seconds: float, *, met: bool) -> Roster:
     """Return the roster once a round has ended."""
-    lost_rounds = 0 if met else roster.lost_rounds + 1
+    failed_rounds = 0 if met else roster.failed_rounds + 1
     return replace(
-        roster, slowest_round=max(roster.slowest_round, seconds), lost_rounds=lost_rounds
+        roster, slowest_round=max(roster.slowest_round, seconds), failed_rounds=failed_rounds
     )
 
 
-def recovered(roster: Roster) -> Roster:
-    """Return the roster to repeat a lost round with, once the workers have been probed again."""
+def after_failed_round(roster: Roster) -> Roster:
+    """Return the roster to repeat a failed round with, once the workers have been probed again."""
     seating = roster.seating
-    if seating and roster.lost_rounds == 1:
+    if seating and roster.failed_rounds == 1:
         alive = sum(seat.worker.alive for seat in seating.seats)
         if alive >= seating.plan.threshold:
             return roster
@@ -92,7 +85,7 @@ def recovered(roster: Roster) -> Roster:
 
 
 def _planned(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
-    offered = members(workers, roster.workload.options.stragglers)
+    offered = plannable(workers, roster.workload.options.stragglers)
     plan = nearest_plan(roster.workload, fleet_of(offered))
     if plan is None:
         return replace(roster, seating=None)
@@ -102,7 +95,7 @@ def _planned(roster: Roster, workers: Sequence[Worker], now: float) -> Roster:
         seating=_seating(plan, chosen),
         considered=frozenset(offered),
         planned_at=now,
-        lost_rounds=roster.lost_rounds,
+        failed_rounds=roster.failed_rounds,
     )
 
 

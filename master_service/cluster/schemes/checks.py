@@ -8,7 +8,7 @@ rounding may cause, so more than 1 is a fault.
 What rounding may cause, with ε the precision's epsilon and all norms Frobenius:
 
 - A sum of n terms is off by at most nε times its largest partial sum. If the terms have one sign,
-  that is the result, and equal terms come near the bound. So allow nε‖AᵀB‖, for A's longer side n.
+  that is the result, and equal terms come near the bound. So allow nε‖AᵀB‖, for the longest sum n.
 - If the terms cancel, the result says nothing of their size. Their errors then have random signs
   and add up to about ε‖A‖‖B‖. So allow that times a margin.
 - Folding, decoding and this test are short sums of their own, which add a fixed number of ε‖AᵀB‖.
@@ -35,35 +35,55 @@ _PHASE_ERROR = 40 * float(np.finfo(float).eps)  # for each answer; 40 ≈ 3·4π
 
 
 class FreivaldsCheck:
-    """Checks products AᵀB for one left factor A of this shape and norm. `times(y)` is Ay."""
+    """Checks products AᵀB for one left factor A of this shape and at most this norm.
+
+    `times(y)` is Ay. `terms` is the length of the longest sum, if A is sparse.
+    """
 
     def __init__(
-        self, shape: tuple[int, ...], norm: float, times: Callable[[Array], Array]
+        self,
+        shape: tuple[int, ...],
+        norm: float,
+        times: Callable[[Array], Array],
+        terms: int | None = None,
     ) -> None:
         self._shape, self._norm, self._times = shape, norm, times
+        self._terms = terms or max(shape)
         # Not a normal draw, whose tails would make the test far stricter or laxer by chance.
         rng = np.random.default_rng()
         self._y = rng.choice([-1.0, 1.0], shape[1]) * rng.uniform(0.5, 1, shape[1])
 
+    def discrepancy(self, b: Array, product: Array) -> float:
+        """Return the discrepancy of a product that was computed directly."""
+        return _ratio(self._error(b, product), self._rounding(b, product))
+
     def product_discrepancy(self, b: Array, product: Array, decoding: Decoding) -> float:
-        error = product.T @ self._y.astype(product.dtype) - b.T @ self._image.astype(b.dtype)
+        """Return the discrepancy of a product that was decoded from answers."""
+        error = self._error(b, product)
         phases = _PHASE_ERROR * len(decoding.weights) * self._norm * norm(b)
         return _ratio(error, decoding.amplification * (self._rounding(b, product) + phases))
 
     def answer_discrepancy(self, left: Fold, right: Fold, b: Array, answer: Array) -> float:
+        """Return the discrepancy of one answer to the folded A and B, without folding A."""
         y = self._y[: len(answer)]
         unfolded = np.outer(left.columns, y).ravel()[: self._shape[1]]
         image = Fold(left.rows, np.ones(1))(self._times(unfolded)[:, None])
         gain = math.sqrt(len(left.rows) * len(left.columns))  # the most that folding magnifies A
         return _ratio(answer.T @ y - (right(b).T @ image).ravel(), gain * self._rounding(b, answer))
 
+    def _error(self, b: Array, product: Array) -> Array:
+        y, a_times_y = self._y.astype(product.dtype), self._a_times_y.astype(b.dtype, copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+            return np.asarray(product.T @ y - b.T @ a_times_y)
+
     @cached_property
-    def _image(self) -> Array:
+    def _a_times_y(self) -> Array:
         return self._times(self._y)
 
     def _rounding(self, b: Array, result: Array) -> float:
-        cancelling = _CANCELLING_MARGIN * self._norm * norm(b)
-        sizes = cancelling + (_SHORT_SUMS + max(self._shape)) * norm(result)
+        # The result is not trusted, so it may not widen its own allowance beyond what AᵀB can be.
+        most = self._norm * norm(b)
+        sizes = _CANCELLING_MARGIN * most + (_SHORT_SUMS + self._terms) * min(norm(result), most)
         return float(np.finfo(b.dtype).eps) * sizes
 
 
@@ -76,7 +96,7 @@ def norm(array: Array) -> float:
     """Return the Frobenius norm, without overflow in float32 and without a copy of the whole."""
     with np.errstate(over="ignore"):
         quick = float(np.linalg.norm(array)) if array.flags.forc else math.inf
-    if 1e-15 < quick < math.inf:
+    if 1e-15 < quick < math.inf:  # else float32's squares have underflowed or overflowed
         return quick
     pieces = (array[rows].astype(float) for rows in panels(len(array), array[:1].size, 1 << 18))
     return math.hypot(*map(np.linalg.norm, pieces))

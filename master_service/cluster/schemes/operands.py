@@ -1,7 +1,8 @@
 """The factors of coded products, and how their shares are made."""
 
 import functools
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -13,7 +14,9 @@ from coded_als.internal.planning.partitions import PANEL_ROWS
 from coded_als.internal.ratings import Matrix, dense_rows, times
 from common.wire import PIECE_BYTES, Streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
-from master_service.cluster.seats import Share
+from master_service.cluster.seats import Content, Share
+
+_NORM_PROBES = 16  # with these, the estimate of a norm is below half of it about once in 1,000
 
 
 class Left(Protocol):
@@ -32,7 +35,7 @@ class Left(Protocol):
 
 @dataclass(frozen=True)
 class Operand:
-    """A matrix that the master has.
+    """A factor of a coded product that the master has as a dense matrix.
 
     Workers keep a `held` one under its name, so later products that fold it alike send nothing;
     a new `version` replaces it. Otherwise it travels with each request.
@@ -60,44 +63,55 @@ class Operand:
         return self._checks[transposed]
 
 
-class UnformedGram:
-    """D = RᵀR, which exists nowhere.
+class Gram:
+    """D = RᵀR as a left factor. `form` gives D, and is called only if a worker lacks its share.
 
-    Its share is (Σ τ_r R_j)ᵀ(Σ τ_p R'_i), for two cuts of R's columns. That is a sum over R's rows,
-    so each worker adds up its own from folded panels.
+    Without `form`, D is never built: a share of it is a sum over R's rows, so each worker adds its
+    own up from folded panels of R.
     """
 
-    def __init__(self, name: str, r: Matrix, precision: str) -> None:
-        self.name, self.shape = name, (r.shape[1], r.shape[1])
-        self._r, self._precision = r, precision
+    name = "D"
+
+    def __init__(
+        self, r: Matrix, precision: str, content: Content, form: Callable[[], Array] | None
+    ) -> None:
+        self.shape = r.shape[1], r.shape[1]
+        self._r, self._precision, self._content, self._form = r, precision, content, form
         self._panels = list(panels(r.shape[0], 1, PANEL_ROWS))
 
     def share(self, fold: Fold) -> Share:
-        def build() -> Iterator[Mapping[str, Streamed]]:
-            sides = {"left": Fold(np.ones(1), fold.rows), "right": Fold(np.ones(1), fold.columns)}
-            for rows in self._panels:
-                panel = dense_rows(self._r, rows, None)
-                yield {side: _folded(panel, by, self._precision) for side, by in sides.items()}
-
-        return Share(self.name, build, version=len(self._panels), is_summed=True)
+        weights = fold.rows.tobytes(), fold.columns.tobytes()
+        content = self._content.narrowed(self._precision, bool(self._form), *weights)
+        if form := self._form:
+            return Share(self.name, lambda: [{self.name: _folded(form(), fold)}], content=content)
+        build = functools.partial(self._folded_panels, fold)
+        return Share(self.name, build, panels=len(self._panels), content=content)
 
     def check(self, *, transposed: bool) -> FreivaldsCheck:
         return self._check
+
+    def _folded_panels(self, fold: Fold) -> Iterator[Mapping[str, Streamed]]:
+        sides = {"left": Fold(np.ones(1), fold.rows), "right": Fold(np.ones(1), fold.columns)}
+        for rows in self._panels:
+            panel = dense_rows(self._r, rows, None)
+            yield {side: _folded(panel, by, self._precision) for side, by in sides.items()}
 
     @functools.cached_property
     def _check(self) -> FreivaldsCheck:
         def times_d(y: Array) -> Array:
             return times(self._r.T, times(self._r, y, self._precision), self._precision)
 
-        # ‖Dy‖² is ‖D‖² on average. The second factor allows for sums as long as R is high.
-        size = norm(times_d(np.random.default_rng().standard_normal((self.shape[0], 16)))) / 4
+        # For a normal y, ‖Dy‖² is ‖D‖² on average. Twice the estimate is a safe bound.
+        probes = np.random.default_rng().standard_normal((self.shape[0], _NORM_PROBES))
+        bound = 2 * norm(times_d(probes)) / math.sqrt(_NORM_PROBES)
+        # D's own cells are sums as long as R is high, and their rounding grows with the root of it.
         return FreivaldsCheck(
-            self.shape, size * 2 * (self._r.shape[0] / self.shape[0]) ** 0.5, times_d
+            self.shape, bound * math.sqrt(self._r.shape[0] / self.shape[0]), times_d
         )
 
 
 def _folded(matrix: Array, fold: Fold, precision: str | None = None) -> Streamed:
-    """Encoded a panel at a time as it is sent, so encoding overlaps the upload."""
+    """Return the folded matrix, to be encoded a panel at a time as it is sent."""
     dtype = np.dtype(precision or matrix.dtype)
     height, width = fold.shape(matrix.shape)
     slices = panels(height, width * dtype.itemsize, PIECE_BYTES)

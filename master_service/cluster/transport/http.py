@@ -15,9 +15,11 @@ from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport
 
 from common.wire import PIECE_BYTES
 
+_IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
+
 
 def cancellable_transport() -> httpx.AsyncBaseTransport:
-    """Has no timeouts: a round's end or a probe's deadline ends each request."""
+    """Return a transport without timeouts: a round's end or a probe's deadline ends a request."""
     session = aiohttp.ClientSession(
         connector=_AbortingConnector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
         cookie_jar=aiohttp.DummyCookieJar(),
@@ -27,6 +29,8 @@ def cancellable_transport() -> httpx.AsyncBaseTransport:
 
 
 class _BulkTransport(AiohttpTransport):
+    """Reads responses in large pieces."""
+
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         response = await super().handle_async_request(request)
         if isinstance(response.stream, AiohttpResponseStream):
@@ -35,7 +39,7 @@ class _BulkTransport(AiohttpTransport):
 
 
 class _AbortingConnector(aiohttp.TCPConnector):
-    """A polite close waits to send what is buffered, which a frozen worker never reads."""
+    """Aborts connections with unsent bytes, which a frozen worker would never read."""
 
     async def connect(self, *arguments: Any, **options: Any) -> Connection:
         connection = await super().connect(*arguments, **options)
@@ -50,7 +54,12 @@ class _AbortingConnector(aiohttp.TCPConnector):
 
 
 def _abrupt_socket(address: aiohttp.AddrInfoType) -> socket.socket:
-    """Closing resets it, so the kernel keeps neither unsent bytes nor a TIME_WAIT entry."""
+    """Return a socket that resets on closing, which leaves no unsent bytes or TIME_WAIT behind."""
     created = socket.socket(*address[:3])
     created.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    # Requests have no timeout, so only this finds a connection that a network fault left half open.
+    created.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if hasattr(socket, "TCP_KEEPIDLE"):
+        created.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _IDLE_SECONDS)
+        created.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, _IDLE_SECONDS)
     return created

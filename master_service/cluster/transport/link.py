@@ -3,7 +3,8 @@
 import asyncio
 import functools
 import json
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import Any
 
 import aiohttp
@@ -13,8 +14,8 @@ from pydantic import SecretStr, ValidationError
 
 from coded_als.internal.arrays import Array
 from common import wire
-from common.messages import Effort, Health, Heartbeat
-from master_service.cluster.faults import Refused, Unreachable, WrongAnswer
+from common.messages import Effort, Health, Heartbeat, MissingPieces
+from master_service.cluster.faults import LacksPieces, Refused, Unreachable, WrongAnswer
 from master_service.cluster.transport.http import cancellable_transport
 
 
@@ -29,9 +30,10 @@ class Link:
     async def close(self) -> None:
         await self._http.aclose()
 
-    async def heartbeat(self, address: str, seats: Iterable[str]) -> Health:
-        beat = Heartbeat(seats=list(seats)).model_dump_json().encode()
-        answer = await self._request("POST", f"{address}/v1/heartbeat", beat)
+    async def heartbeat(self, address: str, beat: Heartbeat) -> Health:
+        answer = await self._request(
+            "POST", f"{address}/v1/heartbeat", beat.model_dump_json().encode()
+        )
         try:
             return Health.model_validate_json(bytes(answer))
         except ValidationError:
@@ -48,6 +50,28 @@ class Link:
         self, address: str, seat: str, name: str, index: int, panel: wire.Frame
     ) -> None:
         await self._request("PUT", f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}", panel)
+
+    async def keep(self, address: str, seat: str, name: str, dataset: str, key: str) -> None:
+        """Have a seat's share outlive the seat, under this dataset and key."""
+        target = f"{address}/v1/datasets/{dataset}/shares/{key}?seat={seat}&name={name}"
+        await self._request("PUT", target, b"")
+
+    async def take_over(self, address: str, seat: str, name: str, dataset: str, key: str) -> bool:
+        """Give a seat a kept share, and return whether the worker had it."""
+        target = f"{address}/v1/datasets/{dataset}/shares/{key}/seats?seat={seat}&name={name}"
+        try:
+            await self._request("POST", target, b"")
+        except Refused as refusal:
+            if refusal.status != 404:
+                raise
+            return False
+        return True
+
+    async def drop_dataset(self, address: str, dataset: str) -> None:
+        await self._request("DELETE", f"{address}/v1/datasets/{dataset}", b"")
+
+    async def load_piece(self, address: str, seat: str, half_step: int, piece: wire.Frame) -> None:
+        await self._request("PUT", f"{address}/v1/seats/{seat}/pieces?half_step={half_step}", piece)
 
     async def drop(self, address: str, seat: str, name: str | None = None) -> None:
         path = f"/v1/seats/{seat}" + (f"/shares/{name}" if name else "")
@@ -91,6 +115,9 @@ class Link:
             if own_faults:  # aiohttp reports them as a broken connection
                 raise own_faults[0] from None
             raise Unreachable(str(error) or type(error).__name__) from None
+        if response.status_code == 424:
+            with suppress(ValidationError):
+                raise LacksPieces(MissingPieces.model_validate_json(bytes(answer)))
         if not response.is_success:
             raise Refused(response.status_code, _detail(response.status_code, bytes(answer)))
         return answer

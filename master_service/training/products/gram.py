@@ -10,11 +10,11 @@ from coded_als.internal.planning.partitions import is_faster_by_pairs
 from coded_als.internal.ratings import Matrix, dense_rows
 from coded_als.internal.resources import threads_allowed
 
-_STRIP = 256
+_STRIP = 256  # rows of D at a time: enough for BLAS's full speed, and a tile fits the cache
 
 
 def form_gram(r: Matrix, precision: str) -> Array:
-    """Either way fills the upper triangle, a strip of rows at a time, and then mirrors it."""
+    """Return RᵀR. Its upper triangle is filled a strip of rows at a time, and then mirrored."""
     length, side = r.shape
     d = np.zeros((side, side), precision)
     strips = list(panels(side, 1, _STRIP))
@@ -25,6 +25,7 @@ def form_gram(r: Matrix, precision: str) -> Array:
 
             list(pool.map(pairs.strip_adder(r, d), strips))
         else:
+            # Panels of at least 512 rows, or adding each to D would cost more than multiplying it.
             for rows in panels(length, side, max(1 << 22, 512 * side)):
                 panel = dense_rows(r, rows, precision)
                 for strip in strips:

@@ -1,8 +1,8 @@
 """Solvers of the `full` objective: ‖R − UVᵀ‖² + λ(‖U‖² + ‖V‖²), with absent cells as 0.
 
 R is m×n and taken tall (transposed if m < n), so l = min(m, n) is its width, D = RᵀR is l×l, and
-B is the l×d factor of the shorter side. A solver asks for products and knows nothing of who
-computes them.
+B is the l×d factor of the shorter side, for the rank d. A solver asks for products and knows
+nothing of who computes them.
 """
 
 from coded_als.internal.arrays import Array

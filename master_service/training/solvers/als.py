@@ -15,28 +15,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from master_service.training.products.local import Products
-from master_service.training.solvers.algebra import pseudo_inverse
+from master_service.training.products.base import Products, inner_products
+from master_service.training.solvers.algebra import balance, pseudo_inverse
 
 
 @dataclass(frozen=True)
 class Loss:
-    """The constants of the objective."""
+    """The objective's constants, and the d×d equations above that use them."""
 
     squared_norm: float  # ‖R‖²
     regularization: float  # λ
     precision: str = "float64"  # of the products
 
     def at(self, f: Array, m: Array) -> float:
-        explained = np.sum(self.inverse(self.shifted(f)) * m)
+        explained = np.sum(self.inverse(self.plus_lambda(f)) * m)
         return max(0.0, float(self.squared_norm - explained + self.regularization * np.trace(f)))
 
     def update(self, f: Array, m: Array) -> Array:
-        """G, such that the next B is EG."""
-        s = self.shifted(f)
+        """Return the G for which the next B is EG."""
+        s = self.plus_lambda(f)
         return np.asarray(self.inverse(m + self.regularization * s @ s) @ s)
 
-    def shifted(self, f: Array) -> Array:
+    def plus_lambda(self, f: Array) -> Array:
         return np.asarray(f + self.regularization * np.eye(len(f)))
 
     def inverse(self, matrix: Array) -> Array:
@@ -44,17 +44,20 @@ class Loss:
 
 
 def als_step(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
-    """The next B, and the loss of this one: that is what its products tell."""
+    """Return the next B, and the loss of the given one, which is what its products tell."""
     e = products.db(b)
     f = products.btb(b)
     m = products.bte(b, e)
     return products.eg(e, loss.update(f, m)), loss.at(f, m)
 
 
-def other_factor(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
-    """The longer side's best factor for this B, and ‖R − UVᵀ‖² with it."""
+def finish(products: Products, b: Array, loss: Loss) -> tuple[Array, Array, Array, float]:
+    """Return the longer side's best factor for this B, and B, both balanced; their σ; the loss."""
     f = products.btb(b)
-    s = loss.shifted(f)
+    s = loss.plus_lambda(f)
     other = products.rh(products.bf(b, loss.inverse(s)))
+    other_gram = inner_products(other)
     # It solves its least squares, so RB = other · S, and R is not needed again.
-    return other, max(0.0, float(loss.squared_norm - np.sum((other.T @ other) * (2 * s - f))))
+    error = max(0.0, float(loss.squared_norm - np.sum(other_gram * (2 * s - f))))
+    other, b, sigma = balance(other, b, other_gram, f)
+    return other, b, sigma, error + 2 * loss.regularization * float(sigma.sum())

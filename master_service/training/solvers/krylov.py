@@ -1,86 +1,188 @@
 """Block Lanczos: the optimum that ALS approaches, in far fewer products.
 
-ALS forgets each product after using it. This keeps them all, as orthonormal blocks Q with
-T = QᵀDQ, and takes the best rank-d part of their whole span. From T's leading eigenpairs (σ², y):
+ALS forgets each product after using it. This keeps them all, as an orthonormal basis Q with
+
+    DQ = QT + residual · C        so that T = QᵀDQ
+
+and takes the best rank-d part of their whole span. From T's leading eigenpairs (σ², y):
 
     B    = Q y √max(σ − λ, 0)
     loss = ‖R‖² − Σ max(σ − λ, 0)²
 
-The state holds the blocks "Q0", "Q1", …, then "T", and the "residual": what the last product had
-outside their span. It makes the next block.
+The residual is what the last product had outside the span, and makes the next block. An iteration
+multiplies at least d vectors, in blocks that may be narrower than d. The state holds "Q0", which is
+a view of the basis, "T", "residual", "C", and T's leading eigenvalues as "squares".
 """
 
-import numpy as np
+import itertools
 
-from coded_als.internal.arrays import Array
-from master_service.training.products.local import Products
+import numpy as np
+import scipy.linalg
+
+from coded_als.internal.arrays import Array, ceil_div, panels
+from coded_als.internal.lanczos_sizes import basis_capacity, block_width, extra_first_rounds
+from master_service.training.products.base import Products, inner_products
 from master_service.training.solvers import State
-from master_service.training.solvers.algebra import significant_eigenpairs
+from master_service.training.solvers.algebra import is_significant, significant_eigenpairs
 from master_service.training.solvers.als import Loss
 
-
-def krylov_start(b: Array, precision: str) -> State:
-    return {"T": np.zeros((0, 0)), "residual": b.astype(precision)}
-
-
-def krylov_step(products: Products, state: State, rank: int, loss: Loss) -> tuple[State, float]:
-    blocks, t = _blocks(state), state["T"]
-    block = _orthonormal(state["residual"], blocks)
-    if block.size:  # else the span holds all that products can reach
-        if len(t) + block.shape[1] > max(3 * rank, min(8 * rank, 768), 64):
-            # Restart from the best directions, to bound memory and T's eigenproblem.
-            values, vectors = np.linalg.eigh(t)
-            blocks, t = [_combine(blocks, vectors[:, -2 * rank :])], np.diag(values[-2 * rank :])
-        blocks = [*blocks, block]
-        product = products.db(block)
-        overlaps = [each.T @ product for each in blocks]
-        column = np.vstack(overlaps)
-        t = np.block([[t, column[: len(t)]], [column.T.astype(float)]])
-        residual = product - _combine(blocks, column)
-        state = {f"Q{n}": each for n, each in enumerate(blocks)} | {"T": t, "residual": residual}
-    return state, krylov_loss(state, rank, loss)
+_SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
+_RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
+_EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
 
 
-def krylov_loss(state: State, rank: int, loss: Loss) -> float:
-    sigma = np.sqrt(np.maximum(np.linalg.eigvalsh(state["T"])[-rank:], 0))
-    explained = float(np.sum(np.maximum(sigma - loss.regularization, 0) ** 2))
-    return max(0.0, loss.squared_norm - explained)
+class Lanczos:
+    """Owns the basis, which is allocated once and grows in place. It has a vector in each row."""
+
+    def __init__(self, products: Products, side: int, rank: int, loss: Loss, seed: int) -> None:
+        self._products, self._rank, self._loss, self._seed = products, rank, loss, seed
+        self._capacity = basis_capacity(rank)
+        self._basis = np.empty((min(self._capacity, side), side), loss.precision)
+
+    def start(self, block: Array) -> State:
+        """Return the state before any product. Later blocks are as wide as this first one."""
+        residual = block.astype(self._loss.precision)
+        return {
+            "Q0": self._basis[:0].T,
+            "T": np.zeros((0, 0)),
+            "residual": residual,
+            "C": np.zeros((block.shape[1], 0)),
+        }
+
+    def step(self, state: State) -> tuple[State, float]:
+        """Return the state after one iteration, and its loss.
+
+        A restart rewrites the basis, and so updates the given state to an equivalent one.
+        """
+        self._adopt(state)
+        width = self._next_width(state)
+        rounds = ceil_div(self._rank, width)
+        rounds += 0 if len(state["T"]) else extra_first_rounds(self._rank, width)
+        if len(state["T"]) + rounds * width > self._capacity < self._basis.shape[1]:
+            self._restart(state, min(2 * self._rank, self._capacity - rounds * width))
+        for _ in range(rounds):
+            state = self._extended(state, width)
+        if "squares" not in state:
+            values = scipy.linalg.eigvalsh(self._for_lapack(state["T"]), overwrite_a=True)
+            state = state | {"squares": np.maximum(values[::-1][: self._rank], 0).astype(float)}
+        return state, self.loss_of(state, self._loss.regularization)
+
+    def loss_of(self, state: State, regularization: float) -> float:
+        """Return the least loss within the span, for this λ."""
+        self._adopt(state)
+        explained = np.sum(np.maximum(np.sqrt(state["squares"]) - regularization, 0) ** 2)
+        return max(0.0, self._loss.squared_norm - float(explained))
+
+    def factor(self, state: State) -> Array:
+        """Return the best B, taken one step of ALS further: its product with D is known already."""
+        self._adopt(state)
+        squares, y = self._leading(state["T"], self._rank)
+        kept = is_significant(squares, self._loss.precision)
+        squares, y = squares[kept], y[:, kept]
+        y = y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
+        b = np.zeros((self._rank, self._basis.shape[1]), self._basis.dtype)
+        # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
+        np.matmul(y.T.astype(b.dtype), state["Q0"].T, out=b[: len(squares)])
+        b[: len(squares)] += (state["C"] @ y / squares).T.astype(b.dtype) @ state["residual"].T
+        return b.T
+
+    def _extended(self, state: State, width: int) -> State:
+        """Return the state with one more block, or the same if the span holds all there is."""
+        t, residual, size = state["T"], state["residual"], len(state["T"])
+        basis = self._basis[:size]
+        block = _orthonormal(residual.T, basis)[: len(self._basis) - size]
+        if len(block) < width and block_width(self._rank) < self._rank:
+            block = self._topped_up(block, size, width)
+        if not len(block):
+            return state
+        end = size + len(block)
+        self._basis[size:end] = block
+        product = self._products.db(block.T).T
+        # The block meets only the vectors that C names: the last block, or all after a restart.
+        coupling, diagonal = (block @ residual).astype(float) @ state["C"], block @ product.T
+        first = int(np.argmax(np.append(coupling.any(axis=0), True)))
+        known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
+        product -= known @ self._basis[first:end]
+        grown = np.empty((end, end))
+        grown[:size, :size], grown[size:, :size], grown[:size, size:] = t, coupling, coupling.T
+        grown[size:, size:] = (diagonal + diagonal.T) / 2
+        return {
+            "Q0": self._basis[:end].T,
+            "T": grown,
+            "residual": product.T,
+            "C": np.eye(len(block), end, size),
+        }
+
+    def _topped_up(self, block: Array, size: int, width: int) -> Array:
+        """Return the block filled with random directions, which products alone would not reach."""
+        end, side = size + len(block), self._basis.shape[1]
+        count = min(width - len(block), len(self._basis) - end)
+        self._basis[size:end] = block
+        fresh = np.random.default_rng([self._seed, size]).standard_normal((count, side))
+        fresh = _orthonormal(fresh.astype(block.dtype), self._basis[:end], is_new=True)
+        return np.vstack([block, fresh])
+
+    def _next_width(self, state: State) -> int:
+        """Return the width of this iteration's blocks.
+
+        Products find only as many copies of a repeated eigenvalue as a block is wide. Where that
+        many have shown up there may be more, so the blocks widen to the rank.
+        """
+        width = max(block_width(self._rank), state["residual"].shape[1])
+        squares = state.get("squares", np.zeros(0))
+        squares = squares[squares > _EQUAL * squares.max(initial=0)]
+        firsts, lasts = squares[: max(0, len(squares) - width + 1)], squares[width - 1 :]
+        return self._rank if (firsts - lasts <= _EQUAL * firsts).any() else width
+
+    def _restart(self, state: State, count: int) -> None:
+        """Shrink the basis to its best directions, to bound memory and T's eigenproblem."""
+        size = len(state["T"])
+        squares, y = self._leading(state["T"], count)
+        weights = y.T.astype(self._basis.dtype)
+        for columns in panels(self._basis.shape[1], size, _RESTART_PANEL):
+            self._basis[: len(squares), columns] = weights @ self._basis[:size, columns]
+        state.update(Q0=self._basis[: len(squares)].T, T=np.diag(squares), C=state["C"] @ y)
+
+    def _leading(self, t: Array, count: int) -> tuple[Array, Array]:
+        """Return T's largest eigenvalues, descending, and their vectors."""
+        values, vectors = scipy.linalg.eigh(self._for_lapack(t), overwrite_a=True, driver="evd")
+        return values[::-1][:count].astype(float), vectors[:, ::-1][:, :count].astype(float)
+
+    def _for_lapack(self, t: Array) -> Array:
+        """Return a copy of T, in the products' precision if it is large."""
+        return t.astype(float if len(t) <= _SMALL_EIGENPROBLEM else self._basis.dtype).T
+
+    def _adopt(self, state: State) -> None:
+        """Move a checkpoint's vectors into the basis.
+
+        One of the first release has a block in each of "Q0", "Q1", …, and no "C" or "squares".
+        """
+        if state["Q0"].base is self._basis:
+            return
+        names = itertools.takewhile(state.__contains__, (f"Q{n}" for n in itertools.count()))
+        size, width = 0, state["residual"].shape[1]
+        for block in [state.pop(name) for name in names]:
+            self._basis[size : size + block.shape[1]] = block.T
+            size += block.shape[1]
+        state["Q0"] = self._basis[:size].T
+        state.setdefault("C", np.eye(width, size, size - width))
+        if "squares" not in state:
+            state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
 
 
-def krylov_factor(state: State, rank: int, loss: Loss) -> Array:
-    """The best B, taken one step of ALS further: its product with D is known already."""
-    blocks, residual = _blocks(state), state["residual"]
-    squares, y = significant_eigenpairs(state["T"], loss.precision)
-    squares, y = squares[:rank], y[:, :rank]
-    last_rows = y[len(y) - residual.shape[1] :].astype(residual.dtype)
-    # DQy = Qyσ² + residual · y's last rows, and ALS's G is 1/σ² at this B.
-    b = _combine(blocks, y) + residual @ last_rows / squares
-    b *= np.sqrt(np.maximum(np.sqrt(squares) - loss.regularization, 0))
-    return np.pad(b, ((0, 0), (0, rank - b.shape[1])))
+def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array:
+    """Return orthonormal rows that span these, and are orthogonal to the basis' rows.
 
-
-def _blocks(state: State) -> list[Array]:
-    return [state[f"Q{n}"] for n in range(len(state) - 2)]
-
-
-def _combine(blocks: list[Array], weights: Array) -> Array:
-    """Q · weights, without joining the blocks."""
-    ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
-    parts = np.split(weights.astype(blocks[0].dtype), ends)
-    total: Array = blocks[0] @ parts[0]
-    for block, part in zip(blocks[1:], parts[1:], strict=True):
-        total += block @ part
-    return total
-
-
-def _orthonormal(residual: Array, blocks: list[Array]) -> Array:
-    """A basis of the residual, orthogonal to the blocks to working precision."""
-    wide = residual.astype(float, copy=False)
-    values, vectors = significant_eigenpairs(wide.T @ wide)
-    block = residual @ (vectors / np.sqrt(values)).astype(residual.dtype)
-    # Scaling up magnified what rounding left of the blocks, so take that out again.
-    if blocks:
-        block -= _combine(blocks, np.vstack([each.T @ block for each in blocks]))
-    values, vectors = np.linalg.eigh((block.T @ block).astype(float))
+    Unless they are new, the vectors must be orthogonal to the basis but for rounding.
+    """
+    if is_new:
+        vectors = vectors - (vectors @ basis.T) @ basis
+    wide = vectors.astype(float, copy=False)
+    values, directions = significant_eigenpairs(wide @ wide.T)
+    block = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
+    # Scaling up magnified what rounding left of the basis, so take that out again.
+    if len(basis):
+        block -= (block @ basis.T) @ basis
+    values, directions = np.linalg.eigh(inner_products(block.T))
     kept = values > 0.1  # the others were nothing but rounding
-    return np.asarray(block @ (vectors[:, kept] / np.sqrt(values[kept])).astype(block.dtype))
+    return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)

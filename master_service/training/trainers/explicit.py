@@ -5,41 +5,36 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from coded_als.internal.objectives.explicit import Explicit
 from common.messages import Solve
+from master_service.cluster.schemes.exchange import Factor
 from master_service.training.context import Context, Trained
-from master_service.training.trainers.per_row import Side, alternate
+from master_service.training.trainers.per_row import alternate
 
 
 def train_explicit(objective: Explicit, context: Context) -> Trained:
-    return alternate(_HalfSteps(objective, context.data.mean), context)
+    return alternate(_Rows(objective, context.data.mean, context.plan.precision), context)
 
 
-class _HalfSteps:
-    """Solves one side of `explicit` against the other.
+class _Rows:
+    """The problem of each row under `explicit`. With biases, a vector's last coordinate is one."""
 
-    With biases, a vector's last coordinate is its bias, and meets a 1 on the other side.
-    """
-
-    def __init__(self, objective: Explicit, mean: float) -> None:
-        self._rank, self.width = objective.rank, objective.rank + objective.biases
-        self.mean, self.nonnegative = mean if objective.biases else 0.0, objective.nonnegative
-        self._kernel = Solve(
-            regularization=objective.penalty,
-            steps=objective.steps,
-            bias_regularization=objective.bias_regularization if objective.biases else None,
+    def __init__(self, objective: Explicit, mean: float, precision: str) -> None:
+        rank, self.width = objective.rank, objective.rank + objective.biases
+        self.kernel = Solve(
+            steps=objective.gradient_steps or 1,
+            mean=mean if objective.biases else 0,
+            has_bias=objective.biases,
             nonnegative=objective.nonnegative,
         )
+        # A coordinate's penalty is flat + per_entry · the row's count.
+        self._flat, self._per_entry = np.zeros((2, self.width), precision)
+        self._flat[rank:], self._per_entry[:rank] = objective.bias_regularization, objective.penalty
 
-    def half_step(self, side: Side, guess: Array, fixed: Array) -> tuple[Array, float]:
-        offsets = fixed[:, self._rank :].sum(axis=1) + self.mean
-        fixed = fixed.copy()
-        fixed[:, self._rank :] = 1
-        return side.solve(self._kernel, fixed, offsets, guess)
+    def arrays(self, fixed: Factor) -> dict[str, Array]:
+        return {"flat": self._flat, "per_entry": self._per_entry}
 
-    def penalty(self, side: Side, vectors: Array) -> float:
-        factors, biases = vectors[:, : self._rank], vectors[:, self._rank :].astype(float)
-        weighted = float(np.vecdot(factors, factors).astype(float) @ side.counts)
-        squares = float(np.vdot(biases, biases))
-        return (
-            self._kernel.regularization * weighted
-            + (self._kernel.bias_regularization or 0) * squares
+    def penalty(self, vectors: Array, counts: Array) -> float:
+        squares = np.square(vectors)
+        return float(
+            (squares @ self._flat).sum(dtype=float)
+            + (squares @ self._per_entry) @ counts.astype(float)
         )

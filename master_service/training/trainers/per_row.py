@@ -1,84 +1,79 @@
-"""Trains the objectives that solve a small least-squares problem for each user and item.
+"""Alternating least squares for the objectives that solve a small problem for each user and item.
 
 An iteration solves the items against the users, then the users against the items.
 """
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from coded_als.internal.arrays import Array
 from common.messages import Solve
+from master_service.cluster.schemes.exchange import Factor, HalfStepper
 from master_service.cluster.schemes.replicated import Replicated
 from master_service.training.context import Context, Factors, Trained
-from master_service.training.solvers import State
+
+_START_SIZE = 0.1  # the standard deviation of the users' first factors
+_Sides = dict[str, Any]  # "U" and "V", as `Factor`s; or as arrays, in a checkpoint
 
 
-@dataclass(frozen=True)
-class Side:
-    name: str
-    rows: Replicated
-    counts: Array
-
-    def solve(
-        self, kernel: Solve, fixed: Array, offsets: Array, guess: Array
-    ) -> tuple[Array, float]:
-        def operands(rows: slice) -> tuple[dict[str, Array], tuple[int, int]]:
-            shape = rows.stop - rows.start, guess.shape[1] + 1
-            return {"fixed": fixed, "offsets": offsets, "guess": guess[rows]}, shape
-
-        solved = np.concatenate(self.rows.run(self.name, kernel, operands))
-        return solved[:, :-1], float(solved[:, -1].sum(dtype=float))
-
-
-class HalfSteps(Protocol):
+class RowProblem(Protocol):
     """What one objective adds to the alternation."""
 
     width: int  # of a vector: the rank, and then any bias
-    mean: float  # added to every score
-    nonnegative: bool
+    kernel: Solve
 
-    def half_step(self, side: Side, guess: Array, fixed: Array) -> tuple[Array, float]:
-        """Return the side's new vectors, and the loss without the other side's penalty."""
+    def arrays(self, fixed: Factor) -> dict[str, Array]:
+        """Return the small arrays that go with the kernel, to solve one side against this one."""
 
-    def penalty(self, side: Side, vectors: Array) -> float:
-        """Return the part of the loss that penalises these vectors."""
+    def penalty(self, vectors: Array, counts: Array) -> float:
+        """Return the loss's penalty on these vectors, whose rows have these counts."""
 
 
-def alternate(objective: HalfSteps, context: Context) -> Trained:
-    options, precision, initial = context.options, context.plan.precision, context.initial
-    rank, mean = options.rank, objective.mean
-    matrix = replace(context.data.ratings, matrix=context.data.fitted).sparse()
+def alternate(problem: RowProblem, context: Context) -> Trained:
+    """Return the factors that alternating half-steps lead to."""
+    data, team, plan = context.data, context.team, context.plan
     users, items = (
-        Side(name, Replicated(name, rows, precision, context.team), np.diff(rows.indptr))
-        for name, rows in (("users", matrix), ("items", matrix.T.tocsr()))
+        Replicated(data.rows(side, plan.precision, as_sparse=True), team) for side in (0, 1)
     )
+    stepper = HalfStepper(team.probe_seconds, context.progress.note)
 
-    def step(state: State) -> tuple[State, float]:
-        v, _ = objective.half_step(items, state["V"], state["U"])
-        u, loss = objective.half_step(users, state["U"], v)
-        return {"U": u, "V": v}, max(0.0, loss + objective.penalty(items, v))
+    def as_factor(side: Any) -> Factor:
+        return side if isinstance(side, Factor) else Factor.cut(side, plan.workers)
 
-    rng = np.random.default_rng(options.seed)
-    u, v = (np.zeros((size, objective.width), precision) for size in matrix.shape)
-    u[:, :rank] = 0.1 * rng.standard_normal((len(u), rank))
+    def step(state: _Sides) -> tuple[_Sides, float]:
+        u, v = as_factor(state["U"]), as_factor(state["V"]) if "V" in state else None
+        v, _ = stepper.solve(items, problem.kernel, problem.arrays(u), u, v)
+        # The users' half-step tells the whole loss, but for the items' penalty.
+        u, loss = stepper.solve(users, problem.kernel, problem.arrays(v), v, u)
+        return {"U": u, "V": v}, max(0.0, loss + problem.penalty(v.whole, data.counts[1]))
+
+    last = context.iterate(step, _start(problem, context))
+    rank = context.options.rank
+    (u, a), (v, b) = (_factors_and_biases(as_factor(last.state[name]), rank) for name in "UV")
+    return Trained(Factors(u, v, a + problem.kernel.mean, b), last.loss, last.converged)
+
+
+def _start(problem: RowProblem, context: Context) -> _Sides:
+    """Return random users and no items, but for what an earlier model knows."""
+    rank, initial, counts = context.options.rank, context.initial, context.data.counts[0]
+    u = np.zeros((len(counts), problem.width), context.plan.precision)
+    random = np.random.default_rng(context.options.seed).standard_normal((len(u), rank))
+    np.multiply(random, _START_SIZE, out=u[:, :rank], casting="same_kind")
+    start = {"U": u}
     if initial:
         known = initial.users.any(axis=1)
+        start["V"] = v = np.zeros((len(initial.items), problem.width), u.dtype)
         u[known, :rank], v[:, :rank] = initial.users[known], initial.items
-        u[known, rank:] = (initial.user_biases[known] - mean)[:, None]
+        u[known, rank:] = (initial.user_biases[known] - problem.kernel.mean)[:, None]
         v[:, rank:] = initial.item_biases[:, None]
-    if objective.nonnegative:
+    if problem.kernel.nonnegative:
         u[:, :rank] = np.abs(u[:, :rank])
-    u[users.counts == 0] = 0
-    last, converged = context.iterate(step, {"U": u, "V": v}, noise=0)
-    u, v = last.state["U"], last.state["V"]
+    u[counts == 0] = 0
+    return start
 
-    context.progress.phase("finish")
-    factors = Factors(
-        np.ascontiguousarray(u[:, :rank]),
-        np.ascontiguousarray(v[:, :rank]),
-        u[:, rank:].sum(axis=1) + mean,
-        v[:, rank:].sum(axis=1),
-    )
-    return Trained(factors, last.loss, converged)
+
+def _factors_and_biases(side: Factor, rank: int) -> tuple[Array, Array]:
+    """Return a side's factors, and its biases, which are 0 if its vectors have none."""
+    factors = np.concatenate([part[:, :rank] for part in side.parts])
+    return factors, np.concatenate([part[:, rank:].sum(axis=1) for part in side.parts])

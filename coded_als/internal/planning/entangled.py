@@ -1,10 +1,12 @@
-"""Chooses among the partitions of the coded scheme."""
+"""Plans the paper's entangled code: chooses among the partitions of D."""
 
 import math
 from dataclasses import replace
 
 from coded_als.internal.codes.entangled import EntangledCode
-from coded_als.internal.planning.inputs import Fleet, Workload
+from coded_als.internal.planning.costs import ALGEBRA_RATE
+from coded_als.internal.planning.estimate import Estimate, master_seconds, unless_kept
+from coded_als.internal.planning.inputs import Fleet, Workload, bytes_of
 from coded_als.internal.planning.partitions import Candidate, feasible_codes, h_star
 from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Partition, Plan
@@ -12,10 +14,11 @@ from coded_als.internal.schema.plans import Partition, Plan
 # Past this many workers the partitions number thousands, and each needs its own eigenproblems.
 _MOST_WORKERS_TO_LIST = 128
 _MOST_SAMPLED = 24
+_SCIPY_RATE = 1.2e10  # its sparse multiplications a second, times the bytes of a number
 
 
 def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Candidate]:
-    """Those that the job's options allow, fastest first. They may not fit or decode."""
+    """Return the partitions that the options allow, fastest first. They may not fit or decode."""
     options = workload.options
     codes = feasible_codes(fleet.workers - workload.stragglers(fleet.workers))
     if options.h:
@@ -27,7 +30,7 @@ def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Cand
 
 
 def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
-    """The fastest that fits and decodes well, in any precision that the job allows."""
+    """Return the fastest partition that fits and decodes well, in any precision allowed."""
     found = (_fastest(workload, fleet, precision) for precision in workload.precisions)
     return min(filter(None, found), key=lambda candidate: candidate.job_seconds, default=None)
 
@@ -44,7 +47,8 @@ def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidat
     return None
 
 
-def as_plan(chosen: Candidate) -> Plan:
+def estimate(chosen: Candidate) -> Estimate:
+    """Return the plan that uses this partition, with its times."""
     code, workers, options = chosen.code, chosen.fleet.workers, chosen.workload.options
     why = f"h={options.h} was asked for"
     if not options.h:
@@ -58,8 +62,9 @@ def as_plan(chosen: Candidate) -> Plan:
             why += " and fits in memory, which a faster one does not"
     if chosen.built_by == "workers":
         why += "; the workers build their shares from streamed rows, and D is never formed"
-    return Plan(
+    plan = Plan(
         scheme="coded",
+        code="entangled",
         workers=workers,
         threshold=code.threshold,
         stragglers=chosen.stragglers,
@@ -72,16 +77,28 @@ def as_plan(chosen: Candidate) -> Plan:
         reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
         f"decode: {why}",
     )
+    workload, fleet = chosen.workload, chosen.fleet
+    on_master = (chosen.round_seconds - chosen.compute_seconds) * workload.master_slowdown
+    rounds = workload.expected_rounds * (chosen.compute_seconds + on_master)
+    # Workers hold no R, so the last product, RB, falls to the master.
+    last = workload.entries * options.rank * bytes_of(chosen.precision)
+    last_seconds = (
+        last / (ALGEBRA_RATE if workload.is_dense else _SCIPY_RATE) * workload.master_slowdown
+    )
+    running = rounds + last_seconds + master_seconds(workload, fleet, chosen.precision)
+    loading = unless_kept(chosen.setup_seconds * workload.master_slowdown, "gram", workload, fleet)
+    return Estimate(plan, loading, running)
 
 
 def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition]:
+    """Return the partitions of D that could outrun the plan's stragglers, fastest first."""
     answers = fleet.workers - plan.stragglers
     codes = feasible_codes(answers)
     if fleet.workers > _MOST_WORKERS_TO_LIST:
         sizes = range(h_star(answers), 0, -max(1, 2 * h_star(answers) // _MOST_SAMPLED))
         sample = {(p, r) for r in sizes for p in (r, (answers + 1) // r - 1)} | {(plan.p, plan.r)}
         codes = [code for code in codes if (code.p, code.r) in sample]
-    chosen = EntangledCode(plan.p, 1, plan.r) if plan.scheme == "coded" else None
+    chosen = EntangledCode(plan.p, 1, plan.r) if plan.code == "entangled" else None
     candidates = (_candidate(code, plan.precision, workload, fleet) for code in codes)
     described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
     return sorted(described, key=lambda partition: partition.job_seconds)
@@ -90,7 +107,7 @@ def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition
 def _candidate(
     code: EntangledCode, precision: Precision, workload: Workload, fleet: Fleet
 ) -> Candidate:
-    """With its shares built wherever they fit, and then wherever that is faster."""
+    """Return the candidate whose shares are built where they fit, and then where it is faster."""
     ways = [Candidate(code, precision, workload, fleet)]
     if workload.is_dense and workload.solver != "paper":
         ways.append(Candidate(code, precision, workload, fleet, "workers"))

@@ -1,0 +1,44 @@
+"""What the steps of a job cost. Sparse and master-side figures were measured on an AMD Zen 3 core.
+
+A worker's *work* is counted in multiplications of a dense float64 product that would take as long,
+so that one measured speed serves every kernel. The master's steps are in seconds.
+"""
+
+from coded_als.internal.arrays import ceil_div
+
+ASSUMED_RATE = 15e9  # of work a second, by one core
+REQUEST_SECONDS = 5e-4  # of the master's time, for each request
+JOB_SECONDS = 0.04  # of the master's time: records, and a model file's fixed costs
+STORING_RATE = 5e8  # bytes a second, for a model file with its checksums
+ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
+_NANOSECOND = ASSUMED_RATE / 1e9
+_VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
+
+
+def product_work(
+    visits: float, columns: int, number_bytes: int, *, is_dense: bool = False
+) -> float:
+    """Return the work of a product that visits so many entries, for an operand this wide."""
+    if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
+        return visits * max(columns, 12) * number_bytes / 8
+    return visits * (0.7 + 0.75 * ceil_div(columns * number_bytes, _VECTOR_BYTES)) * _NANOSECOND
+
+
+def solve_work(
+    entries: float, rows: float, width: int, steps: int | None, number_bytes: int
+) -> float:
+    """Return the work of solving rows by so many gradient steps; or for None, kept nonnegative."""
+    if steps is None:
+        return (entries + 30 * rows) * width**2 * 0.25 * _NANOSECOND
+    vectors = ceil_div(width * number_bytes, _VECTOR_BYTES)
+    return (entries + 10 * rows) * (steps + 1.5) * (1 + 0.7 * vectors) * _NANOSECOND
+
+
+def transfer_work(size: float) -> float:
+    """Return a worker's work in receiving or sending so many bytes."""
+    return size * 0.8 * _NANOSECOND
+
+
+def fetch_work(requests: float) -> float:
+    """Return a worker's work in so many requests to peers, and in as many from them."""
+    return requests * 8e5 * _NANOSECOND

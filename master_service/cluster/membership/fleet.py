@@ -1,0 +1,27 @@
+"""Describes real workers to the planner."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from coded_als.internal.planning.inputs import Fleet
+from master_service.cluster.membership.worker import Worker
+
+
+def fleet_of(workers: Sequence[Worker]) -> Fleet:
+    """Return what the planner may assume of these workers. It leaves out the last ones first."""
+    if not workers:
+        return Fleet(0)
+    healths = [worker.health for worker in workers if worker.health]
+    tenants = Counter(health.machine for health in healths if health.machine)
+    cores = [health.cores for health in healths] + [m.cores / n for m, n in tenants.items()]
+    return Fleet(
+        workers=len(workers),
+        memory=min(worker.budget for worker in workers),
+        # Each is copied first, since the event loop may append to it meanwhile.
+        paces=tuple(pace for worker in workers for pace in tuple(worker.paces)),
+        budgets=tuple((worker.address, worker.budget) for worker in workers),
+        cores=min(cores, default=1),
+        machine_memory=min((m.memory / n for m, n in tenants.items()), default=None),
+        has_peers=all(health.has_peers for health in healths),
+        kept=workers[0].kept.intersection(*(worker.kept for worker in workers if worker.alive)),
+    )

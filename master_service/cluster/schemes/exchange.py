@@ -1,0 +1,175 @@
+"""Half-steps of ALS, in which the workers pass the fixed factor among themselves.
+
+Each worker keeps the rows that it has just solved. In the next half-step those are pieces of the
+fixed factor, and a task names each piece, its checksum and its holder. So the master receives every
+row once and sends none. It steps in where that fails:
+
+- A piece without a sound holder is sent to one sound worker, which becomes its holder.
+- A worker that cannot get a piece says so, and is sent it. The holder is then not named again
+  until it passes a trial.
+- If the plan has no exchange, or no holder is sound, every worker is sent what it needs.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from coded_als.internal.arrays import Array, ceil_div, panels
+from coded_als.internal.planning.costs import solve_work
+from common.messages import Exchange, PieceAddress, Solve
+from master_service.cluster.schemes.blocks import Stretch
+from master_service.cluster.schemes.replicated import AskFor, Opening, Replicated
+from master_service.cluster.seats import Ask, Piece, Pieces, Seat
+
+# A holder may be silent for this long, plus half of a usual round, before the master fills in.
+# Less would mistake a busy machine's pauses for a fault.
+_LEAST_PATIENCE_SECONDS = 0.25
+
+
+class Factor:
+    """One side's vectors, in the pieces in which they were solved. NumPy sees one array."""
+
+    def __init__(self, pieces: Sequence[Piece], width: int) -> None:
+        self.pieces, self.width = pieces, width
+
+    @classmethod
+    def cut(cls, vectors: Array, count: int) -> Self:
+        """Return these vectors in at most `count` pieces, which no worker holds yet."""
+        slices = panels(len(vectors), 1, ceil_div(len(vectors), count))
+        return cls([Piece(rows.start, vectors[rows]) for rows in slices], vectors.shape[1])
+
+    @cached_property
+    def whole(self) -> Array:
+        return np.concatenate(self.parts)
+
+    @property
+    def parts(self) -> list[Array]:
+        """The pieces' vectors, without the column of losses that an answer has."""
+        return [piece.values[:, : self.width] for piece in self.pieces]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.whole, dtype)
+
+
+class HalfStepper:
+    """Runs one job's half-steps. `first_patience` is how long a holder may be silent at first."""
+
+    def __init__(self, first_patience: float, note: Callable[[str], None]) -> None:
+        self._first_patience, self._note = first_patience, note
+        self._numbers = itertools.count()
+
+    def solve(
+        self,
+        side: Replicated,
+        kernel: Solve,
+        arrays: Mapping[str, Array],
+        fixed: Factor,
+        guess: Factor | None,
+    ) -> tuple[Factor, float]:
+        """Return the side's new vectors, and the sum of its rows' losses."""
+        kernel = kernel.model_copy(
+            update={"half_step": next(self._numbers), "width": side.matrix.width}
+        )
+
+        def open_round(opening: Opening) -> AskFor:
+            routes = None
+            if opening.seating.plan.exchange:
+                usual = opening.usual_seconds
+                patience = (
+                    self._first_patience if usual is None else _LEAST_PATIENCE_SECONDS + usual / 2
+                )
+                self._judge_holders([piece for piece in fixed.pieces if piece.fault])
+                routes = _Routes(opening, fixed, guess, kernel.half_step, patience)
+
+            def ask(seat: Seat, stretch: Stretch) -> Ask:
+                rows, operands = stretch.rows_in_block, dict(arrays)
+                if not routes:
+                    operands["fixed-0"] = fixed.whole
+                    operands |= {"guess-0": guess.whole[stretch.rows]} if guess else {}
+                own = kernel.model_copy(update={"first_row": rows.start, "end_row": rows.stop})
+                shape = rows.stop - rows.start, fixed.width + 1
+                steps = None if kernel.nonnegative else kernel.steps
+                work = solve_work(
+                    stretch.entries, shape[0], fixed.width, steps, arrays["flat"].itemsize
+                )
+                pieces = routes.pieces_for(seat, stretch.rows) if routes else None
+                return Ask(seat, own, (), operands, shape, work, pieces=pieces)
+
+            return ask
+
+        answers = side.run(side.matrix.name, open_round)
+        if any(piece.holder for piece in fixed.pieces):
+            self._judge_holders(fixed.pieces)
+        pieces = [Piece(each.stretch.rows.start, each.result, each.seat) for each in answers]
+        loss = sum(float(piece.values[:, -1].sum(dtype=float)) for piece in pieces)
+        return Factor(pieces, fixed.width), loss
+
+    def _judge_holders(self, pieces: Sequence[Piece]) -> None:
+        """Note which holders of these pieces failed their peers, and which did not."""
+        held = [(piece, piece.holder.worker) for piece in pieces if piece.holder]
+        failed = {worker for piece, worker in held if piece.fault}
+        for worker in {worker for _, worker in held} - failed:
+            worker.lateness_to_peers.was_in_time()
+        for worker in failed:
+            worker.lateness_to_peers.was_late()
+        for piece, worker in held:
+            if piece.fault == "wrong":
+                self._note(
+                    f"worker {worker.address} gave a peer wrong numbers; the master filled in"
+                )
+            if piece.fault:
+                piece.holder = piece.fault = None
+
+
+class _Routes:
+    """Decides, for one round, where each worker gets each piece from."""
+
+    def __init__(
+        self, opening: Opening, fixed: Factor, guess: Factor | None, half_step: int, patience: float
+    ) -> None:
+        self._half_step, self._patience = half_step, patience
+        self._guesses = guess.pieces if guess else []
+        sound = [seat for seat in opening.seating.seats if _may_hold(seat)]
+        # A new holder is sent its piece with its own task, so it must be one that has a task.
+        volunteers = itertools.cycle([seat for seat in opening.asked if seat in sound])
+        self._unheld = [piece for piece in fixed.pieces if piece.holder not in sound]
+        for piece in self._unheld:
+            piece.holder, piece.fault = next(volunteers, None), None
+        for piece in self._guesses:  # workers have these from the last half-step, or are sent them
+            piece.holder = piece.holder if piece.holder in sound else None
+        self._by_digest = {piece.digest: piece for piece in [*self._guesses, *fixed.pieces]}
+        self._fixed = [_address(piece) for piece in fixed.pieces]
+
+    def pieces_for(self, seat: Seat, rows: slice) -> Pieces:
+        guesses = [
+            piece
+            for piece in self._guesses
+            if piece.first_row < rows.stop and rows.start < piece.first_row + len(piece.values)
+        ]
+        exchange = Exchange(
+            fixed=self._fixed,
+            guess=[_address(piece) for piece in guesses],
+            guess_offset=rows.start - guesses[0].first_row if guesses else 0,
+            patience=min(self._patience, 3600),
+        )
+        ahead = [piece for piece in self._unheld if piece.holder in (seat, None)]
+        return Pieces(exchange, self._half_step, ahead, self._by_digest)
+
+
+def _may_hold(seat: Seat) -> bool:
+    """Return whether peers may be sent to this seat in this round. Call it once a round."""
+    lateness = seat.worker.lateness_to_peers
+    return (lateness.count_round() or not lateness.is_slow) and not seat.worker.is_avoided
+
+
+def _address(piece: Piece) -> PieceAddress:
+    holder = piece.holder
+    return PieceAddress(
+        digest=piece.digest,
+        size=piece.values.nbytes,
+        holder=holder.worker.address if holder else None,
+        seat=holder.id if holder else None,
+    )

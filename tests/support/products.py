@@ -1,0 +1,15 @@
+"""A solver's products, computed in this process."""
+
+from master_service.training.products.base import Products
+
+
+class LocalProducts(Products):
+    def __init__(self, ratings):
+        self.ratings, self.vectors = ratings, 0
+
+    def db(self, b):
+        self.vectors += b.shape[1]
+        return self.ratings.T @ (self.ratings @ b)
+
+    def rh(self, h):
+        return self.ratings @ h
