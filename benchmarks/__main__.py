@@ -18,8 +18,11 @@ SUITES = [
     "spark",
     "fanout",
     "scale",
+    "cpu",
+    "planner",
+    "rank",
 ]
-ON_REQUEST = ["paper", "delay", "simulation"]
+ON_REQUEST = ["scaling", "hundred", "paper", "delay", "simulation"]
 
 
 def main() -> None:
@@ -27,6 +30,8 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"by default {SUITES}; or of {ON_REQUEST}")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--ratings", type=Path, help="use this file instead of generated ratings")
+    parser.add_argument("--data", type=Path, help="a folder with gowalla/ and ml-latest-small/")
+    parser.add_argument("--keep", type=Path, help="keep generated ratings in this folder")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"there is no suite {unknown.pop()}")
@@ -34,7 +39,9 @@ def main() -> None:
     print(hardware())
     missed = False
     with tempfile.TemporaryDirectory() as scratch:
-        setup = Setup(Path(scratch), arguments.repeats, arguments.ratings)
+        setup = Setup(
+            arguments.keep or Path(scratch), arguments.repeats, arguments.ratings, arguments.data
+        )
         for name in arguments.suites or SUITES:
             print(f"\n## {name}\n", flush=True)
             figures = list(importlib.import_module(f"benchmarks.{name}").measure(setup))

@@ -19,13 +19,27 @@ from coded_als.internal.synthetic import generate
 MOVIELENS_1M = {"users": 6040, "items": 3706, "entries": 1_000_000}
 MOVIELENS_2M = {"users": 13_800, "items": 27_000, "entries": 2_000_000}
 MOVIELENS_20M = {"users": 138_000, "items": 27_000, "entries": 20_000_000}
+NETFLIX_100M = {"users": 480_000, "items": 18_000, "entries": 100_000_000}
+OBJECTIVES = ["full", "implicit", "explicit"]
+EIGHT_ITERATIONS: dict[str, Any] = {"rank": 64, "max_iterations": 8, "tolerance": 0}
+ROOT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
 class Setup:
+    """What the command line asked for."""
+
     scratch: Path
     repeats: int
     ratings: Path | None
+    data: Path | None  # a folder of public data sets
+
+    def public(self, name: str) -> Path | None:
+        """Return a file of the public data, or None, having said that it is absent."""
+        if self.data and (self.data / name).exists():
+            return self.data / name
+        print(f"Left out: --data has no {name}.")
+        return None
 
     def ratings_file(self, size: Mapping[str, int] = MOVIELENS_1M) -> Path:
         """The user's file, or generated ratings of this size."""
@@ -39,6 +53,8 @@ class Setup:
 
 @dataclass(frozen=True)
 class Figure:
+    """One measured number, and the bounds that it must keep."""
+
     what: str
     value: float
     at_most: float | None = None

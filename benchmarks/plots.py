@@ -18,6 +18,7 @@ def plot(name: str, *panels: dict[str, Any]) -> Iterator[Any]:
     yield row
     for axes, properties in zip(row, panels, strict=True):
         axes.set(**properties)
+        axes.xaxis.set_minor_formatter("")
         axes.title.set_fontsize(10)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import MOVIELENS_2M, MOVIELENS_20M, Figure, Setup, in_turn, ratio, timed_job
+from benchmarks.harness import (
+    EIGHT_ITERATIONS,
+    MOVIELENS_2M,
+    MOVIELENS_20M,
+    OBJECTIVES,
+    Figure,
+    Setup,
+    in_turn,
+    ratio,
+    timed_job,
+)
 from benchmarks.watch import Watch
 from coded_als import Client, api
 from coded_als.internal.arrays import panels
@@ -26,13 +36,12 @@ def _sparse(setup: Setup) -> Iterator[Figure]:
         jobs = []
 
         def seconds(dataset: api.Dataset, objective: str) -> float:
-            options = {"rank": 64, "max_iterations": 8, "tolerance": 0}
-            took, job = timed_job(client, dataset, objective=objective, **options)
+            took, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
             client.delete_model(job.model or "")
             jobs.append(job)
             return took
 
-        for objective in ("full", "implicit", "explicit"):
+        for objective in OBJECTIVES:
             with Watch(cluster) as watch:
                 runs = (partial(seconds, dataset, objective) for dataset in (large, small))
                 ours, tenth = in_turn(min(setup.repeats, 3), *runs)

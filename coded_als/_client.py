@@ -40,10 +40,11 @@ class Client:
         url = url or os.environ.get("CODED_ALS_URL") or "http://127.0.0.1:8000"
         token = token or os.environ.get("CODED_ALS_API_TOKEN")
         self.url = url if "://" in url else f"http://{url}"
+        credentials = {b"authorization": f"Bearer {token.strip()}".encode()} if token else {}
         try:
             self._http = httpx.Client(
                 base_url=self.url,
-                headers={b"authorization": f"Bearer {token.strip()}".encode()} if token else {},
+                headers={b"user-agent": b"coded-als", **credentials},
                 timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
                 # Plain HTTP needs no certificates, which are slow to load.
                 verify=not self.url.startswith("http://")

@@ -64,6 +64,9 @@ class Solve(_OnBlock, frozen=True):
     mean: float = 0
     has_bias: bool = Field(False, description="Whether a vector's last coordinate is its bias.")
     nonnegative: bool = False
+    gram_rows: Count = Field(
+        0, description="If not 0, the answer A goes on with so many rows of AᵀA."
+    )
 
 
 Kernel = Annotated[Product | BlockProduct | Solve, Field(discriminator="name")]

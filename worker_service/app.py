@@ -5,19 +5,19 @@ import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import psutil
-from fastapi import FastAPI, Query, Request, Response
+from fastapi import FastAPI, Request, Response
 from pydantic import ValidationError
 
-from coded_als.internal.errors import NotFound, Problem
+from coded_als.internal.errors import Problem
 from coded_als.internal.resources import cpu_allowance, machine_cores, machine_id
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
 from common.wire import Frame, digest
-from worker_service.engine import Engine
+from worker_service.engine import Engine, unless_caller_leaves
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
 from worker_service.metrics import MEMORY
@@ -25,9 +25,6 @@ from worker_service.peers import Incomplete, Peers
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
-_SEAT_IN_PATH = {
-    "parameters": [{"name": "seat", "in": "path", "required": True, "schema": {"type": "string"}}]
-}
 _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTENT}}
 
 
@@ -67,7 +64,8 @@ def create_app(settings: WorkerSettings) -> FastAPI:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
         effort, result = await engine.answer(kernel, held | arrays, place.memo, request.receive)
         if task.exchange and isinstance(kernel, Solve):
-            place.pieces.put(digest(result), result, kernel.half_step)
+            solved = result[: len(result) - kernel.gram_rows]
+            place.pieces.put(digest(solved), solved, kernel.half_step)
         return FrameResponse(Frame(effort, {"result": result}))
 
     app.router.add_api_route(
@@ -76,7 +74,29 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         methods=["POST"],
         response_class=Response,
         responses={200: FRAME_CONTENT},
-        openapi_extra=_TAKES_FRAME | _SEAT_IN_PATH,
+        openapi_extra=_TAKES_FRAME | _in_path("seat"),
+        route_class_override=BareRoute,
+    )
+
+    async def send_piece(request: Request) -> Response:
+        """Send a peer a piece of a factor. If it is not here yet, wait until the peer gives up."""
+        pieces, wanted = (
+            store.seat(request.path_params["seat"]).pieces,
+            request.path_params["digest"],
+        )
+        if wanted not in pieces:
+            await request.body()
+            await unless_caller_leaves(
+                asyncio.ensure_future(pieces.wait_for(wanted)), request.receive
+            )
+        return FrameResponse(Frame({}, {"piece": await pieces.wait_for(wanted)}))
+
+    app.router.add_api_route(
+        "/v1/seats/{seat}/pieces/{digest}",
+        send_piece,
+        response_class=Response,
+        responses={200: FRAME_CONTENT},
+        openapi_extra=_in_path("seat", "digest"),
         route_class_override=BareRoute,
     )
 
@@ -126,20 +146,6 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             raise Problem("the frame needs the matrix piece")
         store.seat(seat).pieces.put(digest(arrays["piece"]), arrays["piece"], half_step)
 
-    @app.get(
-        "/v1/seats/{seat}/pieces/{digest}", response_class=Response, responses={200: FRAME_CONTENT}
-    )
-    async def send_piece(
-        seat: str, digest: str, wait: Annotated[float, Query(ge=0, le=3600)] = 0
-    ) -> Response:
-        """Send a peer a piece of a factor, waiting that many seconds for it to be here."""
-        try:
-            async with asyncio.timeout(wait):
-                piece = await store.seat(seat).pieces.wait_for(digest)
-        except TimeoutError:
-            raise NotFound(f"seat {seat} lacks the piece {digest}") from None
-        return FrameResponse(Frame({}, {"piece": piece}))
-
     @app.delete("/v1/seats/{seat}/shares/{name}", status_code=204)
     async def drop_share(seat: str, name: str) -> None:
         store.drop(seat, name)
@@ -172,3 +178,9 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         )
 
     return app
+
+
+def _in_path(*names: str) -> dict[str, Any]:
+    """Describe a bare route's path parameters, which FastAPI cannot see."""
+    text = {"in": "path", "required": True, "schema": {"type": "string"}}
+    return {"parameters": [{"name": name, **text} for name in names]}

@@ -5,7 +5,7 @@ import http.client
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Peers:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
         self._listed: set[str] = set()
         self._listed_at = -math.inf
+        self._idle: dict[str, http.client.HTTPConnection] = {}  # one for each peer at most
         self._threads = ThreadPoolExecutor(_MOST_FETCHES, "fetch")
 
     async def factors(self, pieces: Pieces, kernel: Solve, exchange: Exchange) -> dict[str, Array]:
@@ -84,6 +85,9 @@ class Peers:
         if not holders <= self._listed or time.monotonic() > self._listed_at + _LISTED_SECONDS:
             self._listed = set(await resolve(self._names))
             self._listed_at = time.monotonic()
+            for address in set(self._idle) - self._listed:
+                if gone := self._idle.pop(address, None):
+                    gone.close()
 
     async def _fetch(
         self, pieces: Pieces, piece: PieceAddress, half_step: int, patience: float
@@ -99,9 +103,35 @@ class Peers:
 
     def _download(self, piece: PieceAddress, patience: float) -> Array:
         """Return a piece from its holder. http.client reads it into place, where others copy."""
-        path = f"/v1/seats/{piece.seat}/pieces/{piece.digest}?wait={patience:.3f}"
-        with closing(http.client.HTTPConnection(str(piece.holder), timeout=patience)) as peer:
-            peer.request("GET", path, headers=self._headers)
+        holder = str(piece.holder)
+        idle = self._idle.pop(holder, None)
+        try:
+            body = self._get(idle or http.client.HTTPConnection(holder), piece, patience)
+        except ConnectionError:
+            if not idle:
+                raise
+            # The peer closed that connection while it was idle, or has been restarted.
+            body = self._get(http.client.HTTPConnection(holder), piece, patience)
+        try:
+            array = wire.decode(body)[1]["piece"]
+        except (wire.WireError, KeyError):
+            raise _WrongPiece from None
+        if array.ndim != 2 or wire.digest(array) != piece.digest:
+            raise _WrongPiece
+        return array
+
+    def _get(
+        self, peer: http.client.HTTPConnection, piece: PieceAddress, patience: float
+    ) -> memoryview:
+        """Return the frame around a piece, and keep the connection for the next half-step."""
+        with ExitStack() as on_failure:
+            on_failure.callback(peer.close)
+            peer.timeout = patience
+            if peer.sock:
+                peer.sock.settimeout(patience)
+            peer.request(
+                "GET", f"/v1/seats/{piece.seat}/pieces/{piece.digest}", headers=self._headers
+            )
             response = peer.getresponse()
             if response.status != 200:
                 raise ConnectionError(f"the peer answered {response.status}")
@@ -110,10 +140,6 @@ class Peers:
             body = np.empty(response.length or 0, np.uint8).data
             if response.readinto(body) < len(body):
                 raise ConnectionError("the peer broke off")
-        try:
-            array = wire.decode(body)[1]["piece"]
-        except (wire.WireError, KeyError):
-            raise _WrongPiece from None
-        if array.ndim != 2 or wire.digest(array) != piece.digest:
-            raise _WrongPiece
-        return array
+            if self._idle.setdefault(str(piece.holder), peer) is peer:
+                on_failure.pop_all()
+        return body

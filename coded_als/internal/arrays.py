@@ -26,3 +26,11 @@ def balanced_slices(starts: Array, count: int) -> list[slice]:
     work = starts + 4 * np.arange(len(starts))  # a row costs about as much as four entries
     cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)).tolist()
     return [slice(start, stop) for start, stop in itertools.pairwise(cuts) if start < stop]
+
+
+def inner_products(columns: Array) -> Array:
+    """Return AᵀA in float64, without a float64 copy of A."""
+    total = np.zeros((columns.shape[1], columns.shape[1]))
+    for rows in panels(len(columns), 1, 8192):  # float32 adds up this many with little loss
+        total += columns[rows].T @ columns[rows]
+    return total

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, csr_array
 
 from coded_als.internal.arrays import Array, panels
 from coded_als.internal.files import replacing
+from coded_als.internal.npy import write_npy
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
@@ -59,10 +60,7 @@ class Ratings:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
         for name, array in arrays.items():
             with replacing(folder / f"{name}.npy") as file:
-                # Not numpy.save, whose error on a full disk does not say that it is one.
-                header = np.lib.format.header_data_from_array_1_0(array)
-                np.lib.format.write_array_header_1_0(file, header)
-                file.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
+                write_npy(file, array)
 
     @classmethod
     def load(cls, folder: Path) -> Self:

@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Header, Query, Response
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
 from coded_als.internal.errors import Conflict
+from master_service.api.first_client import as_listed_for
 from master_service.api.state import Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
@@ -34,10 +35,11 @@ async def submit_job(
 
 
 @router.get("")
-def list_jobs(master: Master, limit: Limit = 100, offset: Offset = 0) -> JobPage:
+def list_jobs(request: Request, master: Master, limit: Limit = 100, offset: Offset = 0) -> JobPage:
     """List the jobs, newest first."""
     store = master.queue.store
-    return JobPage(jobs=store.newest(limit, offset), total=store.count())
+    jobs = [as_listed_for(request, job) for job in store.newest(limit, offset)]
+    return JobPage(jobs=jobs, total=store.count())
 
 
 @router.get("/{id}")

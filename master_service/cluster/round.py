@@ -11,7 +11,7 @@ from master_service.cluster.policy.asking import Demand, End, next_step
 from master_service.cluster.seats import Attempt, Outcome, Seat
 
 # A round looks at its workers this often, since one being declared lost does not wake it.
-_LOOK_AGAIN_SECONDS = 0.1
+_LOOK_AGAIN_SECONDS = 0.25
 
 
 async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) -> Outcome:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_als.internal.files import replacing
+from coded_als.internal.npy import save_npz
 from master_service.training.context import Iterate
 
 
@@ -37,11 +37,10 @@ class Checkpoint:
     def flush(self) -> None:
         """Save the last iterate offered, unless it is saved already."""
         if iterate := self._unsaved:
-            with replacing(self._path) as file:
-                fields = {
-                    "number": iterate.number,
-                    "loss": iterate.loss,
-                    "converged": iterate.converged,
-                }
-                np.savez(file, allow_pickle=False, **fields, **iterate.state)
+            fields = {
+                "number": iterate.number,
+                "loss": iterate.loss,
+                "converged": iterate.converged,
+            }
+            save_npz(self._path, fields | iterate.state)
             self._unsaved = None

@@ -13,13 +13,13 @@ from coded_als.internal.lazy import Lazy
 from coded_als.internal.objectives.base import Objective
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings, Sparse, entry_counts
+from coded_als.internal.recent import Recent
 from master_service.cluster.schemes.rows import Rows
 from master_service.cluster.seats import Content
 
 # Outside this range of the largest value, float32 would lose the squares and their products.
 _FLOAT32_RANGE = 1e-4, 1e6
 _FLOAT64_MOST = 1e20
-_MOST_SUMMARIES = 4
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ class _Summary:
     mean: float
 
 
-# By content, least recent first. A later job on the same entries need not go through them again.
-_summaries: dict[Content, _Summary] = {}
+# A later job on the same entries need not go through them again.
+_summaries = Recent[_Summary](4)
 
 
 def prepare(ratings: Ratings, requested: Workload) -> Prepared:
@@ -87,7 +87,7 @@ def prepare(ratings: Ratings, requested: Workload) -> Prepared:
         training, test = _split(ratings.sparse(), options.holdout, options.seed)
     split = (options.holdout, options.seed) if options.holdout else None
     content = Content(str(requested.dataset), "whole", (ratings.entries, split))
-    summary = _summarised(training, content)
+    summary = _summaries.get(content, lambda: _summarised(training))
     largest = 1 if options.binary else max(-summary.lowest, summary.highest)
     needs_float64 = _needs_float64(largest, options.precision)
     return Prepared(
@@ -101,16 +101,10 @@ def prepare(ratings: Ratings, requested: Workload) -> Prepared:
     )
 
 
-def _summarised(training: "Array | Sparse", content: Content) -> _Summary:
-    summary = _summaries.pop(content, None)
-    if summary is None:
-        values = training if isinstance(training, np.ndarray) else training.data
-        extremes = float(values.min()), float(values.max())
-        summary = _Summary(entry_counts(training), *extremes, float(values.mean(dtype=float)))
-    _summaries[content] = summary
-    if len(_summaries) > _MOST_SUMMARIES:
-        del _summaries[next(iter(_summaries))]
-    return summary
+def _summarised(training: "Array | Sparse") -> _Summary:
+    values = training if isinstance(training, np.ndarray) else training.data
+    extremes = float(values.min()), float(values.max())
+    return _Summary(entry_counts(training), *extremes, float(values.mean(dtype=float)))
 
 
 def _needs_float64(largest: float, precision: str) -> bool:

@@ -5,7 +5,7 @@ import docker
 import pytest
 import yaml
 
-from tests.deployment.stand_in import TOOLS, stand_in_image
+from tests.deployment.stand_in import NoBaseImage, base_image_for
 from tests.support.processes import ROOT
 
 
@@ -21,13 +21,10 @@ def engine(lacking):
 
 @pytest.fixture(scope="session")
 def base_image(engine, lacking):
-    real = (ROOT / "Dockerfile").read_text().split("ARG BASE_IMAGE=")[1].split()[0]
     try:
-        return engine.images.pull(real).tags[0]
-    except docker.errors.APIError:
-        if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
-            lacking(f"{real} cannot be pulled, and a stand-in needs {' and '.join(missing)}")
-        return stand_in_image(engine)
+        return base_image_for(engine)
+    except NoBaseImage as error:
+        lacking(str(error))
 
 
 @pytest.fixture(scope="session")

@@ -5,12 +5,14 @@ project's Dockerfile runs on it unchanged.
 """
 
 import hashlib
+import shutil
 import subprocess
 import sys
 import tempfile
 import tomllib
 from pathlib import Path
 
+import docker
 from packaging.requirements import Requirement
 
 from tests.support.processes import ROOT
@@ -25,6 +27,22 @@ chroot "$1" apt-get install -qq --download-only --no-install-recommends \
 rm -f "$1"/etc/apt/sources.list.d/*
 echo 'deb [trusted=yes] file:/debs ./' > "$1/etc/apt/sources.list"
 """
+
+
+class NoBaseImage(Exception):
+    pass
+
+
+def base_image_for(engine):
+    """The tag of the Dockerfile's own base image, or else of a stand-in."""
+    real = (ROOT / "Dockerfile").read_text().split("ARG BASE_IMAGE=")[1].split()[0]
+    try:
+        return engine.images.pull(real).tags[0]
+    except docker.errors.APIError:
+        if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
+            needs = " and ".join(missing)
+            raise NoBaseImage(f"{real} cannot be pulled, and a stand-in needs {needs}") from None
+        return stand_in_image(engine)
 
 
 def stand_in_image(engine):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
+from coded_als.internal.arrays import Array, inner_products
 from coded_als.internal.errors import Problem, TooLarge, describe_bytes
 from common.messages import BlockProduct, Solve
 from worker_service.kernels import dense
@@ -72,7 +72,7 @@ def solve(kernel: Solve, inputs: _Inputs, memo: dict[Any, Any], runner: PanelRun
         )
         memo["half step"] = kernel.half_step
     guesses = _pieces(inputs, "guess", flat.size)
-    return solves.solve_rows(
+    solved = solves.solve_rows(
         block,
         memo["fixed"],
         _first_rows(guesses, len(block)) if guesses else None,
@@ -84,6 +84,12 @@ def solve(kernel: Solve, inputs: _Inputs, memo: dict[Any, Any], runner: PanelRun
         nonnegative=kernel.nonnegative,
         back=inputs.get("back"),
     )
+    if not kernel.gram_rows:
+        return solved
+    with np.errstate(over="ignore"):  # only the losses can overflow, and no row of theirs is sent
+        gram = inner_products(solved)[: kernel.gram_rows].astype(solved.dtype)
+    gram[:, -1] = 0
+    return np.concatenate([solved, gram])
 
 
 def _sparse_block(kernel: BlockProduct | Solve, inputs: _Inputs, memo: dict[Any, Any]) -> "Block":

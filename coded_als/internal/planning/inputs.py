@@ -9,7 +9,12 @@ from typing import Literal, Self
 import numpy as np
 
 from coded_als.internal.arrays import ceil_div
-from coded_als.internal.lanczos_sizes import basis_capacity, block_width, extra_first_rounds, rounds_per_iteration
+from coded_als.internal.lanczos_sizes import (
+    basis_capacity,
+    block_width,
+    extra_first_rounds,
+    rounds_per_iteration,
+)
 from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective
 from coded_als.internal.planning.costs import ASSUMED_RATE

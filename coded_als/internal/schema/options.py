@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 from coded_als.internal.objectives import objective_of, owners_of
 from coded_als.internal.schema.base import Request
 
+FIRST_RELEASE_RANK = 1024  # the most that its client and its model files take
+
 
 class JobOptions(Request):
     """The options of a training job: what it minimises, and how the work is spread."""

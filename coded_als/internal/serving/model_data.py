@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import CodedALSError
-from coded_als.internal.files import replacing
+from coded_als.internal.npy import save_npz
 from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective, TrainedItems
 from coded_als.internal.schema.options import JobOptions
@@ -91,8 +91,7 @@ class ModelData:
     def save(self, path: Path) -> None:
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays |= {"training": self.training.model_dump_json(), "format_version": FORMAT_VERSION}
-        with replacing(path) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        save_npz(path, arrays)
 
     @classmethod
     def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:

@@ -15,7 +15,9 @@ from master_service.cluster.transport.link import Link
 from master_service.settings import MasterSettings
 
 _PROBE_SECONDS = 2.0
-_PROBES_PER_SECOND = 20  # over all workers, so that probing a large pool stays cheap
+_PAUSE_SECONDS = 0.5  # between looks at DNS, and at workers that are not alive
+# Over all live workers, so that probing a large pool costs the master no more than a small one.
+_PROBES_PER_SECOND = 8
 
 
 class Pool:
@@ -64,28 +66,32 @@ class Pool:
             with suppress(WorkerError, TimeoutError):
                 async with asyncio.timeout(self.probe_seconds):
                     await self.link.drop_dataset(worker.address, dataset)
+                    await asyncio.shield(self._probe_now(worker.address))  # for its new memory_used
 
         self._datasets.pop(dataset, None)
         await asyncio.gather(*map(tell, self.alive()))
 
     async def watch(self) -> None:
         """Probe all workers again and again, until cancelled."""
+        all_probed_at = time.monotonic()
         try:
             while True:
-                await self._start_probes()
-                pause = len(self._by_address) / _PROBES_PER_SECOND
-                await asyncio.sleep(min(max(pause, 0.5), self._timeout / 4))
+                await asyncio.sleep(min(_PAUSE_SECONDS, self._timeout / 4))
+                pause = min(len(self._by_address) / _PROBES_PER_SECOND, self._timeout / 4)
+                is_due = time.monotonic() >= all_probed_at + pause - _PAUSE_SECONDS / 2
+                all_probed_at = time.monotonic() if is_due else all_probed_at
+                await self._start_probes(live_ones_too=is_due)
         finally:
             for probe in self._probes.values():
                 probe.cancel()
 
     async def refresh(self) -> None:
         """Look at every worker now, for a decision that cannot wait for the next probes."""
-        await self._start_probes()
+        await self._start_probes(live_ones_too=True)
         if self._probes:
             await asyncio.wait(self._probes.values())
 
-    async def _start_probes(self) -> None:
+    async def _start_probes(self, *, live_ones_too: bool) -> None:
         listed = await resolve(self._names)
         for address, worker in list(self._by_address.items()):
             worker.pass_time(time.monotonic())
@@ -98,9 +104,14 @@ class Pool:
         for address in listed:
             self._by_address.setdefault(address, self._new(address))
         self._publish()
-        for address in self._by_address:
-            if address not in self._probes:
-                self._probes[address] = asyncio.create_task(self._probe(address))
+        for address, worker in self._by_address.items():
+            if live_ones_too or not worker.alive:
+                self._probe_now(address)
+
+    def _probe_now(self, address: str) -> asyncio.Task[None]:
+        if address not in self._probes:
+            self._probes[address] = asyncio.create_task(self._probe(address))
+        return self._probes[address]
 
     async def _probe(self, address: str) -> None:
         worker = self._by_address[address]

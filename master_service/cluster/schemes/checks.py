@@ -19,9 +19,11 @@ Decoding multiplies all of these by its amplification. y has entries of at most 
 nothing. tests/unit/test_checks.py holds the margins: its worst inputs use under half the allowance.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -52,6 +54,13 @@ class FreivaldsCheck:
         # Not a normal draw, whose tails would make the test far stricter or laxer by chance.
         rng = np.random.default_rng()
         self._y = rng.choice([-1.0, 1.0], shape[1]) * rng.uniform(0.5, 1, shape[1])
+
+    def detached(self) -> Self:
+        """Return a copy that holds on to nothing of A, and so can check only whole products."""
+        _ = self._a_times_y
+        detached = copy.copy(self)
+        del vars(detached)["_times"]
+        return detached
 
     def discrepancy(self, b: Array, product: Array) -> float:
         """Return the discrepancy of a product that was computed directly."""

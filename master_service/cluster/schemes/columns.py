@@ -34,8 +34,8 @@ class ColumnDemand(AnyKDemand):
         super().__init__(seating, EntangledCode(1, groups, 1))
         self._count, self._check = len(vectors), check
         group_size = ceil_div(len(vectors), groups)
-        padded = np.zeros((groups * group_size, vectors.shape[1]), vectors.dtype)
-        padded[: len(vectors)] = vectors
+        padded = np.empty((groups * group_size, vectors.shape[1]), vectors.dtype)
+        padded[: len(vectors)], padded[len(vectors) :] = vectors, 0
         weights = basis(groups, np.array([self.angle(seat) for seat in seating.seats]))
         mixes = weights.astype(vectors.dtype) @ padded.reshape(groups, -1)
 

@@ -17,11 +17,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, ceil_div, panels
+from coded_als.internal.arrays import Array, ceil_div, inner_products, panels
 from coded_als.internal.planning.costs import solve_work
 from common.messages import Exchange, PieceAddress, Solve
 from master_service.cluster.schemes.blocks import Stretch
-from master_service.cluster.schemes.replicated import AskFor, Opening, Replicated
+from master_service.cluster.schemes.replicated import Answer, AskFor, Opening, Replicated
 from master_service.cluster.seats import Ask, Piece, Pieces, Seat
 
 # A holder may be silent for this long, plus half of a usual round, before the master fills in.
@@ -32,8 +32,15 @@ _LEAST_PATIENCE_SECONDS = 0.25
 class Factor:
     """One side's vectors, in the pieces in which they were solved. NumPy sees one array."""
 
-    def __init__(self, pieces: Sequence[Piece], width: int) -> None:
-        self.pieces, self.width = pieces, width
+    def __init__(self, pieces: Sequence[Piece], width: int, gram: Array | None = None) -> None:
+        self.pieces, self.width, self._gram = pieces, width, gram
+
+    @property
+    def gram(self) -> Array:
+        """YᵀY for these vectors Y: as the workers that solved them added it up, if they did."""
+        if self._gram is None:
+            self._gram = sum(map(inner_products, self.parts), np.zeros((self.width, self.width)))
+        return self._gram
 
     @classmethod
     def cut(cls, vectors: Array, count: int) -> Self:
@@ -90,10 +97,11 @@ class HalfStepper:
                     operands["fixed-0"] = fixed.whole
                     operands |= {"guess-0": guess.whole[stretch.rows]} if guess else {}
                 own = kernel.model_copy(update={"first_row": rows.start, "end_row": rows.stop})
-                shape = rows.stop - rows.start, fixed.width + 1
+                count = rows.stop - rows.start
+                shape = count + kernel.gram_rows, fixed.width + 1
                 steps = None if kernel.nonnegative else kernel.steps
                 work = solve_work(
-                    stretch.entries, shape[0], fixed.width, steps, arrays["flat"].itemsize
+                    stretch.entries, count, fixed.width, steps, arrays["flat"].itemsize
                 )
                 pieces = routes.pieces_for(seat, stretch.rows) if routes else None
                 return Ask(seat, own, (), operands, shape, work, pieces=pieces)
@@ -103,9 +111,7 @@ class HalfStepper:
         answers = side.run(side.matrix.name, open_round)
         if any(piece.holder for piece in fixed.pieces):
             self._judge_holders(fixed.pieces)
-        pieces = [Piece(each.stretch.rows.start, each.result, each.seat) for each in answers]
-        loss = sum(float(piece.values[:, -1].sum(dtype=float)) for piece in pieces)
-        return Factor(pieces, fixed.width), loss
+        return _assembled(answers, fixed.width, kernel.gram_rows)
 
     def _judge_holders(self, pieces: Sequence[Piece]) -> None:
         """Note which holders of these pieces failed their peers, and which did not."""
@@ -122,6 +128,17 @@ class HalfStepper:
                 )
             if piece.fault:
                 piece.holder = piece.fault = None
+
+
+def _assembled(answers: Sequence[Answer], width: int, gram_rows: int) -> tuple[Factor, float]:
+    """Return the factor and the loss that a half-step's answers add up to."""
+    pieces, gram = [], np.zeros((gram_rows, width))
+    for answer in answers:
+        solved, own_gram = np.split(answer.result, [len(answer.result) - gram_rows])
+        pieces.append(Piece(answer.stretch.rows.start, solved, answer.seat))
+        gram += own_gram[:, :width]
+    loss = sum(float(piece.values[:, -1].sum(dtype=float)) for piece in pieces)
+    return Factor(pieces, width, gram if gram_rows else None), loss
 
 
 class _Routes:

@@ -6,12 +6,13 @@ good after a few hundred rounds. aiohttp's does not, so httpx runs on that.
 
 import socket
 import struct
+from collections.abc import AsyncIterator
 from typing import Any
 
 import aiohttp
 import httpx
 from aiohttp.connector import Connection
-from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport
+from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport, map_aiohttp_exceptions
 
 from common.wire import PIECE_BYTES
 
@@ -28,13 +29,23 @@ def cancellable_transport() -> httpx.AsyncBaseTransport:
     return _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
 
 
+class _UncopiedStream(AiohttpResponseStream):
+    """Yields a body's pieces as they arrived. The library would join and cut them, which copies."""
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        with map_aiohttp_exceptions():
+            content = self._aiohttp_response.content
+            while not content.at_eof():  # `iter_chunks` would never end on an empty body
+                yield (await content.readchunk())[0]
+
+
 class _BulkTransport(AiohttpTransport):
-    """Reads responses in large pieces."""
+    """Reads responses without copying them."""
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         response = await super().handle_async_request(request)
         if isinstance(response.stream, AiohttpResponseStream):
-            response.stream.CHUNK_SIZE = PIECE_BYTES  # 16 KiB at a time is too slow for arrays
+            response.stream.__class__ = _UncopiedStream
         return response
 
 

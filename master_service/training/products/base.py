@@ -4,9 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, panels
-
-_GRAM_ROWS = 8192  # float32 adds up this many rows with little loss; float64 adds up the panels
+from coded_als.internal.arrays import Array, inner_products
 
 
 class Products(ABC):
@@ -30,11 +28,3 @@ class Products(ABC):
     def bf(self, b: Array, square: Array) -> Array:
         """Return B times a d×d matrix, which is F⁻¹ in the paper."""
         return np.asarray(b @ square.astype(b.dtype))
-
-
-def inner_products(columns: Array) -> Array:
-    """Return AᵀA in float64, without a float64 copy of A."""
-    total = np.zeros((columns.shape[1], columns.shape[1]))
-    for rows in panels(len(columns), 1, _GRAM_ROWS):
-        total += columns[rows].T @ columns[rows]
-    return total

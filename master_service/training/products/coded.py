@@ -1,7 +1,5 @@
 """DB and RH as coded rounds, by whichever code the plan in force has."""
 
-from functools import cached_property
-
 import numpy as np
 
 from coded_als.internal.arrays import Array, panels
@@ -10,7 +8,6 @@ from coded_als.internal.lazy import Lazy
 from coded_als.internal.planning.columns import LAST_PRODUCT_COLUMNS
 from coded_als.internal.ratings import times
 from common.messages import Operation
-from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.columns import ColumnDemand
 from master_service.cluster.schemes.entangled import EntangledDemand
 from master_service.cluster.schemes.operands import Gram, Operand
@@ -38,7 +35,7 @@ class CodedProducts(Products):
         def demand(seating: Seating) -> ColumnDemand | EntangledDemand:
             plan = seating.plan
             if plan.code == "column":
-                return ColumnDemand(seating, self._by_user, operation, b, self._db_check)
+                return ColumnDemand(seating, self._by_user, operation, b, self._x.db_check())
             code, right = (
                 EntangledCode(plan.p, 1, plan.r),
                 Operand("B", np.ascontiguousarray(b), held=False),
@@ -63,7 +60,7 @@ class CodedProducts(Products):
         def demand(seating: Seating) -> ColumnDemand:
             if seating.plan.code != "column":
                 raise _NoRatingsHeld
-            return ColumnDemand(seating, self._by_user, operation, h, self._rh_check)
+            return ColumnDemand(seating, self._by_user, operation, h, self._x.rh_check())
 
         try:
             return self._team.run("RH", demand)
@@ -76,24 +73,6 @@ class CodedProducts(Products):
             form = Lazy(lambda: form_gram(x.tall, x.precision)) if built_by == "master" else None
             self._grams[built_by] = Gram(x.tall, x.precision, x.content, form)
         return self._grams[built_by]
-
-    @cached_property
-    def _db_check(self) -> FreivaldsCheck:
-        # ‖XᵀX‖ is at most ‖X‖².
-        x, side = self._x, self._x.shape[1]
-        return FreivaldsCheck(
-            (side, side),
-            x.squared_norm,
-            lambda y: x.times(x.times(y), transposed=True),
-            x.longest_sum,
-        )
-
-    @cached_property
-    def _rh_check(self) -> FreivaldsCheck:
-        x = self._x
-        return FreivaldsCheck(
-            x.shape[::-1], x.squared_norm**0.5, lambda y: x.times(y, transposed=True), x.longest_sum
-        )
 
 
 class _NoRatingsHeld(Exception):

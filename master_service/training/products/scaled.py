@@ -1,7 +1,8 @@
 """The matrix that `full` factors: the ratings, transformed and damped, and taken tall."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ from scipy.sparse import csr_array
 from coded_als.internal.arrays import Array, balanced_slices, panels
 from coded_als.internal.objectives.full import Full
 from coded_als.internal.ratings import Matrix, times
+from coded_als.internal.recent import Recent
+from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.rows import Rows
 from master_service.cluster.seats import Content
 from master_service.training.prepare import Prepared
 
 _PANEL_ENTRIES = 1 << 18  # few enough that a panel's float64 copy stays in the cache
+# Each takes passes over all entries, which a later job on the same X is spared.
+_norms, _checks = Recent[float](8), Recent[FreivaldsCheck](8)
 
 
 class ScaledRatings:
@@ -33,11 +38,11 @@ class ScaledRatings:
         self.scales: tuple[Array, Array] = users.astype(precision), items.astype(precision)
         self.short_side = int(len(users) >= len(items))  # which side B is: 0 users, 1 items
         self.shape = max(len(users), len(items)), min(len(users), len(items))
-        self.longest_sum = sum(int(counts.max()) for counts in data.counts)
+        self._longest_sum = sum(int(counts.max()) for counts in data.counts)
 
     @property
     def content(self) -> Content:
-        """Names X, for the shares of D that workers keep."""
+        """Names X, for what is kept of it from job to job."""
         transform = self._data.transform and self._data.transform.__name__
         return replace(self._data.content, layout="gram").narrowed(transform, *self._dampings)
 
@@ -60,7 +65,32 @@ class ScaledRatings:
         tall: Matrix = matrix if self.short_side else matrix.T
         return tall
 
-    def times(self, vector: Array, *, transposed: bool = False) -> Array:
+    @property
+    def squared_norm(self) -> float:
+        """‖X‖², summed in float64."""
+        return _norms.get((self.content, self.precision), self._squared_norm)
+
+    def db_check(self) -> FreivaldsCheck:
+        """Return the check of products with XᵀX, whose norm is at most ‖X‖²."""
+        shape, norm = (self.shape[1], self.shape[1]), self.squared_norm
+        return self._check(
+            "DB", shape, norm, lambda y: self._times(self._times(y), transposed=True)
+        )
+
+    def rh_check(self) -> FreivaldsCheck:
+        """Return the check of products with X."""
+        times_y = partial(self._times, transposed=True)
+        return self._check("RH", self.shape[::-1], self.squared_norm**0.5, times_y)
+
+    def _check(
+        self, product: str, shape: tuple[int, ...], norm: float, times_y: Callable[[Array], Array]
+    ) -> FreivaldsCheck:
+        def make() -> FreivaldsCheck:
+            return FreivaldsCheck(shape, norm, times_y, self._longest_sum).detached()
+
+        return _checks.get((self.content, self.precision, product), make)
+
+    def _times(self, vector: Array, *, transposed: bool = False) -> Array:
         """Return the tall X, or its transpose, times one vector."""
         side = self.short_side ^ transposed  # the side that the vector has a number for
         matrix = self._unscaled if side else self._unscaled.T
@@ -68,9 +98,7 @@ class ScaledRatings:
             self.scales[1 - side] * times(matrix, self.scales[side] * vector, self.precision)
         )
 
-    @cached_property
-    def squared_norm(self) -> float:
-        """‖X‖², summed in float64."""
+    def _squared_norm(self) -> float:
         matrix, (users, items) = self._unscaled, (scale.astype(float) ** 2 for scale in self.scales)
         if isinstance(matrix, np.ndarray) or not self.is_damped:
             values = matrix if isinstance(matrix, np.ndarray) else matrix.data

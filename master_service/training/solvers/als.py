@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
-from master_service.training.products.base import Products, inner_products
+from coded_als.internal.arrays import Array, inner_products
+from master_service.training.products.base import Products
 from master_service.training.solvers.algebra import balance, pseudo_inverse
 
 

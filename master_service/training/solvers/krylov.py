@@ -19,15 +19,16 @@ import itertools
 import numpy as np
 import scipy.linalg
 
-from coded_als.internal.arrays import Array, ceil_div, panels
+from coded_als.internal.arrays import Array, ceil_div, inner_products, panels
 from coded_als.internal.lanczos_sizes import basis_capacity, block_width, extra_first_rounds
-from master_service.training.products.base import Products, inner_products
+from master_service.training.products.base import Products
 from master_service.training.solvers import State
 from master_service.training.solvers.algebra import is_significant, significant_eigenpairs
 from master_service.training.solvers.als import Loss
 
 _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
 _RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
+_CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
 _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
 
 
@@ -102,7 +103,8 @@ class Lanczos:
         coupling, diagonal = (block @ residual).astype(float) @ state["C"], block @ product.T
         first = int(np.argmax(np.append(coupling.any(axis=0), True)))
         known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
-        product -= known @ self._basis[first:end]
+        product = np.ascontiguousarray(product, block.dtype)
+        _subtract_product(product, known, self._basis[first:end])
         grown = np.empty((end, end))
         grown[:size, :size], grown[size:, :size], grown[:size, size:] = t, coupling, coupling.T
         grown[size:, size:] = (diagonal + diagonal.T) / 2
@@ -177,12 +179,30 @@ def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array
     """
     if is_new:
         vectors = vectors - (vectors @ basis.T) @ basis
-    wide = vectors.astype(float, copy=False)
-    values, directions = significant_eigenpairs(wide @ wide.T)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = inner_products(vectors.T)
+    if vectors.dtype != float and not _is_clear(gram):
+        gram = inner_products(vectors.T.astype(float))
+    values, directions = significant_eigenpairs(gram)
     block = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
     # Scaling up magnified what rounding left of the basis, so take that out again.
     if len(basis):
-        block -= (block @ basis.T) @ basis
+        _subtract_product(block, block @ basis.T, basis)
     values, directions = np.linalg.eigh(inner_products(block.T))
     kept = values > 0.1  # the others were nothing but rounding
     return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)
+
+
+def _is_clear(gram: Array) -> bool:
+    """Return whether float32 was enough for this Gram matrix."""
+    if not np.isfinite(gram).all() or not gram.size:
+        return False
+    values = np.linalg.eigvalsh(gram)
+    return bool(values[0] > max(_CLEAR * values[-1], 1e-25))  # smaller squares have underflowed
+
+
+def _subtract_product(target: Array, left: Array, right: Array) -> None:
+    """Take left · right from a C-ordered target in place, without an array for the product."""
+    if target.size:
+        gemm = scipy.linalg.get_blas_funcs("gemm", [target])
+        gemm(-1, right.T, left.T, 1, target.T, overwrite_c=True)

@@ -7,7 +7,6 @@ from coded_als.internal.objectives.implicit import Implicit
 from common.messages import Solve
 from master_service.cluster.schemes.exchange import Factor
 from master_service.training.context import Context, Trained
-from master_service.training.products.base import inner_products
 from master_service.training.solvers.algebra import whitening
 from master_service.training.trainers.per_row import alternate
 
@@ -25,10 +24,12 @@ class _Rows:
 
     def __init__(self, objective: Implicit, precision: str) -> None:
         self._objective, self._precision, self.width = objective, precision, objective.rank
-        self.kernel = Solve(steps=objective.gradient_steps, alpha=objective.alpha)
+        self.kernel = Solve(
+            steps=objective.gradient_steps, alpha=objective.alpha, gram_rows=self.width
+        )
 
     def arrays(self, fixed: Factor) -> dict[str, Array]:
-        shared = sum(map(inner_products, fixed.parts), self._objective.penalty * np.eye(self.width))
+        shared = fixed.gram + self._objective.penalty * np.eye(self.width)
         white, back = whitening(shared, self._precision)
         arrays = {
             "white": white,
