@@ -22,7 +22,7 @@ SUITES = [
     "planner",
     "rank",
 ]
-ON_REQUEST = ["scaling", "hundred", "paper", "delay", "simulation"]
+ON_REQUEST = ["scaling", "hundred", "tuning", "paper", "delay", "simulation"]
 
 
 def main() -> None:

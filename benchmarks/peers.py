@@ -36,12 +36,16 @@ def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[flo
         return time.perf_counter() - started, peer
 
 
+def data_of(model: Model) -> ModelData:
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder, "model.npz"))
+        return ModelData.load(path)
+
+
 def with_factors(model: Model, peer: Any) -> Model:
     """A peer's factors in our model's place, so that one code measures both."""
     factors = {"user_factors": peer.user_factors, "item_factors": peer.item_factors}
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(path := Path(folder, "model.npz"))
-        data = ModelData.load(path)
+    data = data_of(model)
     biases = {name: 0 * getattr(data, name) for name in ("user_biases", "item_biases")}
     return Model(replace(data, **factors, **biases))
 

@@ -75,11 +75,32 @@ class Client:
         reading = {
             name: options.pop(name) for name in api.ReadOptions.model_fields & options.keys()
         }
-        checked(api.JobOptions, options)  # before a long upload, not after it
+        checked(api.JobSpec, options | {"dataset": ""})  # before a long upload, not after it
         dataset = self.upload(data, **reading)
         for note in dataset.notes[1:]:  # the first only names the format
             warnings.warn(note, stacklevel=2)
         return self.train(dataset, progress=progress, **options)
+
+    def tune(
+        self,
+        data: object,
+        *,
+        goal: str = "ranking",
+        trials: int | None = None,
+        seconds: float | None = None,
+        k: int = 10,
+        progress: Callable[[api.Job], None] | None = None,
+        **options: Any,
+    ) -> Model:
+        """Search for the options that suit the data, and return the winner, trained on all of it.
+
+        `data` is an uploaded `api.Dataset`, or whatever `fit` takes. Any `options` stay fixed. The
+        job that `progress` is given has the `trials`, and at last the `best` options.
+        """
+        tune = {"goal": goal, "trials": trials, "seconds": seconds, "k": k}
+        if isinstance(data, api.Dataset):
+            return self.train(data, progress=progress, tune=tune, **options)
+        return self.fit(data, progress=progress, tune=tune, **options)
 
     def train(
         self,
@@ -127,10 +148,10 @@ class Client:
     def submit(
         self, dataset: api.Dataset | str, *, idempotency_key: str | None = None, **options: Any
     ) -> api.Job:
-        """Queue a job. `options` are the fields of `api.JobOptions`."""
+        """Queue a job. `options` are the fields of `api.JobOptions`, and `tune`."""
         spec = checked(api.JobSpec, options | {"dataset": _id(dataset)})
         headers = {"idempotency-key": quote(idempotency_key)} if idempotency_key else {}
-        body = spec.model_dump(exclude_defaults=True)
+        body = spec.model_dump(exclude_defaults=True)  # `tune.fixed` names any that were stated
         return self._call(api.Job, "POST", "/v1/jobs", json=body, headers=headers)
 
     def job(self, job: api.Job | str) -> api.Job:

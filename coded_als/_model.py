@@ -17,10 +17,11 @@ from coded_als.internal.serving.fold_in import fold_in
 from coded_als.internal.serving.ids import as_id, as_ids
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.neighbours import Directions
-from coded_als.internal.serving.ranking import Ranked, Ranker
+from coded_als.internal.serving.ranking import Ranker
+from coded_als.internal.serving.top import Ranked
 
 Id = str | int
-History = Mapping[Any, float] | Iterable[Id]
+History = Mapping[Any, float | None] | Iterable[Id]
 
 
 class Model:
@@ -103,7 +104,8 @@ class Model:
     ) -> Recommendations:
         """Return the n best items for a new user, without retraining.
 
-        `history` is {item: value}, or a list of items that each count as 1.
+        `history` is {item: value}, or a list of items that the user liked. Those count as 1, or as
+        the highest rating if the model predicts ratings; and so does a value of None.
         """
         items, values, strangers = self._entries(history)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
@@ -199,7 +201,7 @@ class Model:
         cells = test.sparse().tocoo()
         users = self._data.users.rows(test.user_ids.tolist())[cells.row]
         items = self._data.items.rows(test.item_ids.tolist())[cells.col]
-        return evaluation.evaluate(self._data, users, items, cells.data, k, relevant_from)
+        return evaluation.TestRows(self._data, users, items, cells.data, relevant_from).evaluate(k)
 
     def _explain(self, items: Array, values: Array, column: int) -> Explanation:
         if not len(items):
@@ -242,7 +244,10 @@ class Model:
         return ((items[:count], scores[:count]) for items, scores, count in rows)
 
     def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
-        """Return the rows and values of a history's known items, and its unknown items."""
+        """Return the rows and values of a history's known items, and its unknown items.
+
+        An item without a value gets NaN.
+        """
         if hasattr(history, "iloc"):
             raise CodedALSError(
                 "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"
@@ -250,9 +255,10 @@ class Model:
         if isinstance(history, Mapping):
             given = {as_id(item): value for item, value in history.items()}
         else:
-            given = dict.fromkeys(as_ids(history), 1.0)
+            given = dict.fromkeys(as_ids(history))
         for item, value in given.items():
-            if not (isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15):
+            is_rating = isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15
+            if value is not None and not is_rating:
                 raise CodedALSError(
                     f"the history gives {item!r} the value {value!r}; give a rating"
                 )

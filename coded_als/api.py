@@ -27,6 +27,7 @@ from coded_als.internal.schema.serving import (
     RecommendResults,
     SimilarRequest,
 )
+from coded_als.internal.schema.tuning import Trial, Tune, TuneOptions
 
 __all__ = [
     "Answer",
@@ -61,6 +62,9 @@ __all__ = [
     "SchemeTime",
     "SimilarRequest",
     "Speeds",
+    "Trial",
+    "Tune",
+    "TuneOptions",
     "Worker",
     "WorkerList",
 ]

@@ -9,6 +9,7 @@ from typing import get_args
 from coded_als.api import JobOptions
 from coded_als.internal.objectives import OBJECTIVES
 from master_service.training.trainers import TRAINERS
+from master_service.tuning.searches import SEARCHES
 from tests.support.processes import ROOT
 
 PACKAGES = ["coded_als", "common", "master_service", "worker_service"]
@@ -43,7 +44,7 @@ def test_only_the_objectives_and_the_job_field_spell_an_objectives_name():
 
 def test_every_objective_can_be_asked_for_and_trained():
     assert set(get_args(JobOptions.model_fields["objective"].annotation)) == set(OBJECTIVES)
-    assert set(TRAINERS) == set(OBJECTIVES.values())
+    assert set(TRAINERS) == set(SEARCHES) == set(OBJECTIVES.values())
 
 
 def test_evaluating_and_planning_start_no_process_and_open_no_connection(tmp_path):

@@ -18,6 +18,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     cluster.up,
+    fit.tune,
     fit.fit,
     serving.recommend,
     serving.export,

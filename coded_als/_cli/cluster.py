@@ -74,7 +74,7 @@ def jobs(
         (
             j.id,
             j.state,
-            j.spec.objective,
+            (j.best or {}).get("objective", j.spec.objective),
             j.iteration,
             j.loss and f"{j.loss:.6g}",
             j.error or j.model,

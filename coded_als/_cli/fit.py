@@ -1,4 +1,4 @@
-"""The `fit` command, which turns a ratings file into a model file."""
+"""The commands `fit` and `tune`, which turn a ratings file into a model file."""
 
 import os
 from contextlib import nullcontext
@@ -10,37 +10,93 @@ import typer
 from coded_als._cli.flags import Json, Url, fields_of, flags_of
 from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
-from coded_als._cli.serving import print_evaluation
+from coded_als._cli.results import fit_line, print_evaluation, print_winner
 from coded_als._client import Client
 from coded_als._errors import checked
 from coded_als._local import local_cluster
-from coded_als.api import Dataset, Job, JobOptions, ReadOptions
+from coded_als.api import Dataset, Job, JobOptions, JobSpec, ReadOptions, TuneOptions
 from coded_als.internal.errors import CodedALSError
+
+Ratings = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Ratings or a matrix.")]
+Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Local workers, without --url.", show_default="7")
+]
 
 
 @flags_of(JobOptions, "Training")
 @flags_of(ReadOptions, "Reading the file")
 def fit(
-    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Ratings or a matrix.")],
-    out: Annotated[Path, typer.Option(dir_okay=False, help="The model file.")] = Path("model.npz"),
+    file: Ratings,
+    out: Out = Path("model.npz"),
     url: Url = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Local workers, without --url.", show_default="7")
-    ] = None,
+    workers: Workers = None,
     json: Json = False,
     **flags: Any,
 ) -> None:
-    """Train a model, on the master at --url or else on a temporary local cluster.
+    """Train a model with the options that you give. `tune` finds good ones for you.
+
+    It runs on the master at --url, or else on a temporary local cluster.
 
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
-    reading, training = fields_of(ReadOptions, flags), fields_of(JobOptions, flags)
-    checked(JobOptions, training)
+    _train(
+        file,
+        out,
+        url,
+        workers,
+        fields_of(ReadOptions, flags),
+        fields_of(JobOptions, flags),
+        json=json,
+    )
+
+
+@flags_of(JobOptions, "Options to keep fixed", unset=True)
+@flags_of(ReadOptions, "Reading the file")
+@flags_of(TuneOptions, "The search")
+def tune(
+    file: Ratings,
+    out: Out = Path("model.npz"),
+    url: Url = None,
+    workers: Workers = None,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Find the options that suit a file, and train the best model.
+
+    It runs on the master at --url, or else on a temporary local cluster.
+
+    Example: `coded-als tune ratings.csv --out model.npz`
+    """
+    stated = {
+        name: value for name, value in fields_of(JobOptions, flags).items() if value is not None
+    }
+    reading, training = (
+        fields_of(ReadOptions, flags),
+        stated | {"tune": fields_of(TuneOptions, flags)},
+    )
+    job = _train(file, out, url, workers, reading, training, json=json)
+    if not json:
+        line = fit_line(file, out, reading | (job.best or {}) | {"url": url})
+        print(f"To train it again:\n  {line}")
+
+
+def _train(
+    file: Path,
+    out: Path,
+    url: str | None,
+    workers: int | None,
+    reading: dict[str, Any],
+    training: dict[str, Any],
+    *,
+    json: bool,
+) -> Job:
+    checked(JobSpec, training | {"dataset": ""})
     check_output(out)
     if out.exists() and out.samefile(file):
         raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
 
-    if training["initial_model"] and not url:
+    if training.get("initial_model") and not url:
         raise CodedALSError("--initial-model is the id of a model on a running master; give --url")
     if url and workers:
         say(f"--workers has no effect: this job runs on the master at {url}")
@@ -50,17 +106,19 @@ def fit(
     with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:
         dataset = client.upload(file, **reading)
         describe_dataset(dataset)
-        finish(client, client.submit(dataset, **training), out, json=json)
+        return finish(client, client.submit(dataset, **training), out, json=json)
 
 
-def finish(client: Client, job: Job, out: Path, *, json: bool) -> None:
-    """Show a job until it ends, save its model, and print the result."""
+def finish(client: Client, job: Job, out: Path, *, json: bool) -> Job:
+    """Show a job until it ends, save its model, print the result, and return the ended job."""
     with JobDisplay() as display:
         client.result(job, progress=display).save(out)
     job = display.job
     if json:
         print_json(job)
-        return
+        return job
+    if job.best is not None:
+        print_winner(job)
     ending = "converged" if job.converged else "stopped"
     print(
         f"{printable(out)}: loss {job.loss:.8g}, {ending} after {job.iteration} iterations "
@@ -68,6 +126,7 @@ def finish(client: Client, job: Job, out: Path, *, json: bool) -> None:
     )
     if job.metrics:
         print_evaluation(job.metrics)
+    return job
 
 
 def describe_dataset(dataset: Dataset) -> None:

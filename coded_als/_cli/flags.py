@@ -13,10 +13,13 @@ Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The maste
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
-def flags_of(options: type[BaseModel], panel: str) -> Callable[[_Command], _Command]:
+def flags_of(
+    options: type[BaseModel], panel: str, *, unset: bool = False
+) -> Callable[[_Command], _Command]:
     """Return a decorator that gives a command a flag for each field of `options`.
 
-    The command takes them as **keywords. `panel` is their heading in the help.
+    The command takes them as **keywords. `panel` is their heading in the help. With `unset`, a
+    flag that is not given is None, and not its field's default.
     """
 
     def decorate(command: _Command) -> _Command:
@@ -24,8 +27,9 @@ def flags_of(options: type[BaseModel], panel: str) -> Callable[[_Command], _Comm
         parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         for name, field in options.model_fields.items():
             flag = typer.Option(help=field.description, rich_help_panel=panel)
-            annotation: Any = Annotated[field.annotation, flag]
-            default = field.default
+            kind_of: Any = field.annotation
+            annotation: Any = Annotated[kind_of | None if unset else kind_of, flag]
+            default = None if unset else field.default
             kind = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
             command.__annotations__[name] = annotation

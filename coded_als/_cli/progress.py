@@ -5,6 +5,7 @@ from typing import Self
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from coded_als._cli.output import console, say
+from coded_als._cli.results import describe_trial
 from coded_als.api import Job
 
 
@@ -35,15 +36,23 @@ class JobDisplay:
 
     def __call__(self, job: Job) -> None:
         self.job = job
-        lines = [f"Plan: {job.plan.reason}"] if job.plan else []
+        # Every trial has a plan of its own, so a search shows only the winner's.
+        is_searching = job.spec.tune and job.phase not in ("iterate", "finish") and not job.ended
+        lines = [describe_trial(trial) for trial in job.trials]
+        lines += [f"Plan: {job.plan.reason}"] if job.plan and not is_searching else []
         for line in lines + [f"Note: {note}" for note in job.notes]:
             if line not in self._said:
                 self._said.add(line)
                 say(line)
-        status = f"{job.phase or job.state}, iteration {job.iteration}"
+        step = f"trial {len(job.trials) + 1}" if is_searching else f"iteration {job.iteration}"
+        status = f"{job.phase or job.state}, {step}"
         if job.loss is not None:
             status += f", loss {job.loss:.6g}"
         if job.rounds:
             status += f", {job.answers.cancelled} stragglers cancelled"
-        total = job.spec.max_iterations
+        total = (
+            None
+            if is_searching
+            else (job.best or {}).get("max_iterations", job.spec.max_iterations)
+        )
         self._bar.update(self._task, description=status, completed=job.iteration, total=total)

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from coded_als._cli.flags import Json, flags_of
-from coded_als._cli.output import print_json, print_table, printable, say
+from coded_als._cli.output import print_json, printable, say
+from coded_als._cli.results import print_evaluation
 from coded_als._model import Model
-from coded_als.api import Evaluation, Metrics, ReadOptions
+from coded_als.api import ReadOptions
 from coded_als.internal.errors import CodedALSError
 
 ModelFile = Annotated[Path, typer.Argument(help="A file that `fit` wrote.")]
@@ -29,7 +30,7 @@ def recommend(
     n: Count = 10,
     history: Annotated[
         list[str] | None,
-        typer.Option(help="ITEM=VALUE of a new user, in place of ids. Repeatable."),
+        typer.Option(help="A new user's ITEM=VALUE or liked ITEM, in place of ids. Repeatable."),
     ] = None,
     exclude: Exclude = None,
     candidate: Candidate = None,
@@ -145,26 +146,11 @@ def evaluate(
     (print_json if json else print_evaluation)(found)
 
 
-def print_evaluation(found: Evaluation) -> None:
-    def row(name: str, metrics: Metrics) -> list[object]:
-        values = (getattr(metrics, field) for field in Metrics.model_fields)
-        return [name, *(None if value is None else f"{value:.4f}" for value in values)]
-
-    header = [
-        name if name in ("rmse", "mae") else f"{name}@{found.k}" for name in Metrics.model_fields
-    ]
-    print_table(["", *header], [row("model", found), row("popular", found.popular)])
-    print(
-        f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} are also in training; "
-        f"{found.unknown_rows:,} left out as unknown."
-    )
-
-
-def _entry(text: str) -> tuple[str, float]:
-    """Return the item and value of a --history flag. An item without a value counts as 1."""
+def _entry(text: str) -> tuple[str, float | None]:
+    """Return the item of a --history flag, and its value if it has one."""
     item, equals, value = text.rpartition("=")
     try:
-        return (item, float(value)) if equals else (text, 1.0)
+        return (item, float(value)) if equals else (text, None)
     except ValueError:
         raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
 

@@ -71,7 +71,7 @@ def delete_job(id: str, master: Master) -> None:
     """Forget a job that has ended, and its rounds. Its model stays."""
     with master.queue.unless_needed(id):
         master.queue.store.delete(id)
-        master.folder.checkpoint(id).unlink(missing_ok=True)
+        master.folder.drop_checkpoints(id)
 
 
 @router.get("/{id}/rounds")

@@ -33,7 +33,7 @@ _PAUSE_SECONDS = 0.05  # before a round is repeated, for each time that it has b
 class Observer(Protocol):
     """Hears what a team does, to record it on the job."""
 
-    def planned(self, plan: Plan) -> None: ...
+    def planned(self, plan: Plan, *, is_first: bool) -> None: ...
 
     def note(self, text: str) -> None: ...
 
@@ -54,6 +54,7 @@ class Team:
         self._pool, self._bridge, self._observer = pool, bridge, observer
         self._worker_wait = worker_wait
         self._roster = policy.Roster(workload)
+        self._has_planned = False
         self._couriers: dict[Seat, Courier] = {}
         self._closings: dict[Worker, Future[None] | None] = {}  # of each worker's last seat
 
@@ -83,6 +84,10 @@ class Team:
     def probe_seconds(self) -> float:
         """How long a worker may be silent before it counts as a straggler."""
         return self._pool.probe_seconds
+
+    def note(self, text: str) -> None:
+        """Record something about the workers on the job."""
+        self._observer.note(text)
 
     def raise_if_stopped(self) -> None:
         self._bridge.raise_if_stopped()
@@ -129,7 +134,8 @@ class Team:
         if not seating:
             return
         if not before or before.plan is not seating.plan:
-            self._observer.planned(seating.plan)
+            self._observer.planned(seating.plan, is_first=not self._has_planned)
+            self._has_planned = True
         for worker in roster.too_small:
             self._observer.note(
                 f"worker {worker.address} is left out: it has room for "

@@ -17,8 +17,12 @@ class Checkpoint:
         self._due = time.monotonic() + seconds
         self._unsaved: Iterate | None = None
 
+    @property
+    def exists(self) -> bool:
+        return self._path.exists()
+
     def load(self) -> Iterate | None:
-        if not self._path.exists():
+        if not self.exists:
             return None
         with np.load(self._path, allow_pickle=False) as file:
             state = dict(file)

@@ -74,7 +74,7 @@ class JobQueue:
             elif not job.ended:
                 job.state, job.phase, job.cancelling = "cancelled", None, False
                 self.store.put(job)
-                self._folder.checkpoint(job.id).unlink(missing_ok=True)
+                self._folder.drop_checkpoints(job.id)
                 self._loop.call_soon_threadsafe(self._wake_waiters)
 
     @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from prometheus_client import Counter, Histogram
 
-from coded_als.api import Answer, Job, Plan, Round
+from coded_als.api import Answer, Job, Plan, Round, Trial
 from common.logs import context, log
 from common.metrics import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer
@@ -29,7 +29,6 @@ class Recorder:
     def __init__(self, job: Job, store: JobStore) -> None:
         self.job = job
         self._store = store
-        self._has_planned = False
         self._tick = time.monotonic()
         self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
 
@@ -38,11 +37,16 @@ class Recorder:
         self.job.phase = name
         self._save()
 
-    def planned(self, plan: Plan) -> None:
-        log.info("plan: %s", plan.reason)
-        _REPLANS.inc(self._has_planned)
-        self.job.replans += self._has_planned
-        self.job.plan, self._has_planned = plan, True
+    def planned(self, plan: Plan, *, is_first: bool) -> None:
+        is_routine = is_first and self.job.phase == "search"  # every trial has a plan of its own
+        (log.debug if is_routine else log.info)("plan: %s", plan.reason)
+        _REPLANS.inc(not is_first)
+        self.job.replans += not is_first
+        self.job.plan = plan
+        self._save()
+
+    def tried(self, trials: Sequence[Trial]) -> None:
+        self.job.trials = list(trials)
         self._save()
 
     def iterated(self, iteration: int, loss: float) -> None:

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from coded_als.api import Job, ModelInfo
+from coded_als.api import Job, JobOptions, ModelInfo
 from coded_als.internal.errors import Problem
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings
@@ -14,18 +14,19 @@ from common import logs
 from common.logs import log
 from master_service.cluster.bridge import Bridge, Stopped
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.team import Team
 from master_service.jobs.checkpoints import Checkpoint
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 from master_service.storage.models import MODEL_FILE
-from master_service.training.context import Context
 from master_service.training.model import build_model
 from master_service.training.prepare import prepare
+from master_service.training.sessions import Sessions
 from master_service.training.trainers import train
 from master_service.training.warm_start import matched_factors
+from master_service.tuning.journal import Journal
+from master_service.tuning.search import search
 
 # A job that takes the master down with it must not do so for ever.
 _MOST_CRASHES = 10
@@ -86,35 +87,40 @@ class Run:
 
     def record(self) -> None:
         if self.job.state in ("succeeded", "cancelled"):
-            self._folder.checkpoint(self.job.id).unlink(missing_ok=True)
+            self._folder.drop_checkpoints(self.job.id)
         if self.job.state != "succeeded":
             self._save()
 
     def _train(self) -> tuple[ModelData, bool]:
         """Return the job's model, and whether its training converged."""
-        spec, recorder = self.job.spec, self._recorder
-        data = prepare(Ratings.load(self._folder.datasets.folder(spec.dataset)), self._workload())
+        job, recorder = self.job, self._recorder
+        ratings = Ratings.load(self._folder.datasets.folder(job.spec.dataset))
+        sessions = Sessions(self._pool, self._bridge, recorder, self._settings.worker_wait_seconds)
+        options: JobOptions = job.spec
+        if job.spec.tune:
+            recorder.phase("search")
+            journal, data = (
+                Journal(self._folder.journal(job.id)),
+                prepare(ratings, self._workload(options)),
+            )
+            job.best = search(data, job.spec, sessions, journal, recorder)
+            options = JobOptions(**job.best)
+            recorder.phase("prepare")
+        if job.plan and self._checkpoint.exists:  # it is in the precision of the plan that made it
+            options = options.model_copy(update={"precision": job.plan.precision})
+        data = prepare(ratings, self._workload(options))
         for note in data.notes:
             recorder.note(note)
         initial = None
-        if spec.initial_model:
-            earlier = ModelData.load(self._folder.models.path(spec.initial_model))
+        if options.initial_model:
+            earlier = ModelData.load(self._folder.models.path(options.initial_model))
             initial = matched_factors(earlier, data.ratings, recorder)
-        wait = self._settings.worker_wait_seconds
-        team = Team(data.workload, self._pool, self._bridge, recorder, wait)
-        try:
-            trained = train(Context(data, team.plan(), initial, team, recorder, self._checkpoint))
-        finally:
-            team.disband()
+        trained = sessions.final(data, train, initial, self._checkpoint)
         return build_model(data, trained), trained.converged
 
-    def _workload(self) -> Workload:
-        job = self.job
-        dataset = self._folder.datasets.records.get(job.spec.dataset)
-        workload = Workload.of(dataset, job.spec, self._settings.memory_budget, cpu_allowance())
-        if job.rounds and job.plan:  # a resumed job's checkpoint is in its plan's precision
-            return workload.with_options(precision=job.plan.precision)
-        return workload
+    def _workload(self, options: JobOptions) -> Workload:
+        dataset = self._folder.datasets.records.get(self.job.spec.dataset)
+        return Workload.of(dataset, options, self._settings.memory_budget, cpu_allowance())
 
     def _train_and_store(self) -> None:
         job, models = self.job, self._folder.models
@@ -125,8 +131,8 @@ class Run:
             info = ModelInfo(
                 id=folder.name,
                 job=job.id,
-                objective=job.spec.objective,
-                rank=job.spec.rank,
+                objective=model.training.options.objective,
+                rank=model.training.options.rank,
                 users=len(model.user_ids),
                 items=len(model.item_ids),
             )

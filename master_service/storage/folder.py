@@ -42,13 +42,25 @@ class DataFolder:
         """Return the path of a job's checkpoint, which need not exist."""
         return self.root / "checkpoints" / f"{job_id}.npz"
 
+    def journal(self, job_id: str) -> Path:
+        """Return the path of the finished trials of a job's search, which need not exist."""
+        return self.checkpoint(job_id).with_suffix(".json")
+
+    def drop_checkpoints(self, job_id: str) -> None:
+        """Delete all that a job could resume from."""
+        self.checkpoint(job_id).unlink(missing_ok=True)
+        self.journal(job_id).unlink(missing_ok=True)
+
     def _sweep_checkpoints(self) -> None:
         """Delete what a crash left: half-written checkpoints, and those that no job can resume."""
         resumable = "WHERE json_extract(document, '$.state') IN ('queued', 'running', 'failed')"
-        kept = {
-            self.checkpoint(job.id) for job in Table(self.database, "job", Job).select(resumable)
-        }
+        kept = {job.id for job in Table(self.database, "job", Job).select(resumable)}
         folder = self.root / "checkpoints"
         folder.mkdir(exist_ok=True)
-        for path in {*folder.glob("job_*.npz"), *folder.glob(".*.part")} - kept:
-            path.unlink()
+        for path in [
+            *folder.glob("job_*.npz"),
+            *folder.glob("job_*.json"),
+            *folder.glob(".*.part"),
+        ]:
+            if path.stem not in kept:
+                path.unlink()

@@ -62,6 +62,7 @@ class Trained:
     factors: Factors
     loss: float
     converged: bool
+    regularization: float  # the λ that was in force
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,17 @@
 """The first step of a job: from stored ratings and options to the entries that it trains on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from coded_als.api import JobOptions
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
 from coded_als.internal.lazy import Lazy
 from coded_als.internal.objectives.base import Objective
+from coded_als.internal.objectives.values import ValueMap
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings, Sparse, entry_counts
 from coded_als.internal.recent import Recent
@@ -23,6 +24,19 @@ _FLOAT64_MOST = 1e20
 
 
 @dataclass(frozen=True)
+class ValueSummary:
+    """The range and the mean of the training values, after any transform but before `binary`."""
+
+    lowest: float
+    highest: float
+    mean: float
+
+
+# By content. A later job on the same entries need not go through them again.
+_counts, _summaries = Recent[tuple[Array, Array]](4), Recent[ValueSummary](16)
+
+
+@dataclass(frozen=True)
 class Prepared:
     """A job's data, ready for planning and training."""
 
@@ -30,17 +44,52 @@ class Prepared:
     ratings: Ratings  # all entries, those held out too
     training: "Array | Sparse"  # the entries to train on, with their values as given
     test: "Sparse | None"
-    counts: tuple[Array, Array]  # of training entries, for each user and each item
-    lowest: float
-    highest: float
-    mean: float
     workload: Workload
     notes: tuple[str, ...]
 
     @property
-    def transform(self) -> Callable[[Array], Array] | None:
-        """What turns a given value into the one that the loss sees. None makes every entry 1."""
-        return None if self.workload.options.binary else np.asarray
+    def counts(self) -> tuple[Array, Array]:
+        """Of training entries, for each user and for each item."""
+        return _counts.get(self.content, lambda: entry_counts(self.training))
+
+    @property
+    def value_map(self) -> ValueMap:
+        return self.workload.objective.value_map
+
+    @property
+    def values(self) -> Array:
+        """The training values as given, in one run."""
+        training = self.training
+        return training.ravel("K") if isinstance(training, np.ndarray) else training.data
+
+    @property
+    def summary(self) -> ValueSummary:
+        value_map = replace(self.value_map, binary=False)
+
+        def summarise() -> ValueSummary:
+            values = value_map(self.values)
+            return ValueSummary(
+                float(values.min()), float(values.max()), float(values.mean(dtype=float))
+            )
+
+        return _summaries.get((self.content, value_map), summarise)
+
+    def under(self, options: JobOptions) -> "Prepared":
+        """Return the same entries, split alike, for a job with these options."""
+        workload = replace(self.workload, options=options)
+        data = replace(self, workload=workload)
+        largest = 1 if options.binary else max(-data.summary.lowest, data.summary.highest)
+        return replace(
+            data,
+            workload=replace(workload, needs_float64=_needs_float64(largest, options.precision)),
+        )
+
+    def split(self, share: float, seed: int | tuple[int, ...]) -> "Prepared":
+        """Return the training entries alone, with a random share of them held out to test on."""
+        ratings = replace(self.ratings, matrix=self.training)
+        training, test = _split(ratings.sparse(), share, seed)
+        content = self.content.narrowed(share, seed)
+        return replace(self, content=content, ratings=ratings, training=training, test=test)
 
     def rows(self, side: int, dtype: str, *, as_sparse: bool = False) -> Rows:
         """Return the entries for workers to hold, with a row for each user (0) or item (1)."""
@@ -60,51 +109,18 @@ class Prepared:
             is_dense=is_dense,
             dtype=dtype,
             content=self.content,
-            transform=self.transform,
+            value_map=self.value_map,
         )
-
-
-@dataclass(frozen=True)
-class _Summary:
-    """What a pass over the training entries tells."""
-
-    counts: tuple[Array, Array]
-    lowest: float
-    highest: float
-    mean: float
-
-
-# A later job on the same entries need not go through them again.
-_summaries = Recent[_Summary](4)
 
 
 def prepare(ratings: Ratings, requested: Workload) -> Prepared:
     """Return the data of a job. Its workload is the requested one, with what the values showed."""
     options, objective = requested.options, requested.objective
     ratings, notes = _without_padding_zeros(ratings, objective)
-    training, test = ratings.matrix, None
-    if options.holdout:
-        training, test = _split(ratings.sparse(), options.holdout, options.seed)
-    split = (options.holdout, options.seed) if options.holdout else None
-    content = Content(str(requested.dataset), "whole", (ratings.entries, split))
-    summary = _summaries.get(content, lambda: _summarised(training))
-    largest = 1 if options.binary else max(-summary.lowest, summary.highest)
-    needs_float64 = _needs_float64(largest, options.precision)
-    return Prepared(
-        content=content,
-        ratings=ratings,
-        training=training,
-        test=test,
-        **vars(summary),
-        workload=replace(requested, entries=ratings.entries, needs_float64=needs_float64),
-        notes=(*notes, *objective.notes()),
-    )
-
-
-def _summarised(training: "Array | Sparse") -> _Summary:
-    values = training if isinstance(training, np.ndarray) else training.data
-    extremes = float(values.min()), float(values.max())
-    return _Summary(entry_counts(training), *extremes, float(values.mean(dtype=float)))
+    content = Content(str(requested.dataset), "whole", (ratings.entries,))
+    requested = replace(requested, entries=ratings.entries)
+    data = Prepared(content, ratings, ratings.matrix, None, requested, (*notes, *objective.notes()))
+    return (data.split(options.holdout, options.seed) if options.holdout else data).under(options)
 
 
 def _needs_float64(largest: float, precision: str) -> bool:
@@ -133,7 +149,7 @@ def _without_padding_zeros(ratings: Ratings, objective: Objective) -> tuple[Rati
     return ratings, ["every cell has a value, so recommendations leave out nothing as seen"]
 
 
-def _split(matrix: Sparse, share: float, seed: int) -> tuple[Sparse, Sparse]:
+def _split(matrix: Sparse, share: float, seed: int | tuple[int, ...]) -> tuple[Sparse, Sparse]:
     """Return the entries to train on, and a random `share` of them to test on."""
     count = round(share * matrix.nnz)
     if not 0 < count < matrix.nnz:

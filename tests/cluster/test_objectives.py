@@ -40,6 +40,12 @@ def lone_worker():
     [
         {"objective": "implicit", "alpha": 3, "regularization": 0.5},
         {"objective": "implicit", "binary": True, "regularization": 0.5},
+        {
+            "objective": "implicit",
+            "transform": "log",
+            "regularization": 0.1,
+            "entry_regularization": 0.05,
+        },
         {"objective": "explicit"},
         {"objective": "explicit", "biases": False},
         {"objective": "explicit", "nonnegative": True, "bias_regularization": 1},
@@ -50,6 +56,7 @@ def test_the_compiled_solves_are_the_reference_als(client, options):
     ratings = RATINGS - 1  # with zeros and negatives
     model = client.fit(as_sparse(ratings), precision="float64", inner_steps=12, **SHORT, **options)
     assert relative_error(all_scores(model), alternate(ratings, model.options)) < 1e-5
+    assert model.loss == pytest.approx(loss_of(model, ratings))
     if "nonnegative" in options:
         assert min(model.user_factors.min(), model.item_factors.min()) == 0
 
@@ -196,6 +203,11 @@ def test_a_holdout_is_measured_and_not_trained_on(client, kind):
     [
         ({"objective": "implicit", "scheme": "coded"}, "cannot be coded"),
         ({"objective": "explicit", "user_damping": 0.5}, "user_damping is for objective=full"),
+        ({"binary": True, "transform": "log"}, "leaves transform nothing to do"),
+        ({"objective": "implicit", "spectral_power": 1}, "spectral_power is for objective=full"),
+        ({"tune": {"goal": "rating"}, "alpha": 3}, "alpha is for objective=implicit"),
+        ({"tune": {"goal": "rating"}, "objective": "full"}, "no objective for goal=rating"),
+        ({"tune": {"gaol": "rating"}}, "tune.gaol: unknown field"),
         ({"alpha": 40}, "alpha is for objective=implicit"),
         ({"scheme": "replicated", "h": 2}, "need the coded scheme"),
     ],

@@ -29,6 +29,12 @@ KINDS = {
     "full": {"regularization": 1.0},
     "damped": {"binary": True, "user_damping": 0.5, "item_damping": 0.25},
     "implicit": {"objective": "implicit", "regularization": 3},
+    "implicit, log": {
+        "objective": "implicit",
+        "transform": "log",
+        "entry_regularization": 0.1,
+        "regularization": 1,
+    },
     "explicit": {"objective": "explicit", "regularization": 0.02},
     "non-negative": {"objective": "explicit", "nonnegative": True},
 }

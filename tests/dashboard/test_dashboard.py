@@ -59,6 +59,26 @@ def test_from_a_file_to_recommendations_with_a_frozen_worker(page, cluster, rati
     until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
 
 
+def test_tune_shows_its_trials_and_only_the_metric_of_its_goal(page, cluster, client, ratings_csv):
+    dataset = client.upload(ratings_csv)
+    page.goto(cluster.url)
+    expect(page.locator("[name=dataset]")).to_have_value(dataset.id)
+    button(page, "Tune").click()
+    page.wait_for_url(re.compile("#job_"))
+    job = client.wait(page.url.split("#")[1], timeout=120)
+    expect(page.locator("#job-status")).to_contain_text("succeeded")
+    expect(page.locator("#trials tbody tr")).to_have_count(len(job.trials))
+    [winner] = [trial for trial in job.trials if trial.won]
+    expect(page.locator("#trials tbody tr").first).to_contain_text(
+        f"{winner.number} won{winner.metrics.ndcg:.4f}"
+    )
+    expect(page.locator("#trials")).to_contain_text("the defaults of fit")
+    expect(page.locator("#search-result")).to_contain_text("most popular")
+    expect(page.locator("#job")).not_to_contain_text("RMSE")
+    page.set_viewport_size({"width": 360, "height": 700})
+    until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
+
+
 @pytest.mark.heavy
 def test_a_long_job_is_drawn_a_window_at_a_time_and_can_be_cancelled(page, cluster, client):
     options = {"rank": 2, "solver": "als", "tolerance": 0, "max_iterations": 10**5}

@@ -28,6 +28,7 @@ KINDS = [
     {"objective": "implicit", "regularization": 2},
     {"objective": "explicit", "holdout": 0.1},
     {"objective": "explicit", "nonnegative": True},
+    {"tune": {"trials": 4}, "max_iterations": 5},
 ]
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from coded_als import Client
 from coded_als.internal.errors import Problem
 from coded_als.internal.processes import Cluster
-from common.messages import Gram, Product, Solve
+from common.messages import BlockProduct, Product, Solve
 from common.wire import WireError, decode
 from tests.support.objectives import as_sparse, stars
 from tests.unit.test_wire import SAMPLE, framed
@@ -61,9 +61,11 @@ SOUND = {
     "starts": np.array([0, 2, 3]),
     "columns": np.array([0, 2, 1], np.int32),
     "values": np.ones(3),
-    "offsets": np.zeros(3),
-    **{name: np.ones((3, 2)) for name in ("fixed", "B", "left", "right")},
-    "guess": np.ones((2, 2)),
+    **{name: np.ones((3, 2)) for name in ("fixed-0", "left", "right")},
+    **{name: np.ones(2) for name in ("flat", "per_entry", "row_scales")},
+    **{name: np.eye(2) for name in ("white", "back", "guess-0")},
+    "vectors": np.ones((2, 3)),
+    "column_scales": np.ones(3),
 }
 SPOILT = [
     lambda a: a[1:],
@@ -77,14 +79,24 @@ SPOILT = [
 ]
 
 
-@pytest.mark.parametrize("kernel", [Product(), Gram(), Solve(regularization=1, steps=2)], ids=str)
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Product(),
+        BlockProduct(operation="gram", width=3),
+        BlockProduct(operation="times", width=3),
+        Solve(width=3, steps=2, alpha=1),
+    ],
+    ids=str,
+)
 def test_kernels_check_their_arrays_before_compiled_code_sees_them(kernel):
     refused = 0
+    assert np.isfinite(apply(kernel, SOUND, {}, PanelRunner())).all()
     for name, array in SOUND.items():
         for spoil in SPOILT:
             try:
                 assert np.isfinite(
-                    apply(kernel, SOUND | {name: np.array(spoil(array))}, PanelRunner())
+                    apply(kernel, SOUND | {name: np.array(spoil(array))}, {}, PanelRunner())
                 ).all()
             except Problem:
                 refused += 1

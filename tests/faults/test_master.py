@@ -16,6 +16,7 @@ from master_service.storage.database import Database
 from tests.support.objectives import as_sparse, stars
 from tests.support.processes import frozen, killed, until
 from tests.support.reference import assert_one_machine_result, noise
+from tests.support.shapes import star_ratings
 
 pytestmark = pytest.mark.slow  # they start masters of their own
 
@@ -128,3 +129,17 @@ def test_twenty_jobs_at_once_while_serving(client, http):
             answered += 1
     assert {job.result().state for job in jobs} == {"succeeded"}
     assert answered > 20
+
+
+def test_a_search_resumes_after_a_crash_without_repeating_a_trial(faulty, user):
+    dataset = user.upload(star_ratings(150, 120, 3000)[0])
+    calm = user.wait(user.submit(dataset, tune={}), timeout=100)
+    job = user.submit(dataset, tune={})
+    before = until(lambda: len(trials := user.job(job).trials) > 8 and trials, pause=0.005)
+    faulty.crash_master()
+    job = user.wait(job, timeout=100)
+    assert (job.state, job.crashes, job.best) == ("succeeded", 1, calm.best)
+    assert [trial.options for trial in job.trials] == [trial.options for trial in calm.trials]
+    # A trial that ran again would have taken another time.
+    assert [trial.seconds for trial in job.trials[: len(before)]] == [t.seconds for t in before]
+    assert not list(faulty.data_dir.glob("checkpoints/*"))

@@ -8,6 +8,7 @@ import pytest
 from coded_als.api import JobOptions
 from coded_als.internal.codes.entangled import EntangledCode
 from coded_als.internal.errors import Conflict
+from coded_als.internal.objectives.values import ValueMap
 from coded_als.internal.planning.inputs import Workload
 from master_service.cluster.faults import Unreachable, WrongAnswer
 from master_service.cluster.policy import seating as policy
@@ -127,7 +128,7 @@ def coded_product(team):
 
 def replicated_product(team):
     counts, content = np.full(len(R), R.shape[1]), Content("dataset", "blocks", ())
-    rows = Rows("R", counts, R.shape[1], lambda: R, True, "float64", content, np.asarray)
+    rows = Rows("R", counts, R.shape[1], lambda: R, True, "float64", content, ValueMap())
     products = ReplicatedProducts(rows, team)
     return lambda: products.db(B)
 

@@ -12,5 +12,7 @@ OPTIONS = [
     ("ratings", {"layout": "ratings", "user": "item", "item": "user", "value": "none"}),
     ("ratings", {"delimiter": ",", "encoding": "cp1252", "decimal": ".", "header": True}),
     ("ratings", {"missing": 1, "duplicates": "max"}),
+    ("ratings", {"tune": {"goal": "ranking", "trials": 3}}),
+    ("ratings", {"tune": {"goal": "rating", "trials": 2}, "holdout": 0.1}),
     ("matrix", {"solver": "paper", "h": 2, "precision": "float64"}),
 ]

@@ -127,3 +127,21 @@ def test_it_lists_jobs_beside_one_of_a_rank_that_it_does_not_know(
     assert (newest["id"], newest["state"]) == (job.id, "succeeded")
     assert "rank is 1025" in newest["notes"][-1]
     assert client.jobs()[0] == job
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"spectral_power": 1},
+        {"transform": "log"},
+        {"objective": "implicit", "entry_regularization": 1},
+    ],
+    ids=str,
+)
+def test_it_lists_a_model_with_later_options_and_refuses_to_misread_it(
+    old, cluster, client, ratings_csv, options
+):
+    job = client.submit(client.upload(ratings_csv), **SHORT | options)
+    client.result(job).save(ratings_csv.with_name("later.npz"))
+    assert job.id in old("coded-als", "jobs", "--url", cluster.url)
+    assert "upgrade coded-als" in old("coded-als", "recommend", "later.npz", 1, status=1)

@@ -22,6 +22,8 @@ def weights_and_targets(ratings, options):
     """Every objective is Σ weight · (target − score)², plus penalties."""
     seen = ~np.isnan(ratings)
     values = seen * 1.0 if options.binary else np.nan_to_num(ratings)
+    if options.transform == "log":
+        values = np.sign(values) * np.log(1 + np.abs(values))
     if options.objective == "implicit":
         return 1 + options.alpha * np.abs(values), (values > 0) * 1.0
     if options.objective == "explicit":
@@ -44,9 +46,10 @@ def solve_side(ratings, factors, biases, mean, options):
     has_bias = options.objective == "explicit" and options.biases
     fixed = np.column_stack([factors, np.ones(len(factors))]) if has_bias else factors
     solved = []
-    for weights, targets in zip(*weights_and_targets(ratings, options), strict=True):
+    for row, weights, targets in zip(ratings, *weights_and_targets(ratings, options), strict=True):
         scale = weights.sum() if options.objective == "explicit" else 1
-        penalties = [options.regularization * scale] * options.rank
+        growth = options.entry_regularization * np.isfinite(row).sum()
+        penalties = [options.regularization * scale + growth] * options.rank
         penalties += [options.bias_regularization] * has_bias
         bounded = options.rank * options.nonnegative
         solved.append(solve_row(weights, targets - mean - biases, fixed, penalties, bounded))
@@ -74,6 +77,8 @@ def loss_of(model, ratings):
     )
     loss = (weights * (targets - all_scores(model)) ** 2).sum()
     if options.objective != "explicit":
+        seen = np.isfinite(ratings)
+        loss += options.entry_regularization * (u @ seen.sum(1) + v @ seen.sum(0))
         return loss + options.regularization * (u.sum() + v.sum())
     loss += options.regularization * (u @ weights.sum(1) + v @ weights.sum(0))
     squares = ((parts.user_biases - np.nanmean(ratings)) ** 2).sum() + (parts.item_biases**2).sum()

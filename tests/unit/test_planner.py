@@ -142,7 +142,7 @@ def test_auto_is_never_far_from_the_fastest_prediction():
         (13_800, 27_000, 2 * 10**6),
     ]:
         found = report(Workload(users, items, entries, JobOptions()), Fleet(7))
-        costs = {s.scheme: s.loading_seconds / 2 + s.running_seconds for s in found.schemes}
+        costs = {s.scheme: s.loading_seconds / 5 + s.running_seconds for s in found.schemes}
         assert costs[found.plan.code or "replicated"] <= 1.25 * min(costs.values()) + 0.1
 
 

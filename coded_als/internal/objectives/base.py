@@ -2,9 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
+
 from coded_als.internal.arrays import Array
+from coded_als.internal.objectives.values import ValueMap
 
 
 @dataclass(frozen=True)
@@ -15,26 +19,33 @@ class TrainedItems:
     biases: Array
     counts: Array
     mean_rating: float
-    _grams: dict[float, Array] = field(default_factory=dict)
+    _squares: dict[float, Array] = field(default_factory=dict)
 
     def weights(self, damping: float, rows: Array | slice = slice(None)) -> Array:
         """Return the weight of these items' cells in the loss."""
         weights: Array = self.counts[rows].clip(min=1) ** (-2.0 * damping)
         return weights
 
-    def gram(self, damping: float = 0) -> Array:
-        """Return Σ weight·yyᵀ over all items' factors y. It is computed once."""
-        if damping not in self._grams:
-            factors = self.factors.astype(float)
-            self._grams[damping] = (factors.T * self.weights(damping)) @ factors
-        return self._grams[damping]
+    @cached_property
+    def gram(self) -> Array:
+        """Σ yyᵀ over all items' factors y."""
+        factors = self.factors.astype(float)
+        return np.asarray(factors.T @ factors)
+
+    def squares(self, damping: float) -> Array:
+        """Return Σ weight·y² over all items' factors y, by coordinate. It is computed once."""
+        if damping not in self._squares:
+            self._squares[damping] = np.einsum(
+                "i,ij,ij->j", self.weights(damping), self.factors, self.factors
+            )
+        return self._squares[damping]
 
 
 @dataclass(frozen=True)
 class UserEquations:
     """One user's least squares: their vector x solves normal·x = Σ target·y over their history."""
 
-    normal: Array
+    normal: Array  # a matrix; or its diagonal, if that is all it has
     targets: Array
     offset: float = 0.0  # added to each of the user's scores
     nonnegative: bool = False  # whether x's factors must stay at 0 or above
@@ -47,6 +58,7 @@ class Objective(ABC):
     rank: int
     regularization: float | None
     binary: bool
+    transform: str
 
     name: ClassVar[str]
     default_regularization: ClassVar[float]
@@ -61,12 +73,23 @@ class Objective(ABC):
         return self.default_regularization if self.regularization is None else self.regularization
 
     @property
+    def goal(self) -> str:
+        """What its scores are good for, and so which metrics mean something: ranking or rating."""
+        return "rating" if self.predicts_ratings else "ranking"
+
+    @property
+    def value_map(self) -> ValueMap:
+        return ValueMap(self.binary, self.transform == "log")
+
+    @property
     def gradient_steps(self) -> int | None:
         """The conjugate-gradient steps for each row, if that is how rows are solved."""
         return None
 
     def objection(self) -> str | None:
         """Return why these options make no sense together, if they do not."""
+        if self.binary and self.transform != "none":
+            return "binary makes every value 1, which leaves transform nothing to do; drop one"
         return None
 
     def notes(self) -> list[str]:
@@ -79,4 +102,4 @@ class Objective(ABC):
 
     @abstractmethod
     def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
-        """Return the equations of a user who gave these values to the items in these rows."""
+        """Return the equations of a user with these mapped values for the items in these rows."""

@@ -7,6 +7,24 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from coded_als.internal.objectives.base import Objective, TrainedItems, UserEquations
 
+_STAR_DEVIATION = 1.05  # of the ratings in MovieLens, in stars
+
+
+def star_size(values: Array, lowest: float, highest: float) -> float:
+    """Return how much of these ratings' scale is worth one star of five. For stars it is 1.
+
+    Ratings with 3 to 5 equal steps count as whole stars, and those with 6 to 10 as half stars.
+    Fewer steps span four stars. Any others are measured by their spread.
+    """
+    span = highest - lowest
+    if not span:
+        return 1.0
+    sample = (values.astype(float) - lowest) / span
+    for steps in range(1, 11):
+        if np.abs(sample * steps - np.round(sample * steps)).max() < 1e-3:
+            return span / (4 if steps < 3 else steps if steps <= 5 else steps / 2)
+    return span * float(sample.std()) / _STAR_DEVIATION or span / 4
+
 
 @dataclass(frozen=True)
 class Explicit(Objective):
@@ -21,7 +39,7 @@ class Explicit(Objective):
     inner_steps: int | None
 
     name = "explicit"
-    default_regularization = 0.15
+    default_regularization = 0.15  # for stars; other scales are trained as stars, by `star_size`
     is_linear = False
     predicts_ratings = True
 

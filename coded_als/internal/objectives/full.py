@@ -13,16 +13,26 @@ class Full(Objective):
     """Σ weight·(r − uᵀv)² over all cells, an absent one being 0, + λ(‖U‖² + ‖V‖²).
 
     A cell's weight is its user's count to the power −2·user_damping, times the same for its item.
+    With a `spectral_power` γ, each singular value σ of the optimum is then multiplied by (σ/σ₁)^γ.
     """
 
     user_damping: float
     item_damping: float
+    spectral_power: float
 
     name = "full"
     default_regularization = 0.0
     is_linear = True
     predicts_ratings = False
 
+    def spectral_filter(self, sigma: Array) -> Array:
+        """Return what each of these descending singular values is multiplied by."""
+        return np.asarray((sigma / sigma[:1]) ** self.spectral_power)
+
     def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
-        normal = items.gram(self.item_damping) + self.penalty * np.eye(self.rank)
-        return UserEquations(normal, values * items.weights(self.item_damping, rows))
+        # The factors are balanced, so their weighted Gram matrix is the diagonal of the filtered
+        # singular values. Fitting a user by the unfiltered ones leaves the filter in force.
+        filtered = items.squares(self.item_damping)
+        largest = filtered.max() or 1
+        sigma = largest * (filtered / largest) ** (1 / (1 + self.spectral_power))
+        return UserEquations(sigma + self.penalty, values * items.weights(self.item_damping, rows))

@@ -10,9 +10,13 @@ from coded_als.internal.objectives.base import Objective, TrainedItems, UserEqua
 
 @dataclass(frozen=True)
 class Implicit(Objective):
-    """Σ c·(p − uᵀv)² over all cells + λ(‖U‖² + ‖V‖²), with c = 1 + alpha·|r| and p = [r > 0]."""
+    """Σ c·(p − uᵀv)² over all cells + λ(‖U‖² + ‖V‖²), with c = 1 + alpha·|r| and p = [r > 0].
+
+    A user's or an item's λ grows by `entry_regularization` for each of its entries.
+    """
 
     alpha: float
+    entry_regularization: float
     inner_steps: int | None
 
     name = "implicit"
@@ -26,5 +30,6 @@ class Implicit(Objective):
 
     def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
         vectors, extra = self.item_vectors(items, rows), self.alpha * np.abs(values)
-        normal = items.gram() + self.penalty * np.eye(self.rank) + (vectors.T * extra) @ vectors
+        penalty = self.penalty + self.entry_regularization * len(rows)
+        normal = items.gram + penalty * np.eye(self.rank) + (vectors.T * extra) @ vectors
         return UserEquations(normal, (1 + extra) * (values > 0))

@@ -131,7 +131,12 @@ class ColumnCode:
     def _seconds(self, passes: int, columns: int, answer_length: int) -> tuple[float, float]:
         """Return a round's time on a worker, and on the master's link."""
         down, up = (n * columns * self._number for n in (self.workload.side, answer_length))
-        work = costs.product_work(passes * self.workload.entries, columns, self._number)
+        work = costs.product_work(
+            passes * self.workload.entries,
+            self.workload.users + self.workload.items,
+            columns,
+            self._number,
+        )
         workers = self.fleet.workers
         return (
             worker_seconds(work + costs.transfer_work(down + up), self.fleet),

@@ -16,12 +16,17 @@ _VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
 
 
 def product_work(
-    visits: float, columns: int, number_bytes: int, *, is_dense: bool = False
+    visits: float, sides: float, columns: int, number_bytes: int, *, is_dense: bool = False
 ) -> float:
-    """Return the work of a product that visits so many entries, for an operand this wide."""
+    """Return the work of a product that visits so many entries, for an operand this wide.
+
+    `sides` is the matrix's rows plus its columns. Operand and answer are laid out along them.
+    """
+    layout = sides * columns * number_bytes * _NANOSECOND
     if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
-        return visits * max(columns, 12) * number_bytes / 8
-    return visits * (0.7 + 0.75 * ceil_div(columns * number_bytes, _VECTOR_BYTES)) * _NANOSECOND
+        return layout + visits * max(columns, 12) * number_bytes / 8
+    vectors = ceil_div(columns * number_bytes, _VECTOR_BYTES)
+    return layout + visits * (0.7 + 0.75 * vectors) * _NANOSECOND
 
 
 def solve_work(

@@ -9,6 +9,7 @@ from coded_als.internal.planning.inputs import Fleet, Layout, Workload, bytes_of
 from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Plan
 
+_JOBS_ON_A_DATASET = 5  # between the one of a single `fit` and the dozen or more of a `tune`
 _EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
 
 
@@ -30,8 +31,8 @@ class Estimate:
 
     @property
     def cost(self) -> float:
-        """What plans are compared by. Shares stay for later jobs, so half their loading counts."""
-        return self.loading_seconds / 2 + self.running_seconds
+        """What plans are compared by. Shares stay for later jobs, so their loading is spread."""
+        return self.loading_seconds / _JOBS_ON_A_DATASET + self.running_seconds
 
 
 def unless_kept(seconds: float, layout: Layout, workload: Workload, fleet: Fleet) -> float:

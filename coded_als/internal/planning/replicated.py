@@ -98,7 +98,13 @@ class Replication:
 
         def seconds(passes: int, columns: int, answer_length: float) -> float:
             visits = passes * workload.entries / workers
-            work = costs.product_work(visits, columns, self._number, is_dense=workload.is_dense)
+            work = costs.product_work(
+                visits,
+                workload.side + workload.length / workers,
+                columns,
+                self._number,
+                is_dense=workload.is_dense,
+            )
             size = (workload.side + answer_length) * columns * self._number
             on_worker = worker_seconds(work + costs.transfer_work(size), self.fleet)
             return on_worker + link_seconds(workers * size, workers, self.workload, self.fleet)

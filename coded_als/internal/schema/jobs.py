@@ -1,14 +1,15 @@
 """The API's description of training jobs and their rounds."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from coded_als.internal.schema.base import Document, Page, Stored, example
 from coded_als.internal.schema.cluster import AnswerCounts
 from coded_als.internal.schema.options import JobOptions
 from coded_als.internal.schema.plans import Plan
 from coded_als.internal.schema.serving import Evaluation
+from coded_als.internal.schema.tuning import Trial, Tune, TuneOptions, objectives_for
 
 
 class JobSpec(JobOptions):
@@ -18,6 +19,40 @@ class JobSpec(JobOptions):
 
     dataset: str
     """The id of an uploaded dataset."""
+    tune: Tune | None = None
+    """Search for the options that the request does not state, then train the winner."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_what_is_stated(cls, given: Any) -> Any:
+        """Record a search's fixed options, which a stored job could not tell from defaults."""
+        tune = given.get("tune") if isinstance(given, dict) else None
+        tune = tune.model_dump() if isinstance(tune, TuneOptions) else tune
+        if not isinstance(tune, dict) or tune.get("fixed") is not None:
+            return given
+        stated = {
+            name: given[name] for name in JobOptions.model_fields if given.get(name) is not None
+        }
+        if "initial_model" in stated:  # which has one rank only
+            stated.setdefault("rank", JobOptions().rank)
+        # Until the search has chosen, the job shows the first objective that it may take.
+        objectives = objectives_for(str(tune.get("goal", "ranking")), stated)
+        shown = {"objective": objectives[0]} if objectives else {}
+        return given | shown | {"tune": tune | {"fixed": list(stated)}}
+
+    @model_validator(mode="after")
+    def _can_be_tuned(self) -> Self:
+        if self.tune and not set(self.tune.fixed or ()) <= JobOptions.model_fields.keys():
+            raise ValueError("tune.fixed must name job fields; leave it out to fix those stated")
+        if self.tune and not objectives_for(self.tune.goal, self.stated):
+            given = ", ".join(f"{name}={value}" for name, value in self.stated.items())
+            raise ValueError(f"no objective for goal={self.tune.goal} takes {given}; change either")
+        return self
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The options that a search leaves alone."""
+        return self.model_dump(include=set(self.tune.fixed or ()) if self.tune else set())
 
 
 class Job(Stored):
@@ -27,7 +62,7 @@ class Job(Stored):
     spec: JobSpec
     plan: Plan | None = None
     phase: str | None = None
-    """The phase of a running job: prepare, iterate or finish."""
+    """The phase of a running job: search, prepare, iterate or finish."""
     cancelling: bool = False
     """Whether the job has been cancelled and will end after its present step."""
     iteration: int = 0
@@ -44,6 +79,10 @@ class Job(Stored):
     """The time spent in each phase, and their `total`, without the time in the queue."""
     metrics: Evaluation | None = None
     """The model's metrics at k = 10, on the entries that `holdout` kept back."""
+    trials: list[Trial] = Field(default_factory=list)
+    """Those that `tune` has finished."""
+    best: dict[str, Any] | None = None
+    """The options that won the search. Given to `fit`, they reproduce the model."""
     notes: list[str] = Field(default_factory=list)
     error: str | None = None
     model: str | None = None

@@ -18,7 +18,7 @@ class JobOptions(Request):
     rank: int = Field(32, ge=1, le=2048)
     """How many factors each user and item gets."""
     regularization: float | None = Field(None, ge=0, le=1e12)
-    """λ. By default 0 for full, 20 for implicit, and 0.15 (times the row's count) for explicit."""
+    """λ. By default 0 for full, 20 for implicit, and for explicit 0.15 stars for each entry."""
     max_iterations: int = Field(50, ge=1, le=100_000)
     """Stop after this many iterations."""
     tolerance: float = Field(1e-4, ge=0, le=1)
@@ -32,12 +32,18 @@ class JobOptions(Request):
 
     binary: bool = False
     """Count every entry as 1."""
+    transform: Literal["none", "log"] = "none"
+    """log takes sign(r)·log(1 + |r|) for each value r, which tames counts such as plays."""
     user_damping: float = Field(0, ge=0, le=1)
     """For full: weight a user's cells by their count of entries to the power of -2 times this."""
     item_damping: float = Field(0, ge=0, le=1)
     """For full: weight an item's cells by its count of entries to the power of -2 times this."""
+    spectral_power: float = Field(0, ge=0, le=8)
+    """For full: weight each factor by (its singular value / the largest) to this power."""
     alpha: float = Field(1, ge=0, le=1e6)
     """For implicit: an entry r has the confidence 1 + alpha·|r|."""
+    entry_regularization: float = Field(0, ge=0, le=1e12)
+    """For implicit: what each entry of a user or item adds to its λ."""
     biases: bool = True
     """For explicit: fit a mean, and a bias for each user and item."""
     bias_regularization: float = Field(5, ge=0, le=1e12)

@@ -10,9 +10,11 @@ from coded_als.internal.schema.base import Document, Request, example
 
 Id = str | StrictInt
 Ids = Annotated[list[Id], Field(max_length=1_000_000)]
-History = Annotated[
-    dict[str, Annotated[float, Field(ge=-1e15, le=1e15)]], Field(max_length=100_000)
-]
+_Value = Annotated[float, Field(ge=-1e15, le=1e15)]
+History = (
+    Annotated[dict[str, _Value | None], Field(max_length=100_000)]
+    | Annotated[list[Id], Field(max_length=100_000)]
+)
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Request = TypeVar("_Request", bound=Request)
 
@@ -50,7 +52,7 @@ class RecommendRequest(Request):
 
     users: Annotated[list[Id], Field(max_length=10_000)] | None = None
     history: History | None = None
-    """A new user's items and their values, in place of `users`."""
+    """A new user's items with their values, or as a list of liked items; in place of `users`."""
     n: Count = 10
     exclude: Ids = Field(default_factory=list)
     candidates: Ids | None = None
@@ -179,6 +181,8 @@ class Metrics(Document):
 class Evaluation(Metrics):
     """A model's metrics on test ratings, beside those of a most-popular baseline."""
 
+    goal: str | None = None
+    """Which metrics mean something for the model: `rating` for rmse and mae, else `ranking`."""
     k: int
     rows: int
     """How many test rows have a user and an item that the model knows."""

@@ -5,11 +5,13 @@ precision is h/k and recall h/|R|. NDCG gives the hit at place i a gain of 1/log
 most that k places could gain. Average precision sums the precision at each hit, over min(k, |R|).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import CodedALSError
-from coded_als.internal.schema.serving import Evaluation, Metrics
+from coded_als.internal.schema.serving import Evaluation
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.ranking import Ranker
 
@@ -27,62 +29,87 @@ def predict(data: ModelData, users: Array, items: Array) -> Array:
     return np.asarray(scores)
 
 
-def evaluate(
-    data: ModelData, users: Array, items: Array, values: Array, k: int, relevant_from: float | None
-) -> Evaluation:
-    """Return the metrics of the model and of the most-popular baseline on test ratings.
+class TestRows:
+    """Test ratings, sorted out for a model and for any other that was trained on the same entries.
 
     `users` and `items` are rows of the model, with -1 for an unknown id.
     """
-    if k < 1:
-        raise CodedALSError(f"k must be at least 1, not {k}")
-    known = (
-        (users >= 0) & (items >= 0) & (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
-    )
-    users, items, values = users[known].astype(np.int64), items[known], values[known].astype(float)
-    width = len(data.item_ids)
-    cells = users * width + items
-    owners = np.repeat(np.arange(len(data.user_ids)), np.diff(data.history_starts))
-    seen = _among(cells, owners * width + data.history_items)
-    relevant = np.sort(
-        cells[~seen & (values >= (-np.inf if relevant_from is None else relevant_from))]
-    )
-    rows, counts = np.unique(relevant // width, return_counts=True)
-    ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
 
-    def measure(predictions: Array | float, *, by_popularity: bool) -> dict[str, float]:
-        metrics = {}
-        if len(values):
-            errors = predictions - values
-            metrics = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
-        if len(rows):
-            batches = list(ranker.known_users(rows, by_popularity=by_popularity))
-            listed = np.vstack([batch.items for batch in batches]) + width * rows[:, None]
-            hits = _among(listed, relevant) & np.isfinite(np.vstack([b.scores for b in batches]))
-            metrics |= _ranking_metrics(hits, counts, k)
-        return {name: float(value) for name, value in metrics.items()}
+    def __init__(
+        self,
+        data: ModelData,
+        users: Array,
+        items: Array,
+        values: Array,
+        relevant_from: float | None,
+    ) -> None:
+        known = (users >= 0) & (items >= 0)
+        known &= (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
+        self._data, self._width = data, len(data.item_ids)
+        self.users, self._items = users[known].astype(np.int64), items[known]
+        self._values = values[known].astype(float)
+        cells = self.users * self._width + self._items
+        owners = np.repeat(np.arange(len(data.user_ids)), np.diff(data.history_starts))
+        seen = _among(cells, owners * self._width + data.history_items)
+        is_relevant = ~seen & (
+            self._values >= (-np.inf if relevant_from is None else relevant_from)
+        )
+        self._relevant = np.sort(cells[is_relevant])
+        self.ranked_users, self._counts = np.unique(
+            self._relevant // self._width, return_counts=True
+        )
+        self._left_out = {"unknown_rows": int((~known).sum()), "seen_rows": int(seen.sum())}
 
-    return Evaluation(
-        **measure(predict(data, users, items), by_popularity=False),
-        popular=Metrics(**measure(data.training.mean, by_popularity=True)),
-        k=k,
-        rows=len(values),
-        unknown_rows=int((~known).sum()),
-        seen_rows=int(seen.sum()),
-        users=len(rows),
-    )
+    def evaluate(self, k: int) -> Evaluation:
+        """Return all metrics of the model and of the most-popular baseline."""
+        if k < 1:
+            raise CodedALSError(f"k must be at least 1, not {k}")
+        model = self.by_row(self._data) | self.by_user(self._data, k)
+        baseline = self.by_row(self._data, baseline=True) | self.by_user(
+            self._data, k, baseline=True
+        )
+        return self.summary(model, baseline, k, self._data.objective.goal)
 
+    def by_row(self, data: ModelData, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each row's squared and absolute error, by the model or by the mean rating."""
+        predicted = data.training.mean if baseline else predict(data, self.users, self._items)
+        errors = predicted - replace(data.objective.value_map, binary=False)(self._values)
+        return {"rmse": errors**2, "mae": np.abs(errors)} if len(errors) else {}
 
-def _ranking_metrics(hits: Array, relevant: Array, k: int) -> dict[str, float]:
-    """Return the mean metrics, given each user's hits by place and count of relevant items."""
-    places = np.arange(1, hits.shape[1] + 1)
-    gains, reachable = 1 / np.log2(places + 1), np.minimum(relevant, k)
-    return {
-        "precision": np.mean(hits.sum(axis=1) / k),
-        "recall": np.mean(hits.sum(axis=1) / relevant),
-        "ndcg": np.mean(hits @ gains / gains.cumsum()[reachable - 1]),
-        "map": np.mean((hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable),
-    }
+    def by_user(self, data: ModelData, k: int, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each ranked user's metrics, by the model or by the most-rated items."""
+        if not len(self.ranked_users):
+            return {}
+        ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
+        batches = list(ranker.known_users(self.ranked_users, by_popularity=baseline))
+        listed = (
+            np.vstack([batch.items for batch in batches]) + self._width * self.ranked_users[:, None]
+        )
+        hits = _among(listed, self._relevant) & np.isfinite(np.vstack([b.scores for b in batches]))
+        places = np.arange(1, hits.shape[1] + 1)
+        gains, reachable = 1 / np.log2(places + 1), np.minimum(self._counts, k)
+        return {
+            "precision": hits.sum(axis=1) / k,
+            "recall": hits.sum(axis=1) / self._counts,
+            "ndcg": hits @ gains / gains.cumsum()[reachable - 1],
+            "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
+        }
+
+    def summary(
+        self, model: dict[str, Array], baseline: dict[str, Array], k: int, goal: str
+    ) -> Evaluation:
+        """Return the evaluation that these results of `by_row` and `by_user` add up to."""
+
+        def means(results: dict[str, Array]) -> dict[str, float]:
+            return {
+                name: float(each.mean() ** (0.5 if name == "rmse" else 1))
+                for name, each in results.items()
+            }
+
+        counts = {"rows": len(self._values), "users": len(self.ranked_users), **self._left_out}
+        return Evaluation.model_validate(
+            means(model) | counts | {"popular": means(baseline), "k": k, "goal": goal}
+        )
 
 
 def _among(cells: Array, ascending: Array) -> Array:

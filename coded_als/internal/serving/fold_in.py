@@ -23,9 +23,15 @@ class Fit:
 
 
 def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
-    """Fit a user who gave these values to the items in these rows."""
+    """Fit a user who gave these values to the items in these rows.
+
+    A value of NaN stands for an item that was liked: the highest rating, or else a count of 1.
+    """
     objective, items = data.objective, data.trained_items
-    values = np.ones(len(rows)) if objective.binary else values.astype(float)
+    is_bare = np.isnan(values)
+    values = objective.value_map(np.where(is_bare, 1.0, values).astype(float))
+    if objective.predicts_ratings:
+        values[is_bare] = data.training.highest
     equations, rank = objective.user_equations(items, rows, values), objective.rank
     normal = equations.normal
     pulls = objective.item_vectors(items, rows) * equations.targets[:, None]
@@ -33,7 +39,10 @@ def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
         free = _free_coordinates(normal, pulls.sum(axis=0), rank)
         normal = normal * np.outer(free, free)
     noise = np.finfo(items.factors.dtype).eps ** 2 * 100 + 1e-14
-    parts = pulls @ np.linalg.pinv(normal, noise, hermitian=True)
+    if normal.ndim == 1:
+        parts = pulls / np.where(normal > noise * normal.max(), normal, np.inf)
+    else:
+        parts = pulls @ np.linalg.pinv(normal, noise, hermitian=True)
     vector = parts.sum(axis=0)
     bias = equations.offset + float(vector[rank:].sum())
     return Fit(vector[:rank], bias, equations.offset, parts)

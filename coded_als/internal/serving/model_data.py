@@ -17,12 +17,14 @@ from coded_als.internal.errors import CodedALSError
 from coded_als.internal.npy import save_npz
 from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective, TrainedItems
-from coded_als.internal.schema.options import JobOptions
+from coded_als.internal.schema.options import FIRST_RELEASE_RANK, JobOptions
 from coded_als.internal.schema.serving import Evaluation
 from coded_als.internal.serving.ids import Index
 
 # Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
-_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
+    dict,  # format 2 has the same arrays, and options that a reader of format 1 would misread
+]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 
@@ -34,6 +36,7 @@ class Training(BaseModel):
 
     options: JobOptions  # with the regularization that was in force
     loss: float
+    # Of the training ratings, after any transform.
     mean: float
     lowest: float
     highest: float
@@ -78,9 +81,14 @@ class ModelData:
         mean = self.training.mean
         return TrainedItems(self.item_factors, self.item_biases, self.item_counts, mean)
 
+    @cached_property
+    def longest_item(self) -> float:
+        """The largest norm among the items' factors, which bounds a score's rounding."""
+        return float(np.sqrt(np.vecdot(self.item_factors, self.item_factors).max(initial=0)))
+
     def indexed(self) -> Self:
         """Build the id indexes now, so that no later lookup has to wait for them."""
-        _ = self.users, self.items
+        _ = self.users, self.items, self.longest_item
         return self
 
     def history(self, row: int) -> tuple[Array, Array]:
@@ -90,7 +98,10 @@ class ModelData:
 
     def save(self, path: Path) -> None:
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays |= {"training": self.training.model_dump_json(), "format_version": FORMAT_VERSION}
+        arrays |= {
+            "training": self.training.model_dump_json(),
+            "format_version": self._least_format,
+        }
         save_npz(path, arrays)
 
     @classmethod
@@ -118,6 +129,15 @@ class ModelData:
                 f"{source} is not a model file, or is damaged; `coded-als fit` writes one"
             ) from None
         return data
+
+    @property
+    def _least_format(self) -> int:
+        """The earliest format that holds this model, so that earlier releases can open it."""
+        options = self.training.options
+        is_new = (
+            options.spectral_power or options.entry_regularization or options.transform != "none"
+        )
+        return 2 if is_new or options.rank > FIRST_RELEASE_RANK else 1
 
     def _is_consistent(self) -> bool:
         """Return whether the arrays' sizes agree with each other."""

@@ -7,7 +7,7 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import CodedALSError
 from coded_als.internal.schema.serving import Neighbours
-from coded_als.internal.serving.ranking import top
+from coded_als.internal.serving.top import top
 
 
 class Directions:

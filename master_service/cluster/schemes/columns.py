@@ -43,7 +43,9 @@ class ColumnDemand(AnyKDemand):
         shares = matrix.shares(matrix.name, slice(0, matrix.height), "whole")
         length = matrix.height if operation in ("times", "transposed_gram") else matrix.width
         passes = 2 if "gram" in operation else 1
-        work = product_work(passes * matrix.entries, group_size, vectors.itemsize)
+        work = product_work(
+            passes * matrix.entries, matrix.height + matrix.width, group_size, vectors.itemsize
+        )
         self.asks = [
             Ask(
                 seat,

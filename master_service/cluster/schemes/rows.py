@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from coded_als.internal.arrays import Array, panels
+from coded_als.internal.objectives.values import ValueMap
 from coded_als.internal.planning.inputs import Layout
 from common.wire import PIECE_BYTES, Streamed
 from master_service.cluster.seats import Content, Share
@@ -29,8 +30,8 @@ class Rows:
     matrix: Callable[[], Any]
     is_dense: bool
     dtype: str
-    content: Content  # of the matrix before `transform`
-    transform: Callable[[Array], Array] | None  # of the values; None makes every entry 1
+    content: Content  # of the matrix before its values are mapped
+    value_map: ValueMap
     scales: tuple[Array, Array] | None = None  # for each row, and for each column
 
     @property
@@ -49,12 +50,12 @@ class Rows:
     def shares(self, name: str, rows: slice, layout: Layout) -> list[Share]:
         """Return the shares that a worker needs to work on these rows."""
         content = replace(self.content, layout=layout).narrowed(self.name, rows.start, rows.stop)
-        valued = content.narrowed(self.dtype, self.transform and self.transform.__name__)
+        valued = content.narrowed(self.dtype, self.value_map)
         if self.is_dense:
             shares = [Share(name, partial(self._dense, rows), content=valued.narrowed("dense"))]
         else:
             shares = [Share(name, partial(self._pattern, rows), content=content)]
-            if self.transform:
+            if not self.value_map.binary:
                 shares.append(Share(f"{name}-values", partial(self._values, rows), content=valued))
         if self.scales:
             scales = {"row_scales": self.scales[0][rows], "column_scales": self.scales[1]}
@@ -62,9 +63,7 @@ class Rows:
         return shares
 
     def _dense(self, rows: slice) -> _Arrays:
-        return [
-            {"rows": _streamed(self.matrix()[rows], self.dtype, self.transform or np.ones_like)}
-        ]
+        return [{"rows": _streamed(self.matrix()[rows], self.dtype, self.value_map)}]
 
     def _pattern(self, rows: slice) -> _Arrays:
         starts = self.starts[rows.start : rows.stop + 1]
@@ -73,7 +72,7 @@ class Rows:
 
     def _values(self, rows: slice) -> _Arrays:
         values = self.matrix().data[self.starts[rows.start] : self.starts[rows.stop]]
-        return [{"values": _streamed(values, self.dtype, self.transform or np.ones_like)}]
+        return [{"values": _streamed(values, self.dtype, self.value_map)}]
 
 
 def _streamed(array: Array, dtype: str, transform: Callable[[Array], Array]) -> Streamed:
@@ -82,5 +81,10 @@ def _streamed(array: Array, dtype: str, transform: Callable[[Array], Array]) -> 
     return Streamed(
         array.shape,
         np.dtype(dtype),
-        (transform(array[p].astype(dtype, copy=False)) for p in slices),
+        (transform(_at_least(array[p], dtype)) for p in slices),
     )
+
+
+def _at_least(array: Array, dtype: str) -> Array:
+    """Return the array in this type, or in its own if that is wider: a map may need the range."""
+    return array.astype(np.promote_types(array.dtype, dtype), copy=False)

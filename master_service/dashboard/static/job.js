@@ -4,6 +4,7 @@ import { get, post, send } from "./api.js";
 import { byId, html, onSubmit, quiet, show, showList, table } from "./dom.js";
 import { count, duration, figure } from "./format.js";
 import { drawLoss } from "./loss.js";
+import { quality, showTrials } from "./quality.js";
 import { drawTimeline } from "./timeline.js";
 
 const slider = byId("window");
@@ -55,7 +56,8 @@ function showJob({ job, rounds, losses }, workers) {
   show(byId("job-error"), job.error ?? "");
   show(byId("job-status"), html("strong", {}, job.state), status(job));
   show(byId("job-plan"), job.plan ? `Plan: ${job.plan.reason}.` : "");
-  showList(byId("job-notes"), [...job.notes, ...(job.metrics ? [quality(job.metrics)] : [])]);
+  showList(byId("job-notes"), [...job.notes, ...(job.metrics ? [`on the holdout: ${quality(job.metrics)}`] : [])]);
+  showTrials(job);
   const offered = { cancel: ["queued", "running"], retry: ["failed", "cancelled"], download: ["succeeded"] };
   for (const button of byId("job-actions").elements) button.hidden = !offered[button.value].includes(job.state);
   byId("recommend-form").hidden = !job.model;
@@ -65,16 +67,12 @@ function showJob({ job, rounds, losses }, workers) {
 }
 
 function status(job) {
-  const parts = [job.phase, `${job.spec.objective}, rank ${job.spec.rank}`];
+  const { objective, rank } = { ...job.spec, ...job.best };
+  const parts = [job.phase, job.spec.tune && !job.best ? `tuning for ${job.spec.tune.goal}` : `${objective}, rank ${rank}`];
   if (job.iteration) parts.push(`iteration ${count(job.iteration)}${job.converged ? " (converged)" : ""}`);
   if (job.loss !== null) parts.push(`loss ${figure(job.loss)}`);
   if (job.rounds) parts.push(`${count(job.answers.cancelled)} stragglers cancelled`, duration(job.seconds.total));
   return parts.filter(Boolean).map((part) => ` · ${part}`).join("");
-}
-
-function quality(metrics) {
-  const against = (name) => (metrics[name] === null ? "none" : `${figure(metrics[name], 3)} (baseline ${figure(metrics.popular[name], 3)})`);
-  return `on the holdout: NDCG@${metrics.k} ${against("ndcg")}, RMSE ${against("rmse")}`;
 }
 
 slider.addEventListener("input", () => { view.following = slider.value === slider.max; });

@@ -29,7 +29,7 @@ export function showJobs({ jobs, total }, chosen) {
   show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
   const rows = jobs.map((job) => [
     html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null }, job.id),
-    job.spec.objective,
+    job.best?.objective ?? job.spec.objective,
     html("span", { class: job.state === "failed" ? "error" : null }, job.state),
   ]);
   show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));

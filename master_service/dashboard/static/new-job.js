@@ -19,7 +19,7 @@ export async function loadDatasets(uploaded) {
   wanted = null;
   show(choice, datasets.map(({ id }) => html("option", { value: id }, fileNames.get(id) ?? id)));
   if (datasets.some(({ id }) => id === chosen)) choice.value = chosen;
-  form.hidden = !datasets.length;
+  byId("with-dataset").hidden = !datasets.length;
   showReading();
 }
 
@@ -42,6 +42,10 @@ onSubmit(byId("upload-form"), async ({ file, ...overrides }, button) => {
   } finally {
     button.textContent = "Upload";
   }
+});
+
+onSubmit(byId("tune-form"), async ({ goal }) => {
+  location.hash = (await post("jobs", { dataset: choice.value, tune: { goal } })).id;
 });
 
 onSubmit(form, async (fields) => {

@@ -39,7 +39,13 @@ class ReplicatedProducts(Products):
                 operation=operation, width=tall.width, first_row=rows.start, end_row=rows.stop
             )
             shape = len(vectors), tall.width if is_gram else rows.stop - rows.start
-            work = product_work(visits, len(vectors), vectors.itemsize, is_dense=tall.is_dense)
+            work = product_work(
+                visits,
+                tall.width + rows.stop - rows.start,
+                len(vectors),
+                vectors.itemsize,
+                is_dense=tall.is_dense,
+            )
             return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
 
         return [answer.result for answer in self._blocks.run(product, lambda _: ask)]

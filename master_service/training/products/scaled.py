@@ -43,8 +43,9 @@ class ScaledRatings:
     @property
     def content(self) -> Content:
         """Names X, for what is kept of it from job to job."""
-        transform = self._data.transform and self._data.transform.__name__
-        return replace(self._data.content, layout="gram").narrowed(transform, *self._dampings)
+        return replace(self._data.content, layout="gram").narrowed(
+            self._data.value_map, *self._dampings
+        )
 
     def rows(self, side: int) -> Rows:
         """Return X for workers to hold, with a row for each user (0) or item (1)."""
@@ -120,8 +121,9 @@ class ScaledRatings:
     @cached_property
     def _unscaled(self) -> Any:
         """R with its values transformed, with a row for each user."""
-        matrix, transform = self._data.training, self._data.transform or np.ones_like
+        matrix, transform = self._data.training, self._data.value_map
         if isinstance(matrix, np.ndarray):
-            return transform(matrix)
-        values = transform(matrix.data.astype(self.precision, copy=False))
+            return transform(matrix.astype(self.precision) if transform.log else matrix)
+        wide = np.promote_types(matrix.dtype, self.precision)
+        values = transform(matrix.data.astype(wide, copy=False)).astype(self.precision, copy=False)
         return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -3,21 +3,34 @@
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.objectives.explicit import Explicit
+from coded_als.internal.objectives.explicit import Explicit, star_size
 from common.messages import Solve
 from master_service.cluster.schemes.exchange import Factor
 from master_service.training.context import Context, Trained
+from master_service.training.prepare import Prepared
 from master_service.training.trainers.per_row import alternate
+
+_SAMPLE = 100_000  # ratings; enough to show their steps, and their spread to a quarter of a percent
 
 
 def train_explicit(objective: Explicit, context: Context) -> Trained:
-    return alternate(_Rows(objective, context.data.mean, context.plan.precision), context)
+    # The default λ suits stars, so without another the ratings are trained as if they were stars.
+    unit = one_star(context.data) if objective.regularization is None else 1.0
+    problem = _Rows(objective, context.data.summary.mean / unit, unit, context.plan.precision)
+    return alternate(problem, context)
+
+
+def one_star(data: Prepared) -> float:
+    """Return how much of the training ratings' scale is worth one star."""
+    sample = data.value_map(data.values[:: 1 + len(data.values) // _SAMPLE])
+    return star_size(sample, data.summary.lowest, data.summary.highest)
 
 
 class _Rows:
     """The problem of each row under `explicit`. With biases, a vector's last coordinate is one."""
 
-    def __init__(self, objective: Explicit, mean: float, precision: str) -> None:
+    def __init__(self, objective: Explicit, mean: float, unit: float, precision: str) -> None:
+        self.regularization, self.unit = objective.penalty, unit
         rank, self.width = objective.rank, objective.rank + objective.biases
         self.kernel = Solve(
             steps=objective.gradient_steps or 1,

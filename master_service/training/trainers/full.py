@@ -1,5 +1,6 @@
 """Trains the `full` objective; `solvers` has its equations and letters."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,39 @@ from master_service.training.solvers.als import Loss, als_step, finish
 from master_service.training.solvers.krylov import Lanczos
 
 
+@dataclass(frozen=True)
+class Decomposition:
+    """The optimum at one rank, from which every smaller rank and every spectral power follows."""
+
+    users: Array
+    items: Array
+    sigma: Array  # the non-zero singular values, descending and less λ
+    loss: float
+    converged: bool
+
+    def cut(self, objective: Full) -> Trained:
+        """Return the factors for this objective's rank and spectral power."""
+        rank, penalty = objective.rank, objective.penalty
+        kept = np.zeros(len(self.sigma))
+        kept[:rank] = self.sigma[:rank] * objective.spectral_filter(self.sigma[:rank])
+        users, items = self.users[:, :rank], self.items[:, :rank]
+        if objective.spectral_power:
+            scales = np.zeros(rank, users.dtype)
+            scales[: len(kept)] = np.sqrt(kept / self.sigma)[:rank]
+            users, items = users * scales, items * scales
+        users, items = np.ascontiguousarray(users), np.ascontiguousarray(items)
+        factors = Factors(users, items, np.zeros_like(users[:, 0]), np.zeros_like(items[:, 0]))
+        # Each singular value's part of the loss is a parabola with its least at the optimum.
+        return Trained(
+            factors, self.loss + float(np.sum((self.sigma - kept) ** 2)), self.converged, penalty
+        )
+
+
 def train_full(objective: Full, context: Context) -> Trained:
+    return decompose(objective, context).cut(objective)
+
+
+def decompose(objective: Full, context: Context) -> Decomposition:
     precision = context.plan.precision
     x = ScaledRatings(context.data, objective, precision)
     products, loss = _products(x, context), Loss(x.squared_norm, objective.penalty, precision)
@@ -36,8 +69,7 @@ def train_full(objective: Full, context: Context) -> Trained:
         users /= x.scales[0][:, None]
         items /= x.scales[1][:, None]
     users, items = (np.ascontiguousarray(factor, precision) for factor in (users, items))
-    factors = Factors(users, items, np.zeros_like(users[:, 0]), np.zeros_like(items[:, 0]))
-    return Trained(factors, final_loss, converged)
+    return Decomposition(users, items, sigma, final_loss, converged)
 
 
 def _products(x: ScaledRatings, context: Context) -> Products:

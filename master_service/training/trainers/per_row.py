@@ -3,6 +3,7 @@
 An iteration solves the items against the users, then the users against the items.
 """
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +23,8 @@ class RowProblem(Protocol):
 
     width: int  # of a vector: the rank, and then any bias
     kernel: Solve
+    regularization: float  # λ, for ratings in the unit below
+    unit: float  # the ratings are divided by this for training, and the model is scaled back
 
     def arrays(self, fixed: Factor) -> dict[str, Array]:
         """Return the small arrays that go with the kernel, to solve one side against this one."""
@@ -33,10 +36,10 @@ class RowProblem(Protocol):
 def alternate(problem: RowProblem, context: Context) -> Trained:
     """Return the factors that alternating half-steps lead to."""
     data, team, plan = context.data, context.team, context.plan
-    users, items = (
-        Replicated(data.rows(side, plan.precision, as_sparse=True), team) for side in (0, 1)
-    )
-    stepper = HalfStepper(team.probe_seconds, context.progress.note)
+    value_map, unit = replace(data.value_map, unit=problem.unit), problem.unit
+    sides = (data.rows(side, plan.precision, as_sparse=True) for side in (0, 1))
+    users, items = (Replicated(replace(rows, value_map=value_map), team) for rows in sides)
+    stepper = HalfStepper(team.probe_seconds, team.note)
 
     def as_factor(side: Any) -> Factor:
         return side if isinstance(side, Factor) else Factor.cut(side, plan.workers)
@@ -46,12 +49,13 @@ def alternate(problem: RowProblem, context: Context) -> Trained:
         v, _ = stepper.solve(items, problem.kernel, problem.arrays(u), u, v)
         # The users' half-step tells the whole loss, but for the items' penalty.
         u, loss = stepper.solve(users, problem.kernel, problem.arrays(v), v, u)
-        return {"U": u, "V": v}, max(0.0, loss + problem.penalty(v.whole, data.counts[1]))
+        return {"U": u, "V": v}, unit**2 * max(0.0, loss + problem.penalty(v.whole, data.counts[1]))
 
     last = context.iterate(step, _start(problem, context))
     rank = context.options.rank
     (u, a), (v, b) = (_factors_and_biases(as_factor(last.state[name]), rank) for name in "UV")
-    return Trained(Factors(u, v, a + problem.kernel.mean, b), last.loss, last.converged)
+    factors = _scaled(Factors(u, v, a + problem.kernel.mean, b), unit)
+    return Trained(factors, last.loss, last.converged, problem.regularization * unit)
 
 
 def _start(problem: RowProblem, context: Context) -> _Sides:
@@ -62,6 +66,7 @@ def _start(problem: RowProblem, context: Context) -> _Sides:
     np.multiply(random, _START_SIZE, out=u[:, :rank], casting="same_kind")
     start = {"U": u}
     if initial:
+        initial = _scaled(initial, 1 / problem.unit)
         known = initial.users.any(axis=1)
         start["V"] = v = np.zeros((len(initial.items), problem.width), u.dtype)
         u[known, :rank], v[:, :rank] = initial.users[known], initial.items
@@ -77,3 +82,13 @@ def _factors_and_biases(side: Factor, rank: int) -> tuple[Array, Array]:
     """Return a side's factors, and its biases, which are 0 if its vectors have none."""
     factors = np.concatenate([part[:, :rank] for part in side.parts])
     return factors, np.concatenate([part[:, rank:].sum(axis=1) for part in side.parts])
+
+
+def _scaled(factors: Factors, scale: float) -> Factors:
+    """Return the factors whose scores are so many times these ones'."""
+    if scale == 1:
+        return factors
+    users, items, root = factors.users, factors.items, scale**0.5
+    return Factors(
+        users * root, items * root, factors.user_biases * scale, factors.item_biases * scale
+    )

@@ -1,0 +1,42 @@
+// A model's metrics, and the table of a search's trials.
+
+import { byId, html, quiet, show, table } from "./dom.js";
+import { duration } from "./format.js";
+
+// Only these mean something for a goal. A job of the first release names no goal, and shows both.
+const SHOWN = { ranking: ["ndcg"], rating: ["rmse"] };
+const BASELINES = { ranking: "most popular", rating: "mean rating" };
+const SAME_IN_ALL_TRIALS = ["precision", "max_iterations"];
+
+const heading = (name, { k }) => (name === "ndcg" ? `NDCG@${k}` : "RMSE");
+const value = (metrics, name) => metrics[name]?.toFixed(4) ?? "none";
+const words = (options) => Object.entries(options).map(([name, given]) => `${name}=${given}`).join(" ");
+
+export function quality(metrics) {
+  const baseline = BASELINES[metrics.goal] ?? "baseline";
+  return (SHOWN[metrics.goal] ?? ["ndcg", "rmse"])
+    .map((name) => `${heading(name, metrics)} ${value(metrics, name)} (${baseline} ${value(metrics.popular, name)})`)
+    .join(", ");
+}
+
+export function showTrials({ spec, trials, best }) {
+  byId("search").hidden = !spec.tune;
+  if (!spec.tune) return;
+  const winner = trials.find((trial) => trial.won);
+  show(byId("search-result"), best ? `Best: ${words(best)}${winner ? `, with ${quality(winner.metrics)}` : ""}` : "");
+  if (!trials.length) return show(byId("trials"), quiet("None has finished."));
+  const [name] = SHOWN[spec.tune.goal];
+  const sign = name === "rmse" ? 1 : -1;
+  const rows = trials
+    .toSorted((a, b) => b.won - a.won || sign * (a.metrics[name] - b.metrics[name]))
+    .map(({ number, options, metrics, seconds, won, is_default }) => {
+      const varied = Object.entries(options).filter(([option]) => !SAME_IN_ALL_TRIALS.includes(option));
+      return [
+        won ? html("strong", {}, `${number} won`) : String(number),
+        value(metrics, name),
+        is_default ? "the defaults of fit" : words(Object.fromEntries(varied)),
+        duration(seconds),
+      ];
+    });
+  show(byId("trials"), table(["trial", heading(name, spec.tune), "options", "time"], rows));
+}

@@ -1,0 +1,109 @@
+"""Searches `full`. Only the values and the dampings cost a run on the workers.
+
+Every rank and spectral power is cut from one decomposition. The rank grows past the first one only
+if the best cut lies at its edge.
+"""
+
+import math
+
+from master_service.training.prepare import Prepared
+from master_service.tuning.journal import Result
+from master_service.tuning.lab import Lab, Options
+from master_service.tuning.searches.ladders import (
+    doubling_ranks,
+    safe_rank,
+    value_choices,
+    with_values,
+)
+
+_DAMPINGS = {
+    "item_damping": [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65],
+    "user_damping": [0, 0.2, 0.4, 0.6, 0.8],
+}
+_POWERS = [0, 0.5, 1, 2]
+# The ranks of the first decomposition, and of the large one that follows if that was too small.
+_SMALL, _LARGE = 256, 1536
+
+
+def safe_options(data: Prepared, stated: Options) -> Options:
+    """Return the middle of the dampings that won on MovieLens, Gowalla and Last.fm."""
+    dampings = {"user_damping": 0.4, "item_damping": 0.3}
+    return {"rank": safe_rank(data), **value_choices(data, stated)[0], **dampings}
+
+
+def first_trial(lab: Lab, safe: Options) -> Result | None:
+    return _cut(lab, safe, _SMALL) or _cut(lab, safe, safe["rank"])
+
+
+def improve(lab: Lab, start: Result) -> None:
+    best = _best_cut(lab, start, doubling_ranks(lab.data, _SMALL), _SMALL)
+
+    def rescaled(options: Options) -> Result | None:
+        """Return the better of this rank and its double, which more damping tends to want."""
+        rank = _rank(best)
+        ranks = [r for r in doubling_ranks(lab.data, _SMALL) if r in (rank, 2 * rank)] or [rank]
+        results = [_cut(lab, options | {"rank": r}, ranks[-1]) for r in ranks]
+        return max(filter(None, results), key=lambda result: result.score, default=None)
+
+    for choice in value_choices(lab.data, lab.stated)[1:]:
+        result = rescaled(with_values(best.options, choice))
+        best = result if result and result.score > best.score else best
+    for name, ladder in _DAMPINGS.items():
+        best = lab.climb(best, name, ladder, rescaled)
+    _grow(lab, best)
+
+
+def final_options(options: Options) -> Options:
+    """Return the options without a trial's short cuts, where converging costs little more."""
+    rank = options.get("rank", 32)
+    kept = {name: value for name, value in options.items() if name != "max_iterations"}
+    return kept | ({"max_iterations": _iterations(rank)} if rank > _SMALL else {})
+
+
+def _grow(lab: Lab, best: Result) -> None:
+    """Try the ranks between the powers of two; in a large decomposition, if the best was 256."""
+    rank, side = _rank(best), lab.data.workload.side
+    for within in [2 * rank] if rank < _SMALL else [_LARGE, _LARGE // 2, _LARGE // 4]:
+        if start := _cut(lab, best.options, within):  # else it does not fit in memory
+            powers = doubling_ranks(lab.data, within)
+            ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
+            _best_cut(lab, start, [each for each in ranks if each <= min(within, side)], within)
+            return
+
+
+def _best_cut(lab: Lab, start: Result, ranks: list[int], within: int) -> Result:
+    """Return the best rank and power. A higher power needs a higher rank, so they move together."""
+
+    def cut(options: Options) -> Result | None:
+        return _cut(lab, options, within)
+
+    def at_its_best_rank(options: Options) -> Result | None:
+        result = cut(options)
+        direction = options["spectral_power"] - best.options.get("spectral_power", 0)
+        onward = [rank for rank in ranks if (rank - _rank(best)) * direction > 0]
+        return result and lab.climb(result, "rank", onward, cut)
+
+    best = lab.climb(start, "rank", ranks, cut)
+    return lab.climb(best, "spectral_power", _POWERS, at_its_best_rank)
+
+
+def _cut(lab: Lab, options: Options, within: int) -> Result | None:
+    within = lab.stated.get("rank") or min(
+        within, max(lab.data.workload.side, options.get("rank", 32))
+    )
+    is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
+    return lab.run(
+        options | ({"max_iterations": _iterations(within)} if is_lanczos else {}), within=within
+    )
+
+
+def _iterations(rank: int) -> int:
+    """Return enough iterations for all but a thousandth of the energy: 2.5·rank + 256 vectors.
+
+    The largest ranks get two, since a third would triple their time.
+    """
+    return min(12, math.ceil(2.5 + 256 / rank)) if rank <= 1024 else 2
+
+
+def _rank(result: Result) -> int:
+    return int(result.options.get("rank", 32))
