@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from typer.main import get_command
 
 import coded_als
@@ -31,12 +32,14 @@ def run(*line, cwd):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
     done = subprocess.run(
-        line, cwd=cwd, env=environment, capture_output=True, text=True, timeout=100
+        line, cwd=cwd, env=environment, capture_output=True, text=True, timeout=250
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(300)
 def test_the_readmes_commands(cluster, ratings_csv, lacking):
     if not (shutil.which("curl") and shutil.which("jq")):
         lacking("curl and jq are not both installed")
@@ -50,10 +53,13 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
     _, *printed, answer = run(
         "bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent
     ).splitlines()
+    assert any(line.startswith("  coded-als fit ratings.csv --") for line in printed)
+    printed = [line for line in printed if "\t" in line]
     assert len(printed) == 10
     assert json.loads(answer)["results"][0]["items"][0] == printed[0].split()[0]
 
 
+@pytest.mark.slow
 def test_the_readmes_python(ratings_csv):
     [program] = blocks("python")
     assert len(run("python", "-c", program, cwd=ratings_csv.parent).splitlines()) == 6

@@ -158,7 +158,8 @@ def test_metrics_are_the_textbooks(stored, client, http):
     model_id, model = stored
     request = {"dataset": client.upload(as_sparse(TEST)).id, "k": 5}
     found = http.post(f"/v1/models/{model_id}/evaluate", json=request).json()
-    test = TEST[:49, :129]
+    as_trained = np.log1p if model.options.transform == "log" else np.asarray
+    test = as_trained(TEST[:49, :129])
     users, items = np.nonzero(np.isfinite(test))
     assert (found["rows"], found["unknown_rows"]) == (
         len(users),
@@ -167,7 +168,9 @@ def test_metrics_are_the_textbooks(stored, client, http):
     predicted = model.predict(users, items).scores
     assert found["rmse"] == pytest.approx(root_mean_squared_error(test[users, items], predicted))
     assert found["mae"] == pytest.approx(mean_absolute_error(test[users, items], predicted))
-    assert found["popular"]["mae"] == pytest.approx(np.nanmean(np.abs(test - np.nanmean(TRAIN))))
+    assert found["popular"]["mae"] == pytest.approx(
+        np.nanmean(np.abs(test - np.nanmean(as_trained(TRAIN))))
+    )
 
     tested = np.unique(users)
     scores = np.where(np.isfinite(TRAIN), -1e9, all_scores(model))[tested, :129]

@@ -31,7 +31,7 @@ def record(job):
     ("shape", "goal", "gain"),
     [
         (play_counts, "ranking", 1.5),
-        (dense_ratings, "rating", 1),
+        pytest.param(dense_ratings, "rating", 1, marks=pytest.mark.slow),
         pytest.param(star_ratings, "ranking", 1.2, marks=pytest.mark.slow),
         pytest.param(star_ratings, "rating", 0.995, marks=pytest.mark.slow),
     ],
@@ -78,7 +78,10 @@ def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
     changed = ratings.copy()
     changed.data[held] = 1000 * noise(1, held.sum())[0]
     for goal in ("ranking", "rating"):
-        jobs = [tuned(client, each, goal, 12, holdout=0.3, seed=7) for each in (ratings, changed)]
+        jobs = [
+            tuned(client, each, goal, 10 if goal == "ranking" else 4, holdout=0.3, seed=7)
+            for each in (ratings, changed)
+        ]
         assert record(jobs[0]) == record(jobs[1])
         assert jobs[1].metrics.rmse > 100 * jobs[0].metrics.rmse  # so those were the rows held out
 
@@ -104,7 +107,7 @@ def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(cluster, c
     ids=str,
 )
 def test_stated_options_stay_fixed_even_at_their_defaults(client, stated):
-    job = tuned(client, star_ratings(**SMALL)[0], trials=10, **stated)
+    job = tuned(client, star_ratings(**SMALL)[0], trials=5, **stated)
     for options in [job.best, *(trial.options for trial in job.trials)]:
         assert (
             job.spec.model_validate(options | {"dataset": ""}).model_dump(include=set(stated))

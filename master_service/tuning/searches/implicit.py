@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from coded_als.api import JobOptions
+from coded_als.internal.objectives.values import ValueMap
 from master_service.training.prepare import Prepared
 from master_service.tuning.journal import Result
 from master_service.tuning.lab import Lab, Options
@@ -88,6 +89,7 @@ def final_options(options: Options) -> Options:
 
 def _with_alpha(data: Prepared, stated: Options, choice: Options) -> Options:
     """Return a way to take the values, with the alpha that suits their size."""
-    value_map = data.under(JobOptions(**choice | stated)).value_map
+    taken = choice | stated
+    value_map = ValueMap(taken.get("binary", False), taken.get("transform") == "log")
     size = float(np.abs(value_map(data.values)).mean(dtype=float))
     return choice | {"alpha": min(two_digits(_MEAN_ALPHA / (size or 1)), 1e4)}
