@@ -98,6 +98,7 @@ class Run:
         sessions = Sessions(self._pool, self._bridge, recorder, self._settings.worker_wait_seconds)
         options: JobOptions = job.spec
         if job.spec.tune:
+            job.best = None  # a retried job may have one
             recorder.phase("search")
             journal, data = (
                 Journal(self._folder.journal(job.id)),

@@ -51,7 +51,6 @@ class Lab:
         trials can share.
         """
         options = differing(options | self.stated)
-        within = options.get("rank") if "rank" in self.stated and within else within
         key = json.dumps([options, within], sort_keys=True)
         result = self._journal.results.get(key) or self._measured(key, options, within, is_default)
         if result and result not in self.results:
@@ -121,11 +120,12 @@ class Lab:
 
 
 def differing(options: Mapping[str, Any]) -> Options:
-    """Return those of the options that differ from the defaults, in the order of their fields."""
+    """Return the objective, the rank, and the options that differ from the defaults."""
+    whole = _DEFAULTS | dict(options)
     return {
-        name: options[name]
-        for name, value in _DEFAULTS.items()
-        if options.get(name, value) != value
+        name: value
+        for name, value in whole.items()
+        if name in ("objective", "rank") or value != _DEFAULTS[name]
     }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from coded_als.api import JobOptions, JobSpec, Trial, TuneOptions
+from coded_als.api import JobSpec, Trial, TuneOptions
 from coded_als.internal.objectives import OBJECTIVES
 from coded_als.internal.schema.tuning import objectives_for
 from master_service.training.prepare import Prepared
@@ -24,6 +24,7 @@ _VAGUE = 0.05  # noise of this share of the score makes a search no better than 
 _FLOAT64_ENTRIES = 250_000
 # The first would show trials the validation rows, and the second is already taken out of the data.
 _NOT_FOR_TRIALS = ("initial_model", "holdout")
+_TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
 
 
 class Report(Protocol):
@@ -51,13 +52,10 @@ def search(
     else:
         report.note(_TOO_LITTLE)
         options = _safe(data, names[0], stated)
-    final = SEARCHES[OBJECTIVES[JobOptions(**options).objective]].final_options(options)
+    final = SEARCHES[OBJECTIVES[options["objective"]]].final_options(options)
     if "precision" not in stated and final.get("precision") == "float64":
         del final["precision"]  # only comparisons needed it
-    return differing(final | spec.stated)
-
-
-_TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
+    return differing(final) | spec.stated
 
 
 def _lab(
@@ -126,7 +124,7 @@ def _smallest_near(best: Result, results: list[Result], most_given_up: float) ->
         if best.score - result.score
         <= min(best.noise_against(result), most_given_up * abs(best.score))
     ]
-    return min(near, key=lambda result: (JobOptions(**result.options).rank, -result.score))
+    return min(near, key=lambda result: (result.options["rank"], -result.score))
 
 
 def _safe(data: Prepared, name: str, stated: Options) -> Options:

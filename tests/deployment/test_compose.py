@@ -1,4 +1,5 @@
 import pytest
+import scipy.sparse
 
 from coded_als import ApiError, Client
 from tests.deployment.compose import Compose, address_of, find_compose
@@ -49,6 +50,16 @@ class TestSevenWorkers:
         stack.wait_for(5)
         for victim in victims:
             undo(victim)
+
+    def test_workers_pass_the_factors_to_each_other(self, stack):
+        stack.wait_for(7)
+        ratings = scipy.sparse.random_array((100_000, 20_000), density=1e-4, rng=0)
+        options = {"objective": "implicit", "rank": 32, "max_iterations": 3, "tolerance": 0}
+        job = stack.client.wait(stack.client.submit(stack.client.upload(ratings), **options))
+        assert (job.state, job.plan.exchange) == ("succeeded", True)
+        # Without its peers, each worker would be sent a whole factor in every round.
+        smaller_factor = 20_000 * 32 * 8
+        assert min(record.bytes_sent for record in stack.client.rounds(job)) < smaller_factor
 
     def test_services_run_healthy_unprivileged_and_unexposed(self, stack):
         stack.wait_for(7)

@@ -1,6 +1,5 @@
 """Plans the column code: every worker holds the sparse ratings, and gets a mix of B's columns."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 from coded_als.internal.arrays import ceil_div
@@ -8,34 +7,21 @@ from coded_als.internal.codes.entangled import AMPLIFICATION_LIMIT, EntangledCod
 from coded_als.internal.planning import costs
 from coded_als.internal.planning.estimate import (
     Estimate,
+    Sizing,
     link_seconds,
     master_seconds,
     unless_kept,
     worker_seconds,
 )
-from coded_als.internal.planning.inputs import Fleet, Workload, bytes_of
 from coded_als.internal.planning.partitions import amplification
-from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Partition, Plan
 
 _LEAST_COLUMNS = 4  # for a worker; fewer take as long, since reading the entries is then the cost
 LAST_PRODUCT_COLUMNS = 256  # of RB in one round, which bounds the answers' memory
 
 
-@dataclass(frozen=True)
-class ColumnCode:
+class ColumnCode(Sizing):
     """The column code for one job on one fleet, with as many groups as help and decode well."""
-
-    workload: Workload
-    fleet: Fleet
-
-    @property
-    def precision(self) -> Precision:
-        return self.workload.precisions[0]
-
-    @property
-    def stragglers(self) -> int:
-        return self.workload.stragglers(self.fleet.workers)
 
     @cached_property
     def groups(self) -> int:
@@ -66,13 +52,8 @@ class ColumnCode:
         workload = self.workload
         widest = max(workload.width, min(workload.options.rank, LAST_PRODUCT_COLUMNS))
         columns = 8 * ceil_div(widest, 8 * self.groups)
-        return self.share_bytes + 3 * (workload.users + workload.items) * columns * self._number
-
-    @property
-    def fits(self) -> bool:
-        workload = self.workload
         return (
-            self.fleet.holds(self.memory_bytes) and workload.master_bytes <= workload.master_memory
+            self.share_bytes + 3 * (workload.users + workload.items) * columns * self.number_bytes
         )
 
     def estimate(self) -> Estimate:
@@ -113,8 +94,8 @@ class ColumnCode:
             shares_built_by="master",
             share_bytes=self.share_bytes,
             memory_bytes=self.memory_bytes,
-            bytes_down=vectors * self._number,
-            bytes_up=vectors * self._number,
+            bytes_down=vectors * self.number_bytes,
+            bytes_up=vectors * self.number_bytes,
             multiplications=2 * self.workload.entries * self.columns,
             master_multiplications=vectors * self.groups * (workers + self.groups),
             amplification=self._amplification(self.groups, False),
@@ -130,12 +111,12 @@ class ColumnCode:
 
     def _seconds(self, passes: int, columns: int, answer_length: int) -> tuple[float, float]:
         """Return a round's time on a worker, and on the master's link."""
-        down, up = (n * columns * self._number for n in (self.workload.side, answer_length))
+        down, up = (n * columns * self.number_bytes for n in (self.workload.side, answer_length))
         work = costs.product_work(
             passes * self.workload.entries,
             self.workload.users + self.workload.items,
             columns,
-            self._number,
+            self.number_bytes,
         )
         workers = self.fleet.workers
         return (
@@ -146,7 +127,3 @@ class ColumnCode:
     def _amplification(self, groups: int, worst: bool) -> float:
         code = EntangledCode(1, groups, 1)
         return amplification(code, self.fleet.workers, self.stragglers, worst=worst)
-
-    @property
-    def _number(self) -> int:
-        return bytes_of(self.precision)

@@ -1,5 +1,6 @@
 """A possible plan with its predicted time, and the parts of that time that all schemes share."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from coded_als.internal.arrays import ceil_div
@@ -33,6 +34,36 @@ class Estimate:
     def cost(self) -> float:
         """What plans are compared by. Shares stay for later jobs, so their loading is spread."""
         return self.loading_seconds / _JOBS_ON_A_DATASET + self.running_seconds
+
+
+@dataclass(frozen=True)
+class Sizing(ABC):
+    """One job on one fleet, under a scheme that sends workers the ratings as they are."""
+
+    workload: Workload
+    fleet: Fleet
+
+    @property
+    def precision(self) -> Precision:
+        return self.workload.precisions[0]
+
+    @property
+    def number_bytes(self) -> int:
+        return bytes_of(self.precision)
+
+    @property
+    def stragglers(self) -> int:
+        return self.workload.stragglers(self.fleet.workers)
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int:
+        """The most that one worker holds."""
+
+    @property
+    def fits(self) -> bool:
+        in_master = self.workload.master_bytes <= self.workload.master_memory
+        return in_master and self.fleet.holds(self.memory_bytes)
 
 
 def unless_kept(seconds: float, layout: Layout, workload: Workload, fleet: Fleet) -> float:

@@ -1,18 +1,16 @@
 """Plans the replicated scheme: W blocks of rows, each on s + 1 workers."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 from coded_als.internal.planning import costs
 from coded_als.internal.planning.estimate import (
     Estimate,
+    Sizing,
     link_seconds,
     master_seconds,
     unless_kept,
     worker_seconds,
 )
-from coded_als.internal.planning.inputs import Fleet, Workload, bytes_of
-from coded_als.internal.schema.base import Precision
 from coded_als.internal.schema.plans import Plan
 
 # Each task names every piece of a factor, and past this many workers that outgrows its header.
@@ -20,20 +18,8 @@ _MOST_WORKERS_TO_EXCHANGE = 500
 _TRANSPOSING_SECONDS = 2e-8  # of the master's time, for each entry
 
 
-@dataclass(frozen=True)
-class Replication:
+class Replication(Sizing):
     """The replicated scheme for one job on one fleet."""
-
-    workload: Workload
-    fleet: Fleet
-
-    @property
-    def precision(self) -> Precision:
-        return self.workload.precisions[0]
-
-    @property
-    def stragglers(self) -> int:
-        return self.workload.stragglers(self.fleet.workers)
 
     @cached_property
     def exchange(self) -> bool:
@@ -50,13 +36,6 @@ class Replication:
     @property
     def memory_bytes(self) -> int:
         return self._memory_bytes(exchange=self.exchange)
-
-    @property
-    def fits(self) -> bool:
-        workload = self.workload
-        return (
-            self.fleet.holds(self.memory_bytes) and workload.master_bytes <= workload.master_memory
-        )
 
     def estimate(self) -> Estimate:
         workload, fleet, workers, copies = (
@@ -102,10 +81,10 @@ class Replication:
                 visits,
                 workload.side + workload.length / workers,
                 columns,
-                self._number,
+                self.number_bytes,
                 is_dense=workload.is_dense,
             )
-            size = (workload.side + answer_length) * columns * self._number
+            size = (workload.side + answer_length) * columns * self.number_bytes
             on_worker = worker_seconds(work + costs.transfer_work(size), self.fleet)
             return on_worker + link_seconds(workers * size, workers, self.workload, self.fleet)
 
@@ -117,8 +96,10 @@ class Replication:
         workload, workers = self.workload, self.fleet.workers
         rank, rows = workload.options.rank, workload.users + workload.items
         steps = workload.objective.gradient_steps
-        work = costs.solve_work(2 * workload.entries, rows, rank, steps, self._number) / workers
-        factors = rows * rank * self._number
+        work = (
+            costs.solve_work(2 * workload.entries, rows, rank, steps, self.number_bytes) / workers
+        )
+        factors = rows * rank * self.number_bytes
         # A worker receives both factors and lays them out. With an exchange it sends as much.
         work += costs.transfer_work(1.5 * factors)
         work += costs.fetch_work(2 * (workers - 1)) if exchange else 0
@@ -131,14 +112,14 @@ class Replication:
         workload = self.workload
         rows = 3 * (workload.side if workload.objective.is_linear else workload.length)
         rows += 2 * workload.side if exchange else 0
-        return int(self._share_bytes) + rows * workload.options.rank * self._number
+        return int(self._share_bytes) + rows * workload.options.rank * self.number_bytes
 
     @property
     def _share_bytes(self) -> float:
         """A worker's blocks: by the longer side, or for row-by-row objectives by both."""
         workload, is_linear = self.workload, self.workload.objective.is_linear
         entry = (
-            self._number
+            self.number_bytes
             if is_linear and workload.is_dense
             else workload.entry_bytes(self.precision)
         )
@@ -146,7 +127,3 @@ class Replication:
             workload.users + workload.items
         )
         return whole * (self.stragglers + 1) / self.fleet.workers
-
-    @property
-    def _number(self) -> int:
-        return bytes_of(self.precision)

@@ -36,7 +36,7 @@ class Trial(Document):
 
     number: int
     options: dict[str, Any]
-    """Those that differ from the defaults of `fit`."""
+    """The objective, the rank, and those that differ from the defaults of `fit`."""
     metrics: Evaluation
     seconds: float
     is_default: bool = False

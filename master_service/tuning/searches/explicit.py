@@ -33,7 +33,7 @@ def improve(lab: Lab, start: Result) -> None:
     best = lab.climb(start, "regularization", penalties, lab.run)
     if lab.stated.get("biases", True):
         best = lab.climb(best, "bias_regularization", _BIAS_PENALTIES, lab.run)
-    scores = {JobOptions(**best.options).rank: best.score}
+    scores = {best.options["rank"]: best.score}
 
     def while_worth_it(options: Options) -> Result | None:
         rank = options["rank"]

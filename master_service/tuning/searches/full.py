@@ -55,7 +55,7 @@ def improve(lab: Lab, start: Result) -> None:
 
 def final_options(options: Options) -> Options:
     """Return the options without a trial's short cuts, where converging costs little more."""
-    rank = options.get("rank", 32)
+    rank = options["rank"]
     kept = {name: value for name, value in options.items() if name != "max_iterations"}
     return kept | ({"max_iterations": _iterations(rank)} if rank > _SMALL else {})
 
@@ -88,9 +88,7 @@ def _best_cut(lab: Lab, start: Result, ranks: list[int], within: int) -> Result:
 
 
 def _cut(lab: Lab, options: Options, within: int) -> Result | None:
-    within = lab.stated.get("rank") or min(
-        within, max(lab.data.workload.side, options.get("rank", 32))
-    )
+    within = lab.stated.get("rank") or min(within, max(lab.data.workload.side, options["rank"]))
     is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
     return lab.run(
         options | ({"max_iterations": _iterations(within)} if is_lanczos else {}), within=within
@@ -106,4 +104,4 @@ def _iterations(rank: int) -> int:
 
 
 def _rank(result: Result) -> int:
-    return int(result.options.get("rank", 32))
+    return int(result.options["rank"])

@@ -68,7 +68,7 @@ def improve(lab: Lab, start: Result) -> None:
         return run(options | {"regularization": two_digits(penalty)})
 
     best, objective = start, start.options["objective"]
-    rivals = [result for result in lab.results if result.options.get("objective") != objective]
+    rivals = [result for result in lab.results if result.options["objective"] != objective]
     has_rival, choices = bool(rivals), value_choices(lab.data, lab.stated)[1:]
     if rivals:  # the way to take the values that served them best is the one worth a trial
         leader = max(rivals, key=lambda result: result.score).options
