@@ -4,7 +4,7 @@ import asyncio
 import functools
 import uuid
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ import psutil
 from fastapi import FastAPI, Request, Response
 from pydantic import ValidationError
 
-from coded_als.internal.errors import Problem
+from coded_als.internal.errors import NotFound, Problem
 from coded_als.internal.resources import cpu_allowance, machine_cores, machine_id
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
 from common.wire import Frame, digest
-from worker_service.engine import Engine, unless_caller_leaves
+from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
 from worker_service.metrics import MEMORY
@@ -25,6 +25,7 @@ from worker_service.peers import Incomplete, Peers
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
+_MOST_WAIT_SECONDS = 60
 _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTENT}}
 
 
@@ -79,16 +80,19 @@ def create_app(settings: WorkerSettings) -> FastAPI:
     )
 
     async def send_piece(request: Request) -> Response:
-        """Send a peer a piece of a factor. If it is not here yet, wait until the peer gives up."""
+        """Send a peer a piece of a factor. If it is not here yet, wait up to `wait` seconds."""
         pieces, wanted = (
             store.seat(request.path_params["seat"]).pieces,
             request.path_params["digest"],
         )
         if wanted not in pieces:
-            await request.body()
-            await unless_caller_leaves(
-                asyncio.ensure_future(pieces.wait_for(wanted)), request.receive
-            )
+            with suppress(TimeoutError, ValueError):
+                async with asyncio.timeout(
+                    min(_MOST_WAIT_SECONDS, int(request.query_params.get("wait", 0)))
+                ):
+                    await pieces.wait_for(wanted)
+        if wanted not in pieces:
+            raise NotFound(f"this seat lacks the piece {wanted[:40]!r}")
         return FrameResponse(Frame({}, {"piece": await pieces.wait_for(wanted)}))
 
     app.router.add_api_route(

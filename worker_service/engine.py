@@ -49,31 +49,20 @@ class Engine:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
         panels = PanelRunner(self._settings.threads, self._settings.memory_budget)
         result = asyncio.wrap_future(self._thread.submit(work, panels))
+        # uvicorn lets a handler run on after its client left. Once the request's body has been
+        # read, `receive` returns only with that news.
+        caller_left = asyncio.ensure_future(receive())
         try:
-            return await unless_caller_leaves(result, receive)
-        except ClientDisconnect:
-            ABANDONED.inc()
-            raise
+            either: list[asyncio.Future[Any]] = [result, caller_left]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if not result.done():
+                ABANDONED.inc()
+                raise ClientDisconnect
+            return result.result()
         finally:
             panels.stop.set()
-
-
-async def unless_caller_leaves(work: asyncio.Future[_Result], receive: Receive) -> _Result:
-    """Return the result of `work`, or cancel it and raise ClientDisconnect if the caller left.
-
-    uvicorn lets a handler run on after its client left. Once the request's body has been read,
-    `receive` returns only with that news.
-    """
-    caller_left = asyncio.ensure_future(receive())
-    try:
-        either: list[asyncio.Future[Any]] = [work, caller_left]
-        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
-        if not work.done():
-            raise ClientDisconnect
-        return work.result()
-    finally:
-        work.cancel()
-        caller_left.cancel()
+            result.cancel()
+            caller_left.cancel()
 
 
 def _timed(

@@ -129,9 +129,8 @@ class Peers:
             peer.timeout = patience
             if peer.sock:
                 peer.sock.settimeout(patience)
-            peer.request(
-                "GET", f"/v1/seats/{piece.seat}/pieces/{piece.digest}", headers=self._headers
-            )
+            path = f"/v1/seats/{piece.seat}/pieces/{piece.digest}?wait={math.ceil(patience)}"
+            peer.request("GET", path, headers=self._headers)
             response = peer.getresponse()
             if response.status != 200:
                 raise ConnectionError(f"the peer answered {response.status}")

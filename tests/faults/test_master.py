@@ -98,14 +98,14 @@ def test_what_cannot_fit_is_refused_at_once():
         dataset = client.upload(as_sparse(stars(1500, 1200, density=0.01)))
         with pytest.raises(ApiError, match=r"master would hold .*room for 8 MiB; lower rank"):
             client.submit(dataset, rank=1000)
-        with pytest.raises(ApiError, match="take scheme=auto"):
-            client.submit(dataset, scheme="coded", **JOB)
+        with pytest.raises(ApiError, match="leave out h and solver"):
+            client.submit(dataset, h=1, **JOB)
         share = bytes(Frame({}, {"left": np.ones((1100, 1000))}))
         target = f"http://{cluster.workers[0].address}/v1/seats/a/shares/D"
         assert "MEMORY_BUDGET" in httpx.put(target, content=share, trust_env=False).json()["detail"]
 
         with frozen(cluster.workers):
-            assert {client.submit(dataset, **JOB).plan.scheme for _ in range(2)} == {"replicated"}
+            assert {client.submit(dataset, **JOB).plan.code for _ in range(2)} == {"column"}
             with pytest.raises(ApiError, match="2 jobs are waiting") as refusal:
                 client.submit(dataset, **JOB)
         assert refusal.value.status == 429

@@ -101,7 +101,10 @@ def refusal(workload: Workload, fleet: Fleet) -> Conflict:
     candidates = entangled.allowed(workload, fleet, workload.precisions[0]) if needs_d else []
     needed = min((each.master_bytes for each in candidates), default=workload.master_bytes)
     if needed > workload.master_memory:
-        instead = "take scheme=auto, " if workload.master_bytes <= workload.master_memory else ""
+        without_d = (
+            "leave out h and solver, " if choice.must_form_d(workload) else "take scheme=auto, "
+        )
+        instead = without_d if workload.master_bytes <= workload.master_memory else ""
         return Conflict(
             f"the master would hold {describe_bytes(needed)}, and has room for "
             f"{describe_bytes(workload.master_memory)}; {instead}lower rank, or raise its "

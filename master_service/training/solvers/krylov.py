@@ -75,13 +75,16 @@ class Lanczos:
         return max(0.0, self._loss.squared_norm - float(explained))
 
     def factor(self, state: State) -> Array:
-        """Return the best B, taken one step of ALS further: its product with D is known already."""
+        """Return the best B, taken one step of ALS further: its product with D is known already.
+
+        It has fewer columns than the rank if the matrix supports no more.
+        """
         self._adopt(state)
         squares, y = self._leading(state["T"], self._rank)
         kept = is_significant(squares, self._loss.precision)
         squares, y = squares[kept], y[:, kept]
         y = y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
-        b = np.zeros((self._rank, self._basis.shape[1]), self._basis.dtype)
+        b = np.zeros((max(1, len(squares)), self._basis.shape[1]), self._basis.dtype)
         # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
         np.matmul(y.T.astype(b.dtype), state["Q0"].T, out=b[: len(squares)])
         b[: len(squares)] += (state["C"] @ y / squares).T.astype(b.dtype) @ state["residual"].T

@@ -69,6 +69,8 @@ def decompose(objective: Full, context: Context) -> Decomposition:
         users /= x.scales[0][:, None]
         items /= x.scales[1][:, None]
     users, items = (np.ascontiguousarray(factor, precision) for factor in (users, items))
+    if missing := objective.rank - users.shape[1]:
+        users, items = (np.pad(factor, ((0, 0), (0, missing))) for factor in (users, items))
     return Decomposition(users, items, sigma, final_loss, converged)
 
 
