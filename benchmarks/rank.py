@@ -1,11 +1,12 @@
 """Rank 1,024 on Gowalla, against SciPy's `eigsh` and scikit-learn's randomized SVD.
 
-Quality is the *energy* that the factors capture: ‖R‖² less the loss. Each peer is given the
-loosest setting tried that captures as much as our job, and so is stopped no later than it must be.
+Quality is the *energy* that the factors capture: ‖R‖² less the loss. Each peer starts at a loose
+setting, and gets tighter ones until it captures as much as our job, or has clearly lost.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from benchmarks.harness import Figure, Setup, timed_job
 from coded_als import Client, local_cluster
 
 _RANK, _ITERATIONS = 1024, 3
+_PATIENCE = 3  # `eigsh` is stopped at this many times our time
 _SAME = 1 - 1e-4  # a peer within this of our energy counts as equal
 
 
@@ -33,37 +35,35 @@ def measure(setup: Setup) -> Iterator[Figure]:
         )
         target = _energy(matrix, client.download(job.model or "").user_factors)
 
-    def race(name: str, seconds: float, users: Any, setting: str) -> Figure | None:
-        share = _energy(matrix, users) / target
-        detail = (
-            f"{ours:.1f} s against {seconds:.1f} s at {setting}, with {share:.5f} of our energy"
-        )
-        return (
-            Figure(f"rank {_RANK:,} / {name}", ours / seconds, 1, detail=detail)
-            if share >= _SAME
-            else None
-        )
+    def race(name: str, solve: Callable[[float], Any], settings: list[float]) -> Figure:
+        for setting in settings:
+            started = time.perf_counter()
+            users = solve(setting)
+            seconds = time.perf_counter() - started
+            share = 0 if users is None else _energy(matrix, users) / target
+            if share >= _SAME or seconds > ours:  # a tighter setting would only take longer
+                break
+        reached = "and was stopped" if users is None else f"with {share:.4f} of our energy"
+        detail = f"{ours:.1f} s against {seconds:.1f} s at {setting:g}, {reached}"
+        return Figure(f"rank {_RANK:,} / {name}", ours / seconds, at_most=1, detail=detail)
 
-    for iterations in range(4, 40, 2):
-        started = time.perf_counter()
-        users = randomized_svd(
-            matrix, _RANK, n_oversamples=_RANK // 4, n_iter=iterations, random_state=0
-        )[0]
-        if figure := race(
-            "randomized SVD", time.perf_counter() - started, users, f"n_iter={iterations}"
-        ):
-            yield figure
-            break
-    transposed = matrix.T.tocsr()
-    gram: Any = LinearOperator(
-        (matrix.shape[0],) * 2, lambda y: matrix @ (transposed @ y), dtype=np.float32
-    )
-    for tolerance in (1e-1, 1e-2, 1e-3):
-        started = time.perf_counter()
-        users = eigsh(gram, _RANK, tol=tolerance)[1]
-        if figure := race("`eigsh`", time.perf_counter() - started, users, f"tol={tolerance}"):
-            yield figure
-            break
+    def by_sketching(iterations: float) -> Any:
+        return randomized_svd(matrix, _RANK, n_iter=int(iterations), random_state=0)[0]
+
+    def by_arpack(tolerance: float) -> Any:
+        transposed, deadline = matrix.T.tocsr(), time.perf_counter() + _PATIENCE * ours
+
+        def times(y: Any) -> Any:
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            return matrix @ (transposed @ y)
+
+        gram: Any = LinearOperator((matrix.shape[0],) * 2, times, dtype=np.float32)
+        with suppress(TimeoutError):
+            return eigsh(gram, _RANK, tol=tolerance)[1]
+
+    yield race("randomized SVD, by n_iter", by_sketching, [4, 7, 10, 15, 25])
+    yield race("`eigsh`, by tol", by_arpack, [1e-1, 1e-2, 1e-3])
 
 
 def _energy(matrix: Any, users: Any) -> float:

@@ -20,6 +20,7 @@ from benchmarks.harness import (
 )
 from benchmarks.plots import plot
 from coded_als import api
+from coded_als.internal.objectives import OBJECTIVES as OBJECTIVES_BY_NAME
 
 _SIZES, _QUOTA, _FROZEN = [2, 4, 8, 16], 0.1, 4
 
@@ -70,11 +71,17 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
 def _run(cluster: Containers, dataset: api.Dataset, objective: str, frozen: int = 0) -> _Run:
     """Return a second job's figures. The first, at full speed, loads the shares."""
-    client, options = cluster.client, EIGHT_ITERATIONS | {"objective": objective}
+    # Eight rounds each: an iteration that is solved row by row has two.
+    iterations = 8 if OBJECTIVES_BY_NAME[objective].is_linear else 4
+    options = EIGHT_ITERATIONS | {"objective": objective, "max_iterations": iterations}
+    client = cluster.client
     with cluster.throttled(_QUOTA):
         scheme = client.plan(dataset=dataset.id, **options).plan.scheme
     client.delete_model(
-        timed_job(client, dataset, scheme=scheme, **options | {"max_iterations": 2})[1].model or ""
+        timed_job(client, dataset, scheme=scheme, **options | {"max_iterations": iterations // 2})[
+            1
+        ].model
+        or ""
     )
     with cluster.throttled(_QUOTA), cluster.frozen(frozen):
         before = cluster.master_usage()
@@ -111,7 +118,12 @@ def _report(runs: dict[tuple[str, int], _Run]) -> None:
     }
     with plot(
         "scaling",
-        {"title": "20 million ratings, rank 64", "ylabel": "seconds", "ylim": (0, None), **common},
+        {
+            "title": "20 million ratings, rank 64, eight rounds",
+            "ylabel": "seconds",
+            "ylim": (0, None),
+            **common,
+        },
         {"title": "The master's share of the time", "ylabel": "%", "ylim": (0, 100), **common},
         {"title": "Through the master's network", "ylabel": "MB", "ylim": (0, None), **common},
     ) as panels:
