@@ -45,6 +45,7 @@ def test_the_largest_rank_is_2048(client):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_gowalla_is_coded_by_default_and_stragglers_change_no_score(cluster, client):
     dataset = client.upload(load_npz(public_data("gowalla/train.npz")))
     job = client.wait(client.submit(dataset))

@@ -33,7 +33,7 @@ def record(job):
         (play_counts, "ranking", 1.5),
         pytest.param(dense_ratings, "rating", 1, marks=pytest.mark.slow),
         pytest.param(star_ratings, "ranking", 1.2, marks=pytest.mark.slow),
-        pytest.param(star_ratings, "rating", 0.995, marks=pytest.mark.slow),
+        pytest.param(star_ratings, "rating", 0.995, marks=[pytest.mark.slow, pytest.mark.heavy]),
     ],
 )
 def test_it_beats_the_defaults_on_rows_that_it_never_saw(client, shape, goal, gain):
@@ -87,7 +87,7 @@ def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("goal", ["ranking", "rating"])
+@pytest.mark.parametrize("goal", ["ranking", pytest.param("rating", marks=pytest.mark.heavy)])
 def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(cluster, client, goal):
     train = play_counts(**SMALL)[0] if goal == "ranking" else star_ratings(**SMALL)[0]
     with local_cluster(1) as url, Client(url) as alone:

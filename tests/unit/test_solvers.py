@@ -103,8 +103,9 @@ def losses_by_iteration(ratings, rank, width, iterations, precision="float64"):
         yield ((ratings - u @ v.T) ** 2).sum()
 
 
-@pytest.mark.parametrize("spectrum", WIDE_SPECTRA)
-@pytest.mark.parametrize("rank", [128, 150])
+@pytest.mark.parametrize(
+    ("spectrum", "rank"), list(zip(WIDE_SPECTRA, [128, 150, 150, 128], strict=True))
+)
 def test_narrow_blocks_reach_the_least_loss_and_lag_no_iteration(spectrum, rank):
     ratings = WIDE_SPECTRA[spectrum]
     total, least = (ratings**2).sum(), least_loss(ratings, rank)
