@@ -62,8 +62,8 @@ def _ranking(
     model = client.download(job.model or "")
     found, plain = model.evaluate(test, k), client.train(dataset).evaluate(test, k)
     ours = getattr(found, metric)
-    others = (getattr(each, metric) for each in (plain, found.popular))
-    detail = "defaults {:.4f}, most popular {:.4f}; {}".format(*others, job.best)
+    default, popular = getattr(plain, metric), getattr(found.popular, metric)
+    detail = f"defaults {default:.4f}, most popular {popular:.4f}; {job.best}"
     yield Figure(f"{name}: {metric}@{k}", ours, at_least=least, detail=detail)
     matrix = _matrix(model)
     yield ratio(
