@@ -18,7 +18,7 @@ _VALIDATION_SHARE = {"ranking": 0.2, "rating": 0.1}
 _LEAST_ENTRIES, _LEAST_USERS = 20, 30  # to split at all; and to tell trials apart
 # A smaller rank wins if it is within noise of the best, and gives up no more than this share.
 _MOST_GIVEN_UP = {"ranking": 0.005, "rating": 0.001}
-_HOPELESS = 0.03  # an objective whose first trial is behind by this share gets no more
+_HOPELESS = 0.03  # an objective gets no more trials if its first is surely behind by this share
 _VAGUE = 0.05  # noise of this share of the score makes a search no better than a guess
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
@@ -98,8 +98,7 @@ def _winner(lab: Lab, names: list[str], goal: str, report: Report) -> Result | N
                 lab.run({"objective": name}, is_default=True)
             if first and first.trial.metrics.users < _LEAST_USERS:
                 break
-            best = max((result.score for result in lab.results), default=0)
-            if first and (name == names[0] or first.score >= best - _HOPELESS * abs(best)):
+            if first and (name == names[0] or not _is_hopeless(first, lab.results)):
                 moves.improve(lab, first)
     except Spent:
         report.note(f"the search stopped at its limit, after {len(lab.results)} trials")
@@ -114,6 +113,12 @@ def _winner(lab: Lab, names: list[str], goal: str, report: Report) -> Result | N
         report.note(_TOO_LITTLE)
         return safe
     return _smallest_near(best_result, lab.results, _MOST_GIVEN_UP[goal])
+
+
+def _is_hopeless(first: Result, results: list[Result]) -> bool:
+    """Return whether an objective's first trial is too far behind for its search to catch up."""
+    best = max(results, key=lambda result: result.score)
+    return best.score - first.score > _HOPELESS * abs(best.score) + 2 * best.noise_against(first)
 
 
 def _smallest_near(best: Result, results: list[Result], most_given_up: float) -> Result:

@@ -79,7 +79,10 @@ def improve(lab: Lab, start: Result) -> None:
         result = run(with_values(best.options, _with_alpha(lab.data, lab.stated, choice)))
         best = result if result and result.score > best.score else best
     best = scaled(best, "regularization", 1.6)
-    best = lab.climb(best, "rank", doubling_ranks(lab.data, 256), at_rank)
+    # With its penalty a larger rank gains slowly but steadily, so small steps would drown in noise.
+    ranks = doubling_ranks(lab.data, 256)
+    ranks = [rank for rank in ranks if rank < best.options["rank"] or rank in ranks[-2:]]
+    best = lab.climb(best, "rank", ranks, at_rank)
     scaled(scaled(best, "alpha", 2), "entry_regularization", 4)
 
 
