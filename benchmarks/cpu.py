@@ -74,9 +74,9 @@ def _costs(setup: Setup, workers: int, repeats: int) -> dict[str, _Cost]:
         dataset = client.upload(setup.ratings_file(MOVIELENS_20M))
         processes = [process_of(service) for service in (cluster.master, *cluster.workers)]
 
-        def run(objective: str, **options: int) -> tuple[float, float, float]:
+        def run(objective: str) -> tuple[float, float, float]:
             before = [sum(process.cpu_times()[:2]) for process in processes]
-            _, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS | options)
+            _, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
             master, *others = (
                 sum(p.cpu_times()[:2]) - then for p, then in zip(processes, before, strict=True)
             )
@@ -89,7 +89,7 @@ def _costs(setup: Setup, workers: int, repeats: int) -> dict[str, _Cost]:
 
         costs = {}
         for name in OBJECTIVES:
-            run(name, max_iterations=3)  # compiles, and loads the shares and their spare copies
+            run(name)  # compiles, and loads the shares and their spare copies
             costs[name] = _Cost(
                 *map(statistics.median, zip(*(run(name) for _ in range(repeats)), strict=True))
             )

@@ -77,12 +77,8 @@ def _run(cluster: Containers, dataset: api.Dataset, objective: str, frozen: int 
     client = cluster.client
     with cluster.throttled(_QUOTA):
         scheme = client.plan(dataset=dataset.id, **options).plan.scheme
-    client.delete_model(
-        timed_job(client, dataset, scheme=scheme, **options | {"max_iterations": iterations // 2})[
-            1
-        ].model
-        or ""
-    )
+    _, first = timed_job(client, dataset, scheme=scheme, **options)
+    client.delete_model(first.model or "")
     with cluster.throttled(_QUOTA), cluster.frozen(frozen):
         before = cluster.master_usage()
         seconds, job = timed_job(client, dataset, **options)

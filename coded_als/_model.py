@@ -132,18 +132,31 @@ class Model:
 
         In CSV, an id that a spreadsheet would run as a formula gets an apostrophe in front.
         """
-        from coded_als.internal.serving import export  # imports Polars
-
-        path, (ranker, unknown) = Path(path), self._ranker(n, exclude, candidates, include_seen)
-        if unknown:
-            warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=2)
-        if path.suffix.lower() not in (".csv", ".parquet"):
+        path = Path(path)
+        if (format := path.suffix.lower()[1:]) not in ("csv", "parquet"):
             raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
         with replacing(path) as file:
-            if path.suffix.lower() == ".csv":
-                export.write_csv(self._data, ranker, file)
-            else:
-                export.write_parquet(self._data, ranker, file, path.parent)
+            self.write_recommendations(
+                file, format, n, exclude=exclude, candidates=candidates, include_seen=include_seen
+            )
+
+    def write_recommendations(
+        self,
+        file: BinaryIO,
+        format: str = "csv",
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+    ) -> None:
+        """Do what `export` does, to an open file that need not be seekable."""
+        from coded_als.internal.serving import export  # imports Polars
+
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        if unknown:
+            warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=3)
+        (export.write_csv if format == "csv" else export.write_parquet)(self._data, ranker, file)
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
         """Return the score of each (user, item) pair, or None where either is unknown.

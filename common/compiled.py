@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _LOCK = Path(__file__)
@@ -46,6 +47,11 @@ def call(loop: Any, *arguments: Any) -> None:
             loop.compile(tuple(numba.typeof(argument) for argument in arguments))
         _loaded.add(key)
     loop(*arguments)
+
+
+def start_compiler() -> None:
+    """Have Numba set up its tables, which it otherwise does as the first loop is loaded."""
+    cpu_target.target_context.refresh()
 
 
 @contextmanager

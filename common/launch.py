@@ -6,19 +6,26 @@ import signal
 import sys
 
 
-def launch(settings_class: str, app_factory: str) -> None:
-    """Run a service, given its settings class and its app factory as `module:name`."""
+def launch(settings_class: str, app_factory: str, preload: str | None = None) -> None:
+    """Run a service, given its settings class and its app factory as `module:name`.
+
+    `preload` names a function that loads what the service's processes on one machine can share.
+    """
     # A container's first process ignores SIGTERM unless it has a handler, and imports take a while.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
 
     from coded_als.internal.errors import Problem
+    from coded_als.internal.forking import fork_siblings
     from coded_als.internal.resources import cap_threads, keep_freed_memory
     from common.service import serve
 
     settings = pkgutil.resolve_name(settings_class).from_environment()
     cap_threads(settings.threads)  # before the application loads NumPy
     keep_freed_memory()
+    if preload:
+        fork_siblings(lambda: pkgutil.resolve_name(preload)())
+        settings = type(settings).from_environment()
     try:
         app = pkgutil.resolve_name(app_factory)(settings)
     except Problem as problem:

@@ -138,5 +138,6 @@ class Health(BaseModel, frozen=True):
     memory_budget: int
     memory_kept: int = Field(0, description="The part of `memory_used` that no job is using.")
     cores: float = Field(1, gt=0, description="Its threads, or its CPU quota if that is less.")
+    slowdown: float = Field(1, ge=1, description="Of a core, against the planner's costs.")
     machine: Machine | None = None
     has_peers: bool = False

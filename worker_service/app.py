@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from coded_als.internal.errors import NotFound, Problem
 from coded_als.internal.resources import cpu_allowance, machine_cores, machine_id
+from coded_als.internal.speed import core_slowdown
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
 from common.wire import Frame, digest
@@ -27,6 +28,15 @@ from worker_service.shares import ShareStore
 
 _MOST_WAIT_SECONDS = 60
 _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTENT}}
+
+
+def preload() -> None:
+    """Load now what a worker otherwise loads for its first sparse task."""
+    from common.compiled import start_compiler
+    from worker_service.kernels import solves, sparse  # noqa: F401
+
+    start_compiler()
+    core_slowdown()
 
 
 def create_app(settings: WorkerSettings) -> FastAPI:
@@ -177,6 +187,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             memory_budget=store.budget,
             memory_kept=store.idle,
             cores=min(settings.threads, cpu_allowance()),
+            slowdown=core_slowdown(),
             machine=machine,
             has_peers=bool(settings.workers),
         )

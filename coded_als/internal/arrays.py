@@ -28,6 +28,12 @@ def balanced_slices(starts: Array, count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(cuts) if start < stop]
 
 
+def is_finite(array: Array) -> bool:
+    """Return whether every number is finite. A finite sum of squares shows that fastest."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(np.vdot(array, array)) or np.isfinite(array).all())
+
+
 def inner_products(columns: Array) -> Array:
     """Return AᵀA in float64, without a float64 copy of A."""
     total = np.zeros((columns.shape[1], columns.shape[1]))

@@ -1,18 +1,20 @@
-"""Writes NumPy's file formats straight from the arrays' memory.
+"""Writes NumPy's file formats straight from the arrays' memory, and maps them again.
 
 NumPy's own writers copy an array on its way into an archive, and on a full disk raise an error that
 does not say so.
 """
 
+import os
 import zipfile
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.files import replacing
+from coded_als.internal.files import sync_folder
 
 _PIECE_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
 
@@ -25,9 +27,44 @@ def write_npy(file: IO[bytes], array: Array) -> None:
         file.write(raw[start : start + _PIECE_BYTES])
 
 
-def save_npz(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Write what `numpy.savez` would, whole or not at all."""
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+def write_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """Write what `numpy.savez` would. The file need not be seekable."""
+    with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 write_npy(member, np.asarray(array))
+
+
+def save_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
+    """Write a `.npy` file for each array into a new folder, and sync them to disk.
+
+    An array that is all of a mapped file becomes a hard link to it, which takes no time or space.
+    """
+    with ExitStack() as files:
+        for name, array in arrays.items():
+            path = folder / f"{name}.npy"
+            if not _link(np.asarray(array), path):
+                file = files.enter_context(path.open("xb"))
+                write_npy(file, np.asarray(array))
+                file.flush()
+                files.callback(os.fsync, file.fileno())  # at the end, when one commit serves all
+    sync_folder(folder)
+
+
+def map_arrays(folder: Path) -> dict[str, Array]:
+    """Return a folder's arrays as read-only memory maps, so that the page cache holds them."""
+    return {
+        path.stem: np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        for path in folder.glob("*.npy")
+    }
+
+
+def _link(array: Array, path: Path) -> bool:
+    source: Any = array
+    while source is not None and not isinstance(source, np.memmap):
+        source = getattr(source, "base", None)
+    if source is not None and source.__array_interface__ == array.__array_interface__:
+        with suppress(OSError):  # not every file system has hard links
+            path.hardlink_to(source.filename)
+            return True
+    return False

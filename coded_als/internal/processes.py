@@ -1,6 +1,8 @@
 """Runs a master and its workers as processes on this machine."""
 
+import json
 import os
+import selectors
 import shutil
 import signal
 import socket
@@ -9,16 +11,19 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
 import httpx
 
+from coded_als.internal import forking
 from coded_als.internal.errors import CodedALSError
 from coded_als.internal.resources import usable_cores
 
 _LOOPBACK = "127.0.0.1"
+_FORK_SECONDS = 120
+_MOST_FORKED = 256  # by one process; their description must fit in one environment variable
 
 
 class Service:
@@ -27,7 +32,7 @@ class Service:
     def __init__(self, module: str, port: int, scratch: Path, group: int) -> None:
         self.module = module
         self.settings: dict[str, object] = {}
-        self.process: subprocess.Popen[bytes] | None = None
+        self.process: subprocess.Popen[bytes] | forking.Forked | None = None
         self._group = group
         # Bound here and handed down, so that no other program can take the port in between.
         self._listener: socket.socket | None = _listen(port)
@@ -35,20 +40,44 @@ class Service:
         self.address = f"{_LOOPBACK}:{self.port}"
         self.log = scratch / f"{module}-{self.port}.log"
 
-    def start(self) -> None:
-        with self._listener or _listen(self.port) as listener, self.log.open("ab") as log:
-            self._listener = None
-            settings = self.settings | {"LISTEN_FD": listener.fileno()}
+    def start(self, *siblings: "Service") -> None:
+        """Start the process, and have it fork these others of its module once it has loaded."""
+        with ExitStack() as stack:
+            described = [service.describe(stack) for service in (self, *siblings)]
+            environment = os.environ | described[0]["environment"]
+            inherited = [each["listener"] for each in described]
+            pids, pipe = (
+                stack.enter_context(os.fdopen(fd, mode))
+                for fd, mode in zip(os.pipe(), "rw", strict=True)
+            )
+            if siblings:
+                environment[forking.VARIABLE] = forking.describe(described, pipe.fileno())
+                inherited.append(pipe.fileno())
+            log = stack.enter_context(self.log.open("ab"))
             self.process = subprocess.Popen(
                 # -P keeps the user's own common.py, in the working directory, off the path.
                 [sys.executable, "-P", "-m", self.module],
-                env=os.environ | {f"CODED_ALS_{name}": str(v) for name, v in settings.items()},
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                pass_fds=[listener.fileno()],
+                pass_fds=inherited,
                 process_group=self._group,
             )
+            pipe.close()
+            with selectors.DefaultSelector() as selector:
+                selector.register(pids, selectors.EVENT_READ)
+                report = pids.read() if selector.select(_FORK_SECONDS) else ""
+        # Without a report the process has failed, which `check` then explains.
+        for sibling, pid in zip(siblings, json.loads(report or "[]"), strict=False):
+            sibling.process = forking.Forked(pid)
+
+    def describe(self, stack: ExitStack) -> forking.Sibling:
+        """Return what its process is given. The socket stays open here until `stack` closes."""
+        listener = stack.enter_context(self._listener or _listen(self.port)).fileno()
+        self._listener, settings = None, self.settings | {"LISTEN_FD": listener}
+        environment = {f"CODED_ALS_{name}": str(value) for name, value in settings.items()}
+        return {"environment": environment, "listener": listener, "log": str(self.log)}
 
     def check(self) -> None:
         """Raise an error with the last line of the process's log, if the process has ended."""
@@ -142,8 +171,10 @@ class Cluster:
                 "WORKERS": addresses,
                 **self._settings,
             }
-        for service in self._services:
-            service.start()
+        self.master.start()
+        together = _MOST_FORKED if forking.IS_SAFE else 1
+        for first in range(0, self._count, together):
+            self.workers[first].start(*self.workers[first + 1 : first + together])
 
     def add_service(self, module: str, port: int) -> Service:
         """Return a new service, not yet started, that will stop with the cluster."""

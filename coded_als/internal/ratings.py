@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, BinaryIO, Self, TypeAlias
 
 import numpy as np
 import polars as pl
 from scipy.sparse import csc_array, csr_array
 
 from coded_als.internal.arrays import Array, panels
-from coded_als.internal.files import replacing
-from coded_als.internal.npy import write_npy
+from coded_als.internal.npy import map_arrays, save_arrays
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
@@ -44,11 +43,11 @@ class Ratings:
         )
         return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
 
-    def write_entries(self, path: Path) -> None:
+    def write_entries(self, file: BinaryIO) -> None:
         """Write the observed cells as Parquet, with the columns user, item and value."""
         cells = self.sparse().tocoo()
         users, items = pl.Series(self.user_ids)[cells.row], pl.Series(self.item_ids)[cells.col]
-        pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(path)
+        pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(file)
 
     def save(self, folder: Path) -> None:
         """Write the arrays to a folder as `.npy` files, for `load`."""
@@ -58,21 +57,16 @@ class Ratings:
             arrays["matrix"] = matrix
         else:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
-        for name, array in arrays.items():
-            with replacing(folder / f"{name}.npy") as file:
-                write_npy(file, array)
+        save_arrays(folder, arrays)
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        """Return saved ratings as read-only memory maps, so that the page cache holds them."""
-
-        def mapped(name: str) -> Array:
-            return np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r", allow_pickle=False))
-
-        user_ids, item_ids = mapped("user_ids"), mapped("item_ids")
-        if (folder / "matrix.npy").exists():
-            return cls(mapped("matrix"), user_ids, item_ids)
-        parts = mapped("values"), mapped("items"), mapped("starts")
+        """Return saved ratings, which are mapped and not read."""
+        arrays = map_arrays(folder)
+        user_ids, item_ids = arrays["user_ids"], arrays["item_ids"]
+        if "matrix" in arrays:
+            return cls(arrays["matrix"], user_ids, item_ids)
+        parts = arrays["values"], arrays["items"], arrays["starts"]
         return cls(csr_array(parts, shape=(len(user_ids), len(item_ids))), user_ids, item_ids)
 
 

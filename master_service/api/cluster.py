@@ -6,7 +6,7 @@ from coded_als.api import PlanReport, PlanRequest, WorkerList
 from coded_als.internal.errors import Unavailable
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.planning.planner import report
-from coded_als.internal.resources import cpu_allowance
+from coded_als.internal.speed import master_slowdown
 from master_service.api.state import Master
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable
@@ -26,7 +26,7 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     memory = master.settings.memory_budget
     if request.dataset:
         workload = Workload.of(
-            master.folder.datasets.records.get(request.dataset), request, memory, cpu_allowance()
+            master.folder.datasets.records.get(request.dataset), request, memory, master_slowdown()
         )
     else:
         workload = Workload.of_shape(request, memory)

@@ -3,13 +3,12 @@
 import asyncio
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
-from fastapi.responses import StreamingResponse
 
 from coded_als.api import Dataset, DatasetPage, ReadOptions
 from coded_als.internal.ratings import Ratings
-from master_service.api.downloads import download
+from master_service.api.downloads import Download
 from master_service.api.state import Limit, Master, Offset
 from master_service.api.uploads import receive_file
 from master_service.storage.datasets import ingest
@@ -56,11 +55,11 @@ def get_dataset(id: str, master: Master) -> Dataset:
     return master.folder.datasets.records.get(id)
 
 
-@router.get("/{id}/entries", response_class=StreamingResponse)
-def download_entries(id: str, master: Master) -> StreamingResponse:
+@router.get("/{id}/entries", response_class=Response)
+def download_entries(id: str, master: Master) -> Download:
     """Download a dataset as it was read: Parquet, with the columns user, item and value."""
     ratings = Ratings.load(master.folder.datasets.folder(id))
-    return download(master, "entries.parquet", ratings.write_entries)
+    return Download("entries.parquet", ratings.write_entries)
 
 
 @router.delete("/{id}", status_code=204)

@@ -1,26 +1,96 @@
-"""Sends a file that is made for one request."""
+"""Sends a file while it is being made, and stops making it when the client leaves."""
 
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import asyncio
+import io
+from collections.abc import Callable
+from typing import Any, BinaryIO, cast
 
-from fastapi.responses import StreamingResponse
+from fastapi import Response
+from starlette.types import Receive, Scope, Send
 
-from master_service.api.state import MasterState
+from master_service.cluster.bridge import Bridge, in_daemon_thread
+
+Writer = Callable[[BinaryIO], None]
+_PIECE_BYTES = 1 << 18
 
 
-def download(master: MasterState, name: str, write: Callable[[Path], None]) -> StreamingResponse:
-    """Return a response that sends, as `name`, the temporary file that `write` makes."""
-    # The file is deleted while open, so it goes however the response ends.
-    with tempfile.TemporaryDirectory(dir=master.folder.scratch) as folder:
-        path = Path(folder, name)
-        write(path)
-        size, file = path.stat().st_size, path.open("rb")
+class Download(Response):
+    """A response whose body `write` makes, in a thread of its own.
 
-    def pieces() -> Iterator[bytes]:
-        with file:
-            yield from iter(lambda: file.read(1 << 20), b"")
+    The status goes out with the first bytes, so an error before those is answered as usual. A later
+    one breaks the connection, so that no client takes half a file for a whole one.
+    """
 
-    headers = {"content-disposition": f'attachment; filename="{name}"', "content-length": str(size)}
-    media_type = "text/csv" if name.endswith(".csv") else "application/octet-stream"
-    return StreamingResponse(pieces(), headers=headers, media_type=media_type)
+    def __init__(self, name: str, write: Writer, size: int | None = None) -> None:
+        kind = "text/csv" if name.endswith(".csv") else "application/octet-stream"
+        super().__init__(None, 200, {"content-disposition": f'attachment; filename="{name}"'}, kind)
+        del self.headers["content-length"]
+        if size is not None:
+            self.headers["content-length"] = str(size)
+        self._write, self._has_started = write, False
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        bridge = Bridge(asyncio.get_running_loop())
+
+        async def pass_on(piece: bytes, *, is_last: bool = False) -> None:
+            if not self._has_started:
+                self._has_started = True
+                start = {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
+                await send(start)
+            await send({"type": "http.response.body", "body": piece, "more_body": not is_last})
+
+        async def stop_when_client_leaves() -> None:
+            while (await receive())["type"] != "http.disconnect":
+                pass
+            bridge.stop()
+
+        def write() -> None:
+            sink = _Sink(lambda piece: bridge.wait(pass_on(piece)))
+            self._write(cast(BinaryIO, sink))
+            sink.flush()
+
+        watch = asyncio.create_task(stop_when_client_leaves())
+        try:
+            await in_daemon_thread(write)
+            await pass_on(b"", is_last=True)
+        except Exception:
+            if watch.done():  # a library may have wrapped the Stopped that ended `write`
+                return
+            raise
+        finally:
+            bridge.stop()
+            watch.cancel()
+
+
+def size_of(write: Writer) -> int:
+    """Return how many bytes `write` makes."""
+    sink = _Sink(lambda _: None)
+    write(cast(BinaryIO, sink))
+    return sink.tell()
+
+
+class _Sink:
+    """A file that cannot seek, and hands on what is written in pieces of a useful size."""
+
+    def __init__(self, take: Callable[[bytes], None]) -> None:
+        self._take, self._size = take, 0
+        self._held = bytearray()
+
+    def write(self, data: Any) -> int:
+        size = memoryview(data).nbytes
+        self._size += size
+        self._held += data
+        if len(self._held) >= _PIECE_BYTES:
+            self.flush()
+        return size
+
+    def flush(self) -> None:
+        piece, self._held = bytes(self._held), bytearray()
+        if piece:
+            self._take(piece)
+
+    def tell(self) -> int:
+        return self._size
+
+    def seek(self, *_: int) -> int:
+        raise io.UnsupportedOperation("seek")

@@ -1,9 +1,12 @@
 """Routes that list, download and delete models."""
 
-from fastapi import APIRouter
-from fastapi.responses import FileResponse
+from functools import partial
+
+from fastapi import APIRouter, Response
 
 from coded_als.api import ModelInfo, ModelPage
+from coded_als.internal.npy import write_npz
+from master_service.api.downloads import Download, size_of
 from master_service.api.state import Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
@@ -28,9 +31,10 @@ def delete_model(id: str, master: Master) -> None:
         master.folder.models.delete(id)
 
 
-@router.get("/{id}/factors", response_class=FileResponse)
-def download_model(id: str, master: Master) -> FileResponse:
+@router.get("/{id}/factors", response_class=Response)
+def download_model(id: str, master: Master) -> Download:
     """Download a model as a NumPy `.npz` file."""
-    path = master.folder.models.path(id)
-    name = f"{path.parent.name}.npz"
-    return FileResponse(path, media_type="application/octet-stream", filename=name)
+    models = master.folder.models
+    id = models.records.get(id).id
+    write = partial(write_npz, arrays=models.read(id).as_arrays())
+    return Download(f"{id}.npz", write, size_of(write))

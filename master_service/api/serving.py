@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import StreamingResponse
 
 from coded_als import CodedALSError, Model, UnknownId, api
 from coded_als.internal.errors import NotFound, Problem, TooLarge
 from coded_als.internal.ratings import Ratings
-from master_service.api.downloads import download
+from master_service.api.downloads import Download
 from master_service.api.state import Master, MasterState
 
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
@@ -103,15 +103,15 @@ def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evalu
         return model.evaluate(test, request.k, relevant_from=request.relevant_from)
 
 
-@router.get("/export", response_class=StreamingResponse)
+@router.get("/export", response_class=Response)
 def export(
     id: str,
     master: Master,
     n: Annotated[int, Query(ge=1, le=1000)] = 10,
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
-) -> StreamingResponse:
+) -> Download:
     """Download every known user's recommendations, as rows of user, place, item and score."""
     with _model(master, id) as model:
-        name = f"recommendations.{format}"
-        return download(master, name, lambda path: model.export(path, n, include_seen=include_seen))
+        write = partial(model.write_recommendations, format=format, n=n, include_seen=include_seen)
+        return Download(f"recommendations.{format}", write)

@@ -13,7 +13,7 @@ from common.wire import Frame
 from master_service.cluster.bridge import in_daemon_thread
 from master_service.cluster.faults import LacksPieces, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.seats import Ask, Outcome, Piece, Pieces, Seat, Share
+from master_service.cluster.seats import Ask, Content, Outcome, Piece, Pieces, Seat, Share
 
 _DROP_TIMEOUT = 2.0
 # A failed upload is not repeated sooner, or each round would encode a share that is refused again.
@@ -72,6 +72,11 @@ class Courier:
             upload = _Upload(share.version, asyncio.create_task(self._upload(share)))
             self._uploads[share.name] = upload
         return upload.task
+
+    def load_spare(self, share: Share) -> None:
+        """Start the upload of a share that may never be needed, unless the worker keeps it."""
+        if not share.content or self._kept_as(share.content) not in self._worker.kept:
+            self.load(share)
 
     async def drop_share(self, name: str) -> None:
         self._forget(name)
@@ -145,16 +150,19 @@ class Courier:
             if not content:
                 await self._transfer(share)
                 return None
-            # A wrong answer may come from a damaged share, so it changes the keys of all of them.
-            name = content.dataset, f"{content.key}-{self._worker.wrong_answers}"
+            name = self._kept_as(content)
             if not await link.take_over(*place, *name):
                 await self._transfer(share)
                 await link.keep(*place, *name)
-            self._pool.note_kept(self._worker, content.dataset, content.layout)
+            self._pool.note_kept(self._worker, content.dataset, content.layout, name[1])
         except WorkerError as error:
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)
             return error
         return None
+
+    def _kept_as(self, content: Content) -> tuple[str, str]:
+        # A wrong answer may come from a damaged share, so it changes the keys of all of them.
+        return content.dataset, f"{content.key}-{self._worker.wrong_answers}"
 
     async def _transfer(self, share: Share) -> None:
         link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)

@@ -35,7 +35,7 @@ async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) ->
         news.set()
 
     for seat, share in demand.spare_shares():
-        couriers[seat].load(share)
+        couriers[seat].load_spare(share)
     try:
         async with asyncio.TaskGroup() as group:
             while not isinstance(step := next_step(demand, outcome.attempts, now()), End):

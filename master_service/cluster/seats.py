@@ -46,7 +46,7 @@ class Content:
     layout: Layout
     details: tuple[object, ...]  # all else that the share's numbers depend on
 
-    @property
+    @cached_property
     def key(self) -> str:
         return xxhash.xxh3_128_hexdigest(repr((self.layout, self.details)).encode())
 

@@ -5,16 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_als.internal.npy import save_npz
+from coded_als.internal.files import replacing
+from coded_als.internal.npy import write_npz
 from master_service.training.context import Iterate
+
+# A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
+# of the job's time. A crash is too rare to be worth more.
+_SECONDS_PER_BYTE = 5e-7
 
 
 class Checkpoint:
-    """Saves a job's iterate about every `seconds`, and gives it back after a restart."""
+    """Saves a job's iterate every `seconds`, or less often if it is large, to resume from."""
 
     def __init__(self, path: Path, seconds: float) -> None:
         self._path, self._seconds = path, seconds
-        self._due = time.monotonic() + seconds
+        self._saved_at, self._pause = time.monotonic(), seconds
         self._unsaved: Iterate | None = None
 
     @property
@@ -32,11 +37,13 @@ class Checkpoint:
     def offer(self, iterate: Iterate, *, save_if_due: bool) -> None:
         self._unsaved = iterate
         started = time.monotonic()
-        if save_if_due and started >= self._due:
+        size = sum(part.nbytes for part in iterate.state.values())
+        pause = max(self._pause, size * _SECONDS_PER_BYTE if self._seconds else 0)
+        if save_if_due and started >= self._saved_at + pause:
             self.flush()
-            ended = time.monotonic()
-            # So saving never takes more than a tenth of the job's time.
-            self._due = ended + max(self._seconds, 9 * (ended - started))
+            self._saved_at = time.monotonic()
+            # So that even on a slow disk, saving takes no more than a tenth of the job's time.
+            self._pause = max(self._seconds, 9 * (self._saved_at - started))
 
     def flush(self) -> None:
         """Save the last iterate offered, unless it is saved already."""
@@ -46,5 +53,6 @@ class Checkpoint:
                 "loss": iterate.loss,
                 "converged": iterate.converged,
             }
-            save_npz(self._path, fields | iterate.state)
+            with replacing(self._path) as file:
+                write_npz(file, fields | iterate.state)
             self._unsaved = None

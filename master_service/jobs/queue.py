@@ -11,7 +11,7 @@ from coded_als.api import Job, JobSpec, Plan
 from coded_als.internal.errors import Conflict, Problem, TooMany
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.planning.planner import make_plan
-from coded_als.internal.resources import cpu_allowance
+from coded_als.internal.speed import master_slowdown
 from common.logs import log
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
@@ -118,7 +118,7 @@ class JobQueue:
     def _plan(self, spec: JobSpec) -> Plan:
         self._check_admission(spec)
         dataset = self._folder.datasets.records.get(spec.dataset)
-        workload = Workload.of(dataset, spec, self._settings.memory_budget, cpu_allowance())
+        workload = Workload.of(dataset, spec, self._settings.memory_budget, master_slowdown())
         return make_plan(workload, fleet_of(plannable(self._pool.workers, spec.stragglers)))
 
     def _check_admission(self, spec: JobSpec) -> None:

@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 
 from coded_als.api import Job, JobOptions, ModelInfo
 from coded_als.internal.errors import Problem
+from coded_als.internal.npy import save_arrays
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings
-from coded_als.internal.resources import cpu_allowance
 from coded_als.internal.serving.model_data import ModelData
+from coded_als.internal.speed import master_slowdown
 from common import logs
 from common.logs import log
 from master_service.cluster.bridge import Bridge, Stopped
@@ -19,7 +20,6 @@ from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
-from master_service.storage.models import MODEL_FILE
 from master_service.training.model import build_model
 from master_service.training.prepare import prepare
 from master_service.training.sessions import Sessions
@@ -114,20 +114,20 @@ class Run:
             recorder.note(note)
         initial = None
         if options.initial_model:
-            earlier = ModelData.load(self._folder.models.path(options.initial_model))
+            earlier = self._folder.models.read(options.initial_model)
             initial = matched_factors(earlier, data.ratings, recorder)
         trained = sessions.final(data, train, initial, self._checkpoint)
         return build_model(data, trained), trained.converged
 
     def _workload(self, options: JobOptions) -> Workload:
         dataset = self._folder.datasets.records.get(self.job.spec.dataset)
-        return Workload.of(dataset, options, self._settings.memory_budget, cpu_allowance())
+        return Workload.of(dataset, options, self._settings.memory_budget, master_slowdown())
 
     def _train_and_store(self) -> None:
         job, models = self.job, self._folder.models
         model, converged = self._train()
         with models.new_folder() as folder:
-            model.save(folder / MODEL_FILE)
+            save_arrays(folder, model.as_arrays())
             self._bridge.raise_if_stopped()
             info = ModelInfo(
                 id=folder.name,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.api import JobOptions
-from coded_als.internal.arrays import Array
+from coded_als.internal.arrays import Array, is_finite
 from coded_als.internal.errors import Problem
 from coded_als.internal.ratings import Sparse
 from coded_als.internal.serving.evaluation import TestRows
@@ -20,9 +20,7 @@ _HOLDOUT_K = 10
 
 def build_model(data: Prepared, trained: Trained) -> ModelData:
     """Return the model, with its metrics if entries were held out."""
-    if not all(
-        np.isfinite(array).all() for array in (trained.loss, *vars(trained.factors).values())
-    ):
+    if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
     model = as_trained(data, trained)
     if data.test is not None:

@@ -53,4 +53,8 @@ def create_app(settings):
 
 
 if __name__ == "__main__":
-    launch("worker_service.settings:WorkerSettings", "__main__:create_app")
+    launch(
+        "worker_service.settings:WorkerSettings",
+        "__main__:create_app",
+        "worker_service.app:preload",
+    )

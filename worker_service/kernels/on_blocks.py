@@ -65,10 +65,14 @@ def solve(kernel: Solve, inputs: _Inputs, memo: dict[Any, Any], runner: PanelRun
 
     block, flat = _sparse_block(kernel, inputs, memo), inputs["flat"]
     if memo.get("half step") != kernel.half_step:
-        memo["half step"] = memo["fixed"] = None  # frees the old one before the new one is made
+        memo["half step"] = memo["fixed"] = None  # the new one overwrites it
         pieces = _pieces(inputs, "fixed", flat.size)
         memo["fixed"] = solves.fixed_factor(
-            pieces, has_bias=kernel.has_bias, mean=kernel.mean, white=inputs.get("white")
+            pieces,
+            has_bias=kernel.has_bias,
+            mean=kernel.mean,
+            white=inputs.get("white"),
+            buffers=memo.setdefault("buffers", {}),
         )
         memo["half step"] = kernel.half_step
     guesses = _pieces(inputs, "guess", flat.size)

@@ -44,12 +44,19 @@ class Fixed:
 
 
 def fixed_factor(
-    pieces: Sequence[Array], *, has_bias: bool, mean: float, white: Array | None = None
+    pieces: Sequence[Array],
+    *,
+    has_bias: bool,
+    mean: float,
+    white: Array | None = None,
+    buffers: dict[object, Array] | None = None,
 ) -> Fixed:
     """Assemble the fixed factor from consecutive ranges of the other side's vectors.
 
     A column's offset is `mean`. With `has_bias` a vector's last coordinate is added to that, and
     then counts as 1. With `white` the vectors are then multiplied by it.
+
+    `buffers` keeps the memory for the next factor of this shape: fresh pages are slow to come by.
     """
     width, dtype = _width_and_dtype(pieces)
     if white is not None:
@@ -57,7 +64,12 @@ def fixed_factor(
         white = white.astype(dtype)
     count, rank = sum(map(len, pieces)), width - has_bias
     stored = rank if white is None else width
-    vectors = aligned_zeros(count, whole_lines(stored, dtype), dtype)
+    buffers, shape = {} if buffers is None else buffers, (count, stored, dtype)
+    if shape not in buffers:
+        if len(buffers) > 1:  # one for each side is all that a job needs
+            buffers.clear()
+        buffers[shape] = aligned_zeros(count, whole_lines(stored, dtype), dtype)
+    vectors = buffers[shape]
     offsets = np.full(count, mean, dtype)
     start = 0
     for piece in pieces:

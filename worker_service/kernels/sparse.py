@@ -4,6 +4,7 @@ b is cut into strips of columns, and each strip is padded to one of a few widths
 is compiled. A row of a strip is then one vector, and an entry of R costs a few instructions.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -72,13 +73,20 @@ def _by_strips(
     check_memory(rows * b.shape[1] * b.itemsize, runner)
     result = np.zeros((rows, b.shape[1]), b.dtype)
     widths = [size // b.itemsize for size in _STRIP_BYTES]
-    cuts = (slice(start, start + widths[-1]) for start in range(0, b.shape[1], widths[-1]))
-    for columns in runner.until_stopped(cuts):
+    for columns in runner.until_stopped(_cuts(b.shape[1], widths[-1])):
         used = b[:, columns].shape[1]
         strip = aligned_zeros(len(b), min(width for width in widths if width >= used), b.dtype)
         strip[:, :used] = b[:, columns]
         result[:, columns] = product(strip)[:, :used]
     return result
+
+
+def _cuts(count: int, widest: int) -> list[slice]:
+    """Return the strips' columns. Two narrow strips are faster than a wide one a quarter empty."""
+    starts = list(range(0, count, widest))
+    if widest // 2 < count % widest <= widest * 3 // 4:
+        starts.append(starts[-1] + widest // 2)
+    return [slice(start, stop) for start, stop in itertools.pairwise([*starts, count])]
 
 
 def _pass(

@@ -1,4 +1,4 @@
-"""What the steps of a job cost. Sparse and master-side figures were measured on an AMD Zen 3 core.
+"""What the steps of a job cost. They are for an AMD Zen 3 core; `speed` scales them to others.
 
 A worker's *work* is counted in multiplications of a dense float64 product that would take as long,
 so that one measured speed serves every kernel. The master's steps are in seconds.
@@ -9,7 +9,7 @@ from coded_als.internal.arrays import ceil_div
 ASSUMED_RATE = 15e9  # of work a second, by one core
 REQUEST_SECONDS = 5e-4  # of the master's time, for each request
 JOB_SECONDS = 0.04  # of the master's time: records, and a model file's fixed costs
-STORING_RATE = 5e8  # bytes a second, for a model file with its checksums
+STORING_RATE = 5e8  # bytes a second, for a model's files
 ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
 _NANOSECOND = ASSUMED_RATE / 1e9
 _VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
@@ -25,8 +25,10 @@ def product_work(
     layout = sides * columns * number_bytes * _NANOSECOND
     if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
         return layout + visits * max(columns, 12) * number_bytes / 8
+    # Between Zen 3, where a pass over the entries costs as much as a vector, and Skylake, where
+    # the time is all in the vectors.
     vectors = ceil_div(columns * number_bytes, _VECTOR_BYTES)
-    return layout + visits * (0.7 + 0.75 * vectors) * _NANOSECOND
+    return layout + visits * (0.3 + 0.95 * vectors) * _NANOSECOND
 
 
 def solve_work(

@@ -100,7 +100,6 @@ def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> fl
             multiplications += (
                 iterations * (3 * workload.side + 2 * _EIGEN_SLOWDOWN * rank) * rank**2
             )
-    # Passes over the factors and the entries cost about what storing them does.
-    stored = 3 * rows * rank * number + (0 if workload.is_dense else 8 * workload.entries)
+    stored = 3 * rows * rank * number  # passes over the factors cost about what storing them does
     algebra = multiplications * number / costs.ALGEBRA_RATE
     return (costs.JOB_SECONDS + algebra + stored / costs.STORING_RATE) * workload.master_slowdown

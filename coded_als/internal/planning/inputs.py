@@ -50,12 +50,12 @@ class Workload:
     master_memory: float = math.inf
     needs_float64: bool = False
     dataset: str | None = None
-    master_slowdown: float = 1  # how many times as long its serial work takes, under a CPU quota
+    master_slowdown: float = 1  # how many times as long its serial work takes as `costs` says
     running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
 
     @classmethod
     def of(
-        cls, dataset: Dataset, options: JobOptions, master_memory: float, master_cores: float
+        cls, dataset: Dataset, options: JobOptions, master_memory: float, master_slowdown: float
     ) -> Self:
         return cls(
             dataset.users,
@@ -65,7 +65,7 @@ class Workload:
             is_matrix=dataset.reading.layout == "matrix",
             master_memory=master_memory,
             dataset=dataset.id,
-            master_slowdown=1 / min(1, master_cores),
+            master_slowdown=master_slowdown,
         )
 
     @classmethod
@@ -168,7 +168,7 @@ class Fleet:
     bandwidth: float = 1e9
     are_real: bool = True
     budgets: tuple[tuple[str, int], ...] = ()  # each real worker's address and memory budget
-    cores: float = 1  # for each worker; below 1 under a quota, or where many share a machine
+    cores: float = 1  # for each worker; fewer if they are slow, under a quota, or shared
     machine_memory: float | None = None  # of a machine, for each worker on it
     has_peers: bool = True
     kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that all of them hold

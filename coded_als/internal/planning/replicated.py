@@ -15,6 +15,8 @@ from coded_als.internal.schema.plans import Plan
 
 # Each task names every piece of a factor, and past this many workers that outgrows its header.
 _MOST_WORKERS_TO_EXCHANGE = 500
+# The master's link serves every job and every request, so sparing it is worth this factor of time.
+_EXCHANGE_WORTH = 1.05
 _TRANSPOSING_SECONDS = 2e-8  # of the master's time, for each entry
 
 
@@ -30,7 +32,8 @@ class Replication(Sizing):
             and fleet.has_peers
             and 1 < fleet.workers <= _MOST_WORKERS_TO_EXCHANGE
             and fleet.holds(self._memory_bytes(exchange=True))
-            and self._alternating_seconds(exchange=True) < self._alternating_seconds(exchange=False)
+            and self._alternating_seconds(exchange=True)
+            < _EXCHANGE_WORTH * self._alternating_seconds(exchange=False)
         )
 
     @property
@@ -111,7 +114,7 @@ class Replication(Sizing):
         """Return the most that one worker holds: its blocks, and three copies of an operand."""
         workload = self.workload
         rows = 3 * (workload.side if workload.objective.is_linear else workload.length)
-        rows += 2 * workload.side if exchange else 0
+        rows += 0 if workload.objective.is_linear else (3 if exchange else 1) * workload.side
         return int(self._share_bytes) + rows * workload.options.rank * self.number_bytes
 
     @property

@@ -1,12 +1,12 @@
 """Writes every user's recommendations, holding one batch of them at a time."""
 
-import tempfile
+import itertools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.ranking import Ranker
@@ -29,14 +29,12 @@ def write_csv(data: ModelData, ranker: Ranker, file: BinaryIO) -> None:
         file.write(text.encode())
 
 
-def write_parquet(data: ModelData, ranker: Ranker, file: BinaryIO, scratch: Path) -> None:
-    # Polars cannot append to a Parquet file, but it joins files without loading them.
-    with tempfile.TemporaryDirectory(prefix=".export-", dir=scratch) as folder:
-        pieces = []
-        for number, frame in enumerate(_frames(data, ranker)):
-            pieces.append(Path(folder, f"{number}.parquet"))
-            frame.write_parquet(pieces[-1], compression="lz4")
-        pl.scan_parquet(pieces, glob=False).sink_parquet(file)
+def write_parquet(data: ModelData, ranker: Ranker, file: BinaryIO) -> None:
+    frames = _frames(data, ranker)
+    first = next(frames)
+    # Polars cannot append to a Parquet file, but it can write one from a stream of frames.
+    source = register_io_source(lambda *_: itertools.chain([first], frames), schema=first.schema)
+    source.sink_parquet(file)
 
 
 def _frames(data: ModelData, ranker: Ranker) -> Iterator[pl.DataFrame]:

@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from os import PathLike
@@ -14,7 +14,8 @@ from pydantic import BaseModel
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import CodedALSError
-from coded_als.internal.npy import save_npz
+from coded_als.internal.files import replacing
+from coded_als.internal.npy import write_npz
 from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective, TrainedItems
 from coded_als.internal.schema.options import FIRST_RELEASE_RANK, JobOptions
@@ -96,13 +97,25 @@ class ModelData:
         entries = slice(self.history_starts[row], self.history_starts[row + 1])
         return self.history_items[entries], self.history_values[entries]
 
-    def save(self, path: Path) -> None:
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays |= {
+    def as_arrays(self) -> dict[str, Any]:
+        """Return all that a model's file holds."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "training": self.training.model_dump_json(),
             "format_version": self._least_format,
         }
-        save_npz(path, arrays)
+
+    @classmethod
+    def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
+        """Return the model that `as_arrays` gave these for, in this release or an earlier one."""
+        arrays = dict(stored)
+        for migrate in _MIGRATIONS[int(arrays["format_version"]) - 1 :]:
+            arrays = migrate(arrays)
+        arrays["training"] = Training.model_validate_json(arrays["training"].item(), extra="ignore")
+        return cls(**{field.name: arrays[field.name] for field in fields(cls)})
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            write_npz(file, self.as_arrays())
 
     @classmethod
     def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:
@@ -115,14 +128,8 @@ class ModelData:
                     raise CodedALSError(
                         f"{source} has format {version}; upgrade coded-als to open it"
                     )
-                arrays: dict[str, Any] = dict(file)
-            for migrate in _MIGRATIONS[version - 1 :]:
-                arrays = migrate(arrays)
-            arrays["training"] = Training.model_validate_json(
-                arrays["training"].item(), extra="ignore"
-            )
-            data = cls(**{field.name: arrays[field.name] for field in fields(cls)})
-            if not data._is_consistent():
+                data = cls.from_arrays(file)
+            if not data.is_consistent():
                 raise ValueError
         except faults:
             raise CodedALSError(
@@ -139,7 +146,7 @@ class ModelData:
         )
         return 2 if is_new or options.rank > FIRST_RELEASE_RANK else 1
 
-    def _is_consistent(self) -> bool:
+    def is_consistent(self) -> bool:
         """Return whether the arrays' sizes agree with each other."""
         users, items, rank = len(self.user_ids), len(self.item_ids), self.training.options.rank
         return (

@@ -20,8 +20,12 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
         # Each is copied first, since the event loop may append to it meanwhile.
         paces=tuple(pace for worker in workers for pace in tuple(worker.paces)),
         budgets=tuple((worker.address, worker.budget) for worker in workers),
-        cores=min(cores, default=1),
+        cores=min(cores, default=1) / max((health.slowdown for health in healths), default=1),
         machine_memory=min((m.memory / n for m, n in tenants.items()), default=None),
         has_peers=all(health.has_peers for health in healths),
-        kept=workers[0].kept.intersection(*(worker.kept for worker in workers if worker.alive)),
+        kept=_kept(workers[0]).intersection(*(_kept(w) for w in workers if w.alive)),
     )
+
+
+def _kept(worker: Worker) -> frozenset[tuple[str, str]]:
+    return frozenset((dataset, layout) for (dataset, _), layout in worker.kept.items())

@@ -18,6 +18,7 @@ _PROBE_SECONDS = 2.0
 _PAUSE_SECONDS = 0.5  # between looks at DNS, and at workers that are not alive
 # Over all live workers, so that probing a large pool costs the master no more than a small one.
 _PROBES_PER_SECOND = 8
+_MOST_SHARES_REMEMBERED = 500  # for each worker; one that is forgotten costs one request more
 
 
 class Pool:
@@ -49,15 +50,15 @@ class Pool:
         if worker.error:
             raise Unreachable(worker.error)
 
-    def note_kept(self, worker: Worker, dataset: str, layout: str) -> None:
-        """Record that a worker keeps shares of this dataset, so that probes renew them."""
+    def note_kept(self, worker: Worker, dataset: str, layout: str, key: str) -> None:
+        """Record that a worker keeps a share of this dataset, so that probes renew it."""
         self._datasets.pop(dataset, None)
         self._datasets[dataset] = None
         if len(self._datasets) > MOST_KEPT_DATASETS:
             del self._datasets[next(iter(self._datasets))]
-        worker.kept = frozenset(
-            {*(k for k in worker.kept if k[0] in self._datasets), (dataset, layout)}
-        )
+        kept = [(*name, held) for name, held in worker.kept.items() if name[0] in self._datasets]
+        recent = [*kept[-_MOST_SHARES_REMEMBERED:], (dataset, key, layout)]
+        worker.kept = {(of, name): held for of, name, held in recent}
 
     async def free_dataset(self, dataset: str) -> None:
         """Have the workers drop a dataset's shares. They expire on a worker that cannot be told."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from coded_als import api
@@ -58,7 +59,8 @@ class Worker:
         self.wrong_answers = 0
         self.lateness = Lateness()  # with its blocks of rows
         self.lateness_to_peers = Lateness()  # with the pieces that they fetch from it
-        self.kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that it was sent
+        # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
+        self.kept: Mapping[tuple[str, str], str] = {}
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf
         self._latency: float | None = None

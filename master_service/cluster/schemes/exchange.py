@@ -57,6 +57,10 @@ class Factor:
         """The pieces' vectors, without the column of losses that an answer has."""
         return [piece.values[:, : self.width] for piece in self.pieces]
 
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.whole, dtype)
 

@@ -9,10 +9,9 @@ from typing import Any
 
 import aiohttp
 import httpx
-import numpy as np
 from pydantic import SecretStr, ValidationError
 
-from coded_als.internal.arrays import Array
+from coded_als.internal.arrays import Array, is_finite
 from common import wire
 from common.messages import Effort, Health, Heartbeat, MissingPieces
 from master_service.cluster.faults import LacksPieces, Refused, Unreachable, WrongAnswer
@@ -90,7 +89,7 @@ class Link:
             raise WrongAnswer(f"its answer is malformed: {str(error).splitlines()[0]}") from None
         if result.shape != shape:
             raise WrongAnswer(f"its answer has the shape {result.shape}, not {shape}")
-        if result.dtype.kind != "f" or not np.isfinite(result).all():
+        if result.dtype.kind != "f" or not is_finite(result):
             raise WrongAnswer("its answer holds what is not a finite number")
         return effort, result, len(answer)
 

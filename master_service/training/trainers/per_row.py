@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
+from coded_als.internal.arrays import Array, panels
 from common.messages import Solve
 from master_service.cluster.schemes.exchange import Factor, HalfStepper
 from master_service.cluster.schemes.replicated import Replicated
@@ -62,8 +62,9 @@ def _start(problem: RowProblem, context: Context) -> _Sides:
     """Return random users and no items, but for what an earlier model knows."""
     rank, initial, counts = context.options.rank, context.initial, context.data.counts[0]
     u = np.zeros((len(counts), problem.width), context.plan.precision)
-    random = np.random.default_rng(context.options.seed).standard_normal((len(u), rank))
-    np.multiply(random, _START_SIZE, out=u[:, :rank], casting="same_kind")
+    random = np.random.default_rng(context.options.seed)
+    for rows in panels(len(u), rank, 1 << 15):  # the float64 numbers stay in the cache
+        u[rows, :rank] = random.normal(0, _START_SIZE, u[rows, :rank].shape)
     start = {"U": u}
     if initial:
         initial = _scaled(initial, 1 / problem.unit)
