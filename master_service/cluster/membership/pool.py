@@ -5,6 +5,7 @@ import functools
 import time
 from contextlib import suppress
 
+from coded_als.internal.resources import cpu_allowance
 from common.addresses import resolve
 from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
@@ -17,6 +18,7 @@ from master_service.settings import MasterSettings
 _PROBE_SECONDS = 2.0
 _PAUSE_SECONDS = 0.5  # between looks at DNS, and at workers that are not alive
 # Over all live workers, so that probing a large pool costs the master no more than a small one.
+# A master with a fraction of a core sends that fraction of these.
 _PROBES_PER_SECOND = 8
 _MOST_SHARES_REMEMBERED = 500  # for each worker; one that is forgotten costs one request more
 
@@ -78,7 +80,8 @@ class Pool:
         try:
             while True:
                 await asyncio.sleep(min(_PAUSE_SECONDS, self._timeout / 4))
-                pause = min(len(self._by_address) / _PROBES_PER_SECOND, self._timeout / 4)
+                rate = _PROBES_PER_SECOND * min(1, cpu_allowance())
+                pause = min(len(self._by_address) / rate, self._timeout / 4)
                 is_due = time.monotonic() >= all_probed_at + pause - _PAUSE_SECONDS / 2
                 all_probed_at = time.monotonic() if is_due else all_probed_at
                 await self._start_probes(live_ones_too=is_due)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, ceil_div
+from coded_als.internal.arrays import Array, ceil_div, panels
 from coded_als.internal.codes.entangled import EntangledCode, basis
 from coded_als.internal.planning.costs import product_work
 from common.messages import BlockProduct, Operation
@@ -17,6 +17,8 @@ from master_service.cluster.schemes.any_k import AnyKDemand, answers_of, reject
 from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.rows import Rows
 from master_service.cluster.seats import Ask, Attempt, Seating
+
+_CACHED_NUMBERS = 1 << 16
 
 
 class ColumnDemand(AnyKDemand):
@@ -34,10 +36,10 @@ class ColumnDemand(AnyKDemand):
         super().__init__(seating, EntangledCode(1, groups, 1))
         self._count, self._check = len(vectors), check
         group_size = ceil_div(len(vectors), groups)
-        padded = np.empty((groups * group_size, vectors.shape[1]), vectors.dtype)
-        padded[: len(vectors)], padded[len(vectors) :] = vectors, 0
+        cut = [vectors[rows].ravel() for rows in panels(len(vectors), 1, group_size)]
+        cut[-1] = np.pad(cut[-1], (0, len(cut[0]) - len(cut[-1])))
         weights = basis(groups, np.array([self.angle(seat) for seat in seating.seats]))
-        mixes = weights.astype(vectors.dtype) @ padded.reshape(groups, -1)
+        mixes = _weighted_sums(weights[:, : len(cut)], cut)  # any further group would be all 0
 
         kernel = BlockProduct(operation=operation, width=matrix.width)
         shares = matrix.shares(matrix.name, slice(0, matrix.height), "whole")
@@ -66,7 +68,15 @@ class ColumnDemand(AnyKDemand):
                 reject(attempt)
         if any(attempt.error for attempt, _ in answers):
             return None
-        stack = np.stack([result for _, result in answers])
-        weights = self.decoding(answers).weights.T.astype(stack.dtype)
-        groups: Array = weights @ stack.reshape(len(stack), -1)
-        return groups.reshape(-1, stack.shape[2])[: self._count].T
+        results = [result for _, result in answers]
+        groups = _weighted_sums(self.decoding(answers).weights.T, [r.ravel() for r in results])
+        return groups.reshape(-1, results[0].shape[1])[: self._count].T
+
+
+def _weighted_sums(weights: Array, vectors: Sequence[Array]) -> Array:
+    """Return a sum of the vectors for each row of weights, in panels that stay in the cache."""
+    weights = weights.astype(vectors[0].dtype)
+    sums = np.empty((len(weights), len(vectors[0])), weights.dtype)
+    for part in panels(sums.shape[1], len(vectors), _CACHED_NUMBERS):
+        np.matmul(weights, np.stack([vector[part] for vector in vectors]), out=sums[:, part])
+    return sums

@@ -28,6 +28,7 @@ from master_service.training.solvers.als import Loss
 
 _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
 _RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
+_PANEL_COLUMNS = 2048
 _CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
 _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
 
@@ -190,7 +191,7 @@ def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array
     block = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
     # Scaling up magnified what rounding left of the basis, so take that out again.
     if len(basis):
-        _subtract_product(block, block @ basis.T, basis)
+        _subtract_product(block, (basis @ block.T).T, basis)  # BLAS is faster this way round
     values, directions = np.linalg.eigh(inner_products(block.T))
     kept = values > 0.1  # the others were nothing but rounding
     return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)
@@ -205,7 +206,6 @@ def _is_clear(gram: Array) -> bool:
 
 
 def _subtract_product(target: Array, left: Array, right: Array) -> None:
-    """Take left · right from a C-ordered target in place, without an array for the product."""
-    if target.size:
-        gemm = scipy.linalg.get_blas_funcs("gemm", [target])
-        gemm(-1, right.T, left.T, 1, target.T, overwrite_c=True)
+    """Take left · right from the target in place, in panels that stay in the cache."""
+    for columns in panels(target.shape[1], 1, _PANEL_COLUMNS):
+        target[:, columns] -= left @ right[:, columns]
