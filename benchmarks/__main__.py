@@ -14,6 +14,7 @@ SUITES = [
     "reading",
     "quality",
     "serving",
+    "sharing",
     "speed",
     "spark",
     "fanout",

@@ -14,6 +14,7 @@ from tests.deployment.stand_in import base_image_for
 
 _PERIOD = 40_000  # microseconds; at the default of 100 ms, every message would wait out a pause
 _START_SECONDS = 300
+_PROBED_SECONDS = 8  # by then a throttled master has probed every worker, and knows its new quota
 
 
 class Containers:
@@ -56,7 +57,7 @@ class Containers:
         """Give every container, the master too, this share of a core."""
         for container in [self.master, *self.workers]:
             container.update(cpu_period=_PERIOD, cpu_quota=round(cores * _PERIOD))
-        time.sleep(2)  # for the probes to tell the planner
+        time.sleep(_PROBED_SECONDS)
         try:
             yield
         finally:

@@ -23,6 +23,7 @@ from benchmarks.harness import (
     timed_job,
 )
 from coded_als import Client
+from coded_als.internal import forking
 from coded_als.internal.processes import Cluster
 
 _FIRST_RELEASE = "4139c67"
@@ -47,7 +48,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
     release.mkdir(exist_ok=True)
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", _FIRST_RELEASE], timeout=60)
     subprocess.run(["tar", "-x", "-C", release], input=archive, check=True, timeout=60)
-    with mock.patch.dict(os.environ, PYTHONPATH=str(release)):
+    never_fork = mock.patch.object(forking, "IS_SAFE", False)  # the release's workers cannot
+    with mock.patch.dict(os.environ, PYTHONPATH=str(release)), never_fork:
         released = _costs(setup, 16, 1)
 
     runs = {"4": four, "16": sixteen, f"16, {_FIRST_RELEASE}": released}
@@ -93,4 +95,5 @@ def _costs(setup: Setup, workers: int, repeats: int) -> dict[str, _Cost]:
             costs[name] = _Cost(
                 *map(statistics.median, zip(*(run(name) for _ in range(repeats)), strict=True))
             )
+            print(f"{name}, W = {workers}: {costs[name]}", flush=True)
         return costs

@@ -40,7 +40,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
             lambda: parse(shuffled),
         )
     yield ratio("20M ratings: upload, read and store / `polars.read_csv`", ours, bare, at_most=3)
-    yield ratio("the same, with the rows shuffled", mixed, bare_mixed)
+    yield ratio("the same, with the rows shuffled", mixed, bare_mixed, at_most=3)
     yield ratio("20M ratings / 2M", ours, tenth, at_most=12)
     yield Figure("the master's peak memory, GiB", watch.resident / 2**30, at_most=2)
     yield Figure("the slowest `/healthz` meanwhile, seconds", watch.slowest_probe, at_most=1)

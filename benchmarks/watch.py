@@ -2,9 +2,11 @@
 
 import threading
 import time
+from contextlib import suppress
 from typing import Self
 
 import httpx
+import psutil
 
 from benchmarks.harness import process_of
 from coded_als.internal.processes import Cluster
@@ -30,11 +32,14 @@ class Watch:
 
     def _memory(self) -> None:
         master = process_of(self._cluster.master)
-        while not self._done.wait(0.02):
-            memory = master.memory_info()
-            self.resident = max(self.resident, memory.rss)
-            # Mapped files count as resident, though the kernel can drop them at any time.
-            self.anonymous = max(self.anonymous, memory.rss - getattr(memory, "shared", 0))
+        while not self._done.wait(0.05):
+            with suppress(psutil.NoSuchProcess):
+                # A file is read in a process of its own, which starts as a copy of the master.
+                own, *copies = (p.memory_info() for p in [master, *master.children(recursive=True)])
+                reading = sum(copy.rss for copy in copies[1:])
+                self.resident = max(self.resident, own.rss + reading)
+                # Mapped files count as resident, though the kernel can drop them at any time.
+                self.anonymous = max(self.anonymous, own.rss - getattr(own, "shared", 0))
 
     def _probe(self) -> None:
         with httpx.Client(base_url=self._cluster.url, trust_env=False, timeout=60) as http:

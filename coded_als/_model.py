@@ -1,24 +1,32 @@
 """`Model`: recommendations and scores from trained factors, with no cluster."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from coded_als.api import Evaluation, Explanation, Neighbours, Predictions, Recommendations
+from coded_als.api import (
+    Evaluation,
+    Explanation,
+    ItemList,
+    Neighbours,
+    Predictions,
+    Recommendations,
+)
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import CodedALSError, UnknownId
 from coded_als.internal.files import replacing
 from coded_als.internal.serving import evaluation
 from coded_als.internal.serving.fold_in import fold_in
 from coded_als.internal.serving.ids import as_id, as_ids
+from coded_als.internal.serving.items import Items, Where
 from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.serving.neighbours import Directions
 from coded_als.internal.serving.ranking import Ranker
-from coded_als.internal.serving.top import Ranked
+from coded_als.internal.serving.top import Ranked, check_page
 
 Id = str | int
 History = Mapping[Any, float | None] | Iterable[Id]
@@ -37,9 +45,9 @@ class Model:
         self.user_factors, self.item_factors = data.user_factors, data.item_factors
         self.options = data.training.options
         self.loss, self.metrics = data.training.loss, data.training.metrics
-        self._user_directions = Directions(data.user_factors, data.user_ids)
-        self._item_directions = Directions(data.item_factors, data.item_ids)
-        self._unrated = np.flatnonzero(data.item_counts == 0)
+        self._user_directions = Directions(data.user_factors)
+        self._item_directions = Directions(data.item_factors)
+        self._items = Items(data)
 
     def __repr__(self) -> str:
         size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
@@ -62,13 +70,22 @@ class Model:
         exclude: Iterable[Id] = (),
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
     ) -> Recommendations:
         """Return the user's n best items, or fewer if the filters leave fewer.
 
-        An unknown user gets the most-rated items, and `known` is false.
+        An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
+        with these values in the item table, such as {"genres": "Western"}. `offset` skips the best.
         """
         return self.recommend_many(
-            [user], n, exclude=exclude, candidates=candidates, include_seen=include_seen
+            [user],
+            n,
+            exclude=exclude,
+            candidates=candidates,
+            include_seen=include_seen,
+            where=where,
+            offset=offset,
         )[0]
 
     def recommend_many(
@@ -79,18 +96,22 @@ class Model:
         exclude: Iterable[Id] = (),
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
     ) -> list[Recommendations]:
         """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
         rows = self._data.users.rows(names)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
         lists = (
             each for ranked in ranker.known_users(rows[rows >= 0]) for each in self._lists(ranked)
         )
         results = []
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
-            items, scores = next(lists if known else self._lists(ranker.popular([rows[:0]])))
-            results.append(Recommendations(name, items, scores, known, list(unknown)))
+            items, scores, titles = next(
+                lists if known else self._lists(ranker.popular([rows[:0]]))
+            )
+            results.append(Recommendations(name, items, scores, known, list(unknown), titles))
         return results
 
     def recommend_for_history(
@@ -101,6 +122,8 @@ class Model:
         exclude: Iterable[Id] = (),
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
     ) -> Recommendations:
         """Return the n best items for a new user, without retraining.
 
@@ -108,7 +131,7 @@ class Model:
         the highest rating if the model predicts ratings; and so does a value of None.
         """
         items, values, strangers = self._entries(history)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
         fit = fold_in(self._data, items, values) if len(items) else None
         # With nothing to go by, all scores would be equal.
         known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
@@ -117,7 +140,8 @@ class Model:
             ranked = ranker.vectors(factors[None], np.array([fit.bias]), [items])
         else:
             ranked = ranker.popular([items])
-        return Recommendations(None, *next(self._lists(ranked)), known, strangers + unknown)
+        best, scores, titles = next(self._lists(ranked))
+        return Recommendations(None, best, scores, known, strangers + unknown, titles)
 
     def export(
         self,
@@ -127,17 +151,27 @@ class Model:
         exclude: Iterable[Id] = (),
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
+        where: Where | None = None,
+        progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
 
-        In CSV, an id that a spreadsheet would run as a formula gets an apostrophe in front.
+        Any titles come last. In CSV, text that a spreadsheet would run as a formula gets an
+        apostrophe in front. `progress` is told how many users are done, and of how many.
         """
         path = Path(path)
         if (format := path.suffix.lower()[1:]) not in ("csv", "parquet"):
             raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
         with replacing(path) as file:
             self.write_recommendations(
-                file, format, n, exclude=exclude, candidates=candidates, include_seen=include_seen
+                file,
+                format,
+                n,
+                exclude=exclude,
+                candidates=candidates,
+                include_seen=include_seen,
+                where=where,
+                progress=progress,
             )
 
     def write_recommendations(
@@ -149,14 +183,19 @@ class Model:
         exclude: Iterable[Id] = (),
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
+        where: Where | None = None,
+        progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Do what `export` does, to an open file that need not be seekable."""
         from coded_als.internal.serving import export  # imports Polars
 
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, 0)
         if unknown:
             warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=3)
-        (export.write_csv if format == "csv" else export.write_parquet)(self._data, ranker, file)
+        if format not in ("csv", "parquet"):
+            raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
+        write = export.write_csv if format == "csv" else export.write_parquet
+        write(self._data, ranker, file, progress or (lambda *_: None))
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
         """Return the score of each (user, item) pair, or None where either is unknown.
@@ -175,13 +214,32 @@ class Model:
             unknown_items=self._data.items.unknown(items),
         )
 
-    def similar_items(self, item: Id, n: int = 10) -> Neighbours:
-        """Return the n other items whose factors are nearest to this item's, by cosine."""
-        return self._item_directions.nearest(self._data.items.row(item), n)
+    def similar_items(
+        self, item: Id, n: int = 10, *, where: Where | None = None, offset: int = 0
+    ) -> Neighbours:
+        """Return the n other items whose factors are nearest to this item's, by cosine.
 
-    def similar_users(self, user: Id, n: int = 10) -> Neighbours:
+        `item` is an id, or else words that only one title has.
+        """
+        barred, _ = self._items.barred(where)
+        rows, cosines = self._item_directions.nearest(self._items.row(item), n, offset, barred)
+        return Neighbours(self.item_ids[rows].tolist(), cosines, self._data.titles(rows))
+
+    def similar_users(self, user: Id, n: int = 10, *, offset: int = 0) -> Neighbours:
         """Return the n other users whose factors are nearest to this user's, by cosine."""
-        return self._user_directions.nearest(self._data.users.row(user), n)
+        rows, cosines = self._user_directions.nearest(self._data.users.row(user), n, offset, [])
+        return Neighbours(self.user_ids[rows].tolist(), cosines)
+
+    def find_items(self, query: str, n: int = 10) -> ItemList:
+        """Return the items with this id, or with these words in their title, and their counts."""
+        rows = np.concatenate([np.zeros(0, int), *self._items.found(as_id(query))])
+        return self._item_list(rows, self._data.item_counts[rows], n)
+
+    def history(self, user: Id, n: int = 100) -> ItemList:
+        """Return the items of a user's entries with their values, the highest first."""
+        rows, values = self._data.history(self._data.users.row(user))
+        order = np.argsort(-values, kind="stable")
+        return self._item_list(rows[order], values[order], n)
 
     def explain(self, user: Id, item: Id) -> Explanation:
         """Return what each entry of the user's history adds to the item's score."""
@@ -230,31 +288,36 @@ class Model:
             items=self.item_ids[items[order]].tolist(),
             contributions=contributions[order].tolist(),
             remainder=0,
+            titles=self._data.titles(items[order]),
         )
 
     def _ranker(
-        self, n: int, exclude: Iterable[Id], candidates: Iterable[Id] | None, include_seen: bool
+        self,
+        n: int,
+        exclude: Iterable[Id],
+        candidates: Iterable[Id] | None,
+        include_seen: bool,
+        where: Where | None,
+        offset: int,
     ) -> tuple[Ranker, list[str]]:
         """Return a ranker for these filters, and the candidates that the model does not know."""
-        barred, unknown = self._unrated, []
-        if candidates is not None:
-            names = as_ids(candidates)
-            barred = np.flatnonzero(
-                ~np.isin(np.arange(len(self.item_ids)), self._data.items.rows(names))
-            )
-            unknown = self._data.items.unknown(names)
-        if excluded := as_ids(exclude):
-            rows = self._data.items.rows(excluded)
-            barred = np.concatenate([barred, rows[rows >= 0]])
-        return Ranker(self._data, n, barred, include_seen=include_seen), unknown
+        barred, unknown = self._items.barred(where, exclude, candidates)
+        return Ranker(self._data, n, barred, include_seen=include_seen, offset=offset), unknown
 
-    def _lists(self, ranked: Ranked) -> Iterator[tuple[list[str], list[float]]]:
-        """Return each user's item ids and scores, without the places that no item filled."""
+    def _lists(
+        self, ranked: Ranked
+    ) -> Iterator[tuple[list[str], list[float], list[str | None] | None]]:
+        """Return each user's item ids, scores and titles, without the places that stayed empty."""
         counts = np.isfinite(ranked.scores).sum(axis=1).tolist()
-        rows = zip(
-            self.item_ids[ranked.items].tolist(), ranked.scores.tolist(), counts, strict=True
-        )
-        return ((items[:count], scores[:count]) for items, scores, count in rows)
+        ids, scores = self.item_ids[ranked.items].tolist(), ranked.scores.tolist()
+        for row, count in enumerate(counts):
+            titles = self._data.titles(ranked.items[row, :count]) if self._data.catalog else None
+            yield ids[row][:count], scores[row][:count], titles
+
+    def _item_list(self, rows: Array, values: Array, n: int) -> ItemList:
+        check_page(n, 0)
+        items, titles = self.item_ids[rows[:n]].tolist(), self._data.titles(rows[:n])
+        return ItemList(items=items, values=values[:n].tolist(), titles=titles, total=len(rows))
 
     def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
         """Return the rows and values of a history's known items, and its unknown items.

@@ -4,23 +4,92 @@ pandas, Polars and SciPy objects are recognised by their attributes, so that non
 is imported needlessly.
 """
 
+import glob
 import json
+import os
+import re
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
 from coded_als.api import ReadOptions
 from coded_als.internal.errors import CodedALSError
+from coded_als.internal.files import GATHERED, natural_order
+
+_Options = TypeVar("_Options", bound=ReadOptions)
 
 
 def counts_columns(options: ReadOptions) -> bool:
     """Return whether these options name a column by its position."""
-    return any((role or "").isdecimal() for role in (options.user, options.item, options.value))
+    roles = options.user, options.item, options.value, options.time, *(options.drop or ())
+    return any((role or "").isdecimal() for role in roles)
+
+
+def files_of(data: Any) -> list[tuple[str, Path]]:
+    """Return the names and paths of the files in a folder, a pattern or a list of paths.
+
+    For one plain file, and for all other data, there are none.
+    """
+    is_one = isinstance(data, str | PathLike)
+    paths = [data] if is_one else data if isinstance(data, list | tuple) else []
+    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+        return []
+    if is_one and Path(data).exists() and not Path(data).is_dir():
+        return []
+    if is_one and not Path(data).exists() and not re.search(r"[*?[]", str(data)):
+        return []  # opening it names the fault
+    files = [file.absolute() for path in paths for file in _expanded(Path(path))]
+    root = (
+        Path(data).absolute()
+        if is_one and Path(data).is_dir()
+        else Path(os.path.commonpath([f.parent for f in files]))
+    )
+    return [(file.relative_to(root).as_posix(), file) for file in dict.fromkeys(files)]
+
+
+def file_name(data: Any) -> str | None:
+    """Return what to call this data in lists, if it comes from files."""
+    paths = (
+        data
+        if isinstance(data, list | tuple)
+        else [getattr(data, "name", data) if hasattr(data, "read") else data]
+    )
+    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+        return None
+    name = Path(paths[0]).absolute().name.encode(errors="replace").decode()
+    return name + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
+
+
+def options_for(data: Any, options: _Options) -> _Options:
+    """Return the options to read this data with. Files that the caller picked are all read."""
+    is_folder = isinstance(data, str | PathLike) and Path(data).is_dir()
+    if options.member or is_folder or not files_of(data):
+        return options
+    return options.model_copy(update={"member": "*"})
+
+
+def _expanded(path: Path) -> list[Path]:
+    """Return a file, or the files in a folder or of a pattern, in the order of their numbers."""
+    if path.exists() or not re.search(r"[*?[]", str(path)):
+        found = [path]
+    else:
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    files = [
+        file
+        for each in found
+        for file in (each.rglob("*") if each.is_dir() else [each])
+        if file is each
+        or (file.is_file() and not any(p.startswith(".") for p in file.relative_to(each).parts))
+    ]
+    if not files:
+        raise CodedALSError(f"{path} {'holds' if path.is_dir() else 'matches'} no file")
+    return sorted(files, key=lambda file: natural_order(str(file)))
 
 
 @contextmanager
@@ -29,7 +98,15 @@ def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
 
     With `by_position` a pandas index goes last, so that it does not shift the columns' positions.
     """
-    if isinstance(data, str | PathLike):
+    if parts := files_of(data):
+        with tempfile.TemporaryFile() as file:
+            with zipfile.ZipFile(file, "w", strict_timestamps=False) as archive:
+                archive.comment = GATHERED
+                for name, path in parts:
+                    archive.write(path, name.encode(errors="replace").decode())
+            file.seek(0)
+            yield file
+    elif isinstance(data, str | PathLike):
         with Path(data).open("rb") as file:
             yield file
     elif hasattr(data, "read") and isinstance(data.read(0), bytes):
@@ -52,9 +129,19 @@ def _write(data: Any, file: BinaryIO) -> None:
     elif hasattr(data, "tocoo"):
         from scipy.sparse import save_npz
 
-        save_npz(file, data if data.format in ("csr", "csc") else data.tocoo(), compressed=False)
+        save_npz(
+            file, data if data.format in ("csr", "csc", "bsr") else data.tocoo(), compressed=False
+        )
     elif hasattr(data, "collect_schema"):
-        data.lazy().collect().write_parquet(file, compression="lz4")
+        import polars as pl
+
+        frame = data.lazy().collect()
+        objects = [
+            cells for cells in frame if cells.dtype == pl.Object
+        ]  # Parquet cannot hold these
+        frame.with_columns(
+            _from_objects(cells.name, cells.to_list()) for cells in objects
+        ).write_parquet(file, compression="lz4")
     elif isinstance(data, list | tuple | dict) and not _is_numeric(data):
         file.write(json.dumps(data, default=str).encode())
     elif np.ma.isMaskedArray(data):
@@ -91,13 +178,33 @@ def _from_pandas(frame: Any, *, index_last: bool) -> Any:
         levels = [index.get_level_values(n) for n in range(index.nlevels)]
         labels = [(str(level.name or ""), level) for level in levels]
         columns = columns + labels if index_last else labels + columns
-    if len({name for name, _ in columns}) < len(columns):
-        raise CodedALSError("two of the frame's columns or index levels share a name; rename one")
-
-    def convert(name: str, column: Any) -> pl.Series:
+    converted: dict[str, pl.Series] = {}
+    for name, column in columns:
+        while (
+            name in converted
+        ):  # the reader takes these for one name, and refuses it if it is used
+            name += " "
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            return pl.Series(name, column.to_numpy(), nan_to_null=True)  # NaN is pandas' empty cell
-        cells = zip(column.tolist(), column.isna().tolist(), strict=True)
-        return pl.Series(name, [None if gap else str(cell) for cell, gap in cells], pl.String)
+            # NaN is pandas' empty cell.
+            converted[name] = pl.Series(name, column.to_numpy(), nan_to_null=True)
+        elif column.dtype.kind == "M":
+            converted[name] = pl.Series(name, column.to_numpy("datetime64[us]"))
+        else:
+            cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+            converted[name] = _from_objects(name, [None if gap else cell for cell, gap in cells])
+    return pl.DataFrame(converted)
 
-    return pl.DataFrame({name: convert(name, column) for name, column in columns})
+
+def _from_objects(name: str, cells: list[Any]) -> Any:
+    """Return a Polars column of Python objects, as bytes or else as text. Lists become JSON."""
+    import polars as pl
+
+    if all(isinstance(cell, bytes | None) for cell in cells):
+        return pl.Series(name, cells, pl.Binary if any(cells) else pl.String)
+
+    def text(cell: Any) -> str:
+        if isinstance(cell, list | np.ndarray):
+            return json.dumps([str(element) for element in np.ravel(np.array(cell, object))])
+        return str(cell).encode(errors="backslashreplace").decode()
+
+    return pl.Series(name, [None if cell is None else text(cell) for cell in cells], pl.String)

@@ -1,9 +1,19 @@
 """The documents that the master's routes take and give."""
 
 from coded_als.internal.schema.cluster import AnswerCounts, Worker, WorkerList
-from coded_als.internal.schema.datasets import Dataset, DatasetPage, Reading, ReadOptions
+from coded_als.internal.schema.datasets import (
+    Dataset,
+    DatasetChoice,
+    DatasetPage,
+    ItemOptions,
+    ItemTable,
+    Reading,
+    ReadOptions,
+    UploadOptions,
+)
+from coded_als.internal.schema.housekeeping import Inventory, PruneRequest
 from coded_als.internal.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
-from coded_als.internal.schema.models import ModelInfo, ModelPage
+from coded_als.internal.schema.models import ModelChoice, ModelInfo, ModelPage
 from coded_als.internal.schema.options import JobOptions
 from coded_als.internal.schema.plans import (
     Partition,
@@ -18,6 +28,7 @@ from coded_als.internal.schema.serving import (
     Evaluation,
     ExplainRequest,
     Explanation,
+    ItemList,
     Metrics,
     Neighbours,
     Predictions,
@@ -33,16 +44,22 @@ __all__ = [
     "Answer",
     "AnswerCounts",
     "Dataset",
+    "DatasetChoice",
     "DatasetPage",
     "EvaluateRequest",
     "Evaluation",
     "ExplainRequest",
     "Explanation",
+    "Inventory",
+    "ItemList",
+    "ItemOptions",
+    "ItemTable",
     "Job",
     "JobOptions",
     "JobPage",
     "JobSpec",
     "Metrics",
+    "ModelChoice",
     "ModelInfo",
     "ModelPage",
     "Neighbours",
@@ -52,6 +69,7 @@ __all__ = [
     "PlanRequest",
     "PredictRequest",
     "Predictions",
+    "PruneRequest",
     "ReadOptions",
     "Reading",
     "RecommendRequest",
@@ -65,6 +83,7 @@ __all__ = [
     "Trial",
     "Tune",
     "TuneOptions",
+    "UploadOptions",
     "Worker",
     "WorkerList",
 ]

@@ -1,4 +1,4 @@
 from common.launch import launch
 
 if __name__ == "__main__":
-    launch("master_service.settings:MasterSettings", "master_service.api.app:create_app")
+    launch("master_service.settings:MasterSettings", "master_service.api.app:create_own_app")

@@ -23,4 +23,5 @@ class MasterSettings(ServiceSettings, ReadLimits):
     checkpoint_seconds: float = Field(5, ge=0)
     memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
     max_queued_jobs: int = Field(100, ge=1)
+    max_running_jobs: int = Field(4, ge=1)
     max_upload_bytes: ByteSize = ByteSize(16 << 30)

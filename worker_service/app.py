@@ -73,7 +73,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
                 held |= await peers.factors(place.pieces, kernel, task.exchange)
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
-        effort, result = await engine.answer(kernel, held | arrays, place.memo, request.receive)
+        effort, result = await engine.answer(kernel, held | arrays, place, request.receive)
         if task.exchange and isinstance(kernel, Solve):
             solved = result[: len(result) - kernel.gram_rows]
             place.pieces.put(digest(solved), solved, kernel.half_step)
@@ -135,7 +135,11 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         with store.room_for(left.shape[1] * right.shape[1] * left.itemsize):
             if total is None:
                 total = np.zeros((left.shape[1], right.shape[1]), left.dtype)
-            await engine.run(functools.partial(add_product, total, left, right), request.receive)
+            await engine.run(
+                functools.partial(add_product, total, left, right),
+                store.seat(seat),
+                request.receive,
+            )
         store.put(seat, name, index + 1, {name: total})
 
     @app.put("/v1/datasets/{dataset}/shares/{key}", status_code=204)

@@ -18,37 +18,54 @@ from worker_service import kernels
 from worker_service.kernels.runner import PanelRunner
 from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
+from worker_service.shares import Seat
+from worker_service.turns import Turns
 
 _Result = TypeVar("_Result")
 _UNSTOPPED = PanelRunner()
+_MOST_TASKS = 128  # that wait for their turn in a thread; any more wait for a thread
 
 
 class Engine:
-    """The worker's one thread for arithmetic, and its queue."""
+    """The worker's threads for arithmetic, which take turns: each kernel uses all its cores."""
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._settings = settings
-        # One kernel at a time: each already uses all of the worker's threads.
-        self._thread = ThreadPoolExecutor(1, "kernel")
+        self._threads, self._turns = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
 
     async def answer(
-        self, kernel: Kernel, inputs: Mapping[str, Array], memo: kernels.Memo, receive: Receive
+        self, kernel: Kernel, inputs: Mapping[str, Array], seat: Seat, receive: Receive
     ) -> tuple[Effort, Array]:
         """Return a kernel's result. `receive` is that of the request, whose body has been read."""
-        work = functools.partial(_timed, kernel, inputs, memo)
+        work = functools.partial(kernels.apply, kernel, inputs, seat.memo)
         if kernels.is_trivial(kernel, inputs):  # handing it to a thread would take longer
-            answer = work(_UNSTOPPED)
+            answer = _timed(work, _UNSTOPPED, [])
         else:
-            answer = await self.run(work, receive)
+            answer = await self.run(work, seat, receive)
+        KERNEL_SECONDS.observe(answer[0].seconds)
         if random.random() < self._settings.slow_probability:
             with suppress(TimeoutError):
                 await asyncio.wait_for(receive(), self._settings.slow_seconds)
         return answer
 
-    async def run(self, work: Callable[[PanelRunner], _Result], receive: Receive) -> _Result:
+    async def run(
+        self, work: Callable[[PanelRunner], _Result], seat: Seat, receive: Receive
+    ) -> tuple[Effort, _Result]:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
-        panels = PanelRunner(self._settings.threads, self._settings.memory_budget)
-        result = asyncio.wrap_future(self._thread.submit(work, panels))
+        pauses: list[float] = []
+        panels = PanelRunner(
+            self._settings.threads,
+            self._settings.memory_budget,
+            pause=lambda: pauses.append(self._turns.offer(seat.usage)),
+        )
+
+        def in_turn() -> tuple[Effort, _Result]:
+            with self._turns.taken(seat.usage):
+                if panels.stop.is_set():
+                    raise ClientDisconnect
+                return _timed(work, panels, pauses)
+
+        result = asyncio.wrap_future(self._threads.submit(in_turn))
         # uvicorn lets a handler run on after its client left. Once the request's body has been
         # read, `receive` returns only with that news.
         caller_left = asyncio.ensure_future(receive())
@@ -66,10 +83,9 @@ class Engine:
 
 
 def _timed(
-    kernel: Kernel, inputs: Mapping[str, Array], memo: kernels.Memo, panels: PanelRunner
-) -> tuple[Effort, Array]:
+    work: Callable[[PanelRunner], _Result], panels: PanelRunner, pauses: list[float]
+) -> tuple[Effort, _Result]:
     wall, processor = time.perf_counter(), time.thread_time()
-    result = kernels.apply(kernel, inputs, memo, panels)
-    effort = Effort(seconds=time.perf_counter() - wall, cpu_seconds=time.thread_time() - processor)
-    KERNEL_SECONDS.observe(effort.seconds)
-    return effort, result
+    result = work(panels)
+    seconds = max(0.0, time.perf_counter() - wall - sum(pauses))
+    return Effort(seconds=seconds, cpu_seconds=time.thread_time() - processor), result

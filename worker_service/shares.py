@@ -16,6 +16,7 @@ import psutil
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import NotFound, TooLarge, describe_bytes
 from worker_service.pieces import Pieces
+from worker_service.turns import Usage
 
 # Workers that share a machine each have a budget of most of it. So kept shares also give way when
 # less than this share of the machine's memory is free.
@@ -41,6 +42,7 @@ class Seat:
     shares: dict[str, _Share] = field(default_factory=dict)
     pieces: Pieces = field(default_factory=Pieces)
     memo: dict[Any, Any] = field(default_factory=dict)  # what kernels reuse from task to task
+    usage: Usage = field(default_factory=Usage)
     renewed: float = field(default_factory=time.monotonic)
 
 

@@ -2,10 +2,12 @@
 
 import sys
 import warnings
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
-from coded_als._cli import cluster, demo, fit, plan, serving
+from coded_als._cli import cluster, datasets, demo, fit, housekeeping, plan, serving
 from coded_als._cli.output import printable, say
 from coded_als.internal.errors import CodedALSError
 
@@ -20,6 +22,7 @@ for command in (
     cluster.up,
     fit.tune,
     fit.fit,
+    datasets.inspect,
     serving.recommend,
     serving.export,
     serving.similar,
@@ -33,6 +36,37 @@ for command in (
     cluster.workers,
 ):
     app.command()(command)
+for operating in (
+    fit.refresh,
+    datasets.upload,
+    datasets.items,
+    housekeeping.datasets,
+    housekeeping.models,
+    housekeeping.name,
+    housekeeping.delete,
+    housekeeping.prune,
+    housekeeping.backup,
+    housekeeping.restore,
+):
+    app.command(rich_help_panel="Operating a master")(operating)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"coded-als {version('coded-als')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

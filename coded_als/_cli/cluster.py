@@ -77,7 +77,7 @@ def jobs(
             (j.best or {}).get("objective", j.spec.objective),
             j.iteration,
             j.loss and f"{j.loss:.6g}",
-            j.error or j.model,
+            j.error or j.model or (j.place and f"place {j.place}; waits for {j.waiting_for}"),
         )
         for j in found
     ]

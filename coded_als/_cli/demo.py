@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from coded_als._cli.fit import describe_dataset
+from coded_als._cli.datasets import describe_dataset
 from coded_als._cli.output import print_table, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._client import Client

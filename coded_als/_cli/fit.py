@@ -1,4 +1,4 @@
-"""The commands `fit` and `tune`, which turn a ratings file into a model file."""
+"""The commands `fit`, `tune` and `refresh`, which turn a ratings file into a model."""
 
 import os
 from contextlib import nullcontext
@@ -7,29 +7,52 @@ from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Json, Url, fields_of, flags_of
+from coded_als._cli.datasets import describe_dataset, upload_options
+from coded_als._cli.flags import (
+    Files,
+    Items,
+    ItemsId,
+    ItemsTitle,
+    Json,
+    Url,
+    data_of,
+    fields_of,
+    flags_of,
+    given,
+)
 from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._cli.results import fit_line, print_evaluation, print_winner
-from coded_als._client import Client
-from coded_als._errors import checked
+from coded_als._client import Client, refresh_options, split_options
 from coded_als._local import local_cluster
-from coded_als.api import Dataset, Job, JobOptions, JobSpec, ReadOptions, TuneOptions
+from coded_als.api import Job, JobOptions, ReadOptions, TuneOptions
 from coded_als.internal.errors import CodedALSError
 
-Ratings = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Ratings or a matrix.")]
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Local workers, without --url.", show_default="7")
 ]
+Name = Annotated[
+    str | None, typer.Option(help="A name to move to the dataset and the model, on success.")
+]
+Extends = Annotated[
+    str | None, typer.Option(help="A dataset on the master to add these ratings to.")
+]
+
+_NEED_A_MASTER = "initial_model", "name", "extends"
 
 
 @flags_of(JobOptions, "Training")
 @flags_of(ReadOptions, "Reading the file")
 def fit(
-    file: Ratings,
+    files: Files,
     out: Out = Path("model.npz"),
+    items: Items = None,
+    items_id: ItemsId = None,
+    items_title: ItemsTitle = None,
     url: Url = None,
+    name: Name = None,
+    extends: Extends = None,
     workers: Workers = None,
     json: Json = False,
     **flags: Any,
@@ -40,24 +63,24 @@ def fit(
 
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
-    _train(
-        file,
-        out,
-        url,
-        workers,
-        fields_of(ReadOptions, flags),
-        fields_of(JobOptions, flags),
-        json=json,
+    options = (
+        flags | upload_options(items, items_id, items_title) | {"name": name, "extends": extends}
     )
+    _train(files, out, url, workers, options, json=json)
 
 
 @flags_of(JobOptions, "Options to keep fixed", unset=True)
 @flags_of(ReadOptions, "Reading the file")
 @flags_of(TuneOptions, "The search")
 def tune(
-    file: Ratings,
+    files: Files,
     out: Out = Path("model.npz"),
+    items: Items = None,
+    items_id: ItemsId = None,
+    items_title: ItemsTitle = None,
     url: Url = None,
+    name: Name = None,
+    extends: Extends = None,
     workers: Workers = None,
     json: Json = False,
     **flags: Any,
@@ -66,54 +89,100 @@ def tune(
 
     It runs on the master at --url, or else on a temporary local cluster.
 
-    Example: `coded-als tune ratings.csv --out model.npz`
+    Example: `coded-als tune ratings.csv --items movies.csv --out model.npz`
     """
-    stated = {
-        name: value for name, value in fields_of(JobOptions, flags).items() if value is not None
-    }
-    reading, training = (
-        fields_of(ReadOptions, flags),
-        stated | {"tune": fields_of(TuneOptions, flags)},
+    reading = fields_of(ReadOptions, flags)
+    options = (
+        reading | given(fields_of(JobOptions, flags)) | upload_options(items, items_id, items_title)
     )
-    job = _train(file, out, url, workers, reading, training, json=json)
+    options |= {"tune": fields_of(TuneOptions, flags), "name": name, "extends": extends}
+    job = _train(files, out, url, workers, options, json=json)
     if not json:
-        line = fit_line(file, out, reading | (job.best or {}) | {"url": url})
-        print(f"To train it again:\n  {line}")
+        table = {"items": items, "items_id": items_id, "items_title": items_title}
+        # By id, since the name may now stand for a dataset that has these ratings already.
+        base = {"extends": _base_of(job, url) if extends else None, "url": url}
+        print(
+            "To train it again:\n  "
+            f"{fit_line(files, out, reading | (job.best or {}) | table | base)}"
+        )
+
+
+@flags_of(JobOptions, "Options to change", unset=True)
+@flags_of(ReadOptions, "Reading the file")
+def refresh(
+    name: Annotated[str, typer.Argument(help="The name of a dataset and of its model.")],
+    files: Files,
+    items: Items = None,
+    items_id: ItemsId = None,
+    items_title: ItemsTitle = None,
+    url: Url = None,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Add new ratings to a named dataset, and train its model on with the same options.
+
+    Both names move once the job has succeeded. The earlier model stays, to roll back to.
+
+    Example: `coded-als refresh shop today.csv --url http://127.0.0.1:8000`
+    """
+    with Client(url) as client:
+        options = (
+            refresh_options(client, name)
+            | given(flags)
+            | upload_options(items, items_id, items_title)
+        )
+        job = finish(client, _submit(client, files, *split_options(options)), None, json=json)
+    if not json:
+        print(f"To roll back:\n  coded-als name {name} {job.spec.initial_model}")
 
 
 def _train(
-    file: Path,
+    files: list[Path],
     out: Path,
     url: str | None,
     workers: int | None,
-    reading: dict[str, Any],
-    training: dict[str, Any],
+    options: dict[str, Any],
     *,
     json: bool,
 ) -> Job:
-    checked(JobSpec, training | {"dataset": ""})
+    uploading, training = split_options(options)
     check_output(out)
-    if out.exists() and out.samefile(file):
-        raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
-
-    if training.get("initial_model") and not url:
-        raise CodedALSError("--initial-model is the id of a model on a running master; give --url")
+    for file in [*files, *filter(None, [options.get("items")])]:
+        if out.exists() and file.exists() and out.samefile(file):
+            raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
+    for option in _NEED_A_MASTER:
+        if options.get(option) and not url:
+            raise CodedALSError(
+                f"--{option.replace('_', '-')} is about what a running master stores; give --url"
+            )
     if url and workers:
         say(f"--workers has no effect: this job runs on the master at {url}")
     workers = workers or 7
     if not url:
         say(f"Starting {workers} workers on this machine")
     with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:
-        dataset = client.upload(file, **reading)
-        describe_dataset(dataset)
-        return finish(client, client.submit(dataset, **training), out, json=json)
+        return finish(client, _submit(client, files, uploading, training), out, json=json)
 
 
-def finish(client: Client, job: Job, out: Path, *, json: bool) -> Job:
+def _submit(
+    client: Client, files: list[Path], uploading: dict[str, Any], training: dict[str, Any]
+) -> Job:
+    dataset = client.upload(data_of(files), **uploading)
+    describe_dataset(dataset)
+    return client.submit(dataset, **training)
+
+
+def _base_of(job: Job, url: str | None) -> str | None:
+    with Client(url) as client:
+        return client.dataset(job.spec.dataset).extends
+
+
+def finish(client: Client, job: Job, out: Path | None, *, json: bool) -> Job:
     """Show a job until it ends, save its model, print the result, and return the ended job."""
     with JobDisplay() as display:
-        client.result(job, progress=display).save(out)
-    job = display.job
+        job = client.succeeded(job, progress=display)
+        if out:
+            client.download(job.model or "").save(out)
     if json:
         print_json(job)
         return job
@@ -121,18 +190,15 @@ def finish(client: Client, job: Job, out: Path, *, json: bool) -> Job:
         print_winner(job)
     ending = "converged" if job.converged else "stopped"
     print(
-        f"{printable(out)}: loss {job.loss:.8g}, {ending} after {job.iteration} iterations "
+        f"{printable(out or job.model)}: loss {job.loss:.8g}, {ending} after {job.iteration} "
+        "iterations "
         f"in {job.seconds['total']:.2f} s, outrunning {job.answers.cancelled} stragglers"
     )
     if job.metrics:
         print_evaluation(job.metrics)
+    if job.spec.name:
+        print(f"The name {job.spec.name} now stands for {job.model}.")
     return job
-
-
-def describe_dataset(dataset: Dataset) -> None:
-    say(f"Read {dataset.entries:,} entries of {dataset.users:,} users and {dataset.items:,} items")
-    for note in dataset.notes:
-        say(f"  {note}")
 
 
 def check_output(out: Path) -> None:

@@ -1,7 +1,9 @@
 """Flags that several commands share, and flags made from the API's own types."""
 
 import inspect
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -10,6 +12,28 @@ from pydantic import BaseModel
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
 Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The master's URL.")]
+
+
+def _existing(paths: list[Path]) -> list[Path]:
+    for path in paths:
+        if not path.exists() and not re.search(r"[*?[]", str(path)):
+            raise typer.BadParameter(f"File {str(path)!r} does not exist.")
+    return paths
+
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        callback=_existing,
+        metavar="FILE...",
+        help="Ratings or a matrix; or the parts of a table, as files, a folder or a pattern.",
+    ),
+]
+Items = Annotated[
+    Path | None, typer.Option(exists=True, help="A table of item ids, titles and attributes.")
+]
+ItemsId = Annotated[str | None, typer.Option(help="The column of ids in --items.")]
+ItemsTitle = Annotated[str | None, typer.Option(help="The column of titles in --items, or none.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -42,3 +66,13 @@ def flags_of(
 def fields_of(options: type[BaseModel], flags: dict[str, Any]) -> dict[str, Any]:
     """Return those of the flags that are fields of `options`."""
     return {name: flags[name] for name in options.model_fields}
+
+
+def data_of(files: list[Path]) -> Path | list[Path]:
+    """Return the files of a command as `Client.upload` takes them."""
+    return files[0] if len(files) == 1 else files
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags that were set."""
+    return {name: value for name, value in flags.items() if value is not None}

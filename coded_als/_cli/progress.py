@@ -1,5 +1,8 @@
-"""Shows a running job on standard error."""
+"""Shows a running job, or an export, on standard error."""
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -8,6 +11,8 @@ from coded_als._cli.output import console, say
 from coded_als._cli.results import describe_trial
 from coded_als.api import Job
 
+_LINE_SECONDS = 2.0  # between lines of progress, where no bar can be drawn
+
 
 class JobDisplay:
     """A progress bar to call with each new state of a job. `job` holds the latest state."""
@@ -15,15 +20,7 @@ class JobDisplay:
     job: Job
 
     def __init__(self) -> None:
-        screen = console(stderr=True)
-        self._bar = Progress(
-            BarColumn(20),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=screen,
-            transient=True,
-            disable=not screen.is_terminal,
-        )
+        self._bar = _bar()
         self._task = self._bar.add_task("queued", total=None)
         self._said: set[str] = set()
 
@@ -39,6 +36,9 @@ class JobDisplay:
         # Every trial has a plan of its own, so a search shows only the winner's.
         is_searching = job.spec.tune and job.phase not in ("iterate", "finish") and not job.ended
         lines = [describe_trial(trial) for trial in job.trials]
+        lines += (
+            [f"Queued in place {job.place}; it waits for {job.waiting_for}"] if job.place else []
+        )
         lines += [f"Plan: {job.plan.reason}"] if job.plan and not is_searching else []
         for line in lines + [f"Note: {note}" for note in job.notes]:
             if line not in self._said:
@@ -56,3 +56,26 @@ class JobDisplay:
             else (job.best or {}).get("max_iterations", job.spec.max_iterations)
         )
         self._bar.update(self._task, description=status, completed=job.iteration, total=total)
+
+
+@contextmanager
+def users_display() -> Iterator[Callable[[int, int], None]]:
+    """Yield a function to tell how many users are done, and of how many."""
+    with _bar() as bar:
+        task, said_at = bar.add_task("", total=None), time.monotonic()
+
+        def show(done: int, total: int) -> None:
+            nonlocal said_at
+            text = f"{done:,} of {total:,} users"
+            bar.update(task, description=text, completed=done, total=total)
+            if bar.disable and (done == total or time.monotonic() > said_at + _LINE_SECONDS):
+                said_at = time.monotonic()
+                say(text)
+
+        yield show
+
+
+def _bar() -> Progress:
+    screen = console(stderr=True)
+    columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    return Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal)

@@ -46,15 +46,16 @@ def describe_trial(trial: Trial) -> str:
     return f"Trial {trial.number:>2}: {figure} in {trial.seconds:4.1f} s, {options}"
 
 
-def fit_line(file: Path, out: Path, options: Mapping[str, Any]) -> str:
+def fit_line(files: list[Path], out: Path, options: Mapping[str, Any]) -> str:
     """Return the command that trains with these options, quoted for a shell."""
-    words = ["coded-als", "fit", f"./{file}" if str(file).startswith("-") else str(file)]
+    words = ["coded-als", "fit", *(f"./{f}" if str(f).startswith("-") else str(f) for f in files)]
     for name, value in {**options, "out": out}.items():
         flag = name.replace("_", "-")
         if isinstance(value, bool):
             words.append(f"--{flag}" if value else f"--no-{flag}")
         elif value is not None:
-            words += [f"--{flag}", str(value)]
+            for each in value if isinstance(value, list) else [value]:
+                words += [f"--{flag}", str(each)]
     return " ".join(map(_quoted, words))
 
 

@@ -1,4 +1,4 @@
-"""Commands that need a model file and no cluster."""
+"""Commands that serve a model: from its file, with no cluster, or downloaded from a master."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,14 +6,27 @@ from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Json, flags_of
+from coded_als._cli.flags import Files, Json, data_of, flags_of
 from coded_als._cli.output import print_json, printable, say
+from coded_als._cli.progress import users_display
 from coded_als._cli.results import print_evaluation
+from coded_als._client import Client
 from coded_als._model import Model
 from coded_als.api import ReadOptions
 from coded_als.internal.errors import CodedALSError
+from coded_als.internal.serving.items import parse_where
 
-ModelFile = Annotated[Path, typer.Argument(help="A file that `fit` wrote.")]
+ModelFile = Annotated[
+    Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")
+]
+MasterUrl = Annotated[str | None, typer.Option(help="A master to take the model from.")]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="COLUMN=VALUE in the item table. Repeatable; of one column's values, any will do."
+    ),
+]
+Offset = Annotated[int, typer.Option(help="How many of the best to pass over.")]
 User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
 Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
@@ -35,11 +48,14 @@ def recommend(
     exclude: Exclude = None,
     candidate: Candidate = None,
     include_seen: IncludeSeen = False,
+    where: Where = None,
+    offset: Offset = 0,
+    url: MasterUrl = None,
     json: Json = False,
 ) -> None:
-    """Print a user's best unseen items, with their scores.
+    """Print a user's best unseen items, with their scores and any titles.
 
-    Example: `coded-als recommend model.npz 42 -n 10`
+    Example: `coded-als recommend model.npz 42 -n 10 --where genres=Western`
     """
     if bool(users) == bool(history):
         raise CodedALSError("give either a user's id or --history")
@@ -47,8 +63,10 @@ def recommend(
         "exclude": exclude or (),
         "candidates": candidate,
         "include_seen": include_seen,
+        "where": parse_where(where or []),
+        "offset": offset,
     }
-    loaded = Model.load(model)
+    loaded = _load(model, url)
     if history:
         results = [loaded.recommend_for_history(dict(map(_entry, history)), n, **filters)]
     else:
@@ -58,7 +76,11 @@ def recommend(
             whom = "this history" if history else f"the user {found.user!r}"
             say(f"The model knows nothing of {whom}. These are the most-rated items, with counts.")
         if not json:
-            _print_scores(found, f"{printable(found.user)}\t" if len(results) > 1 else "")
+            _print_scores(
+                found, found.titles, f"{printable(found.user)}\t" if len(results) > 1 else ""
+            )
+    if where and not json and not any(results):
+        say("No item is left by these filters.")
     if results[0].unknown_items:
         say(f"Unknown items, left out: {', '.join(results[0].unknown_items)}")
     if json:
@@ -72,40 +94,61 @@ def export(
     exclude: Exclude = None,
     candidate: Candidate = None,
     include_seen: IncludeSeen = False,
+    where: Where = None,
+    url: MasterUrl = None,
 ) -> None:
     """Write every user's recommendations to a file.
 
     Example: `coded-als export model.npz recommendations.parquet -n 20`
     """
-    loaded = Model.load(model)
-    loaded.export(out, n, exclude=exclude or (), candidates=candidate, include_seen=include_seen)
+    loaded = _load(model, url)
+    with users_display() as progress:
+        loaded.export(
+            out,
+            n,
+            exclude=exclude or (),
+            candidates=candidate,
+            include_seen=include_seen,
+            where=parse_where(where or []),
+            progress=progress,
+        )
 
 
 def similar(
     model: ModelFile,
-    item: Annotated[str, typer.Argument(help="An item's id; with --users, a user's.")],
+    item: Annotated[str, typer.Argument(help="An item's id or title; with --users, a user's.")],
     n: Count = 10,
     users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
+    where: Where = None,
+    offset: Offset = 0,
+    url: MasterUrl = None,
     json: Json = False,
 ) -> None:
     """Print an item's nearest neighbours, with their cosines.
 
     Example: `coded-als similar model.npz 318`
     """
-    loaded = Model.load(model)
-    found = loaded.similar_users(item, n) if users else loaded.similar_items(item, n)
+    loaded = _load(model, url)
+    if users and where:
+        raise CodedALSError("--where filters items, so it does not go with --users")
+    if users:
+        found = loaded.similar_users(item, n, offset=offset)
+    else:
+        found = loaded.similar_items(item, n, where=parse_where(where or []), offset=offset)
     if json:
         print_json(found)
     else:
-        _print_scores(found)
+        _print_scores(found, found.titles)
 
 
-def predict(model: ModelFile, user: User, item: Item, json: Json = False) -> None:
+def predict(
+    model: ModelFile, user: User, item: Item, url: MasterUrl = None, json: Json = False
+) -> None:
     """Print one user's score for one item.
 
     Example: `coded-als predict model.npz 42 318`
     """
-    found = Model.load(model).predict([user], [item])
+    found = _load(model, url).predict([user], [item])
     if json:
         print_json(found)
     elif found.scores[0] is None:
@@ -115,26 +158,34 @@ def predict(model: ModelFile, user: User, item: Item, json: Json = False) -> Non
         print(f"{found.scores[0]:.4f}")
 
 
-def explain(model: ModelFile, user: User, item: Item, n: Count = 10, json: Json = False) -> None:
+def explain(
+    model: ModelFile,
+    user: User,
+    item: Item,
+    n: Count = 10,
+    url: MasterUrl = None,
+    json: Json = False,
+) -> None:
     """Print which of a user's ratings add most to an item's score.
 
     Example: `coded-als explain model.npz 42 318`
     """
-    found = Model.load(model).explain(user, item)
+    found = _load(model, url).explain(user, item)
     if json:
         print_json(found)
         return
     rest = sum(found.contributions[n:]) + found.remainder
-    _print_scores(list(zip(found.items, found.contributions, strict=True))[:n])
+    _print_scores(list(zip(found.items, found.contributions, strict=True))[:n], found.titles)
     _print_scores([("(baseline)", found.baseline), ("(the rest)", rest), ("(score)", found.score)])
 
 
 @flags_of(ReadOptions, "Reading the file")
 def evaluate(
     model: ModelFile,
-    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Test ratings.")],
+    files: Files,
     k: Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")] = 10,
     relevant_from: Annotated[float | None, typer.Option(help="The least relevant value.")] = None,
+    url: MasterUrl = None,
     json: Json = False,
     **reading: Any,
 ) -> None:
@@ -142,7 +193,7 @@ def evaluate(
 
     Example: `coded-als evaluate model.npz test.csv -k 10`
     """
-    found = Model.load(model).evaluate(file, k, relevant_from=relevant_from, **reading)
+    found = _load(model, url).evaluate(data_of(files), k, relevant_from=relevant_from, **reading)
     (print_json if json else print_evaluation)(found)
 
 
@@ -155,6 +206,16 @@ def _entry(text: str) -> tuple[str, float | None]:
         raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
 
 
-def _print_scores(pairs: Iterable[tuple[str, float]], prefix: str = "") -> None:
-    for name, score in pairs:
-        print(f"{prefix}{printable(name)}\t{score:.4f}")
+def _load(model: Path, url: str | None) -> Model:
+    if not url:
+        return Model.load(model)
+    with Client(url) as client:
+        return client.download(str(model))
+
+
+def _print_scores(
+    pairs: Iterable[tuple[str, float]], titles: list[str | None] | None = None, prefix: str = ""
+) -> None:
+    for place, (name, score) in enumerate(pairs):
+        title = f"\t{printable(titles[place] or '')}" if titles else ""
+        print(f"{prefix}{printable(name)}\t{score:.4f}{title}")

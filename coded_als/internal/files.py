@@ -1,11 +1,15 @@
-"""Writes files so that a crash never leaves half of one."""
+"""Writes files so that a crash never leaves half of one, and orders their names."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+# The comment of a zip file in which a client has only gathered files, to send them as one.
+GATHERED = b"gathered by coded-als"
 
 
 @contextmanager
@@ -34,3 +38,8 @@ def sync_folder(path: Path) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
+
+
+def natural_order(name: str) -> list[str | int]:
+    """Return a key that sorts part-2 before part-10."""
+    return [int(text) if n % 2 else text for n, text in enumerate(re.split(r"(\d{1,18})", name))]

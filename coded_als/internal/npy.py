@@ -5,6 +5,7 @@ does not say so.
 """
 
 import os
+import shutil
 import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -14,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.files import sync_folder
+from coded_als.internal.files import replacing, sync_folder
 
 _PIECE_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
 
@@ -51,6 +52,17 @@ def save_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
     sync_folder(folder)
 
 
+def unpack_npz(path: Path) -> None:
+    """Write an `.npz` file's arrays beside it, as `save_arrays` would. It can be done again."""
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            with (
+                archive.open(member) as source,
+                replacing(path.with_name(Path(member).name)) as file,
+            ):
+                shutil.copyfileobj(source, file)
+
+
 def map_arrays(folder: Path) -> dict[str, Array]:
     """Return a folder's arrays as read-only memory maps, so that the page cache holds them."""
     return {
@@ -65,6 +77,6 @@ def _link(array: Array, path: Path) -> bool:
         source = getattr(source, "base", None)
     if source is not None and source.__array_interface__ == array.__array_interface__:
         with suppress(OSError):  # not every file system has hard links
-            path.hardlink_to(source.filename)
+            path.hardlink_to(str(source.filename))
             return True
     return False

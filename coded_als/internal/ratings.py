@@ -1,5 +1,6 @@
 """The ratings matrix in memory and on disk, and helpers for dense and sparse matrices alike."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeAlias
@@ -10,6 +11,7 @@ from scipy.sparse import csc_array, csr_array
 
 from coded_als.internal.arrays import Array, panels
 from coded_als.internal.npy import map_arrays, save_arrays
+from coded_als.internal.parquet import write_frames
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
@@ -26,6 +28,7 @@ class Ratings:
     matrix: "Array | Sparse"
     user_ids: Array
     item_ids: Array
+    times: Array | None = None  # of a sparse matrix's entries, in seconds; NaN where unknown
 
     @property
     def entries(self) -> int:
@@ -45,9 +48,15 @@ class Ratings:
 
     def write_entries(self, file: BinaryIO) -> None:
         """Write the observed cells as Parquet, with the columns user, item and value."""
-        cells = self.sparse().tocoo()
-        users, items = pl.Series(self.user_ids)[cells.row], pl.Series(self.item_ids)[cells.col]
-        pl.DataFrame({"user": users, "item": items, "value": cells.data}).write_parquet(file)
+        write_frames(self.frames(), file)
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """Yield the observed cells a few users at a time, as frames of user, item and value."""
+        user_ids, item_ids = pl.Series(self.user_ids), pl.Series(self.item_ids)
+        for rows in panels(len(user_ids), self.entries / len(user_ids), 1 << 18):
+            cells = Ratings(self.matrix[rows], self.user_ids[rows], self.item_ids).sparse().tocoo()
+            users, items = user_ids[rows][cells.row], item_ids[cells.col]
+            yield pl.DataFrame({"user": users, "item": items, "value": cells.data})
 
     def save(self, folder: Path) -> None:
         """Write the arrays to a folder as `.npy` files, for `load`."""
@@ -57,7 +66,7 @@ class Ratings:
             arrays["matrix"] = matrix
         else:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
-        save_arrays(folder, arrays)
+        save_arrays(folder, arrays if self.times is None else arrays | {"times": self.times})
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -67,7 +76,8 @@ class Ratings:
         if "matrix" in arrays:
             return cls(arrays["matrix"], user_ids, item_ids)
         parts = arrays["values"], arrays["items"], arrays["starts"]
-        return cls(csr_array(parts, shape=(len(user_ids), len(item_ids))), user_ids, item_ids)
+        matrix = csr_array(parts, shape=(len(user_ids), len(item_ids)))
+        return cls(matrix, user_ids, item_ids, arrays.get("times"))
 
 
 def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from coded_als.internal.errors import CodedALSError
 
 _CGROUP = Path("/sys/fs/cgroup")
+_MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
 
 
 def cpu_allowance() -> float:
@@ -51,6 +52,12 @@ def master_memory_budget() -> int:
         except ValidationError:
             raise CodedALSError(f"CODED_ALS_MEMORY_BUDGET is {given!r}, not a size") from None
     return int(0.8 * usable_memory())  # the rest is for the interpreter and requests
+
+
+def master_room(budget: int) -> int:
+    """Return how much of its budget a master can really give to work and caches."""
+    limit = usable_memory()
+    return min(budget, max(limit - _MASTER_OWN_BYTES, limit // 4))
 
 
 def cap_threads(threads: int) -> None:

@@ -9,22 +9,35 @@ from typing import Any
 from fastapi import Depends, FastAPI, Request, Response
 from prometheus_client import REGISTRY
 
+from coded_als.internal.resources import master_room
 from common.problems import problem_response
 from common.service import create_service
-from master_service.api import cluster, datasets, jobs, models, serving
+from master_service.accounts import Account
+from master_service.api import cluster, datasets, housekeeping, jobs, models, serving
 from master_service.api.gauges import StateCollector
 from master_service.api.queries import refuse_unknown_parameters
 from master_service.api.state import MasterState
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.transport.link import Link
 from master_service.dashboard import add_pages
+from master_service.isolation import Isolation
 from master_service.jobs.queue import JobQueue
+from master_service.jobs.run import Services
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 
+_UPLOAD_PATHS = "/v1/(datasets|datasets/[^/]+/items|restore)"
 
-def create_app(settings: MasterSettings) -> FastAPI:
-    folder = DataFolder(settings.data_dir)
+
+def create_own_app(settings: MasterSettings) -> FastAPI:
+    """Return the app of a process that has only just started, and does nothing else."""
+    return create_app(settings, may_fork=True)
+
+
+def create_app(settings: MasterSettings, *, may_fork: bool = False) -> FastAPI:
+    memory = Account(master_room(settings.memory_budget))
+    isolation = Isolation(memory, settings.listen_fd, may_fork=may_fork)
+    folder = DataFolder(settings.data_dir, memory)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, MasterState]]:
@@ -32,15 +45,15 @@ def create_app(settings: MasterSettings) -> FastAPI:
         pool = Pool(link, settings)
         await pool.refresh()  # so that a job from before a restart plans on all of them
         probes = asyncio.create_task(pool.watch())
-        queue = JobQueue(folder, pool, settings)
-        master = MasterState(settings, folder, pool, queue)
+        queue = JobQueue(Services(settings, folder, pool, memory))
+        master = MasterState(settings, folder, pool, queue, memory, isolation)
         REGISTRY.register(StateCollector(master))
         yield {"master": master}
         await asyncio.to_thread(queue.close)
         probes.cancel()
         await link.close()
 
-    app = create_service("coded-als master", settings, "/v1/datasets", lifespan=lifespan)
+    app = create_service("coded-als master", settings, _UPLOAD_PATHS, lifespan=lifespan)
 
     @app.exception_handler(OSError)
     @app.exception_handler(sqlite3.OperationalError)
@@ -49,7 +62,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
             return problem_response(problem.status, str(problem))
         raise error
 
-    for routes in (serving, jobs, cluster, datasets, models):
+    for routes in (serving, jobs, cluster, datasets, models, housekeeping):
         app.include_router(routes.router, dependencies=[Depends(refuse_unknown_parameters)])
     add_pages(app)
     if settings.api_token:

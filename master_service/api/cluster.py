@@ -1,6 +1,6 @@
 """Routes for workers, plans and health."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request
 
 from coded_als.api import PlanReport, PlanRequest, WorkerList
 from coded_als.internal.errors import Unavailable
@@ -23,10 +23,10 @@ async def list_workers(master: Master) -> WorkerList:
 @router.post("/v1/plans")
 def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
     """Return the plan that a job would get, and its alternatives, without running it."""
-    memory = master.settings.memory_budget
+    memory = master.memory.room
     if request.dataset:
         workload = Workload.of(
-            master.folder.datasets.records.get(request.dataset), request, memory, master_slowdown()
+            master.folder.datasets.get(request.dataset), request, memory, master_slowdown()
         )
     else:
         workload = Workload.of_shape(request, memory)
@@ -35,9 +35,9 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
 
 
 @router.get("/healthz")
-async def health() -> dict[str, str]:
+async def health(request: Request) -> dict[str, str]:
     """Answer 200 while the master runs. Models are served even with no worker."""
-    return {"status": "ok"}
+    return {"status": "ok", "version": request.app.version}
 
 
 @router.get("/readyz")

@@ -1,74 +1,160 @@
-"""Routes that upload, list, download and delete datasets."""
+"""Routes that upload, name, list, download and delete datasets."""
 
 import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
-from coded_als.api import Dataset, DatasetPage, ReadOptions
+from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
+from coded_als.internal.files import sync_folder
 from coded_als.internal.ratings import Ratings
+from coded_als.internal.reading.limits import ReadLimits
+from coded_als.internal.schema.base import Name
 from master_service.api.downloads import Download
-from master_service.api.state import Limit, Master, Offset
-from master_service.api.uploads import receive_file
-from master_service.storage.datasets import ingest
+from master_service.api.state import Force, Limit, Master, MasterState, Offset
+from master_service.api.uploads import TAKES_FILE, received
+from master_service.storage.datasets import CATALOG_FILE, ingest, ingest_items
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
 
-
-_FILE = {"type": "string", "format": "binary"}
-_BODY = {
-    "application/octet-stream": {"schema": _FILE},
-    "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}}},
-}
+_JOINING_BYTES = 40  # for each old entry, while a dataset is extended
 
 
-@router.post(
-    "",
-    status_code=201,
-    openapi_extra={"requestBody": {"content": _BODY}},
-)
+@router.post("", status_code=201, openapi_extra=TAKES_FILE)
 async def upload_dataset(
-    request: Request, options: Annotated[ReadOptions, Query()], master: Master
+    request: Request, options: Annotated[UploadOptions, Query()], master: Master
 ) -> Dataset:
     """Store a file of ratings as a dataset.
 
     The body is the raw file, whatever its content type, or a form with the file as its one part.
     """
-    settings, shelf = master.settings, master.folder.datasets
-    async with contextmanager_in_threadpool(shelf.new_folder()) as folder:
-        await receive_file(request, folder / "upload", settings.max_upload_bytes)
-        async with master.reader:
-            return await asyncio.to_thread(ingest, folder / "upload", options, settings, shelf)
+    shelf = master.folder.datasets
+    if options.extends is not None:
+        await run_in_threadpool(shelf.get, options.extends)  # before a long upload, not after it
+
+    def store(dataset: Dataset) -> Dataset:
+        with shelf.renaming():
+            shelf.records.put(dataset)
+            if options.name:
+                shelf.move_name(options.name, dataset.id)
+        return dataset
+
+    async with (
+        received(request, master) as upload,
+        _base(master, options) as base,
+        contextmanager_in_threadpool(shelf.new_folder()) as folder,
+    ):
+        options = options.model_copy(update={"file_name": options.file_name or upload.name})
+        work = partial(
+            ingest, upload.path, folder, base, options, _limits(master), master.isolation.limit
+        )
+        dataset = await upload.read(work, _JOINING_BYTES * base.entries if base else 0)
+        await run_in_threadpool(store, dataset)
+    return await run_in_threadpool(shelf.described, dataset)
+
+
+@router.put("/{id}/items", openapi_extra=TAKES_FILE)
+async def upload_items(
+    id: str, request: Request, options: Annotated[ItemOptions, Query()], master: Master
+) -> Dataset:
+    """Give a dataset a table of its items' ids, titles and attributes, in place of any earlier one.
+
+    Models that are trained afterwards carry it, and so do datasets that extend this one.
+    """
+    shelf = master.folder.datasets
+    folder = await run_in_threadpool(shelf.folder, id)
+    async with received(request, master) as upload:
+        table = await upload.read(
+            partial(ingest_items, upload.path, folder, options, _limits(master))
+        )
+
+        def store() -> Dataset:
+            with shelf.renaming():
+                dataset = shelf.get(folder.name).model_copy(update={"item_table": table})
+                upload.path.with_name(CATALOG_FILE).replace(folder / CATALOG_FILE)
+                sync_folder(folder)
+                shelf.records.put(dataset)
+            return shelf.described(dataset)
+
+        return await run_in_threadpool(store)
 
 
 @router.get("")
 def list_datasets(master: Master, limit: Limit = 100, offset: Offset = 0) -> DatasetPage:
     """List the datasets, newest first."""
-    records = master.folder.datasets.records
-    return DatasetPage(datasets=records.newest(limit, offset), total=records.count())
+    shelf = master.folder.datasets
+    found = [shelf.described(dataset) for dataset in shelf.records.newest(limit, offset)]
+    return DatasetPage(datasets=found, total=shelf.records.count())
 
 
 @router.get("/{id}")
 def get_dataset(id: str, master: Master) -> Dataset:
     """Return a dataset's size, and how its file was read."""
-    return master.folder.datasets.records.get(id)
+    return master.folder.datasets.described(master.folder.datasets.get(id))
+
+
+@router.put("/{id}")
+def name_dataset(id: Name, choice: DatasetChoice, master: Master) -> Dataset | None:
+    """Move the name in the path to a dataset, and return that. Null frees the name."""
+    shelf = master.folder.datasets
+    moved = shelf.move_name(id, choice.dataset)
+    return moved and shelf.described(moved)
 
 
 @router.get("/{id}/entries", response_class=Response)
 def download_entries(id: str, master: Master) -> Download:
     """Download a dataset as it was read: Parquet, with the columns user, item and value."""
-    ratings = Ratings.load(master.folder.datasets.folder(id))
-    return Download("entries.parquet", ratings.write_entries)
+    return Download(
+        "entries.parquet", Ratings.load(master.folder.datasets.folder(id)).write_entries
+    )
 
 
 @router.delete("/{id}", status_code=204)
-async def delete_dataset(id: str, master: Master) -> None:
+async def delete_dataset(id: str, master: Master, force: Force = False) -> None:
     """Delete a dataset, and its shares on the workers. Models that were trained on it stay."""
+    id = master.folder.datasets.id_of(id)
 
     def delete() -> None:
-        with master.queue.unless_needed(id):
-            master.folder.datasets.delete(id)
+        with master.unless_needed(id):
+            master.folder.datasets.delete(id, force=force)
 
     await run_in_threadpool(delete)
     await master.pool.free_dataset(id)
+
+
+@asynccontextmanager
+async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Dataset | None]:
+    """Yield the dataset that an upload extends, and keep it from being deleted."""
+
+    def hold(name: str) -> Dataset:
+        with master.queue.paused():
+            base = master.folder.datasets.get(name)
+            master.being_extended[base.id] += 1
+        return base
+
+    def release(base: Dataset) -> None:
+        with master.queue.paused():
+            master.being_extended.subtract([base.id])
+
+    if options.extends is None:
+        yield None
+        return
+    turn = (
+        master.name_locks.setdefault(options.name, asyncio.Lock())
+        if options.name
+        else nullcontext()
+    )
+    async with turn:
+        base = await run_in_threadpool(hold, options.extends)
+        try:
+            yield base
+        finally:
+            await run_in_threadpool(release, base)
+
+
+def _limits(master: MasterState) -> ReadLimits:
+    return ReadLimits(**master.settings.model_dump(include=set(ReadLimits.model_fields)))

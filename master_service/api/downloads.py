@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, cast
 from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
-from master_service.cluster.bridge import Bridge, in_daemon_thread
+from master_service.cluster.bridge import Bridge, Stopped, in_daemon_thread
 
 Writer = Callable[[BinaryIO], None]
 _PIECE_BYTES = 1 << 18
@@ -27,7 +27,12 @@ class Download(Response):
         del self.headers["content-length"]
         if size is not None:
             self.headers["content-length"] = str(size)
-        self._write, self._has_started = write, False
+        self._write, self._has_started, self._is_abandoned = write, False, False
+
+    def raise_if_abandoned(self, *_: object) -> None:
+        """For a `write` that may work for long between two writes, to call now and then."""
+        if self._is_abandoned:
+            raise Stopped
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         bridge = Bridge(asyncio.get_running_loop())
@@ -40,8 +45,8 @@ class Download(Response):
             await send({"type": "http.response.body", "body": piece, "more_body": not is_last})
 
         async def stop_when_client_leaves() -> None:
-            while (await receive())["type"] != "http.disconnect":
-                pass
+            await disconnection(receive)
+            self._is_abandoned = True
             bridge.stop()
 
         def write() -> None:
@@ -54,12 +59,18 @@ class Download(Response):
             await in_daemon_thread(write)
             await pass_on(b"", is_last=True)
         except Exception:
-            if watch.done():  # a library may have wrapped the Stopped that ended `write`
+            if self._is_abandoned:  # a library may have wrapped the Stopped that ended `write`
                 return
             raise
         finally:
             bridge.stop()
             watch.cancel()
+
+
+async def disconnection(receive: Receive) -> None:
+    """Return once the client has left. uvicorn lets a handler run on after that."""
+    while (await receive())["type"] != "http.disconnect":
+        pass
 
 
 def size_of(write: Writer) -> int:

@@ -1,6 +1,7 @@
 """Metrics that are read off the master's state when Prometheus asks."""
 
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Mapping
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -9,7 +10,7 @@ from master_service.api.state import MasterState
 
 
 class StateCollector(Collector):
-    """Reports the queue's depth, the live workers and their answers to Prometheus."""
+    """Reports the queue's depth, memory, disk, and the workers and their answers."""
 
     def __init__(self, master: MasterState) -> None:
         self._master = master
@@ -22,6 +23,11 @@ class StateCollector(Collector):
         yield GaugeMetricFamily(
             "coded_als_workers_alive", "Workers that answer probes.", len(pool.alive())
         )
+        memory, folder = self._master.memory, self._master.folder
+        uses = {"work": memory.held, "cache": memory.cached, "room": memory.room}
+        yield _by_kind("coded_als_memory_bytes", "The master's account of its memory.", uses)
+        usage = folder.usage() | {"free": shutil.disk_usage(folder.root).free}
+        yield _by_kind("coded_als_disk_bytes", "In the data folder, and free on its disk.", usage)
         # Kept on the workers' own records, so that a series ends when its worker does.
         answers = CounterMetricFamily(
             "coded_als_answers",
@@ -32,3 +38,10 @@ class StateCollector(Collector):
             for outcome, count in worker.answers:
                 answers.add_metric([worker.address, outcome], count)
         yield answers
+
+
+def _by_kind(name: str, description: str, values: Mapping[str, float]) -> Metric:
+    gauge = GaugeMetricFamily(name, description, labels=["kind"])
+    for kind, value in values.items():
+        gauge.add_metric([kind], value)
+    return gauge

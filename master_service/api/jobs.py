@@ -69,7 +69,7 @@ async def retry_job(id: str, master: Master) -> Job:
 @router.delete("/{id}", status_code=204)
 def delete_job(id: str, master: Master) -> None:
     """Forget a job that has ended, and its rounds. Its model stays."""
-    with master.queue.unless_needed(id):
+    with master.unless_needed(id):
         master.queue.store.delete(id)
         master.folder.drop_checkpoints(id)
 

@@ -1,13 +1,14 @@
-"""Routes that list, download and delete models."""
+"""Routes that name, list, download and delete models."""
 
 from functools import partial
 
 from fastapi import APIRouter, Response
 
-from coded_als.api import ModelInfo, ModelPage
+from coded_als.api import ModelChoice, ModelInfo, ModelPage
 from coded_als.internal.npy import write_npz
+from coded_als.internal.schema.base import Name
 from master_service.api.downloads import Download, size_of
-from master_service.api.state import Limit, Master, Offset
+from master_service.api.state import Force, Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 
@@ -15,26 +16,37 @@ router = APIRouter(prefix="/v1/models", tags=["models"])
 @router.get("")
 def list_models(master: Master, limit: Limit = 100, offset: Offset = 0) -> ModelPage:
     """List the models, newest first."""
-    records = master.folder.models.records
-    return ModelPage(models=records.newest(limit, offset), total=records.count())
+    shelf = master.folder.models
+    found = [shelf.described(model) for model in shelf.records.newest(limit, offset)]
+    return ModelPage(models=found, total=shelf.records.count())
 
 
 @router.get("/{id}")
 def get_model(id: str, master: Master) -> ModelInfo:
     """Return a model's objective and size, and the job that trained it."""
-    return master.folder.models.records.get(id)
+    return master.folder.models.described(master.folder.models.get(id))
+
+
+@router.put("/{id}")
+def name_model(id: Name, choice: ModelChoice, master: Master) -> ModelInfo | None:
+    """Move the name in the path to a model, to promote it or to roll back. Null frees the name."""
+    shelf = master.folder.models
+    moved = shelf.move_name(id, choice.model)
+    return moved and shelf.described(moved)
 
 
 @router.delete("/{id}", status_code=204)
-def delete_model(id: str, master: Master) -> None:
-    with master.queue.unless_needed(id):
-        master.folder.models.delete(id)
+def delete_model(id: str, master: Master, force: Force = False) -> None:
+    """Delete a model. One that has a name needs `force`."""
+    id = master.folder.models.id_of(id)
+    with master.unless_needed(id):
+        master.folder.models.delete(id, force=force)
 
 
 @router.get("/{id}/factors", response_class=Response)
 def download_model(id: str, master: Master) -> Download:
     """Download a model as a NumPy `.npz` file."""
     models = master.folder.models
-    id = models.records.get(id).id
+    id = models.get(id).id
     write = partial(write_npz, arrays=models.read(id).as_arrays())
     return Download(f"{id}.npz", write, size_of(write))

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, BinaryIO, Literal
 
 from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
@@ -11,6 +10,7 @@ from fastapi.concurrency import run_in_threadpool
 from coded_als import CodedALSError, Model, UnknownId, api
 from coded_als.internal.errors import NotFound, Problem, TooLarge
 from coded_als.internal.ratings import Ratings
+from coded_als.internal.serving.items import parse_where
 from master_service.api.downloads import Download
 from master_service.api.state import Master, MasterState
 
@@ -19,13 +19,24 @@ router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
 _MOST_RESULTS = 1_000_000  # bounds the size of one response
 # Scoring this many item factors takes less time than passing the work to a thread and back.
 _QUICK_FACTORS = 4_000_000
+_QUICK_ITEMS = 100_000  # a column's first filter reads all of its cells
+_EVALUATION_BYTES, _HISTORY_BYTES = 100, 24  # for each test row, and each entry of the model
+_EVALUATION_WAIT_SECONDS = 300
+_Count = Annotated[int, Query(ge=1, le=1000)]
 
 
 @contextmanager
-def _model(master: MasterState, model_id: str) -> Iterator[Model]:
-    """Yield a stored model, and give the errors from its use an HTTP status."""
+def _model(master: MasterState, name: str) -> Iterator[Model]:
+    """Yield a stored model. A request uses this one throughout, even if its name moves."""
+    with _statuses():
+        yield master.folder.models.load(name)
+
+
+@contextmanager
+def _statuses() -> Iterator[None]:
+    """Give the errors from using a model an HTTP status."""
     try:
-        yield master.folder.models.load(model_id)
+        yield
     except Problem:
         raise
     except CodedALSError as error:
@@ -39,35 +50,37 @@ async def recommend(id: str, request: api.RecommendRequest, master: Master) -> a
     An unknown user gets the most-rated items.
     """
     model = master.folder.models.in_memory(id)
-    is_plain = request.users and len(request.users) == 1 and request.n <= 100
+    is_plain = request.users and len(request.users) == 1 and request.n + request.offset <= 100
     if (
         model
         and is_plain
         and not (request.exclude or request.candidates)
+        and (not request.where or len(model.item_ids) <= _QUICK_ITEMS)
         and model.item_factors.size <= _QUICK_FACTORS
     ):
-        return _recommend(id, request, master)
+        with _statuses():
+            return _recommend(model, request)
+
+    def load_and_recommend() -> api.RecommendResults:
+        with _model(master, id) as model:
+            return _recommend(model, request)
+
     # Starlette's pool, because jobs depend on asyncio's few threads.
-    return await run_in_threadpool(_recommend, id, request, master)
+    return await run_in_threadpool(load_and_recommend)
 
 
-def _recommend(id: str, request: api.RecommendRequest, master: MasterState) -> api.RecommendResults:
-    filters = request.model_dump(include={"n", "exclude", "candidates", "include_seen"})
-    with _model(master, id) as model:
-        if request.users is None:
-            results = [model.recommend_for_history(request.history or {}, **filters)]
-        elif (
-            len(request.users)
-            * (min(request.n, len(model.item_ids)) + len(request.candidates or []))
-            > _MOST_RESULTS
-        ):
-            raise TooLarge(
-                f"users × (n + candidates) may be {_MOST_RESULTS:,} at most; "
-                "ask in batches, or use /export"
-            )
-        else:
-            results = model.recommend_many(request.users, **filters)
-    return api.RecommendResults(results=results)
+def _recommend(model: Model, request: api.RecommendRequest) -> api.RecommendResults:
+    filters = request.model_dump(exclude={"users", "history"})
+    if request.users is None:
+        results = [model.recommend_for_history(request.history or {}, **filters)]
+        return api.RecommendResults(results=results)
+    each = min(request.n + request.offset, len(model.item_ids)) + len(request.candidates or [])
+    if len(request.users) * each > _MOST_RESULTS:
+        raise TooLarge(
+            f"users × (n + candidates) may be {_MOST_RESULTS:,} at most; ask in batches, or use "
+            "/export"
+        )
+    return api.RecommendResults(results=model.recommend_many(request.users, **filters))
 
 
 @router.post("/predict")
@@ -82,8 +95,26 @@ def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbo
     """Return an item's nearest items, or a user's nearest users."""
     with _model(master, id) as model:
         if request.item is not None:
-            return model.similar_items(request.item, request.n)
-        return model.similar_users(str(request.user), request.n)
+            return model.similar_items(
+                request.item, request.n, where=request.where, offset=request.offset
+            )
+        return model.similar_users(str(request.user), request.n, offset=request.offset)
+
+
+@router.get("/items")
+def find_items(
+    id: str, master: Master, search: Annotated[str, Query(max_length=1000)], n: _Count = 10
+) -> api.ItemList:
+    """Find items by id or by words of their title, with their counts of entries."""
+    with _model(master, id) as model:
+        return model.find_items(search, n)
+
+
+@router.get("/history")
+def history(id: str, master: Master, user: str, n: _Count = 100) -> api.ItemList:
+    """Return a user's entries, the highest values first."""
+    with _model(master, id) as model:
+        return model.history(user, n)
 
 
 @router.post("/explain")
@@ -100,18 +131,33 @@ def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evalu
     """Measure a model on an uploaded dataset of test ratings."""
     with _model(master, id) as model:
         test = Ratings.load(master.folder.datasets.folder(request.dataset))
-        return model.evaluate(test, request.k, relevant_from=request.relevant_from)
+        trained_on = len(master.folder.models.read(id).history_items)
+        size = _EVALUATION_BYTES * test.entries + _HISTORY_BYTES * trained_on
+        with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
+            return model.evaluate(test, request.k, relevant_from=request.relevant_from)
 
 
 @router.get("/export", response_class=Response)
 def export(
     id: str,
     master: Master,
-    n: Annotated[int, Query(ge=1, le=1000)] = 10,
+    n: _Count = 10,
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
+    where: Annotated[list[str] | None, Query(description="COLUMN=VALUE. Repeatable.")] = None,
 ) -> Download:
-    """Download every known user's recommendations, as rows of user, place, item and score."""
-    with _model(master, id) as model:
-        write = partial(model.write_recommendations, format=format, n=n, include_seen=include_seen)
-        return Download(f"recommendations.{format}", write)
+    """Download all known users' recommendations, as rows of user, place, item, score and title."""
+
+    def write(file: BinaryIO) -> None:
+        with _model(master, id) as model:
+            model.write_recommendations(
+                file,
+                format,
+                n,
+                include_seen=include_seen,
+                where=parse_where(where or []),
+                progress=download.raise_if_abandoned,
+            )
+
+    download = Download(f"recommendations.{format}", write)
+    return download

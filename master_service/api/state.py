@@ -1,12 +1,19 @@
 """The master's state as the routes see it, and the parameters that they share."""
 
 import asyncio
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Annotated
+from weakref import WeakValueDictionary
 
 from fastapi import Depends, Query, Request
 
+from coded_als.internal.errors import Conflict
+from master_service.accounts import Account
 from master_service.cluster.membership.pool import Pool
+from master_service.isolation import Isolation
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
@@ -20,8 +27,20 @@ class MasterState:
     folder: DataFolder
     pool: Pool
     queue: JobQueue
-    # Reading takes cores and memory, so only two uploads are read at a time.
-    reader: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(2))
+    memory: Account
+    isolation: Isolation
+    # Datasets that an upload is adding to, which must not be deleted meanwhile.
+    being_extended: Counter[str] = field(default_factory=Counter)
+    # Uploads that extend a name and move it take turns, or one's entries would be dropped.
+    name_locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+
+    @contextmanager
+    def unless_needed(self, record_id: str) -> Iterator[None]:
+        """Raise Conflict if a job or an upload needs this record; else let the block delete it."""
+        with self.queue.unless_needed(record_id):
+            if self.being_extended[record_id]:
+                raise Conflict(f"an upload is extending {record_id}; try again when it has ended")
+            yield
 
 
 async def _state(request: Request) -> MasterState:
@@ -32,3 +51,4 @@ async def _state(request: Request) -> MasterState:
 Master = Annotated[MasterState, Depends(_state)]
 Limit = Annotated[int, Query(ge=1, le=1000, description="How many to give at most.")]
 Offset = Annotated[int, Query(ge=0, le=10**9, description="How many to skip.")]
+Force = Annotated[bool, Query(description="Delete it even if it has a name, and free the name.")]

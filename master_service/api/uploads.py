@@ -1,22 +1,87 @@
-"""Streams a request's file to disk, from a raw or a multipart body."""
+"""Streams a request's file to disk, from a raw or a multipart body, and has it read."""
 
 import asyncio
-from collections.abc import Iterable
+import re
+import shutil
+import threading
+import uuid
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from fastapi import Request
 from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
+from starlette.requests import ClientDisconnect
 
 from coded_als.internal.errors import Problem, TooLarge, describe_bytes
+from master_service.api.downloads import disconnection
+from master_service.api.state import MasterState
+from master_service.cluster.bridge import in_daemon_thread
+from master_service.isolation import Abandoned
 
+_Result = TypeVar("_Result")
+_FILE = {"type": "string", "format": "binary"}
+_FORM = {"type": "object", "properties": {"file": _FILE}}
+# For the OpenAPI document of a route that takes a file.
+TAKES_FILE: dict[str, Any] = {
+    "requestBody": {
+        "content": {
+            "application/octet-stream": {"schema": _FILE},
+            "multipart/form-data": {"schema": _FORM},
+        }
+    }
+}
 _WRITE_BYTES = 4 << 20  # how much is held in memory before a thread writes it
 
 
-async def receive_file(request: Request, path: Path, limit: int) -> None:
-    """Write the request's file to `path`, refusing a body of more than `limit` bytes."""
+@dataclass(frozen=True)
+class Upload:
+    """A request's file, alone in a scratch folder."""
+
+    path: Path
+    name: str | None  # as a form gave it
+    request: Request
+    master: MasterState
+
+    async def read(self, work: Callable[[], _Result], extra_bytes: int = 0) -> _Result:
+        """Return the result of picklable work on the file, which is ended if the client leaves."""
+        left = threading.Event()
+
+        async def watch() -> None:
+            await disconnection(self.request.receive)
+            left.set()
+
+        estimate = self.path.stat().st_size + extra_bytes
+        watching = asyncio.create_task(watch())
+        try:
+            return await in_daemon_thread(lambda: self.master.isolation.run(work, estimate, left))
+        except Abandoned:
+            raise ClientDisconnect from None
+        finally:
+            left.set()
+            watching.cancel()
+
+
+@asynccontextmanager
+async def received(
+    request: Request, master: MasterState, limit: float | None = None
+) -> AsyncIterator[Upload]:
+    """Yield the request's file, which is deleted after the block."""
+    folder = master.folder.scratch / uuid.uuid4().hex
+    try:
+        await asyncio.to_thread(folder.mkdir)
+        name = await _receive(request, folder / "upload", limit or master.settings.max_upload_bytes)
+        yield Upload(folder / "upload", name, request, master)
+    finally:
+        await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
+
+
+async def _receive(request: Request, path: Path, limit: float) -> str | None:
+    """Write the request's file to `path`, and return its name if a form gave one."""
     too_large = TooLarge(
         f"the upload is larger than {describe_bytes(limit)}; "
         "compress it, or raise CODED_ALS_MAX_UPLOAD_BYTES"
@@ -41,6 +106,7 @@ async def receive_file(request: Request, path: Path, limit: int) -> None:
         await asyncio.to_thread(write, held)
     if form and not form.ended:
         raise Problem("the multipart body is cut short; send it again")
+    return form.file_name if form else None
 
 
 class _OnePartForm:
@@ -51,7 +117,7 @@ class _OnePartForm:
 
     def __init__(self, boundary: bytes, file: BinaryIO) -> None:
         self.ended = False
-        self._parts = 0
+        self._parts, self._headers = 0, b""
         self._boundary, self._file = boundary, file
         self._parser: MultipartParser | None = None
 
@@ -59,11 +125,28 @@ class _OnePartForm:
         try:
             self._parser = self._parser or MultipartParser(
                 self._boundary,
-                {"on_part_begin": self._begin, "on_part_data": self._data, "on_end": self._end},
+                {
+                    "on_part_begin": self._begin,
+                    "on_header_value": self._header,
+                    "on_header_end": lambda: self._header(b"\n", 0, 1),
+                    "on_part_data": self._data,
+                    "on_end": self._end,
+                },
             )
             self._parser.write(b"".join(chunks))
         except FormParserError as error:
             raise Problem(f"the multipart body is malformed: {error}") from None
+
+    @property
+    def file_name(self) -> str | None:
+        given = (
+            parse_options_header(line)[1].get(b"filename") for line in self._headers.split(b"\n")
+        )
+        path = next(filter(None, given), b"").decode(errors="replace")
+        return re.split(r"[/\\]", path)[-1][:255] or None
+
+    def _header(self, data: bytes, start: int, end: int) -> None:
+        self._headers = (self._headers + data[start:end])[:4096]
 
     def _begin(self) -> None:
         self._parts += 1

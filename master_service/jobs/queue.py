@@ -1,7 +1,8 @@
-"""Runs jobs one at a time, in order: each already uses every worker."""
+"""Accepts jobs, and starts each as soon as there is room for it."""
 
 import asyncio
 import sqlite3
+import statistics
 import threading
 import time
 from collections.abc import Iterator
@@ -9,83 +10,97 @@ from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.internal.errors import Conflict, Problem, TooMany
-from coded_als.internal.planning.inputs import Workload
+from coded_als.internal.planning.inputs import Fleet
 from coded_als.internal.planning.planner import make_plan
-from coded_als.internal.speed import master_slowdown
 from common.logs import log
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
-from master_service.cluster.membership.pool import Pool
 from master_service.cluster.policy.seating import plannable
-from master_service.jobs.run import Run
+from master_service.jobs.admission import Admission, Ticket, needs_of
+from master_service.jobs.run import Run, Services
 from master_service.jobs.store import JobStore
-from master_service.settings import MasterSettings
-from master_service.storage.folder import DataFolder
+
+_LOOK_AGAIN_SECONDS = 0.25  # while a job waits; an upload that ends does not wake the queue
 
 
 class JobQueue:
-    """Accepts jobs and runs them in a thread of its own. The database is the queue.
+    """Runs each job in a thread of its own. The database is the queue.
 
     `wait` is for the event loop. The other methods block, and are for other threads.
     """
 
-    def __init__(self, folder: DataFolder, pool: Pool, settings: MasterSettings) -> None:
-        self.store = JobStore(folder.database)
-        self._folder, self._pool, self._settings = folder, pool, settings
+    def __init__(self, services: Services) -> None:
+        self._services, self._folder = services, services.folder
+        self.store = JobStore(self._folder.database)
+        self._admission = Admission(services.memory, services.settings.max_running_jobs)
         self._loop = asyncio.get_running_loop()
         self._changed = threading.Condition()
-        self._run: Run | None = None
+        self._tickets: dict[str, Ticket] = {}  # of the unfinished jobs
+        self._runs: dict[str, Run] = {}
         self._closing = False
-        self.fault: str | None = None  # why no job can run just now
+        self.fault: str | None = None  # why no job can start just now
         self._some_job_ended = asyncio.Event()
-        # A daemon, so that a long step of arithmetic cannot hold up the master's exit.
-        self._thread = threading.Thread(target=self._work, name="jobs", daemon=True)
-        self._thread.start()
+        threading.Thread(target=self._work, name="jobs", daemon=True).start()
 
-    def submit(self, spec: JobSpec, idempotency_key: str | None) -> Job:
-        if repeated := self.store.repeated(spec, idempotency_key):
+    def submit(self, request: JobSpec, idempotency_key: str | None) -> Job:
+        if repeated := self.store.repeated(request, idempotency_key):
             return repeated
-        plan = self._plan(spec)  # it can take seconds, so it must not hold the lock
+        job = self._with_ids(request)
+        job.plan = self._plan(job.spec)  # it can take seconds, so it must not hold the lock
         with self._changed:
-            if repeated := self.store.repeated(spec, idempotency_key):
+            if repeated := self.store.repeated(request, idempotency_key):
                 return repeated
-            self._check_admission(spec)
-            job = Job(id=self.store.new_id(), spec=spec, plan=plan)
+            self._check_acceptable(job.spec)
             self.store.add(job, idempotency_key)
-            self._changed.notify()
-        return job
+        return self._queued(job)
 
     def retry(self, job_id: str) -> Job:
         # It was accepted once, so it runs on however many workers there are now.
         self._plan(self._retriable(job_id).spec.model_copy(update={"h": None, "stragglers": 0}))
         with self._changed:
+            self._changed.wait_for(lambda: job_id not in self._runs, 5)  # its thread is ending
             job = self._retriable(job_id)
-            self._check_admission(job.spec)
+            self._check_acceptable(job.spec)
             job.state, job.error, job.crashes = "queued", None, 0
             self.store.put(job)
-            self._changed.notify()
-        return job
+        return self._queued(job)
 
     def cancel(self, job_id: str) -> None:
         with self._changed:
             job = self.store.get(job_id)
-            if self._run and self._run.job.id == job_id and not job.ended:
-                self._run.cancel()
+            if job_id in self._runs and not job.ended:
+                self._runs[job_id].cancel()
             elif not job.ended:
                 job.state, job.phase, job.cancelling = "cancelled", None, False
+                job.place = job.waiting_for = None
                 self.store.put(job)
                 self._folder.drop_checkpoints(job.id)
-                self._loop.call_soon_threadsafe(self._wake_waiters)
+                self._ended(job.id)
+
+    def look_again(self) -> None:
+        """Have the queue notice jobs that were put into the database in some other way."""
+        with self._changed:
+            self._changed.notify_all()
+
+    @contextmanager
+    def paused(self) -> Iterator[dict[str, Job]]:
+        """Accept no job during the block. Yield the ids that unfinished jobs need, with a job."""
+        with self._changed:
+            yield {
+                needed: job
+                for job in self.store.unfinished()
+                for needed in (job.id, job.spec.dataset, job.spec.initial_model)
+                if needed
+            }
+        self._folder.disk.restock()
 
     @contextmanager
     def unless_needed(self, record_id: str) -> Iterator[None]:
         """Raise Conflict if an unfinished job needs this record; else let the block delete it."""
-        with self._changed:
-            for job in self.store.unfinished():
-                if record_id in (job.id, job.spec.dataset, job.spec.initial_model):
-                    raise Conflict(f"{job.id} is {job.state} and needs this; cancel it first")
+        with self.paused() as needed:
+            if job := needed.get(record_id):
+                raise Conflict(f"{job.id} is {job.state} and needs this; cancel it first")
             yield
-        self._folder.disk.restock()
 
     async def wait(self, job_id: str, seconds: float) -> Job:
         """The job as soon as it has ended, or as it is after `seconds`."""
@@ -102,10 +117,10 @@ class JobQueue:
     def close(self) -> None:
         with self._changed:
             self._closing = True
-            if self._run:
-                self._run.stop()
-            self._changed.notify()
-        self._thread.join(1)
+            for run in self._runs.values():
+                run.stop()
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: not self._runs, 1)
 
     def _retriable(self, job_id: str) -> Job:
         job = self.store.get(job_id)
@@ -115,70 +130,129 @@ class JobQueue:
             )
         return job
 
-    def _plan(self, spec: JobSpec) -> Plan:
-        self._check_admission(spec)
-        dataset = self._folder.datasets.records.get(spec.dataset)
-        workload = Workload.of(dataset, spec, self._settings.memory_budget, master_slowdown())
-        return make_plan(workload, fleet_of(plannable(self._pool.workers, spec.stragglers)))
+    def _with_ids(self, request: JobSpec) -> Job:
+        """Return a new job whose request has ids for its names, which may move before it starts."""
+        ids = {"dataset": self._folder.datasets.get(request.dataset).id}
+        if request.initial_model is not None:
+            ids["initial_model"] = self._folder.models.get(request.initial_model).id
+        named = {field: given for field in ids if (given := getattr(request, field)) != ids[field]}
+        return Job(id=self.store.new_id(), spec=request.model_copy(update=ids), named=named)
 
-    def _check_admission(self, spec: JobSpec) -> None:
-        """Raise unless all that the job names exists, and the queue has room."""
-        self._folder.datasets.records.get(spec.dataset)
+    def _plan(self, spec: JobSpec) -> Plan:
+        self._check_acceptable(spec)
+        return make_plan(self._services.workload(spec.dataset, spec), self._fleet(spec))
+
+    def _fleet(self, spec: JobSpec) -> Fleet:
+        return fleet_of(plannable(self._services.pool.workers, spec.stragglers))
+
+    def _check_acceptable(self, spec: JobSpec) -> None:
+        """Raise unless all that the job names exists and suits it, and the queue has room."""
+        dataset, most = (
+            self._folder.datasets.get(spec.dataset),
+            self._services.settings.max_queued_jobs,
+        )
+        if spec.split == "latest" and not dataset.has_times:
+            raise Problem(
+                f"split=latest needs each entry's time, and {dataset.id} has none; upload the file "
+                "again with time set to its column of times, or use split=random"
+            )
         if spec.initial_model is not None:
-            initial = self._folder.models.records.get(spec.initial_model)
+            initial = self._folder.models.get(spec.initial_model)
             if initial.rank != spec.rank:
                 raise Problem(f"{initial.id} has rank {initial.rank}; set rank to the same")
-        if len(self.store.unfinished()) >= self._settings.max_queued_jobs:
+        if len(self.store.unfinished()) >= most:
             raise TooMany(
-                f"{self._settings.max_queued_jobs} jobs are waiting already; try again later, "
-                "or raise CODED_ALS_MAX_QUEUED_JOBS"
+                f"{most} jobs are waiting already; try again later, or raise "
+                "CODED_ALS_MAX_QUEUED_JOBS"
             )
 
+    def _queued(self, job: Job) -> Job:
+        """Start a job that has just been stored, or else return it with its place."""
+        try:
+            waiting = self._start_what_fits()
+        except (OSError, sqlite3.Error):  # it is accepted all the same, and `_work` tries again
+            waiting = {}
+        self.look_again()
+        return waiting.get(job.id, job)
+
     def _work(self) -> None:
-        """Run jobs until the master stops. No error may end this thread."""
+        """Start jobs as room comes free, until the master stops. No error may end this thread."""
         while not self._closing:
             try:
-                self._run_next()
+                with self._changed:
+                    is_idle = all(job.id in self._runs for job in self.store.unfinished())
+                    self.fault = None
+                    self._changed.wait(None if is_idle else _LOOK_AGAIN_SECONDS)
+                self._start_what_fits()
             except Exception as error:
                 if self.fault is None:
                     log.exception("the job queue failed, and tries again every second")
                 self.fault = f"{type(error).__name__}: {error}"[:200]
                 time.sleep(1)
 
-    def _run_next(self) -> None:
-        if run := self._next():
+    def _start_what_fits(self) -> dict[str, Job]:
+        """Start the jobs whose turn has come, and return the others by their ids."""
+        needs = {  # planning can take seconds, so it must not hold the lock
+            job.id: needs_of(
+                job, self._services.workload(job.spec.dataset, job.spec), self._fleet(job.spec)
+            )
+            for job in self.store.unfinished()
+            if job.id not in self._tickets
+        }
+        waiting: dict[str, Job] = {}
+        with self._changed:
+            # A plan leaves out the odd small worker, so a typical one's budget counts.
+            room = statistics.median_low([w.budget for w in self._services.pool.alive()] or [0])
+            for job in [] if self._closing else self.store.unfinished():
+                if job.id in needs and job.id not in self._tickets:
+                    self._tickets[job.id] = self._admission.ticket(job.id, needs[job.id])
+                if job.id in self._runs or job.id not in self._tickets:
+                    continue
+                if cause := self._admission.admit(self._tickets[job.id], room):
+                    waiting[job.id] = self._as_waiting(job, len(waiting) + 1, cause)
+                else:
+                    self._start(job)
+        return waiting
+
+    def _as_waiting(self, job: Job, place: int, cause: str) -> Job:
+        if (job.state, job.place, job.waiting_for) != ("queued", place, cause):
+            job.crashes += job.state == "running"  # the master died in it
+            job.state, job.phase, job.place, job.waiting_for = "queued", None, place, cause
+            with self._folder.database.transaction(synced=False):
+                self.store.put(job)
+        return job
+
+    def _start(self, job: Job) -> None:
+        run = Run(job, self._services, Bridge(self._loop), self.store, self._tickets[job.id])
+        # A daemon, so that a long step of arithmetic cannot hold up the master's exit.
+        threading.Thread(target=self._execute, args=[run], name=job.id, daemon=True).start()
+        self._runs[job.id] = run
+
+    def _execute(self, run: Run) -> None:
+        try:
             run.execute()
             while not self._record(run) and not self._closing:
                 time.sleep(1)
-            with suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._wake_waiters)
+        finally:
+            with self._changed:
+                del self._runs[run.job.id]
+                self._ended(run.job.id)
 
     def _record(self, run: Run) -> bool:
         try:
             run.record()
         except (OSError, sqlite3.Error) as error:
-            log.error(
-                "cannot record the end of %s: %s",
-                run.job.id,
-                self._folder.disk.problem(error) or error,
-            )
+            cause = self._folder.disk.problem(error) or error
+            log.error("cannot record the end of %s: %s", run.job.id, cause)
             return False
         return True
 
-    def _next(self) -> Run | None:
-        with self._changed:
-            self._run = None
-            while not self._closing:
-                waiting = self.store.unfinished()
-                self.fault = None
-                if waiting:
-                    bridge = Bridge(self._loop)
-                    self._run = Run(
-                        waiting[0], self._pool, bridge, self._folder, self.store, self._settings
-                    )
-                    return self._run
-                self._changed.wait()
-        return None
+    def _ended(self, job_id: str) -> None:
+        if ticket := self._tickets.pop(job_id, None):
+            ticket.close()
+        self._changed.notify_all()
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._wake_waiters)
 
     def _wake_waiters(self) -> None:
         self._some_job_ended.set()

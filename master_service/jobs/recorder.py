@@ -10,6 +10,7 @@ from common.logs import context, log
 from common.metrics import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer
 from master_service.cluster.seats import Attempt, Outcome, Seat
+from master_service.jobs.admission import Ticket
 from master_service.jobs.store import JobStore
 
 _MOST_NOTES = 50
@@ -26,9 +27,9 @@ _REPLANS = Counter("coded_als_replans", "Plans made anew because workers came or
 class Recorder:
     """Keeps a running job's record current, in the database and in the metrics."""
 
-    def __init__(self, job: Job, store: JobStore) -> None:
+    def __init__(self, job: Job, store: JobStore, ticket: Ticket) -> None:
         self.job = job
-        self._store = store
+        self._store, self._ticket = store, ticket
         self._tick = time.monotonic()
         self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
 
@@ -43,6 +44,7 @@ class Recorder:
         _REPLANS.inc(not is_first)
         self.job.replans += not is_first
         self.job.plan = plan
+        self._ticket.cover(plan)
         self._save()
 
     def tried(self, trials: Sequence[Trial]) -> None:

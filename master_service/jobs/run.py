@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from coded_als.api import Job, JobOptions, ModelInfo
@@ -13,12 +14,15 @@ from coded_als.internal.serving.model_data import ModelData
 from coded_als.internal.speed import master_slowdown
 from common import logs
 from common.logs import log
+from master_service.accounts import Account
 from master_service.cluster.bridge import Bridge, Stopped
 from master_service.cluster.membership.pool import Pool
+from master_service.jobs.admission import Ticket
 from master_service.jobs.checkpoints import Checkpoint
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
+from master_service.storage.datasets import catalog_for
 from master_service.storage.folder import DataFolder
 from master_service.training.model import build_model
 from master_service.training.prepare import prepare
@@ -26,28 +30,39 @@ from master_service.training.sessions import Sessions
 from master_service.training.trainers import train
 from master_service.training.warm_start import matched_factors
 from master_service.tuning.journal import Journal
+from master_service.tuning.lab import differing
 from master_service.tuning.search import search
 
 # A job that takes the master down with it must not do so for ever.
 _MOST_CRASHES = 10
 
 
+@dataclass(frozen=True)
+class Services:
+    """What all jobs share."""
+
+    settings: MasterSettings
+    folder: DataFolder
+    pool: Pool
+    memory: Account
+
+    def workload(self, dataset: str, options: JobOptions) -> Workload:
+        stored = self.folder.datasets.get(dataset)
+        return Workload.of(stored, options, self.memory.room, master_slowdown())
+
+
 class Run:
     """Runs one job in the calling thread, and turns whatever goes wrong into its `error`."""
 
     def __init__(
-        self,
-        job: Job,
-        pool: Pool,
-        bridge: Bridge,
-        folder: DataFolder,
-        store: JobStore,
-        settings: MasterSettings,
+        self, job: Job, services: Services, bridge: Bridge, store: JobStore, ticket: Ticket
     ) -> None:
         self.job = job
-        self._pool, self._bridge, self._folder, self._store = pool, bridge, folder, store
-        self._settings, self._recorder = settings, Recorder(job, store)
-        self._checkpoint = Checkpoint(folder.checkpoint(self.job.id), settings.checkpoint_seconds)
+        self._services, self._bridge, self._store = services, bridge, store
+        self._folder, self._recorder = services.folder, Recorder(job, store, ticket)
+        self._checkpoint = Checkpoint(
+            self._folder.checkpoint(job.id), services.settings.checkpoint_seconds
+        )
 
     def stop(self) -> None:
         """Interrupt the job, which goes on at the master's next start. Any thread may call this."""
@@ -65,7 +80,7 @@ class Run:
         job = self.job
         logs.context.set({"job": job.id})
         job.crashes += job.state == "running"
-        job.state, job.phase = "running", None
+        job.state, job.phase, job.place, job.waiting_for = "running", None, None, None
         job.seconds.setdefault("queue", (datetime.now(UTC) - job.created).total_seconds())
         try:
             if job.cancelling:
@@ -95,16 +110,16 @@ class Run:
         """Return the job's model, and whether its training converged."""
         job, recorder = self.job, self._recorder
         ratings = Ratings.load(self._folder.datasets.folder(job.spec.dataset))
-        sessions = Sessions(self._pool, self._bridge, recorder, self._settings.worker_wait_seconds)
+        patience = self._services.settings.worker_wait_seconds
+        sessions = Sessions(self._services.pool, self._bridge, recorder, patience)
         options: JobOptions = job.spec
         if job.spec.tune:
             job.best = None  # a retried job may have one
             recorder.phase("search")
-            journal, data = (
-                Journal(self._folder.journal(job.id)),
-                prepare(ratings, self._workload(options)),
+            journal = Journal(self._folder.journal(job.id))
+            job.best = search(
+                prepare(ratings, self._workload(options)), job.spec, sessions, journal, recorder
             )
-            job.best = search(data, job.spec, sessions, journal, recorder)
             options = JobOptions(**job.best)
             recorder.phase("prepare")
         if job.plan and self._checkpoint.exists:  # it is in the precision of the plan that made it
@@ -120,12 +135,13 @@ class Run:
         return build_model(data, trained), trained.converged
 
     def _workload(self, options: JobOptions) -> Workload:
-        dataset = self._folder.datasets.records.get(self.job.spec.dataset)
-        return Workload.of(dataset, options, self._settings.memory_budget, master_slowdown())
+        return self._services.workload(self.job.spec.dataset, options)
 
     def _train_and_store(self) -> None:
         job, models = self.job, self._folder.models
         model, converged = self._train()
+        catalog = catalog_for(self._folder.datasets.folder(job.spec.dataset), model.item_ids)
+        model = replace(model, catalog=catalog)
         with models.new_folder() as folder:
             save_arrays(folder, model.as_arrays())
             self._bridge.raise_if_stopped()
@@ -136,12 +152,36 @@ class Run:
                 rank=model.training.options.rank,
                 users=len(model.user_ids),
                 items=len(model.item_ids),
+                dataset=job.spec.dataset,
+                trained_as=job.spec.name,
+                options=job.best
+                or differing(job.spec.model_dump(include=set(JobOptions.model_fields))),
+                columns=catalog.columns.tolist() if catalog else None,
             )
             job.state, job.model, job.converged = "succeeded", info.id, converged
             job.loss, job.metrics = model.training.loss, model.training.metrics
-            with self._store.database.transaction():
+            with self._folder.renaming():
                 models.records.put(info)
+                self._move_names(info.id)
                 self._save()
+
+    def _move_names(self, model_id: str) -> None:
+        spec, datasets = self.job.spec, self._folder.datasets
+        if spec.name:
+            self._folder.models.move_name(spec.name, model_id)
+        if name := spec.dataset_name:
+            # If the name went to a later dataset meanwhile, moving it would drop that one's
+            # entries.
+            now, own = datasets.id_of(name), datasets.get(spec.dataset)
+            base = datasets.records.select("WHERE id = ?", own.extends) if own.extends else []
+            since = base[0].created if base else own.created
+            if now not in (name, own.id) and datasets.get(now).created > since:
+                self._recorder.note(
+                    f"the dataset name {name!r} stays with {now}, which has entries that this "
+                    "job's dataset lacks"
+                )
+            else:
+                datasets.move_name(name, own.id)
 
     def _save(self) -> None:
         self._recorder.clock()

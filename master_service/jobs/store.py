@@ -22,7 +22,7 @@ class JobStore(Table[Job]):
     def repeated(self, spec: JobSpec, idempotency_key: str | None) -> Job | None:
         """The job that an earlier request with this key made."""
         for job in self.select("WHERE idempotency_key = ?", idempotency_key):
-            if job.spec.model_dump() != spec.model_dump():
+            if job.spec.model_dump() | job.named != spec.model_dump():
                 raise Conflict(f"this Idempotency-Key made {job.id}, which differs; use a new key")
             return job
         return None

@@ -26,7 +26,14 @@ _MIGRATIONS = [
         PRIMARY KEY (job, number)
     );
     """,
+    # Format 2 also has models as folders of arrays, and datasets with times and item tables.
+    """
+    CREATE TABLE names (
+        kind TEXT NOT NULL, name TEXT NOT NULL, id TEXT NOT NULL, PRIMARY KEY (kind, name)
+    );
+    """,
 ]
+FORMAT_VERSION = len(_MIGRATIONS)
 
 _Record = TypeVar("_Record", Dataset, Job, ModelInfo)
 
@@ -35,7 +42,7 @@ class Database:
     """A SQLite connection that threads can share, migrated to the present format on opening."""
 
     def __init__(self, path: Path) -> None:
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()  # while it is held, no other thread reads or writes
         self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;")
         [(version,)] = self.query("PRAGMA user_version")
@@ -47,8 +54,23 @@ class Database:
             )
 
     def query(self, statement: str, *values: object) -> list[Any]:
-        with self._lock:
+        with self.lock:
             return self._connection.execute(statement, values).fetchall()
+
+    def rows(self, statement: str) -> Iterator[Any]:
+        """Yield a query's rows one at a time. No other thread may use the database meanwhile."""
+        yield from self._connection.execute(statement)
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._connection.in_transaction
+
+    def copy_to(self, path: Path) -> None:
+        """Write the database as it is now into one new file."""
+        self.query("VACUUM INTO ?", str(path))
+
+    def close(self) -> None:
+        self._connection.close()
 
     @contextmanager
     def transaction(self, *, synced: bool = True) -> Iterator[None]:
@@ -56,7 +78,7 @@ class Database:
 
         With `synced` false a power cut may lose it, which is acceptable for a job's progress.
         """
-        with self._lock:
+        with self.lock:
             if self._connection.in_transaction:
                 yield
                 return
@@ -71,11 +93,11 @@ class Table(Generic[_Record]):
 
     def __init__(self, database: Database, noun: str, kind: type[_Record]) -> None:
         self.database = database
-        self._noun, self._table = noun, f"{noun}s"
+        self.noun, self._table = noun, f"{noun}s"
         self._kind: type[_Record] = kind
 
     def new_id(self) -> str:
-        return f"{self._noun}_{uuid.uuid4().hex[:12]}"
+        return f"{self.noun}_{uuid.uuid4().hex[:12]}"
 
     def put(self, record: _Record) -> None:
         """Insert a record, or replace the one with its id."""
@@ -91,7 +113,7 @@ class Table(Generic[_Record]):
         """Return the record with this id, or raise `NotFound`."""
         for record in self.select("WHERE id = ?", record_id):
             return record
-        raise NotFound(f"there is no {self._noun} {record_id!r}; GET /v1/{self._table} lists them")
+        raise NotFound(f"there is no {self.noun} {record_id!r}; GET /v1/{self._table} lists them")
 
     def delete(self, record_id: str) -> None:
         with self.database.transaction():
@@ -100,6 +122,10 @@ class Table(Generic[_Record]):
 
     def newest(self, limit: int, offset: int) -> list[_Record]:
         return self.select("ORDER BY number DESC LIMIT ? OFFSET ?", limit, offset)
+
+    def all(self) -> list[_Record]:
+        """Return every record, newest first."""
+        return self.select("ORDER BY number DESC")
 
     def ids(self) -> set[str]:
         return {record_id for (record_id,) in self.database.query(f"SELECT id FROM {self._table}")}

@@ -1,34 +1,84 @@
-"""Turns an uploaded file into a stored dataset."""
+"""Turns uploaded files into a dataset's files. This runs in a process without the database."""
 
+import shutil
 from pathlib import Path
 
-from coded_als.api import Dataset, ReadOptions
+import numpy as np
+
+from coded_als.api import Dataset, ItemOptions, ItemTable, ReadOptions, UploadOptions
+from coded_als.internal.arrays import Array
+from coded_als.internal.files import replacing
+from coded_als.internal.npy import write_npz
+from coded_als.internal.ratings import Ratings
+from coded_als.internal.reading.extension import read_onto
+from coded_als.internal.reading.items import read_items
 from coded_als.internal.reading.limits import ReadLimits
 from coded_als.internal.reading.reader import read
-from master_service.storage.shelf import Shelf
+from coded_als.internal.serving.catalog import Catalog
+
+CATALOG_FILE = "catalog.npz"
 
 
 def ingest(
-    upload: Path, options: ReadOptions, limits: ReadLimits, shelf: Shelf[Dataset]
+    upload: Path,
+    folder: Path,
+    base: Dataset | None,
+    options: UploadOptions,
+    limits: ReadLimits,
+    memory: float,
 ) -> Dataset:
-    """Read an upload, save its ratings in its place, and return the dataset's new record.
-
-    `upload` must lie in a folder from `shelf.new_folder`.
-    """
-    folder = upload.parent
-    ratings, reading, notes = read(upload, options, limits)
-    scratch = list(folder.iterdir())
+    """Read an upload into a new dataset's folder, after any base's entries. Return its record."""
+    for left_over in folder.iterdir():  # of an attempt that ran out of memory
+        left_over.unlink()
+    overrides = ReadOptions(**options.model_dump(include=set(ReadOptions.model_fields)))
+    table = None
+    if base:
+        old = folder.with_name(base.id)
+        ratings, reading, notes = read_onto(
+            Ratings.load(old), base.reading, upload, overrides, limits, memory
+        )
+        if base.item_table and (stored := _stored_catalog(old)):
+            with (
+                (old / CATALOG_FILE).open("rb") as source,
+                replacing(folder / CATALOG_FILE) as copy,
+            ):
+                shutil.copyfileobj(source, copy)
+            matched = len(np.intersect1d(stored[0], ratings.item_ids, assume_unique=True))
+            table = base.item_table.model_copy(update={"matched": matched, "notes": []})
+    else:
+        ratings, reading, notes = read(upload, overrides, limits, memory)
     ratings.save(folder)
-    for file in scratch:
-        file.unlink()
-    users, items = ratings.matrix.shape
-    dataset = Dataset(
+    return Dataset(
         id=folder.name,
-        users=users,
-        items=items,
+        users=len(ratings.user_ids),
+        items=len(ratings.item_ids),
         entries=ratings.entries,
         reading=reading,
         notes=notes,
+        file_name=options.file_name,
+        extends=base.id if base else None,
+        has_times=ratings.times is not None,
+        item_table=table,
     )
-    shelf.records.put(dataset)
-    return dataset
+
+
+def ingest_items(upload: Path, folder: Path, options: ItemOptions, limits: ReadLimits) -> ItemTable:
+    """Read a table of the items of the dataset in `folder`, into a catalog beside the upload."""
+    ids, catalog, table = read_items(upload, options, limits, Ratings.load(folder).item_ids)
+    with replacing(upload.with_name(CATALOG_FILE)) as file:
+        write_npz(file, {"ids": ids} | catalog.as_arrays())
+    return table
+
+
+def catalog_for(folder: Path, item_ids: Array) -> Catalog | None:
+    """Return the rows of these items in a dataset's item table, if it has one."""
+    stored = _stored_catalog(folder)
+    return stored[1].for_items(stored[0], item_ids) if stored else None
+
+
+def _stored_catalog(folder: Path) -> tuple[Array, Catalog] | None:
+    if not (folder / CATALOG_FILE).exists():
+        return None
+    with np.load(folder / CATALOG_FILE, allow_pickle=False) as arrays:
+        catalog = Catalog.among(arrays)
+        return (arrays["ids"], catalog) if catalog else None

@@ -1,12 +1,18 @@
 """Opens the folder in which a master keeps everything that outlasts it."""
 
 import fcntl
+import itertools
+import os
+import shlex
 import shutil
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.internal.errors import Problem
+from master_service.accounts import Account
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
 from master_service.storage.models import Models
@@ -16,8 +22,9 @@ from master_service.storage.shelf import Shelf
 class DataFolder:
     """A master's database, datasets, models and checkpoints, locked against other masters."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, memory: Account) -> None:
         self.root = root.absolute()
+        self.checkpoints = self.root / "checkpoints"
         try:
             root.mkdir(parents=True, exist_ok=True)
             # Held until the process ends, however it does.
@@ -29,18 +36,30 @@ class DataFolder:
             self.disk = Disk(self.root)
             self.database = Database(root / "master.db")
             self.datasets = Shelf(Table(self.database, "dataset", Dataset), self.root / "datasets")
-            self.models = Models(Table(self.database, "model", ModelInfo), self.root / "models")
+            self.models = Models(
+                Table(self.database, "model", ModelInfo), self.root / "models", memory
+            )
             self._sweep_checkpoints()
+            for path in (
+                self.datasets.root,
+                self.models.root,
+                self.checkpoints,
+                root / "master.db",
+            ):
+                if not os.access(path, os.R_OK | os.W_OK):
+                    raise PermissionError(f"{path} is not writable")
         except BlockingIOError:
             raise Problem(
                 f"another master is using {root}; stop it or use another folder"
             ) from None
         except (OSError, sqlite3.Error) as error:
-            raise Problem(f"cannot use the data folder {root}: {error}") from None
+            raise Problem(
+                f"cannot use the data folder {root}: {error}{_owner_advice(self.root)}"
+            ) from None
 
     def checkpoint(self, job_id: str) -> Path:
         """Return the path of a job's checkpoint, which need not exist."""
-        return self.root / "checkpoints" / f"{job_id}.npz"
+        return self.checkpoints / f"{job_id}.npz"
 
     def journal(self, job_id: str) -> Path:
         """Return the path of the finished trials of a job's search, which need not exist."""
@@ -51,11 +70,38 @@ class DataFolder:
         self.checkpoint(job_id).unlink(missing_ok=True)
         self.journal(job_id).unlink(missing_ok=True)
 
+    @contextmanager
+    def renaming(self) -> Iterator[None]:
+        """Run a block that moves names of both kinds as one transaction."""
+        with self.database.lock:
+            try:
+                with self.datasets.renaming():
+                    yield
+            finally:
+                self.models.reread_names()
+
+    def usage(self) -> dict[str, int]:
+        """Return the bytes on disk by kind. A file that a model shares counts for its dataset."""
+        patterns = {
+            "datasets": "datasets/*/*",
+            "models": "models/*/*",
+            "checkpoints": "checkpoints/*",
+            "database": "master.db*",
+        }
+        usage, seen = dict.fromkeys(patterns, 0), set()
+        for kind, pattern in patterns.items():
+            for path in self.root.glob(pattern):
+                with suppress(FileNotFoundError):
+                    if (file := path.stat()).st_ino not in seen:
+                        seen.add(file.st_ino)
+                        usage[kind] += file.st_size
+        return usage
+
     def _sweep_checkpoints(self) -> None:
         """Delete what a crash left: half-written checkpoints, and those that no job can resume."""
         resumable = "WHERE json_extract(document, '$.state') IN ('queued', 'running', 'failed')"
         kept = {job.id for job in Table(self.database, "job", Job).select(resumable)}
-        folder = self.root / "checkpoints"
+        folder = self.checkpoints
         folder.mkdir(exist_ok=True)
         for path in [
             *folder.glob("job_*.npz"),
@@ -64,3 +110,17 @@ class DataFolder:
         ]:
             if path.stem not in kept:
                 path.unlink()
+
+
+def _owner_advice(root: Path) -> str:
+    """Return whom the folder must belong to, if some of it is closed to this process."""
+    with suppress(OSError):
+        for path in itertools.chain([root], root.glob("*")):
+            if not os.access(path, os.R_OK | os.W_OK):
+                owner = f"{os.getuid()}:{os.getgid()}"
+                return (
+                    f". The master runs as user and group {owner}, and {path} belongs to user "
+                    f"{path.stat().st_uid}; run `chown -R {owner} {shlex.quote(str(root))}`, and "
+                    "make it writable"
+                )
+    return ""

@@ -1,54 +1,115 @@
-"""Keeps database records and the files that belong to them in step.
+"""Keeps database records and the files and names that belong to them in step.
 
 The files are written and synced before the record, and removed after it. So a crash can leave
 files without a record, which the next start sweeps away, but never a record without its files.
 """
 
-import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from coded_als.api import Dataset, ModelInfo
+from coded_als.internal.errors import Conflict, NotFound
 from coded_als.internal.files import sync_folder
+from coded_als.internal.schema.base import ID
 from master_service.storage.database import Table
 
 _Record = TypeVar("_Record", Dataset, ModelInfo)
-_OURS = re.compile(r"(dataset|model)_[0-9a-f]{12}")
 
 
 class Shelf(Generic[_Record]):
-    """A table of datasets or models, with a folder of files for each record."""
+    """A table of datasets or models, with a folder of files for each record.
+
+    Its methods take a name wherever they take an id.
+    """
 
     def __init__(self, records: Table[_Record], root: Path) -> None:
         self.records: Table[_Record] = records
-        self._root = root
+        self.root = root
+        self._names: dict[str, str] = {}  # a copy of the table, so that a lookup never blocks
+        self.reread_names()
         root.mkdir(exist_ok=True)
         known = records.ids()
         for folder in root.iterdir():
-            if _OURS.fullmatch(folder.name) and folder.name not in known:
+            if ID.fullmatch(folder.name) and folder.name not in known:
                 shutil.rmtree(folder)
 
     @contextmanager
     def new_folder(self) -> Iterator[Path]:
         """Yield a new folder, named with a new record id. It is removed if the block fails."""
-        folder = self._root / self.records.new_id()
+        folder = self.root / self.records.new_id()
         folder.mkdir()
         try:
-            sync_folder(self._root)
+            sync_folder(self.root)
             yield folder
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
 
-    def folder(self, record_id: str) -> Path:
+    def id_of(self, name: str) -> str:
+        """Return the id that a name stands for, and anything else as it is. Never blocks."""
+        return self._names.get(name, name)
+
+    def names_of(self, record_id: str) -> list[str]:
+        return sorted(name for name, owner in self._names.items() if owner == record_id)
+
+    def get(self, name: str) -> _Record:
+        """Return a record as it is stored, or raise `NotFound`."""
+        with self.records.database.lock:  # so that the name cannot move in between
+            return self.records.get(self.id_of(name))
+
+    def described(self, record: _Record) -> _Record:
+        """Return a record with its present names and size."""
+        size = 0
+        with suppress(FileNotFoundError):  # it is being deleted
+            size = sum(file.stat().st_size for file in (self.root / record.id).iterdir())
+        return record.model_copy(update={"names": self.names_of(record.id), "size_bytes": size})
+
+    def folder(self, name: str) -> Path:
         """Return a record's folder, or raise `NotFound`."""
         # Through the record, so that a caller's text never becomes a path.
-        return self._root / self.records.get(record_id).id
+        return self.root / self.get(name).id
 
-    def delete(self, record_id: str) -> None:
-        folder = self.folder(record_id)
-        self.records.delete(record_id)
-        shutil.rmtree(folder, ignore_errors=True)
+    @contextmanager
+    def renaming(self) -> Iterator[None]:
+        """Run a block that moves names as one transaction. No reader sees a part of it."""
+        with self.records.database.lock:
+            try:
+                with self.records.database.transaction():
+                    yield
+            finally:
+                self.reread_names()
+
+    def move_name(self, name: str, to: str | None) -> _Record | None:
+        """Make a name stand for a record, and return that; or free the name."""
+        query, kind = self.records.database.query, self.records.noun
+        with self.renaming():
+            if to is None and name not in self._names:
+                raise NotFound(f"no {kind} has the name {name!r}")
+            target = None if to is None else self.get(to)
+            query("DELETE FROM names WHERE kind = ? AND name = ?", kind, name)
+            if target:
+                query("INSERT INTO names VALUES (?, ?, ?)", kind, name, target.id)
+        return target
+
+    def reread_names(self) -> None:
+        database = self.records.database
+        if not database.in_transaction:  # else its end will call this again
+            self._names = dict(
+                database.query("SELECT name, id FROM names WHERE kind = ?", self.records.noun)
+            )
+
+    def delete(self, name: str, *, force: bool = False) -> None:
+        """Delete a record and its files. One that has a name needs `force`."""
+        with self.renaming():
+            record_id = self.get(name).id
+            if (names := self.names_of(record_id)) and not force:
+                raise Conflict(
+                    f"{record_id} has the name {names[0]!r}, which may be in use; move the name "
+                    "first, or delete with force"
+                )
+            self.records.database.query("DELETE FROM names WHERE id = ?", record_id)
+            self.records.delete(record_id)
+        shutil.rmtree(self.root / record_id, ignore_errors=True)

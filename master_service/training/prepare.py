@@ -17,6 +17,7 @@ from coded_als.internal.ratings import Ratings, Sparse, entry_counts
 from coded_als.internal.recent import Recent
 from master_service.cluster.schemes.rows import Rows
 from master_service.cluster.seats import Content
+from master_service.training import splits
 
 # Outside this range of the largest value, float32 would lose the squares and their products.
 _FLOAT32_RANGE = 1e-4, 1e6
@@ -46,6 +47,7 @@ class Prepared:
     test: "Sparse | None"
     workload: Workload
     notes: tuple[str, ...]
+    times: Array | None = None  # of the training entries, for a split by time
 
     @property
     def counts(self) -> tuple[Array, Array]:
@@ -84,12 +86,23 @@ class Prepared:
             workload=replace(workload, needs_float64=_needs_float64(largest, options.precision)),
         )
 
-    def split(self, share: float, seed: int | tuple[int, ...]) -> "Prepared":
-        """Return the training entries alone, with a random share of them held out to test on."""
-        ratings = replace(self.ratings, matrix=self.training)
-        training, test = _split(ratings.sparse(), share, seed)
-        content = self.content.narrowed(share, seed)
-        return replace(self, content=content, ratings=ratings, training=training, test=test)
+    def split(self, share: float, seed: splits.Seed) -> "Prepared":
+        """Return the training entries alone, with a share of them held out to test on."""
+        ratings = replace(self.ratings, matrix=self.training, times=self.times)
+        matrix, rule = ratings.sparse(), self.workload.options.split
+        if rule == "latest" and self.times is not None:
+            held = splits.latest(matrix, self.times, share, seed)
+            times = self.times[~held]
+        else:
+            held, times = splits.at_random(matrix, share, seed), None
+        return replace(
+            self,
+            content=self.content.narrowed(share, seed, rule),
+            ratings=ratings,
+            training=splits.part(matrix, ~held),
+            test=splits.part(matrix, held),
+            times=times,
+        )
 
     def rows(self, side: int, dtype: str, *, as_sparse: bool = False) -> Rows:
         """Return the entries for workers to hold, with a row for each user (0) or item (1)."""
@@ -119,7 +132,15 @@ def prepare(ratings: Ratings, requested: Workload) -> Prepared:
     ratings, notes = _without_padding_zeros(ratings, objective)
     content = Content(str(requested.dataset), "whole", (ratings.entries,))
     requested = replace(requested, entries=ratings.entries)
-    data = Prepared(content, ratings, ratings.matrix, None, requested, (*notes, *objective.notes()))
+    data = Prepared(
+        content,
+        ratings,
+        ratings.matrix,
+        None,
+        requested,
+        (*notes, *objective.notes()),
+        ratings.times,
+    )
     return (data.split(options.holdout, options.seed) if options.holdout else data).under(options)
 
 
@@ -147,21 +168,3 @@ def _without_padding_zeros(ratings: Ratings, objective: Objective) -> tuple[Rati
             "the cells that are 0 count as not seen"
         ]
     return ratings, ["every cell has a value, so recommendations leave out nothing as seen"]
-
-
-def _split(matrix: Sparse, share: float, seed: int | tuple[int, ...]) -> tuple[Sparse, Sparse]:
-    """Return the entries to train on, and a random `share` of them to test on."""
-    count = round(share * matrix.nnz)
-    if not 0 < count < matrix.nnz:
-        raise Problem(
-            f"holdout={share:g} of {matrix.nnz} entries leaves none to train or to test on"
-        )
-    held = np.arange(matrix.nnz) < count
-    np.random.default_rng(seed).shuffle(held)
-
-    def part(chosen: Array) -> Sparse:
-        positions = np.flatnonzero(chosen)
-        starts = np.searchsorted(positions, matrix.indptr).astype(matrix.indptr.dtype)
-        return csr_array((matrix.data[positions], matrix.indices[positions], starts), matrix.shape)
-
-    return part(~held), part(held)

@@ -27,4 +27,13 @@ def matched_factors(initial: ModelData, ratings: Ratings, progress: Progress) ->
     progress.note(
         f"the initial model knows {user_count:,} of the users and {item_count:,} of the items"
     )
+    users_lost, items_lost = len(initial.user_ids) - user_count, len(initial.item_ids) - item_count
+    if users_lost or items_lost:
+        progress.note(
+            f"the new model will lack {users_lost:,} of the initial model's "
+            f"{len(initial.user_ids):,} "
+            f"users and {items_lost:,} of its {len(initial.item_ids):,} items, which are not in "
+            "this "
+            "dataset; to keep them, upload the new ratings with extends"
+        )
     return Factors(users, items, user_biases, item_biases) if user_count or item_count else None

@@ -53,18 +53,19 @@ def test_a_rank_beyond_the_matrix_gives_finite_factors_and_says_so(client, ratin
     assert any(f"only {supported} factors are non-zero" in note for note in job.notes)
 
 
-def test_jobs_queue_in_order_and_can_be_cancelled(client):
+def test_long_jobs_queue_in_order_for_four_places_and_short_ones_pass_them(client):
     dataset = client.upload(noise(20, 10))
-    first, second = (client.submit(dataset, **ENDLESS) for _ in range(2))
-    rest = [client.submit(dataset, rank=2) for _ in range(3)]
-    until(lambda: client.job(first).rounds)
-    assert {client.job(job).state for job in [second, *rest]} == {"queued"}
+    first, *others, fifth, sixth = (client.submit(dataset, **ENDLESS) for _ in range(6))
+    assert (others[-1].place, fifth.place, sixth.place) == (None, 1, 2)
+    assert "MAX_RUNNING_JOBS" in fifth.waiting_for
+    rest = [client.wait(client.submit(dataset, rank=2), timeout=60)]
     for delete, needed in [(client.delete_dataset, dataset), (client.delete_job, first)]:
-        with pytest.raises(ApiError, match="is running and needs this"):
+        with pytest.raises(ApiError, match="and needs this"):
             delete(needed)
-    assert [client.cancel(job).state for job in (second, first)] == ["cancelled"] * 2
-    models = [client.wait(job).model for job in rest]
-    assert [model.id for model in client.models(limit=3)] == models[::-1]
+    client.cancel(first)
+    until(lambda: client.job(fifth).rounds)
+    assert (client.job(sixth).state, client.job(sixth).place) == ("queued", 1)
+    assert {client.cancel(job).state for job in (sixth, fifth, *others)} == {"cancelled"}
     assert client.cancel(rest[0]).state == "succeeded"
 
 

@@ -1,4 +1,5 @@
 import io
+import re
 import socket
 
 import pandas as pd
@@ -17,7 +18,7 @@ def test_raw_and_multipart_bodies_give_the_same_dataset(http):
     ]
     assert [answer.status_code for answer in answers] == [201, 201]
     raw, multipart = (answer.json() | {"id": "", "created": ""} for answer in answers)
-    assert raw == multipart
+    assert raw | {"file_name": "r.csv"} == multipart
     assert (raw["users"], raw["items"], raw["entries"]) == (1, 2, 2)
     expected = {
         "delimiter": ";",
@@ -31,7 +32,7 @@ def test_raw_and_multipart_bodies_give_the_same_dataset(http):
 
 def test_refused_and_abandoned_uploads_leave_nothing(cluster, http):
     def folders():
-        return set(cluster.data_dir.glob("datasets/*"))
+        return {*cluster.data_dir.glob("datasets/*"), *cluster.data_dir.glob(".scratch/*")}
 
     def start(length):
         connection = socket.create_connection(("127.0.0.1", cluster.master.port), timeout=20)
@@ -83,3 +84,14 @@ def test_fit_reads_a_text_stream_and_warns_of_what_it_skipped(client):
 def test_an_unknown_query_parameter_is_refused(http):
     assert "takes limit, offset" in http.get("/v1/jobs?limt=1").json()["detail"]
     assert "'usr'" in http.post("/v1/datasets?usr=0", content="a,b,1").json()["detail"]
+
+
+def test_inspect_shows_the_reading_and_the_entries_with_no_cluster(tmp_path):
+    for number in (1, 2):
+        (tmp_path / f"part{number}.csv").write_text(
+            f"user,item,rating,date\nann,{number},{2 * number},2024-01-0{number}\n"
+        )
+    shown = command("inspect", "part*.csv", cwd=tmp_path).stdout
+    for words in ("2 entries of 1 user and 2 items", "2 parts", "ann   2     4      2024-01-02"):
+        assert words in shown
+    assert re.search(r"values +2 +3 +3 +4", shown)

@@ -118,3 +118,50 @@ def test_it_asks_for_the_token_and_explains_what_is_missing(page, monkeypatch, t
 def test_the_api_page_needs_no_internet(page, cluster):
     page.goto(f"{cluster.url}/docs")
     expect(page.get_by_text("Submit Job")).to_be_visible()
+
+
+def test_names_titles_history_search_and_the_objectives_options(page, cluster, client, ratings_csv):
+    table = ratings_csv.with_name("items.csv")
+    rows = (f"{n},<i>Film</i> {n}x,{'Drama|Western' if n % 2 else 'Comedy'}\n" for n in range(240))
+    table.write_text("item,title,genres\n" + "".join(rows))
+    page.goto(cluster.url)
+    page.get_by_label("Ratings file").set_input_files(ratings_csv)
+    page.get_by_label("Item table").set_input_files(table)
+    page.get_by_label("Dataset name").fill("films")
+    button(page, "Upload").click()
+    expect(page.locator("[name=dataset] option:checked")).to_have_text("films (ratings.csv)")
+    expect(page.locator("#reading")).to_contain_text("an item table with title, genres")
+
+    expect(page.get_by_label("user damping")).to_be_visible()
+    page.get_by_label("Objective").select_option("explicit")
+    expect(page.get_by_label("user damping")).to_have_count(0)
+    page.locator("[name=biases]").select_option("false")
+    page.get_by_label("Name for the model").fill("films")
+    button(page, "Start job").click()
+    expect(page.locator("#model option:checked")).to_contain_text("films (model_")
+    expect(page.locator("#models")).to_contain_text("films")
+    model = client.download("films")
+    assert (model.options.objective, model.options.biases) == ("explicit", False)
+
+    page.get_by_label("Only").fill("genres=Western")
+    page.get_by_label("User", exact=True).fill("7")
+    button(page, "Recommend").click()
+    titles = "td:nth-child(2)"
+    expect(page.locator(f"#recommendations {titles}")).to_have_text(
+        model.recommend(7, where={"genres": "Western"}).titles
+    )
+    expect(page.locator(f"#history {titles}")).to_have_text(model.history(7).titles)
+    page.get_by_label("Item, by title").fill("film 24x")
+    page.keyboard.press("Enter")
+    expect(page.locator(f"#similar {titles}")).to_have_text(model.similar_items(24).titles)
+    expect(page.locator("main i")).to_have_count(0)
+    page.screenshot(path=ratings_csv.with_name("page.png"), full_page=True)
+    client.name_model("films", None)
+    client.name_dataset("films", None)
+
+
+def test_workers_that_share_a_name_are_told_apart(page):
+    with Cluster(2, settings={"NAME": "host"}) as cluster:
+        page.goto(cluster.url)
+        names = sorted(f"host:{worker.port}" for worker in cluster.workers)
+        expect(page.locator("#workers td:first-child")).to_have_text(names)

@@ -3,6 +3,7 @@
 import os
 import uuid
 from contextlib import ExitStack, suppress
+from datetime import UTC, datetime, timedelta
 
 import docker
 import pytest
@@ -29,6 +30,17 @@ SECRETS = {"api": "outer", "worker": "inner\n"}
 def test_a_container_that_cannot_do_as_told_stops_and_says_why(engine, image, variables, words):
     with pytest.raises(docker.errors.ContainerError, match=words):
         engine.containers.run(image, environment=variables, remove=True)
+
+
+def test_a_data_folder_of_another_owner_is_refused_with_the_owner_that_it_needs(
+    engine, image, tmp_path
+):
+    tmp_path.chmod(0o777)
+    (tmp_path / "lock").touch(0o444)
+    with pytest.raises(
+        docker.errors.ContainerError, match=r"/data/lock belongs to.*chown -R 10001:10001 /data"
+    ):
+        engine.containers.run(image, volumes={str(tmp_path): {"bind": "/data"}}, remove=True)
 
 
 def as_docker_options(pod, container, objects):
@@ -65,8 +77,8 @@ def as_docker_options(pod, container, objects):
     }
 
 
-def test_the_rendered_pods_run_a_job(engine, image, render):
-    objects = render(".")
+def test_the_rendered_pods_run_a_job_and_the_nightly_refresh(engine, image, render, tmp_path):
+    objects = render("overlays/refresh")
     with ExitStack() as cleanup:
         network = engine.networks.create(f"coded-als-{uuid.uuid4().hex[:8]}")
         cleanup.callback(network.remove)
@@ -99,6 +111,18 @@ def test_the_rendered_pods_run_a_job(engine, image, render):
         ratings = noise(30, 20)
         job = client.submit(client.upload(ratings), rank=3, solver="als", tolerance=0)
         assert_one_machine_result(client, job, ratings)
+
+        client.fit(b"user,item,rating\nann,x,4\nbob,y,2\n", rank=1, name="shop")
+        for days in (0, 1):  # in case midnight comes first
+            day = datetime.now(UTC).date() - timedelta(days)
+            (tmp_path / f"{day}.csv").write_text("user,item,rating\ncy,x,5\n")
+        tmp_path.chmod(0o755)
+        pod = objects["CronJob", "refresh"]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+        options = as_docker_options(pod, pod["containers"][0], objects) | {"detach": False}
+        del options["tmpfs"]["/incoming"]
+        volumes = {str(tmp_path): {"bind": "/incoming", "mode": "ro"}}
+        engine.containers.run(image, network=network.name, volumes=volumes, remove=True, **options)
+        assert client.download("shop").user_ids.tolist() == ["ann", "bob", "cy"]
 
 
 def test_the_rendered_init_container_may_shape(engine, image, render):

@@ -1,7 +1,7 @@
 import kubernetes_validate
 import pytest
 
-FOLDERS = [".", "overlays/netem", "overlays/stragglers"]
+FOLDERS = [".", "overlays/netem", "overlays/stragglers", "overlays/refresh"]
 
 
 def templates(objects):
@@ -52,7 +52,7 @@ def test_selectors_reach_the_pods_they_are_meant_for(render, folder):
 
 
 @pytest.mark.parametrize(
-    ("folder", "shaped"), list(zip(FOLDERS, [set(), {"worker"}, {"straggler"}], strict=True))
+    ("folder", "shaped"), list(zip(FOLDERS, [set(), {"worker"}, {"straggler"}, set()], strict=True))
 )
 def test_only_the_netem_init_container_is_privileged(render, folder, shaped):
     objects = render(folder)

@@ -8,7 +8,7 @@ def create_app(settings):
     from master_service.api import app
 
     costs.fetch_work = lambda _: 0
-    return app.create_app(settings)
+    return app.create_own_app(settings)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from datetime import timedelta
 
 import psutil
 import pytest
@@ -120,15 +121,25 @@ def test_chaos(request, tmp_path):
         replans, crashes = sum(job.replans for job in ended), sum(job.crashes for job in ended)
         liars = sum("set aside" in note for job in ended for note in job.notes)
         peers = sum("gave a peer wrong" in note for job in ended for note in job.notes)
+        spans = [
+            (job.created + timedelta(seconds=job.seconds["queue"]), job.seconds["total"])
+            for job in ended
+        ]
+        overlapping = sum(
+            any(0 < (start - other).total_seconds() < length for other, length in spans)
+            for start, _ in spans
+        )
         paths = Counter(
             job.plan.code or ("exchange" if job.plan.exchange else "blocks") for job in ended
         )
         print(
             f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
             f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named, "
-            f"{peers} lying peers named; last plans {dict(paths)}"
+            f"{peers} lying peers named; last plans {dict(paths)}; {overlapping} began beside "
+            "another"
         )
         assert replans or crashes or liars, "no fault reached a job"
+        assert overlapping, "no two jobs ran at once"
         assert max(errors) < 1e-8
         if count >= 100:  # a short run may miss one by chance
             assert paths.keys() == {"column", "entangled", "exchange", "blocks"}

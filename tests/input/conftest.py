@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from coded_als._uploads import as_file
+from coded_als._uploads import as_file, options_for
 from coded_als.api import ReadOptions
 from coded_als.internal.reading.limits import ReadLimits
 from coded_als.internal.reading.reader import read as read_file
@@ -17,12 +17,14 @@ ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100
 def read():
     """Reads text, bytes or a Python object as the master would."""
 
-    def read(data, **options):
+    def read(data, limits=ROOMY, **options):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "upload")
-            with as_file(data.encode() if isinstance(data, str) else data) as file:
+            source = data.encode() if isinstance(data, str) else data
+            with as_file(source) as file:
                 path.write_bytes(file.read())
-            ratings, reading, notes = read_file(path, ReadOptions(**options), ROOMY)
+            overrides = options_for(source, ReadOptions(**options))
+            ratings, reading, notes = read_file(path, overrides, limits)
             users, items, matrix = (
                 ratings.user_ids.tolist(),
                 ratings.item_ids.tolist(),
@@ -34,8 +36,18 @@ def read():
                 stored = matrix.tocoo()
                 cells = zip(zip(stored.row, stored.col, strict=True), stored.data, strict=True)
             cells = {(users[row], items[column]): float(value) for (row, column), value in cells}
+            times = (
+                None
+                if ratings.times is None
+                else dict(zip(cells, ratings.times.tolist(), strict=True))
+            )
         return SimpleNamespace(
-            cells=cells, users=users, items=items, reading=reading, notes=" | ".join(notes)
+            times=times,
+            cells=cells,
+            users=users,
+            items=items,
+            reading=reading,
+            notes=" | ".join(notes),
         )
 
     return read

@@ -52,10 +52,11 @@ def zipped(members):
     return file.getvalue()
 
 
-def workbook(*sheets):
+def workbook(*sheets, hidden=()):
     book = openpyxl.Workbook(write_only=True)
     for number, rows in enumerate(sheets):
         sheet = book.create_sheet(f"sheet {number}")
+        sheet.sheet_state = "hidden" if number in hidden else "visible"
         for row in rows:
             sheet.append(row)
     return written(book.save)
@@ -122,6 +123,43 @@ RATINGS = {
         for o in ["records", "columns", "index", "split", "values", "table"]
     },
     "xlsx": workbook([["About"]], [["Ratings"], [], NAMES, *FRAME.to_numpy().tolist()]),
+    "xlsx, hidden sheet": workbook(
+        [NAMES, [9, 9, 9]], [NAMES, *FRAME.to_numpy().tolist()], hidden=[0]
+    ),
+    "json lines, comments": "// exported\n"
+    + "".join(f"{json.dumps(r)}\n# more\n" for r in RECORDS),
+    "json, comment": "/* an\nexport */\n" + json.dumps(RECORDS, indent=1),
+    "lines of Python": "".join(f"{record}\n" for record in RECORDS),
+    "json by user": json.dumps(
+        {u: [{"item": i, "rating": v} for w, i, v in ROWS if w == u] for u, _ in CELLS}
+    ),
+    "json, parallel lists": json.dumps(
+        FRAME.groupby("userId").agg(list).reset_index().to_dict("records")
+    ),
+    "items with values": "1 31:2.5 1029:3\n7 31:0 50:-1.5\n12 50:4\n",
+    "blocks": "31:\n1,2.5,2005-01-02\n7,0,2005-01-03\n"
+    "50:\n7,-1.5,2005-01-02\n12,4,2005-01-02\n1029:\n1,3,2005-01-02\n",
+    "stray quotes": "user\titem\tplays\tnote\n"
+    + lines("{}\t{}\t{}\tx").replace("2.5\tx", '2.5\t"x').replace("1.5\tx", '1.5\tx"'),
+    "an open quote in a remark": lines("{},{},{},x", "user,item,rating,note").replace(
+        "3.0,x", '3.0,"x'
+    ),
+    "commas in a remark": lines("{},{},{},so good", "user,item,rating,note").replace(
+        "3.0,so", "3.0,so, so"
+    ),
+    "a zero byte in a remark": lines("{},{},{},x", "user,item,rating,note").replace(
+        "3.0,x", "3.0,x\0y"
+    ),
+    "three hundred columns": lines("x," * 300 + "{},{},{}", "c," * 300 + "user,item,rating"),
+    "polars, odd columns": pl.DataFrame(RECORDS).with_columns(
+        thing=pl.Series([object()] * 5, dtype=pl.Object),
+        far=pl.lit(2**62).cast(pl.Datetime("ms")),
+        raw=pl.lit(b"\xff"),
+        period=pl.lit(1).ext.to(pl.Extension("pandas.period", pl.Int32)),
+    ),
+    "pandas, odd columns": pd.concat(
+        [FRAME, *[pd.Series(["\ud800"] * 5, name="x", dtype=object)] * 2], axis=1
+    ),
     "pandas": FRAME,
     "pandas, shuffled": FRAME.iloc[::-1],
     "pandas, indexed": FRAME.set_index(NAMES[:2]),
@@ -235,6 +273,7 @@ def test_sparse_matrices_keep_their_zeros_and_empty_rows(read, data):
             "cp1250",
             ["Człowiek z żelaza", "Krótki film o miłości", "Nóż w wodzie", "Popiół i diament"],
         ),
+        ("gb18030", ["霸王别姬", "活着"]),
         ("cp932", ["七人の侍", "となりのトトロ", "千と千尋の神隠し", "もののけ姫"]),
     ],
 )

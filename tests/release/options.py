@@ -14,5 +14,8 @@ OPTIONS = [
     ("ratings", {"missing": 1, "duplicates": "max"}),
     ("ratings", {"tune": {"goal": "ranking", "trials": 3}}),
     ("ratings", {"tune": {"goal": "rating", "trials": 2}, "holdout": 0.1}),
+    ("ratings", {"duplicates": "latest", "time": "timestamp", "split": "latest", "holdout": 0.1}),
+    ("ratings", {"incomplete": "skip", "quote": "none", "drop": "timestamp", "day_first": True}),
+    ("lists", {"layout": "lists"}),
     ("matrix", {"solver": "paper", "h": 2, "precision": "float64"}),
 ]

@@ -14,7 +14,7 @@ from coded_als import api
 from tests.release.options import OPTIONS
 from tests.release.programs import launch
 from tests.release.schemas import describe, expanded
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, frozen
 
 pytestmark = pytest.mark.slow
 
@@ -60,6 +60,7 @@ def test_the_launcher_refuses_the_current_code(old):
 
 def test_it_reads_all_that_the_current_client_makes(old, client, ratings_csv):
     data = {"ratings": ratings_csv, "matrix": np.random.default_rng(0).random((30, 20))}
+    data["lists"] = b"a 1 2 3\nb 2 4\nc 1 3 4 5\n"
     jobs, expected = [], []
     for name, options in OPTIONS:
         reading = {key: options[key] for key in options.keys() & api.ReadOptions.model_fields}
@@ -77,7 +78,7 @@ def test_every_method_of_its_client(old, cluster, ratings_csv):
     old("use_client.py", cluster.url, ratings_csv)
 
 
-def test_its_commands(old, client, ratings_csv):
+def test_its_commands(old, cluster, client, ratings_csv):
     def ask(*arguments):
         return json.loads(old("coded-als", *arguments, "--url", client.url, "--json"))
 
@@ -90,9 +91,9 @@ def test_its_commands(old, client, ratings_csv):
     assert fitted["model"] in old("coded-als", "jobs", "--url", client.url)
 
     endless = client.submit(dataset, rank=3, solver="als", max_iterations=100_000, tolerance=0)
-    queued = client.submit(dataset, **SHORT)
-    assert ask("cancel", queued.id)["state"] == "cancelled"
-    client.cancel(endless)
+    assert ask("cancel", endless.id)["state"] == "cancelled"
+    with frozen(cluster.workers):
+        queued = client.cancel(client.submit(dataset, **SHORT))
     assert ask("retry", queued.id, "--out", "again.npz")["state"] == "succeeded"
     assert Path(ratings_csv.parent, "again.npz").exists()
     assert "job_0" in old("coded-als", "cancel", "job_0", "--url", client.url, status=1)
@@ -145,3 +146,12 @@ def test_it_lists_a_model_with_later_options_and_refuses_to_misread_it(
     client.result(job).save(ratings_csv.with_name("later.npz"))
     assert job.id in old("coded-als", "jobs", "--url", cluster.url)
     assert "upgrade coded-als" in old("coded-als", "recommend", "later.npz", 1, status=1)
+
+
+def test_it_opens_a_model_with_titles_and_lists_what_has_names(old, cluster, client, ratings_csv):
+    model = client.fit(ratings_csv, items=b"item,title\n1,Up\n", name="titled", **SHORT)
+    model.save(ratings_csv.with_name("titled.npz"))
+    assert old("coded-als", "recommend", "titled.npz", 1).split()[0] == model.recommend(1).items[0]
+    old("read_all.py", cluster.url, client.model("titled").job)
+    client.name_model("titled", None)
+    client.name_dataset("titled", None)

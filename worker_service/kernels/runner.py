@@ -1,4 +1,4 @@
-"""Kernels work in panels of rows, so that a cancelled round costs at most one more panel."""
+"""Kernels work in panels of rows, so that they can be stopped or interrupted at short notice."""
 
 import math
 import threading
@@ -17,9 +17,13 @@ class PanelRunner:
     threads: int = 1
     memory: float = math.inf  # the most bytes that an answer may take
     stop: threading.Event = field(default_factory=threading.Event)
+    pause: Callable[[], None] = lambda: None  # lets other work go first, between two panels
 
     def until_stopped(self, slices: Iterable[slice]) -> Iterator[slice]:
-        return (rows for rows in slices if not self.stop.is_set())
+        for rows in slices:
+            self.pause()
+            if not self.stop.is_set():
+                yield rows
 
     def spread(
         self, work: Callable[[Iterator[slice]], _Result], slices: list[slice]

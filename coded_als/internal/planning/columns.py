@@ -70,6 +70,7 @@ class ColumnCode(Sizing):
             redundancy=workers,
             precision=self.precision,
             memory_bytes=self.memory_bytes,
+            master_bytes=workload.master_bytes,
             reason=f"coded by columns, so any {self.groups} of {workers} answers decode",
         )
         loading = link_seconds(workers * self.share_bytes, 6 * workers, workload, fleet)

@@ -74,6 +74,7 @@ def estimate(chosen: Candidate) -> Estimate:
         precision=chosen.precision,
         shares_built_by=chosen.built_by,
         memory_bytes=chosen.memory_bytes,
+        master_bytes=int(chosen.master_bytes),
         reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
         f"decode: {why}",
     )

@@ -107,8 +107,8 @@ def refusal(workload: Workload, fleet: Fleet) -> Conflict:
         instead = without_d if workload.master_bytes <= workload.master_memory else ""
         return Conflict(
             f"the master would hold {describe_bytes(needed)}, and has room for "
-            f"{describe_bytes(workload.master_memory)}; {instead}lower rank, or raise its "
-            "CODED_ALS_MEMORY_BUDGET"
+            f"{describe_bytes(workload.master_memory)}; {instead}lower rank, or give it more "
+            "memory and raise its CODED_ALS_MEMORY_BUDGET"
         )
     way_out = "Add workers, or give each more memory"
     for wishes, _ in _concessions(workload, fleet):

@@ -60,6 +60,7 @@ class Replication(Sizing):
             precision=self.precision,
             exchange=self.exchange,
             memory_bytes=self.memory_bytes,
+            master_bytes=workload.master_bytes,
             reason=f"{workers} blocks of rows, {spares}{passing}",
         )
         loading = link_seconds(workers * self._share_bytes, 6 * workers * copies, workload, fleet)

@@ -1,53 +1,90 @@
 """Builds a ratings matrix from its observed cells."""
 
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.internal.arrays import Array, panels
 from coded_als.internal.errors import Problem
-from coded_als.internal.ratings import Ratings, Sparse
+from coded_als.internal.ratings import Ratings
 from coded_als.internal.reading.context import ReadContext
 from coded_als.internal.schema.datasets import Duplicates
 
+_CACHED = 1 << 15  # numbers that stay in the processor's cache from one step to the next
+
+
+@dataclass
+class Cells:
+    """Observed cells in the order of the file, as parallel arrays. A time of NaN is unknown."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    times: Array | None = None
+
 
 def assemble(
-    rows: Array,
-    columns: Array,
-    values: Array,
-    shape: tuple[int, int],
+    cells: Cells,
+    user_ids: Array,
+    item_ids: Array,
     context: ReadContext,
     default: Duplicates = "last",
-) -> Sparse:
-    """Return a CSR matrix of these cells, with repeated cells merged.
+) -> Ratings:
+    """Return the ratings in these cells, with repeated ones merged. It reorders `cells`.
 
     `default` is the rule for merging if the user chose none. Zeros stay stored, since a rating of 0
     is an observation.
     """
+    shape, rule = (len(user_ids), len(item_ids)), context.options.duplicates or default
     context.limits.check_shape(*shape)
-    rule = context.reading.duplicates = context.options.duplicates or default
-    if not _is_in_order(rows, columns):
-        cells = rows.astype(np.int64)
-        cells *= shape[1]
-        cells += columns
-        values = values[_sort(cells, shape[0] * shape[1])]
-        firsts = np.concatenate([[True], cells[1:] != cells[:-1]])
-        merged = len(cells) - int(np.count_nonzero(firsts))
-        if merged:
-            values, cells = (
-                _merge(values.astype(float), np.flatnonzero(firsts), rule),
-                cells[firsts],
-            )
-        context.reading.merged = merged
-        rows, columns = np.empty((2, len(cells)), np.int32)
-        np.divmod(cells, shape[1], out=(rows, columns), casting="unsafe")
-    index = np.int32 if len(rows) < 2**31 else np.int64
-    starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)).astype(index)
-    return csr_array((compact(values), columns.astype(index, copy=False), starts), shape)
+    if rule == "latest" and cells.times is None:
+        raise Problem(
+            "no column of times was found, so no entry is the latest; set time to theirs, or "
+            "set duplicates=last to go by the order of the rows"
+        )
+    context.reading.duplicates = "last" if rule == "latest" else rule
+    context.reading.by_time = rule == "latest"
+    index = np.int32 if len(cells.rows) < 2**31 else np.int64
+    if _is_in_order(cells.rows, cells.columns):
+        starts = np.searchsorted(cells.rows, np.arange(shape[0] + 1, dtype=cells.rows.dtype))
+    else:
+        starts = _put_in_order(cells, shape, rule, context)
+    parts = compact(cells.values), cells.columns.astype(index, copy=False), starts.astype(index)
+    return Ratings(csr_array(parts, shape), user_ids, item_ids, cells.times)
+
+
+def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: ReadContext) -> Array:
+    """Sort and merge all of `cells` but their rows, and return where each row starts."""
+    bits = (shape[1] - 1).bit_length()
+    keys, cells.rows = cells.rows.astype(np.int64), cells.rows[:0].copy()
+    keys <<= bits
+    keys |= cells.columns
+    order = _sort(keys, shape[0] << bits)
+    with ThreadPoolExecutor(1) as helper:  # both wait on memory, and so overlap well
+        times = None if cells.times is None else helper.submit(_taken, cells.times, order)
+        cells.values = _taken(cells.values, order)
+        cells.times = times.result() if times else None
+    del order
+    firsts = np.concatenate([[True], keys[1:] != keys[:-1]])
+    if merged := len(keys) - int(np.count_nonzero(firsts)):
+        context.reading.merged += merged
+        _merge(cells, np.flatnonzero(firsts), rule)
+        keys = keys[firsts]
+    cells.columns = np.bitwise_and(
+        keys, (1 << bits) - 1, out=cells.columns[: len(keys)], casting="unsafe"
+    )
+    return np.searchsorted(keys, np.arange(shape[0] + 1) << bits)
+
+
+def _taken(array: Array, order: Array) -> Array:
+    return array.take(order, mode="clip")  # which spares it a test of every index
 
 
 def _is_in_order(rows: Array, columns: Array) -> bool:
     """Return whether the cells are sorted and free of repeats, as in most exports."""
-    for part in panels(len(rows), 1, 1 << 16):
+    for part in panels(len(rows), 1, _CACHED):
         down, across = (np.diff(index[part.start : part.stop + 1]) for index in (rows, columns))
         if not ((down > 0) | ((down == 0) & (across > 0))).all():
             return False
@@ -62,11 +99,13 @@ def _sort(cells: Array, limit: int) -> Array:
         cells[:] = cells[order]
         return order
     # Each position rides in its cell's low bits: sorting is many times faster than argsort.
-    cells <<= bits
-    cells |= np.arange(len(cells))
+    for part in panels(len(cells), 1, _CACHED):
+        cells[part] = cells[part] << bits | np.arange(part.start, part.stop)
     cells.sort()
-    order = cells & ((1 << bits) - 1)
-    cells >>= bits
+    order = np.empty(len(cells), np.intp)
+    for part in panels(len(cells), 1, _CACHED):
+        np.bitwise_and(cells[part], (1 << bits) - 1, out=order[part])
+        cells[part] >>= bits
     return order
 
 
@@ -76,10 +115,7 @@ def from_dense(
     """Return the observed cells of a dense array as `Ratings`, which stay dense if all are."""
     if observed is not None and not observed.all():
         rows, columns = (index.astype(np.int32) for index in np.nonzero(observed))
-        shape = len(user_ids), len(item_ids)
-        return Ratings(
-            assemble(rows, columns, values[observed], shape, context), user_ids, item_ids
-        )
+        return assemble(Cells(rows, columns, values[observed]), user_ids, item_ids, context)
     if np.count_nonzero(values) < values.size / 2:
         context.note("most cells are 0 and count as ratings of 0; set missing=0 if they mean none")
     return Ratings(values, user_ids, item_ids)
@@ -94,13 +130,23 @@ def compact(values: Array) -> Array:
     )
 
 
-def _merge(values: Array, starts: Array, rule: Duplicates) -> Array:
-    """Return one value for each run of repeats. The runs begin at `starts`."""
-    ends = np.append(starts[1:], len(values))
-    if rule == "last":
-        return np.asarray(values[ends - 1])
+def _merge(cells: Cells, starts: Array, rule: str) -> None:
+    """Leave one value and one time for each run of repeats. The runs begin at `starts`."""
+    lengths, times = np.diff(starts, append=len(cells.values)), cells.times
+    if rule in ("last", "latest"):
+        chosen = starts + lengths - 1
+        if rule == "latest" and times is not None:
+            # An unknown time is older than any other, and among equal times the last row wins.
+            is_older = ~(times >= np.repeat(np.fmax.reduceat(times, starts), lengths))
+            newest = np.maximum.reduceat(np.where(is_older, -1, np.arange(len(times))), starts)
+            chosen = np.where(newest < 0, chosen, newest)
+        cells.values, cells.times = cells.values[chosen], None if times is None else times[chosen]
+        return
     with np.errstate(over="ignore", invalid="ignore"):
-        merged = (np.maximum if rule == "max" else np.add).reduceat(values, starts)
+        merged = (np.maximum if rule == "max" else np.add).reduceat(
+            cells.values, starts, dtype=float
+        )
     if not np.isfinite(merged).all():
         raise Problem("a repeated pair's values add up to infinity; scale the ratings down")
-    return np.asarray(merged / (ends - starts) if rule == "mean" else merged)
+    cells.values = merged / lengths if rule == "mean" else merged
+    cells.times = None if times is None else np.fmax.reduceat(times, starts)

@@ -6,6 +6,8 @@ from pydantic import BaseModel, ByteSize, Field
 
 from coded_als.internal.errors import TooLarge, describe_bytes
 
+MOST_NESTING = 200  # levels of JSON
+
 
 class ReadLimits(BaseModel):
     """The largest input that the reader accepts.
@@ -16,6 +18,8 @@ class ReadLimits(BaseModel):
     max_unpacked_bytes: ByteSize = ByteSize(32 << 30)
     max_side: int = Field(50_000_000, ge=1, lt=2**31)
     max_id_length: int = Field(512, ge=1)
+    max_columns: int = Field(2_000_000, ge=2)
+    max_line_bytes: ByteSize = ByteSize(64 << 20)
 
     @staticmethod
     def in_environment() -> dict[str, str]:
@@ -28,6 +32,20 @@ class ReadLimits(BaseModel):
             raise TooLarge(
                 f"the file unpacks to more than {describe_bytes(self.max_unpacked_bytes)}; "
                 "send less, or raise CODED_ALS_MAX_UNPACKED_BYTES"
+            )
+
+    def check_columns(self, count: int) -> None:
+        if count > self.max_columns:
+            raise TooLarge(
+                f"the table has {count:,} columns, and may have {self.max_columns:,}; "
+                "send a row for each rating, or raise CODED_ALS_MAX_COLUMNS"
+            )
+
+    def check_line(self, size: int) -> None:
+        if size > self.max_line_bytes:
+            raise TooLarge(
+                f"a line is longer than {describe_bytes(self.max_line_bytes)}; "
+                "end each row with a line break, or raise CODED_ALS_MAX_LINE_BYTES"
             )
 
     def check_shape(self, users: int, items: int) -> None:

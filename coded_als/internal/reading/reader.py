@@ -1,95 +1,161 @@
-"""Reads a file of ratings in any supported format, which it tells by content and not by name."""
+"""Reads a file of ratings in any supported form."""
 
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from coded_als.internal.errors import Problem
 from coded_als.internal.ratings import Ratings
-from coded_als.internal.reading.context import NO_VALUES, ReadContext
-from coded_als.internal.reading.formats import archives, delimited, json_text, matrices, typed
-from coded_als.internal.reading.formats.text import Text
+from coded_als.internal.reading.context import NO_VALUES, ReadAgain, ReadContext, quoted
+from coded_als.internal.reading.formats.damage import damaged
+from coded_als.internal.reading.formats.opening import open_file
 from coded_als.internal.reading.limits import ReadLimits
+from coded_als.internal.reading.parts import Part, parts_of
 from coded_als.internal.reading.summary import summarise
+from coded_als.internal.reading.tables import lists
 from coded_als.internal.reading.tables.grid import Grid
+from coded_als.internal.reading.tables.header import NoRows, find_table, table_like
 from coded_als.internal.reading.tables.layout import find_layout
-from coded_als.internal.reading.tables.long import read_long
-from coded_als.internal.reading.tables.numbers import DecimalComma
+from coded_als.internal.reading.tables.long import LongReader
+from coded_als.internal.reading.tables.table import Table
 from coded_als.internal.reading.tables.wide import read_wide
 from coded_als.internal.schema.datasets import Reading, ReadOptions
 
-# The first bytes of formats that are not supported, so that the error can name them.
-_REFUSED = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
-    (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel workbook",
-    (b"\x89HDF",): "HDF5",
-    (b"ARROW1",): "Arrow",
-    (b"SQLite format",): "a SQLite database",
-    (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
-    (b"%PDF",): "a PDF",
-}
+_Result = TypeVar("_Result")
+_MOST_MEMBERS_NAMED = 10
 
 
 def read(
-    path: Path, options: ReadOptions, limits: ReadLimits
+    path: Path, options: ReadOptions, limits: ReadLimits, memory: float = math.inf
 ) -> tuple[Ratings, Reading, list[str]]:
     """Return a file's ratings, a record of how they were read, and notes for the user.
 
-    Scratch files are written beside `path`.
+    Scratch files are written beside `path`. What plainly outgrows `memory` is refused.
     """
-    context = ReadContext(options, limits, path.parent)
-    try:
-        ratings = _read(path, context)
-    except DecimalComma:  # the numbers before it were read with the wrong mark
-        return read(path, options.model_copy(update={"decimal": ","}), limits)
+    ratings, context = until_settled(
+        lambda context: _read(path, context), ReadContext(options, limits, path.parent, memory)
+    )
     if not ratings.entries:
         raise Problem(NO_VALUES)
     _refuse_unused(options, context.reading)
     return ratings, context.reading, summarise(context.reading) + context.notes
 
 
+def until_settled(
+    attempt: Callable[[ReadContext], _Result], start: ReadContext
+) -> tuple[_Result, ReadContext]:
+    """Return the result of reading, which starts again each time that the file asks for that."""
+    context = start.aside()
+    context.notes = list(start.notes)
+    try:
+        with damaged("uploaded"):  # whatever a parser trips over, the sender gets a refusal
+            return attempt(context), context
+    except ReadAgain as again:
+        start.options = start.options.model_copy(update=again.overrides)
+        start.notes += [again.note] if again.note else []
+    return until_settled(attempt, start)
+
+
+def _read(path: Path, context: ReadContext) -> Ratings:
+    parts, reading = _numbered(parts_of(Part(path), context), context), context.reading
+    empty = Problem("the archive or folder is empty; send the file with the ratings")
+    for part in parts:
+        with _blaming(part):
+            found = open_file(part.path, context)
+            try:
+                first = found if isinstance(found, Ratings) else _first_table(found, part, context)
+            except NoRows as error:
+                empty = error
+                continue
+            if isinstance(first, Table) and first.layout == "matrix":
+                first = read_wide(first, context)
+            if isinstance(first, Table):
+                reader = LongReader(first, context)
+                reader.add(first)
+        break
+    else:
+        raise empty
+    if isinstance(first, Ratings):
+        if more := next(parts, None):
+            raise Problem(
+                f"{quoted(part.name)} is a matrix, to which {quoted(more.name)} cannot be joined; "
+                "set member to one of them"
+            )
+        return first
+    if reading.delimiter:  # a short part may not show it
+        context.options = context.options.model_copy(
+            update={"delimiter": None if reading.grouping == "blocks" else reading.delimiter}
+        )
+    for part in parts:
+        with _blaming(part):
+            if table := _later_table(first, part, context):
+                reader.add(table)
+    return reader.finish()
+
+
+def _first_table(grid: Grid, part: Part, context: ReadContext) -> Table:
+    if lists.has_lines_of_items(grid, context):
+        table = lists.lines_of_items(grid, context)
+    else:
+        table = find_table(grid, context, part.constants)
+        table.layout = find_layout(table, context.options)
+    context.reading.layout = table.layout
+    context.reading.header = table.header is not None and not context.reading.grouping
+    return table
+
+
+def _later_table(first: Table, part: Part, context: ReadContext) -> Table | None:
+    """Return the table of a later part, or None if it has no rows."""
+    grid = open_file(part.path, context)
+    if isinstance(grid, Ratings):
+        raise Problem("it is a matrix, and the first part is a table; set member to pick the parts")
+    if not grid.head:
+        return None
+    if first.is_of_lines:
+        return lists.lines_of_items(grid, context)
+    table = table_like(first, grid)
+    if not table.header and first.header and table.width == first.own_width:
+        table.header = first.header[: first.own_width]
+    return (table.with_constants(part.constants) if table.header else table) if table.body else None
+
+
+def _numbered(parts: Iterator[Part], context: ReadContext) -> Iterator[Part]:
+    """Yield the parts, and record their names and their number."""
+    for context.reading.parts, part in enumerate(parts, 1):
+        if part.name and len(context.reading.members) < _MOST_MEMBERS_NAMED:
+            context.reading.members.append(part.name[:1000])
+        yield part
+
+
+@contextmanager
+def _blaming(part: Part) -> Iterator[None]:
+    """Name the part in any refusal."""
+    try:
+        yield
+    except Problem as problem:
+        if part.name:
+            raise type(problem)(f"in {part.name[-100:]!r}: {problem}") from None
+        raise
+
+
 def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
     """Refuse an override that had no effect: the file is not what its sender thinks it is."""
     is_table = reading.layout == "ratings"
-    used = dict.fromkeys(("user", "item", "value"), is_table) | {
+    used = dict.fromkeys(("user", "item", "value", "weights"), is_table) | {
         name: getattr(reading, name) is not None
         for name in ("delimiter", "encoding", "row_labels", "sheet")
     }
-    used["layout"] = options.layout == reading.layout
+    used |= {
+        "layout": options.layout in (reading.layout, reading.grouping),
+        "time": is_table or options.time == "none",
+        "drop": reading.header is not None,
+        "quote": reading.delimiter is not None,
+        "member": bool(reading.members),
+    }
     for name, was_used in used.items():
         if getattr(options, name) is not None and not was_used:
             raise Problem(
                 f"{name} does not apply, so leave it out: the file was {summarise(reading)[0]}"
             )
-
-
-def _read(path: Path, context: ReadContext) -> Ratings:
-    found = _open(archives.unpack(path, context), context)
-    if isinstance(found, Ratings):
-        return found
-    table = find_layout(found, context)
-    context.reading.layout, context.reading.header = table.layout, table.header is not None
-    return (read_long if table.layout == "ratings" else read_wide)(table, context)
-
-
-def _open(path: Path, context: ReadContext) -> Ratings | Grid:
-    """Return the ratings of a matrix format, or the cells of a table that has yet to be read."""
-    with path.open("rb") as file:
-        start = file.read(512)
-    if start.startswith(b"\x93NUMPY"):
-        return matrices.read_npy(path, context)
-    if start.startswith(b"PAR1"):
-        return typed.open_parquet(path, context)
-    if start.startswith(archives.ZIP):  # the only zip files that unpacking leaves
-        is_workbook = archives.is_workbook(path)
-        return (typed.open_workbook if is_workbook else matrices.read_npz)(path, context)
-    for marks, what in _REFUSED.items():
-        if start.startswith(marks):
-            raise Problem(f"the file is {what}; save it as CSV, xlsx, Parquet or .npy instead")
-
-    text = Text(path, context)
-    if not text.opening:
-        raise Problem("the file is empty; send ratings or a matrix")
-    if matrices.BANNER.search(text.opening):
-        return matrices.read_matrix_market(text, context)
-    if json_text.looks_like_json(text.opening) and not context.options.delimiter:
-        return json_text.open_json(text, context)
-    return delimited.open_delimited(text, context)

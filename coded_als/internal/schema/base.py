@@ -1,11 +1,22 @@
 """The base classes of the API's requests and responses."""
 
+import re
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 Precision = Literal["float32", "float64"]
+ID = re.compile(r"(dataset|model|job)_[0-9a-f]{12}")
+
+
+def _checked_name(name: str) -> str:
+    if ID.fullmatch(name) or not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise ValueError("a name is up to 64 letters, digits, dots and dashes, and unlike an id")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_checked_name)]
 
 
 class Request(BaseModel):
@@ -31,6 +42,15 @@ class Stored(Document):
 
     id: str
     created: datetime = Field(default_factory=lambda: datetime.now(UTC))
+
+
+class Shelved(Stored):
+    """A stored record that has files, and can be given names."""
+
+    names: list[str] = Field(default_factory=list)
+    """Those that stand for it now."""
+    size_bytes: int = 0
+    """On the master's disk. A model shares its users' histories with its dataset."""
 
 
 class Page(Document):

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from coded_als.internal.schema.base import Document, Page, Stored, example
+from coded_als.internal.schema.base import Document, Name, Page, Stored, example
 from coded_als.internal.schema.cluster import AnswerCounts
 from coded_als.internal.schema.options import JobOptions
 from coded_als.internal.schema.plans import Plan
@@ -18,7 +18,11 @@ class JobSpec(JobOptions):
     model_config = example(dataset="dataset_3f9a1c0b7d2e", rank=32)
 
     dataset: str
-    """The id of an uploaded dataset."""
+    """The id or name of an uploaded dataset."""
+    name: Name | None = None
+    """A name to move to the job's model, once it has succeeded."""
+    dataset_name: Name | None = None
+    """A name to move to the job's dataset at the same moment."""
     tune: Tune | None = None
     """Search for the options that the request does not state, then train the winner."""
 
@@ -60,6 +64,12 @@ class Job(Stored):
 
     state: Literal["queued", "running", "succeeded", "failed", "cancelled"] = "queued"
     spec: JobSpec
+    named: dict[str, str] = Field(default_factory=dict)
+    """The names that the request gave for `dataset` and `initial_model`. `spec` has their ids."""
+    place: int | None = None
+    """Its place among the queued jobs, from 1."""
+    waiting_for: str | None = None
+    """What keeps a queued job from starting."""
     plan: Plan | None = None
     phase: str | None = None
     """The phase of a running job: search, prepare, iterate or finish."""

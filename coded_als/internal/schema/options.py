@@ -1,8 +1,8 @@
 """The options of a training job, and the rules for combining them."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, GetJsonSchemaHandler, model_validator
 
 from coded_als.internal.objectives import objective_of, owners_of
 from coded_als.internal.schema.base import Request
@@ -10,8 +10,23 @@ from coded_als.internal.schema.base import Request
 FIRST_RELEASE_RANK = 1024  # the most that its client and its model files take
 
 
+def _mark_owners(schema: dict[str, Any]) -> None:
+    """Say in the OpenAPI document which objectives an option is for. The dashboard reads that."""
+    for name, field in schema["properties"].items():
+        if owners := owners_of(name):
+            field["x-objectives"] = owners
+
+
 class JobOptions(Request):
     """The options of a training job: what it minimises, and how the work is spread."""
+
+    @classmethod
+    def __get_pydantic_json_schema__(
+        cls, core: Any, handler: GetJsonSchemaHandler
+    ) -> dict[str, Any]:
+        schema = handler(core)
+        _mark_owners(handler.resolve_ref_schema(schema))
+        return schema
 
     objective: Literal["full", "implicit", "explicit"] = "full"
     """full: an absent cell is 0. implicit: clicks or plays. explicit: predict observed ratings."""
@@ -27,8 +42,10 @@ class JobOptions(Request):
     """Seeds the starting factors and the holdout."""
     holdout: float | None = Field(None, ge=0, lt=1)
     """The fraction of entries to keep back and measure the model on."""
+    split: Literal["random", "latest"] = "random"
+    """Which entries holdout and tune keep back: latest takes each user's most recent."""
     initial_model: str | None = None
-    """The id of a model of the same rank to start from, matched by user and item id."""
+    """The id or name of a model of the same rank to start from, matched by user and item id."""
 
     binary: bool = False
     """Count every entry as 1."""

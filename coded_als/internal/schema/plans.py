@@ -38,6 +38,8 @@ class Plan(Document):
     """For the whole job, with the loading of any shares that the workers lack."""
     memory_bytes: int = 0
     """The most memory that one worker needs."""
+    master_bytes: int = 0
+    """The most memory that the master needs."""
     left_out: list[str] = Field(default_factory=list)
     """The addresses of live workers that the plan does without."""
     reason: str

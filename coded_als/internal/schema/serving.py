@@ -15,6 +15,11 @@ History = (
     Annotated[dict[str, _Value | None], Field(max_length=100_000)]
     | Annotated[list[Id], Field(max_length=100_000)]
 )
+_Wanted = str | bool | StrictInt | float
+Where = Annotated[
+    dict[str, _Wanted | Annotated[list[_Wanted], Field(max_length=1000)]], Field(max_length=100)
+]
+Offset = Annotated[int, Field(ge=0, le=1_000_000)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Request = TypeVar("_Request", bound=Request)
 
@@ -37,6 +42,8 @@ class Recommendations:
     """If false, the model knows nothing of the user: these are the popular items, with counts."""
     unknown_items: list[str] = field(default_factory=list)
     """The items in the history or among the candidates that the model does not know."""
+    titles: list[str | None] | None = None
+    """One for each item, if the model has an item table. An item that it lacks has null."""
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.items, self.scores, strict=True)
@@ -58,6 +65,10 @@ class RecommendRequest(Request):
     candidates: Ids | None = None
     """Choose among these items only."""
     include_seen: bool = False
+    where: Where | None = None
+    """Only items with these values in the item table. A list stands for any of its values."""
+    offset: Offset = 0
+    """How many of the best to pass over, for later pages."""
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
@@ -101,11 +112,17 @@ class SimilarRequest(Request):
     model_config = example(item="318", n=5)
 
     item: Id | None = None
+    """An item's id, or its title."""
     user: Id | None = None
     n: Count = 10
+    where: Where | None = None
+    """Only items with these values in the item table."""
+    offset: Offset = 0
 
     @model_validator(mode="after")
     def _names_one(self) -> Self:
+        if self.where and self.item is None:
+            raise ValueError("where filters items, so it needs item")
         return _either(self, "item", "user")
 
 
@@ -115,12 +132,23 @@ class Neighbours:
 
     ids: list[str]
     scores: list[float]
+    titles: list[str | None] | None = None
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.ids, self.scores, strict=True)
 
     def __len__(self) -> int:
         return len(self.ids)
+
+
+class ItemList(Document):
+    """Items with a number each: a user's values for them, or their counts of entries."""
+
+    items: list[str]
+    values: list[float]
+    titles: list[str | None] | None = None
+    total: int
+    """How many there are, of which these are the first."""
 
 
 class ExplainRequest(Request):
@@ -154,6 +182,7 @@ class Explanation(Document):
     contributions: list[float]
     remainder: float
     """The part of the score due to the trained factors not fitting that history exactly."""
+    titles: list[str | None] | None = None
 
 
 class EvaluateRequest(Request):

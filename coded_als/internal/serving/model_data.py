@@ -20,6 +20,7 @@ from coded_als.internal.objectives import objective_of
 from coded_als.internal.objectives.base import Objective, TrainedItems
 from coded_als.internal.schema.options import FIRST_RELEASE_RANK, JobOptions
 from coded_als.internal.schema.serving import Evaluation
+from coded_als.internal.serving.catalog import Catalog
 from coded_als.internal.serving.ids import Index
 
 # Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
@@ -64,6 +65,7 @@ class ModelData:
     history_items: Array
     history_values: Array
     training: Training
+    catalog: Catalog | None = None  # an earlier release ignores its arrays
 
     @cached_property
     def objective(self) -> Objective:
@@ -92,6 +94,10 @@ class ModelData:
         _ = self.users, self.items, self.longest_item
         return self
 
+    def titles(self, items: Array) -> list[str | None] | None:
+        """Return the titles of these rows of items, if the model has titles."""
+        return self.catalog.titles(items) if self.catalog else None
+
     def history(self, row: int) -> tuple[Array, Array]:
         """Return the rows of the items that a user rated in training, and the ratings."""
         entries = slice(self.history_starts[row], self.history_starts[row + 1])
@@ -99,10 +105,15 @@ class ModelData:
 
     def as_arrays(self) -> dict[str, Any]:
         """Return all that a model's file holds."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "training": self.training.model_dump_json(),
-            "format_version": self._least_format,
-        }
+        arrays = {name: getattr(self, name) for name in _stored_fields()}
+        return (
+            arrays
+            | (self.catalog.as_arrays() if self.catalog else {})
+            | {
+                "training": self.training.model_dump_json(),
+                "format_version": self._least_format,
+            }
+        )
 
     @classmethod
     def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
@@ -111,7 +122,9 @@ class ModelData:
         for migrate in _MIGRATIONS[int(arrays["format_version"]) - 1 :]:
             arrays = migrate(arrays)
         arrays["training"] = Training.model_validate_json(arrays["training"].item(), extra="ignore")
-        return cls(**{field.name: arrays[field.name] for field in fields(cls)})
+        return cls(
+            **{name: arrays[name] for name in _stored_fields()}, catalog=Catalog.among(arrays)
+        )
 
     def save(self, path: Path) -> None:
         with replacing(path) as file:
@@ -158,4 +171,9 @@ class ModelData:
             and len(self.item_biases) == len(self.item_counts) == items
             and len(self.history_items) == len(self.history_values) == self.history_starts[-1]
             and self.history_items.max(initial=0) < items
+            and (not self.catalog or self.catalog.fits(items))
         )
+
+
+def _stored_fields() -> list[str]:
+    return [field.name for field in fields(ModelData) if field.name != "catalog"]

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.errors import CodedALSError
 from coded_als.internal.serving.model_data import ModelData
-from coded_als.internal.serving.top import Ranked, Rounding, top
+from coded_als.internal.serving.top import Ranked, Rounding, check_page, top
 
 _BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 _MOST_BATCH_SCORES = 1 << 24  # bounds the memory of the larger batches that a high rank needs
@@ -18,12 +17,11 @@ class Ranker:
     """Finds users' n best items, leaving out the items whose rows are in `barred`."""
 
     def __init__(
-        self, data: ModelData, n: int, barred: Array, *, include_seen: bool = False
+        self, data: ModelData, n: int, barred: Array, *, include_seen: bool = False, offset: int = 0
     ) -> None:
-        if n < 1:
-            raise CodedALSError(f"n must be at least 1, not {n}")
+        check_page(n, offset)
         self._data, self._n, self._include_seen = data, n, include_seen
-        self._barred = barred
+        self._barred, self._offset = barred, offset
 
     def known_users(self, rows: Array, *, by_popularity: bool = False) -> Iterator[Ranked]:
         """Yield the rankings for these rows of users, a batch at a time."""
@@ -70,4 +68,4 @@ class Ranker:
         if not self._include_seen:
             for row, items in zip(scores, seen, strict=True):
                 row[items] = -np.inf
-        return top(scores, self._n, rounding)
+        return top(scores, self._n + self._offset, rounding).after(self._offset)

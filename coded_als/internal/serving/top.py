@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coded_als.internal.arrays import Array
+from coded_als.internal.errors import CodedALSError
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class Ranked:
     items: Array
     scores: Array
 
+    def after(self, offset: int) -> "Ranked":
+        """Return the ranking without its first so many places."""
+        return Ranked(self.items[:, offset:], self.scores[:, offset:])
+
 
 @dataclass(frozen=True)
 class Rounding:
@@ -30,6 +35,13 @@ class Rounding:
 
     slack: Array  # for each row
     exact: Callable[[int, Array], Array]  # a row's scores in these columns
+
+
+def check_page(n: int, offset: int) -> None:
+    if n < 1:
+        raise CodedALSError(f"n must be at least 1, not {n}")
+    if offset < 0:
+        raise CodedALSError(f"offset must be at least 0, not {offset}")
 
 
 def top(scores: Array, n: int, rounding: Rounding | None = None) -> Ranked:

@@ -20,3 +20,20 @@ export function ticks(low, high, most) {
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, n) => (first + n) * step);
 }
+
+// A dataset or a model as a reader knows it: by its names, and then by its file or its id.
+export function label({ id, names, file_name }) {
+  return names.length ? `${names.join(", ")} (${file_name ?? id})` : file_name ?? id;
+}
+
+// Each worker's name by its address. Workers on one host share its name, so they get more.
+export function workerNames(workers) {
+  const sharing = (worker, key) => workers.filter((other) => key(other) === key(worker)).length > 1;
+  const withPort = ({ name, address }) => `${name}:${address.split(":").at(-1)}`;
+  return new Map(workers.map((worker) => [
+    worker.address,
+    !worker.name ? worker.address
+      : !sharing(worker, ({ name }) => name) ? worker.name
+        : sharing(worker, withPort) ? worker.address : withPort(worker),
+  ]));
+}

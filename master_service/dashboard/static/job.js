@@ -1,7 +1,7 @@
 // The chosen job, live. Only a window of its rounds is fetched whole, however many it has.
 
 import { get, post, send } from "./api.js";
-import { byId, html, onSubmit, quiet, show, showList, table } from "./dom.js";
+import { byId, html, onSubmit, show, showList } from "./dom.js";
 import { count, duration, figure } from "./format.js";
 import { drawLoss } from "./loss.js";
 import { quality, showTrials } from "./quality.js";
@@ -13,10 +13,12 @@ let view = null;
 export function chooseJob(id) {
   view = id ? { id, path: `jobs/${encodeURIComponent(id)}`, losses: new Map(), read: 0, following: true } : null;
   show(byId("job-title"), id || "No job chosen");
-  for (const part of ["job-error", "recommendations"]) show(byId(part));
+  show(byId("job-error"));
   byId("job-empty").hidden = Boolean(id);
   byId("job-body").hidden = true;
 }
+
+export const chosenModel = () => view?.job?.model ?? null;
 
 export async function refreshJob(workers) {
   const mine = view;
@@ -60,7 +62,6 @@ function showJob({ job, rounds, losses }, workers) {
   showTrials(job);
   const offered = { cancel: ["queued", "running"], retry: ["failed", "cancelled"], download: ["succeeded"] };
   for (const button of byId("job-actions").elements) button.hidden = !offered[button.value].includes(job.state);
-  byId("recommend-form").hidden = !job.model;
   show(byId("window-name"), rounds.length ? `${count(rounds[0].number)} to ${count(rounds.at(-1).number)} of ${count(job.rounds)}` : "None yet");
   drawTimeline(byId("timeline"), rounds, workers);
   drawLoss(byId("loss"), losses);
@@ -69,6 +70,7 @@ function showJob({ job, rounds, losses }, workers) {
 function status(job) {
   const { objective, rank } = { ...job.spec, ...job.best };
   const parts = [job.phase, job.spec.tune && !job.best ? `tuning for ${job.spec.tune.goal}` : `${objective}, rank ${rank}`];
+  if (job.place) parts.push(`place ${job.place}`, `waiting for ${job.waiting_for}`);
   if (job.iteration) parts.push(`iteration ${count(job.iteration)}${job.converged ? " (converged)" : ""}`);
   if (job.loss !== null) parts.push(`loss ${figure(job.loss)}`);
   if (job.rounds) parts.push(`${count(job.answers.cancelled)} stragglers cancelled`, duration(job.seconds.total));
@@ -84,12 +86,4 @@ onSubmit(byId("job-actions"), async (_, button) => {
   const href = URL.createObjectURL(await (await send(`models/${model}/factors`)).blob());
   html("a", { href, download: `${model}.npz` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
-});
-
-onSubmit(byId("recommend-form"), async ({ user }) => {
-  const { results: [found] } = await post(`models/${view.job.model}/recommend`, { users: [user] });
-  const heading = found.known ? `For ${found.user}:` : `The model does not know ${found.user}. The most-rated items:`;
-  const rows = found.items.map((item, n) => [item, figure(found.scores[n], 3)]);
-  show(byId("recommendations"), quiet(heading),
-    rows.length ? table(["item", found.known ? "score" : "ratings"], rows) : quiet("Nothing is left unseen."));
 });

@@ -1,18 +1,19 @@
-// The tables of workers and of jobs.
+// The tables of workers, jobs and models.
 
 import { byId, html, quiet, show, table } from "./dom.js";
-import { bytes, count, duration } from "./format.js";
+import { bytes, count, duration, workerNames } from "./format.js";
 
 export function showWorkers(workers) {
   const alive = workers.filter((worker) => worker.alive).length;
   show(byId("workers-title"), `Workers: ${alive} of ${workers.length} alive`);
+  const names = workerNames(workers);
   const rows = workers
-    .toSorted((a, b) => a.alive - b.alive || (a.name ?? "").localeCompare(b.name ?? "", "en", { numeric: true }))
+    .toSorted((a, b) => a.alive - b.alive || names.get(a.address).localeCompare(names.get(b.address), "en", { numeric: true }))
     .map((worker) => {
       const { used, cancelled, failed } = worker.answers;
       const asked = used + cancelled + failed;
       return [
-        worker.name ?? "",
+        worker.name ? names.get(worker.address) : "",
         worker.address,
         worker.alive ? "alive" : html("span", { class: "error" }, worker.error),
         worker.alive ? duration(worker.latency_seconds) : "",
@@ -29,8 +30,19 @@ export function showJobs({ jobs, total }, chosen) {
   show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
   const rows = jobs.map((job) => [
     html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null }, job.id),
+    job.spec.name ?? "",
     job.best?.objective ?? job.spec.objective,
-    html("span", { class: job.state === "failed" ? "error" : null }, job.state),
+    html("span", { class: job.state === "failed" ? "error" : null }, job.place ? `queued, place ${job.place}` : job.state),
   ]);
-  show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));
+  show(byId("jobs"), rows.length ? table(["job", "name", "objective", "state"], rows) : quiet("None yet."));
+}
+
+export function showModels({ models, total }) {
+  show(byId("models-title"), total > models.length ? `Models: the last ${models.length} of ${count(total)}` : "Models");
+  const rows = models.map(({ id, job, names, objective, rank, size_bytes }) => [
+    html("a", { href: `#${job}`, title: id }, names.join(", ") || id),
+    `${objective}, ${rank}`,
+    bytes(size_bytes),
+  ]);
+  show(byId("models"), rows.length ? table(["model", "kind", "size"], rows) : quiet("None yet."));
 }

@@ -2,9 +2,10 @@
 
 import { get } from "./api.js";
 import { byId, show } from "./dom.js";
-import { chooseJob, refreshJob } from "./job.js";
-import { showJobs, showWorkers } from "./lists.js";
+import { chooseJob, chosenModel, refreshJob } from "./job.js";
+import { showJobs, showModels, showWorkers } from "./lists.js";
 import { loadDatasets } from "./new-job.js";
+import { offerModels } from "./serving.js";
 
 const PAUSE_MS = 600;
 let chosen = "";
@@ -20,6 +21,9 @@ async function refresh() {
   showWorkers(workers);
   showJobs(page, chosen);
   await refreshJob(workers);
+  const stored = await get("models"); // after the job, so that it has the job's model
+  showModels(stored);
+  offerModels(stored.models, chosenModel());
 }
 
 addEventListener("hashchange", () => {

@@ -2,11 +2,11 @@
 
 import { get, post, send } from "./api.js";
 import { byId, html, onSubmit, show, showList } from "./dom.js";
-import { count } from "./format.js";
+import { bytes, count, label } from "./format.js";
+import { objectiveFields, readingFields } from "./options.js";
 
 const form = byId("job-form");
 const choice = form.elements.dataset;
-const fileNames = new Map(); // the master does not keep them
 let datasets = [], latest = 0, wanted = null;
 
 export async function loadDatasets(uploaded) {
@@ -17,40 +17,51 @@ export async function loadDatasets(uploaded) {
   const chosen = wanted ?? choice.value;
   datasets = page.datasets;
   wanted = null;
-  show(choice, datasets.map(({ id }) => html("option", { value: id }, fileNames.get(id) ?? id)));
+  show(choice, datasets.map((dataset) => html("option", { value: dataset.id }, label(dataset))));
+  show(byId("dataset-names"), datasets.flatMap(({ names }) => names).map((value) => html("option", { value })));
   if (datasets.some(({ id }) => id === chosen)) choice.value = chosen;
   byId("with-dataset").hidden = !datasets.length;
   showReading();
+  if (!byId("overrides").hasChildNodes()) {
+    show(byId("overrides"), await readingFields());
+    await showObjective();
+  }
 }
+
+const showObjective = async () => show(byId("objective-options"), await objectiveFields(form.elements.objective.value));
 
 function showReading() {
   const dataset = datasets.find(({ id }) => id === choice.value);
   if (!dataset) return;
-  const { entries, users, items, notes } = dataset;
-  showList(byId("reading"), [`${count(entries)} entries of ${count(users)} users and ${count(items)} items`, ...notes]);
+  const { entries, users, items, size_bytes, notes, item_table } = dataset;
+  const table = item_table ? [`an item table with ${item_table.columns.join(", ")}`, ...item_table.notes] : [];
+  const size = `${count(entries)} entries of ${count(users)} users and ${count(items)} items, ${bytes(size_bytes)}`;
+  showList(byId("reading"), [size, ...notes, ...table]);
 }
 
 choice.addEventListener("change", showReading);
+form.elements.objective.addEventListener("change", showObjective);
 
-onSubmit(byId("upload-form"), async ({ file, ...overrides }, button) => {
+onSubmit(byId("upload-form"), async ({ file, items, ...overrides }, button) => {
   button.textContent = "Uploading…";
   try {
-    const response = await send(`datasets?${new URLSearchParams(overrides)}`, { method: "POST", body: file });
-    const { id } = await response.json();
-    fileNames.set(id, file.name);
+    const query = new URLSearchParams({ ...overrides, file_name: file.name });
+    const { id } = await (await send(`datasets?${query}`, { method: "POST", body: file })).json();
     await loadDatasets(id);
+    if (items.name) await send(`datasets/${id}/items`, { method: "PUT", body: items });
   } finally {
     button.textContent = "Upload";
   }
 });
 
 onSubmit(byId("tune-form"), async ({ goal }) => {
-  location.hash = (await post("jobs", { dataset: choice.value, tune: { goal } })).id;
+  location.hash = (await post("jobs", { dataset: choice.value, name: form.elements.name.value || null, tune: { goal } })).id;
 });
 
 onSubmit(form, async (fields) => {
   for (const name in fields) {
     if (form.elements[name].type === "number") fields[name] = Number(fields[name]);
+    if ("json" in form.elements[name].dataset) fields[name] = JSON.parse(fields[name]);
   }
   location.hash = (await post("jobs", fields)).id;
 });

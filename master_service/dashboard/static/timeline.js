@@ -1,7 +1,7 @@
 // Rounds along a time axis, with a lane for each worker.
 
 import { show, svg } from "./dom.js";
-import { duration, figure, ticks } from "./format.js";
+import { duration, figure, ticks, workerNames } from "./format.js";
 
 const LEFT = 150, RIGHT = 14, TOP = 26, BOTTOM = 22;
 
@@ -40,7 +40,7 @@ export function drawTimeline(target, rounds, workers) {
 }
 
 function lanesOf(rounds, workers) {
-  const names = new Map(workers.map((worker) => [worker.address, worker.name]));
+  const names = workerNames(workers);
   const lanes = new Map();
   const laneOf = (address) =>
     lanes.get(address) ?? lanes.set(address, { address, name: names.get(address) ?? address, answers: [] }).get(address);

@@ -1,59 +1,76 @@
-"""Unpacks gzip, bzip2, xz and zip files, and stops at the limit on unpacked bytes."""
+"""Unpacks gzip, bzip2, xz, zip and tar files, and stops at the limit on unpacked bytes."""
 
 import bz2
-import errno
 import gzip
 import lzma
 import re
+import tarfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
 
 from coded_als.internal.errors import Problem
-from coded_als.internal.reading.context import ReadContext, quoted
+from coded_als.internal.files import GATHERED
+from coded_als.internal.reading.context import ReadContext
+from coded_als.internal.reading.formats.damage import damaged
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+MOST_LAYERS = 3  # bounds the work on an archive that contains itself
 _STREAMS: dict[str, tuple[bytes, Callable[[Path], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9]1AY", bz2.open),
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
-_MOST_LAYERS = 3  # bounds the work on an archive that contains itself
-_FAULTS = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
 
 
-def unpack(path: Path, context: ReadContext) -> Path:
-    """Return the path of the innermost file. Workbooks and sparse `.npz` files stay zipped."""
-    for layer in range(_MOST_LAYERS + 1):
-        with path.open("rb") as file:
-            start = file.read(262)
-        if start[257:] == b"ustar":
-            raise Problem("the file is a tar archive; send the one file in it that has the ratings")
+@dataclass(frozen=True)
+class Member:
+    """A file in an archive. `extract` writes it to a scratch file, and returns that one's path."""
+
+    name: str
+    size: int
+    extract: Callable[[], Path]
+
+
+def decompressed(path: Path, context: ReadContext) -> Path:
+    """Return the path of the file without its layers of gzip, bzip2 and xz."""
+    for _ in range(MOST_LAYERS + 1):
+        start = _start(path)
         kind = next((k for k, (mark, _) in _STREAMS.items() if re.match(mark, start)), None)
-        if not kind and not start.startswith(ZIP):
+        if not kind:
             return path
-        with damaged(kind or "zip"):
-            source = _STREAMS[kind][1](path) if kind else _only_member(path, context)
-            if source is None:
-                return path
-            context.reading.compression = context.reading.compression or kind or "zip"
-            path = context.scratch / f"layer-{layer}"
-            with source, path.open("wb") as target:
-                while piece := source.read(1 << 20):
-                    context.limits.check_unpacked(target.tell() + len(piece))
-                    target.write(piece)
-    raise Problem(f"the file is packed more than {_MOST_LAYERS} times over; unpack it first")
+        context.reading.compression = context.reading.compression or kind
+        path = _copied(partial(_STREAMS[kind][1], path), kind, context)
+    raise too_deep()
+
+
+@contextmanager
+def members(path: Path, context: ReadContext) -> Iterator[list[Member] | None]:
+    """Yield an archive's files, or None for any other file. Workbooks and `.npz` stay whole."""
+    start, found = _start(path), None
+    if not start.startswith(ZIP) and start[257:] != b"ustar":
+        yield None
+        return
+    kind = "zip" if start.startswith(ZIP) else "tar"
+    with damaged(kind):
+        archive = zipfile.ZipFile(path) if kind == "zip" else tarfile.TarFile(path)
+    with archive:
+        with damaged(kind):
+            files = _files(archive)
+        # Neither library yields more than a member's declared size, so the sum is a true bound.
+        context.limits.check_unpacked(sum(size for _, size, _ in files))
+        if {"xl/workbook.xml", "format.npy"}.isdisjoint(name for name, _, _ in files):
+            if getattr(archive, "comment", None) != GATHERED:
+                context.reading.compression = context.reading.compression or kind
+            found = [
+                Member(name, size, partial(_copied, file, kind, context))
+                for name, size, file in files
+            ]
+        yield found
 
 
 def is_workbook(path: Path) -> bool:
@@ -61,33 +78,32 @@ def is_workbook(path: Path) -> bool:
         return "xl/workbook.xml" in archive.namelist()
 
 
-@contextmanager
-def damaged(kind: str, *also: type[BaseException]) -> Iterator[None]:
-    """Turn a parser's errors into a `Problem` that blames the file. Disk errors pass through."""
-    faults: tuple[type[BaseException], ...] = (*_FAULTS, *also)
-    try:
-        yield
-    except faults as error:
-        if isinstance(error, Problem) or getattr(error, "errno", None) not in (None, errno.EINVAL):
-            raise
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
-        raise Problem(f"the {kind} file cannot be read: {cause}; export it again") from None
+def too_deep() -> Problem:
+    return Problem(f"the file is packed more than {MOST_LAYERS} times over; unpack it first")
 
 
-def _only_member(path: Path, context: ReadContext) -> Any:
-    """Open a zip's one file, or return None if the zip is a workbook or a sparse `.npz`."""
-    with zipfile.ZipFile(path) as archive:
-        # zipfile never yields more than a member's declared size, so the sum is a true bound.
-        context.limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
-        if {"xl/workbook.xml", "format.npy"} & set(archive.namelist()):
-            return None
-        names = [name for name in archive.namelist() if not _is_clutter(name)]
-        if len(names) != 1:
-            listed = ", ".join(quoted(name) for name in names[:6]) or "nothing"
-            raise Problem(f"the zip file holds {listed}; send just the one file with the ratings")
-        return archive.open(names[0])
+def _files(archive: zipfile.ZipFile | tarfile.TarFile) -> list[tuple[str, int, Callable[[], Any]]]:
+    """Return each plain file's name, its size, and a function that opens it."""
+    if isinstance(archive, zipfile.ZipFile):
+        infos = (info for info in archive.infolist() if not info.is_dir())
+        return [(info.filename, info.file_size, partial(archive.open, info)) for info in infos]
+    return [
+        (info.name.encode(errors="replace").decode(), info.size, partial(archive.extractfile, info))
+        for info in archive
+        if info.isfile()
+    ]
 
 
-def _is_clutter(name: str) -> bool:
-    """Return whether a zip's member is a folder or macOS metadata."""
-    return name.endswith("/") or PurePosixPath(name).name.startswith(("._", ".DS_Store"))
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(262)
+
+
+def _copied(source: Callable[[], IO[bytes]], kind: str, context: ReadContext) -> Path:
+    path = context.scratch_file()
+    context.layer += 1
+    with damaged(kind), source() as packed, path.open("wb") as target:
+        while piece := packed.read(1 << 20):
+            context.count_unpacked(len(piece))
+            target.write(piece)
+    return path

@@ -7,19 +7,21 @@ from collections.abc import Iterator
 import polars as pl
 
 from coded_als.internal.errors import Problem
-from coded_als.internal.reading.context import ReadContext
+from coded_als.internal.reading.context import ReadAgain, ReadContext, advice
+from coded_als.internal.reading.formats.blocks import as_blocks, has_blocks
 from coded_als.internal.reading.formats.dialect import Dialect, lines_of
 from coded_als.internal.reading.formats.text import Text
 from coded_als.internal.reading.tables.grid import (
     COMMENT_MARKS,
     HEAD_ROWS,
     Grid,
-    Hints,
+    Need,
     Row,
     is_number,
 )
 
 _MARKS = ["\t", "::", ";", "|", ",", "\x01"]
+_LISTED_CHUNK_BYTES = 1 << 20  # a short cell in a list takes many times its text
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
 
@@ -29,27 +31,51 @@ def open_delimited(text: Text, context: ReadContext) -> Grid:
     if declared:
         lines[0] = "# sep\n"
     given = context.options.delimiter or (declared and declared[1])
-    dialect = Dialect(_NAMED.get(given, given) if given else _sniff(lines))
+    quote = context.options.quote
+    dialect = Dialect(_NAMED.get(given, given) if given else _sniff(lines, quote), quote)
+    if dialect.delimiter == quote:
+        raise Problem(f"{quote!r} cannot both separate and quote cells; change quote or delimiter")
     context.reading.delimiter = dialect.delimiter
 
-    def batches(first: int, width: int, hints: Hints) -> Iterator[pl.DataFrame]:
-        return dialect.frames(_from_line(text.chunks(), first), first, width, hints)
+    def batches(first: int, width: int, need: Need) -> Iterator[pl.DataFrame]:
+        chunks = text.chunks(_LISTED_CHUNK_BYTES if need.as_lists else None)
+        return dialect.frames(_from_line(chunks, first), first, width, need)
 
     head = dialect.sample(lines)
-    if not head:
+    if len(head) < 2:
         list(dialect.rows(lines, 1))  # raises if a quote is why
-    return Grid(head, batches, unit="line")
+    grid = Grid(head, batches, unit="line", height=_height(text, lines, head))
+    return as_blocks(grid, context) if has_blocks(grid) and not context.options.header else grid
 
 
-def _sniff(lines: list[str]) -> str:
+def _height(text: Text, lines: list[str], head: list[Row]) -> float:
+    """Return a low estimate of the file's rows. Lines tend to grow longer further down."""
+    is_typical = len(head) >= HEAD_ROWS - 1 and text.is_utf8
+    return 0.7 * text.size * len(head) / sum(map(len, lines)) if is_typical else 0
+
+
+def _sniff(lines: list[str], quote: str | None) -> str:
     """Return the delimiter that splits these lines best, or refuse a tie."""
-    scores = {mark: _score(mark, Dialect(mark).sample(lines)) for mark in [*_MARKS, " "]}
+    scores = dict.fromkeys([*_MARKS, " "], (0.0, 0))
+    for mark in scores:
+        if mark != quote and any(mark in line or (mark == " " and "\t" in line) for line in lines):
+            try:
+                scores[mark] = _score(mark, Dialect(mark, quote).sample(lines))
+            except ReadAgain:
+                scores[mark] = _score(mark, Dialect(mark, "none").sample(lines))
     best, second = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
     if not scores[best][0]:
         return ","
     if scores[best] == scores[second] and " " not in (best, second):
-        raise Problem(f"both {best!r} and {second!r} could separate the columns; set delimiter")
+        raise Problem(
+            f"both {best!r} and {second!r} could separate the columns; set "
+            f"{advice(delimiter=_name(best))} or {advice(delimiter=_name(second))}"
+        )
     return best
+
+
+def _name(delimiter: str) -> str:
+    return next((name for name, mark in _NAMED.items() if mark == delimiter), delimiter)
 
 
 def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
@@ -75,7 +101,7 @@ def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
 
 def _is_remark(row: Row) -> bool:
     """Return whether a row is a comment, and not data whose id starts with a comment mark."""
-    return row.cells[0].startswith(COMMENT_MARKS) and not any(map(is_number, row.cells[1:]))
+    return row.cells[0].startswith(COMMENT_MARKS) and not any(map(is_number, row.cells[1:40]))
 
 
 def _first_lines(text: Text) -> list[str]:
@@ -85,7 +111,11 @@ def _first_lines(text: Text) -> list[str]:
     for line in (line for chunk in text.chunks(1 << 16) for line in lines_of(chunk)):
         lines.append(line)
         size, filled = size + len(line), filled + (not line.isspace())
-        if filled >= HEAD_ROWS or (size > 1 << 20 and filled >= 10):
+        if (
+            filled >= HEAD_ROWS
+            or (size > 1 << 20 and filled >= 10)
+            or (size > 1 << 24 and filled > 2)
+        ):
             break
     return lines
 

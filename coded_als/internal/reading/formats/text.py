@@ -43,11 +43,17 @@ class Text:
     """
 
     def __init__(self, path: Path, context: ReadContext) -> None:
-        self._path = path
-        self._errors, self._is_utf8 = "strict", False
+        self._path, self._limits = path, context.limits
+        self.size = path.stat().st_size
+        self._errors, self.is_utf8 = "strict", False
         self._encoding = context.options.encoding or self._marked() or self._guess(context)
         context.reading.encoding = self._encoding
-        self.opening = next(filter(None, map(bytes.lstrip, self.chunks(1 << 16))), b"")[:4096]
+        starts = (piece.lstrip() for piece in self._utf8(1 << 16))
+        self.opening = _plain_lines(next(filter(None, starts), b"")[:4096].rstrip(b"\x1a\0"))
+
+    def whole(self) -> bytes:
+        """Return all the text, however long its lines are."""
+        return b"".join(self._utf8(CHUNK_BYTES)).rstrip(b"\x1a\0")
 
     def chunks(self, size: int | None = None) -> Iterator[bytes]:
         """Yield the text in chunks of whole lines, each of about `size` bytes."""
@@ -59,11 +65,12 @@ class Text:
                 yield _plain_lines(b"".join([*held, memoryview(piece)[:end]]))
                 held = []
             held.append(piece[end:])
+            self._limits.check_line(sum(map(len, held)))
         if last := b"".join(held).rstrip(b"\x1a\0"):  # old tools mark or pad the end
             yield _plain_lines(last + b"\n")
 
     def _utf8(self, size: int) -> Iterator[bytes]:
-        pieces = self._raw(size) if self._is_utf8 else self._transcoded(size)
+        pieces = self._raw(size) if self.is_utf8 else self._transcoded(size)
         yield next(pieces, b"").removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
         yield from pieces
 
@@ -95,7 +102,7 @@ class Text:
         """Return the likeliest encoding. Reads the whole file, as one odd byte may be anywhere."""
         good, bad, sample = self._count_utf8()
         if not bad:
-            self._is_utf8 = True
+            self.is_utf8 = True
             return "utf-8"
         self._errors = _WESTERN
         if good >= bad:
@@ -138,18 +145,35 @@ def _code_page(sample: bytes) -> str:
         return "cp1252"
     matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
     ranked = sorted(
-        (round(match.chaos, 2), -round(match.coherence, 1), _CODE_PAGES.index(name))
+        (
+            _is_misread_chinese(name, match),
+            round(match.chaos, 2),
+            -round(match.coherence, 1),
+            _CODE_PAGES.index(name),
+        )
         for match in matches
         for name in match.could_be_from_charset
         if name in _CODE_PAGES
     )
-    return _CODE_PAGES[ranked[0][2] if ranked else 0]
+    return _CODE_PAGES[ranked[0][-1] if ranked else 0]
+
+
+def _is_misread_chinese(code_page: str, match: object) -> bool:
+    """Return whether a reading as Korean has the many Chinese characters that Korean has not."""
+    korean, chinese = (len(re.findall(f"[{span}]", str(match))) for span in ("가-힣", "一-鿿"))
+    return code_page == "cp949" and chinese > korean / 10
+
+
+def _is_binary(chunk: bytes) -> bool:
+    """Return whether a chunk has more control bytes than the odd one in a review's text."""
+    controls = len(chunk) - len(chunk.translate(None, bytes([0, *range(2, 9), *range(14, 26)])))
+    return b"\0\0\0" in chunk or controls > max(2, len(chunk) / 100)
 
 
 def _plain_lines(chunk: bytes) -> bytes:
     """Return the chunk with \\n line ends, or refuse it if it is binary."""
-    if b"\0" in chunk:
-        raise Problem("the file has zero bytes, so it is not text; send CSV, or set encoding")
+    if b"\0" in chunk and _is_binary(chunk):
+        raise Problem("the file has zero bytes, so it is not text, or is damaged; send CSV")
     if b"\r" in chunk:
         chunk = chunk.replace(b"\r\n", b"\n")
         chunk = chunk.replace(b"\r", b"\n")

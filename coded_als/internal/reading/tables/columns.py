@@ -1,15 +1,19 @@
 """Guesses what a column holds from its first cells."""
 
+import itertools
 import re
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from coded_als.internal.reading.tables import clocks
 from coded_als.internal.reading.tables.grid import is_number
 
 # Words that stand where a number would, and so do not make a column text.
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "null", "none", "nan", "?", "-", "true", "false"}
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_MOST_STARS = 10
+_SENTENCE_WORDS = 10  # on average; titles have about four
 
 
 def is_value(cell: str) -> bool:
@@ -50,7 +54,7 @@ class Column:
 
     @property
     def is_unique(self) -> bool:
-        return len(set(self.filled)) == len(self.cells)
+        return self.distinct == len(self.cells)
 
     @property
     def is_counter(self) -> bool:
@@ -58,13 +62,65 @@ class Column:
         numbers = self.whole_numbers
         return any(numbers == list(range(first, first + len(self.cells))) for first in (0, 1))
 
+    @cached_property
+    def is_date(self) -> bool:
+        """Whether the cells are written as dates or times, and so can be nothing else."""
+        return self._nearly_all(clocks.WRITTEN)
+
+    @cached_property
+    def is_stamp(self) -> bool:
+        """Whether the cells are numbers that could be times of recent decades, or else ids."""
+        return self._nearly_all(clocks.UNIX) or self.is_compact_date
+
+    @property
+    def is_compact_date(self) -> bool:
+        return self._nearly_all(clocks.COMPACT)
+
     @property
     def is_time(self) -> bool:
-        """Whether all filled cells are dates or Unix timestamps."""
-        return bool(self.filled) and all(
-            _DATE.fullmatch(cell) or re.fullmatch(r"[1-9]\d{8,18}(\.\d+)?", cell)
-            for cell in self.filled
-        )
+        """Whether the cells are times, or numbers so long that they are times or ids."""
+        return self.is_date or self.is_stamp or self._nearly_all(r"[1-9]\d{8,18}(\.\d+)?")
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        plain = (cell for cell in self.filled if re.fullmatch(r"-?\d{1,40}([.,]\d+)?", cell))
+        return [float(cell.replace(",", ".")) for cell in plain]
+
+    @property
+    def has_fractions(self) -> bool:
+        return len(self.numbers) - len(self.whole_numbers) > 0.1 * len(self.filled)
+
+    @property
+    def is_stars(self) -> bool:
+        """Whether the cells are small numbers, as ratings are."""
+        return self.is_numeric and bool(self.numbers) and max(map(abs, self.numbers)) <= _MOST_STARS
+
+    @property
+    def is_sentences(self) -> bool:
+        words = [len(cell.split()) for cell in self.filled]
+        return bool(words) and statistics.fmean(words) >= _SENTENCE_WORDS
+
+    @cached_property
+    def distinct(self) -> int:
+        return len(set(self.filled))
+
+    @cached_property
+    def list_mark(self) -> str | None:
+        """What separates the parts, if the cells are lists of ids. "[" stands for brackets."""
+        if self._nearly_all(r"\[.*\]"):
+            return "["
+        for mark in "|;, ":
+            counts = {cell.count(mark) for cell in self.filled}
+            if len(counts) > 1 and self._nearly_all(rf"[a-z]?\d+([{mark}] ?[a-z]?\d+)*"):
+                # Up to two groups of three digits are thousands.
+                return None if self._nearly_all(r"\d{1,3}([, ]\d{3}){0,2}") else mark
+        return None
+
+    def _nearly_all(self, pattern: str) -> bool:
+        """Return whether nine cells in ten match, among those that are not empty or like NA."""
+        cells = [cell for cell in self.filled if cell.lower() not in _PLACEHOLDERS]
+        misses = (cell for cell in cells if not re.fullmatch(pattern, cell, re.I | re.S))
+        return bool(cells) and next(itertools.islice(misses, len(cells) // 10, None), None) is None
 
     @property
     def largest(self) -> int:

@@ -16,6 +16,11 @@ def positions(count: int) -> Array:
     return np.arange(count).astype(f"U{len(str(count - 1))}")
 
 
+def gaps(cells: pl.Series) -> pl.Series:
+    """Return where a column of ids has none."""
+    return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
+
+
 class Ids:
     """Collects a column of ids batch by batch, and then numbers them."""
 
@@ -28,10 +33,11 @@ class Ids:
 
     def add(self, cells: pl.Series, place: Place) -> None:
         """Take one batch of cells, refusing an id that is empty or too long."""
-        if cells.dtype.is_float():
-            cells = cells.fill_nan(None)
-        for gap in cells.is_null().arg_true().head(1):
-            raise Problem(f"{place(gap)} has no {self._noun}; add one")
+        for gap in gaps(cells).arg_true().head(1):
+            way_out = (
+                "" if self._noun == "label" else ", or set incomplete=skip to leave such rows out"
+            )
+            raise Problem(f"{place(gap)} has no {self._noun}; add one{way_out}")
         if self._numbers is not None:
             numbers = _small_numbers(cells)
             if numbers is not None:

@@ -10,6 +10,7 @@ Role = Literal["user", "item", "value"]
 # What spreadsheets call the last row or column of a pivot table.
 TOTAL = r"(?i)^((grand )?totals?|sum|average):?$"
 
+_MOST_NAMES = 1000  # that are searched; a table with more columns is a matrix
 _USERS = (
     "user customer reviewer member visitor client account reader listener player person profile"
 )
@@ -50,7 +51,7 @@ def plain(name: str) -> str:
 
 def find(role: Role, names: Sequence[str]) -> list[int]:
     """Return the positions of the best name for this role: several only if it is repeated."""
-    ranks = [_rank(role, name) for name in names]
+    ranks = [_rank(role, name) for name in names[:_MOST_NAMES]]
     best = min((rank for rank in ranks if rank is not None), default=None)
     return [position for position, rank in enumerate(ranks) if rank == best and best is not None]
 
@@ -69,6 +70,30 @@ def is_time(name: str) -> bool:
     return bool(
         re.search(r"time|date|created|updated|^ts$|^year$|^(rated|added)(at|on)$", plain(name))
     )
+
+
+def is_event_time(name: str) -> bool:
+    """Return whether a column of this name says when an entry was made, whatever it holds."""
+    about_entry = "(event|unix|unixreview|review|rating|order|invoice|purchase|click|t)?"
+    stamps = "(timestamp|datetime|date|dat|ts|eventtime)|time|(created|updated|rated|added)(at|on)?"
+    return bool(re.fullmatch(f"{about_entry}({stamps})(ms|s|utc)?", plain(name.split(":")[0])))
+
+
+def is_price(name: str) -> bool:
+    return _has_word(name, "price prices cost amount revenue fee spend preis prix precio")
+
+
+def is_attribute(name: str) -> bool:
+    """Return whether this names a code, or a fact about a user or an item, and so no rating."""
+    words = "category cat class type kind genre code zip zipcode postcode age gender sex channel "
+    words += "store shop country region brand department lat latitude lon lng longitude phone "
+    words += "release released birth dob signup registered joined published year"
+    return _has_word(name, words) or plain(name).endswith("id")
+
+
+def _has_word(name: str, words: str) -> bool:
+    own = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    return not {word.lower() for word in own}.isdisjoint(words.split())
 
 
 def _rank(role: Role, name: str) -> int | None:

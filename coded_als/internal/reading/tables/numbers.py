@@ -1,22 +1,21 @@
 """Reads cells as numbers. A value that is not finite is refused, unless `missing` names it."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
-from coded_als.internal.reading.context import ReadContext, quoted
+from coded_als.internal.reading.context import ReadAgain, ReadContext, advice, quoted
+from coded_als.internal.schema.datasets import parse_weights
 
 # Given the index of a cell, says where it is in the file, for an error message.
 Place = Callable[[int], str]
 
 _BLANK_GROUPS = r"^[-+]?\d{1,3}([ '’\xa0\u202f]\d{3})+([.,]\d+)?$"
-
-
-class DecimalComma(Exception):
-    """Raised when a file turns out to use decimal commas, so that it is read again."""
+_MOST_KINDS = 12  # of events
 
 
 def absent_numbers(values: Array, missing: str | None, place: Place) -> Array:
@@ -24,11 +23,54 @@ def absent_numbers(values: Array, missing: str | None, place: Place) -> Array:
     marker = _as_number(missing)
     absent = np.zeros(values.shape, bool)
     if marker is not None:
-        absent = np.isnan(values) if np.isnan(marker) else values == marker
+        absent = np.isnan(values) if np.isnan(marker) else _equal(values, marker)
     bad = ~(np.isfinite(values) | absent)
     if bad.any():
-        raise _not_a_number(place(int(bad.argmax())), values[bad.argmax()])
+        kinds = [str(value) for value in np.unique(values[bad])]
+        raise _not_a_number(place(int(bad.argmax())), values[bad.argmax()], kinds, missing)
     return absent
+
+
+def offer_weights(cells: Sequence[str], beside: Sequence[str] = ()) -> str | None:
+    """Return the `weights` override for these words, if they are few and could be kinds of events.
+
+    They are not if each item in `beside` always has the same word, as it would a title or a genre.
+    """
+    words = list(dict.fromkeys(cells))
+    is_fact = len(beside) == len(cells) and len(set(beside)) == len(
+        set(zip(beside, cells, strict=True))
+    )
+    are_words = all(re.fullmatch(r"[^\W\d][\w -]{0,30}", word) for word in words)
+    if not 1 < len(words) <= _MOST_KINDS or is_fact or not are_words:
+        return None
+    return advice(weights=",".join(f"{word}=1" for word in words))
+
+
+def weigh(cells: pl.Series, place: Place, context: ReadContext) -> Array:
+    """Return the numbers that `weights` gives these words, with NaN where one is absent."""
+    given, missing = context.options.weights or "", context.options.missing
+    weights = {word.lower(): number for word, number in parse_weights(given).items()}
+    words = as_text(cells, place).str.strip_chars()
+    words = (words.replace(missing, None) if missing else words).str.to_lowercase()
+    numbers = words.replace_strict(weights, default=None, return_dtype=pl.Float64)
+    unknown = numbers.is_null() & words.is_not_null()
+    for index in unknown.arg_true().head(1):
+        more = [f"{word}=1" for word in words.filter(unknown).unique(maintain_order=True).head(50)]
+        raise Problem(
+            f"{place(index)} holds {quoted(cells[index])}, which has no weight; give every word a "
+            f"number, as in {advice(weights=','.join([given, *more]))}"
+        )
+    return numbers.to_numpy()
+
+
+def _equal(values: Array, marker: float) -> Array:
+    """Return where the values are the marker. Most fractions are rounded if kept in float32."""
+    with np.errstate(over="ignore"):
+        single = np.float32(marker)
+        is_exact = float(single) == marker or (marker.is_integer() and abs(marker) < 1e15)
+        if is_exact or not np.isfinite(single) or not single:
+            return np.asarray(values == marker)
+        return np.asarray(values.astype(np.float32) == single)
 
 
 def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
@@ -46,6 +88,8 @@ def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
 
 def as_text(cells: pl.Series, place: Place) -> pl.Series:
     try:
+        if cells.dtype.is_nested():
+            raise pl.exceptions.SchemaError
         return cells.cast(pl.String)
     except pl.exceptions.PolarsError:
         raise Problem(f"{place(0)} holds {cells.dtype}; give a column of text or numbers") from None
@@ -76,25 +120,39 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
     else:
         text = _without(text, _grouped(",", r"\."), ",")
     numbers = text.cast(pl.Float64, strict=False)
-    for index in (numbers.is_null() & cells.is_not_null()).arg_true().head(1):
-        raise _not_a_number(place(index), cells[index], decimal)
+    bad = numbers.is_null() & cells.is_not_null()
+    for index in bad.arg_true().head(1):
+        kinds = cells.filter(bad).unique(maintain_order=True).head(_MOST_KINDS + 1).to_list()
+        is_column = context.reading.layout == "ratings" and numbers.null_count() == len(cells)
+        if is_column and len(cells) > 1:
+            weighing = (
+                f", or set {offer} with numbers of your own"
+                if (offer := offer_weights(kinds))
+                else ""
+            )
+            raise Problem(
+                f"{place(index)} holds {quoted(cells[index])}, and no number follows; "
+                f"set value=none to count rows{weighing}"
+            )
+        among = " among decimal commas" if decimal == "," else ""
+        raise _not_a_number(place(index), cells[index], kinds, context.options.missing, among)
     return numbers
 
 
 def _decimal_point(text: pl.Series, place: Place) -> str:
     """Return "." if the commas in these numbers mark thousands.
 
-    Raises `DecimalComma` if they mark decimals, and `Problem` if they could be either.
+    Raises `ReadAgain` if they mark decimals, and `Problem` if they could be either.
     """
     commas = text.str.contains(r"^[-+\d.]*,[\d.,e+-]+$")
     if (commas & ~text.str.contains(_grouped(",", r"\."))).any():
-        raise DecimalComma
+        raise ReadAgain(decimal=",")
     if text.str.contains(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})$").any():
         return "."
     index = commas.arg_true()[0]
     raise Problem(
         f"{place(index)} holds {quoted(text[index])}, whose comma could mark decimals or "
-        "thousands; set decimal to , or to ."
+        f"thousands; set {advice(decimal=',')} or {advice(decimal='.')}"
     )
 
 
@@ -116,9 +174,12 @@ def _as_number(missing: str | None) -> float | None:
         return None
 
 
-def _not_a_number(place: str, cell: object, decimal: str | None = None) -> Problem:
-    among = " among decimal commas" if decimal == "," else ""
-    return Problem(
-        f"{place} holds {quoted(cell)}, which is not a finite number{among}; "
-        "correct it, or set missing to it if it means no rating"
-    )
+def _not_a_number(
+    place: str, cell: object, kinds: list[str], missing: str | None, among: str = ""
+) -> Problem:
+    """Return the error for a cell. `kinds` are all such cells, of which `missing` can name one."""
+    if len(kinds) == 1 and not missing:
+        way_out = f"correct it, or set {advice(missing=kinds[0][:100])} if it means no rating"
+    else:
+        way_out = f"correct or empty each cell like {', '.join(map(quoted, kinds[:4]))}"
+    return Problem(f"{place} holds {quoted(cell)}, which is not a finite number{among}; {way_out}")

@@ -1,0 +1,179 @@
+"""Commands that read a file of ratings without training on it."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from coded_als._cli.flags import (
+    Files,
+    Items,
+    ItemsId,
+    ItemsTitle,
+    Json,
+    Url,
+    data_of,
+    flags_of,
+    given,
+)
+from coded_als._cli.output import counted, print_json, print_table, printable, say
+from coded_als._client import Client
+from coded_als.api import Dataset, ItemOptions, ReadOptions
+from coded_als.internal.arrays import Array
+
+
+@flags_of(ReadOptions, "Reading the file")
+def inspect(
+    files: Files,
+    n: Annotated[int, typer.Option("-n", min=0, help="How many entries to show.")] = 5,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Show how a file would be read, its first entries and their statistics. Needs no cluster.
+
+    Example: `coded-als inspect ratings.csv`
+    """
+    from coded_als._reading import read_here  # Polars and SciPy are slow to import
+    from coded_als.internal.ratings import entry_counts
+
+    ratings, how, notes = read_here(data_of(files), reading)
+    first: list[dict[str, Any]] = []
+    for frame in ratings.frames():
+        first += frame.head(n - len(first)).to_dicts()
+        if len(first) == n:
+            break
+    for entry, time in zip(first, [] if ratings.times is None else ratings.times[:n], strict=False):
+        entry["time"] = _moment(time)
+    matrix, (by_user, by_item) = ratings.matrix, entry_counts(ratings.matrix)
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    statistics = {
+        "values": _spread(values),
+        "entries per user": _spread(by_user),
+        "entries per item": _spread(by_item),
+    }
+    span = (
+        None
+        if ratings.times is None
+        else [_moment(f(ratings.times)) for f in (np.nanmin, np.nanmax)]
+    )
+    size = {"users": len(by_user), "items": len(by_item), "entries": ratings.entries}
+    if json:
+        found = {
+            "reading": how,
+            "notes": notes,
+            "first": first,
+            "statistics": statistics,
+            "times": span,
+        }
+        print_json(size | found)
+        return
+    filled = ratings.entries / (len(by_user) * len(by_item))
+    print(f"{_size(**size)}; {100 * filled:.3g}% of the cells")
+    print(*(f"  {printable(note)}" for note in notes), "", sep="\n")
+    if first:
+        print_table(
+            list(first[0]),
+            ([f"{c:g}" if isinstance(c, float) else c for c in e.values()] for e in first),
+        )
+        print()
+    print_table(
+        ["", *statistics["values"]],
+        ([name, *(f"{x:.6g}" for x in row.values())] for name, row in statistics.items()),
+    )
+    if span:
+        print(f"\nTimes run from {span[0]} to {span[1]}.")
+
+
+@flags_of(ReadOptions, "Reading the file")
+def upload(
+    files: Files,
+    name: Annotated[str | None, typer.Option(help="A name to move to the dataset.")] = None,
+    extends: Annotated[str | None, typer.Option(help="A dataset to add these ratings to.")] = None,
+    items: Items = None,
+    items_id: ItemsId = None,
+    items_title: ItemsTitle = None,
+    url: Url = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Store a file as a dataset on a master, and print its id.
+
+    Example: `coded-als upload today.csv --extends shop --name shop`
+    """
+    options = reading | upload_options(items, items_id, items_title)
+    with Client(url) as client:
+        _report(client.upload(data_of(files), name=name, extends=extends, **options), json=json)
+
+
+@flags_of(ItemOptions, "Reading the file")
+def items(
+    dataset: Annotated[str, typer.Argument(help="The dataset's id or name.")],
+    file: Annotated[Path, typer.Argument(exists=True, help="Item ids, titles and attributes.")],
+    url: Url = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Give a dataset a table of its items, for the models that are trained afterwards.
+
+    Example: `coded-als items shop movies.csv`
+    """
+    with Client(url) as client:
+        _report(client.upload_items(dataset, file, **reading), json=json)
+
+
+def upload_options(items: Path | None, item: str | None, title: str | None) -> dict[str, Any]:
+    """Return the keywords of `Client.upload` for --items and its columns."""
+    if (item or title) and not items:
+        raise typer.BadParameter("--items-id and --items-title need --items")
+    return {"items": items, "item_options": given({"item": item, "title": title})}
+
+
+def describe_dataset(dataset: Dataset) -> None:
+    say(f"Read {_size(dataset.users, dataset.items, dataset.entries)}")
+    for note in dataset.notes:
+        say(f"  {note}")
+    if table := dataset.item_table:
+        titles = f"titles in {table.title!r}" if table.title else "no titles"
+        say(
+            f"The item table has {counted(table.rows, 'row')}, {titles}, and the columns "
+            f"{', '.join(table.columns)}"
+        )
+        for note in table.notes:
+            say(f"  {note}")
+
+
+def _report(dataset: Dataset, *, json: bool) -> None:
+    describe_dataset(dataset)
+    if json:
+        print_json(dataset)
+    else:
+        print(dataset.id)
+
+
+def _size(users: int, items: int, entries: int) -> str:
+    return (
+        f"{counted(entries, 'entry', 'entries')} of {counted(users, 'user')} and "
+        f"{counted(items, 'item')}"
+    )
+
+
+def _spread(numbers: Array) -> dict[str, float]:
+    least, median, most = np.percentile(numbers, [0, 50, 100]).tolist()
+    return {
+        "least": least,
+        "median": median,
+        "mean": float(numbers.mean(dtype=float)),
+        "most": most,
+    }
+
+
+def _moment(seconds: float) -> str | None:
+    """Return a time as text. A small number is a count of something, and no date."""
+    if np.isnan(seconds):
+        return None
+    return (
+        str(np.datetime64(int(seconds), "s")).replace("T", " ")
+        if 1e7 < abs(seconds) < 1e11
+        else f"{seconds:g}"
+    )

@@ -1,0 +1,64 @@
+"""Opens Excel workbooks."""
+
+import functools
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from coded_als.internal.errors import Problem
+from coded_als.internal.reading.context import ReadContext, advice, quoted
+from coded_als.internal.reading.formats.damage import damaged
+from coded_als.internal.reading.tables.grid import Grid, Row, grid_of_rows
+
+_SHEET_ROWS = 1 << 20  # Excel's own limit
+
+warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
+
+
+def open_workbook(path: Path, context: ReadContext) -> Grid:
+    """Return a grid of the chosen sheet, or else of the first visible sheet that holds a table."""
+    import openpyxl  # slow to import, and seldom needed
+
+    context.reading.format = "xlsx"
+    with damaged("xlsx"):
+        # Read-only mode streams, so a far-off cell costs no memory.
+        sheets = openpyxl.load_workbook(
+            io.BytesIO(path.read_bytes()), read_only=True, data_only=True
+        ).worksheets
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        sheet.reset_dimensions()  # writers often state them wrongly
+        with damaged("xlsx"):
+            cells = itertools.islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
+            for number, row in enumerate(cells, 1):
+                yield Row(number, [_cell_text(cell) for cell in row])
+
+    wanted = context.options.sheet
+    for sheet in sheets:
+        if sheet.title == wanted if wanted else sheet.sheet_state == "visible":
+            grid = grid_of_rows(functools.partial(rows, sheet), "row")
+            if any(row.filled > 1 for row in grid.head):
+                context.reading.sheet = sheet.title
+                if len(sheets) > 1 and not wanted:
+                    context.note(
+                        f"the workbook has {len(sheets)} sheets; set sheet to read another"
+                    )
+                return grid
+    titles = ", ".join(quoted(sheet.title) for sheet in sheets)
+    hidden = [
+        sheet.title for sheet in sheets if sheet.sheet_state != "visible" and sheet.title != wanted
+    ]
+    way_out = f". To read a hidden one, set {advice(sheet=hidden[0])}" if hidden else ""
+    raise Problem(
+        f"no table is on {quoted(wanted) if wanted else 'any visible sheet'}; the sheets are "
+        f"{titles}{way_out}"
+    )
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        cell = int(cell)
+    return "" if cell is None else str(cell).strip()

@@ -1,0 +1,146 @@
+"""Shares out something that work needs and that runs out, such as the master's memory."""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Self
+
+from coded_als.internal.errors import TooLarge, Unavailable, describe_bytes
+
+
+@dataclass(eq=False)
+class Claim:
+    """One piece of work's part of an account, from when it asks until it is closed."""
+
+    account: "Account" = field(repr=False)
+    size: float
+    owner: str  # in words for the user, such as a job's id
+    is_held: bool = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.account.close(self)
+
+
+class Account:
+    """Work claims room and waits its turn; what is cached gives way to it. Any thread may call.
+
+    A claim may pass an earlier one that waits, as long as it is not what keeps that one waiting.
+    So small work does not queue behind large work, and large work is never starved.
+    """
+
+    def __init__(self, room: float) -> None:
+        self.room = room
+        self._claims: list[Claim] = []  # in the order of their arrival
+        self._cached: dict[Hashable, tuple[float, Callable[[], None]]] = {}  # least recent first
+        self._changed = threading.Condition()
+
+    @property
+    def held(self) -> float:
+        with self._changed:
+            return sum(claim.size for claim in self._claims if claim.is_held)
+
+    @property
+    def cached(self) -> float:
+        with self._changed:
+            return sum(size for size, _ in self._cached.values())
+
+    def open(self, size: float, owner: str) -> Claim:
+        """Return a claim that has joined the line. One for more than all the room takes it all."""
+        self.join(claim := Claim(self, size, owner))
+        return claim
+
+    def claimed(self, size: float, owner: str, seconds: float) -> Claim:
+        """Return a claim of memory that is held, or refuse one that takes too much or too long."""
+        if size > self.room:
+            raise TooLarge(
+                f"{owner} takes {describe_bytes(size)}, and the master has room for "
+                f"{describe_bytes(self.room)}; give it more memory, and raise "
+                "CODED_ALS_MEMORY_BUDGET if that is set"
+            )
+        if not self.take(claim := self.open(size, owner), seconds):
+            self.close(claim)
+            raise Unavailable(
+                f"other work holds the {describe_bytes(size)} that {owner} takes; try again later, "
+                "or give the master more memory"
+            )
+        return claim
+
+    def join(self, claim: Claim) -> None:
+        with self._changed:
+            if claim not in self._claims:
+                self._claims.append(claim)
+
+    def close(self, claim: Claim) -> None:
+        with self._changed:
+            claim.is_held = False
+            self._claims = [other for other in self._claims if other is not claim]
+            self._changed.notify_all()
+
+    def obstacle(self, claim: Claim) -> Claim | None:
+        """Return the other claim that most keeps this one waiting, or None if its turn has come."""
+        with self._changed:
+            if not claim.size:
+                return None
+            holders = [other for other in self._claims if other.is_held and other is not claim]
+            after = sum(other.size for other in holders) + claim.size
+            if holders and after > self.room:
+                return max(holders, key=lambda other: other.size)
+            older = 0.0
+            for other in self._claims[: self._claims.index(claim)]:
+                if other.is_held:
+                    older += other.size
+                elif (
+                    not older or older + other.size <= self.room
+                ) and after + other.size > self.room:
+                    return other
+            return None
+
+    def take(self, claim: Claim, seconds: float = 0) -> bool:
+        """Hold the claim if its turn comes within this time, and return whether it has."""
+        with self._changed:
+            if self._changed.wait_for(lambda: not self.obstacle(claim), seconds):
+                claim.is_held = True
+                self._evict()
+                self._changed.notify_all()
+            return claim.is_held
+
+    def grow(self, claim: Claim, size: float, *, force: bool = False) -> bool:
+        """Raise a held claim to this size if the room is free, and return whether it was."""
+        with self._changed:
+            if not force and self.held - claim.size + size > self.room:
+                return False
+            claim.size = max(claim.size, size)
+            self._evict()
+            return True
+
+    def cache(self, key: Hashable, size: float, drop: Callable[[], None]) -> None:
+        """Count something that is kept, until its room is needed and `drop` is called."""
+        with self._changed:
+            self._cached.pop(key, None)
+            self._cached[key] = size, drop
+            self._evict(spared=key)
+
+    def touch(self, key: Hashable) -> None:
+        """Mark something cached as just used, so that it gives way last."""
+        with self._changed:
+            if key in self._cached:
+                self._cached[key] = self._cached.pop(key)
+
+    def evict(self, key: Hashable) -> None:
+        with self._changed:
+            if key in self._cached:
+                self._cached.pop(key)[1]()
+
+    def trim(self, most: int) -> None:
+        """Keep only the most recently used so many."""
+        with self._changed:
+            for key in list(self._cached)[:-most]:
+                self.evict(key)
+
+    def _evict(self, spared: Hashable = None) -> None:
+        for key in list(self._cached):
+            if key != spared and self.held + self.cached > self.room:
+                self.evict(key)

@@ -1,0 +1,77 @@
+"""Routes that prune, back up and restore what a master stores."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from coded_als.api import Inventory, PruneRequest
+from coded_als.internal.errors import Conflict
+from coded_als.internal.schema.base import Stored
+from master_service.api.downloads import Download
+from master_service.api.state import Master, MasterState
+from master_service.api.uploads import TAKES_FILE, received
+from master_service.storage.backups import check_empty, restore_backup, write_backup
+
+router = APIRouter(prefix="/v1", tags=["housekeeping"])
+
+
+@router.post("/prune")
+async def prune(request: PruneRequest, master: Master) -> Inventory:
+    """Delete old datasets, models and ended jobs, and return their ids."""
+    pruned = await run_in_threadpool(_prune, request, master)
+    for dataset in [] if request.dry_run else pruned.datasets:
+        await master.pool.free_dataset(dataset)
+    return pruned
+
+
+@router.get("/backup", response_class=Response)
+async def backup(master: Master) -> Download:
+    """Download all datasets, models, jobs and names as they are now, as one tar file."""
+    return Download("coded-als-backup.tar", partial(write_backup, master.folder))
+
+
+@router.post("/restore", openapi_extra=TAKES_FILE)
+async def restore(request: Request, master: Master) -> Inventory:
+    """Fill an empty master from a backup. Its unfinished jobs go on."""
+    await run_in_threadpool(check_empty, master.folder)
+    async with received(request, master, limit=math.inf) as upload:
+        restored = await run_in_threadpool(restore_backup, master.folder, upload.path)
+    await run_in_threadpool(master.queue.look_again)
+    return restored
+
+
+def _prune(request: PruneRequest, master: MasterState) -> Inventory:
+    folder, jobs = master.folder, master.queue.store
+    with master.queue.paused() as needed:
+        datasets, models = folder.datasets.records.all(), folder.models.records.all()
+        named = [model for model in models if folder.models.names_of(model.id)]
+        spared = {*needed, *+master.being_extended}
+        spared |= {dataset.id for dataset in datasets if folder.datasets.names_of(dataset.id)}
+        spared |= {each for model in named for each in (model.id, model.dataset) if each}
+        pruned = Inventory(
+            datasets=_due(datasets, request, spared), models=_due(models, request, spared)
+        )
+        spared |= {model.job for model in models if model.id not in pruned.models}
+        pruned.jobs = _due(jobs.all(), request, spared)
+        if request.dry_run:
+            return pruned
+        for shelf, ids in ((folder.models, pruned.models), (folder.datasets, pruned.datasets)):
+            for record_id in list(ids):
+                try:
+                    shelf.delete(record_id)
+                except Conflict:  # it has just been given a name
+                    ids.remove(record_id)
+        for job_id in pruned.jobs:
+            jobs.delete(job_id)
+            folder.drop_checkpoints(job_id)
+    return pruned
+
+
+def _due(newest_first: Sequence[Stored], request: PruneRequest, spared: set[str]) -> list[str]:
+    limit = datetime.now(UTC) - timedelta(days=request.older_than_days or 0)
+    old = newest_first[request.keep or 0 :]
+    return [each.id for each in old if each.created <= limit and each.id not in spared]
