@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +13,9 @@ from coded_als import Client, CodedALSError, Model
 from coded_als.internal.errors import Problem
 from coded_als.internal.processes import Cluster
 from coded_als.internal.serving.model_data import FORMAT_VERSION
+from master_service.accounts import Account
 from master_service.storage import database
+from master_service.storage.folder import DataFolder
 from tests.support.processes import ROOT
 
 FORMATS = ROOT / "tests" / "formats"
@@ -30,6 +35,7 @@ def test_a_model_file_opens_and_serves_as_it_did(sample):
     for name, answers in expected(sample).items():
         model = Model.load(sample / name)
         assert dict(model.recommend("ann")) == pytest.approx(answers["ann"], rel=1e-4)
+        assert model.recommend("ann").titles == answers.get("titles")
         assert dict(model.recommend_for_history({"007": 5})) == pytest.approx(
             answers["new"], rel=1e-4
         )
@@ -45,10 +51,32 @@ def test_a_data_folder_opens_whole_and_its_job_resumes(sample, tmp_path):
         ]
         assert {m.id: client.download(m).loss for m in client.models()} == stored["models"]
         assert {job.id: len(client.rounds(job)) for job in client.jobs()} == stored["rounds"]
+        for name, titles in stored.get("titles", {}).items():
+            assert client.download(name).recommend("ann").titles == titles
+            assert client.wait(client.submit(name, rank=1, holdout=0.3, split="latest")).metrics
         for job_id, loss in stored["failed"].items():
             job = client.wait(client.retry(job_id))
             assert "resumed from the checkpoint" in job.notes[-1]
             assert job.loss == pytest.approx(loss, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_master_that_is_killed_in_mid_migration_loses_nothing(tmp_path):
+    sample = FORMATS / "data-1"
+    folder = shutil.copytree(sample / "folder", tmp_path / "folder")
+    # Each run is killed a step further on: in the database's migration, then in a model's.
+    for step in ("names", 1, 7):
+        line = [sys.executable, "-m", "tests.faults.interrupted_migration", folder, str(step)]
+        assert subprocess.run(line, cwd=ROOT, timeout=60).returncode == -signal.SIGKILL
+    opened = DataFolder(folder, Account(1 << 30))
+    for name, loss in expected(sample)["models"].items():
+        model, before = (
+            opened.models.load(name),
+            Model.load(sample / "folder/models" / name / "model.npz"),
+        )
+        assert model.loss == loss
+        assert model.recommend_many(model.user_ids) == before.recommend_many(model.user_ids)
+    assert not [*folder.glob("models/*/*.npz"), *folder.rglob("*.part")]
 
 
 def test_migrations_run_once_in_order_and_a_newer_format_is_refused(tmp_path, monkeypatch):

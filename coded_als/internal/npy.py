@@ -54,6 +54,8 @@ def save_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
 
 def unpack_npz(path: Path) -> None:
     """Write an `.npz` file's arrays beside it, as `save_arrays` would. It can be done again."""
+    for draft in path.parent.glob(".*.part"):  # of an attempt that a crash cut short
+        draft.unlink()
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             with (

@@ -179,11 +179,11 @@ class JobQueue:
         """Start jobs as room comes free, until the master stops. No error may end this thread."""
         while not self._closing:
             try:
+                self._start_what_fits()
                 with self._changed:
                     is_idle = all(job.id in self._runs for job in self.store.unfinished())
                     self.fault = None
                     self._changed.wait(None if is_idle else _LOOK_AGAIN_SECONDS)
-                self._start_what_fits()
             except Exception as error:
                 if self.fault is None:
                     log.exception("the job queue failed, and tries again every second")

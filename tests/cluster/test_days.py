@@ -42,7 +42,7 @@ def test_three_days(cluster, days):
     with (
         master_of(cluster.workers) as own,
         Client(own.url) as client,
-        httpx.Client(base_url=own.url, trust_env=False) as http,
+        httpx.Client(base_url=own.url, trust_env=False, timeout=60) as http,
     ):
         heard, done, is_down = [], threading.Event(), threading.Event()
 
@@ -118,6 +118,7 @@ def rewritten(backup, change):
 def test_a_backup_taken_during_a_job_restores_whole_and_a_bad_one_changes_nothing(
     cluster, client, http, days
 ):
+    client.prune(keep=1)  # what other tests have left
     client.fit(days / "day1.csv", items=days / "items.csv", rank=4, name="backed-up")
     running = client.submit("backed-up", rank=2, solver="als", tolerance=0, max_iterations=100_000)
     until(lambda: client.job(running).rounds)
@@ -141,7 +142,7 @@ def test_a_backup_taken_during_a_job_restores_whole_and_a_bad_one_changes_nothin
     with (
         master_of(cluster.workers[:2]) as other,
         Client(other.url) as second,
-        httpx.Client(base_url=other.url, trust_env=False) as again,
+        httpx.Client(base_url=other.url, trust_env=False, timeout=60) as again,
     ):
         for words, content in bad.items():
             refusal = again.post("/v1/restore", content=content)

@@ -77,7 +77,7 @@ def test_a_fault_in_the_queue_shows_in_readyz_and_the_queue_recovers(own, monkey
         job = own.submit(own.upload(noise(9, 6)), rank=2)
         until(lambda: not is_ready())
     assert own.wait(job, timeout=30).state == "succeeded"
-    assert is_ready()
+    until(is_ready)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from coded_als.internal.planning.inputs import Fleet, Workload
 from coded_als.internal.planning.replicated import Replication
 from coded_als.internal.schema.plans import Plan
 
+# The seconds below grow with the master's slowdown, so that a slow machine chooses as a fast one.
 # A code never waits for a straggler, which predictions leave out. So it is taken if it is predicted
 # to be within this factor of the fastest scheme, plus these seconds.
 _CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.1
@@ -59,7 +60,7 @@ def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
     candidates = estimates(workload, fleet)
     if not candidates:
         return None
-    chosen = _preferred(candidates)
+    chosen = _preferred(candidates, workload)
     why, left_out = _why(chosen, candidates, workload), []
     fewer = _on_fewer_workers(chosen, workload, fleet)
     if fewer:
@@ -74,8 +75,11 @@ def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
     return chosen.plan.model_copy(update=update | {"predicted_seconds": round(chosen.seconds, 3)})
 
 
-def _preferred(candidates: list[Estimate]) -> Estimate:
-    close = _CLOSE_FACTOR * min(each.cost for each in candidates) + _CLOSE_SECONDS
+def _preferred(candidates: list[Estimate], workload: Workload) -> Estimate:
+    close = (
+        _CLOSE_FACTOR * min(each.cost for each in candidates)
+        + _CLOSE_SECONDS * workload.master_slowdown
+    )
     return next(each for each in candidates if each.cost <= close)
 
 
@@ -94,7 +98,8 @@ def _on_fewer_workers(chosen: Estimate, workload: Workload, fleet: Fleet) -> Est
             break
         best = fewer[0]
     gain = chosen.cost - best.cost
-    clear = max(_CLEAR_SHARE * chosen.cost, _CLEAR_ROUND_SECONDS * workload.expected_rounds)
+    round_seconds = _CLEAR_ROUND_SECONDS * workload.master_slowdown
+    clear = max(_CLEAR_SHARE * chosen.cost, round_seconds * workload.expected_rounds)
     return best if gain > clear else None
 
 

@@ -62,10 +62,9 @@ def read_onto(
             )
     is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
     joined = assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
-    notes.append(
-        f"added to {old.entries:,} entries: {joined.entries - old.entries:,} more, with "
-        f"{len(user_ids) - len(old.user_ids):,} new users and "
-        f"{len(item_ids) - len(old.item_ids):,} new items"
+    notes[0] += (  # which only reports, while the later notes warn
+        f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
+        f"{len(user_ids) - len(old.user_ids):,}, new items: {len(item_ids) - len(old.item_ids):,}"
     )
     if merged := context.reading.merged:
         reading = reading.model_copy(update={"duplicates": context.reading.duplicates})
