@@ -52,7 +52,7 @@ class Client(Housekeeping):
         Both names move if the job succeeds, and else this raises JobFailed. The model keeps its
         options, unless `options` give others. It is not downloaded.
         """
-        uploading, training = split_options(refresh_options(self, name) | options)
+        uploading, training = split_options(refresh_options(self, name, options))
         dataset = self.upload(data, **uploading)
         _warn_of(dataset)
         return self.succeeded(self.submit(dataset, **training), progress=progress)
@@ -123,11 +123,28 @@ class Client(Housekeeping):
         with ExitStack() as files:  # a table that is not there should not cost a long upload
             table = None if items is None else files.enter_context(as_file(items))
             file = files.enter_context(as_file(data, by_position=counts_columns(overrides)))
-            query = overrides.model_dump(exclude_none=True)
+            query = overrides.model_dump(exclude_none=True, exclude={"name"} if table else None)
             dataset = self._call(
                 api.Dataset, "POST", "/v1/datasets", params=query, content=pieces_of(file)
             )
-            return self.upload_items(dataset, table, **item_options or {}) if table else dataset
+            if not table:
+                return dataset
+            try:
+                self.upload_items(dataset, table, **item_options or {})
+                if (
+                    dataset.extends_name
+                    and self.dataset(dataset.extends_name).id != dataset.extends
+                ):
+                    raise CodedALSError(
+                        f"{dataset.extends_name!r} has moved meanwhile; send the file again"
+                    )
+            except CodedALSError:
+                with suppress(CodedALSError):
+                    self.delete_dataset(dataset)
+                raise
+        if overrides.name:  # only now, so that a refused table changes nothing
+            self.name_dataset(overrides.name, dataset)
+        return self.dataset(dataset)
 
     def upload_items(self, dataset: api.Dataset | str, data: object, **options: Any) -> api.Dataset:
         """Give a dataset a table of item ids, titles and attributes, for its later models.
@@ -236,12 +253,13 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     return uploading, training
 
 
-def refresh_options(client: Client, name: str) -> dict[str, Any]:
+def refresh_options(client: Client, name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of `fit` that extend a named dataset, and retrain its model."""
     model = client.model(name)
     earlier = model.options or client.download(model).options.model_dump(exclude_defaults=True)
     kept = {option: value for option, value in earlier.items() if option not in _NOT_FOR_A_REFRESH}
-    return kept | {"name": name, "extends": name, "initial_model": name}
+    start = name if changes.get("rank", model.rank) == model.rank else None
+    return kept | {"name": name, "extends": name, "initial_model": start} | dict(changes)
 
 
 def _warn_of(dataset: api.Dataset) -> None:

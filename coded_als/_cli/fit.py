@@ -1,6 +1,7 @@
 """The commands `fit`, `tune` and `refresh`, which turn a ratings file into a model."""
 
 import os
+import signal
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -125,15 +126,20 @@ def refresh(
 
     Example: `coded-als refresh shop today.csv --url http://127.0.0.1:8000`
     """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cancels the job too
     with Client(url) as client:
-        options = (
-            refresh_options(client, name)
-            | given(flags)
-            | upload_options(items, items_id, items_title)
+        changes, earlier = (
+            given(flags) | upload_options(items, items_id, items_title),
+            client.model(name),
         )
-        job = finish(client, _submit(client, files, *split_options(options)), None, json=json)
+        options = split_options(refresh_options(client, name, changes))
+        job = finish(client, _submit(client, files, *options), None, json=json)
     if not json:
-        print(f"To roll back:\n  coded-als name {name} {job.spec.initial_model}")
+        print("To roll back the ratings, and the model:")
+        print(
+            *(f"  coded-als name {name} {old}" for old in (_base_of(job, url), earlier.id)),
+            sep="\n",
+        )
 
 
 def _train(

@@ -1,6 +1,7 @@
 """Routes that name, list, download and delete models."""
 
 from functools import partial
+from urllib.parse import quote
 
 from fastapi import APIRouter, Response
 
@@ -47,6 +48,5 @@ def delete_model(id: str, master: Master, force: Force = False) -> None:
 def download_model(id: str, master: Master) -> Download:
     """Download a model as a NumPy `.npz` file."""
     models = master.folder.models
-    id = models.get(id).id
     write = partial(write_npz, arrays=models.read(id).as_arrays())
-    return Download(f"{id}.npz", write, size_of(write))
+    return Download(f"{quote(models.id_of(id))}.npz", write, size_of(write))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from coded_als.api import Job, JobOptions, ModelInfo
-from coded_als.internal.errors import Problem
+from coded_als.internal.errors import Conflict, Problem
 from coded_als.internal.npy import save_arrays
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.ratings import Ratings
@@ -90,6 +90,7 @@ class Run:
                     f"the master died {job.crashes} times in this job; give it more memory"
                 )
             self._recorder.phase("prepare")
+            self._check_names()
             self._train_and_store()
         except Stopped:
             job.state = "cancelled" if job.cancelling else "queued"
@@ -127,6 +128,11 @@ class Run:
         data = prepare(ratings, self._workload(options))
         for note in data.notes:
             recorder.note(note)
+        if options.holdout and job.spec.name:
+            recorder.note(
+                f"the model {job.spec.name!r} does not learn from the entries that holdout keeps "
+                "back"
+            )
         initial = None
         if options.initial_model:
             earlier = self._folder.models.read(options.initial_model)
@@ -166,22 +172,28 @@ class Run:
                 self._save()
 
     def _move_names(self, model_id: str) -> None:
-        spec, datasets = self.job.spec, self._folder.datasets
+        spec = self.job.spec
+        self._check_names()
         if spec.name:
             self._folder.models.move_name(spec.name, model_id)
-        if name := spec.dataset_name:
-            # If the name went to a later dataset meanwhile, moving it would drop that one's
-            # entries.
-            now, own = datasets.id_of(name), datasets.get(spec.dataset)
-            base = datasets.records.select("WHERE id = ?", own.extends) if own.extends else []
-            since = base[0].created if base else own.created
-            if now not in (name, own.id) and datasets.get(now).created > since:
-                self._recorder.note(
-                    f"the dataset name {name!r} stays with {now}, which has entries that this "
-                    "job's dataset lacks"
-                )
-            else:
-                datasets.move_name(name, own.id)
+        if spec.dataset_name:
+            self._folder.datasets.move_name(spec.dataset_name, spec.dataset)
+
+    def _check_names(self) -> None:
+        """Refuse to finish a refresh whose names have moved: it would undo what moved them."""
+        spec, datasets = self.job.spec, self._folder.datasets
+        own = datasets.get(spec.dataset)
+        if not (name := spec.dataset_name) or name != own.extends_name:
+            return
+        has_moved = datasets.id_of(name) not in (own.extends, own.id)
+        if spec.name and spec.name == self.job.named.get("initial_model"):
+            has_moved |= self._folder.models.id_of(spec.name) != spec.initial_model
+        if has_moved:
+            raise Conflict(
+                f"the name {name!r} has moved since this job's ratings were added to it, by "
+                "another "
+                "refresh or a rollback; this job changed nothing, so send its file again"
+            )
 
     def _save(self) -> None:
         self._recorder.clock()

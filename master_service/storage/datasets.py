@@ -57,6 +57,7 @@ def ingest(
         notes=notes,
         file_name=options.file_name,
         extends=base.id if base else None,
+        extends_name=options.extends if base and options.extends != base.id else None,
         has_times=ratings.times is not None,
         item_table=table,
     )

@@ -34,8 +34,8 @@ class Models(Shelf[ModelInfo]):
         self._lock = threading.RLock()  # so that many requests for one model load it once
 
     def read(self, name: str) -> ModelData:
-        folder = self.folder(name)
-        with self._lock:
+        with self._lock:  # a deletion needs it too
+            folder = self.folder(name)
             if (packed := folder / _FORMAT_1_FILE).exists():
                 try:
                     unpack_npz(packed)
@@ -43,7 +43,6 @@ class Models(Shelf[ModelInfo]):
                         packed.unlink()
                 except OSError:  # with no room on the disk, it can still be read into memory
                     return ModelData.load(packed)
-            self.records.get(folder.name)  # a deletion holds the lock, and may have come first
             return ModelData.from_arrays(map_arrays(folder))
 
     def in_memory(self, name: str) -> Model | None:

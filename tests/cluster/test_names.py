@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from coded_als import ApiError, JobFailed
 from master_service.training import splits
 from tests.support.objectives import all_scores, as_sparse, stars
-from tests.support.processes import command, metric, until
+from tests.support.processes import command, frozen, metric, until
 
 HEADER = b"user,item,rating,timestamp\n"
 MONDAY, TUESDAY = HEADER + b"9,x,1,50\n10,x,2,60\n10,y,3,70\n", HEADER + b"10,x,5,40\n2,z,4,80\n"
@@ -56,6 +56,31 @@ def test_a_job_that_does_not_succeed_moves_nothing(client, name):
         client.refresh(name, b"user,item,rating\ncy,x,1e30\n")
     client.cancel(client.submit(name, name=name, **ENDLESS))
     assert (client.dataset(name).id, client.model(name).id) == before
+
+
+@pytest.mark.parametrize("move", ["dataset", "model"])
+def test_a_refresh_never_undoes_what_happened_meanwhile(cluster, client, name, move):
+    other = client.succeeded(client.submit(client.upload(MONDAY), rank=1))
+    client.fit(MONDAY, rank=1, name=name)
+    with frozen(cluster.workers):
+        options = {"rank": 1, "name": name, "dataset_name": name, "initial_model": name}
+        job = client.submit(client.upload(TUESDAY, extends=name), **options)
+        until(lambda: client.job(job).phase)
+        getattr(client, f"name_{move}")(
+            name, other.model if move == "model" else other.spec.dataset
+        )
+        before = client.dataset(name).id, client.model(name).id
+    assert "send its file again" in client.wait(job, timeout=60).error
+    assert (client.dataset(name).id, client.model(name).id) == before
+
+
+def test_a_refused_item_table_or_other_columns_change_nothing(client, name):
+    first = client.upload(b"5,x,ann\n", user=2, item=1, value=0, name=name)
+    with pytest.raises(ApiError, match="set user=2 item=1 value=0"):
+        client.upload(b"4,7,9\n", extends=name, name=name)
+    with pytest.raises(ApiError, match="no id"):
+        client.upload(MONDAY, extends=name, name=name, items=b"id,title\n1,Up\n")
+    assert client.dataset(name).id == client.datasets()[0].id == first.id
 
 
 def test_what_has_a_name_is_deleted_only_by_force(client, http, name):

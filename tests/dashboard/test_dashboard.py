@@ -155,7 +155,6 @@ def test_names_titles_history_search_and_the_objectives_options(page, cluster, c
     page.keyboard.press("Enter")
     expect(page.locator(f"#similar {titles}")).to_have_text(model.similar_items(24).titles)
     expect(page.locator("main i")).to_have_count(0)
-    page.screenshot(path=ratings_csv.with_name("page.png"), full_page=True)
     client.name_model("films", None)
     client.name_dataset("films", None)
 

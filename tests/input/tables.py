@@ -33,6 +33,8 @@ COLUMNS = {
         f'It was "fine", and that is all that I have to say of it, {n} times' for n in range(48)
     ],
     "serial": list(range(9001, 9049)),
+    "packed": [f"{moment:%d%m%Y}" for moment in MOMENTS],
+    "empty": [""] * len(PAIRS),
     "zero": [0] * len(PAIRS),
 }
 

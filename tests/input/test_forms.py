@@ -136,6 +136,16 @@ RATINGS = {
     "json, parallel lists": json.dumps(
         FRAME.groupby("userId").agg(list).reset_index().to_dict("records")
     ),
+    "json, nested events": "".join(
+        json.dumps({"user": u, "events": [{"item": i, "rating": v}]}) + "\n" for u, i, v in ROWS
+    ),
+    "json, comments inside": json.dumps(RECORDS, indent=1).replace("[", "[\n// first") + "\n// end",
+    "xlsx, films first": workbook(
+        [["movieId", "title"], [31, "Up"]], [NAMES, *FRAME.to_numpy().tolist()]
+    ),
+    "quoted, with a stray quote": lines('"{}","{}",{},"a, b"', "user,item,rating,note").replace(
+        '3.0,"a, b"', '3.0,"x'
+    ),
     "items with values": "1 31:2.5 1029:3\n7 31:0 50:-1.5\n12 50:4\n",
     "blocks": "31:\n1,2.5,2005-01-02\n7,0,2005-01-03\n"
     "50:\n7,-1.5,2005-01-02\n12,4,2005-01-02\n1029:\n1,3,2005-01-02\n",

@@ -45,7 +45,7 @@ TREES = {
         ".part-1.csv.crc": "x",
     },
     "no headers": {"p1.gz": gzip.compress(FIRST.encode()), "p2.gz": gzip.compress(SECOND.encode())},
-    "one header": {"x1": HEADER + FIRST, "x2": SECOND},
+    "one header": {"xaa": HEADER + FIRST, "xab": SECOND},
     "months, reordered": {
         "jan.csv": HEADER + FIRST,
         "feb.csv": FRAME[20:].select("rating", "item", "user").write_csv(),
@@ -130,6 +130,8 @@ def lines(inner, outer=None):
         lines(" "),
         lines(",") + "5\n",
         "user items\n" + lines(" "),
+        lines(" ", ": "),
+        lines(",", "\t"),
         "user\titems\n" + lines(",", "\t"),
         "user,items\n" + lines("|", ","),
         "user,items\n" + "".join(f'{user},"{items}"\n' for user, items in LISTS.items()),
@@ -181,7 +183,9 @@ def test_columns_and_lines_have_limits(read, limit, data, words):
 
 def test_a_long_json_document_may_be_one_line_and_nest_within_the_limit(read):
     deep = json.loads("[" * 150 + "]" * 150)
-    records = [{"user": n, "item": "[" * 50, "more": deep if n == 1 else 0} for n in range(15_000)]
+    records = [
+        {"user": n, "item": "[" * 50, "more": deep if n == 1 else "x"} for n in range(15_000)
+    ]
     assert (
         len(read(json.dumps(records), ROOMY.model_copy(update={"max_line_bytes": 1 << 16})).cells)
         == 15_000

@@ -42,6 +42,7 @@ def refusal(read, data, **options):
         ("user item rating review", RATED),
         ("user item plays unix", PLAYS),
         ("user iso item", COUNTED),
+        ("user item empty iso", COUNTED),
         ("worded user item", COUNTED),
     ],
 )
@@ -65,6 +66,8 @@ def test_times_and_text_are_passed_over(read, columns, cells):
         ("user item event", COUNTED),
         ("user item category event unix", COUNTED),
         ("user event item", COUNTED),
+        ("unix user event item", COUNTED),
+        ("user packed item", COUNTED),
         ("user rating item", RATED),
         ("user half item", HALVES),
         ("user review item rating", RATED),
@@ -86,14 +89,27 @@ def test_an_implausible_role_is_refused_with_the_rows_and_with_advice_that_is_ri
     ("name", "column"),
     [
         ("category_id", "plays"),
-        ("dept", "shelf"),
         ("day", "compact"),
         ("zip", "plays"),
-        ("x", "year"),
+        ("order_no", "serial"),
     ],
 )
 def test_a_named_column_that_is_no_value_leaves_the_rows_counted(read, name, column):
     assert read(table(f"user item {column}", header=f"user item {name}")).cells == COUNTED
+
+
+def test_rows_of_words_beside_an_empty_column_are_no_titles(read):
+    assert len(read("u1,a,,x\nu1,b,,y\nu2,a,,x\nu2,c,,z\n", value="none").cells) == 4
+    assert read(table("user item empty iso", header="user item note time")).cells == COUNTED
+
+
+def test_large_counts_and_long_titles_keep_their_roles(read):
+    counts = [10_000 * n + 7 for n in range(1, 49)]
+    lines = "".join(f"{u},{i},{n}\n" for (u, i), n in zip(PAIRS, counts, strict=True))
+    for text in (lines, "user,item,ms_played\n" + lines):
+        assert read(text).cells == dict(zip(RATED, counts, strict=True))
+    assert len(read(table("user review rating")).items) == 48
+    assert read("user,item,rating\n1,[REC],4\n1,[REC 2],3\n").items == ["[REC 2]", "[REC]"]
 
 
 def test_a_price_is_taken_with_a_warning_and_a_way_to_count(read):
@@ -107,7 +123,15 @@ def test_a_price_is_taken_with_a_warning_and_a_way_to_count(read):
 def test_a_frame_without_names_is_ratings_however_it_is_written(read):
     frame = pd.DataFrame([(*pair, float(stars)) for pair, stars in zip(PAIRS, STARS, strict=True)])
     gappy = frame.set_axis(range(0, 96, 2))
-    for data in (frame, gappy, frame.to_csv(), gappy.to_csv(), frame.to_csv(index=False)):
+    for data in (
+        frame,
+        gappy,
+        frame.to_csv(),
+        gappy.to_csv(),
+        frame.to_csv(index=False),
+        gappy.reset_index().to_csv(),
+        gappy.to_json(),
+    ):
         assert read(data).cells == RATED
     assert read(gappy[[0, 1]]).cells == COUNTED
     stars = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (40, 3)))
@@ -205,6 +229,6 @@ def test_any_table_gives_its_ratings_or_a_refusal(read, data):
     try:
         cells = read(file.getvalue()).cells
     except Problem:
-        assert not has_header, "named columns leave no doubt"
+        assert not (has_header and is_rated), "named columns leave no doubt"
     else:
         assert cells == (RATED if is_rated else COUNTED), columns

@@ -33,6 +33,7 @@ class ReadContext:
     limits: ReadLimits
     scratch: Path
     memory: float = math.inf  # the most bytes that reading could ever be given
+    is_for_items: bool = False  # whether a table of items is wanted, and not ratings
     reading: Reading = field(default_factory=Reading)
     notes: list[str] = field(default_factory=list)
     unpacked: Counter[int] = field(default_factory=Counter)  # bytes, by layer of packing

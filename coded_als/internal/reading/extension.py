@@ -7,7 +7,7 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
 from coded_als.internal.ratings import Ratings
-from coded_als.internal.reading.context import ReadContext
+from coded_als.internal.reading.context import ReadContext, advice
 from coded_als.internal.reading.entries import Cells, assemble
 from coded_als.internal.reading.limits import ReadLimits
 from coded_als.internal.reading.reader import read
@@ -74,7 +74,20 @@ def read_onto(
 
 
 def _check_alike(earlier: Reading, reading: Reading, options: ReadOptions) -> None:
-    """Refuse to mix counts of rows with values, unless the sender has said what the values are."""
+    """Refuse a file that was read unlike the old entries, unless its sender has asked for that."""
+    roles = earlier.user, earlier.item, earlier.value or "none"
+    has_no_names = earlier.layout == reading.layout == "ratings" and not (
+        earlier.header or reading.header
+    )
+    is_swapped = bool(earlier.user) and (reading.user, reading.item) == (earlier.item, earlier.user)
+    differs = (reading.user, reading.item) != roles[:2]
+    if differs and (has_no_names or is_swapped) and not options.user:
+        raise Problem(
+            f"the file would have its users in column {reading.user!r}, and the dataset had them "
+            "in "
+            f"{earlier.user!r}; to read it alike, set "
+            f"{advice(user=roles[0], item=roles[1], value=roles[2])}. Else set user and item"
+        )
     was_counted, is_counted = (r.layout == "ratings" and not r.value for r in (earlier, reading))
     if is_counted and earlier.value and not options.value:
         raise Problem(

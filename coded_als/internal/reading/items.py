@@ -17,6 +17,7 @@ from coded_als.internal.reading.limits import ReadLimits
 from coded_als.internal.reading.parts import Part, parts_of
 from coded_als.internal.reading.reader import until_settled
 from coded_als.internal.reading.tables import names
+from coded_als.internal.reading.tables.columns import Column
 from coded_als.internal.reading.tables.grid import Need
 from coded_als.internal.reading.tables.header import find_table, table_like
 from coded_als.internal.reading.tables.lists import as_lists
@@ -37,7 +38,7 @@ def read_items(
     known = pl.Series(rated)
     (frame, has_titles), context = until_settled(
         lambda context: _read(path, context, options.title, known),
-        ReadContext(overrides, limits, path.parent),
+        ReadContext(overrides, limits, path.parent, is_for_items=True),
     )
     ids, cells = frame.to_series(), frame[:, 1:]
     matched = int(ids.is_in(known.implode()).sum())
@@ -138,18 +139,8 @@ def _positions(
         found = [] if title == "none" else [table.position("title", title)]
     else:
         found = [n for n in others if _TITLE.fullmatch(names.plain(table.title(n)))]
-        found.sort(
-            key=lambda n: (
-                names.plain(table.title(n)) not in ("title", "name"),
-                -table.column(n).distinct,
-            )
-        )
-        if not found and (
-            texts := [
-                n for n in others if not table.column(n).is_numeric and not table.column(n).is_date
-            ]
-        ):
-            found = [max(texts, key=lambda n: table.column(n).distinct > 0.8 * len(table.body))]
+        found.sort(key=lambda n: (_title_rank(table.title(n)), -table.column(n).distinct))
+        if not found and (found := [n for n in others if _could_be_titles(table.column(n))]):
             context.note(
                 f"the titles were taken from column {quoted(table.name(found[0]))}; set title to "
                 f"another, or {advice(title='none')}"
@@ -157,6 +148,27 @@ def _positions(
     if found[:1] == [item]:
         raise Problem("item and title name the same column; give each its own")
     return [item, *found[:1], *(n for n in others if n not in found[:1])], bool(found)
+
+
+def _title_rank(name: str) -> int:
+    """Return 0 for the likeliest names of a column of titles, and most for one like artist_name."""
+    plain = names.plain(name)
+    is_of_maker = re.match("author|artist|brand|category|seller|publisher|director", plain)
+    return (
+        0
+        if plain in ("title", "name")
+        else 3
+        if is_of_maker
+        else 2
+        if plain == "description"
+        else 1
+    )
+
+
+def _could_be_titles(column: Column) -> bool:
+    is_distinct = column.distinct > 0.8 * len(column.cells)
+    is_text = not (column.is_numeric or column.is_date or column.filled[0].startswith("http"))
+    return is_distinct and is_text
 
 
 def _texts(table: Table, positions: list[int], context: ReadContext) -> Iterator[pl.DataFrame]:

@@ -195,6 +195,8 @@ class Dataset(Shelved):
     file_name: str | None = None
     extends: str | None = None
     """The id of the dataset that this one was built on. It does not depend on it."""
+    extends_name: str | None = None
+    """The name by which the upload gave that dataset, if it gave a name."""
     has_times: bool = False
     item_table: ItemTable | None = None
 

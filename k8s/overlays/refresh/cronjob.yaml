@@ -43,9 +43,9 @@ spec:
                 - sh
                 - -ec
                 - |
+                  coded-als prune --older-than 30d --keep 7
                   day=`date --utc --date yesterday +%F`
                   coded-als refresh shop "/incoming/$day.csv"
-                  coded-als prune --older-than 30d --keep 7
               env:
                 - {name: CODED_ALS_URL, value: "http://master:8000"}
                 - name: CODED_ALS_API_TOKEN

@@ -29,12 +29,11 @@ export function showWorkers(workers) {
 export function showJobs({ jobs, total }, chosen) {
   show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
   const rows = jobs.map((job) => [
-    html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null }, job.id),
-    job.spec.name ?? "",
+    html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null, title: job.id }, job.spec.name ?? job.id),
     job.best?.objective ?? job.spec.objective,
     html("span", { class: job.state === "failed" ? "error" : null }, job.place ? `queued, place ${job.place}` : job.state),
   ]);
-  show(byId("jobs"), rows.length ? table(["job", "name", "objective", "state"], rows) : quiet("None yet."));
+  show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));
 }
 
 export function showModels({ models, total }) {

@@ -27,7 +27,7 @@ function field([name, schema]) {
       html("option", { value: "" }, unset),
       choices.filter((choice) => choice !== unset).map((choice) => html("option", {}, choice)))
     : html("input", { name, placeholder: unset, ...(isNumber ? { type: "number", step: "any" } : {}) });
-  return html("label", { title: schema.description }, name.replaceAll("_", " "), control);
+  return html("label", { title: schema.description }, name.replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase()), control);
 }
 
 const offered = ([name]) => !OWN_FIELDS.includes(name);

@@ -9,7 +9,7 @@ import polars as pl
 from coded_als.internal.errors import Problem
 from coded_als.internal.reading.context import ReadAgain, ReadContext, advice
 from coded_als.internal.reading.formats.blocks import as_blocks, has_blocks
-from coded_als.internal.reading.formats.dialect import Dialect, lines_of
+from coded_als.internal.reading.formats.dialect import WITHIN_LINES, Dialect, lines_of
 from coded_als.internal.reading.formats.text import Text
 from coded_als.internal.reading.tables.grid import (
     COMMENT_MARKS,
@@ -62,7 +62,7 @@ def _sniff(lines: list[str], quote: str | None) -> str:
             try:
                 scores[mark] = _score(mark, Dialect(mark, quote).sample(lines))
             except ReadAgain:
-                scores[mark] = _score(mark, Dialect(mark, "none").sample(lines))
+                scores[mark] = _score(mark, Dialect(mark, WITHIN_LINES).sample(lines))
     best, second = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
     if not scores[best][0]:
         return ","
@@ -91,8 +91,11 @@ def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
     cells = [cell for row in regular for cell in row]
     numbers = [is_number(cell) and cell.count(",") < 2 and cell[-1] != "," for cell in cells]
     others = [mark for mark in _MARKS if mark != delimiter]
-    clean = sum(
-        n or not any(mark in c for mark in others) for n, c in zip(numbers, cells, strict=True)
+    # Tabs and double colons are rare in text, so commas and bars between them say less against
+    # them.
+    doubt = 0.4 if delimiter in ("\t", "::") else 1
+    clean = len(cells) - doubt * sum(
+        not n and any(mark in c for mark in others) for n, c in zip(numbers, cells, strict=True)
     )
     # Text is full of spaces that separate nothing, so they must win clearly.
     handicap = 0.8 if delimiter == " " and not all(numbers[len(regular[0]) :]) else 1

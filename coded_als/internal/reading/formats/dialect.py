@@ -28,6 +28,8 @@ from coded_als.internal.reading.tables.grid import (
 
 _PADDING = " \t\xa0\ufeff"
 _STAND_IN = "\x1f"  # replaces a longer delimiter, since both parsers need a single byte
+# In place of the override `quote`, once a file has shown stray quotes: no quote spans two lines.
+WITHIN_LINES = "within lines"
 _MOST_PARSED_COLUMNS = 200  # Polars spends kilobytes on each column, so wider rows become lists
 
 csv.field_size_limit(max(csv.field_size_limit(), 16 << 20))  # a review can be long
@@ -41,7 +43,8 @@ class Dialect:
 
     def __init__(self, delimiter: str, quote: str | None = None) -> None:
         self.delimiter, self._is_guessed = delimiter, quote is None
-        self._quote = None if quote == "none" else quote or '"'
+        self._is_within_lines = quote == WITHIN_LINES
+        self._quote = None if quote == "none" else '"' if quote in (None, WITHIN_LINES) else quote
         self._mark = delimiter if len(delimiter.encode()) == 1 else _STAND_IN
 
     def frames(
@@ -94,7 +97,7 @@ class Dialect:
                 taken.append(self._marked(line))
                 yield taken[-1]
 
-        parser = self._parser(feed())
+        parser = map(self._cells, feed()) if self._is_within_lines else self._parser(feed())
         while True:
             try:
                 cells = next(parser)
@@ -128,23 +131,28 @@ class Dialect:
             strict=True,
         )
 
+    def _cells(self, line: str) -> list[str]:
+        """Return one line's cells. A quote that does not enclose a whole cell is plain text."""
+        mark = re.escape(self._mark)
+        found = re.findall(
+            rf'(?: *"((?:[^"]|"")*)" *|([^{mark}]*)){mark}', line.rstrip("\n") + self._mark
+        )
+        return [plain or enclosed.replace('""', '"') for enclosed, plain in found]
+
     def _are_rows(self, lines: list[str]) -> bool:
         """Return whether the lines that one quoted cell spans are each a row like the first."""
         shapes = {self._shape(line) for line in lines if not line.isspace()}
         return len(shapes) == 1 and len(shapes.pop()) > 1
 
     def _shape(self, line: str) -> tuple[bool, ...]:
-        """Return which of a line's cells are numbers, if quotes meant nothing."""
-        return tuple(is_number(cell.strip()) for cell in line.split(self._mark))
+        """Return which of a line's cells are numbers, if it stood alone."""
+        return tuple(is_number(cell.strip()) for cell in self._cells(line))
 
     def _stray_quote(self, lines: list[str], number: int) -> Exception:
         """Return what to raise for a quote that swallows rows. Their numbers show that it does."""
         if any(self._shape(lines[0])) or self.delimiter == "\t":
-            note = (
-                f"line {number} has a stray quote, so quotes were read as text; set quote if they "
-                "are not"
-            )
-            return ReadAgain(note, quote="none")
+            note = f"line {number} has a stray quote, so no quoted cell was taken to span two lines"
+            return ReadAgain(note, quote=WITHIN_LINES)
         return Problem(
             f"a quote on line {number} takes in the next lines, which look like rows; set "
             "quote=none if they are, or else quote='\"'"
@@ -174,7 +182,9 @@ class Dialect:
         if not quote:
             raise Problem(f"line {number} has a cell that is too long; shorten it")
         # Few programs quote beside tabs, and a cell after the first three is seldom an id.
-        is_harmless = self.delimiter == "\t" or line[: line.find(quote)].count(self._mark) > 2
+        is_harmless = self.delimiter == "\t" or not any(
+            cell.startswith(quote) for cell in self._cells(line)[:3]
+        )
         if self._is_guessed and is_harmless and self._are_rows(lines[:-1] or lines):
             raise self._stray_quote(lines, number)
         raise Problem(

@@ -62,7 +62,7 @@ def _checked(chunks: Iterator[bytes]) -> Iterator[bytes]:
                 "kind that the banner declares; correct either"
             )
         number += len(lines)
-        yield body.cast(pl.Binary).item()
+        yield body.str.replace_all(r"(?m)(^|[ \t])(\+|%.*)", "$1").cast(pl.Binary).item()
 
 
 def _entry_pattern(kind: bytes) -> str:

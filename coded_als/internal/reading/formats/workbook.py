@@ -11,7 +11,9 @@ from typing import Any
 from coded_als.internal.errors import Problem
 from coded_als.internal.reading.context import ReadContext, advice, quoted
 from coded_als.internal.reading.formats.damage import damaged
+from coded_als.internal.reading.tables.columns import is_value
 from coded_als.internal.reading.tables.grid import Grid, Row, grid_of_rows
+from coded_als.internal.reading.tables.names import names_a_pair
 
 _SHEET_ROWS = 1 << 20  # Excel's own limit
 
@@ -19,7 +21,7 @@ warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are 
 
 
 def open_workbook(path: Path, context: ReadContext) -> Grid:
-    """Return a grid of the chosen sheet, or else of the first visible sheet that holds a table."""
+    """Return a grid of the chosen sheet, or else of the first visible one that suits."""
     import openpyxl  # slow to import, and seldom needed
 
     context.reading.format = "xlsx"
@@ -37,16 +39,19 @@ def open_workbook(path: Path, context: ReadContext) -> Grid:
                 yield Row(number, [_cell_text(cell) for cell in row])
 
     wanted = context.options.sheet
-    for sheet in sheets:
-        if sheet.title == wanted if wanted else sheet.sheet_state == "visible":
-            grid = grid_of_rows(functools.partial(rows, sheet), "row")
-            if any(row.filled > 1 for row in grid.head):
-                context.reading.sheet = sheet.title
-                if len(sheets) > 1 and not wanted:
-                    context.note(
-                        f"the workbook has {len(sheets)} sheets; set sheet to read another"
-                    )
-                return grid
+    offered = [s for s in sheets if (s.title == wanted if wanted else s.sheet_state == "visible")]
+    grids = ((sheet, grid_of_rows(functools.partial(rows, sheet), "row")) for sheet in offered)
+    tables = ((sheet, grid) for sheet, grid in grids if any(row.filled > 1 for row in grid.head))
+    if first := next(tables, None):
+        # The first is passed over only if it plainly holds the other kind of table.
+        if context.is_for_items and _names_a_pair(first[1]):
+            first = next((each for each in tables if not _names_a_pair(each[1])), first)
+        elif not context.is_for_items and not _names_a_pair(first[1]) and _has_text(first[1]):
+            first = next((each for each in tables if _names_a_pair(each[1])), first)
+        context.reading.sheet = first[0].title
+        if len(sheets) > 1 and not wanted:
+            context.note(f"the workbook has {len(sheets)} sheets; set sheet to read another")
+        return first[1]
     titles = ", ".join(quoted(sheet.title) for sheet in sheets)
     hidden = [
         sheet.title for sheet in sheets if sheet.sheet_state != "visible" and sheet.title != wanted
@@ -56,6 +61,15 @@ def open_workbook(path: Path, context: ReadContext) -> Grid:
         f"no table is on {quoted(wanted) if wanted else 'any visible sheet'}; the sheets are "
         f"{titles}{way_out}"
     )
+
+
+def _names_a_pair(grid: Grid) -> bool:
+    return any(names_a_pair(row.cells) for row in grid.head[:10])
+
+
+def _has_text(grid: Grid) -> bool:
+    """Return whether the last row has text after its label, as a matrix's has not."""
+    return not all(is_value(cell) for cell in grid.head[-1].cells[1:] if cell)
 
 
 def _cell_text(cell: object) -> str:

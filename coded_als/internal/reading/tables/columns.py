@@ -11,7 +11,8 @@ from coded_als.internal.reading.tables import clocks
 from coded_als.internal.reading.tables.grid import is_number
 
 # Words that stand where a number would, and so do not make a column text.
-_PLACEHOLDERS = {"na", "n/a", "#n/a", "null", "none", "nan", "?", "-", "true", "false"}
+_ABSENT = {"na", "n/a", "#n/a", "null", "none", "nan", "?", "-"}
+_PLACEHOLDERS = _ABSENT | {"true", "false"}
 _MOST_STARS = 10
 _SENTENCE_WORDS = 10  # on average; titles have about four
 
@@ -36,10 +37,10 @@ class Column:
         matches = (re.fullmatch(r"(-?\d{1,40})([.,]0+)?", cell) for cell in self.filled)
         return [int(match[1]) for match in matches if match]
 
-    @property
+    @cached_property
     def is_numeric(self) -> bool:
         """Whether at least half the cells are values, so that a bad one gets its own error."""
-        return 2 * sum(map(is_value, self.filled)) >= len(self.filled)
+        return 2 * sum(map(is_value, self.filled)) >= len(self.filled) and not self.is_date
 
     @property
     def is_text(self) -> bool:
@@ -71,6 +72,15 @@ class Column:
     def is_stamp(self) -> bool:
         """Whether the cells are numbers that could be times of recent decades, or else ids."""
         return self._nearly_all(clocks.UNIX) or self.is_compact_date
+
+    @property
+    def is_packed_date(self) -> bool:
+        """Whether the cells could be dates without marks, in any order of year, month and day."""
+        return self.is_compact_date or self._nearly_all(clocks.PACKED)
+
+    @property
+    def is_mostly_absent(self) -> bool:
+        return 2 * sum(cell.lower() in _ABSENT for cell in self.cells) > len(self.cells)
 
     @property
     def is_compact_date(self) -> bool:
@@ -107,7 +117,7 @@ class Column:
     @cached_property
     def list_mark(self) -> str | None:
         """What separates the parts, if the cells are lists of ids. "[" stands for brackets."""
-        if self._nearly_all(r"\[.*\]"):
+        if self._nearly_all(r"""\[\s*(["'\d{\[].*|.*,.*)?\]"""):
             return "["
         for mark in "|;, ":
             counts = {cell.count(mark) for cell in self.filled}

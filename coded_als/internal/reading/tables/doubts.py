@@ -20,9 +20,9 @@ def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None
     rows = len(column.cells)
     if column.has_fractions and column.is_numeric and not column.list_mark:
         return "holds fractions"
-    if column.is_sentences and not column.list_mark:
+    if column.is_sentences and rivals and not column.list_mark:
         return "holds free text"
-    if column.is_compact_date and rivals:
+    if column.is_packed_date and rivals:
         return "looks like dates"
     if column.is_stamp and rivals and (column.distinct > 0.8 * rows or _rises(column)):
         return "looks like times"
@@ -34,10 +34,18 @@ def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None
     if is_serial and rivals and not other.is_unique:
         return "looks like row numbers"
     pairs = len(set(zip(column.cells, other.cells, strict=True)))
-    is_few = column.distinct <= _MOST_KINDS and (column.is_stars or column.is_text)
-    if is_few and pairs < 0.9 * rows and any(r.distinct > 1.5 * column.distinct for r in rivals):
+    if (
+        is_kinds(column)
+        and pairs < 0.9 * rows
+        and any(r.distinct > 1.5 * column.distinct for r in rivals)
+    ):
         return "looks like ratings or kinds of events"
     return None
+
+
+def is_kinds(column: Column) -> bool:
+    """Return whether a column has only a few small numbers or words."""
+    return column.distinct <= _MOST_KINDS and (column.is_stars or column.is_text)
 
 
 def as_values(column: Column, users: Column, items: Column) -> str | None:
@@ -46,7 +54,7 @@ def as_values(column: Column, users: Column, items: Column) -> str | None:
     if len(numbers) < _ENOUGH_ROWS or all(1 <= number <= 5 for number in numbers):
         return None
     if not any(numbers):
-        return "is 0 throughout"
+        return "starts with nothing but zeros"
     if fact := as_fact(column, users, items):
         return fact
     if column.has_fractions:
@@ -56,7 +64,9 @@ def as_values(column: Column, users: Column, items: Column) -> str | None:
     median = statistics.median(numbers)
     is_round = all(number % 50 == 0 for number in numbers)  # as amounts and durations can be
     is_coded = median >= _LEAST_CODE and column.distinct < len(numbers) / 2 and not is_round
-    return "looks like ids" if median >= _MOST_COUNT or is_coded else None
+    # Counts this large differ from each other, and by large factors.
+    is_varied = column.distinct > 0.9 * len(numbers) and max(numbers) > 2 * min(numbers)
+    return "looks like ids" if is_coded or (median >= _MOST_COUNT and not is_varied) else None
 
 
 def as_fact(column: Column, users: Column, items: Column) -> str | None:
@@ -66,7 +76,10 @@ def as_fact(column: Column, users: Column, items: Column) -> str | None:
         # Where one value prevails, as 1 does among counts, agreeing on it shows nothing.
         usual = statistics.mode(column.filled or [""])
         rarer = [name for name, value in cells if value != usual]
-        if len(set(cells)) == len(dict(cells)) and len(rarer) - len(set(rarer)) >= _ENOUGH_REPEATS:
+        is_shown = (
+            len(rarer) - len(set(rarer)) >= _ENOUGH_REPEATS and len(dict(cells)) >= _ENOUGH_ROWS
+        )
+        if is_shown and len(set(cells)) == len(dict(cells)):
             return f"never differs for the same {noun}"
     return None
 

@@ -123,9 +123,9 @@ def _fitted(row: Row, width: int, unit: str) -> Sequence[str]:
         return row.cells[:width]
     if row.cells[0].startswith(COMMENT_MARKS):
         return row.cells[:1]
+    is_list = len(set(map(is_number, row.cells[1:]))) == 1 and " " not in "".join(row.cells)
+    listed = ". If each row is a user and their items, set layout=lists" if is_list else ""
     raise Problem(
         f"{unit} {row.number} has {len(row.cells)} cells where the table has {width}; quote text "
-        "and "
-        "decimal commas that hold the delimiter. If each row is a user and their items, set "
-        "layout=lists"
+        f"and decimal commas that hold the delimiter{listed}"
     )

@@ -1,5 +1,6 @@
 """Finds where a grid's table starts, and whether it has a header."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 from coded_als.internal.errors import Problem
@@ -16,7 +17,7 @@ from coded_als.internal.reading.tables.grid import (
 from coded_als.internal.reading.tables.table import Table, columns_of, usual_width
 from coded_als.internal.schema.datasets import ReadOptions
 
-_MOST_LABELS_JUDGED = 10_000
+_MOST_LABELS_JUDGED, _MOST_TITLES = 10_000, 8
 
 
 class NoRows(Problem):
@@ -132,9 +133,17 @@ def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
     ] or [len(head) - 1]
     if len(fitting) < 2:
         return fitting[0], False
-    numeric = any(column.is_numeric for column in columns_of([head[n] for n in fitting[1:]], width))
-    while numeric and len(fitting) > 2 and all(_is_words(head[n]) for n in fitting[:2]):
-        fitting.pop(0)
+    # Of a few rows of words above rows with numbers, the last is the header and the rest are
+    # titles.
+    words = len(list(itertools.takewhile(lambda n: _is_words(head[n]), fitting)))
+    below = columns_of([head[n] for n in fitting[words:]], width)
+    numeric = [n for n, c in enumerate(below) if c.is_numeric and len(c.filled) > len(c.cells) / 2]
+    if 1 < words <= _MOST_TITLES and numeric:
+        last = head[fitting[words - 1]].cells
+        is_data = any(
+            not cell for n, cell in enumerate(last) if n and n in numeric
+        )  # without a value
+        fitting = fitting if is_data else fitting[words - 1 :]
     columns = columns_of([head[n] for n in fitting[1:]], width)
     return fitting[0], _looks_like_header(head[fitting[0]], columns, options)
 

@@ -24,10 +24,16 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     columns = [column for n, column in enumerate(table.columns) if n not in table.dropped]
     if layout := _judged(columns, header):
         return layout
+    could_be_lists = (
+        not header
+        and columns[0].is_unique
+        and not any(c.is_stars or c.has_fractions for c in columns[1:])
+    )
+    listed = ", or layout=lists if each row is a user and their items" if could_be_lists else ""
     raise Problem(
         f"the {table.width - len(table.dropped)} columns could be user, item, rating and more, or "
         "those of a matrix; "
-        f"set layout=ratings or layout=matrix. {table.preview()}"
+        f"set layout=ratings or layout=matrix{listed}. {table.preview()}"
     )
 
 
@@ -36,8 +42,12 @@ def _judged(columns: list[Column], header: Sequence[str]) -> Layout | None:
         return None if _is_named_by_chance(columns, header) else "ratings"
     while len(columns) > 2 and not columns[-1].filled and not "".join(header[len(columns) - 1 :]):
         columns = columns[:-1]  # after a delimiter that ends each line
+    if len(columns) == 2 and columns[1].list_mark:
+        return "ratings"
     if len(columns) < 2 or not all(column.is_numeric for column in columns[1:]):
         return "matrix" if _has_text_beside_a_matrix(columns, header) else "ratings"
+    while len(header) > 3 and all(map(names.is_index, header[:2])) and columns[1].is_unique:
+        columns, header = columns[1:], header[1:]  # saved with its index more than once
     first = columns[0]
     is_indexed = names.is_index(header[0]) and first.is_unique if header else first.is_counter
     if is_indexed and first.is_numeric and _follow_an_index(columns[1:], header[1:]):
@@ -110,7 +120,9 @@ def _by_values(columns: list[Column], header: Sequence[str]) -> Layout | None:
     All columns but the first must be numeric.
     """
     first, second, *rest = columns
-    if len(columns) <= 8 and (names.find("value", header) or any(c.is_time for c in rest)):
+    if len(columns) <= 8 and (
+        names.find("value", header) or second.is_stamp or any(c.is_time for c in rest)
+    ):
         return "ratings"
     # A matrix's columns are alike. Ids on both sides of a rating, or before one, are not.
     sizes = [

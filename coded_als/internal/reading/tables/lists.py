@@ -49,8 +49,15 @@ def has_lines_of_items(grid: Grid, context: ReadContext) -> bool:
     repeats = len(items.cells) - sum(len(set(cells)) for cells in lists)
     are_ids = len(items.whole_numbers) == len(items.cells) or items.is_text
     is_plain = items.is_text or not is_padded
-    is_varied = items.is_text or not items.is_stars or not repeats
-    return is_ragged and are_ids and is_plain and is_varied and repeats < len(items.cells) / 4
+    are_lists = is_ragged and are_ids and is_plain and repeats < len(items.cells) / 4
+    if are_lists and items.is_stars:
+        if repeats:
+            return False
+        raise Problem(
+            "the rows could be lists of items, or a matrix's without their last empty cells; set "
+            "layout=lists or layout=matrix"
+        )
+    return are_lists
 
 
 def lines_of_items(grid: Grid, context: ReadContext) -> Table:
@@ -61,8 +68,9 @@ def lines_of_items(grid: Grid, context: ReadContext) -> Table:
             f"lists have no column {quoted(drop)}; give drop as positions after the user's, from 1"
         )
     dropped = [int(position) for position in drop.split(",") if position]
+    ending = ":" * all(row.cells[0].endswith(":") for row in rows)  # as in `7: 31 50`
     pairs = [
-        (row.number, [row.cells[0], cell])
+        (row.number, [row.cells[0].removesuffix(ending), cell])
         for row in rows
         for position, cell in enumerate(row.cells[:_JUDGED_CELLS])
         if cell and position and position not in dropped
@@ -79,7 +87,7 @@ def lines_of_items(grid: Grid, context: ReadContext) -> Table:
             place = pl.int_ranges(pl.col("cells").list.len())
             cells = batch.select("number", "0", item="cells", place=place).explode("item", "place")
             cells = cells.filter(~pl.col("place").is_in([0, *dropped]), pl.col("item") != "")
-            item = pl.col("item")
+            cells, item = cells.with_columns(pl.col("0").str.strip_suffix(ending)), pl.col("item")
             parts = {"1": item.str.extract(_RATED, 1), "2": item.str.extract(_RATED, 2)}
             yield cells.select("number", "0", **parts if is_rated else {"1": item})
 
@@ -95,6 +103,10 @@ def lines_of_items(grid: Grid, context: ReadContext) -> Table:
 def list_mark(items: Column, context: ReadContext) -> str | None:
     """Return what separates the items, if each cell of this column is a list of them."""
     mark, layout = items.list_mark, context.options.layout
+    if mark == "[" and any(re.match(r"\[\s*[\[{]", cell) for cell in items.filled):
+        raise Problem(
+            "the lists of items hold lists or objects; give each item a row, or list only ids"
+        )
     if context.reading.grouping or (layout == "ratings" and mark != "["):
         return None
     if layout == "lists":

@@ -38,7 +38,7 @@ def _spellings(nouns: str, short: str) -> list[str]:
 
 _NAMES: dict[Role, list[str]] = {
     "user": _spellings(_USERS, "uid u"),
-    "item": _spellings(_ITEMS, "iid i"),
+    "item": _spellings(_ITEMS, "iid i aid"),
     "value": [*_VALUES.split(), "r"],
 }
 _RANKS = {role: {name: names.index(name) for name in names} for role, names in _NAMES.items()}
@@ -63,10 +63,22 @@ def names_a_pair(names: Sequence[str]) -> bool:
 
 def is_index(name: str) -> bool:
     """Return whether this is a name that pandas, R or a database gives to row numbers."""
-    return plain(name) in ("", "unnamed0", "index", "indexlevel0", "id", "row", "rowid")
+    return plain(name) in (
+        "",
+        "unnamed0",
+        "unnamed01",
+        "index",
+        "level0",
+        "indexlevel0",
+        "id",
+        "row",
+        "rowid",
+    )
 
 
 def is_time(name: str) -> bool:
+    if re.search(r"(play|watch|dwell|listen)time|^times(?!tamp)|timespent", plain(name)):
+        return False  # a length of time or a count, which can be a value
     return bool(
         re.search(r"time|date|created|updated|^ts$|^year$|^(rated|added)(at|on)$", plain(name))
     )
@@ -88,7 +100,9 @@ def is_attribute(name: str) -> bool:
     words = "category cat class type kind genre code zip zipcode postcode age gender sex channel "
     words += "store shop country region brand department lat latitude lon lng longitude phone "
     words += "release released birth dob signup registered joined published year"
-    return _has_word(name, words) or plain(name).endswith("id")
+    is_count = _has_word(name, "count counts num of total per")
+    is_label = _has_word(name, "no session hour weekday month week page") and not is_count
+    return _has_word(name, words) or is_label or plain(name).endswith("id")
 
 
 def _has_word(name: str, words: str) -> bool:
@@ -102,5 +116,5 @@ def _rank(role: Role, name: str) -> int | None:
     # Units and types follow some names: "Rating (1-5)", "user_id:token".
     rank = ranks.get(plain(re.split(r"[(\[:]", name)[0]))
     if rank is None and role == "value" and plain(name).endswith(("rating", "score")):
-        return len(ranks)
+        return len(ranks) + _has_word(name, "average avg mean imdb critic")
     return rank

@@ -119,7 +119,17 @@ class _Finder:
                 f"columns {found} are all named like {quoted(header[found[0]])}; "
                 f"set {role} to a position, such as {advice(**{role: found[0]})}"
             )
-        if found:
+        if not found:
+            return
+        column, name = self._table.column(found[0]), header[found[0]]
+        if role != "value" and column.is_mostly_absent and len(column.cells) > 5:
+            raise Problem(
+                f"the column {quoted(name)} is mostly {quoted(column.filled[0])}, which would be "
+                f"one {role}; "
+                f"set {role} to the column to use, this one or another. {self._table.preview()}"
+            )
+        # In German a note is a grade, and in English a remark.
+        if names.plain(name) != "note" or (column.filled and column.is_numeric):
             self._roles[role] = found[0]
 
     def _weighed(self, weights: str) -> int:
@@ -143,7 +153,7 @@ class _Finder:
 
     def _may_be_ids(self, position: int) -> bool:
         name = self._table.title(position)
-        return not (
+        return position < self._table.own_width and not (
             names.is_time(name) or names.is_price(name) or self._table.columns[position].is_date
         )
 
@@ -170,7 +180,7 @@ class _Finder:
                 or names.is_attribute(name)
                 or (names.is_index(name) and position == 0)
             )
-            if is_other or column.is_time or not column.is_numeric:
+            if is_other or column.is_time or not column.is_numeric or position >= table.own_width:
                 continue
             if names.is_price(name):
                 note(
@@ -179,12 +189,13 @@ class _Finder:
                     "a price, and a price is no rating. Set value=none to count purchases"
                 )
                 return position
-            if not doubts.as_values(column, table.column(user), table.column(item)):
-                note(
-                    f"{quoted(name)} was taken as the value by position, which is a guess; set "
-                    "value to another, or value=none to count rows"
-                )
-                return position
+            if doubt := doubts.as_values(column, table.column(user), table.column(item)):
+                raise self._refusal(position, "values", doubt)
+            note(
+                f"{quoted(name)} was taken as the value by position, which is a guess; set value "
+                "to another, or value=none to count rows"
+            )
+            return position
         if free := [position for position in free if not table.columns[position].is_time]:
             unused = ", ".join(quoted(table.name(position)) for position in free[:6])
             note(f"each row counts as 1, and {unused} gave no value; set value to use a column")
@@ -238,17 +249,24 @@ class _Finder:
 
         def unlikeness(n: int) -> tuple[bool, ...]:
             is_doubted = n == position and role != "values"
-            return not self._may_be_ids(n), not columns[n].could_be_ids, is_doubted
+            return (
+                not self._may_be_ids(n),
+                not columns[n].could_be_ids,
+                is_doubted,
+                doubts.is_kinds(columns[n]) and n != free[0],
+            )
 
+        if role == "values":
+            likely |= {name: self._roles[name] for name in ("user", "item")}
         lacking = [name for name in ("user", "item") if name not in likely]
         likely |= zip(lacking, sorted(sorted(free, key=unlikeness)[: len(lacking)]), strict=True)
         ids = table.column(likely["user"] or 0), table.column(likely["item"] or 0)
+        stars = (n for n in free if n not in likely.values() and columns[n].is_stars)
+        clean = (n for n in stars if len(columns[n].numbers) == len(columns[n].filled))
         values = [
             n
-            for n in free
-            if n not in likely.values()
-            and columns[n].is_stars
-            and not doubts.as_values(columns[n], *ids)
+            for n in clean
+            if not (doubts.as_values(columns[n], *ids) or doubts.as_fact(columns[n], *ids))
         ]
         likely.setdefault("value", values[0] if values else None)
         named = {
@@ -264,6 +282,8 @@ class _Finder:
             if offer
             else ""
         )
+        if role == "values" and columns[position].is_numeric and likely["value"] != position:
+            weighing = ". If it does hold the values, give its position as value"
         return Problem(
             f"column {position} would give the {role} by its position, but it {doubt}; name the "
             f"columns, for example with {advice(**named)}{weighing}. {table.preview()}"
@@ -284,13 +304,29 @@ def _candidates(table: Table) -> list[int]:
     positions = [n for n, column in enumerate(columns) if column.filled and n not in table.dropped]
     if len(positions) < 3:
         return positions
+    while (
+        header
+        and len(positions) > 3
+        and _is_row_number(table, positions[0])
+        and _is_row_number(table, positions[1])
+    ):
+        positions.pop(0)  # a frame that was saved with its index more than once
     if header:
         index = positions[0]
-        is_index = names.is_index(header[index]) and columns[index].is_unique
+        is_index = _is_row_number(table, index)
         # A bare "id" may be the user's, unless enough columns remain without it.
-        is_index &= not header[index] or len(positions) > 3 or names.names_a_pair(header)
+        is_index &= (
+            not header[index]
+            or header[-1].isdecimal()
+            or len(positions) > 3
+            or names.names_a_pair(header)
+        )
         is_index |= names.plain(header[index]) in ("unnamed0", "indexlevel0")
     else:
         timeless = [position for position in positions if not columns[position].is_time]
         is_index = len(timeless) > 3 and len(table.body) > 2 and columns[positions[0]].is_counter
     return positions[is_index:]
+
+
+def _is_row_number(table: Table, position: int) -> bool:
+    return names.is_index(table.title(position)) and table.columns[position].is_unique

@@ -172,6 +172,15 @@ def _column_ids(table: Table, wanted: list[int], context: ReadContext) -> tuple[
     """Return each wanted column's position among the column ids, and those ids."""
     if not table.header:
         return np.arange(len(wanted)), positions(len(wanted))
+    if (
+        len(wanted) > 1
+        and len({table.header[position] for position in wanted}) == 1
+        and table.header[wanted[0]]
+    ):
+        raise Problem(
+            f"every column is named {quoted(table.header[wanted[0]])}, as in a header of two rows; "
+            "keep only the row of item ids"
+        )
     ids = Ids("label", context)
     labels = pl.Series([table.header[position] or None for position in wanted], dtype=pl.String)
     ids.add(labels, lambda index: f"column {wanted[index]} (counting from 0)")
