@@ -44,11 +44,12 @@ def save_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
     with ExitStack() as files:
         for name, array in arrays.items():
             path = folder / f"{name}.npy"
-            if not _link(np.asarray(array), path):
-                file = files.enter_context(path.open("xb"))
+            is_linked = _link(np.asarray(array), path)
+            file = files.enter_context(path.open("rb" if is_linked else "xb"))
+            if not is_linked:
                 write_npy(file, np.asarray(array))
                 file.flush()
-                files.callback(os.fsync, file.fileno())  # at the end, when one commit serves all
+            files.callback(os.fsync, file.fileno())  # at the end, when one commit serves all
     sync_folder(folder)
 
 

@@ -90,7 +90,7 @@ def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
         try:
             assert len(Client(parent.stdout.readline().strip()).workers()) == 2
             children = psutil.Process(parent.pid).children(recursive=True)
-            assert len(children) == 4  # the reaper too
+            assert len(children) == 5  # the reaper too, and the copy that readers fork from
             next(child for child in children if "worker_service" in child.cmdline()).suspend()
             parent.send_signal(ending)
             parent.wait(20)

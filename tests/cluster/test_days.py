@@ -38,6 +38,7 @@ def answer(http, model):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(300)
 def test_three_days(cluster, days):
     with (
         master_of(cluster.workers) as own,

@@ -29,7 +29,7 @@ def tight(_seven_workers):
 def test_reading_that_outgrows_the_room_fails_that_upload_alone(tight):
     with Client(tight.url) as client:
         with pytest.raises(ApiError, match=r"100 MiB.*CODED_ALS_MEMORY_BUDGET") as refusal:
-            client.upload(b'{"ratings": [' + b"[1,[],[]]," * 1_000_000 + b"[1]]}")
+            client.upload(b'{"ratings": [' + b"[[[[[]]]]]," * 1_000_000 + b"[1]]}")
         assert refusal.value.status == 413
         assert client.upload(noise(3, 3)).entries == 9
     assert metric(tight.master, WORK) == 0

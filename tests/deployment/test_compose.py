@@ -51,6 +51,7 @@ class TestSevenWorkers:
         for victim in victims:
             undo(victim)
 
+    @pytest.mark.heavy
     def test_workers_pass_the_factors_to_each_other(self, stack):
         stack.wait_for(7)
         ratings = scipy.sparse.random_array((100_000, 20_000), density=1e-4, rng=0)
@@ -82,7 +83,7 @@ class TestSevenWorkers:
             assert container.wait()["StatusCode"] == 0
 
 
-@pytest.mark.parametrize("major", [1, 2])
+@pytest.mark.parametrize("major", [pytest.param(1, marks=pytest.mark.heavy), 2])
 def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
     with compose(major) as stack:
         client = stack.client

@@ -82,7 +82,9 @@ UPLOADS = {
 }
 
 
-@pytest.mark.parametrize("name", UPLOADS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.heavy] * ("JSON" in name)) for name in UPLOADS]
+)
 def test_a_large_upload_is_served_or_refused_with_a_size_and_a_setting(client, name):
     try:
         outcome = f"read {client.upload(UPLOADS[name]()).entries:,} entries"

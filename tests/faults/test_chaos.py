@@ -72,6 +72,12 @@ def strike(cluster, client, rng, done):
     return struck
 
 
+def files_and_sockets(cluster):
+    master = psutil.Process(cluster.master.process.pid)
+    sockets = len(master.net_connections("tcp"))
+    return master.num_fds() - sockets, sockets
+
+
 def persistently(call):
     """As a careful client would: again while the master is down or has no worker."""
 
@@ -101,7 +107,7 @@ def test_chaos(request, tmp_path):
         twins = [
             all_scores(client.fit(ratings, **job)) for ratings, job in zip(data, jobs, strict=True)
         ]
-        descriptors = psutil.Process(cluster.master.process.pid).num_fds()
+        descriptors = files_and_sockets(cluster)[0]
 
         def run(number):
             dataset = persistently(lambda: client.upload(data[number]))
@@ -147,8 +153,9 @@ def test_chaos(request, tmp_path):
 
         cluster.wait_until_ready()
         until(lambda: all(w.memory_used == w.memory_kept for w in client.workers()))
-        master = psutil.Process(cluster.master.process.pid)
-        until(lambda: master.num_fds() <= descriptors + 2 * len(cluster.workers))
+        until(lambda: files_and_sockets(cluster)[0] <= descriptors)
+        # Idle connections stay open, as many as were once in use at the same time.
+        assert files_and_sockets(cluster)[1] <= 40 * len(cluster.workers)
         assert len(client.jobs(limit=1000)) == 2 * count
         for kind in ("datasets", "models"):
             listed = {record.id for record in getattr(client, kind)(limit=1000)}

@@ -105,7 +105,17 @@ def test_kernels_check_their_arrays_before_compiled_code_sees_them(kernel):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_schemathesis_finds_no_server_error(tmp_path):
+@pytest.mark.parametrize(
+    "effort",
+    [
+        ["--max-examples=8", "--phases=examples,fuzzing"],
+        pytest.param(
+            ["--max-examples=40", "--phases=examples,coverage,fuzzing"], marks=pytest.mark.heavy
+        ),
+    ],
+    ids=["brief", "thorough"],
+)
+def test_schemathesis_finds_no_server_error(tmp_path, effort):
     with Cluster(1) as cluster, Client(cluster.url) as client:
         dataset = client.upload(as_sparse(stars()))
         job = client.wait(client.submit(dataset, rank=3, objective="explicit"))
@@ -122,11 +132,7 @@ def test_schemathesis_finds_no_server_error(tmp_path):
             (cluster.workers[0], "--include-path-regex=/"),
         ):
             line = [Path(sys.executable).with_name("schemathesis"), "run", only, "--seed=1"]
-            line += [
-                "--checks=not_a_server_error",
-                "--max-examples=40",
-                "--phases=examples,coverage,fuzzing",
-            ]
+            line += ["--checks=not_a_server_error", *effort]
             line += [f"http://{service.address}/openapi.json"]
             result = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=400)
             assert result.returncode == 0, result.stdout[-6000:] + result.stderr

@@ -72,9 +72,9 @@ def small_disk(tmp_path):
 def test_a_full_disk_fails_the_one_request_or_job(small_disk):
     with Cluster(1, settings={"DATA_DIR": small_disk}) as cluster, Client(cluster.url) as client:
         dataset, doomed = client.upload(noise(2000, 20)), client.upload(RATINGS)
-        for rows in (1500, 900):  # too large to receive; too large to store beside the upload
+        for rows in (3000, 1500):  # too large to receive; too large to store beside the upload
             with pytest.raises(ApiError, match="disk is full") as refusal:
-                client.upload(noise(rows, 1500))
+                client.upload(np.ones((rows, 1500), np.int32))
             assert refusal.value.status == 507
         assert len(list(small_disk.glob("datasets/*"))) == 2
 

@@ -60,7 +60,7 @@ def test_the_launcher_refuses_the_current_code(old):
 
 def test_it_reads_all_that_the_current_client_makes(old, client, ratings_csv):
     data = {"ratings": ratings_csv, "matrix": np.random.default_rng(0).random((30, 20))}
-    data["lists"] = b"a 1 2 3\nb 2 4\nc 1 3 4 5\n"
+    data["lists"] = b"a 1 2 3 6 7\nb 2 4 8\nc 1 3 4 5 9\nd 5 6 8\n"
     jobs, expected = [], []
     for name, options in OPTIONS:
         reading = {key: options[key] for key in options.keys() & api.ReadOptions.model_fields}

@@ -1,9 +1,11 @@
 """Faults done to real processes, and ways to wait for their effects."""
 
+import multiprocessing
+import os
 import re
 import socket
 import subprocess
-import sys
+import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +15,11 @@ import pytest
 
 from benchmarks.harness import frozen as frozen
 from coded_als.internal.processes import Cluster
+from tests.support.forked_command import run
 
 ROOT = Path(__file__).parents[2]
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["coded_als._cli", "coded_als._reading", "pytest"])
 
 
 def until(condition, seconds=30, pause=0.03):
@@ -60,10 +65,21 @@ def closed_port():
         return listener.getsockname()[1]
 
 
-def command(*arguments, **options):
-    """Run `coded-als` to its end."""
-    line = [sys.executable, "-P", "-m", "coded_als", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, timeout=100, **options)
+def command(*arguments, cwd=None):
+    """Run `coded-als` to its end, in a process forked from one that has done its imports."""
+    line = [str(argument) for argument in arguments]
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = [Path(folder, name) for name in ("stdout", "stderr")]
+        process = _FORKS.Process(
+            target=run, args=(line, cwd or Path.cwd(), dict(os.environ), outputs)
+        )
+        process.start()
+        process.join(200)
+        process.kill()
+        process.join()
+        return subprocess.CompletedProcess(
+            line, process.exitcode, *(p.read_text() for p in outputs)
+        )
 
 
 def public_data(name):

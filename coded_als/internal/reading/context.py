@@ -59,12 +59,14 @@ class ReadContext:
 
     def expect_entries(self, count: float) -> None:
         """Refuse at once a file with about this many entries, if they could never fit."""
-        if count * _LEAST_ENTRY_BYTES > self.memory:
+        self.expect_bytes(count * _LEAST_ENTRY_BYTES, f"about {count:,.0f} entries")
+
+    def expect_bytes(self, size: float, what: str) -> None:
+        if size > self.memory:
             raise TooLarge(
-                f"about {count:,.0f} entries take over "
-                f"{describe_bytes(count * _LEAST_ENTRY_BYTES)} "
-                f"to read, and the master has room for {describe_bytes(self.memory)}; "
-                "give it more memory, and raise CODED_ALS_MEMORY_BUDGET if that is set"
+                f"reading {what} takes over {describe_bytes(size)}, and the master has room for "
+                f"{describe_bytes(self.memory)}; give it more memory, and raise "
+                "CODED_ALS_MEMORY_BUDGET if that is set"
             )
 
     def skip(self, reason: str, rows: int) -> None:

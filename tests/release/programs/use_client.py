@@ -62,15 +62,15 @@ def fit_and_serve(client, dataset, ratings):
 
 def cancel_and_retry(client, dataset):
     endless = client.submit(dataset, **ENDLESS)
-    queued = client.submit(dataset, idempotency_key=dataset.id, **SHORT)
-    assert client.submit(dataset, idempotency_key=dataset.id, **SHORT).id == queued.id
+    beside = client.submit(dataset, idempotency_key=dataset.id, **SHORT)
+    assert client.submit(dataset, idempotency_key=dataset.id, **SHORT).id == beside.id
     with pytest.raises(TimeoutError):
         client.wait(endless, timeout=0.3)
-    assert client.cancel(queued).state == "cancelled"
     client.cancel(endless)
     with pytest.raises(JobFailed, match="cancelled"):
         client.result(endless)
-    assert client.wait(client.retry(queued), timeout=60).state == "succeeded"
+    assert client.cancel(client.retry(endless)).state == "cancelled"
+    assert client.wait(beside, timeout=60).state == "succeeded"
 
 
 def delete(client, dataset):

@@ -23,6 +23,7 @@ _DECODER = json.JSONDecoder(
     parse_constant=str,
     object_hook=lambda fields: fields,  # a Python call now and then lets other threads run
 )
+_LEAST_VALUE_BYTES = 40  # as a Python object
 _STREAMED_BYTES = 1 << 20  # a longer array is parsed an element at a time
 _COMMENT_LINES = re.compile(rb"(?m)^[ \t]*(#|//).*")  # no string spans lines, so none has these
 _COMMENTS = re.compile(rb"(\s*((#|//).*|/\*(?s:.*?)\*/))*\s*")
@@ -53,10 +54,11 @@ def open_json(text: Text, context: ReadContext) -> Grid:
     first_line, source = 1 + document.count(b"\n", 0, start), document[start:]
     del document
     source = _COMMENT_LINES.sub(b"", source) if b"\n" in source[:-1] else source
-    _check_nesting(source, first_line)
     if source.startswith(b"[") and len(source) > _STREAMED_BYTES:
+        _check_nesting(source, first_line)
         listed = source.decode()
         return grid_of_records(lambda: enumerate(_elements(listed, first_line), 1), "record")
+    context.expect_bytes(_LEAST_VALUE_BYTES * source.count(b","), "one JSON object of this size")
     names, records = records_of(_parse(source, first_line), context)
     return grid_of_records(lambda: enumerate(records, 1), "record", names)
 
