@@ -31,4 +31,10 @@ print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], se
 COPY . /src/
 RUN pip install --no-deps /src \
     && install --mode 755 /src/container/* /usr/local/bin/
+
+# The loops, compiled for this processor. A container on another kind compiles its own.
+RUN export NUMBA_CACHE_DIR=/opt/coded-als/share/coded-als/compiled \
+    && python -m worker_service.kernels \
+    && python -m master_service.training.products.pairs \
+    && chmod -R a+rX "$NUMBA_CACHE_DIR"
 USER 10001:10001

@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PLATFORMS := aarch64-apple-darwin x86_64-apple-darwin aarch64-manylinux_2_28 x86_64-manylinux_2_28
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin
+.PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin check-wheels
 
 demo: $(READY)
 	$(BIN)/coded-als demo
@@ -24,7 +25,7 @@ test-netem: $(READY)
 	$(BIN)/pytest -m qemu --capture=no
 
 chaos: $(READY)
-	$(BIN)/pytest -m slow tests/faults/test_chaos.py --capture=no --chaos-jobs 200 $(ARGS)
+	$(BIN)/pytest -m slow tests/faults/test_chaos.py --capture=no --chaos-jobs 1000 $(ARGS)
 
 check: $(READY)
 	$(BIN)/ruff check .
@@ -46,6 +47,14 @@ bench-paper: .venv/.bench
 pin:
 	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file constraints.txt
+	$(MAKE) check-wheels
+
+# Fails unless every pin has a wheel for macOS and Linux, on both architectures. Needs uv.
+check-wheels:
+	for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13; do \
+		uv pip compile pyproject.toml --constraint constraints.txt --only-binary :all: --quiet \
+			--python-platform $$platform --python-version $$python >/dev/null || exit 1; \
+	done; done
 
 .venv/.bench: $(READY)
 	$(INSTALL) --editable '.[bench]'

@@ -3,10 +3,7 @@
 
 x-service: &service
   image: ${CODED_ALS_IMAGE:-coded-als:local}
-  build:
-    context: .
-    args:
-      - BASE_IMAGE
+  restart: unless-stopped
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -22,6 +19,7 @@ x-environment: &environment
 x-worker-environment: &worker-environment
   <<: *environment
   CODED_ALS_PORT: "8001"
+  CODED_ALS_PUBLISHED_AT: none
   # Replicas share this host's cores, so each takes one.
   CODED_ALS_THREADS: ${CODED_ALS_THREADS:-1}
   CODED_ALS_MEMORY_BUDGET: ${CODED_ALS_MEMORY_BUDGET:-}
@@ -38,8 +36,9 @@ x-worker: &worker
   # For the entrypoint alone: it runs tc, then gives up root and every capability.
   user: "0:0"
   cap_add: [NET_ADMIN, SETUID, SETGID, SETPCAP]
-  # Bounded, so that a worker that cannot shape its network stays down with its message.
-  restart: on-failure:2
+  # Only the master builds the image: services that build one tag at the same time collide.
+  pull_policy: never
+  depends_on: [master]
   networks:
     cluster:
       aliases: [workers]
@@ -47,15 +46,19 @@ x-worker: &worker
 services:
   master:
     <<: *service
+    build:
+      context: .
+      args:
+        - BASE_IMAGE
     environment:
       <<: *environment
       CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
+      CODED_ALS_PUBLISHED_AT: ${CODED_ALS_PUBLISH:-127.0.0.1:8000}
     ports:
       - ${CODED_ALS_PUBLISH:-127.0.0.1:8000}:8000
     volumes:
       - data:/data
     networks: [default, cluster]
-    restart: unless-stopped
 
   worker:
     <<: *worker

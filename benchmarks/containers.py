@@ -25,9 +25,6 @@ class Containers:
         name = f"coded-als-bench-{uuid.uuid4().hex[:8]}"
         self._network = engine.networks.create(name)
         cleanup.callback(self._network.remove)
-        # One cache for the compiled loops, so that only the first workers compile them.
-        self._cache = engine.volumes.create(name)
-        cleanup.callback(self._cache.remove)
         self.workers: list[Any] = []
         # Probes are given longer, since a throttled worker answers them late.
         self.master = self._start(
@@ -39,8 +36,7 @@ class Containers:
 
     def grow_to(self, workers: int) -> None:
         while len(self.workers) < workers:
-            cache = {self._cache.name: {"bind": "/data"}}
-            self.workers.append(self._start("worker", {"PORT": 8001}, volumes=cache))
+            self.workers.append(self._start("worker", {"PORT": 8001}))
         self.wait_until_alive()
 
     def wait_until_alive(self) -> None:
@@ -89,7 +85,7 @@ class Containers:
             self._image,
             ["python", "-m", f"{service}_service"],
             detach=True,
-            environment=environment | {"NUMBA_CACHE_DIR": "/data/numba"},
+            environment=environment,
             healthcheck={"test": ["NONE"]},  # it would eat into the quota
             network=self._network.name,
             networking_config={self._network.name: endpoint},

@@ -1,19 +1,30 @@
 """Loops compiled by Numba. Import this late: Numba is slow to load, and many jobs need none."""
 
-import fcntl
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.registry import cpu_target
 
+from common import compile_cache
+
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
-_LOCK = Path(__file__)
-_PATIENCE_SECONDS = 30.0
 _loaded: set[tuple[object, ...]] = set()
+
+
+class _Watch(event.Listener):  # type: ignore[misc]
+    """Hears when Numba compiles a loop, and not when it finds one in the cache."""
+
+    def on_start(self, started: object) -> None:
+        compile_cache.compiling.append(started)
+
+    def on_end(self, _: object) -> None:
+        compile_cache.compiling.pop()
+
+
+event.register("numba:compile", _Watch())
+compile_cache.start_from_prepared()
 
 
 def compiled(loop: _Loop, **extra_options: bool) -> _Loop:
@@ -43,7 +54,7 @@ def call(loop: Any, *arguments: Any) -> None:
     """
     key = loop, arguments[-1].dtype, *(len(each) for each in arguments if isinstance(each, tuple))
     if key not in _loaded:
-        with _turn():
+        with compile_cache.turn(loop.stats.cache_path):
             loop.compile(tuple(numba.typeof(argument) for argument in arguments))
         _loaded.add(key)
     loop(*arguments)
@@ -52,16 +63,3 @@ def call(loop: Any, *arguments: Any) -> None:
 def start_compiler() -> None:
     """Have Numba set up its tables, which it otherwise does as the first loop is loaded."""
     cpu_target.target_context.refresh()
-
-
-@contextmanager
-def _turn() -> Iterator[None]:
-    """Hold the machine's lock on compiling. It only saves work, so the wait for it has an end."""
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    with _LOCK.open("rb") as lock:
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            time.sleep(0.02)
-        yield

@@ -1,5 +1,6 @@
 """Starts a service. Imports little, since the order of the first steps matters."""
 
+import faulthandler
 import gc
 import pkgutil
 import signal
@@ -9,7 +10,7 @@ import sys
 def launch(settings_class: str, app_factory: str, preload: str | None = None) -> None:
     """Run a service, given its settings class and its app factory as `module:name`.
 
-    `preload` names a function that loads what the service's processes on one machine can share.
+    `preload` names a function that loads what the first request would otherwise wait for.
     """
     # A container's first process ignores SIGTERM unless it has a handler, and imports take a while.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -17,15 +18,18 @@ def launch(settings_class: str, app_factory: str, preload: str | None = None) ->
 
     from coded_als.internal.errors import Problem
     from coded_als.internal.forking import fork_siblings
-    from coded_als.internal.resources import cap_threads, keep_freed_memory
+    from coded_als.internal.resources import allow_many_open_files, cap_threads, keep_freed_memory
     from common.service import serve
 
     settings = pkgutil.resolve_name(settings_class).from_environment()
     cap_threads(settings.threads)  # before the application loads NumPy
     keep_freed_memory()
+    allow_many_open_files()
     if preload:
-        fork_siblings(lambda: pkgutil.resolve_name(preload)())
+        pkgutil.resolve_name(preload)()
+        fork_siblings()
         settings = type(settings).from_environment()
+    faulthandler.enable()  # a crash in compiled code then leaves its place in the log
     try:
         app = pkgutil.resolve_name(app_factory)(settings)
     except Problem as problem:

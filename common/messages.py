@@ -106,10 +106,11 @@ class MissingPieces(BaseModel, frozen=True):
 
 
 class Effort(BaseModel, frozen=True):
-    """The time that a worker spent on one answer."""
+    """What a worker says beside an answer: the time that it spent, and any checksum."""
 
     seconds: float = Field(ge=0, le=1e9)
     cpu_seconds: float = Field(ge=0, le=1e9)
+    digest: Digest | None = Field(None, description="Of the rows that a `Solve` has solved.")
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):
@@ -120,10 +121,10 @@ class Heartbeat(BaseModel, frozen=True, extra="forbid"):
 
 
 class Machine(BaseModel, frozen=True):
-    """The computer that a worker runs on, which other workers may share."""
+    """Cores and memory that other workers may share: a computer's, or a control group's."""
 
     id: str = Field(max_length=64)
-    cores: int = Field(ge=1)
+    cores: float = Field(gt=0)
     memory: int = Field(ge=0)
 
 
@@ -140,4 +141,6 @@ class Health(BaseModel, frozen=True):
     cores: float = Field(1, gt=0, description="Its threads, or its CPU quota if that is less.")
     slowdown: float = Field(1, ge=1, description="Of a core, against the planner's costs.")
     machine: Machine | None = None
+    groups: list[Machine] = Field(default_factory=list, description="Those that limit it.")
     has_peers: bool = False
+    is_compiling: bool = False

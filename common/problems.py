@@ -9,6 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match, Mount
 
 from coded_als.internal.errors import Problem
 
@@ -46,8 +47,13 @@ def answer_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     async def routing(request: Request, error: HTTPException) -> Response:
+        if error.status_code == 204:
+            return Response(status_code=204)
         detail = f"{request.method} {request.url.path}: {error.detail}; /docs lists the routes"
-        return problem_response(error.status_code, detail, error.headers)
+        allowed = _methods(app, request) if error.status_code == 405 else None
+        return problem_response(
+            error.status_code, detail, {"allow": allowed} if allowed else error.headers
+        )
 
     @app.exception_handler(ClientDisconnect)
     async def abandoned(_: Request, __: ClientDisconnect) -> Response:
@@ -56,6 +62,18 @@ def answer_with_problems(app: FastAPI) -> None:
     @app.exception_handler(Exception)
     async def unexpected(_: Request, error: Exception) -> Response:
         return problem_response(500, f"{type(error).__name__} in the service; its log says more")
+
+
+def _methods(app: FastAPI, request: Request) -> str:
+    """Return all the methods that a request's path takes. Starlette names only one route's."""
+
+    def takes(method: str) -> bool:
+        scope = {key: request.scope[key] for key in ("type", "path", "root_path", "headers")}
+        scope["method"] = method
+        routes = (route for route in app.routes if not isinstance(route, Mount))
+        return any(route.matches(scope)[0] is Match.FULL for route in routes)
+
+    return ", ".join(filter(takes, ["GET", "HEAD", "POST", "PUT", "DELETE"]))
 
 
 def _describe(error: Mapping[str, Any]) -> str:

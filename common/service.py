@@ -14,6 +14,7 @@ from common.access import Access
 from common.body_limit import BodyLimit
 from common.logs import log, set_up_logs
 from common.metrics import RequestTimer, metrics
+from common.prefix import ForwardedPrefix
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
@@ -39,6 +40,7 @@ def create_service(
         **options,
     )
     answer_with_problems(app)
+    app.add_middleware(ForwardedPrefix)  # innermost, so that the others see the plain path
     app.add_middleware(BodyLimit, streaming)
     app.add_middleware(Access, settings)
     app.add_middleware(RequestTimer)
@@ -50,9 +52,7 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
     """Run the app until the process is told to stop."""
     set_up_logs(settings.log_level, as_json=settings.log_format == "json")
     listener = _listen(settings)
-    log.info("%s listens on %s port %d", app.title, *listener.getsockname()[:2])
-    if not settings.token and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
-        log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
+    _announce(app, settings, *listener.getsockname()[:2])
     config = uvicorn.Config(
         app,
         loop="uvloop",
@@ -69,11 +69,35 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
     uvicorn.Server(config).run([listener])
 
 
+def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | str) -> None:
+    """Log where the service can be reached, and warn if strangers could use it."""
+    log.info("%s listens on %s port %s", app.title, host, port)
+    if settings.published_at == "none":
+        return
+    if settings.published_at:
+        host, _, port = settings.published_at.rpartition(":")
+    try:
+        address = ipaddress.ip_address(host.strip("[]"))
+    except ValueError:  # Docker takes a bare port for one on every address
+        address = ipaddress.IPv4Address(0)
+    if not settings.token and not address.is_loopback:
+        log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
+    if settings.has_dashboard and port:
+        name = f"[{address}]" if address.version == 6 else address
+        log.info(
+            "the dashboard is at http://%s:%s",
+            "localhost" if address.is_unspecified else name,
+            port,
+        )
+
+
 def _listen(settings: ServiceSettings) -> socket.socket:
     if settings.listen_fd is not None:
         return socket.socket(fileno=settings.listen_fd)
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        return socket.create_server((settings.host, settings.port), family=family)
+        takes_both = settings.host == "::" and socket.has_dualstack_ipv6()
+        address = settings.host, settings.port
+        return socket.create_server(address, family=family, dualstack_ipv6=takes_both)
     except OSError as error:
         sys.exit(f"error: cannot listen: {error.strerror}; set {PREFIX}HOST or {PREFIX}PORT")

@@ -24,6 +24,8 @@ class ServiceSettings(BaseSettings):
     port: int = Field(ge=0, le=65535)
     # A socket that the parent process has bound already, in place of host and port.
     listen_fd: int | None = None
+    # Where a container's port is published, as Docker writes it, or "none". Only the log uses it.
+    published_at: str | None = None
     # The master's pool; and for a worker, the peers that it may fetch from.
     workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
     worker_token: Token | None = None
@@ -35,6 +37,7 @@ class ServiceSettings(BaseSettings):
 
     # The setting that holds the token which callers of this service must show.
     token_field: ClassVar[str] = "worker_token"
+    has_dashboard: ClassVar[bool] = False
 
     @field_validator("workers", mode="before")
     @classmethod

@@ -14,6 +14,7 @@ class MasterSettings(ServiceSettings, ReadLimits):
     port: int = Field(8000, ge=0, le=65535)
     api_token: Token | None = None
     token_field: ClassVar[str] = "api_token"
+    has_dashboard: ClassVar[bool] = True
     data_dir: Path = Path("coded-als-data")
     # A worker that has ignored its probes this long is lost, and no longer merely late.
     worker_timeout_seconds: float = Field(10, gt=0)

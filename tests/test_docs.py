@@ -50,9 +50,8 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
         if not line.startswith(ELSEWHERE)
     ]
     script = "\n".join(lines).replace("http://127.0.0.1:8000", cluster.url)
-    _, *printed, answer = run(
-        "bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent
-    ).splitlines()
+    output = run("bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent)
+    _, *printed, answer = output.splitlines()
     assert any(line.startswith("  coded-als fit ratings.csv --") for line in printed)
     printed = [line for line in printed if "\t" in line]
     assert len(printed) == 10

@@ -13,11 +13,19 @@ from fastapi import FastAPI, Request, Response
 from pydantic import ValidationError
 
 from coded_als.internal.errors import NotFound, Problem
-from coded_als.internal.resources import cpu_allowance, machine_cores, machine_id
+from coded_als.internal.resources import (
+    control_groups,
+    cpu_allowance,
+    machine_cores,
+    machine_id,
+    worker_room,
+)
 from coded_als.internal.speed import core_slowdown
+from common import compile_cache
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
 from common.wire import Frame, digest
+from worker_service import kernels
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
 from worker_service.kernels.dense import add_product
@@ -31,7 +39,7 @@ _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTEN
 
 
 def preload() -> None:
-    """Load now what a worker otherwise loads for its first sparse task."""
+    """Load now what would otherwise delay the first sparse task."""
     from common.compiled import start_compiler
     from worker_service.kernels import solves, sparse  # noqa: F401
 
@@ -41,7 +49,7 @@ def preload() -> None:
 
 def create_app(settings: WorkerSettings) -> FastAPI:
     instance = uuid.uuid4().hex
-    store = ShareStore(settings.memory_budget)
+    store = ShareStore(worker_room(settings.memory_budget))
     engine, peers = Engine(settings), Peers(settings, store)
     machine = Machine(id=machine_id(), cores=machine_cores(), memory=psutil.virtual_memory().total)
     MEMORY.set_function(lambda: store.used)
@@ -73,10 +81,14 @@ def create_app(settings: WorkerSettings) -> FastAPI:
                 held |= await peers.factors(place.pieces, kernel, task.exchange)
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
-        effort, result = await engine.answer(kernel, held | arrays, place, request.receive)
-        if task.exchange and isinstance(kernel, Solve):
+        inputs = held | arrays
+        store.make_room(kernels.working_bytes(kernel, inputs))
+        effort, result = await engine.answer(kernel, inputs, place, request.receive)
+        if isinstance(kernel, Solve):
             solved = result[: len(result) - kernel.gram_rows]
-            place.pieces.put(digest(solved), solved, kernel.half_step)
+            effort = effort.model_copy(update={"digest": digest(solved)})
+            if task.exchange:
+                place.pieces.put(str(effort.digest), solved, kernel.half_step)
         return FrameResponse(Frame(effort, {"result": result}))
 
     app.router.add_api_route(
@@ -180,6 +192,8 @@ def create_app(settings: WorkerSettings) -> FastAPI:
 
     @app.get("/healthz")
     @app.get("/readyz")
+    @app.head("/healthz", include_in_schema=False)
+    @app.head("/readyz", include_in_schema=False)
     async def health() -> Health:
         """Describe this worker. A busy one answers too, since kernels run off the event loop."""
         return Health(
@@ -193,7 +207,16 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             cores=min(settings.threads, cpu_allowance()),
             slowdown=core_slowdown(),
             machine=machine,
+            groups=[
+                Machine(
+                    id=f"{machine.id[:36]} {group.id}",
+                    cores=min(group.cores, machine.cores),
+                    memory=int(min(group.memory, machine.memory)),
+                )
+                for group in control_groups()
+            ],
             has_peers=bool(settings.workers),
+            is_compiling=compile_cache.is_compiling(),
         )
 
     return app

@@ -2,7 +2,10 @@
 
 import asyncio
 import functools
+import os
 import random
+import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +27,9 @@ from worker_service.turns import Turns
 _Result = TypeVar("_Result")
 _UNSTOPPED = PanelRunner()
 _MOST_TASKS = 128  # that wait for their turn in a thread; any more wait for a thread
+# A seat that has used this many seconds lately is a long job's. Its threads get a low priority, so
+# that a short job, and a master on the same machine, need not share the cores with all its workers.
+_LONG_SECONDS, _LOW_PRIORITY = 1.0, 10
 
 
 class Engine:
@@ -32,6 +38,7 @@ class Engine:
     def __init__(self, settings: WorkerSettings) -> None:
         self._settings = settings
         self._threads, self._turns = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
+        self._patient_threads = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority)
 
     async def answer(
         self, kernel: Kernel, inputs: Mapping[str, Array], seat: Seat, receive: Receive
@@ -65,7 +72,10 @@ class Engine:
                     raise ClientDisconnect
                 return _timed(work, panels, pauses)
 
-        result = asyncio.wrap_future(self._threads.submit(in_turn))
+        is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS
+        result = asyncio.wrap_future(
+            (self._patient_threads if is_long else self._threads).submit(in_turn)
+        )
         # uvicorn lets a handler run on after its client left. Once the request's body has been
         # read, `receive` returns only with that news.
         caller_left = asyncio.ensure_future(receive())
@@ -80,6 +90,12 @@ class Engine:
             panels.stop.set()
             result.cancel()
             caller_left.cancel()
+
+
+def _lower_priority() -> None:
+    if sys.platform == "linux":  # elsewhere a priority is the whole process's
+        with suppress(OSError):  # it is lower still already
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _LOW_PRIORITY)
 
 
 def _timed(

@@ -4,7 +4,7 @@ import socket
 
 from pydantic import ByteSize, Field
 
-from coded_als.internal.resources import usable_memory
+from coded_als.internal.resources import worker_memory_budget
 from common.settings import ServiceSettings
 
 
@@ -15,6 +15,5 @@ class WorkerSettings(ServiceSettings):
     name: str = Field(default_factory=socket.gethostname, max_length=255)
     slow_probability: float = Field(0, ge=0, le=1)
     slow_seconds: float = Field(0, ge=0, allow_inf_nan=False)
-    # The rest is for the interpreter, operands in flight and answers.
-    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(usable_memory() * 0.6))
+    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(worker_memory_budget()))
     share_expiry_seconds: float = Field(30, gt=0)

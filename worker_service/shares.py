@@ -21,6 +21,7 @@ from worker_service.turns import Usage
 # Workers that share a machine each have a budget of most of it. So kept shares also give way when
 # less than this share of the machine's memory is free.
 _FREE_SHARE = 0.2
+_SMALL_BYTES = 1 << 24  # looking for room for less would slow down small tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class ShareStore:
     @contextmanager
     def room_for(self, size: int) -> Iterator[None]:
         """Count `size` bytes against the budget while they arrive."""
-        if size > 1 << 24:  # a look at the machine would slow down small tasks
+        if size > _SMALL_BYTES:
             self._relieve_machine(size)
         excess = self.used + size - self.budget
         if excess > 0:
@@ -88,6 +89,11 @@ class ShareStore:
             yield
         finally:
             self._arriving -= size
+
+    def make_room(self, size: int) -> None:
+        """Let kept shares give way to `size` bytes that a kernel is about to work in."""
+        if size > _SMALL_BYTES:
+            self._evict(self.used + size - self.budget)
 
     def seat(self, seat_id: str) -> Seat:
         """Return a seat, which is new if it was not there, and keep it from expiring."""

@@ -36,16 +36,17 @@ class JobDisplay:
         # Every trial has a plan of its own, so a search shows only the winner's.
         is_searching = job.spec.tune and job.phase not in ("iterate", "finish") and not job.ended
         lines = [describe_trial(trial) for trial in job.trials]
-        lines += (
-            [f"Queued in place {job.place}; it waits for {job.waiting_for}"] if job.place else []
-        )
+        if job.waiting_for:
+            who = f"Queued in place {job.place}; it" if job.place else "The job"
+            lines.append(f"{who} waits for {job.waiting_for}")
         lines += [f"Plan: {job.plan.reason}"] if job.plan and not is_searching else []
         for line in lines + [f"Note: {note}" for note in job.notes]:
             if line not in self._said:
                 self._said.add(line)
                 say(line)
         step = f"trial {len(job.trials) + 1}" if is_searching else f"iteration {job.iteration}"
-        status = f"{job.phase or job.state}, {step}"
+        is_compiling = job.waiting_for and not job.place
+        status = f"{'compiling' if is_compiling else job.phase or job.state}, {step}"
         if job.loss is not None:
             status += f", loss {job.loss:.6g}"
         if job.rounds:

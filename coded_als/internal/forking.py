@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TypedDict
 
@@ -36,13 +35,12 @@ def describe(siblings: list[Sibling], pipe: int) -> str:
     return json.dumps({"siblings": others, "pipe": pipe})
 
 
-def fork_siblings(preload: Callable[[], None]) -> None:
-    """If this process has siblings, call `preload` and fork them. Each returns as itself."""
+def fork_siblings() -> None:
+    """If this process has siblings, fork them. Each returns as itself."""
     if VARIABLE not in os.environ:
         return
     order = json.loads(os.environ.pop(VARIABLE))
     siblings: list[Sibling] = order["siblings"]
-    preload()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended sibling leaves no zombie
     own, pids = siblings[0], []
     for sibling in siblings[1:]:

@@ -19,7 +19,7 @@ import httpx
 
 from coded_als.internal import forking
 from coded_als.internal.errors import CodedALSError
-from coded_als.internal.resources import usable_cores
+from coded_als.internal.resources import allow_many_open_files, usable_cores
 
 _LOOPBACK = "127.0.0.1"
 _FORK_SECONDS = 120
@@ -155,6 +155,7 @@ class Cluster:
         raise CodedALSError(f"only {alive or 0} of {self._count} workers started in {patience} s")
 
     def _start(self) -> None:
+        allow_many_open_files()  # it holds a socket for each worker until all have started
         self.master = self.add_service("master_service", self._port)
         self.workers = [self.add_service("worker_service", 0) for _ in range(self._count)]
         self.url = f"http://{self.master.address}"

@@ -3,22 +3,53 @@
 import ctypes
 import math
 import os
+import resource
 import socket
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from coded_als.internal.errors import CodedALSError
 
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
+_WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
+_NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
+_ENOUGH_OPEN_FILES = 65_536, 10_240  # macOS may refuse the first
+
+
+class ControlGroup(NamedTuple):
+    """The limits that a container, systemd or Slurm sets on a group of processes."""
+
+    id: str
+    cores: float
+    memory: float
+
+
+def control_groups() -> list[ControlGroup]:
+    """Return the groups that limit this process: its own, and any that its own is part of."""
+    groups = []
+    for folder in _group_folders():
+        quota = _numbers(folder, "cpu.max") or _numbers(
+            folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        memory = _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
+        if quota or memory:
+            # The inode tells groups apart, even where each container sees its own as the root.
+            cores = quota[0] / quota[1] if quota else math.inf
+            groups.append(
+                ControlGroup(str(folder.stat().st_ino), cores, min(memory, default=math.inf))
+            )
+    return groups
 
 
 def cpu_allowance() -> float:
-    """Return the cores that this process may keep busy. A container's quota can be a fraction."""
-    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    return min(machine_cores(), quota[0] / quota[1] if quota else math.inf)
+    """Return the cores that this process may keep busy. A quota can be a fraction."""
+    return min([machine_cores(), *(group.cores for group in control_groups())])
 
 
 def usable_cores() -> int:
@@ -39,9 +70,8 @@ def machine_id() -> str:
 
 
 def usable_memory() -> int:
-    """Return the machine's memory in bytes, capped by the container's limit."""
-    limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
-    return min([int(psutil.virtual_memory().total), *limit])
+    """Return the machine's memory in bytes, capped by any limit on this process."""
+    return int(min([psutil.virtual_memory().total, *(group.memory for group in control_groups())]))
 
 
 def master_memory_budget() -> int:
@@ -58,6 +88,28 @@ def master_room(budget: int) -> int:
     """Return how much of its budget a master can really give to work and caches."""
     limit = usable_memory()
     return min(budget, max(limit - _MASTER_OWN_BYTES, limit // 4))
+
+
+def worker_memory_budget() -> int:
+    """Return a worker's default budget. The rest is for its own needs and for answers."""
+    return int(min(0.6 * usable_memory(), 0.75 * worker_room(_NO_LIMIT)))
+
+
+def worker_room(budget: int) -> int:
+    """Return how much of its budget a worker can really give to shares."""
+    limit = usable_memory()
+    return min(budget, max(limit - _WORKER_OWN_BYTES, limit // 16))
+
+
+def allow_many_open_files() -> None:
+    """Raise the soft limit on open files, which starts at 256 on macOS and often at 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for enough in _ENOUGH_OPEN_FILES:
+        wanted = enough if hard == resource.RLIM_INFINITY else min(enough, hard)
+        with suppress(OSError, ValueError):
+            if 0 <= soft < wanted:
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
 
 
 def cap_threads(threads: int) -> None:
@@ -83,10 +135,23 @@ def keep_freed_memory() -> None:
         mallopt(mmap_threshold, 16 << 20)
 
 
-def _numbers(*files: str) -> list[int]:
-    """Return the numbers in these cgroup files, or none if a file is absent or sets no limit."""
+def _group_folders() -> Iterator[Path]:
+    """Yield the folders of this process's control groups, and those above them."""
     try:
-        numbers = [int(word) for file in files for word in (_CGROUP / file).read_text().split()]
+        lines = _MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        own = Path(path.lstrip("/"))
+        # The second version has one tree, without a name. The first has one for each controller.
+        for tree in {"", "cpu", "memory"}.intersection(controllers.split(",")):
+            yield from (_CGROUP / tree / each for each in (own, *own.parents))
+
+
+def _numbers(folder: Path, *files: str) -> list[int]:
+    """Return the numbers in a group's files, or none if a file is absent or sets no limit."""
+    try:
+        numbers = [int(word) for file in files for word in (folder / file).read_text().split()]
     except (OSError, ValueError):
         return []
-    return numbers if all(number > 0 for number in numbers) else []
+    return numbers if all(0 < number < _NO_LIMIT for number in numbers) else []

@@ -1,6 +1,8 @@
 """Routes for workers, plans and health."""
 
-from fastapi import APIRouter, Request
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request
 
 from coded_als.api import PlanReport, PlanRequest, WorkerList
 from coded_als.internal.errors import Unavailable
@@ -35,16 +37,22 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
 
 
 @router.get("/healthz")
+@router.head("/healthz", include_in_schema=False)
 async def health(request: Request) -> dict[str, str]:
     """Answer 200 while the master runs. Models are served even with no worker."""
     return {"status": "ok", "version": request.app.version}
 
 
 @router.get("/readyz")
-async def readiness(master: Master) -> dict[str, int]:
-    """Answer 503 while no job could run: no worker is alive, or the queue has a fault."""
+@router.head("/readyz", include_in_schema=False)
+async def readiness(
+    master: Master, workers: Annotated[int, Query(ge=1, description="How many to demand.")] = 1
+) -> dict[str, int]:
+    """Answer 503 while too few workers are alive, or the queue has a fault."""
     if fault := master.queue.fault:
         raise Unavailable(f"the job queue is stuck ({fault}); the master's log says more")
     if not (alive := master.pool.alive()):
         raise Unavailable("no workers are alive; start some, and check CODED_ALS_WORKERS")
+    if len(alive) < workers:
+        raise Unavailable(f"only {len(alive)} of {workers} workers are alive")
     return {"workers": len(alive)}

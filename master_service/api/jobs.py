@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Header, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, HTTPException, Query, Request, Response
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
@@ -21,6 +21,7 @@ _EVENT_BATCH = 500  # bounds how many rounds an event stream holds in memory
 async def submit_job(
     spec: JobSpec,
     master: Master,
+    request: Request,
     response: Response,
     idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
 ) -> Job:
@@ -30,7 +31,7 @@ async def submit_job(
     except Conflict:
         await master.pool.refresh()  # the missing workers may have just started
         job = await asyncio.to_thread(master.queue.submit, spec, idempotency_key)
-    response.headers["location"] = f"{router.prefix}/{job.id}"
+    response.headers["location"] = f"{request.scope['root_path']}{router.prefix}/{job.id}"
     return job
 
 
@@ -89,16 +90,26 @@ def list_rounds(
     return RoundPage(rounds=rounds, total=master.queue.store.get(id).rounds)
 
 
-def _existing(id: str, master: Master) -> str:
-    """Return the job's id or raise a 404, which an event stream cannot do once it has begun."""
-    return master.queue.store.get(id).id
+_LastEvent = Annotated[int, Header(ge=0, le=10**9)]
 
 
-@router.get("/{id}/events", response_class=EventSourceResponse)
+def _with_news(id: str, master: Master, last_event_id: _LastEvent = 0) -> str:
+    """Return the job's id, or answer 404 or 204, which a stream cannot do once it has begun."""
+    job = master.queue.store.get(id)
+    if job.ended and last_event_id > job.rounds:
+        raise HTTPException(204)  # after anything else, a browser would connect again
+    return job.id
+
+
+@router.get(
+    "/{id}/events",
+    response_class=EventSourceResponse,
+    responses={204: {"description": "The job has ended, and `Last-Event-ID` is its last event's."}},
+)
 async def follow_job(
-    job_id: Annotated[str, Depends(_existing)],
+    job_id: Annotated[str, Depends(_with_news)],
     master: Master,
-    last_event_id: Annotated[int, Header(ge=0, le=10**9)] = 0,
+    last_event_id: _LastEvent = 0,
 ) -> AsyncIterator[ServerSentEvent]:
     """Stream a `round` event for each round and a `job` event for each change, until the end."""
     sent, shown = last_event_id, None
@@ -113,6 +124,8 @@ async def follow_job(
             sent = rounds[-1].number
         if job != shown:
             shown = job
-            yield ServerSentEvent(event="job", data=job)
+            yield ServerSentEvent(
+                event="job", data=job, id=str(job.rounds + 1) if job.ended else None
+            )
         if job.ended:
             return

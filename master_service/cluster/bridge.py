@@ -4,9 +4,11 @@ import asyncio
 import concurrent.futures
 import threading
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+_MEANWHILE_SECONDS = 0.25
 
 
 class Stopped(Exception):
@@ -21,8 +23,13 @@ class Bridge:
         self._stop = threading.Event()
         self._waiting: concurrent.futures.Future[Any] | None = None
 
-    def wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
-        """Run `work` on the event loop and return its result, or raise Stopped."""
+    def wait(
+        self, work: Coroutine[Any, Any, _Result], meanwhile: Callable[[], None] | None = None
+    ) -> _Result:
+        """Run `work` on the event loop and return its result, or raise Stopped.
+
+        While it lasts, `meanwhile` is called a few times a second, in this thread.
+        """
         if self._stop.is_set():
             work.close()
             raise Stopped
@@ -30,10 +37,13 @@ class Bridge:
         if self._stop.is_set():  # stop() may have come just before `_waiting` was set
             waiting.cancel()
         try:
+            while meanwhile and not _ends_within(waiting, _MEANWHILE_SECONDS):
+                meanwhile()
             return waiting.result()
         except concurrent.futures.CancelledError:
             raise Stopped from None
         finally:
+            waiting.cancel()  # in case `meanwhile` has failed
             self._waiting = None
 
     def start(self, work: Coroutine[Any, Any, None]) -> concurrent.futures.Future[None] | None:
@@ -52,6 +62,12 @@ class Bridge:
         self._stop.set()
         if waiting := self._waiting:
             waiting.cancel()
+
+
+def _ends_within(future: concurrent.futures.Future[Any], seconds: float) -> bool:
+    with suppress(TimeoutError):
+        future.exception(seconds)
+    return future.done()
 
 
 async def in_daemon_thread(work: Callable[[], _Result]) -> _Result:

@@ -11,11 +11,12 @@ from coded_als.internal.arrays import Array
 from common.messages import Effort, MissingPieces, Task
 from common.wire import Frame
 from master_service.cluster.bridge import in_daemon_thread
-from master_service.cluster.faults import LacksPieces, Refused, WorkerError, WrongAnswer
+from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.seats import Ask, Content, Outcome, Piece, Pieces, Seat, Share
 
 _DROP_TIMEOUT = 2.0
+_MOST_UPLOADS = 3  # at once to one seat, each on a connection of its own; a block has three shares
 # A failed upload is not repeated sooner, or each round would encode a share that is refused again.
 _RETRY_SECONDS = 1.0
 
@@ -24,7 +25,7 @@ class _Upload(NamedTuple):
     """A share that has arrived or is on its way. The task's result is its error, if any."""
 
     version: int
-    task: asyncio.Task[WorkerError | None]
+    task: asyncio.Task[Exception | None]
 
 
 class Courier:
@@ -39,6 +40,7 @@ class Courier:
         self._predecessor = predecessor
         # Uploads outlive rounds, so a worker that is late with its share joins when it has it.
         self._uploads: dict[str, _Upload] = {}
+        self._sending_shares = asyncio.Semaphore(_MOST_UPLOADS)
         self._sending_pieces = asyncio.Lock()
         self._pieces_sent: set[tuple[int, str]] = set()  # by half-step and digest
         seat.worker.seat_ids.add(seat.id)
@@ -64,7 +66,7 @@ class Courier:
         self._worker.answered_wrongly(str(fault), time.monotonic())
         self._forget(*self._uploads)
 
-    def load(self, share: Share) -> asyncio.Task[WorkerError | None]:
+    def load(self, share: Share) -> asyncio.Task[Exception | None]:
         """Start the share's upload, unless this version is there or on its way."""
         upload = self._uploads.get(share.name)
         if not upload or upload.version != share.version:
@@ -130,7 +132,7 @@ class Courier:
     async def _tell_to_drop(self, name: str | None) -> None:
         if self._worker.lost:
             return
-        with suppress(WorkerError, TimeoutError):
+        with suppress(WorkerError, OutOfFiles, TimeoutError):
             async with asyncio.timeout(_DROP_TIMEOUT):
                 await self._pool.wait_until_reachable(self._worker)
                 await self._pool.link.drop(self._worker.address, self._seat.id, name)
@@ -140,25 +142,30 @@ class Courier:
             if upload := self._uploads.pop(name, None):
                 upload.task.cancel()
 
-    async def _upload(self, share: Share) -> WorkerError | None:
-        link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
+    async def _upload(self, share: Share) -> Exception | None:
         try:
             await self._pool.wait_until_reachable(self._worker)
             if self._predecessor:
                 await asyncio.wait([asyncio.wrap_future(self._predecessor)])
-            content = share.content
-            if not content:
-                await self._transfer(share)
-                return None
-            name = self._kept_as(content)
-            if not await link.take_over(*place, *name):
-                await self._transfer(share)
-                await link.keep(*place, *name)
-            self._pool.note_kept(self._worker, content.dataset, content.layout, name[1])
-        except WorkerError as error:
+            async with self._sending_shares:
+                await (
+                    self._hand_over(share, share.content)
+                    if share.content
+                    else self._transfer(share)
+                )
+        except (WorkerError, OutOfFiles) as error:
             asyncio.get_running_loop().call_later(_RETRY_SECONDS, self._allow_retry, share.name)
             return error
         return None
+
+    async def _hand_over(self, share: Share, content: Content) -> None:
+        """Give the seat a share that the worker keeps, and send it first if it does not."""
+        link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
+        name = self._kept_as(content)
+        if not await link.take_over(*place, *name):
+            await self._transfer(share)
+            await link.keep(*place, *name)
+        self._pool.note_kept(self._worker, content.dataset, content.layout, name[1])
 
     def _kept_as(self, content: Content) -> tuple[str, str]:
         # A wrong answer may come from a damaged share, so it changes the keys of all of them.
@@ -179,7 +186,7 @@ class Courier:
             del self._uploads[name]
 
 
-async def _arrival(upload: asyncio.Task[WorkerError | None]) -> None:
+async def _arrival(upload: asyncio.Task[Exception | None]) -> None:
     """Wait for an upload and raise its error. Cancelling this wait leaves the upload running."""
     if not upload.done():
         await asyncio.wait([upload])

@@ -1,6 +1,20 @@
-"""The ways in which a request to a worker can fail without the master being at fault."""
+"""The ways in which a request to a worker can fail."""
 
+import resource
+
+from coded_als.internal.errors import Unavailable
 from common.messages import MissingPieces
+
+
+class OutOfFiles(Unavailable):
+    """The master cannot open another connection. This one fault is its own, and no worker's."""
+
+    def __init__(self) -> None:
+        most, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        super().__init__(
+            f"the master has reached its limit of {most:,} open files; raise the hard limit, "
+            "with `ulimit -Hn` or Docker's `--ulimit nofile`"
+        )
 
 
 class WorkerError(Exception):

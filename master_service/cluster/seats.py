@@ -13,7 +13,7 @@ from coded_als.internal.arrays import Array
 from coded_als.internal.planning.inputs import Layout
 from common.messages import Effort, Exchange, Kernel
 from common.wire import Streamed, digest
-from master_service.cluster.faults import WorkerError
+from master_service.cluster.faults import WorkerError, WrongAnswer
 from master_service.cluster.membership.worker import Worker
 
 
@@ -132,6 +132,10 @@ class Attempt:
     def is_awaited(self) -> bool:
         """Whether the request is still out, with a worker that may yet answer."""
         return self.ended is None and not self.worker.lost
+
+    def reject(self) -> None:
+        """Mark the answer as wrong, so that its worker is named and set aside."""
+        self.error = WrongAnswer("its answer has the wrong numbers")
 
 
 @dataclass

@@ -14,6 +14,7 @@ from coded_als.api import Plan
 from coded_als.internal.errors import Conflict, describe_bytes
 from coded_als.internal.planning.inputs import Workload
 from coded_als.internal.planning.planner import refusal
+from common.compile_cache import is_compiling
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.courier import Courier
 from master_service.cluster.faults import WrongAnswer
@@ -36,6 +37,8 @@ class Observer(Protocol):
     def planned(self, plan: Plan, *, is_first: bool) -> None: ...
 
     def note(self, text: str) -> None: ...
+
+    def compiling(self, is_so: bool) -> None: ...
 
     def round_ended(
         self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
@@ -67,7 +70,7 @@ class Team:
         while True:
             seating = self._wait_for_seating()
             demand = demand_for(seating)
-            outcome = self._bridge.wait(run_round(demand, self._couriers))
+            outcome = self._run_round(demand)
             result = demand.combine(outcome.attempts) if outcome.met else None
             outcome.met = result is not None
             self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
@@ -100,6 +103,15 @@ class Team:
     def disband(self) -> None:
         """Free all seats, without waiting for that."""
         self._adopt(policy.Roster(self._roster.workload))
+
+    def _run_round(self, demand: Demand[object]) -> Outcome:
+        def tell_if_compiling() -> None:
+            healths = (seat.worker.health for seat in self._couriers if seat.worker.alive)
+            self._observer.compiling(is_compiling() or any(h and h.is_compiling for h in healths))
+
+        outcome = self._bridge.wait(run_round(demand, self._couriers), tell_if_compiling)
+        self._observer.compiling(False)
+        return outcome
 
     def _wait_for_seating(self) -> Seating:
         """Return the seating for the next round, waiting for workers if there are too few."""

@@ -12,7 +12,7 @@ _POLICY = {"content-security-policy": "default-src 'self'; frame-ancestors 'none
 
 
 def add_pages(app: FastAPI) -> None:
-    @app.get("/", include_in_schema=False)
+    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
     async def dashboard() -> FileResponse:
         return FileResponse(_STATIC / "index.html", headers=_POLICY)
 

@@ -17,7 +17,7 @@ from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable
 from master_service.jobs.admission import Admission, Ticket, needs_of
-from master_service.jobs.run import Run, Services
+from master_service.jobs.run import Run, Services, count_crash
 from master_service.jobs.store import JobStore
 
 _LOOK_AGAIN_SECONDS = 0.25  # while a job waits; an upload that ends does not wake the queue
@@ -216,7 +216,7 @@ class JobQueue:
 
     def _as_waiting(self, job: Job, place: int, cause: str) -> Job:
         if (job.state, job.place, job.waiting_for) != ("queued", place, cause):
-            job.crashes += job.state == "running"  # the master died in it
+            count_crash(job)
             job.state, job.phase, job.place, job.waiting_for = "queued", None, place, cause
             with self._folder.database.transaction(synced=False):
                 self.store.put(job)

@@ -14,6 +14,7 @@ from master_service.jobs.admission import Ticket
 from master_service.jobs.store import JobStore
 
 _MOST_NOTES = 50
+_COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
 _ROUND_SECONDS = Histogram(
     "coded_als_round_seconds",
     "Until a round has enough answers.",
@@ -55,6 +56,12 @@ class Recorder:
         self.job.iteration, self.job.loss = iteration, loss
         self._save()
 
+    def compiling(self, is_so: bool) -> None:
+        if is_so != bool(self.job.waiting_for):
+            self.clock()
+            self.job.waiting_for = _COMPILING if is_so else None
+            self._save()
+
     def note(self, text: str) -> None:
         if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
             self.job.notes.append(text)
@@ -92,8 +99,8 @@ class Recorder:
     def clock(self) -> None:
         """Book the time since the last call to the current phase."""
         now, seconds = time.monotonic(), self.job.seconds
-        if self.job.phase:
-            seconds[self.job.phase] = seconds.get(self.job.phase, 0) + now - self._tick
+        if phase := "compile" if self.job.waiting_for else self.job.phase:
+            seconds[phase] = seconds.get(phase, 0) + now - self._tick
         seconds["total"], self._tick = now - self._began, now
 
     def _report(self, record: Round) -> None:

@@ -51,6 +51,18 @@ class Services:
         return Workload.of(stored, options, self.memory.room, master_slowdown())
 
 
+def count_crash(job: Job) -> None:
+    """Count and log a crash of the master, if the job was left running by an earlier one."""
+    if job.state == "running":
+        job.crashes += 1
+        log.warning(
+            "the master died while %s was running (crash %d in it); if nobody killed it, it may "
+            "have run out of memory",
+            job.id,
+            job.crashes,
+        )
+
+
 class Run:
     """Runs one job in the calling thread, and turns whatever goes wrong into its `error`."""
 
@@ -79,7 +91,7 @@ class Run:
         """Run the job. Unless it succeeds, its final state is stored only by `record`."""
         job = self.job
         logs.context.set({"job": job.id})
-        job.crashes += job.state == "running"
+        count_crash(job)
         job.state, job.phase, job.place, job.waiting_for = "running", None, None, None
         job.seconds.setdefault("queue", (datetime.now(UTC) - job.created).total_seconds())
         try:
@@ -96,6 +108,7 @@ class Run:
             job.state = "cancelled" if job.cancelling else "queued"
         except Exception as error:
             job.state, job.error, job.model = "failed", self._explain(error), None
+        job.waiting_for = None
         if job.state in ("queued", "failed"):
             with suppress(OSError):  # an earlier checkpoint, or none, will do
                 self._checkpoint.flush()

@@ -119,6 +119,7 @@ class Prepared:
             counts=self.counts[side],
             width=len(self.counts[1 - side]),
             matrix=Lazy(matrix),
+            pick=lambda rows: (self.training.T if side else self.training)[rows],
             is_dense=is_dense,
             dtype=dtype,
             content=self.content,

@@ -5,6 +5,7 @@ from playwright.sync_api import expect
 
 from coded_als import Client, Model
 from coded_als.internal.processes import Cluster
+from tests.support.nginx import behind_nginx
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
 
@@ -164,3 +165,21 @@ def test_workers_that_share_a_name_are_told_apart(page):
         page.goto(cluster.url)
         names = sorted(f"host:{worker.port}" for worker in cluster.workers)
         expect(page.locator("#workers td:first-child")).to_have_text(names)
+
+
+def test_the_dashboard_and_the_api_page_work_under_a_prefix(page, cluster, ratings_csv, lacking):
+    with behind_nginx(cluster.url, ratings_csv.parent, lacking) as url:
+        page.goto(url)
+        page.get_by_label("Ratings file").set_input_files(ratings_csv)
+        button(page, "Upload").click()
+        expect(page.locator("#reading")).to_contain_text("120 users")
+        page.get_by_label("Rank").fill("4")
+        page.get_by_label("Rank").press("Enter")
+        expect(page.locator("#job-status")).to_contain_text("succeeded")
+
+        page.get_by_role("link", name="API").click()
+        page.get_by_text("/v1/workers", exact=True).click()
+        button(page, "Try it out").click()
+        with page.expect_response(f"{url}/v1/workers") as answer:
+            button(page, "Execute").click()
+        assert answer.value.ok

@@ -30,7 +30,7 @@ class Compose:
     def __init__(self, engine, line, image, **variables):
         self.engine = engine
         self.project = f"codedals{uuid.uuid4().hex[:8]}"
-        self._line = [*line, "--project-name", self.project]
+        self.line = [*line, "--project-name", self.project]
         address = f"127.0.0.1:{closed_port()}"
         self.variables = {"CODED_ALS_IMAGE": image, "CODED_ALS_PUBLISH": address, **variables}
         self.client = Client(address, token=variables.get("CODED_ALS_API_TOKEN"), timeout=60)
@@ -46,7 +46,7 @@ class Compose:
     def run(self, *arguments):
         environment = os.environ | {"COMPOSE_HTTP_TIMEOUT": "300"} | self.variables
         result = subprocess.run(
-            [*self._line, *arguments], cwd=ROOT, env=environment, capture_output=True, timeout=500
+            [*self.line, *arguments], cwd=ROOT, env=environment, capture_output=True, timeout=500
         )
         assert result.returncode == 0, result.stderr.decode()
 

@@ -1,9 +1,17 @@
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+
 import pytest
 import scipy.sparse
 
 from coded_als import ApiError, Client
 from tests.deployment.compose import Compose, address_of, find_compose
-from tests.support.processes import until, used
+from tests.support.objectives import as_sparse, stars
+from tests.support.processes import ROOT, until, used
 from tests.support.reference import assert_one_machine_result, noise
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
@@ -21,6 +29,23 @@ def compose(engine, image, base_image, lacking):
     return compose
 
 
+def two_jobs_of_each_objective(stack):
+    stack.wait_for(7)
+    client, ratings = stack.client, as_sparse(stars(2000, 1000, density=0.05))
+    for objective in ("full", "implicit", "explicit"):
+        jobs = (client.submit(client.upload(ratings), objective=objective) for _ in range(2))
+        yield [client.succeeded(job).seconds for job in jobs]
+
+
+@pytest.mark.heavy  # CI runs other tests on the same cores
+def test_a_first_job_is_about_as_quick_as_the_next(compose):
+    with compose(2) as stack:
+        stack.up()
+        for first, second in two_jobs_of_each_objective(stack):
+            print(f"{first['total']:.2f} s, then {second['total']:.2f} s")
+            assert first["total"] <= 2 * second["total"] + 2
+
+
 class TestSevenWorkers:
     @pytest.fixture(scope="class")
     @classmethod
@@ -28,6 +53,15 @@ class TestSevenWorkers:
         with compose(2, CODED_ALS_API_TOKEN="a$b c", CODED_ALS_WORKER_TOKEN="inner") as stack:
             stack.up()
             yield stack
+
+    def test_the_image_has_every_loop_compiled(self, stack):
+        for first, _ in two_jobs_of_each_objective(stack):
+            assert "compile" not in first
+        for worker in stack.containers("worker"):  # Numba would have added to its cache
+            changed = worker.exec_run(
+                "diff -r -x lock /opt/coded-als/share/coded-als/compiled /tmp/numba"
+            )
+            assert changed.exit_code == 0, changed.output
 
     @pytest.mark.parametrize("fault", ["paused", "killed", "cut off"])
     def test_two_containers_fail_in_mid_job(self, stack, fault):
@@ -77,6 +111,28 @@ class TestSevenWorkers:
         with pytest.raises(ApiError, match="CODED_ALS_API_TOKEN"):
             Client(stack.client.url).workers()
 
+    def test_a_worker_comes_back_after_any_number_of_crashes(self, stack):
+        worker = stack.containers("worker")[-1]
+
+        def running_pid(other_than):
+            worker.reload()
+            state = worker.attrs["State"]
+            return (
+                state["Status"] == "running"
+                and state["Pid"] not in (0, other_than)
+                and state["Pid"]
+            )
+
+        pid = running_pid(0)
+        for _ in range(4):
+            os.kill(pid, signal.SIGKILL)  # `docker kill` would count as a stop
+            pid = until(lambda: running_pid(pid), pause=0.1)  # noqa: B023
+        # Only this policy also starts a container again after the engine or the host has restarted.
+        assert {c.attrs["HostConfig"]["RestartPolicy"]["Name"] for c in stack.containers()} == {
+            "unless-stopped"
+        }
+        stack.wait_for(7)
+
     def test_sigterm_stops_a_service_without_the_kill_that_follows(self, stack):
         for container in (stack.containers("worker")[0], *stack.containers("master")):
             container.stop(timeout=30)
@@ -115,25 +171,46 @@ def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
         stack.up(worker=1)
         stack.wait_for(1)
         assert_one_machine_result(client, job, RATINGS)
-        if major == 2:  # the compiled loops, on a read-only file system
-            assert client.train(dataset, objective="implicit", rank=2)
 
 
 @pytest.mark.parametrize("major", [1, 2])
-def test_up_builds_the_image_and_a_straggler_is_delayed_or_says_why_not(compose, major):
+def test_the_readme_pasted_from_no_image(compose, major, ratings_csv):
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    [script] = [block for block in blocks if "docker compose up" in block]
     with compose(major) as stack:
         # Without BuildKit, so that the layers of the `image` fixture serve as its cache.
         stack.variables |= {"CODED_ALS_IMAGE": f"{stack.project}:built", "DOCKER_BUILDKIT": "0"}
+        script = script.replace("docker compose", shlex.join(stack.line))
+        script = script.replace("http://127.0.0.1:8000", stack.client.url)
+        script = script.replace("ratings.csv", str(ratings_csv))
+        environment = os.environ | stack.variables | {"no_proxy": "127.0.0.1"}
+        pasted = subprocess.run(
+            ["bash", "-c", script],
+            cwd=ROOT,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        stack.engine.images.remove(f"{stack.project}:built", force=True)
+        assert len(json.loads(pasted.stdout.splitlines()[-1])["results"][0]["items"]) == 5, pasted
+        assert (pasted.stdout + pasted.stderr).count("Successfully tagged") == 1
+        logs = b"".join(container.logs() for container in stack.containers()).decode()
+        assert "anyone who can reach" not in logs
+        assert f"the dashboard is at {stack.client.url}" in logs
+
+
+def test_a_straggler_is_delayed_or_says_why_not(compose):
+    with compose(2) as stack:
         stack.up(worker=0, straggler=1)
         [straggler] = stack.containers("straggler")
-        stack.engine.images.remove(f"{stack.project}:built", force=True)
         said = until(straggler.logs).decode()
         if said.startswith("netem on"):
             assert b"delay 500ms" in straggler.exec_run("tc qdisc show").output
             return
         assert "kernel has no netem" in said
         assert "CODED_ALS_SLOW_SECONDS" in said
-        until(lambda: stack.containers("straggler")[0].status == "exited", pause=0.3)
+        assert b"listens" not in straggler.logs()
 
 
 @pytest.mark.fifty

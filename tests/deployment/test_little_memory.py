@@ -2,14 +2,13 @@
 
 import io
 import json
-from contextlib import ExitStack, suppress
 
 import numpy as np
 import polars as pl
 import pytest
 
-from coded_als import ApiError, Client, CodedALSError
-from tests.support.processes import until
+from coded_als import ApiError
+from tests.deployment.pair import master_and_worker
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 
@@ -17,32 +16,8 @@ pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 @pytest.fixture(scope="module")
 def cramped(engine, image):
     """The master's container, and its client. One worker shares its network."""
-    with ExitStack() as cleanup:
-        master = engine.containers.run(
-            image,
-            environment={"CODED_ALS_WORKERS": "127.0.0.1:8001"},
-            ports={8000: ("127.0.0.1", None)},
-            mem_limit="600m",
-            memswap_limit="600m",
-            detach=True,
-        )
-        cleanup.callback(master.remove, force=True)
-        worker = engine.containers.run(
-            image,
-            ["python", "-m", "worker_service"],
-            environment={"CODED_ALS_PORT": "8001"},
-            network_mode=f"container:{master.id}",
-            detach=True,
-        )
-        cleanup.callback(worker.remove, force=True)
-        master.reload()
-        client = Client(f"127.0.0.1:{master.ports['8000/tcp'][0]['HostPort']}", timeout=200)
-
-        def is_ready():
-            with suppress(CodedALSError):
-                return any(worker.alive for worker in client.workers())
-
-        until(is_ready, 120, pause=0.3)
+    limits = {"mem_limit": "600m", "memswap_limit": "600m"}
+    with master_and_worker(engine, image, for_master=limits) as (client, master, _):
         yield master, client
 
 

@@ -5,9 +5,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from coded_als.internal import forking
 from common.launch import launch
 
-FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off"]
+FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off", "slightly off"]
 PEER_FAULTS = ["lies to peers", "ignores peers"]
 
 
@@ -26,12 +27,14 @@ def create_app(settings):
         result, fault = honest(kernel, *arguments), current_fault()
         if fault == "slow":
             time.sleep(2.5)
-        # Only coded products are checked for these two. A replicated task names its rows.
-        is_coded = getattr(kernel, "end_row", None) is None
-        if fault == "wrong numbers" and is_coded:
+        # A solve is checked in a few rows only, by their losses, which the last column has.
+        is_solve, is_double = kernel.name == "solve", result.itemsize == 8
+        if fault == "wrong numbers":
             result = -result
-        if fault == "one digit" and is_coded:
-            result[0, 0] += abs(result).max() * (1e-6 if result.itemsize == 8 else 1)
+        if fault == "slightly off":
+            result[:, : -1 if is_solve else None] *= 1.001 if is_double else 1.2
+        if fault == "one digit" and not is_solve:
+            result[0, 0] += abs(result).max() * (1e-6 if is_double else 1)
         if fault == "nan":
             result[-1, -1] = float("nan")
         return result[1:] if fault == "wrong shape" else result
@@ -43,6 +46,11 @@ def create_app(settings):
         if "/pieces/" in scope["path"] and current_fault() == "lies to peers":
             piece = wire.decode(bytes(response._frame))[1]["piece"]
             response = frames.FrameResponse(wire.Frame({}, {"piece": piece + 1e-3}))
+        if "/tasks" in scope["path"] and current_fault() == "one digit":
+            message, arrays = wire.decode(bytearray(bytes(response._frame)))
+            if message["digest"]:  # a solve, which is damaged on its way
+                arrays["result"][0, 0] += 1e-6
+                response = frames.FrameResponse(wire.Frame(message, arrays))
         if current_fault() != "cut off":
             return await send_whole(response, scope, receive, send)
         await send({"type": "http.response.start", "status": 200, "headers": response.raw_headers})
@@ -56,5 +64,7 @@ if __name__ == "__main__":
     launch(
         "worker_service.settings:WorkerSettings",
         "__main__:create_app",
-        "worker_service.app:preload",
+        "worker_service.app:preload"
+        if forking.VARIABLE in os.environ
+        else None,  # restarts are quick
     )

@@ -3,6 +3,7 @@
 The seed fixes the jobs and the sequence of faults, though not the instants at which they strike.
 """
 
+import itertools
 import random
 import threading
 import time
@@ -72,10 +73,20 @@ def strike(cluster, client, rng, done):
     return struck
 
 
+def path_of(job):
+    objective = (job.best or {}).get("objective", job.spec.objective)
+    return job.plan.code or ("blocks" if objective == "full" else "solves")
+
+
 def files_and_sockets(cluster):
     master = psutil.Process(cluster.master.process.pid)
     sockets = len(master.net_connections("tcp"))
     return master.num_fds() - sockets, sockets
+
+
+def all_of(listing):
+    pages = (listing(limit=1000, offset=offset) for offset in itertools.count(0, 1000))
+    return [record for page in itertools.takewhile(bool, pages) for record in page]
 
 
 def persistently(call):
@@ -94,7 +105,7 @@ def persistently(call):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(3600)
+@pytest.mark.timeout(4 * 3600)
 def test_chaos(request, tmp_path):
     count, seed = (request.config.getoption(f"--chaos-{name}") for name in ("jobs", "seed"))
     rng = random.Random(seed)
@@ -104,9 +115,8 @@ def test_chaos(request, tmp_path):
     with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
         shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
         data = [as_sparse(stars(*shape, seed=n)) for n, shape in enumerate(shapes)]
-        twins = [
-            all_scores(client.fit(ratings, **job)) for ratings, job in zip(data, jobs, strict=True)
-        ]
+        with ThreadPoolExecutor(3) as pool:
+            twins = list(pool.map(lambda d, job: all_scores(client.fit(d, **job)), data, jobs))
         descriptors = files_and_sockets(cluster)[0]
 
         def run(number):
@@ -135,32 +145,35 @@ def test_chaos(request, tmp_path):
             any(0 < (start - other).total_seconds() < length for other, length in spans)
             for start, _ in spans
         )
-        paths = Counter(
-            job.plan.code or ("exchange" if job.plan.exchange else "blocks") for job in ended
-        )
+        paths = Counter(map(path_of, ended))
+        lied_on = Counter(path_of(job) for job in ended if "wrong numbers" in str(job.notes))
         print(
             f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
             f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named, "
-            f"{peers} lying peers named; last plans {dict(paths)}; {overlapping} began beside "
+            f"{peers} lying peers named; last plans {dict(paths)}; wrong numbers caught in "
+            f"{dict(lied_on)}; {overlapping} began beside "
             "another"
         )
         assert replans or crashes or liars, "no fault reached a job"
         assert overlapping, "no two jobs ran at once"
         assert max(errors) < 1e-8
         if count >= 100:  # a short run may miss one by chance
-            assert paths.keys() == {"column", "entangled", "exchange", "blocks"}
+            assert paths.keys() == {"column", "entangled", "solves", "blocks"}
+            assert any(job.plan.exchange for job in ended)
             assert peers, "no lying peer reached a job"
+        if count >= 500:
+            assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
 
         cluster.wait_until_ready()
         until(lambda: all(w.memory_used == w.memory_kept for w in client.workers()))
         until(lambda: files_and_sockets(cluster)[0] <= descriptors)
         # Idle connections stay open, as many as were once in use at the same time.
         assert files_and_sockets(cluster)[1] <= 40 * len(cluster.workers)
-        assert len(client.jobs(limit=1000)) == 2 * count
+        assert len(all_of(client.jobs)) == 2 * count
         for kind in ("datasets", "models"):
-            listed = {record.id for record in getattr(client, kind)(limit=1000)}
+            listed = {record.id for record in all_of(getattr(client, kind))}
             assert {folder.name for folder in (cluster.data_dir / kind).iterdir()} == listed
-        for dataset in client.datasets(limit=1000):
+        for dataset in all_of(client.datasets):
             client.delete_dataset(dataset)
         until(lambda: not any(worker.memory_used for worker in client.workers()))
         assert not [*cluster.data_dir.rglob("*.part"), *cluster.data_dir.glob("checkpoints/*")]

@@ -120,7 +120,8 @@ def test_a_slow_round_is_not_a_failure(faulty, user):
 @pytest.mark.parametrize(
     ("fault", "options"),
     [(fault, {"scheme": "coded"}) for fault in FAULTS]
-    + [("one digit", {"solver": "paper"}), ("nan", {"scheme": "replicated", "stragglers": 0})],
+    + [("one digit", {"solver": "paper"}), ("nan", {"scheme": "replicated", "stragglers": 0})]
+    + [(fault, {"scheme": "replicated"}) for fault in ("slightly off", "one digit")],
 )
 def test_a_liar_is_named_set_aside_and_changes_nothing(faulty, user, fault, options):
     liar, dataset = faulty.workers[0], user.upload(RATINGS)
@@ -140,8 +141,8 @@ def test_honest_workers_are_never_blamed(client, precision):
     spike = noise(300, 200)
     spike[0, 0] = 1e5
     for ratings in (np.full((2000, 300), 0.1), spike, 1e-3 * noise(50, 3), as_sparse(np.eye(40))):
-        for solver in ("als", "paper"):
-            options = {"solver": solver, "scheme": "coded", "max_iterations": 2, "rank": 3}
+        for solver, scheme in [("als", "coded"), ("paper", "coded"), ("als", "replicated")]:
+            options = {"solver": solver, "scheme": scheme, "max_iterations": 2, "rank": 3}
             job = client.wait(client.submit(client.upload(ratings), precision=precision, **options))
             assert job.state == "succeeded"
             assert all(record.decoded for record in client.rounds(job))
@@ -165,17 +166,33 @@ def test_seats_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_mas
     until(lambda: in_use() == 0, seconds=2.5)  # sooner than they would expire
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("fault", ["wrong numbers", "one digit"])
-def test_a_liar_under_the_column_code_is_named_and_changes_nothing(faulty, user, fault, precision):
+@pytest.mark.parametrize(
+    ("fault", "precision"),
+    [("wrong numbers", "float32"), ("one digit", "float32"), ("slightly off", "float64")],
+)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scheme": "coded"},
+        {"scheme": "replicated", "user_damping": 0.5},
+        {"objective": "implicit"},
+        {"objective": "explicit"},
+        {"objective": "explicit", "nonnegative": True},
+    ],
+    ids=str,
+)
+def test_a_liar_on_sparse_ratings_is_named_and_changes_nothing(
+    faulty, user, options, fault, precision
+):
     liar, dataset = faulty.workers[0], user.upload(as_sparse(stars(90, 61)))
-    options = {"rank": 12, "max_iterations": 3, "precision": precision, "scheme": "coded"}
+    options = options | {"rank": 12, "max_iterations": 3, "precision": precision}
     honest = scores(user.train(dataset, **options))
     with faulty.corrupting(liar, fault):
         for _ in range(10):  # until the liar has been among the first to answer
             job = user.wait(user.submit(dataset, **options))
-            assert relative_error(scores(user.download(job.model)), honest) < 1e-3
+            error = relative_error(scores(user.download(job.model)), honest)
+            assert error < (1e-3 if precision == "float32" else 1e-9)
             if job.notes:
                 break
-    assert job.plan.code == "column"
+    assert job.plan.code == ("column" if options.get("scheme") == "coded" else None)
     assert job.notes == [f"worker {liar.address} was set aside: its answer has the wrong numbers"]

@@ -25,6 +25,24 @@ def apply(kernel: Kernel, inputs: Mapping[str, Array], memo: Memo, runner: Panel
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
 
 
+def working_bytes(kernel: Kernel, inputs: Mapping[str, Array]) -> int:
+    """Return about how much a kernel allocates: copies of its operand, and its answer."""
+    if isinstance(kernel, Product):
+        return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
+    rows, operand = (
+        inputs.get("rows", inputs.get("starts")),
+        inputs.get("vectors", inputs.get("flat")),
+    )
+    if rows is None or operand is None or not (rows.ndim and operand.ndim):
+        return 0  # `apply` refuses these
+    length = (
+        kernel.width
+        if kernel.name == "block product" and kernel.operation == "gram"
+        else len(rows) + kernel.width
+    )
+    return 3 * length * len(operand) * operand.itemsize
+
+
 def is_trivial(kernel: Kernel, inputs: Mapping[str, Array]) -> bool:
     """Return whether the kernel takes some tens of microseconds at most."""
     if not isinstance(kernel, Product) or not {kernel.left, kernel.right} <= inputs.keys():

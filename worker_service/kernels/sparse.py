@@ -18,7 +18,7 @@ from worker_service.kernels.runner import PanelRunner
 
 # The sizes of a strip's row. Each takes half a second to compile, and on 20 million entries one
 # strip of 256 bytes was about as fast as two of 128.
-_STRIP_BYTES = 16, 32, 64, 128
+STRIP_BYTES = 16, 32, 64, 128
 
 
 def times(block: Block, b: Array, runner: PanelRunner) -> Array:
@@ -48,7 +48,7 @@ def transposed_gram(block: Block, b: Array, weights: Array | None, runner: Panel
     """Return R · diag(weights) · Rᵀ · b. There is a weight for each column, or None for ones."""
     check_floats("b", b, len(block), None)
     scales = _checked_weights(weights, block.width, b)
-    check_memory(block.width * min(b.shape[1] * b.itemsize, _STRIP_BYTES[-1]), runner)
+    check_memory(block.width * min(b.shape[1] * b.itemsize, STRIP_BYTES[-1]), runner)
 
     def product(strip: Array) -> Array:
         middle = _pass(block, strip, runner, scatters=True)
@@ -72,7 +72,7 @@ def _by_strips(
     """Apply a product to each padded strip of b, and join the answers, which have `rows` rows."""
     check_memory(rows * b.shape[1] * b.itemsize, runner)
     result = np.zeros((rows, b.shape[1]), b.dtype)
-    widths = [size // b.itemsize for size in _STRIP_BYTES]
+    widths = [size // b.itemsize for size in STRIP_BYTES]
     for columns in runner.until_stopped(_cuts(b.shape[1], widths[-1])):
         used = b[:, columns].shape[1]
         strip = aligned_zeros(len(b), min(width for width in widths if width >= used), b.dtype)

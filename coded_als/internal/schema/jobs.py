@@ -69,7 +69,7 @@ class Job(Stored):
     place: int | None = None
     """Its place among the queued jobs, from 1."""
     waiting_for: str | None = None
-    """What keeps a queued job from starting."""
+    """What keeps a queued job from starting, or a running one waiting for the compiler."""
     plan: Plan | None = None
     phase: str | None = None
     """The phase of a running job: search, prepare, iterate or finish."""
@@ -86,7 +86,7 @@ class Job(Stored):
     """The latest loss. Once the job has succeeded, it is the loss of the model."""
     converged: bool = False
     seconds: dict[str, float] = Field(default_factory=dict)
-    """The time spent in each phase, and their `total`, without the time in the queue."""
+    """The time spent in each phase, in any `compile`, and in `total`, without that in the queue."""
     metrics: Evaluation | None = None
     """The model's metrics at k = 10, on the entries that `holdout` kept back."""
     trials: list[Trial] = Field(default_factory=list)

@@ -12,7 +12,7 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
     if not workers:
         return Fleet(0)
     healths = [worker.health for worker in workers if worker.health]
-    tenants = Counter(health.machine for health in healths if health.machine)
+    tenants = Counter(m for health in healths for m in (health.machine, *health.groups) if m)
     cores = [health.cores for health in healths] + [m.cores / n for m, n in tenants.items()]
     return Fleet(
         workers=len(workers),

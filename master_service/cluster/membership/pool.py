@@ -9,7 +9,7 @@ from coded_als.internal.resources import cpu_allowance
 from common.addresses import resolve
 from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
-from master_service.cluster.faults import Unreachable, WorkerError
+from master_service.cluster.faults import OutOfFiles, Unreachable, WorkerError
 from master_service.cluster.membership.states import State
 from master_service.cluster.membership.worker import Worker
 from master_service.cluster.transport.link import Link
@@ -41,6 +41,7 @@ class Pool:
         # A longer timeout than the default 10 s gives each probe a fifth of it.
         self.probe_seconds = min(max(_PROBE_SECONDS, self._timeout / 5), self._timeout / 2)
         self._probes: dict[str, asyncio.Task[None]] = {}
+        self._logged: dict[Worker, State] = {}  # of those that are not lost
 
     def alive(self) -> list[Worker]:
         return [worker for worker in self.workers if worker.alive]
@@ -66,7 +67,7 @@ class Pool:
         """Have the workers drop a dataset's shares. They expire on a worker that cannot be told."""
 
         async def tell(worker: Worker) -> None:
-            with suppress(WorkerError, TimeoutError):
+            with suppress(WorkerError, OutOfFiles, TimeoutError):
                 async with asyncio.timeout(self.probe_seconds):
                     await self.link.drop_dataset(worker.address, dataset)
                     await asyncio.shield(self._probe_now(worker.address))  # for its new memory_used
@@ -119,13 +120,15 @@ class Pool:
 
     async def _probe(self, address: str) -> None:
         worker = self._by_address[address]
-        was_alive, started = worker.alive, time.monotonic()
+        started = time.monotonic()
         try:
             beat = Heartbeat(seats=list(worker.seat_ids), datasets=list(self._datasets))
             async with asyncio.timeout(self.probe_seconds):
                 health = await self.link.heartbeat(address, beat)
         except TimeoutError:
             worker.missed_probe(time.monotonic())
+        except OutOfFiles as error:  # which says nothing of the worker
+            log.warning("cannot probe worker %s: %s", address, error)
         except WorkerError as error:
             worker.failed_probe(str(error))
         else:
@@ -141,8 +144,6 @@ class Pool:
         finally:
             del self._probes[address]
             self._publish()
-        if worker.alive != was_alive:
-            log.info("worker %s: %s", address, worker.error or "alive")
 
     def _is_alias(self, worker: Worker, health: Health) -> bool:
         """Return whether the process that answered is known under another address too."""
@@ -155,5 +156,19 @@ class Pool:
     def _publish(self) -> None:
         """Renew `workers`, and wake the requests that wait for a worker."""
         self.workers = tuple(w for a, w in self._by_address.items() if a not in self._aliases)
+        self._log_changes()
         self._probe_ended.set()
         self._probe_ended = asyncio.Event()
+
+    def _log_changes(self) -> None:
+        """Log each worker that has come, fallen silent or been lost since the last call."""
+        before, self._logged = self._logged, {w: w.state for w in self.workers if not w.lost}
+        for worker in before | self._logged:
+            if worker.state is not before.get(worker):
+                who = f"worker {worker.health.name if worker.health else ''} at {worker.address}"
+                if worker.alive:
+                    log.info("%s is alive", who)
+                else:
+                    log.warning(
+                        "%s is %s: %s", who, "lost" if worker.lost else "silent", worker.error
+                    )

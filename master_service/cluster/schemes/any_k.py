@@ -8,7 +8,6 @@ import numpy as np
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.codes.entangled import Decoding, EntangledCode
-from master_service.cluster.faults import WrongAnswer
 from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share
 
 
@@ -46,11 +45,6 @@ class AnyKDemand:
 def answers_of(attempts: Sequence[Attempt]) -> list[tuple[Attempt, Array]]:
     """Return the attempts that were answered, each with its result."""
     return [(attempt, attempt.result) for attempt in attempts if attempt.result is not None]
-
-
-def reject(attempt: Attempt) -> None:
-    """Mark an answer as wrong, so that its worker is named and set aside."""
-    attempt.error = WrongAnswer("its answer has the wrong numbers")
 
 
 @functools.lru_cache(256)

@@ -1,4 +1,4 @@
-"""Checks a coded product without computing it again.
+"""Checks a product without computing it again.
 
 This is Freivalds' test: for a random y that no worker knows, (AᵀB)ᵀy must equal Bᵀ(Ay). It catches
 a wrong answer and a bad decoding alike. The same test on each answer, with the folded A and B,
@@ -51,9 +51,7 @@ class FreivaldsCheck:
     ) -> None:
         self._shape, self._norm, self._times = shape, norm, times
         self._terms = terms or max(shape)
-        # Not a normal draw, whose tails would make the test far stricter or laxer by chance.
-        rng = np.random.default_rng()
-        self._y = rng.choice([-1.0, 1.0], shape[1]) * rng.uniform(0.5, 1, shape[1])
+        self._y = _secret(shape[1])
 
     def detached(self) -> Self:
         """Return a copy that holds on to nothing of A, and so can check only whole products."""
@@ -94,6 +92,22 @@ class FreivaldsCheck:
         most = self._norm * norm(b)
         sizes = _CANCELLING_MARGIN * most + (_SHORT_SUMS + self._terms) * min(norm(result), most)
         return float(np.finfo(b.dtype).eps) * sizes
+
+
+def gram_discrepancy(solved: Array, gram: Array) -> float:
+    """Return the discrepancy of `gram` from AᵀA for A = `solved`. Last columns do not count."""
+    y = np.append(_secret(len(gram)), 0).astype(solved.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+        error = gram @ y - ((solved @ y) @ solved)[:-1]
+    precision, terms = np.finfo(solved.dtype), _SHORT_SUMS + len(solved) + len(gram)
+    rounding = float(precision.eps) * terms * float(gram.trace(dtype=float))
+    return _ratio(error, max(rounding, math.sqrt(precision.tiny)))
+
+
+def _secret(length: int) -> Array:
+    """Return a random y. A normal draw's tails would make a test stricter or laxer by chance."""
+    draws = np.random.default_rng().uniform(-0.5, 0.5, length)
+    return draws + np.copysign(0.5, draws)
 
 
 def _ratio(error: Array, allowance: float) -> float:

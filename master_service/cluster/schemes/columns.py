@@ -13,7 +13,7 @@ from coded_als.internal.arrays import Array, ceil_div, panels
 from coded_als.internal.codes.entangled import EntangledCode, basis
 from coded_als.internal.planning.costs import product_work
 from common.messages import BlockProduct, Operation
-from master_service.cluster.schemes.any_k import AnyKDemand, answers_of, reject
+from master_service.cluster.schemes.any_k import AnyKDemand, answers_of
 from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.rows import Rows
 from master_service.cluster.seats import Ask, Attempt, Seating
@@ -65,7 +65,7 @@ class ColumnDemand(AnyKDemand):
         # Each answer is a plain product of its mix, so it is checked before decoding blurs it.
         for attempt, result in answers:
             if not self._check.discrepancy(attempt.ask.operands["vectors"].T, result.T) <= 1:
-                reject(attempt)
+                attempt.reject()
         if any(attempt.error for attempt, _ in answers):
             return None
         results = [result for _, result in answers]

@@ -9,7 +9,7 @@ from coded_als.internal.arrays import Array
 from coded_als.internal.codes.entangled import EntangledCode
 from coded_als.internal.codes.fold import Fold
 from common.messages import Product
-from master_service.cluster.schemes.any_k import AnyKDemand, answers_of, reject
+from master_service.cluster.schemes.any_k import AnyKDemand, answers_of
 from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.operands import Left, Operand
 from master_service.cluster.seats import Ask, Attempt, Seat, Seating
@@ -61,7 +61,7 @@ class EntangledDemand(AnyKDemand):
         limit = min(1, max(_LEAST_BLAMED, _STANDS_OUT * statistics.median_low(discrepancies)))
         for (attempt, _), discrepancy in zip(answers, discrepancies, strict=True):
             if not discrepancy <= limit:
-                reject(attempt)
+                attempt.reject()
 
     def _ask(self, seat: Seat) -> Ask:
         left_fold, right_fold = self._folds(seat)

@@ -12,57 +12,21 @@ row once and sends none. It steps in where that fails:
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, ceil_div, inner_products, panels
+from coded_als.internal.arrays import Array
 from coded_als.internal.planning.costs import solve_work
 from common.messages import Exchange, PieceAddress, Solve
 from master_service.cluster.schemes.blocks import Stretch
+from master_service.cluster.schemes.factor import Factor
 from master_service.cluster.schemes.replicated import Answer, AskFor, Opening, Replicated
+from master_service.cluster.schemes.spot_checks import SpotChecks
 from master_service.cluster.seats import Ask, Piece, Pieces, Seat
 
 # A holder may be silent for this long, plus half of a usual round, before the master fills in.
 # Less would mistake a busy machine's pauses for a fault.
 _LEAST_PATIENCE_SECONDS = 0.25
-
-
-class Factor:
-    """One side's vectors, in the pieces in which they were solved. NumPy sees one array."""
-
-    def __init__(self, pieces: Sequence[Piece], width: int, gram: Array | None = None) -> None:
-        self.pieces, self.width, self._gram = pieces, width, gram
-
-    @property
-    def gram(self) -> Array:
-        """YᵀY for these vectors Y: as the workers that solved them added it up, if they did."""
-        if self._gram is None:
-            self._gram = sum(map(inner_products, self.parts), np.zeros((self.width, self.width)))
-        return self._gram
-
-    @classmethod
-    def cut(cls, vectors: Array, count: int) -> Self:
-        """Return these vectors in at most `count` pieces, which no worker holds yet."""
-        slices = panels(len(vectors), 1, ceil_div(len(vectors), count))
-        return cls([Piece(rows.start, vectors[rows]) for rows in slices], vectors.shape[1])
-
-    @cached_property
-    def whole(self) -> Array:
-        return np.concatenate(self.parts)
-
-    @property
-    def parts(self) -> list[Array]:
-        """The pieces' vectors, without the column of losses that an answer has."""
-        return [piece.values[:, : self.width] for piece in self.pieces]
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in self.parts)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self.whole, dtype)
 
 
 class HalfStepper:
@@ -71,6 +35,7 @@ class HalfStepper:
     def __init__(self, first_patience: float, note: Callable[[str], None]) -> None:
         self._first_patience, self._note = first_patience, note
         self._numbers = itertools.count()
+        self._checks = SpotChecks()
 
     def solve(
         self,
@@ -112,10 +77,15 @@ class HalfStepper:
 
             return ask
 
-        answers = side.run(side.matrix.name, open_round)
+        def combine(answers: list[Answer]) -> tuple[Factor, float]:
+            solved, loss = _assembled(answers, fixed.width, kernel.gram_rows)
+            self._checks.judge(answers, solved, side.matrix, kernel, arrays, fixed, guess)
+            return solved, loss
+
+        result = side.run(side.matrix.name, open_round, combine)
         if any(piece.holder for piece in fixed.pieces):
             self._judge_holders(fixed.pieces)
-        return _assembled(answers, fixed.width, kernel.gram_rows)
+        return result
 
     def _judge_holders(self, pieces: Sequence[Piece]) -> None:
         """Note which holders of these pieces failed their peers, and which did not."""
@@ -139,7 +109,7 @@ def _assembled(answers: Sequence[Answer], width: int, gram_rows: int) -> tuple[F
     pieces, gram = [], np.zeros((gram_rows, width))
     for answer in answers:
         solved, own_gram = np.split(answer.result, [len(answer.result) - gram_rows])
-        pieces.append(Piece(answer.stretch.rows.start, solved, answer.seat))
+        pieces.append(Piece(answer.stretch.rows.start, solved, answer.attempt.ask.seat))
         gram += own_gram[:, :width]
     loss = sum(float(piece.values[:, -1].sum(dtype=float)) for piece in pieces)
     return Factor(pieces, width, gram if gram_rows else None), loss

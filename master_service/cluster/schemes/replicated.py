@@ -9,6 +9,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 from coded_als.internal.arrays import Array
 from master_service.cluster.schemes.blocks import Blocks, Stretch, unsoundness
@@ -32,14 +33,17 @@ class Opening:
 
 @dataclass(frozen=True)
 class Answer:
-    """The result for one stretch, and the seat that computed it."""
+    """The result for one stretch, and the attempt that brought it."""
 
     stretch: Stretch
     result: Array
-    seat: Seat
+    attempt: Attempt
 
 
+_Result = TypeVar("_Result")
 AskFor = Callable[[Seat, Stretch], Ask]  # the block's shares are added to it
+# Is given answers that cover every row once, in order. It rejects the attempts of wrong ones.
+Combine = Callable[[list[Answer]], _Result]
 
 
 class Replicated:
@@ -49,24 +53,30 @@ class Replicated:
         self.matrix, self._team = matrix, team
         self._blocks: Blocks | None = None
 
-    def run(self, product: str, open_round: Callable[[Opening], AskFor]) -> list[Answer]:
-        """Return answers that cover every row once, in order."""
+    def run(
+        self, product: str, open_round: Callable[[Opening], AskFor], combine: Combine[_Result]
+    ) -> _Result:
+        """Return what `combine` makes of the first round in which it rejects no answer."""
 
-        def demand(seating: Seating) -> ReplicatedDemand:
+        def demand(seating: Seating) -> ReplicatedDemand[_Result]:
             if not self._blocks or self._blocks.plan is not seating.plan:
                 self._blocks = Blocks(self.matrix, seating.plan)
-            return ReplicatedDemand(self._blocks, seating, open_round)
+            return ReplicatedDemand(self._blocks, seating, open_round, combine)
 
         return self._team.run(product, demand)
 
 
-class ReplicatedDemand:
+class ReplicatedDemand(Generic[_Result]):
     """Asks for one answer for each stretch, and learns from the round who is slow."""
 
     def __init__(
-        self, blocks: Blocks, seating: Seating, open_round: Callable[[Opening], AskFor]
+        self,
+        blocks: Blocks,
+        seating: Seating,
+        open_round: Callable[[Opening], AskFor],
+        combine: Combine[_Result],
     ) -> None:
-        self._blocks, self._seating = blocks, seating
+        self._blocks, self._seating, self._combine = blocks, seating, combine
         dealt = blocks.deal(seating)
         self._stretches, self.threshold = [stretch for stretch, _ in dealt], len(dealt)
         self._usual = statistics.median(blocks.recent_waits) if blocks.recent_waits else None
@@ -120,13 +130,15 @@ class ReplicatedDemand:
         hopeful = {a.ask.stretch for a in attempts if a.is_awaited or a.result is not None}
         return len(hopeful) == self.threshold
 
-    def combine(self, attempts: Sequence[Attempt]) -> list[Answer]:
+    def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
         self._learn(attempts)
-        return [
-            Answer(self._stretches[number], attempt.result, attempt.ask.seat)
+        answers = [
+            Answer(self._stretches[number], attempt.result, attempt)
             for number, attempt in sorted(_winners(attempts).items())
             if attempt.result is not None
         ]
+        result = self._combine(answers)
+        return None if any(answer.attempt.error for answer in answers) else result
 
     def _ask(self, number: int, seat: Seat) -> Ask:
         stretch = self._stretches[number]

@@ -28,6 +28,7 @@ class Rows:
     counts: Array  # of entries, in each row
     width: int
     matrix: Callable[[], Any]
+    pick: Callable[[Array], Any]  # gives the rows of these numbers, without making `matrix`
     is_dense: bool
     dtype: str
     content: Content  # of the matrix before its values are mapped
@@ -61,6 +62,19 @@ class Rows:
             scales = {"row_scales": self.scales[0][rows], "column_scales": self.scales[1]}
             shares.append(Share(f"{name}-scales", lambda: [scales]))
         return shares
+
+    def entries_of(self, rows: Array) -> list[tuple[Array, Array]]:
+        """Return the columns and the values of each of these rows, as a worker holds them."""
+        picked = self.pick(rows)
+        if isinstance(picked, np.ndarray):
+            entries = [(np.arange(self.width), values) for values in picked]
+        else:
+            picked = picked.tocsr()
+            cuts = picked.indptr[1:-1]
+            entries = list(
+                zip(np.split(picked.indices, cuts), np.split(picked.data, cuts), strict=True)
+            )
+        return [(columns, self.value_map(_at_least(v, self.dtype))) for columns, v in entries]
 
     def _dense(self, rows: slice) -> _Arrays:
         return [{"rows": _streamed(self.matrix()[rows], self.dtype, self.value_map)}]

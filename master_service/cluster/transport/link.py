@@ -1,6 +1,7 @@
 """The worker's routes as async calls."""
 
 import asyncio
+import errno
 import functools
 import json
 from collections.abc import AsyncIterator
@@ -14,7 +15,7 @@ from pydantic import SecretStr, ValidationError
 from coded_als.internal.arrays import Array, is_finite
 from common import wire
 from common.messages import Effort, Health, Heartbeat, MissingPieces
-from master_service.cluster.faults import LacksPieces, Refused, Unreachable, WrongAnswer
+from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
 from master_service.cluster.transport.http import cancellable_transport
 
 
@@ -113,6 +114,8 @@ class Link:
         except (httpx.HTTPError, aiohttp.ClientError, OSError) as error:
             if own_faults:  # aiohttp reports them as a broken connection
                 raise own_faults[0] from None
+            if _lacks_descriptors(error):
+                raise OutOfFiles from None
             raise Unreachable(str(error) or type(error).__name__) from None
         if response.status_code == 424:
             with suppress(ValidationError):
@@ -132,6 +135,12 @@ class Link:
             content = bytes(body) if body.is_small else _stream(body, own_faults)
         headers = {"content-type": kind, "content-length": str(size), **self._headers}
         return httpx.Request(method, _url(target), headers=headers, content=content)
+
+
+def _lacks_descriptors(error: BaseException | None) -> bool:
+    while error and getattr(error, "errno", None) not in (errno.EMFILE, errno.ENFILE):
+        error = error.__cause__
+    return error is not None
 
 
 @functools.lru_cache(4096)

@@ -70,7 +70,8 @@ function showJob({ job, rounds, losses }, workers) {
 function status(job) {
   const { objective, rank } = { ...job.spec, ...job.best };
   const parts = [job.phase, job.spec.tune && !job.best ? `tuning for ${job.spec.tune.goal}` : `${objective}, rank ${rank}`];
-  if (job.place) parts.push(`place ${job.place}`, `waiting for ${job.waiting_for}`);
+  if (job.place) parts.push(`place ${job.place}`);
+  if (job.waiting_for) parts.push(`waiting for ${job.waiting_for}`);
   if (job.iteration) parts.push(`iteration ${count(job.iteration)}${job.converged ? " (converged)" : ""}`);
   if (job.loss !== null) parts.push(`loss ${figure(job.loss)}`);
   if (job.rounds) parts.push(`${count(job.answers.cancelled)} stragglers cancelled`, duration(job.seconds.total));

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from coded_als.internal.arrays import Array
 from common.compiled import call, compiled
@@ -52,3 +53,8 @@ def _add_pairs(
             others, weights, weight = columns[start:stop], values[start:stop], values[start]
             for e in range(len(others)):
                 cells[others[e]] += weight * weights[e]
+
+
+if __name__ == "__main__":  # compiles both loops into Numba's cache, for the image
+    for precision in ("float32", "float64"):
+        strip_adder(csr_array(np.ones((1, 1))), np.zeros((1, 1), precision))(slice(0, 1))

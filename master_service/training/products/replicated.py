@@ -1,35 +1,43 @@
 """DB and RH as rounds on replicated blocks of R's rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from coded_als.internal.arrays import Array
 from coded_als.internal.planning.costs import product_work
 from common.messages import BlockProduct, Operation
 from master_service.cluster.schemes.blocks import Stretch
-from master_service.cluster.schemes.replicated import Replicated
-from master_service.cluster.schemes.rows import Rows
+from master_service.cluster.schemes.checks import FreivaldsCheck
+from master_service.cluster.schemes.replicated import Answer, Replicated
 from master_service.cluster.seats import Ask, Seat
 from master_service.cluster.team import Team
 from master_service.training.products.base import Products
+from master_service.training.products.scaled import ScaledRatings
 
 
 class ReplicatedProducts(Products):
     """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
 
-    def __init__(self, tall: Rows, team: Team) -> None:
-        self._tall, self._blocks = tall, Replicated(tall, team)
+    def __init__(self, x: ScaledRatings, team: Team) -> None:
+        self._x, self._tall = x, x.rows(1 - x.short_side)
+        self._blocks = Replicated(self._tall, team)
 
     def db(self, b: Array) -> Array:
-        first, *rest = self._run("DB", "gram", b)
-        for answer in rest:
-            first += answer
-        return first.T
+        return self._run("DB", "gram", b, _total, self._x.db_check)
 
     def rh(self, h: Array) -> Array:
-        return np.concatenate(self._run("RH", "times", h), axis=1).T
+        return self._run("RH", "times", h, np.hstack, self._x.rh_check)
 
-    def _run(self, product: str, operation: Operation, b: Array) -> list[Array]:
-        """Return each stretch's answer, which is transposed."""
+    def _run(
+        self,
+        product: str,
+        operation: Operation,
+        b: Array,
+        join: Callable[[list[Array]], Array],
+        check_of: Callable[[slice | None], FreivaldsCheck],
+    ) -> Array:
+        """Return the product that `join` makes of the stretches' answers, which are transposed."""
         tall, is_gram = self._tall, operation == "gram"
         vectors = np.ascontiguousarray(b.T, tall.dtype)
 
@@ -48,4 +56,22 @@ class ReplicatedProducts(Products):
             )
             return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
 
-        return [answer.result for answer in self._blocks.run(product, lambda _: ask)]
+        def combine(answers: list[Answer]) -> Array:
+            whole = join([answer.result for answer in answers]).T
+            # A stretch's check takes a pass over the ratings, so it only serves to find a culprit.
+            if not check_of(None).discrepancy(vectors.T, whole) <= 1:
+                for answer in answers:
+                    check = check_of(answer.stretch.rows)
+                    if not check.discrepancy(vectors.T, answer.result.T) <= 1:
+                        answer.attempt.reject()
+            return whole
+
+        return self._blocks.run(product, lambda _: ask, combine)
+
+
+def _total(parts: list[Array]) -> Array:
+    total = parts[0].copy()
+    with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+        for part in parts[1:]:
+            total += part
+    return total

@@ -71,25 +71,38 @@ class ScaledRatings:
         """‖X‖², summed in float64."""
         return _norms.get((self.content, self.precision), self._squared_norm)
 
-    def db_check(self) -> FreivaldsCheck:
-        """Return the check of products with XᵀX, whose norm is at most ‖X‖²."""
-        shape, norm = (self.shape[1], self.shape[1]), self.squared_norm
-        return self._check(
-            "DB", shape, norm, lambda y: self._times(self._times(y), transposed=True)
-        )
+    def db_check(self, rows: slice | None = None) -> FreivaldsCheck:
+        """Return the check of products with XᵀX, for the tall X or some of its rows."""
 
-    def rh_check(self) -> FreivaldsCheck:
-        """Return the check of products with X."""
-        times_y = partial(self._times, transposed=True)
-        return self._check("RH", self.shape[::-1], self.squared_norm**0.5, times_y)
+        def times_y(y: Array) -> Array:
+            return self._transposed_times(self._times(y)[rows or slice(None)], rows)
+
+        return self._check("DB", rows, self.shape[1], self.squared_norm, times_y)
+
+    def rh_check(self, rows: slice | None = None) -> FreivaldsCheck:
+        """Return the check of products with the tall X, or with some of its rows."""
+        length = rows.stop - rows.start if rows else self.shape[0]
+        times_y = partial(self._transposed_times, rows=rows)
+        return self._check("RH", rows, length, self.squared_norm**0.5, times_y)
 
     def _check(
-        self, product: str, shape: tuple[int, ...], norm: float, times_y: Callable[[Array], Array]
+        self,
+        product: str,
+        rows: slice | None,
+        length: int,
+        norm: float,
+        times_y: Callable[[Array], Array],
     ) -> FreivaldsCheck:
         def make() -> FreivaldsCheck:
+            shape = self.shape[1], length
             return FreivaldsCheck(shape, norm, times_y, self._longest_sum).detached()
 
-        return _checks.get((self.content, self.precision, product), make)
+        return make() if rows else _checks.get((self.content, self.precision, product), make)
+
+    def _transposed_times(self, vector: Array, rows: slice | None) -> Array:
+        """Return the transpose of these rows of the tall X, times one vector."""
+        padding = (rows.start, self.shape[0] - rows.stop) if rows else 0
+        return self._times(np.pad(vector, padding), transposed=True)
 
     def _times(self, vector: Array, *, transposed: bool = False) -> Array:
         """Return the tall X, or its transpose, times one vector."""

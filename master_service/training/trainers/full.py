@@ -76,7 +76,7 @@ def decompose(objective: Full, context: Context) -> Decomposition:
 
 def _products(x: ScaledRatings, context: Context) -> Products:
     if context.plan.scheme == "replicated":
-        return ReplicatedProducts(x.rows(1 - x.short_side), context.team)
+        return ReplicatedProducts(x, context.team)
     if context.options.solver == "paper":
         return PaperProducts(x.tall, x.precision, context.team)
     return CodedProducts(x, context.team)

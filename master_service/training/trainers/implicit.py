@@ -5,7 +5,7 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from coded_als.internal.objectives.implicit import Implicit
 from common.messages import Solve
-from master_service.cluster.schemes.exchange import Factor
+from master_service.cluster.schemes.factor import Factor
 from master_service.training.context import Context, Trained
 from master_service.training.solvers.algebra import whitening
 from master_service.training.trainers.per_row import alternate

@@ -10,7 +10,8 @@ import numpy as np
 
 from coded_als.internal.arrays import Array, panels
 from common.messages import Solve
-from master_service.cluster.schemes.exchange import Factor, HalfStepper
+from master_service.cluster.schemes.exchange import HalfStepper
+from master_service.cluster.schemes.factor import Factor
 from master_service.cluster.schemes.replicated import Replicated
 from master_service.training.context import Context, Factors, Trained
 

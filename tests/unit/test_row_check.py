@@ -1,0 +1,103 @@
+"""The worker's own kernel must pass the master's check of its rows, and wrong rows must not."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from common.messages import Solve
+from master_service.cluster.schemes.checks import gram_discrepancy
+from master_service.cluster.schemes.row_check import RowCheck
+from master_service.training.solvers.algebra import whitening
+from worker_service import kernels
+from worker_service.kernels.runner import PanelRunner
+
+KINDS = {
+    "implicit": {"alpha": 40},
+    "explicit": {},
+    "biased": {"has_bias": True, "mean": 3.5},
+    "nonnegative": {"has_bias": True, "mean": 3.5, "nonnegative": True},
+}
+
+
+def half_steps(ratings, kind, precision, rank, steps, penalty, count):
+    """Alternate with the worker's kernel. Yield a check, its inputs by row, and the answer."""
+    rng, options = np.random.default_rng(0), KINDS[kind]
+    sides = [csr_array(ratings.astype(precision)), csr_array(ratings.T.astype(precision))]
+    fixed, guess = rng.normal(0, 0.1, (ratings.shape[1], rank)).astype(precision), None
+    for number in range(count):
+        side = sides[number % 2]
+        arrays = {"flat": np.zeros(rank), "per_entry": np.full(rank, penalty)}
+        if kind == "implicit":
+            gram = fixed.T.astype(float) @ fixed + penalty * np.eye(rank)
+            white, back = whitening(gram, precision)
+            arrays = {"white": white, "back": back, "flat": np.ones(rank)}
+            arrays["per_entry"] = penalty * (white**2).sum(axis=0)
+        arrays = {name: array.astype(precision) for name, array in arrays.items()}
+        kernel = Solve(steps=steps, width=side.shape[1], gram_rows=rank, **options)
+        inputs = {"starts": side.indptr.astype(np.int64), "columns": side.indices}
+        inputs |= {"values": side.data, "fixed-0": fixed}
+        inputs |= {} if guess is None else {"guess-0": guess}
+        answer = kernels.apply(kernel, inputs | arrays, {}, PanelRunner())
+        starts = np.zeros((side.shape[0], rank)) if guess is None else guess
+        rows = [
+            (fixed[side.indices[a:b]], side.data[a:b], starts[row], answer[row])
+            for row, (a, b) in enumerate(itertools.pairwise(side.indptr[:9]))
+            if a < b
+        ]
+        yield RowCheck(kernel, arrays), rows, answer
+        fixed, guess = np.ascontiguousarray(answer[:-rank, :-1]), fixed
+
+
+def awkward_ratings():
+    """Ratings whose rounding errors pile up, cancel, or sit in one place."""
+    rng = np.random.default_rng(1)
+    seen = rng.random((60, 40)) < 0.3
+    stars = rng.integers(1, 6, seen.shape) * seen
+    yield stars
+    yield stars * 1e5
+    yield stars * 1e-4
+    yield (stars + 1e4) * seen
+    yield np.minimum(rng.pareto(0.5, seen.shape), 1e6) * seen
+    yield rng.normal(size=seen.shape) * seen
+    yield np.eye(30)
+    yield np.full((3, 4000), 0.1)
+
+
+def worst_discrepancy(ratings, *settings):
+    worst = 0
+    for check, rows, answer in half_steps(ratings, *settings):
+        solved, gram = np.split(answer, [1 - answer.shape[1]])
+        each = [gram_discrepancy(solved, gram), *(check.discrepancy(*row) for row in rows)]
+        worst = np.max([worst, *each])
+    return worst
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_rounding_alone_stays_well_inside_the_allowance(kind, precision):
+    for ratings in awkward_ratings():
+        for rank, steps, penalty in [(2, 1, 0.1), (17, 3, 0.05), (17, 40, 0), (48, 3, 1e-6)]:
+            if kind != "nonnegative" or rank * ratings.size < 50_000:
+                assert worst_discrepancy(ratings, kind, precision, rank, steps, penalty, 6) < 0.5
+
+
+@pytest.mark.parametrize(("precision", "error"), [("float32", 0.1), ("float64", 1e-5)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_wrong_vector_loss_or_rating_is_caught_even_near_convergence(kind, precision, error):
+    for check, rows, _ in half_steps(next(awkward_ratings()), kind, precision, 8, 3, 0.1, 30):
+        for fixed, ratings, guess, answer in rows:
+            vector, loss = answer[:-1], answer[-1]
+            for wrong in (
+                np.append(vector * (1 + error), loss),
+                np.append(vector, loss * (1 + error)),
+            ):
+                assert check.discrepancy(fixed, ratings, guess, wrong) > 1
+            assert check.discrepancy(fixed, ratings * (1 + error), guess, answer) > 1
+
+
+def test_a_row_that_was_not_improved_is_caught_though_its_loss_is_true():
+    [(check, rows, _)] = half_steps(next(awkward_ratings()), "explicit", "float32", 8, 3, 0.1, 1)
+    for fixed, ratings, zeros, _ in rows:
+        assert check.discrepancy(fixed, ratings, zeros, np.append(zeros, ratings @ ratings)) > 1
