@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# pip would compile on one core. A dependency's file that does not compile is no fault of ours.
+COMPILE := @$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als common *_service || true
 PLATFORMS := aarch64-apple-darwin x86_64-apple-darwin aarch64-manylinux_2_28 x86_64-manylinux_2_28
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin check-wheels
 
-demo: $(READY)
+demo: .venv/.product
 	$(BIN)/coded-als demo
 
 test: $(READY)
@@ -60,11 +62,15 @@ check-wheels:
 	$(INSTALL) --editable '.[bench]'
 	touch $@
 
-$(READY): pyproject.toml constraints.txt
+$(READY): .venv/.product
+	$(INSTALL) --no-compile --editable '.[dev]'
+	$(COMPILE)
+	touch $@
+
+.venv/.product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "coded-als needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --upgrade pip
-	$(INSTALL) --no-compile --editable '.[dev]'
-	@# pip would compile on one core. A dependency's file that does not compile is no fault of ours.
-	@$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als common *_service || true
+	$(INSTALL) --no-compile --editable .
+	$(COMPILE)
 	touch $@

@@ -174,6 +174,7 @@ def _serve(descriptor: int) -> NoReturn:
         except Exception as error:
             outcome = error
         connection.send(outcome)
+        end_with_master()  # ending sooner would look like a crash to a master that is still measuring
     finally:
         os._exit(0)
 

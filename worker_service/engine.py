@@ -30,6 +30,7 @@ _MOST_TASKS = 128  # that wait for their turn in a thread; any more wait for a t
 # A seat that has used this many seconds lately is a long job's. Its threads get a low priority, so
 # that a short job, and a master on the same machine, need not share the cores with all its workers.
 _LONG_SECONDS, _LOW_PRIORITY = 1.0, 10
+_THREADS_HAVE_PRIORITIES = sys.platform == "linux"  # elsewhere only a whole process has one
 
 
 class Engine:
@@ -37,8 +38,9 @@ class Engine:
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._settings = settings
-        self._threads, self._turns = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
-        self._patient_threads = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority)
+        self._usual = self._patient = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
+        if _THREADS_HAVE_PRIORITIES:  # their own turns, since the system makes them give way
+            self._patient = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority), Turns()
 
     async def answer(
         self, kernel: Kernel, inputs: Mapping[str, Array], seat: Seat, receive: Receive
@@ -59,23 +61,22 @@ class Engine:
         self, work: Callable[[PanelRunner], _Result], seat: Seat, receive: Receive
     ) -> tuple[Effort, _Result]:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
+        is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS
+        threads, turns = self._patient if is_long else self._usual
         pauses: list[float] = []
         panels = PanelRunner(
             self._settings.threads,
             self._settings.memory_budget,
-            pause=lambda: pauses.append(self._turns.offer(seat.usage)),
+            pause=lambda: pauses.append(turns.offer(seat.usage)),
         )
 
         def in_turn() -> tuple[Effort, _Result]:
-            with self._turns.taken(seat.usage):
+            with turns.taken(seat.usage):
                 if panels.stop.is_set():
                     raise ClientDisconnect
                 return _timed(work, panels, pauses)
 
-        is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS
-        result = asyncio.wrap_future(
-            (self._patient_threads if is_long else self._threads).submit(in_turn)
-        )
+        result = asyncio.wrap_future(threads.submit(in_turn))
         # uvicorn lets a handler run on after its client left. Once the request's body has been
         # read, `receive` returns only with that news.
         caller_left = asyncio.ensure_future(receive())
@@ -93,9 +94,8 @@ class Engine:
 
 
 def _lower_priority() -> None:
-    if sys.platform == "linux":  # elsewhere a priority is the whole process's
-        with suppress(OSError):  # it is lower still already
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _LOW_PRIORITY)
+    with suppress(OSError):  # it is lower still already
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _LOW_PRIORITY)
 
 
 def _timed(

@@ -1,4 +1,4 @@
-"""The `demo` command, which runs one job with and without coding while workers straggle."""
+"""The `demo` command, which races three ways to run one job while workers straggle."""
 
 import tempfile
 from pathlib import Path
@@ -18,7 +18,8 @@ from coded_als.internal.synthetic import generate
 _JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 30, "tolerance": 0}
 _RUNS: dict[str, dict[str, Any]] = {
     "coded": {"h": 2, "stragglers": 2},
-    "uncoded": {"scheme": "replicated", "stragglers": 0},
+    "replicated": {"scheme": "replicated", "stragglers": 2},
+    "wait for all": {"scheme": "replicated", "stragglers": 0},
 }
 
 
@@ -27,7 +28,7 @@ def demo(
         Path | None, typer.Option(help="Keep the ratings in this new CSV file.")
     ] = None,
 ) -> None:
-    """Factor generated ratings among stragglers, with coding and without.
+    """Factor generated ratings among stragglers: coded, replicated, and waiting for all.
 
     Example: `coded-als demo --save ratings.csv`
     """
@@ -44,21 +45,26 @@ def demo(
         generate(users=3000, items=960, entries=150_000).write_csv(path)
         dataset = client.upload(path)
         describe_dataset(dataset)
-        say("Warming up, so that neither job pays for compiling")
-        client.train(dataset, max_iterations=1, solver="als", **_RUNS["uncoded"])
+        say("Warming up, so that no job pays for compiling")
+        client.train(dataset, max_iterations=1, solver="als", **_RUNS["wait for all"])
         for name, options in _RUNS.items():
             with JobDisplay() as display:
                 models.append(client.train(dataset, progress=display, **_JOB, **options))
             job, rounds = display.job, client.rounds(display.job)
-            waits = f"{rounds[0].threshold} of {len(rounds[0].answers)}"
+            is_coded = options.get("scheme") != "replicated"
+            waits = (
+                f"any {rounds[0].threshold} of 7"
+                if is_coded
+                else f"7 blocks, each on {options['stragglers'] + 1}"
+            )
             held_up = f"{sum(each.seconds >= 0.5 for each in rounds)} of {len(rounds)}"
             rows.append((name, waits, held_up, f"{job.seconds['total']:.2f}", f"{job.loss:.3f}"))
 
     print()
     print_table(["job", "answers awaited", "rounds held up", "seconds", "loss"], rows)
-    coded, uncoded = (model.user_factors @ model.item_factors.T for model in models)
-    difference = np.linalg.norm(coded - uncoded) / np.linalg.norm(uncoded)
-    print(f"\nThe two models' scores differ by {difference:.0e} of their size.\n")
+    *others, plain = (model.user_factors @ model.item_factors.T for model in models)
+    difference = max(np.linalg.norm(scores - plain) for scores in others) / np.linalg.norm(plain)
+    print(f"\nThe models' scores differ by {difference:.0e} of their size.\n")
     users = models[0].user_ids[:3].tolist()
     best = [(user, ", ".join(models[0].recommend(user, 5).items)) for user in users]
     print_table(["user", "recommended items"], best)

@@ -2,7 +2,7 @@
 
 import os
 import signal
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,13 +25,17 @@ from coded_als._cli.output import print_json, printable, say
 from coded_als._cli.progress import JobDisplay
 from coded_als._cli.results import fit_line, print_evaluation, print_winner
 from coded_als._client import Client, refresh_options, split_options
-from coded_als._local import local_cluster
-from coded_als.api import Job, JobOptions, ReadOptions, TuneOptions
+from coded_als.api import Dataset, Job, JobOptions, ReadOptions, TuneOptions
+from coded_als.internal.codes.entangled import EntangledCode
 from coded_als.internal.errors import CodedALSError
+from coded_als.internal.planning.inputs import default_stragglers
+from coded_als.internal.processes import Cluster
+from coded_als.internal.resources import usable_cores
 
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[
-    int | None, typer.Option(min=1, help="Local workers, without --url.", show_default="7")
+    int | None,
+    typer.Option(min=1, help="Local workers, without --url.", show_default="one a core, up to 8"),
 ]
 Name = Annotated[
     str | None, typer.Option(help="A name to move to the dataset and the model, on success.")
@@ -41,6 +45,8 @@ Extends = Annotated[
 ]
 
 _NEED_A_MASTER = "initial_model", "name", "extends"
+_MOST_WORKERS = 8  # further cores serve better as their threads, which share one copy of the data
+_MOST_NEEDED_WORKERS = 64
 
 
 @flags_of(JobOptions, "Training")
@@ -132,8 +138,10 @@ def refresh(
             given(flags) | upload_options(items, items_id, items_title),
             client.model(name),
         )
-        options = split_options(refresh_options(client, name, changes))
-        job = finish(client, _submit(client, files, *options), None, json=json)
+        uploading, training = split_options(refresh_options(client, name, changes))
+        job = finish(
+            client, client.submit(_upload(client, files, uploading), **training), None, json=json
+        )
     if not json:
         print("To roll back the ratings, and the model:")
         print(
@@ -163,19 +171,33 @@ def _train(
             )
     if url and workers:
         say(f"--workers has no effect: this job runs on the master at {url}")
-    workers = workers or 7
-    if not url:
-        say(f"Starting {workers} workers on this machine")
-    with nullcontext(url) if url else local_cluster(workers) as master, Client(master) as client:
-        return finish(client, _submit(client, files, uploading, training), out, json=json)
+    with ExitStack() as stack:
+        cluster = None
+        if not url:
+            workers = workers or _workers_for(training)
+            say(f"Starting {workers} worker{'s' * (workers > 1)} on this machine")
+            cluster = stack.enter_context(Cluster(workers, early=True))
+        client = stack.enter_context(Client(cluster.url if cluster else url))
+        dataset = _upload(client, files, uploading)
+        if cluster:
+            cluster.wait_until_ready()
+        return finish(client, client.submit(dataset, **training), out, json=json)
 
 
-def _submit(
-    client: Client, files: list[Path], uploading: dict[str, Any], training: dict[str, Any]
-) -> Job:
-    dataset = client.upload(data_of(files), **uploading)
+def _workers_for(options: dict[str, Any]) -> int:
+    """Return one worker for each core, or as many more as the job's options need."""
+    h, stragglers = options.get("h") or 1, options.get("stragglers")
+    threshold, workers = EntangledCode(h, 1, h).threshold, min(usable_cores(), _MOST_WORKERS)
+    while workers < threshold + (default_stragglers(workers) if stragglers is None else stragglers):
+        workers += 1
+    # A mistyped option must not start thousands of processes. The master says what it needs.
+    return min(workers, _MOST_NEEDED_WORKERS)
+
+
+def _upload(client: Client, files: list[Path], options: dict[str, Any]) -> Dataset:
+    dataset = client.upload(data_of(files), **options)
     describe_dataset(dataset)
-    return client.submit(dataset, **training)
+    return dataset
 
 
 def _base_of(job: Job, url: str | None) -> str | None:

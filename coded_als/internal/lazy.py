@@ -14,6 +14,10 @@ class Lazy(Generic[_Value]):
         self._make, self._lock = make, threading.Lock()
         self._made: list[_Value] = []
 
+    @property
+    def is_made(self) -> bool:
+        return bool(self._made)
+
     def __call__(self) -> _Value:
         with self._lock:
             if not self._made:

@@ -8,7 +8,8 @@ import os
 import shutil
 import zipfile
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,15 +42,19 @@ def save_arrays(folder: Path, arrays: Mapping[str, Any]) -> None:
 
     An array that is all of a mapped file becomes a hard link to it, which takes no time or space.
     """
-    with ExitStack() as files:
-        for name, array in arrays.items():
-            path = folder / f"{name}.npy"
-            is_linked = _link(np.asarray(array), path)
-            file = files.enter_context(path.open("rb" if is_linked else "xb"))
+
+    def save(name: str) -> None:
+        array, path = np.asarray(arrays[name]), folder / f"{name}.npy"
+        is_linked = _link(array, path)
+        with path.open("rb" if is_linked else "xb") as file:
             if not is_linked:
-                write_npy(file, np.asarray(array))
+                write_npy(file, array)
                 file.flush()
-            files.callback(os.fsync, file.fileno())  # at the end, when one commit serves all
+            os.fsync(file.fileno())
+
+    # Together, so that one file is written while another waits for the disk.
+    with ThreadPoolExecutor(8) as writers:
+        list(writers.map(save, arrays))
     sync_folder(folder)
 
 

@@ -101,10 +101,18 @@ class Cluster:
     """A master and its workers on loopback, which run for the length of a `with` block.
 
     `settings` are CODED_ALS_ settings without that prefix. A value of None leaves one as it is.
+    With `early`, the block begins once the master answers, while workers may still be starting.
     """
 
-    def __init__(self, workers: int, port: int = 0, settings: Mapping[str, object] = {}) -> None:
-        self._count, self._port = workers, port
+    def __init__(
+        self,
+        workers: int,
+        port: int = 0,
+        settings: Mapping[str, object] = {},
+        *,
+        early: bool = False,
+    ) -> None:
+        self._count, self._port, self._is_early = workers, port, early
         self._settings = {name: value for name, value in settings.items() if value is not None}
         self._services: list[Service] = []
 
@@ -118,7 +126,7 @@ class Cluster:
         )
         try:
             self._start()
-            self.wait_until_ready()
+            self.wait_until_ready(0 if self._is_early else None)
         except BaseException:
             self.__exit__()
             raise
@@ -127,16 +135,19 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         try:
             for service in self._services:
-                # The first is the master, which has a checkpoint to write.
-                service.stop(grace=5 if service is self._services[0] else 0)
+                # The first is the master. It has a checkpoint to write, if its data is to last.
+                service.stop(
+                    grace=5 if service is self._services[0] and "DATA_DIR" in self._settings else 0
+                )
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(self._reaper.pid, signal.SIGKILL)
             self._reaper.communicate()
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def wait_until_ready(self) -> None:
-        """Wait until the master sees every worker alive, or raise if one stops or is too slow."""
+    def wait_until_ready(self, workers: int | None = None) -> None:
+        """Wait until the master sees all workers alive, or so many. Raise if they never are."""
+        wanted = self._count if workers is None else workers
         patience = 60 + 2 * self._count
         deadline = time.monotonic() + patience
         alive = None
@@ -149,9 +160,9 @@ class Cluster:
                 with suppress(httpx.HTTPError):
                     listing = http.get(f"{self.url}/v1/workers").raise_for_status().json()
                     alive = sum(worker["alive"] for worker in listing["workers"])
-                if alive is not None and alive >= self._count:
+                if alive is not None and alive >= wanted:
                     return
-                time.sleep(0.05)
+                time.sleep(0.02)
         raise CodedALSError(f"only {alive or 0} of {self._count} workers started in {patience} s")
 
     def _start(self) -> None:

@@ -95,14 +95,19 @@ async def _receive(request: Request, path: Path, limit: float) -> str | None:
         form = _OnePartForm(boundary, file) if boundary else None
         write = form.writelines if form else file.writelines
         received, written, held = 0, 0, []
-        async for chunk in request.stream():
-            received += len(chunk)
-            if received > limit:
-                raise too_large
-            held.append(chunk)
-            if received - written >= _WRITE_BYTES:
-                await asyncio.to_thread(write, held)
-                written, held = received, []
+        writing = asyncio.ensure_future(asyncio.sleep(0))  # goes on while more is received
+        try:
+            async for chunk in request.stream():
+                received += len(chunk)
+                if received > limit:
+                    raise too_large
+                held.append(chunk)
+                if received - written >= _WRITE_BYTES:
+                    await writing
+                    writing = asyncio.ensure_future(asyncio.to_thread(write, held))
+                    written, held = received, []
+        finally:
+            await writing
         await asyncio.to_thread(write, held)
     if form and not form.ended:
         raise Problem("the multipart body is cut short; send it again")

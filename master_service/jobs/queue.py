@@ -1,6 +1,7 @@
 """Accepts jobs, and starts each as soon as there is room for it."""
 
 import asyncio
+import gc
 import sqlite3
 import statistics
 import threading
@@ -237,6 +238,7 @@ class JobQueue:
             with self._changed:
                 del self._runs[run.job.id]
                 self._ended(run.job.id)
+            gc.collect()  # a worker's error and its traceback can keep the job's arrays in a cycle
 
     def _record(self, run: Run) -> bool:
         try:

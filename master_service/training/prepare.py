@@ -114,12 +114,16 @@ class Prepared:
             by_user = replace(self.ratings, matrix=self.training).sparse()
             return by_user.T.tocsr() if side else by_user
 
+        def pick(rows: Array) -> Any:
+            return (whole() if whole.is_made else self.training.T if side else self.training)[rows]
+
+        whole = Lazy(matrix)
         return Rows(
             name=("users", "items")[side],
             counts=self.counts[side],
             width=len(self.counts[1 - side]),
-            matrix=Lazy(matrix),
-            pick=lambda rows: (self.training.T if side else self.training)[rows],
+            matrix=whole,
+            pick=pick,
             is_dense=is_dense,
             dtype=dtype,
             content=self.content,

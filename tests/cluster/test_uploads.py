@@ -1,7 +1,9 @@
 import io
 import re
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -95,3 +97,10 @@ def test_inspect_shows_the_reading_and_the_entries_with_no_cluster(tmp_path):
     for words in ("2 entries of 1 user and 2 items", "2 parts", "ann   2     4      2024-01-02"):
         assert words in shown
     assert re.search(r"values +2 +3 +3 +4", shown)
+
+
+def test_many_small_uploads_at_once_all_succeed(client):
+    """A reading process may be done before a busy master has first looked at it."""
+    with ThreadPoolExecutor(8) as pool:
+        datasets = list(pool.map(client.upload, [np.eye(3)] * 40))
+    assert [dataset.entries for dataset in datasets] == [9] * 40

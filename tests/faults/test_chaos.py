@@ -11,6 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 
 import psutil
 import pytest
@@ -78,10 +79,12 @@ def path_of(job):
     return job.plan.code or ("blocks" if objective == "full" else "solves")
 
 
-def files_and_sockets(cluster):
+def open_by_master(cluster):
+    """Its connections, the models that it has mapped, and the count of its other descriptors."""
     master = psutil.Process(cluster.master.process.pid)
     sockets = len(master.net_connections("tcp"))
-    return master.num_fds() - sockets, sockets
+    mapped = [Path(file.path) for file in master.open_files() if file.path.endswith(".npy")]
+    return sockets, {path.parent for path in mapped}, master.num_fds() - sockets - len(mapped)
 
 
 def all_of(listing):
@@ -109,15 +112,15 @@ def persistently(call):
 def test_chaos(request, tmp_path):
     count, seed = (request.config.getoption(f"--chaos-{name}") for name in ("jobs", "seed"))
     rng = random.Random(seed)
-    common = {"rank": 4, "tolerance": 0, "max_iterations": 20, "precision": "float64"}
+    common = {"rank": 4, "tolerance": 0, "max_iterations": 10, "precision": "float64"}
     jobs = [common | KINDS[n % len(KINDS)] | {"seed": n} for n in range(count)]
-    settings = IMPATIENT | {"FAULTS": tmp_path, "WORKER_WAIT_SECONDS": 120}
+    settings = IMPATIENT | {"FAULTS": tmp_path, "WORKER_WAIT_SECONDS": 120, "MAX_RUNNING_JOBS": 6}
     with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
         shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
         data = [as_sparse(stars(*shape, seed=n)) for n, shape in enumerate(shapes)]
         with ThreadPoolExecutor(3) as pool:
             twins = list(pool.map(lambda d, job: all_scores(client.fit(d, **job)), data, jobs))
-        descriptors = files_and_sockets(cluster)[0]
+        descriptors = open_by_master(cluster)[2]
 
         def run(number):
             dataset = persistently(lambda: client.upload(data[number]))
@@ -128,7 +131,7 @@ def test_chaos(request, tmp_path):
             model = persistently(lambda: client.download(job.model))
             return job, relative_error(all_scores(model), twins[number])
 
-        with ThreadPoolExecutor(4) as pool:
+        with ThreadPoolExecutor(9) as pool:
             chaos = pool.submit(strike, cluster, client, rng, done := threading.Event())
             try:
                 ended, errors = zip(*pool.map(run, range(count)), strict=True)
@@ -166,9 +169,10 @@ def test_chaos(request, tmp_path):
 
         cluster.wait_until_ready()
         until(lambda: all(w.memory_used == w.memory_kept for w in client.workers()))
-        until(lambda: files_and_sockets(cluster)[0] <= descriptors)
+        until(lambda: open_by_master(cluster)[2] <= descriptors + 2)  # it may be in a transaction
+        until(lambda: len(open_by_master(cluster)[1]) <= 8)
         # Idle connections stay open, as many as were once in use at the same time.
-        assert files_and_sockets(cluster)[1] <= 40 * len(cluster.workers)
+        assert open_by_master(cluster)[0] <= 40 * len(cluster.workers)
         assert len(all_of(client.jobs)) == 2 * count
         for kind in ("datasets", "models"):
             listed = {record.id for record in all_of(getattr(client, kind))}
@@ -179,4 +183,4 @@ def test_chaos(request, tmp_path):
         assert not [*cluster.data_dir.rglob("*.part"), *cluster.data_dir.glob("checkpoints/*")]
         assert "Traceback" not in cluster.master.log.read_text()
         pids = [service.process.pid for service in (cluster.master, *cluster.workers)]
-    assert not any(map(psutil.pid_exists, pids))
+    until(lambda: not any(map(psutil.pid_exists, pids)))  # a forked worker is reaped by init

@@ -1,7 +1,5 @@
 """The worker's own kernel must pass the master's check of its rows, and wrong rows must not."""
 
-import itertools
-
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
@@ -22,7 +20,7 @@ KINDS = {
 
 
 def half_steps(ratings, kind, precision, rank, steps, penalty, count):
-    """Alternate with the worker's kernel. Yield a check, its inputs by row, and the answer."""
+    """Alternate with the worker's kernel. Yield a check, its inputs, and the answer."""
     rng, options = np.random.default_rng(0), KINDS[kind]
     sides = [csr_array(ratings.astype(precision)), csr_array(ratings.T.astype(precision))]
     fixed, guess = rng.normal(0, 0.1, (ratings.shape[1], rank)).astype(precision), None
@@ -41,11 +39,10 @@ def half_steps(ratings, kind, precision, rank, steps, penalty, count):
         inputs |= {} if guess is None else {"guess-0": guess}
         answer = kernels.apply(kernel, inputs | arrays, {}, PanelRunner())
         starts = np.zeros((side.shape[0], rank)) if guess is None else guess
-        rows = [
-            (fixed[side.indices[a:b]], side.data[a:b], starts[row], answer[row])
-            for row, (a, b) in enumerate(itertools.pairwise(side.indptr[:9]))
-            if a < b
-        ]
+        counts = np.diff(side.indptr)
+        some = np.flatnonzero(counts)[:12]
+        entries = side[some]
+        rows = counts[some], fixed[entries.indices], entries.data, starts[some], answer[some]
         yield RowCheck(kernel, arrays), rows, answer
         fixed, guess = np.ascontiguousarray(answer[:-rank, :-1]), fixed
 
@@ -69,7 +66,7 @@ def worst_discrepancy(ratings, *settings):
     worst = 0
     for check, rows, answer in half_steps(ratings, *settings):
         solved, gram = np.split(answer, [1 - answer.shape[1]])
-        each = [gram_discrepancy(solved, gram), *(check.discrepancy(*row) for row in rows)]
+        each = [gram_discrepancy(solved, gram), *check.discrepancies(*rows)]
         worst = np.max([worst, *each])
     return worst
 
@@ -87,17 +84,17 @@ def test_rounding_alone_stays_well_inside_the_allowance(kind, precision):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wrong_vector_loss_or_rating_is_caught_even_near_convergence(kind, precision, error):
     for check, rows, _ in half_steps(next(awkward_ratings()), kind, precision, 8, 3, 0.1, 30):
-        for fixed, ratings, guess, answer in rows:
-            vector, loss = answer[:-1], answer[-1]
-            for wrong in (
-                np.append(vector * (1 + error), loss),
-                np.append(vector, loss * (1 + error)),
-            ):
-                assert check.discrepancy(fixed, ratings, guess, wrong) > 1
-            assert check.discrepancy(fixed, ratings * (1 + error), guess, answer) > 1
+        counts, fixed, ratings, guesses, answers = rows
+        for part in (slice(-1), -1):
+            wrong = answers.copy()
+            wrong[::2, part] *= 1 + error
+            found = check.discrepancies(counts, fixed, ratings, guesses, wrong)
+            assert found[::2].min() > 1 > found[1::2].max()
+        assert check.discrepancies(counts, fixed, ratings * (1 + error), guesses, answers).min() > 1
 
 
 def test_a_row_that_was_not_improved_is_caught_though_its_loss_is_true():
     [(check, rows, _)] = half_steps(next(awkward_ratings()), "explicit", "float32", 8, 3, 0.1, 1)
-    for fixed, ratings, zeros, _ in rows:
-        assert check.discrepancy(fixed, ratings, zeros, np.append(zeros, ratings @ ratings)) > 1
+    counts, _, ratings, zeros, _ = rows
+    losses = [part @ part for part in np.split(ratings, counts.cumsum()[:-1])]
+    assert check.discrepancies(*rows[:-1], np.column_stack([zeros, losses])).min() > 1

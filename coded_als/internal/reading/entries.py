@@ -1,18 +1,16 @@
 """Builds a ratings matrix from its observed cells."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from coded_als.internal.arrays import Array, panels
+from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem
 from coded_als.internal.ratings import Ratings
 from coded_als.internal.reading.context import ReadContext
+from coded_als.internal.reading.sorting import is_in_order, sorted_keys
 from coded_als.internal.schema.datasets import Duplicates
-
-_CACHED = 1 << 15  # numbers that stay in the processor's cache from one step to the next
 
 
 @dataclass
@@ -47,7 +45,7 @@ def assemble(
     context.reading.duplicates = "last" if rule == "latest" else rule
     context.reading.by_time = rule == "latest"
     index = np.int32 if len(cells.rows) < 2**31 else np.int64
-    if _is_in_order(cells.rows, cells.columns):
+    if is_in_order(cells.rows, cells.columns):
         starts = np.searchsorted(cells.rows, np.arange(shape[0] + 1, dtype=cells.rows.dtype))
     else:
         starts = _put_in_order(cells, shape, rule, context)
@@ -58,15 +56,10 @@ def assemble(
 def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: ReadContext) -> Array:
     """Sort and merge all of `cells` but their rows, and return where each row starts."""
     bits = (shape[1] - 1).bit_length()
-    keys, cells.rows = cells.rows.astype(np.int64), cells.rows[:0].copy()
-    keys <<= bits
-    keys |= cells.columns
-    order = _sort(keys, shape[0] << bits)
-    with ThreadPoolExecutor(1) as helper:  # both wait on memory, and so overlap well
-        times = None if cells.times is None else helper.submit(_taken, cells.times, order)
-        cells.values = _taken(cells.values, order)
-        cells.times = times.result() if times else None
-    del order
+    carried = [cells.values] if cells.times is None else [cells.values, cells.times]
+    keys, (cells.values, *times) = sorted_keys(cells.rows, cells.columns, bits, carried)
+    cells.rows, cells.times = cells.rows[:0].copy(), times[0] if times else None
+    del carried, times
     firsts = np.concatenate([[True], keys[1:] != keys[:-1]])
     if merged := len(keys) - int(np.count_nonzero(firsts)):
         context.reading.merged += merged
@@ -76,37 +69,6 @@ def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: Read
         keys, (1 << bits) - 1, out=cells.columns[: len(keys)], casting="unsafe"
     )
     return np.searchsorted(keys, np.arange(shape[0] + 1) << bits)
-
-
-def _taken(array: Array, order: Array) -> Array:
-    return array.take(order, mode="clip")  # which spares it a test of every index
-
-
-def _is_in_order(rows: Array, columns: Array) -> bool:
-    """Return whether the cells are sorted and free of repeats, as in most exports."""
-    for part in panels(len(rows), 1, _CACHED):
-        down, across = (np.diff(index[part.start : part.stop + 1]) for index in (rows, columns))
-        if not ((down > 0) | ((down == 0) & (across > 0))).all():
-            return False
-    return True
-
-
-def _sort(cells: Array, limit: int) -> Array:
-    """Sort `cells` in place, keeping repeats in the file's order, and return the permutation."""
-    bits = len(cells).bit_length()
-    if limit.bit_length() + bits > 63:
-        order = np.argsort(cells, kind="stable")
-        cells[:] = cells[order]
-        return order
-    # Each position rides in its cell's low bits: sorting is many times faster than argsort.
-    for part in panels(len(cells), 1, _CACHED):
-        cells[part] = cells[part] << bits | np.arange(part.start, part.stop)
-    cells.sort()
-    order = np.empty(len(cells), np.intp)
-    for part in panels(len(cells), 1, _CACHED):
-        np.bitwise_and(cells[part], (1 << bits) - 1, out=order[part])
-        cells[part] >>= bits
-    return order
 
 
 def from_dense(

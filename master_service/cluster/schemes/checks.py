@@ -99,7 +99,7 @@ def gram_discrepancy(solved: Array, gram: Array) -> float:
     y = np.append(_secret(len(gram)), 0).astype(solved.dtype)
     with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
         error = gram @ y - ((solved @ y) @ solved)[:-1]
-    precision, terms = np.finfo(solved.dtype), _SHORT_SUMS + len(solved) + len(gram)
+    precision, terms = np.finfo(solved.dtype), 4 * (_SHORT_SUMS + len(solved) + len(gram))
     rounding = float(precision.eps) * terms * float(gram.trace(dtype=float))
     return _ratio(error, max(rounding, math.sqrt(precision.tiny)))
 

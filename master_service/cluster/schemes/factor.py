@@ -9,8 +9,6 @@ import numpy as np
 from coded_als.internal.arrays import Array, ceil_div, inner_products, panels
 from master_service.cluster.seats import Piece
 
-_SMALL_PIECE_BYTES = 1 << 18  # joining smaller ones is quicker than visiting each
-
 
 class Factor:
     """One side's vectors, in the pieces in which they were solved. NumPy sees one array."""
@@ -44,19 +42,14 @@ class Factor:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
 
-    def row(self, number: int) -> Array:
-        piece = next(piece for piece in reversed(self.pieces) if piece.first_row <= number)
-        return np.asarray(piece.values[number - piece.first_row, : self.width])
-
     def take(self, rows: Array) -> Array:
-        """Return the vectors of these rows, which must be in order, without joining the pieces."""
-        if "whole" in vars(self) or self.pieces[0].values.nbytes < _SMALL_PIECE_BYTES:
-            return np.asarray(self.whole[rows])
-        firsts = [piece.first_row for piece in self.pieces]
-        wanted = np.split(rows, rows.searchsorted(firsts[1:]))
-        return np.concatenate(
-            [part[own - first] for part, own, first in zip(self.parts, wanted, firsts, strict=True)]
-        )
+        """Return the vectors of these rows, without joining the pieces."""
+        taken = np.empty((len(rows), self.width), self.pieces[0].values.dtype)
+        owners = np.searchsorted([piece.first_row for piece in self.pieces], rows, "right") - 1
+        for number in np.flatnonzero(np.bincount(owners)).tolist():
+            piece, places = self.pieces[number], np.flatnonzero(owners == number)
+            taken[places] = piece.values[rows[places] - piece.first_row, : self.width]
+        return taken
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.whole, dtype)

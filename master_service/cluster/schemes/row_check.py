@@ -1,4 +1,4 @@
-"""Checks one solved row of a half-step, in float64. `gradient_loop` of the worker has its loss.
+"""Checks solved rows of a half-step, in float64. The worker's `gradient_loop` defines their loss.
 
 Rounding can lead conjugate gradients along another path, so an honest vector need not equal one
 that is solved again. Two things hold on every path, and are demanded:
@@ -11,6 +11,7 @@ precision's epsilon times the sizes of the terms that enter the loss, times a ma
 tests/unit/test_row_check.py holds the margin.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -19,8 +20,40 @@ import numpy as np
 from coded_als.internal.arrays import Array
 from common.messages import Solve
 
-_MARGIN = 30
+_MARGIN = 200  # thousands of awkward problems used under a tenth of the allowance with this
 _DOUBLE_EPSILON = float(np.finfo(float).eps)
+
+
+class _Rows:
+    """Some rows' terms of the loss: y, w and t for each entry, and a constant for each row."""
+
+    def __init__(self, kernel: Solve, counts: Array, fixed: Array, ratings: Array) -> None:
+        self._starts = np.concatenate([[0], counts.cumsum()])
+        self.parts = list(itertools.starmap(slice, itertools.pairwise(self._starts.tolist())))
+        self.y, ratings = fixed.astype(float), ratings.astype(float)
+        if kernel.alpha is None:
+            offsets = np.full(len(ratings), kernel.mean)
+            if kernel.has_bias:
+                offsets += self.y[:, -1]
+                self.y[:, -1] = 1
+            self.weights, self.targets = np.ones(len(ratings)), ratings - offsets
+            self.constants = self.sums(self.targets**2)
+            # The size of the numbers that were rounded to make t.
+            self.rounded = np.abs(ratings) + np.abs(offsets) + abs(kernel.mean)
+        else:
+            self.weights = kernel.alpha * np.abs(ratings)
+            self.targets = (1 + self.weights) * (ratings > 0)
+            self.constants, self.rounded = self.sums(self.targets), np.zeros(1)
+        self.y_squared = self.y**2
+
+    def sums(self, numbers: Array) -> Array:
+        """Return each row's sum of a number for each entry."""
+        return np.add.reduceat(numbers, self._starts[:-1], axis=-1)
+
+    def dots(self, y: Array, vectors: Array) -> Array:
+        """Return each entry's y times its row's vector."""
+        products = [vectors[..., row, :] @ y[part].T for row, part in enumerate(self.parts)]
+        return np.concatenate(products, axis=-1)
 
 
 class RowCheck:
@@ -36,72 +69,62 @@ class RowCheck:
             arrays[name].astype(float) if name in arrays else np.eye(len(self._flat))
             for name in ("white", "back")
         )
-        self._white_size, self._back_size = np.abs(self._white), np.abs(self._back)
+        self._white_squared, self._back_squared = self._white**2, self._back**2
 
-    @np.errstate(over="ignore", invalid="ignore")  # a wrong answer may be huge
-    def discrepancy(self, fixed: Array, ratings: Array, guess: Array, answer: Array) -> float:
-        """Return the discrepancy of an answer, which is a vector and then its loss.
+    @np.errstate(all="ignore")  # a wrong answer may be huge
+    def discrepancies(
+        self, counts: Array, fixed: Array, ratings: Array, guesses: Array, answers: Array
+    ) -> Array:
+        """Return the discrepancy of each row's answer, which is a vector and then its loss.
 
-        `fixed` has the other side's vector for each of the row's ratings.
+        `ratings` has the rows' entries in turn, and `fixed` the other side's vector for each.
         """
-        kernel, count = self._kernel, len(ratings)
-        y, weights, targets, constant, rounded = self._terms(fixed, ratings.astype(float))
-        ends = np.array([guess, answer[:-1]], float)
-        if kernel.nonnegative:
-            bounded = ends[:, : len(guess) - kernel.has_bias]
-            np.maximum(bounded, 0, out=bounded)
-            if (ends[1] != answer[:-1]).any():
-                return math.inf
-        penalty, inner = self._flat + self._per_entry * count, ends @ self._back
-        ends[0] = self._white @ inner[0]
-        dots = ends @ y.T
-        before, after = (weights * dots - 2 * targets) * dots @ np.ones(count) + inner**2 @ penalty
-        gain = (
-            0
-            if kernel.nonnegative
-            else self._first_gain(y, weights, targets - weights * dots[0], penalty, inner[0])
+        kernel, rows = self._kernel, _Rows(self._kernel, counts, fixed, ratings)
+        weights, targets = rows.weights, rows.targets
+        penalty = self._flat + self._per_entry * counts[:, None]
+        ends = np.array([guesses, answers[:, :-1]], float)
+        if kernel.nonnegative:  # the worker clips its guess, and a negative answer is wrong
+            bounded = ends[..., : ends.shape[-1] - kernel.has_bias]
+            bounded[0], bounded[1] = (
+                np.maximum(bounded[0], 0),
+                np.where(bounded[1] < 0, np.nan, bounded[1]),
+            )
+        inner = ends @ self._back
+        ends[0] = inner[0] @ self._white.T
+        dots = rows.dots(rows.y, ends)
+        before, after = rows.sums((weights * dots - 2 * targets) * dots) + np.vecdot(
+            inner**2, penalty
         )
+        if not kernel.nonnegative:
+            before -= self._first_gains(rows, targets - weights * dots[0], penalty, inner[0]) / 2
+        errors = np.maximum(np.abs(after + rows.constants - answers[:, -1]), after - before)
 
-        # A dot product is off by ε times its `reach`. A sum over the entries is off by up to
-        # count·ε, which matters only as far as the vector has moved.
+        # A dot product is off by ε times its `reach`: errors of random signs add up as squares. A
+        # sum over the entries is off by up to count·ε, as far as the vector has `moved`.
         sizes = np.array([np.abs(inner).sum(axis=0), np.abs(inner[1] - inner[0])])
-        outer = sizes @ self._white_size.T
-        reach, moved = outer @ np.abs(y, out=y).T
+        outer = sizes**2 @ self._white_squared.T
+        reach, moved = np.sqrt(rows.dots(rows.y_squared, outer))
         pulls = weights * (np.abs(dots).sum(axis=0) + self._epsilon * reach) + np.abs(targets)
-        terms = (
-            pulls @ (reach + rounded)
-            + constant
-            + (penalty * sizes[0]) @ (outer[0] @ self._back_size)
+        terms = rows.sums(pulls * (reach + rows.rounded)) + rows.constants
+        terms += np.vecdot(penalty * sizes[0], np.sqrt(outer[0] @ self._back_squared))
+        allowances = self._epsilon * (
+            (_MARGIN + kernel.steps) * terms + counts * rows.sums(pulls * moved)
         )
-        allowance = self._epsilon * ((_MARGIN + kernel.steps) * terms + count * (pulls @ moved))
-        allowance += count * _DOUBLE_EPSILON * terms  # the loss itself is summed in float64
-        error = max(abs(after + constant - answer[-1]), after - (before - gain / 2))
-        return float(error / (allowance + self._underflow)) if allowance < math.inf else math.inf
+        allowances += counts * _DOUBLE_EPSILON * terms  # the loss itself is summed in float64
+        return np.where(allowances < np.inf, errors / (allowances + self._underflow), np.inf)
 
-    def _terms(self, fixed: Array, ratings: Array) -> tuple[Array, Array, Array, float, Array]:
-        """Return the loss's y, w, t and constant; and the size of what is rounded to make t."""
-        kernel, y = self._kernel, fixed.astype(float)
-        if kernel.alpha is not None:
-            weights = kernel.alpha * np.abs(ratings)
-            targets = (1 + weights) * (ratings > 0)
-            return y, weights, targets, float(targets.sum()), np.zeros(1)
-        offsets = np.full(len(y), kernel.mean)
-        if kernel.has_bias:
-            offsets += y[:, -1]
-            y[:, -1] = 1
-        targets = ratings - offsets
-        rounded = np.abs(ratings) + np.abs(offsets) + abs(kernel.mean)
-        return y, np.ones(len(y)), targets, float(targets @ targets), rounded
-
-    def _first_gain(
-        self, y: Array, weights: Array, errors: Array, penalty: Array, start: Array
-    ) -> float:
-        """Return by how much one step along the gradient lowers the loss."""
-        residual = errors @ y @ self._white - penalty * start
-        direction = residual if self._kernel.alpha is None else residual / penalty
-        move = self._white @ direction
-        curvature = weights @ (y @ move) ** 2 + penalty @ direction**2
+    def _first_gains(self, rows: _Rows, errors: Array, penalty: Array, starts: Array) -> Array:
+        """Return by how much one step along the gradient lowers each row's loss."""
+        pulls = np.array([errors[part] @ rows.y[part] for part in rows.parts])
+        residuals = pulls @ self._white - penalty * starts
+        directions = residuals if self._kernel.alpha is None else residuals / penalty
+        moves = directions @ self._white.T
+        curvatures = rows.sums(rows.weights * rows.dots(rows.y, moves) ** 2) + np.vecdot(
+            penalty, directions**2
+        )
         # Where the loss is almost flat, the worker's rounding decides the direction.
-        steepest = (weights @ np.vecdot(y, y)) * (move @ move)
-        curvature += math.sqrt(self._epsilon) * steepest
-        return float((residual @ direction) ** 2 / curvature) if curvature > 0 else 0.0
+        steepest = rows.sums(
+            rows.weights * (rows.y_squared @ np.ones(len(self._white)))
+        ) * np.vecdot(moves, moves)
+        curvatures += math.sqrt(self._epsilon) * steepest
+        return np.where(curvatures > 0, np.vecdot(residuals, directions) ** 2 / curvatures, 0)

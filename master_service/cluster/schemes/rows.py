@@ -1,5 +1,6 @@
 """A matrix whose rows workers hold as they are, and how its shares are made."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -67,14 +68,12 @@ class Rows:
         """Return the columns and the values of each of these rows, as a worker holds them."""
         picked = self.pick(rows)
         if isinstance(picked, np.ndarray):
-            entries = [(np.arange(self.width), values) for values in picked]
-        else:
-            picked = picked.tocsr()
-            cuts = picked.indptr[1:-1]
-            entries = list(
-                zip(np.split(picked.indices, cuts), np.split(picked.data, cuts), strict=True)
-            )
-        return [(columns, self.value_map(_at_least(v, self.dtype))) for columns, v in entries]
+            mapped = self.value_map(_at_least(picked, self.dtype))
+            return [(np.arange(self.width), values) for values in mapped]
+        picked = picked.tocsr()
+        mapped = self.value_map(_at_least(picked.data, self.dtype))
+        spans = itertools.pairwise(picked.indptr.tolist())
+        return [(picked.indices[start:stop], mapped[start:stop]) for start, stop in spans]
 
     def _dense(self, rows: slice) -> _Arrays:
         return [{"rows": _streamed(self.matrix()[rows], self.dtype, self.value_map)}]

@@ -4,7 +4,8 @@ Each answer must arrive with the checksum that its worker took, its AᵀA must p
 and a few of its rows, which no worker can foresee, must pass `RowCheck`.
 """
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from master_service.cluster.schemes.row_check import RowCheck
 from master_service.cluster.schemes.rows import Rows
 
 _ROWS_A_ROUND, _LEAST_ROWS_AN_ANSWER = 8, 2
-_ROUNDS_A_DRAW = 32  # finding an item's entries takes a pass over all, so rows are drawn ahead
+_ROUNDS_A_DRAW = 16  # finding an item's entries takes a pass over all, so rows are drawn ahead
 _MOST_NUMBERS = 1 << 22  # a row whose entries times the rank are more would strain the master
+_BATCH_NUMBERS = 1 << 17  # rows are checked together while their vectors stay in the cache
 
 _Row = tuple[int, Array, Array]  # its number, columns and values
 _Samples = list[list[_Row]]  # of one stretch, for each round to come
@@ -42,17 +44,33 @@ class SpotChecks:
         guess: Factor | None,
     ) -> None:
         """Reject each wrong answer. `solved` has a piece for each."""
+        for answer, piece in zip(answers, solved.pieces, strict=True):
+            gram, effort = answer.result[len(piece.values) :], answer.attempt.effort
+            is_damaged = effort and effort.digest not in (None, piece.digest)
+            if is_damaged or (len(gram) and not gram_discrepancy(piece.values, gram) <= 1):
+                answer.attempt.reject()
+
         check = RowCheck(kernel, arrays)
         samples = self._sample(matrix, [answer.stretch.rows for answer in answers], fixed.width)
-        for answer, piece, rows in zip(answers, solved.pieces, samples, strict=True):
-            gram, effort = answer.result[len(piece.values) :], answer.attempt.effort
-            discrepancies = [gram_discrepancy(piece.values, gram)] if len(gram) else []
-            for number, columns, values in rows:
-                start = guess.row(number) if guess else np.zeros(fixed.width)
-                given = piece.values[number - piece.first_row]
-                discrepancies.append(check.discrepancy(fixed.take(columns), values, start, given))
-            is_damaged = effort and effort.digest not in (None, piece.digest)
-            if is_damaged or not all(each <= 1 for each in discrepancies):
+        drawn = [
+            (answer, *row) for answer, rows in zip(answers, samples, strict=True) for row in rows
+        ]
+        for batch in _batches([len(columns) * fixed.width for _, _, columns, _ in drawn]):
+            owners, numbers, columns, values = zip(*drawn[batch], strict=True)
+            rows = np.array(numbers)
+            discrepancies = check.discrepancies(
+                matrix.counts[rows],
+                fixed.take(np.concatenate(columns)),
+                np.concatenate(values),
+                guess.take(rows) if guess else np.zeros((len(rows), fixed.width)),
+                np.array(
+                    [
+                        a.result[n - a.stretch.rows.start]
+                        for a, n in zip(owners, numbers, strict=True)
+                    ]
+                ),
+            )
+            for answer in itertools.compress(owners, ~(discrepancies <= 1)):
                 answer.attempt.reject()
 
     def _sample(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[list[_Row]]:
@@ -72,3 +90,12 @@ class SpotChecks:
         numbers = np.unique(np.concatenate(draws, axis=None))
         entries = dict(zip(numbers.tolist(), matrix.entries_of(numbers), strict=False))
         return [[[(n, *entries[n]) for n in row] for row in draw.tolist()] for draw in draws]
+
+
+def _batches(sizes: Sequence[int]) -> Iterator[slice]:
+    start = total = 0
+    for end, size in enumerate(sizes, 1):
+        total += size
+        if total >= _BATCH_NUMBERS or end == len(sizes):
+            yield slice(start, end)
+            start, total = end, 0

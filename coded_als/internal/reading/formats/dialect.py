@@ -220,7 +220,7 @@ class Dialect:
             if has_quotes:
                 return None
             chunk = self._marked_chunk(chunk)
-        if types and (has_quotes or _has_odd_integers(chunk)):
+        if types and (has_quotes or _has_odd_integers(chunk, mark)):
             return None
         if has_quotes:
             code, q = (f"\\x{ord(char):02x}" for char in (mark, quote))
@@ -251,7 +251,7 @@ class Dialect:
         return bytes(marked.cast(pl.Binary).item())
 
 
-def _has_odd_integers(chunk: bytes) -> bool:
+def _has_odd_integers(chunk: bytes, mark: str) -> bool:
     """Return whether parsing ids as integers could change one, such as 007, +7 or -0."""
     if (
         b"+" in chunk
@@ -261,10 +261,12 @@ def _has_odd_integers(chunk: bytes) -> bool:
         return True
     for start in range(0, len(chunk), 1 << 18):  # in pieces that stay in the processor's cache
         codes = np.frombuffer(memoryview(chunk)[start : start + (1 << 18) + 2], np.uint8)
-        starts_number = codes[:-2] - np.uint8(ord(".")) > ord("9") - ord(".")
-        if (
-            starts_number & (codes[1:-1] == ord("0")) & (codes[2:] - np.uint8(ord("0")) < 10)
-        ).any():
+        # The usual delimiters, line ends and padding all come before the point in ASCII.
+        leading = codes[:-2] < ord(".")
+        if mark >= ".":
+            leading |= codes[:-2] == ord(mark)
+        leading &= codes[1:-1] == ord("0")
+        if leading.any() and (leading & (codes[2:] - np.uint8(ord("0")) < 10)).any():
             return True
     return False
 

@@ -6,6 +6,7 @@ import polars as pl
 from coded_als.internal.arrays import Array
 from coded_als.internal.errors import Problem, TooLarge
 from coded_als.internal.reading.context import ReadContext, quoted
+from coded_als.internal.reading.sorting import on_two_threads
 from coded_als.internal.reading.tables.numbers import Place, as_text
 
 _SMALL = 1 << 25  # the largest id for the lookup table, which bounds it to 2²⁵ entries
@@ -107,12 +108,14 @@ def _small_numbers(cells: pl.Series) -> Array | None:
 def _ranked(batches: list[Array]) -> tuple[Array, Array]:
     """Return what `Ids.finish` does, for small integers. Empties `batches` to free memory."""
     seen = np.zeros(max(batch.max(initial=0) for batch in batches) + 1, bool)
-    for batch in batches:
-        seen[batch.astype(np.intp)] = True
+    ends = np.cumsum([len(batch) for batch in batches]).tolist()
+    spans = [slice(end - len(batch), end) for end, batch in zip(ends, batches, strict=True)]
+    waiting = {span.start: batch for span, batch in zip(spans, batches, strict=True) if len(batch)}
+    spans, rows = [span for span in spans if span.stop > span.start], np.empty(ends[-1], np.int32)
+    batches.clear()
+    on_two_threads(lambda span: seen.put(waiting[span.start], True), spans)
     ranks = np.cumsum(seen, dtype=np.int32) - 1
-    rows, start = np.empty(sum(map(len, batches)), np.int32), 0
-    while batches:
-        batch = batches.pop(0)
-        ranks.take(batch, out=rows[start : start + len(batch)], mode="clip")
-        start += len(batch)
+    on_two_threads(
+        lambda span: ranks.take(waiting.pop(span.start), out=rows[span], mode="clip"), spans
+    )
     return rows, np.flatnonzero(seen).astype(f"U{len(str(len(seen) - 1))}")

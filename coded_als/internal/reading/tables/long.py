@@ -1,5 +1,7 @@
 """Reads tables with a row for each rating."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import polars as pl
 
@@ -53,13 +55,21 @@ class LongReader:
             raise Problem(NO_VALUES)
         context, roles = self._context, self._roles
         (rows, user_ids), (columns, item_ids) = self._users.finish(), self._items.finish()
-        values, self._values = np.concatenate(self._values), []
-        times = self._times.finish() if self._times else None
+        with ThreadPoolExecutor(1) as helper:
+            joined, self._values = helper.submit(np.concatenate, self._values), []
+            times = self._times.finish() if self._times else None
+        values = joined.result()
         if times is not None and roles.time is not None:
             context.reading.time = self._first.name(roles.time)
         is_counted = roles.value is None or bool(context.options.weights)
         cells = Cells(rows, columns, values, times)
-        del rows, columns, values, times  # so that each is freed as soon as it has been sorted
+        del (
+            rows,
+            columns,
+            values,
+            times,
+            joined,
+        )  # so that each is freed as soon as it has been sorted
         return assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
 
     def _add_batch(

@@ -82,6 +82,7 @@ def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
         numbers = _parse(cells, place, context)
     else:
         numbers = cells.cast(pl.Float64)
+    numbers = numbers.rechunk()  # or each look at them would join the parser's pieces again
     absent = absent_numbers(numbers.fill_null(0).to_numpy(), missing, place)
     return np.where(absent, np.nan, numbers.to_numpy()) if absent.any() else numbers.to_numpy()
 
