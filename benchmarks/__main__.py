@@ -15,6 +15,7 @@ SUITES = [
     "quality",
     "serving",
     "sharing",
+    "command",
     "speed",
     "spark",
     "fanout",

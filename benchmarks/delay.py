@@ -1,11 +1,11 @@
-"""Job time against the stragglers' delay, with coding and without, at W = 7."""
+"""Job time against the stragglers' delay, under each scheme, at W = 7."""
 
 import statistics
 from collections.abc import Iterator
 
 from benchmarks.harness import Figure, Setup, ratio
 from benchmarks.plots import plot
-from benchmarks.stragglers import race
+from benchmarks.stragglers import SCHEMES, race
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
@@ -17,8 +17,9 @@ def measure(setup: Setup) -> Iterator[Figure]:
         "ylabel": "job time (s)",
     }
     with plot("time-against-delay", panel) as [axes]:
-        for column, label in enumerate(["coded, s = 2", "uncoded"]):
+        for column, label in enumerate(SCHEMES):
             axes.plot(delays, [statistics.median(r[column]) for r in results], "o-", label=label)
         axes.set_ylim(0)
-    for delay, (coded, uncoded) in zip(delays, results, strict=True):
-        yield ratio(f"uncoded / coded, late by {delay:g} s", uncoded, coded)
+    for delay, (coded, replicated, waiting) in zip(delays, results, strict=True):
+        yield ratio(f"coded / replicated, late by {delay:g} s", coded, replicated)
+        yield ratio(f"coded / waiting for all, late by {delay:g} s", coded, waiting)

@@ -1,19 +1,24 @@
-"""The least that a FastAPI worker could be."""
+"""The least that a worker could be: a bare ASGI application that sends a body back."""
 
-from fastapi import FastAPI, Request, Response
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
 
 from common.launch import launch
 
 
-def create_app(_: object) -> FastAPI:
-    app = FastAPI()
+class Echo:
+    title = "echo"
 
-    @app.post("/")
-    async def echo(request: Request) -> Response:
-        return Response(await request.body())
+    def __init__(self, _: object) -> None: ...
 
-    return app
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            await Response(await Request(scope, receive).body())(scope, receive, send)
+            return
+        for _ in range(2):  # the server's start, and its end
+            await send({"type": f"{(await receive())['type']}.complete"})
 
 
 if __name__ == "__main__":
-    launch("worker_service.settings:WorkerSettings", "__main__:create_app")
+    launch("worker_service.settings:WorkerSettings", "__main__:Echo")

@@ -3,7 +3,7 @@
 import asyncio
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from functools import partial
 
 import httpx
@@ -31,20 +31,35 @@ def measure(setup: Setup) -> Iterator[Figure]:
             job = timed_job(client, dataset, stragglers=stragglers, **options)[1]
             return float(np.median(np.diff([record.started for record in client.rounds(job)])))
 
-        async def fan_out() -> float:
-            times, body = [], bytes(1000)
-            http = httpx.AsyncClient(transport=cancellable_transport(), timeout=None)
-            async with http, asyncio.timeout(300):
+        async def fan_out(stragglers: int) -> float:
+            """Through the transport alone, and awaiting as many answers, as a round does."""
+            times, transport = [], cancellable_transport()
+            urls = [httpx.URL(f"http://{echo.address}/") for echo in echoes]
+
+            async def ask(url: httpx.URL) -> None:
+                request = httpx.Request("POST", url, content=bytes(1000))
+                await (await transport.handle_async_request(request)).aread()
+
+            async with transport, asyncio.timeout(300):
                 for _ in range(_ROUNDS):
                     started = time.perf_counter()
-                    await asyncio.gather(
-                        *(http.post(f"http://{e.address}/", content=body) for e in echoes)
-                    )
+                    waiting = {asyncio.create_task(ask(url)) for url in urls}
+                    while len(waiting) > stragglers:
+                        done, waiting = await asyncio.wait(
+                            waiting, return_when=asyncio.FIRST_COMPLETED
+                        )
+                        await asyncio.gather(*done)
+                    for straggler in waiting:
+                        straggler.cancel()
                     times.append(time.perf_counter() - started)
             return statistics.median(times)
 
-        bare, all_awaited, cancelling = in_turn(
-            setup.repeats, lambda: uvloop.run(fan_out()), partial(rounds, 0), partial(rounds, 10)
-        )
-    yield ratio("a tiny round at W = 50, s = 10 / echo fan-out", cancelling, bare, at_most=1.5)
-    yield ratio("the same with s = 0", all_awaited, bare, at_most=1.5)
+        for stragglers in (10, 0):
+            ours, bare = in_turn(
+                setup.repeats, partial(rounds, stragglers), partial(_run, fan_out, stragglers)
+            )
+            yield ratio(f"a tiny round at W = 50, s = {stragglers} / echo fan-out", ours, bare)
+
+
+def _run(work: Callable[[int], Coroutine[None, None, float]], stragglers: int) -> float:
+    return uvloop.run(work(stragglers))

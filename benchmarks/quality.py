@@ -12,9 +12,18 @@ from scipy.sparse import csr_array
 
 from benchmarks.harness import Figure, Setup
 from benchmarks.peers import fit_implicit, with_factors
-from benchmarks.race import DAMPED, IMPLICIT
 from benchmarks.split import Split
 from coded_als import Client, local_cluster
+
+# The best settings found by hand for ranking MovieLens.
+_DAMPED: dict[str, Any] = {"rank": 64, "binary": True, "user_damping": 0.5, "item_damping": 0.25}
+_IMPLICIT: dict[str, Any] = {
+    "objective": "implicit",
+    "rank": 64,
+    "binary": True,
+    "regularization": 20,
+    "alpha": 2,
+}
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
@@ -32,7 +41,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
             )
 
         yield figure("full, defaults", "ndcg", {})
-        yield figure("full, rank 64, binary, damped", "ndcg", DAMPED, at_least=0.365)
+        yield figure("full, rank 64, binary, damped", "ndcg", _DAMPED, at_least=0.365)
         yield figure("implicit, defaults", "ndcg", {"objective": "implicit"})
         yield figure("explicit, defaults", "rmse", {"objective": "explicit"}, at_most=0.845)
         yield figure("explicit, no biases", "rmse", {"objective": "explicit", "biases": False})
@@ -44,7 +53,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
         ours, theirs = [], []
         for seed in range(setup.repeats):
-            model = client.train(dataset, seed=seed, max_iterations=15, tolerance=0, **IMPLICIT)
+            model = client.train(dataset, seed=seed, max_iterations=15, tolerance=0, **_IMPLICIT)
             peer = fit_implicit(split.matrix(model, binary=True), model.options, iterations=15)[1]
             ours.append(split.evaluate(model).ndcg or 0)
             theirs.append(split.evaluate(with_factors(model, peer)).ndcg or 0)

@@ -33,22 +33,19 @@ def _sparse(setup: Setup) -> Iterator[Figure]:
         large, small = (
             client.upload(setup.ratings_file(size)) for size in (MOVIELENS_20M, MOVIELENS_2M)
         )
-        jobs = []
 
         def seconds(dataset: api.Dataset, objective: str) -> float:
-            took, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
+            # One scheme for both sizes, or the ratio would compare two plans.
+            options = EIGHT_ITERATIONS | {"objective": objective, "scheme": "replicated"}
+            took, job = timed_job(client, dataset, **options)
             client.delete_model(job.model or "")
-            jobs.append(job)
             return took
 
         for objective in OBJECTIVES:
             with Watch(cluster) as watch:
                 runs = (partial(seconds, dataset, objective) for dataset in (large, small))
                 ours, tenth = in_turn(min(setup.repeats, 3), *runs)
-            schemes = " and ".join(job.plan.scheme for job in jobs[-2:] if job.plan)
-            yield ratio(
-                f"`{objective}`, 8 iterations: 20M / 2M", ours, tenth, at_most=12, detail=schemes
-            )
+            yield ratio(f"`{objective}`, 8 iterations: 20M / 2M", ours, tenth, at_most=12)
             yield Figure(f"`{objective}`: the master's peak memory, GiB", watch.resident / 2**30, 3)
 
 

@@ -1,5 +1,7 @@
 """What stragglers cost a job at W = 7, s = 2."""
 
+import itertools
+import statistics
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -10,25 +12,41 @@ from coded_als.internal.processes import Cluster
 
 SIZE = {"users": 3000, "items": 1200, "entries": 200_000}
 _JOB: dict[str, Any] = {"rank": 32, "solver": "als", "tolerance": 0, "max_iterations": 50}
+SCHEMES: dict[str, dict[str, Any]] = {
+    "coded, s = 2": {"scheme": "coded", "stragglers": 2},
+    "replicated, s = 2": {"scheme": "replicated", "stragglers": 2},
+    "waiting for all": {"scheme": "replicated", "stragglers": 0},
+}
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
     yield from _frozen_workers(setup)
 
-    coded, waiting = race(setup, delay=1)
-    what = "waiting for all / coded, one answer in ten late by 1 s"
-    yield ratio(what, waiting, coded, at_least=5)
+    usual = round_seconds(setup)
+    coded, replicated, waiting = race(setup, delay=10 * usual)
+    late = f"one answer in ten late by ten rounds' time, {10 * usual:.2g} s"
+    yield ratio(f"coded / replicated with s = 2, {late}", coded, replicated, at_most=0.8)
+    yield ratio("coded / waiting for all, likewise", coded, waiting)
+
+
+def round_seconds(setup: Setup) -> float:
+    """Return the time from one coded round's start to the next, when no worker is late."""
+    with local_cluster(7) as url, Client(url) as client:
+        dataset = client.upload(setup.ratings_file(SIZE))
+        jobs = [timed_job(client, dataset, **SCHEMES["coded, s = 2"], **_JOB)[1] for _ in range(2)]
+        starts = [record.started for record in client.rounds(jobs[-1])]
+    return statistics.median(later - earlier for earlier, later in itertools.pairwise(starts))
 
 
 def race(setup: Setup, delay: float) -> list[list[float]]:
-    """The times of a coded and of an uncoded job, when one answer in ten is this late."""
+    """Return the times of a job under each of `SCHEMES`, when one answer in ten is this late."""
     with local_cluster(7, slow_probability=0.1, slow_seconds=delay) as url, Client(url) as client:
         dataset = client.upload(setup.ratings_file(SIZE))
-        return in_turn(
-            setup.repeats,
-            lambda: timed_job(client, dataset, scheme="coded", stragglers=2, **_JOB)[0],
-            lambda: timed_job(client, dataset, scheme="replicated", stragglers=0, **_JOB)[0],
-        )
+
+        def seconds(options: dict[str, Any]) -> float:
+            return timed_job(client, dataset, **options, **_JOB)[0]
+
+        return in_turn(setup.repeats, *(partial(seconds, each) for each in SCHEMES.values()))
 
 
 def _frozen_workers(setup: Setup) -> Iterator[Figure]:

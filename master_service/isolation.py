@@ -174,7 +174,7 @@ def _serve(descriptor: int) -> NoReturn:
         except Exception as error:
             outcome = error
         connection.send(outcome)
-        end_with_master()  # ending sooner would look like a crash to a master that is still measuring
+        end_with_master()  # a master that is still measuring would take its end for a crash
     finally:
         os._exit(0)
 

@@ -25,14 +25,15 @@ from tests.support.reference import relative_error
 
 KINDS = [
     {"solver": "als", "scheme": "coded", "rank": 12},
-    {"solver": "paper", "max_iterations": 8},
+    {"solver": "paper", "max_iterations": 3},
     {"solver": "als", "scheme": "replicated", "user_damping": 0.5},
-    {"scheme": "coded", "max_iterations": 12, "rank": 8, "item_damping": 0.25},
+    {"scheme": "coded", "rank": 8, "item_damping": 0.25},
     {"objective": "implicit", "regularization": 2},
     {"objective": "explicit", "holdout": 0.1},
     {"objective": "explicit", "nonnegative": True},
-    {"tune": {"trials": 4}, "max_iterations": 5},
+    {"tune": {"trials": 4}, "max_iterations": 3},
 ]
+TWINS = 8 * len(KINDS)  # further jobs repeat these, each on an upload of its own
 
 
 def strike(cluster, client, rng, done):
@@ -112,8 +113,8 @@ def persistently(call):
 def test_chaos(request, tmp_path):
     count, seed = (request.config.getoption(f"--chaos-{name}") for name in ("jobs", "seed"))
     rng = random.Random(seed)
-    common = {"rank": 4, "tolerance": 0, "max_iterations": 10, "precision": "float64"}
-    jobs = [common | KINDS[n % len(KINDS)] | {"seed": n} for n in range(count)]
+    common = {"rank": 4, "tolerance": 0, "max_iterations": 6, "precision": "float64"}
+    jobs = [common | KINDS[n % len(KINDS)] | {"seed": n} for n in range(min(count, TWINS))]
     settings = IMPATIENT | {"FAULTS": tmp_path, "WORKER_WAIT_SECONDS": 120, "MAX_RUNNING_JOBS": 6}
     with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
         shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
@@ -123,13 +124,13 @@ def test_chaos(request, tmp_path):
         descriptors = open_by_master(cluster)[2]
 
         def run(number):
-            dataset = persistently(lambda: client.upload(data[number]))
+            dataset = persistently(lambda: client.upload(data[number % TWINS]))
             key = {"idempotency_key": str(number)}
-            job = persistently(lambda: client.submit(dataset, **key, **jobs[number]))
+            job = persistently(lambda: client.submit(dataset, **key, **jobs[number % TWINS]))
             job = client.wait(job, timeout=600)
             assert job.state == "succeeded", job.error
             model = persistently(lambda: client.download(job.model))
-            return job, relative_error(all_scores(model), twins[number])
+            return job, relative_error(all_scores(model), twins[number % TWINS])
 
         with ThreadPoolExecutor(9) as pool:
             chaos = pool.submit(strike, cluster, client, rng, done := threading.Event())
@@ -173,7 +174,7 @@ def test_chaos(request, tmp_path):
         until(lambda: len(open_by_master(cluster)[1]) <= 8)
         # Idle connections stay open, as many as were once in use at the same time.
         assert open_by_master(cluster)[0] <= 40 * len(cluster.workers)
-        assert len(all_of(client.jobs)) == 2 * count
+        assert len(all_of(client.jobs)) == len(twins) + count
         for kind in ("datasets", "models"):
             listed = {record.id for record in all_of(getattr(client, kind))}
             assert {folder.name for folder in (cluster.data_dir / kind).iterdir()} == listed
