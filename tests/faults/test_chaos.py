@@ -36,7 +36,7 @@ KINDS = [
 TWINS = 8 * len(KINDS)  # further jobs repeat these, each on an upload of its own
 
 
-def strike(cluster, client, rng, done):
+def strike(cluster, client, rng, done, finished):
     """Faults, overlapping in pairs, until told to stop."""
 
     @contextmanager
@@ -71,6 +71,9 @@ def strike(cluster, client, rng, done):
         struck.update(kinds)
         # By the clock alone, a busy machine's processes would be killed faster than they start.
         persistently(has_recovered)
+        # Several jobs run at once, so each still meets a fault; and restarts do not fill the run.
+        for _ in range(min(4, struck.total() // 20)):
+            finished.acquire(timeout=5)
         time.sleep(rng.uniform(0.2, 1.2))
     return struck
 
@@ -123,6 +126,8 @@ def test_chaos(request, tmp_path):
             twins = list(pool.map(lambda d, job: all_scores(client.fit(d, **job)), data, jobs))
         descriptors = open_by_master(cluster)[2]
 
+        finished = threading.Semaphore(0)
+
         def run(number):
             dataset = persistently(lambda: client.upload(data[number % TWINS]))
             key = {"idempotency_key": str(number)}
@@ -130,10 +135,11 @@ def test_chaos(request, tmp_path):
             job = client.wait(job, timeout=600)
             assert job.state == "succeeded", job.error
             model = persistently(lambda: client.download(job.model))
+            finished.release()
             return job, relative_error(all_scores(model), twins[number % TWINS])
 
         with ThreadPoolExecutor(9) as pool:
-            chaos = pool.submit(strike, cluster, client, rng, done := threading.Event())
+            chaos = pool.submit(strike, cluster, client, rng, done := threading.Event(), finished)
             try:
                 ended, errors = zip(*pool.map(run, range(count)), strict=True)
             finally:
