@@ -116,6 +116,7 @@ def rewritten(backup, change):
     return file.getvalue()
 
 
+@pytest.mark.slow
 def test_a_backup_taken_during_a_job_restores_whole_and_a_bad_one_changes_nothing(
     cluster, client, http, days
 ):

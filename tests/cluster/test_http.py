@@ -46,6 +46,7 @@ def test_a_prefix_that_is_no_plain_path_is_ignored(http, prefix):
     assert "servers" not in http.get("/openapi.json", headers={"x-forwarded-prefix": prefix}).json()
 
 
+@pytest.mark.slow
 def test_behind_nginx_under_a_prefix(cluster, tmp_path, lacking):
     with behind_nginx(cluster.url, tmp_path, lacking) as url, Client(url) as client:
         dataset = client.upload(noise(900, 600))  # more than nginx takes by default

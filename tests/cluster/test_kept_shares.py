@@ -51,6 +51,7 @@ def test_a_second_job_sends_no_shares_and_deleting_the_dataset_frees_them(
     assert kept(cluster) == 0
 
 
+@pytest.mark.slow
 def test_a_job_never_takes_over_shares_of_other_numbers(client):
     ratings = stars(80, 60)
     dataset = client.upload(as_sparse(ratings))

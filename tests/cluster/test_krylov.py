@@ -27,6 +27,7 @@ def test_movielens_is_within_a_ten_thousandth_after_eight_rounds(client):
     assert 1 - 1e-6 < client.fit(ratings, rank=32, max_iterations=8).loss / 650_529.80 < 1 + 1e-4
 
 
+@pytest.mark.slow
 def test_workers_build_their_shares_when_the_master_has_no_room_for_d(cluster):
     with master_of(cluster.workers, MEMORY_BUDGET="1MiB") as front, Client(front.url) as client:
         options = {

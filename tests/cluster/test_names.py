@@ -151,6 +151,7 @@ def test_a_short_job_ends_beside_a_long_one_with_the_result_that_it_has_alone(cl
     np.testing.assert_allclose(all_scores(beside), all_scores(alone), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_prune_spares_what_is_named_new_or_in_use(cluster, client, name, tmp_path):
     (path := tmp_path / "monday.csv").write_bytes(MONDAY)
     old, named, newest = (

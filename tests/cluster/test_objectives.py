@@ -104,6 +104,7 @@ def test_replicated_als_outruns_lost_workers_and_then_shuns_them(cluster, client
         assert first == set(range(7))
 
 
+@pytest.mark.slow
 def test_a_slow_worker_is_asked_first_again_once_it_recovers(cluster, client):
     options = KINDS["implicit"] | {"rank": 2, "tolerance": 0, "max_iterations": 10**5}
     job = client.submit(client.upload(as_sparse(RATINGS)), **options)

@@ -251,6 +251,7 @@ def test_an_export_is_whole_in_batches_and_runs_no_formula(client, tmp_path, mon
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_commands_work_on_the_file_alone(client, tmp_path):
     model = client.fit(as_sparse(TRAIN), rank=3, objective="explicit")
     model.save(tmp_path / "m.npz")

@@ -32,7 +32,7 @@ def record(job):
     [
         (play_counts, "ranking", 1.5),
         pytest.param(dense_ratings, "rating", 1, marks=pytest.mark.slow),
-        pytest.param(star_ratings, "ranking", 1.2, marks=pytest.mark.slow),
+        pytest.param(star_ratings, "ranking", 1.2, marks=[pytest.mark.slow, pytest.mark.heavy]),
         pytest.param(star_ratings, "rating", 0.995, marks=[pytest.mark.slow, pytest.mark.heavy]),
     ],
 )
@@ -71,6 +71,7 @@ def test_a_trials_metrics_are_those_of_a_model_fitted_with_its_options(client):
         assert model.evaluate(parts[1]).ndcg == pytest.approx(trial.metrics.ndcg, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
     ratings = star_ratings(**SMALL)[0].tocsr()
     held = np.arange(ratings.nnz) < round(0.3 * ratings.nnz)

@@ -173,7 +173,7 @@ def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
         assert_one_machine_result(client, job, RATINGS)
 
 
-@pytest.mark.parametrize("major", [1, 2])
+@pytest.mark.parametrize("major", [pytest.param(1, marks=pytest.mark.heavy), 2])
 def test_the_readme_pasted_from_no_image(compose, major, ratings_csv):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     [script] = [block for block in blocks if "docker compose up" in block]

@@ -9,6 +9,7 @@ from tests.deployment.pair import master_and_worker
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 
 
+@pytest.mark.heavy
 def test_a_small_worker_on_another_processor_survives_the_largest_jobs_that_it_admits(
     engine, image
 ):
@@ -37,6 +38,7 @@ def test_a_small_worker_on_another_processor_survives_the_largest_jobs_that_it_a
         assert compiled
 
 
+@pytest.mark.heavy
 def test_a_local_cluster_knows_that_its_workers_share_one_quota(engine, image):
     program = """if True:
         import httpx

@@ -75,6 +75,7 @@ def test_an_upload_that_fits_is_served(client):
     assert client.upload(wide(20, 50_000)).entries == 1_000_000
 
 
+@pytest.mark.heavy
 def test_the_largest_job_that_is_accepted_succeeds_beside_four_served_models(client):
     dataset = client.upload(ratings(1_500_000, 100_000, 20_000))
     for seed in range(4):

@@ -43,6 +43,7 @@ def test_a_crash_in_a_job_is_logged_at_the_next_start(faulty, user):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux changes another process's limits")
+@pytest.mark.slow
 def test_at_the_limit_on_open_files_no_worker_is_blamed(faulty, user):
     dataset, master = (
         user.upload(as_sparse(stars(90, 61))),

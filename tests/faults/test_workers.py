@@ -36,6 +36,7 @@ def test_too_many_losses_mean_a_new_plan_down_to_one_worker(faulty, user, fault,
     assert (user.job(job).plan.threshold, user.job(job).replans > 0) == (1, True)
 
 
+@pytest.mark.slow
 def test_too_many_losses_mean_a_smaller_h_for_the_papers_solver(cluster, client):
     job = running(client, max_iterations=40, solver="paper", h=2)
     assert client.job(job).plan.threshold == 5
@@ -137,6 +138,7 @@ def test_a_liar_is_named_set_aside_and_changes_nothing(faulty, user, fault, opti
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.slow
 def test_honest_workers_are_never_blamed(client, precision):
     spike = noise(300, 200)
     spike[0, 0] = 1e5
@@ -168,7 +170,11 @@ def test_seats_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_mas
 
 @pytest.mark.parametrize(
     ("fault", "precision"),
-    [("wrong numbers", "float32"), ("one digit", "float32"), ("slightly off", "float64")],
+    [
+        pytest.param("wrong numbers", "float32", marks=pytest.mark.slow),
+        pytest.param("one digit", "float32", marks=pytest.mark.slow),
+        ("slightly off", "float64"),
+    ],
 )
 @pytest.mark.parametrize(
     "options",

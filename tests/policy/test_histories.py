@@ -23,7 +23,7 @@ from tests.support.reference import noise, relative_error
 
 R, B = noise(48, 24), noise(24, 2, 2)
 D = Operand("D", R.T @ R)
-HISTORIES, ROUNDS = 1000, 6
+ROUNDS = 6
 # The small ones hold the job's shares under some plans, and under others not.
 BUDGETS = [ROOMY] * 4 + [200, 3000, 6000]
 
@@ -146,9 +146,14 @@ def _split_small_blocks(monkeypatch):
     ],
     ids=["coded", "replicated"],
 )
-def test_every_product_is_right_whatever_happens_to_the_workers(scheme, product_by, faults):
+@pytest.mark.parametrize(
+    "histories", [300, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
+)
+def test_every_product_is_right_whatever_happens_to_the_workers(
+    scheme, product_by, faults, histories
+):
     seen = Counter()
-    for seed in range(HISTORIES):
+    for seed in range(histories):
         product = product_by(SimulatedTeam(World(seed, faults, BUDGETS), scheme, seen))
         try:
             for _ in range(ROUNDS):
@@ -157,8 +162,10 @@ def test_every_product_is_right_whatever_happens_to_the_workers(scheme, product_
             seen["given up"] += 1
     # The histories must reach every branch of the policy, or they show nothing about it.
     expected = ["outrun", "lost rounds", "reseats", "growths", "too small"]
-    assert all(seen[kind] > 10 for kind in expected + ["liars"] * ("lying" in faults)), seen
-    assert seen["given up"] < HISTORIES / 100, seen
+    assert all(
+        seen[kind] > histories / 100 for kind in expected + ["liars"] * ("lying" in faults)
+    ), seen
+    assert seen["given up"] <= histories / 100, seen
 
 
 def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room():

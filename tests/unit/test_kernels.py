@@ -258,6 +258,7 @@ def test_arrays_that_do_not_fit_are_refused(misuse):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.heavy
 def test_all_of_this_holds_on_a_generic_processor_and_from_the_cache(tmp_path):
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": tmp_path, "NUMBA_DEBUG_CACHE": "1"}
     line = [sys.executable, "-m", "pytest", "-qs", "-m", "not slow", __file__]
