@@ -31,7 +31,7 @@ def record(job):
     ("shape", "goal", "gain"),
     [
         (play_counts, "ranking", 1.5),
-        pytest.param(dense_ratings, "rating", 1, marks=pytest.mark.slow),
+        pytest.param(dense_ratings, "rating", 1, marks=[pytest.mark.slow, pytest.mark.heavy]),
         pytest.param(star_ratings, "ranking", 1.2, marks=[pytest.mark.slow, pytest.mark.heavy]),
         pytest.param(star_ratings, "rating", 0.995, marks=[pytest.mark.slow, pytest.mark.heavy]),
     ],

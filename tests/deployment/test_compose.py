@@ -33,7 +33,10 @@ def two_jobs_of_each_objective(stack):
     stack.wait_for(7)
     client, ratings = stack.client, as_sparse(stars(2000, 1000, density=0.05))
     for objective in ("full", "implicit", "explicit"):
-        jobs = (client.submit(client.upload(ratings), objective=objective) for _ in range(2))
+        jobs = (
+            client.submit(client.upload(ratings), objective=objective, max_iterations=3)
+            for _ in range(2)
+        )
         yield [client.succeeded(job).seconds for job in jobs]
 
 
