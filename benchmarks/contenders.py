@@ -4,9 +4,11 @@ A peer is timed on its fit alone, from a matrix in memory. We are timed from sub
 running cluster, with a dataset that is new each time, so that its shares have to be sent.
 """
 
+import io
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,7 +54,8 @@ def irspack(course: Course) -> Contender:
 
     def fit(rank: int, iterations: int, **settings: float) -> Fitted:
         peer = IALSRecommender(clicks, rank, train_epochs=iterations, n_threads=_CORES, **settings)
-        seconds, _ = _timed(peer.learn)
+        with redirect_stdout(io.StringIO()):  # its progress bar
+            seconds, _ = _timed(peer.learn)
         return seconds, peer.get_user_embedding(), peer.get_item_embedding()
 
     ladders = {
