@@ -32,8 +32,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
             yield race(ours, theirs, setup.repeats, at_most=0.2)
         with local_cluster(3) as url, Client(url) as client:
             ours = Entry(contenders.our_explicit(client, course), course, "rmse")
-            ladders = {"regParam": (0.02, 0.035, 0.05, 0.07, 0.1, 0.14)}
-            theirs = Entry(Contender("Spark's ALS", spark.fit, ladders), course, "rmse")
+            penalties = {"regParam": (0.02, 0.035, 0.05, 0.07, 0.1, 0.14)}
+            theirs = Entry(Contender("Spark's ALS", spark.fit, penalties), course, "rmse")
             yield race(ours, theirs, setup.repeats, at_most=0.2)
 
 

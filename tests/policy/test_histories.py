@@ -1,6 +1,7 @@
 """Drives the seating and asking policy through seeded histories, with no socket or sleep."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from coded_als.internal.planning.inputs import Workload
 from master_service.cluster.faults import Unreachable, WrongAnswer
 from master_service.cluster.policy import seating as policy
 from master_service.cluster.policy.asking import End, next_step
+from master_service.cluster.schemes.checks import FreivaldsCheck
 from master_service.cluster.schemes.entangled import EntangledDemand
 from master_service.cluster.schemes.operands import Operand
 from master_service.cluster.schemes.rows import Rows
@@ -128,8 +130,16 @@ def coded_product(team):
 
 def replicated_product(team):
     counts, content = np.full(len(R), R.shape[1]), Content("dataset", "blocks", ())
-    rows = Rows("R", counts, R.shape[1], lambda: R, True, "float64", content, ValueMap())
-    products = ReplicatedProducts(rows, team)
+    rows = Rows(
+        "R", counts, R.shape[1], lambda: R, R.__getitem__, True, "float64", content, ValueMap()
+    )
+
+    def db_check(some=None):
+        part = R[some or slice(None)]
+        return FreivaldsCheck(D.matrix.shape, (R**2).sum(), lambda y: part.T @ (part @ y), len(R))
+
+    x = SimpleNamespace(short_side=1, rows=lambda _: rows, db_check=db_check)
+    products = ReplicatedProducts(x, team)
     return lambda: products.db(B)
 
 
@@ -142,7 +152,7 @@ def _split_small_blocks(monkeypatch):
     ("scheme", "product_by", "faults"),
     [
         ("coded", coded_product, ["frozen", "dead", "lying"]),
-        ("replicated", replicated_product, ["frozen", "frozen", "dead"]),
+        ("replicated", replicated_product, ["frozen", "frozen", "dead", "lying"]),
     ],
     ids=["coded", "replicated"],
 )
