@@ -18,10 +18,10 @@ test-slow: $(READY)
 	$(BIN)/pytest -m slow --numprocesses 2 $(ARGS)
 
 test-browser: $(READY)
-	$(BIN)/pytest -m browser $(ARGS)
+	$(BIN)/pytest -m browser tests/dashboard $(ARGS)
 
 test-containers: $(READY)
-	$(BIN)/pytest -m "containers and not fifty" $(ARGS)
+	$(BIN)/pytest -m "containers and not fifty" tests/deployment $(ARGS)
 
 test-netem: $(READY)
 	$(BIN)/pytest -m qemu --capture=no

@@ -1,4 +1,6 @@
+import functools
 import os
+from contextlib import ExitStack
 
 import httpx
 import pytest
@@ -30,15 +32,22 @@ def lacking(request):
 
 
 @pytest.fixture(scope="session")
-def _seven_workers():
-    with Cluster(7, settings={"SHARE_EXPIRY_SECONDS": 4}) as cluster:
-        yield cluster
+def shared_cluster():
+    """Call it with a number of workers. Each cluster starts at its first use, and then stays."""
+    with ExitStack() as stack:
+        yield functools.cache(
+            lambda count: stack.enter_context(Cluster(count, settings={"SHARE_EXPIRY_SECONDS": 4}))
+        )
 
 
 @pytest.fixture
-def cluster(_seven_workers):
-    """Seven real workers and a master. A test must leave no job, seat or traceback behind."""
-    cluster = _seven_workers
+def cluster(request, shared_cluster):
+    """A master and seven real workers, or as many as the mark `workers` says.
+
+    A test must leave no job, seat or traceback behind.
+    """
+    mark = request.node.get_closest_marker("workers")
+    cluster = shared_cluster(mark.args[0] if mark else 7)
     yield cluster
     with Client(cluster.url) as client:
         left_running = [client.cancel(job) for job in client.jobs() if not job.ended]

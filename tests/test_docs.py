@@ -50,15 +50,19 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
         if not line.startswith(ELSEWHERE)
     ]
     script = "\n".join(lines).replace("http://127.0.0.1:8000", cluster.url)
+    items = sorted({line.split(",")[1] for line in ratings_csv.read_text().splitlines()[1:]})
+    movies = ["item,title,genres", *(f"{item},Film {item},Western" for item in items)]
+    ratings_csv.with_name("movies.csv").write_text("\n".join(movies))
     output = run("bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent)
     _, *printed, answer = output.splitlines()
     assert any(line.startswith("  coded-als fit ratings.csv --") for line in printed)
-    printed = [line for line in printed if "\t" in line]
-    assert len(printed) == 10
-    assert json.loads(answer)["results"][0]["items"][0] == printed[0].split()[0]
+    printed = [line.split("\t") for line in printed if "\t" in line]
+    assert [title for _, _, title in printed] == [f"Film {item}" for item, _, _ in printed]
+    assert json.loads(answer)["results"][0]["items"][:3] == [item for item, _, _ in printed]
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_readmes_python(ratings_csv):
     [program] = blocks("python")
     assert len(run("python", "-c", program, cwd=ratings_csv.parent).splitlines()) == 6
@@ -163,7 +167,7 @@ def test_every_metric_is_in_metrics_with_its_service_and_labels(cluster):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
             file = page.parent / target if target else page
             assert file.exists(), (page, target)
             if anchor:

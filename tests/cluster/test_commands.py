@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from coded_als import Client
+from coded_als._cli import fit as fit_command
 from tests.support.processes import closed_port, command, public_data, until
 
 
@@ -45,6 +46,23 @@ def test_fit_on_a_running_master_then_list(cluster, ratings_csv, tmp_path):
     assert job["id"] in command("jobs", *url).stdout
     assert command("workers", *url).stdout.count("alive") == 7
     assert command("cancel", job["id"], *url).stdout == f"{job['id']} succeeded\n"
+
+
+@pytest.mark.parametrize(
+    ("cores", "options", "workers"),
+    [
+        (1, {}, 1),
+        (2, {}, 2),
+        (64, {}, 8),
+        (2, {"stragglers": 3}, 4),
+        (2, {"h": 2}, 7),  # five answers, and the two stragglers that seven workers outrun
+        (2, {"h": 3, "stragglers": 2}, 13),
+        (2, {"h": 300}, 64),
+    ],
+)
+def test_fit_starts_a_worker_a_core_or_as_many_as_needed(monkeypatch, cores, options, workers):
+    monkeypatch.setattr(fit_command, "usable_cores", lambda: cores)
+    assert fit_command._workers_for(options) == workers
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from coded_als import ApiError, Client, CodedALSError, Model, UnknownId
 from coded_als.internal.synthetic import generate
 from tests.support.processes import command, public_data, until
 
+pytestmark = pytest.mark.workers(2)
 TITLES = {n: f"Film {n} ({1990 + n % 3})" for n in range(90)}
 TITLES |= {
     0: "Matrix, The (1999)",
@@ -27,12 +28,12 @@ TABLE["year"] = [np.nan, *(1990 + n % 3 for n in range(1, 90))]
 
 
 @pytest.fixture(scope="module")
-def stored(_seven_workers, tmp_path_factory):
+def stored(shared_cluster, tmp_path_factory):
     """A model's id, and the model. Its last six items have no row in the table."""
     generate(users=60, items=96, entries=1400).write_csv(
         path := tmp_path_factory.mktemp("r") / "r.csv"
     )
-    with Client(_seven_workers.url) as client:
+    with Client(shared_cluster(2).url) as client:
         job = client.submit(client.upload(path, items=TABLE.to_csv(index=False).encode()), rank=4)
         return client.succeeded(job).model, client.result(job)
 

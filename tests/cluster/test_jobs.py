@@ -128,6 +128,7 @@ def test_a_bad_file_is_refused_and_leaves_nothing(cluster, client, http):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_workers_are_known_by_instance_and_none_is_a_clear_refusal():
     with Cluster(1) as cluster, Client(cluster.url) as client:
         dataset, worker = client.upload(noise(9, 6)), cluster.workers[0]

@@ -17,8 +17,8 @@ WORK = 'memory_bytes{kind="work"}'
 
 
 @pytest.fixture(scope="module")
-def tight(_seven_workers):
-    with master_of(_seven_workers.workers[:2], MEMORY_BUDGET="100MiB") as master:
+def tight(shared_cluster):
+    with master_of(shared_cluster(2).workers, MEMORY_BUDGET="100MiB") as master:
         yield master
         with Client(master.url) as client:
             for dataset in client.datasets():

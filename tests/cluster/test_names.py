@@ -12,6 +12,7 @@ from master_service.training import splits
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, metric, until
 
+pytestmark = pytest.mark.workers(2)
 HEADER = b"user,item,rating,timestamp\n"
 MONDAY, TUESDAY = HEADER + b"9,x,1,50\n10,x,2,60\n10,y,3,70\n", HEADER + b"10,x,5,40\n2,z,4,80\n"
 ENDLESS = {"rank": 2, "solver": "als", "tolerance": 0, "max_iterations": 100_000}

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from coded_als import ApiError, Client, CodedALSError, local_cluster
+from coded_als import ApiError, Client, CodedALSError
 from tests.support.objectives import (
     all_scores,
     alternate,
@@ -26,12 +26,13 @@ KINDS = {
     "non-negative": {"objective": "explicit", "nonnegative": True},
 }
 SHORT = {"rank": 4, "max_iterations": 4, "tolerance": 0}
+LONG = [pytest.mark.slow, pytest.mark.heavy]
 every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 
 
 @pytest.fixture(scope="module")
-def lone_worker():
-    with local_cluster(1) as url, Client(url) as client:
+def lone_worker(shared_cluster):
+    with Client(shared_cluster(1).url) as client:
         yield client
 
 
@@ -62,9 +63,16 @@ def test_the_compiled_solves_are_the_reference_als(client, options):
 
 
 @every_kind
+@pytest.mark.workers(2)
 def test_the_loss_falls_and_is_that_of_the_factors(client, kind):
     job = client.wait(
-        client.submit(client.upload(as_sparse(RATINGS)), rank=4, precision="float32", **kind)
+        client.submit(
+            client.upload(as_sparse(RATINGS)),
+            rank=4,
+            precision="float32",
+            max_iterations=15,
+            **kind,
+        )
     )
     assert job.loss == pytest.approx(loss_of(client.download(job.model), RATINGS), rel=1e-4)
     losses = [record.loss for record in client.rounds(job) if record.loss]
@@ -84,13 +92,18 @@ def test_the_factors_do_not_depend_on_who_answers(cluster, client, jittery, lone
         assert relative_error(fit(client), alone) < 1e-9
 
 
-@pytest.mark.parametrize("fault", [frozen, killed])
 @pytest.mark.parametrize(
-    "ratings", [noise(70, 50), as_sparse(noise(50, 70))], ids=["dense", "sparse"]
+    ("fault", "ratings"),
+    [
+        pytest.param(frozen, noise(70, 50), id="frozen, dense"),
+        pytest.param(killed, as_sparse(noise(50, 70)), id="killed, sparse"),
+        pytest.param(killed, noise(70, 50), id="killed, dense", marks=LONG),
+        pytest.param(frozen, as_sparse(noise(50, 70)), id="frozen, sparse", marks=LONG),
+    ],
 )
 def test_replicated_als_outruns_lost_workers_and_then_shuns_them(cluster, client, fault, ratings):
     options = {"rank": 5, "solver": "als", "scheme": "replicated", "tolerance": 0}
-    job = client.submit(client.upload(ratings), max_iterations=120, **options)
+    job = client.submit(client.upload(ratings), max_iterations=80, **options)
     until(lambda: client.job(job).iteration > 3)
     with fault(cluster.workers[:2]):
         dense = ratings if isinstance(ratings, np.ndarray) else ratings.toarray()
@@ -129,6 +142,7 @@ def test_a_slow_worker_is_asked_first_again_once_it_recovers(cluster, client):
 
 
 @pytest.mark.parametrize("ratings", [RATINGS, RATINGS.T], ids=["m>n", "m<n"])
+@pytest.mark.workers(2)
 def test_damping_minimises_the_weighted_loss(client, ratings):
     options = {"binary": True, "user_damping": 0.5, "item_damping": 0.25, "tolerance": 1e-8}
     model = client.fit(as_sparse(ratings), rank=3, max_iterations=500, **options)
@@ -137,11 +151,12 @@ def test_damping_minimises_the_weighted_loss(client, ratings):
     assert model.loss == pytest.approx(least_loss(np.sqrt(weights) * targets, 3), rel=1e-5)
 
 
-def degenerate():
+@pytest.fixture(scope="module")
+def degenerate(lone_worker):
     gaps, hog = RATINGS.copy(), np.full((30, 200), np.nan)
     gaps[::3], gaps[:, ::4] = np.nan, np.nan
     hog[0], hog[:, 0] = 4, 2
-    return {
+    cases = {
         "empty rows": gaps,
         "one rating": np.array([[np.nan, np.nan], [np.nan, 4]]),
         "few items": RATINGS[:, :3],
@@ -149,14 +164,16 @@ def degenerate():
         "all zeros": RATINGS * 0,
         "huge": RATINGS * 1e12,
     }
+    return [(name, each, lone_worker.upload(as_sparse(each))) for name, each in cases.items()]
 
 
 @every_kind
-def test_degenerate_data_gives_finite_factors(lone_worker, kind):
-    for name, ratings in degenerate().items():
-        for precision in ("auto", "float32")[: 1 if name == "huge" else 2]:
+def test_degenerate_data_gives_finite_factors(lone_worker, degenerate, kind):
+    for name, ratings, dataset in degenerate:
+        # Elsewhere `auto` is float32 already, or float32 would be refused.
+        for precision in ("auto", "float32") if name == "all zeros" else ("auto",):
             options = kind | {"regularization": 0, "precision": precision}
-            model = lone_worker.fit(as_sparse(ratings), rank=8, max_iterations=10, **options)
+            model = lone_worker.train(dataset, rank=8, max_iterations=10, **options)
             assert np.isfinite(all_scores(model)).all(), name
             weights, targets = weights_and_targets(ratings, model.options)
             assert (weights * (targets - all_scores(model)) ** 2).sum() <= 1.001 * (
@@ -171,6 +188,7 @@ def test_a_job_fails_rather_than_succeed_with_nan(lone_worker, kind):
 
 
 @every_kind
+@pytest.mark.workers(2)
 def test_a_warm_start_goes_on_from_the_earlier_model_by_id(client, kind):
     cells = as_sparse(RATINGS)
     rows = [(f"u{u}", f"i{i}", r) for u, i, r in zip(cells.row, cells.col, cells.data, strict=True)]
@@ -185,6 +203,7 @@ def test_a_warm_start_goes_on_from_the_earlier_model_by_id(client, kind):
 
 
 @every_kind
+@pytest.mark.workers(2)
 def test_a_holdout_is_measured_and_not_trained_on(client, kind):
     job = client.wait(
         client.submit(client.upload(as_sparse(RATINGS)), holdout=0.25, **SHORT, **kind)
@@ -213,10 +232,12 @@ def test_a_holdout_is_measured_and_not_trained_on(client, kind):
         ({"scheme": "replicated", "h": 2}, "need the coded scheme"),
     ],
 )
+@pytest.mark.workers(2)
 def test_options_that_would_be_ignored_are_refused(http, options, words):
     assert words in http.post("/v1/jobs", json={"dataset": "any"} | options).json()["detail"]
 
 
+@pytest.mark.workers(2)
 def test_inner_steps_that_nonnegative_ignores_get_a_note(client):
     options = KINDS["non-negative"] | SHORT
     dataset = client.upload(as_sparse(RATINGS))

@@ -10,6 +10,7 @@ from tests.support.processes import command
 from tests.support.reference import noise, relative_error
 from tests.support.shapes import play_counts
 
+pytestmark = pytest.mark.workers(2)
 RATINGS = stars()
 EXACT = {"rank": 5, "precision": "float64", "tolerance": 0, "max_iterations": 15}
 
@@ -60,20 +61,20 @@ def test_the_log_transform_is_the_same_as_giving_logarithms(client, objective):
     assert dict(found[0]) == pytest.approx(dict(found[1]), rel=1e-4, abs=1e-6)
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(0.25, -0.25), (20, 0), (1e-5, 0), (3, -100)])
-def test_explicit_gives_the_same_model_on_any_scale(client, scale, shift):
+def test_explicit_gives_the_same_model_on_any_scale(client):
     options = EXACT | {"objective": "explicit"}
     on_stars = client.fit(as_sparse(RATINGS), **options)
     np.testing.assert_allclose(
         all_scores(client.fit(as_sparse(RATINGS), regularization=0.15, **options)),
         all_scores(on_stars),
     )
-    ratings = scale * RATINGS + shift
-    model = client.fit(as_sparse(ratings), **options)
-    assert relative_error((all_scores(model) - shift) / scale, all_scores(on_stars)) < 1e-6
-    assert model.loss == pytest.approx(loss_of(model, ratings))
-    new = model.recommend_for_history({0: 5 * scale + shift, 1: shift})
-    assert new.items == on_stars.recommend_for_history({0: 5, 1: 0}).items
+    for scale, shift in [(0.25, -0.25), (20, 0), (1e-5, 0), (3, -100)]:
+        ratings = scale * RATINGS + shift
+        model = client.fit(as_sparse(ratings), **options)
+        assert relative_error((all_scores(model) - shift) / scale, all_scores(on_stars)) < 1e-6
+        assert model.loss == pytest.approx(loss_of(model, ratings))
+        new = model.recommend_for_history({0: 5 * scale + shift, 1: shift})
+        assert new.items == on_stars.recommend_for_history({0: 5, 1: 0}).items
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from tests.support.objectives import (
 )
 from tests.support.processes import command
 
+pytestmark = pytest.mark.workers(2)
 WHOLE = stars(50, 130, density=0.4)
 IS_TEST = np.random.default_rng(5).random(WHOLE.shape) < 0.2
 TRAIN, TEST = np.where(IS_TEST, np.nan, WHOLE), np.where(IS_TEST, WHOLE, np.nan)
@@ -41,8 +42,8 @@ KINDS = {
 
 
 @pytest.fixture(scope="module", params=KINDS)
-def stored(request, _seven_workers):
-    with Client(_seven_workers.url) as client:
+def stored(request, shared_cluster):
+    with Client(shared_cluster(2).url) as client:
         options = {"rank": 4, "tolerance": 1e-6, "precision": "float64"} | KINDS[request.param]
         job = client.wait(client.submit(client.upload(as_sparse(TRAIN)), **options))
         return job.model, client.download(job.model)

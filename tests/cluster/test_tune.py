@@ -5,12 +5,13 @@ import shlex
 import numpy as np
 import pytest
 
-from coded_als import Client, Model, local_cluster
+from coded_als import Client, Model
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, until
 from tests.support.reference import noise, relative_error
 from tests.support.shapes import dense_ratings, play_counts, star_ratings
 
+pytestmark = pytest.mark.workers(2)
 SMALL = {"users": 150, "items": 120, "entries": 3000}
 
 
@@ -72,6 +73,7 @@ def test_a_trials_metrics_are_those_of_a_model_fitted_with_its_options(client):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
     ratings = star_ratings(**SMALL)[0].tocsr()
     held = np.arange(ratings.nnz) < round(0.3 * ratings.nnz)
@@ -88,10 +90,14 @@ def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("goal", ["ranking", pytest.param("rating", marks=pytest.mark.heavy)])
-def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(cluster, client, goal):
+@pytest.mark.heavy
+@pytest.mark.parametrize("goal", ["ranking", "rating"])
+@pytest.mark.workers(7)
+def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(
+    shared_cluster, cluster, client, goal
+):
     train = play_counts(**SMALL)[0] if goal == "ranking" else star_ratings(**SMALL)[0]
-    with local_cluster(1) as url, Client(url) as alone:
+    with Client(shared_cluster(1).url) as alone:
         expected = record(tuned(alone, train, goal))
     with frozen(cluster.workers[:2]):
         assert record(tuned(client, train, goal)) == expected

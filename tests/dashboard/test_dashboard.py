@@ -46,7 +46,7 @@ def test_from_a_file_to_recommendations_with_a_frozen_worker(page, cluster, rati
     expect(page.locator("#job-plan")).to_contain_text("of 7 answers")
     expect(page.locator("#loss polyline")).to_be_visible()
 
-    page.get_by_label("User", exact=True).fill("<b>x</b>")
+    page.get_by_role("textbox", name="User").fill("<b>x</b>")
     page.keyboard.press("Enter")
     expect(page.locator("#recommendations")).to_contain_text("For <b>x</b>:")
     expect(page.locator("#recommendations")).to_contain_text("<img src=x>")
@@ -145,7 +145,7 @@ def test_names_titles_history_search_and_the_objectives_options(page, cluster, c
     assert (model.options.objective, model.options.biases) == ("explicit", False)
 
     page.get_by_label("Only").fill("genres=Western")
-    page.get_by_label("User", exact=True).fill("7")
+    page.get_by_role("textbox", name="User").fill("7")
     button(page, "Recommend").click()
     titles = "td:nth-child(2)"
     expect(page.locator(f"#recommendations {titles}")).to_have_text(
@@ -160,6 +160,7 @@ def test_names_titles_history_search_and_the_objectives_options(page, cluster, c
     client.name_dataset("films", None)
 
 
+@pytest.mark.heavy
 def test_workers_that_share_a_name_are_told_apart(page):
     with Cluster(2, settings={"NAME": "host"}) as cluster:
         page.goto(cluster.url)

@@ -142,7 +142,8 @@ class TestSevenWorkers:
             assert container.wait()["StatusCode"] == 0
 
 
-@pytest.mark.parametrize("major", [pytest.param(1, marks=pytest.mark.heavy), 2])
+@pytest.mark.heavy
+@pytest.mark.parametrize("major", [1, 2])
 def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
     with compose(major) as stack:
         client = stack.client

@@ -44,6 +44,7 @@ def test_the_token_is_checked_before_the_body_is_read(locked):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_worker_with_another_token_is_listed_with_the_reason(locked):
     with master_of(locked.workers) as front:
         [worker] = Client(front.url).workers()

@@ -67,7 +67,7 @@ def strike(cluster, client, rng, done, finished):
             fault(kinds[0], workers[:cut]),
             fault(kinds[1], workers[cut : cut + rng.randint(1, 2)]),
         ):
-            time.sleep(rng.choice([0.1, 0.3, 0.6, 2.5]))
+            time.sleep(rng.choice([0.1, 0.3, 0.6, 3.5]))
         struck.update(kinds)
         # By the clock alone, a busy machine's processes would be killed faster than they start.
         persistently(has_recovered)
@@ -119,6 +119,8 @@ def test_chaos(request, tmp_path):
     common = {"rank": 4, "tolerance": 0, "max_iterations": 6, "precision": "float64"}
     jobs = [common | KINDS[n % len(KINDS)] | {"seed": n} for n in range(min(count, TWINS))]
     settings = IMPATIENT | {"FAULTS": tmp_path, "WORKER_WAIT_SECONDS": 120, "MAX_RUNNING_JOBS": 6}
+    # Below the longest freeze, and above the pauses that a busy machine causes by itself.
+    settings["WORKER_TIMEOUT_SECONDS"] = 3
     with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
         shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
         data = [as_sparse(stars(*shape, seed=n)) for n, shape in enumerate(shapes)]

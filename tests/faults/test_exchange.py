@@ -54,7 +54,9 @@ def test_the_master_fills_in_for_a_bad_peer_and_then_avoids_it(faulty, user, fau
     assert job.notes == ([named] if fault == "lies to peers" else [])
 
 
-@pytest.mark.parametrize("fault", [frozen, pytest.param(killed, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "fault", [frozen, pytest.param(killed, marks=[pytest.mark.slow, pytest.mark.heavy])]
+)
 def test_a_holder_that_is_lost_in_mid_job_changes_nothing(faulty, user, fault):
     dataset, options = (
         user.upload(as_sparse(RATINGS)),
@@ -69,6 +71,7 @@ def test_a_holder_that_is_lost_in_mid_job_changes_nothing(faulty, user, fault):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_worker_without_peers_means_that_the_master_sends_everything(faulty, user):
     dataset, loner = user.upload(as_sparse(RATINGS)), faulty.workers[0]
     _, expected = fit(user, dataset, objective="implicit")

@@ -132,7 +132,8 @@ def test_schemathesis_finds_no_server_error(tmp_path, effort):
             (cluster.workers[0], "--include-path-regex=/"),
         ):
             line = [Path(sys.executable).with_name("schemathesis"), "run", only, "--seed=1"]
-            line += ["--checks=not_a_server_error", *effort]
+            # `/readyz?workers=N` rightly answers 503 for a large N.
+            line += ["--checks=not_a_server_error", "--exclude-path=/readyz", *effort]
             line += [f"http://{service.address}/openapi.json"]
             result = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=400)
             assert result.returncode == 0, result.stdout[-6000:] + result.stderr

@@ -24,7 +24,7 @@ RATINGS = noise(90, 61)
 JOB = {"rank": 5, "solver": "als", "tolerance": 0}
 
 
-@pytest.mark.parametrize("ending", ["kill", "terminate"])
+@pytest.mark.parametrize("ending", ["kill", pytest.param("terminate", marks=pytest.mark.heavy)])
 def test_everything_accepted_outlives_the_master(faulty, user, ending):
     dataset = user.upload(RATINGS)
     done = user.wait(user.submit(dataset, max_iterations=3, **JOB))
@@ -131,6 +131,7 @@ def test_twenty_jobs_at_once_while_serving(client, http):
     assert answered > 20
 
 
+@pytest.mark.heavy
 def test_a_search_resumes_after_a_crash_without_repeating_a_trial(faulty, user):
     dataset = user.upload(star_ratings(150, 120, 3000)[0])
     calm = user.wait(user.submit(dataset, tune={}), timeout=100)

@@ -66,6 +66,7 @@ def test_at_the_limit_on_open_files_no_worker_is_blamed(faulty, user):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows another process's limits")
 def test_services_raise_a_low_limit_on_open_files():
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -82,6 +83,7 @@ def test_services_raise_a_low_limit_on_open_files():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_job_and_its_display_say_when_it_waits_for_the_compiler(ratings_csv, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(ratings_csv.with_name("empty")))
     with Cluster(2) as cluster, Client(cluster.url) as client:
@@ -93,6 +95,7 @@ def test_a_job_and_its_display_say_when_it_waits_for_the_compiler(ratings_csv, m
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("published", "is_warned", "dashboard"),
     [("127.0.0.1:81", False, "127.0.0.1:81"), ("81", True, "localhost:81"), ("none", False, None)],

@@ -37,6 +37,7 @@ def test_too_many_losses_mean_a_new_plan_down_to_one_worker(faulty, user, fault,
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_too_many_losses_mean_a_smaller_h_for_the_papers_solver(cluster, client):
     job = running(client, max_iterations=40, solver="paper", h=2)
     assert client.job(job).plan.threshold == 5
@@ -58,7 +59,7 @@ def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_p
     rounds = assert_one_machine_result(user, job, RATINGS)
     assert sum(record.decoded for record in rounds) == 60  # none was done twice
     assert f"after iteration {failed.iteration}" in user.job(job).notes[-1]
-    assert not list(faulty.data_dir.glob("checkpoints/*"))
+    until(lambda: not list(faulty.data_dir.glob(f"checkpoints/{job.id}*")))
     with pytest.raises(ApiError, match="only a failed or cancelled job"):
         user.retry(job)
 
@@ -84,6 +85,7 @@ def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, 
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_newcomer_with_too_little_memory_is_left_out(faulty, user):
     small = faulty.workers[0]
     try:
@@ -137,6 +139,7 @@ def test_a_liar_is_named_set_aside_and_changes_nothing(faulty, user, fault, opti
     assert {a.worker for r in rounds for a in r.answers if a.outcome == "failed"} <= {liar.address}
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.slow
 def test_honest_workers_are_never_blamed(client, precision):

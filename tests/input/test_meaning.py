@@ -250,6 +250,7 @@ SAMPLES = [
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @settings(max_examples=400)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_a_crash(read, data):

@@ -146,6 +146,7 @@ def replicated_product(team):
 @pytest.fixture(autouse=True)
 def _split_small_blocks(monkeypatch):
     monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
+    monkeypatch.setattr("master_service.cluster.schemes.rows._PANEL_BYTES", 2000)
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,7 @@ print(common.OWNER, len(model.similar_items(item, 3)), model.evaluate("ratings.c
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_script_may_sit_beside_its_own_common_module(ratings_csv):
     (ratings_csv.parent / "common.py").write_text("OWNER = 'user'\n")
     assert run_script(ratings_csv.parent, SCRIPT) == ["user", "3", "4000"]

@@ -104,7 +104,13 @@ def losses_by_iteration(ratings, rank, width, iterations, precision="float64"):
 
 
 @pytest.mark.parametrize(
-    ("spectrum", "rank"), list(zip(WIDE_SPECTRA, [128, 150, 150, 128], strict=True))
+    ("spectrum", "rank"),
+    [
+        ("low rank", 150),
+        ("repeated", 128),
+        pytest.param("flat", 128, marks=pytest.mark.slow),
+        pytest.param("power law", 150, marks=pytest.mark.slow),
+    ],
 )
 def test_narrow_blocks_reach_the_least_loss_and_lag_no_iteration(spectrum, rank):
     ratings = WIDE_SPECTRA[spectrum]
