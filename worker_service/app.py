@@ -5,11 +5,11 @@ import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import psutil
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from pydantic import ValidationError
 
 from coded_als.internal.errors import NotFound, Problem
@@ -36,6 +36,10 @@ from worker_service.shares import ShareStore
 
 _MOST_WAIT_SECONDS = 60
 _TAKES_FRAME: dict[str, Any] = {"requestBody": {"required": True, **FRAME_CONTENT}}
+_KeptAs = Annotated[
+    str | None,
+    Query(pattern="^[^/]+/[^/]+$", description="DATASET/KEY, to keep the share for later jobs."),
+]
 
 
 def preload() -> None:
@@ -127,15 +131,21 @@ def create_app(settings: WorkerSettings) -> FastAPI:
     )
 
     @app.put("/v1/seats/{seat}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
-    async def load_share(seat: str, name: str, request: Request, version: int = 0) -> None:
+    async def load_share(
+        seat: str, name: str, request: Request, version: int = 0, keep: _KeptAs = None
+    ) -> None:
         """Hold a share, in place of any of that name and no later version."""
         _, arrays = await read_frame(request, store)
         store.put(seat, name, version, arrays)
+        if keep:
+            store.keep(seat, name, *keep.split("/"))
 
     @app.put(
         "/v1/seats/{seat}/shares/{name}/panels/{index}", status_code=204, openapi_extra=_TAKES_FRAME
     )
-    async def add_panel(seat: str, name: str, index: int, request: Request) -> None:
+    async def add_panel(
+        seat: str, name: str, index: int, request: Request, keep: _KeptAs = None
+    ) -> None:
         """Add leftᵀ · right to a share. Panel 0 starts it; its version counts the panels."""
         _, arrays = await read_frame(request, store)
         left, right = (arrays.get(side, np.empty(0)) for side in ("left", "right"))
@@ -153,11 +163,8 @@ def create_app(settings: WorkerSettings) -> FastAPI:
                 request.receive,
             )
         store.put(seat, name, index + 1, {name: total})
-
-    @app.put("/v1/datasets/{dataset}/shares/{key}", status_code=204)
-    async def keep_share(dataset: str, key: str, seat: str, name: str) -> None:
-        """Keep a seat's share for later jobs on this dataset."""
-        store.keep(seat, name, dataset, key)
+        if keep:
+            store.keep(seat, name, *keep.split("/"))
 
     @app.post("/v1/datasets/{dataset}/shares/{key}/seats", status_code=204)
     async def take_over_share(dataset: str, key: str, seat: str, name: str) -> None:

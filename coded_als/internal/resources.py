@@ -1,6 +1,7 @@
 """Finds and limits the cores and memory that this process uses. It does not import NumPy."""
 
 import ctypes
+import functools
 import math
 import os
 import resource
@@ -16,6 +17,12 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from coded_als.internal.errors import CodedALSError
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_QUOTA_FILES = (
+    "cpu.max",
+    "cpu.cfs_quota_us",
+    "cpu.cfs_period_us",
+)  # a group has one or the other two
+_MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
 _WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
 _NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
@@ -33,17 +40,11 @@ class ControlGroup(NamedTuple):
 def control_groups() -> list[ControlGroup]:
     """Return the groups that limit this process: its own, and any that its own is part of."""
     groups = []
-    for folder in _group_folders():
-        quota = _numbers(folder, "cpu.max") or _numbers(
-            folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
-        )
-        memory = _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
+    for name, quota_files, memory_files in _limit_files(_CGROUP, _MEMBERSHIP):
+        quota, memory = _numbers(quota_files), _numbers(memory_files)
         if quota or memory:
-            # The inode tells groups apart, even where each container sees its own as the root.
             cores = quota[0] / quota[1] if quota else math.inf
-            groups.append(
-                ControlGroup(str(folder.stat().st_ino), cores, min(memory, default=math.inf))
-            )
+            groups.append(ControlGroup(name, cores, min(memory, default=math.inf)))
     return groups
 
 
@@ -135,23 +136,38 @@ def keep_freed_memory() -> None:
         mallopt(mmap_threshold, 16 << 20)
 
 
-def _group_folders() -> Iterator[Path]:
+@functools.cache  # every health probe reads the limits, and the search costs more than the reading
+def _limit_files(root: Path, membership: Path) -> list[tuple[str, list[Path], list[Path]]]:
+    """Return each group's id, the files that hold its CPU quota, and those of its memory limit."""
+    found = []
+    for folder in _group_folders(root, membership):
+        quota, memory = (
+            [folder / name for name in names if os.access(folder / name, os.R_OK)]
+            for names in (_QUOTA_FILES, _MEMORY_FILES)
+        )
+        if quota or memory:
+            # The inode tells groups apart, even where each container sees its own as the root.
+            found.append((str(folder.stat().st_ino), quota, memory))
+    return found
+
+
+def _group_folders(root: Path, membership: Path) -> Iterator[Path]:
     """Yield the folders of this process's control groups, and those above them."""
     try:
-        lines = _MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
+        lines = membership.read_text(errors="surrogateescape").splitlines()
     except OSError:
         return
     for _, controllers, path in (line.split(":", 2) for line in lines):
         own = Path(path.lstrip("/"))
         # The second version has one tree, without a name. The first has one for each controller.
         for tree in {"", "cpu", "memory"}.intersection(controllers.split(",")):
-            yield from (_CGROUP / tree / each for each in (own, *own.parents))
+            yield from (root / tree / each for each in (own, *own.parents))
 
 
-def _numbers(folder: Path, *files: str) -> list[int]:
+def _numbers(files: list[Path]) -> list[int]:
     """Return the numbers in a group's files, or none if a file is absent or sets no limit."""
     try:
-        numbers = [int(word) for file in files for word in (folder / file).read_text().split()]
+        numbers = [int(word) for file in files for word in file.read_bytes().split()]
     except (OSError, ValueError):
         return []
     return numbers if all(0 < number < _NO_LIMIT for number in numbers) else []

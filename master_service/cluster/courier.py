@@ -162,23 +162,24 @@ class Courier:
         """Give the seat a share that the worker keeps, and send it first if it does not."""
         link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
         name = self._kept_as(content)
-        if not await link.take_over(*place, *name):
-            await self._transfer(share)
-            await link.keep(*place, *name)
+        may_have_it = name in self._worker.kept or self._worker.came_with_shares
+        if not (may_have_it and await link.take_over(*place, *name)):
+            await self._transfer(share, keep=name)
         self._pool.note_kept(self._worker, content.dataset, content.layout, name[1])
 
     def _kept_as(self, content: Content) -> tuple[str, str]:
         # A wrong answer may come from a damaged share, so it changes the keys of all of them.
         return content.dataset, f"{content.key}-{self._worker.wrong_answers}"
 
-    async def _transfer(self, share: Share) -> None:
+    async def _transfer(self, share: Share, keep: tuple[str, str] | None = None) -> None:
         link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
         parts = iter(await in_daemon_thread(share.build))
         for index in range(share.panels):
             panel = await asyncio.to_thread(next, parts)  # it may have to be made dense
-            await link.add_panel(*place, index, Frame({}, panel))
+            is_last = index == share.panels - 1
+            await link.add_panel(*place, index, Frame({}, panel), keep if is_last else None)
         if not share.panels:
-            await link.load(*place, share.version, Frame({}, next(parts)))
+            await link.load(*place, share.version, Frame({}, next(parts)), keep)
 
     def _allow_retry(self, name: str) -> None:
         upload = self._uploads.get(name)

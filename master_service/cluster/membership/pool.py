@@ -20,7 +20,7 @@ _PAUSE_SECONDS = 0.5  # between looks at DNS, and at workers that are not alive
 # Over all live workers, so that probing a large pool costs the master no more than a small one.
 # A master with a fraction of a core sends that fraction of these.
 _PROBES_PER_SECOND = 8
-_MOST_SHARES_REMEMBERED = 500  # for each worker; one that is forgotten costs one request more
+_MOST_SHARES_REMEMBERED = 500  # for each worker; one that is forgotten is sent again
 
 
 class Pool:

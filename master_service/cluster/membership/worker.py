@@ -61,6 +61,7 @@ class Worker:
         self.lateness_to_peers = Lateness()  # with the pieces that they fetch from it
         # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
         self.kept: Mapping[tuple[str, str], str] = {}
+        self.came_with_shares = False  # which a master may have sent before it was restarted
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf
         self._latency: float | None = None
@@ -86,6 +87,8 @@ class Worker:
     def answered_probe(self, health: Health, latency: float, now: float) -> None:
         if self.health and self.health.cores != health.cores:  # its CPU quota was changed
             self.paces.clear()
+        if not self.health:
+            self.came_with_shares = health.shares > 0
         self.health, self._latency = health, latency
         self.pass_time(now)
         if self._move(Event.ANSWERED_PROBE, None):

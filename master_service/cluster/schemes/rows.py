@@ -15,6 +15,7 @@ from common.wire import PIECE_BYTES, Streamed
 from master_service.cluster.seats import Content, Share
 
 _Arrays = list[Mapping[str, Array | Streamed]]
+_PANEL_BYTES = 4 * PIECE_BYTES
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,11 @@ class Rows:
         return [{"values": _streamed(values, self.dtype, self.value_map)}]
 
 
-def _streamed(array: Array, dtype: str, transform: Callable[[Array], Array]) -> Streamed:
-    """Return the array, to be transformed and converted a panel at a time as it is sent."""
-    slices = panels(len(array), array[:1].nbytes, 4 * PIECE_BYTES)
+def _streamed(array: Array, dtype: str, transform: Callable[[Array], Array]) -> Array | Streamed:
+    """Return the array transformed. A large one is made a panel at a time, as it is sent."""
+    if array.nbytes <= _PANEL_BYTES:
+        return np.array(transform(_at_least(array, dtype)), dtype, order="C")
+    slices = panels(len(array), array[:1].nbytes, _PANEL_BYTES)
     return Streamed(
         array.shape,
         np.dtype(dtype),

@@ -18,6 +18,8 @@ from common.messages import Effort, Health, Heartbeat, MissingPieces
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
 from master_service.cluster.transport.http import cancellable_transport
 
+_Kept = tuple[str, str] | None
+
 
 class Link:
     """The master's one HTTP client for all workers. A worker's fault raises WorkerError."""
@@ -40,21 +42,17 @@ class Link:
             raise WrongAnswer("it does not answer like a coded-als worker") from None
 
     async def load(
-        self, address: str, seat: str, name: str, version: int, share: wire.Frame
+        self, address: str, seat: str, name: str, version: int, share: wire.Frame, keep: _Kept
     ) -> None:
-        await self._request(
-            "PUT", f"{address}/v1/seats/{seat}/shares/{name}?version={version}", share
-        )
+        """Send a share. With `keep`, it outlives the seat under that dataset and key."""
+        target = f"{address}/v1/seats/{seat}/shares/{name}?version={version}"
+        await self._request("PUT", target + (f"&keep={'/'.join(keep)}" if keep else ""), share)
 
     async def add_panel(
-        self, address: str, seat: str, name: str, index: int, panel: wire.Frame
+        self, address: str, seat: str, name: str, index: int, panel: wire.Frame, keep: _Kept
     ) -> None:
-        await self._request("PUT", f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}", panel)
-
-    async def keep(self, address: str, seat: str, name: str, dataset: str, key: str) -> None:
-        """Have a seat's share outlive the seat, under this dataset and key."""
-        target = f"{address}/v1/datasets/{dataset}/shares/{key}?seat={seat}&name={name}"
-        await self._request("PUT", target, b"")
+        target = f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}"
+        await self._request("PUT", target + (f"?keep={'/'.join(keep)}" if keep else ""), panel)
 
     async def take_over(self, address: str, seat: str, name: str, dataset: str, key: str) -> bool:
         """Give a seat a kept share, and return whether the worker had it."""
