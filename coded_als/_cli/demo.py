@@ -45,8 +45,9 @@ def demo(
         generate(users=3000, items=960, entries=150_000).write_csv(path)
         dataset = client.upload(path)
         describe_dataset(dataset)
-        say("Warming up, so that no job pays for compiling")
-        client.train(dataset, max_iterations=1, solver="als", **_RUNS["wait for all"])
+        say("Warming up, so that no job pays for compiling or for sending its shares")
+        for options in _RUNS.values():
+            client.train(dataset, **_JOB | {"max_iterations": 1}, **options)
         for name, options in _RUNS.items():
             with JobDisplay() as display:
                 models.append(client.train(dataset, progress=display, **_JOB, **options))

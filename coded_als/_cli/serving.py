@@ -208,6 +208,8 @@ def _entry(text: str) -> tuple[str, float | None]:
 
 def _load(model: Path, url: str | None) -> Model:
     if not url:
+        if not (model.exists() or model.suffix or model.parent.parts):
+            raise CodedALSError(f"{model}: No such file; for a model on a master, give --url")
         return Model.load(model)
     with Client(url) as client:
         return client.download(str(model))

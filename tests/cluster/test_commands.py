@@ -76,6 +76,7 @@ def test_fit_starts_a_worker_a_core_or_as_many_as_needed(monkeypatch, cores, opt
         ("fit ratings.csv --url {url} --h 3 --stragglers 2", "needs 13 workers; 7 are alive"),
         ("recommend ratings.csv 1", "not a model file"),
         ("recommend absent.npz 1", "absent.npz: No such file"),
+        ("recommend shop 1", "for a model on a master, give --url"),
         ("jobs --url http://127.0.0.1:{closed}", "no answer from a master"),
         ("up --port {port}", "cannot listen on port"),
     ],
