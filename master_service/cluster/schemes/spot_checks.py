@@ -83,10 +83,15 @@ class SpotChecks:
         return [ahead[span].pop() for span in spans]
 
     def _draw(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[_Samples]:
-        count = max(_LEAST_ROWS_AN_ANSWER, ceil_div(_ROWS_A_ROUND, len(stretches)))
+        usual = max(_LEAST_ROWS_AN_ANSWER, ceil_div(_ROWS_A_ROUND, len(stretches)))
         may_check = (matrix.counts > 0) & (matrix.counts <= _MOST_NUMBERS // width)
         choices = [rows.start + np.flatnonzero(may_check[rows]) for rows in stretches]
-        draws = [self._random.choice(c, (_ROUNDS_A_DRAW, count if len(c) else 0)) for c in choices]
+        draws = []
+        for rows in choices:
+            # Popular items often lie together, and checking them is much of the master's work.
+            are_long = matrix.counts[rows].sum() * width > len(rows) * _BATCH_NUMBERS
+            count = 0 if not len(rows) else 1 if are_long else usual
+            draws.append(self._random.choice(rows, (_ROUNDS_A_DRAW, count)))
         numbers = np.unique(np.concatenate(draws, axis=None))
         entries = dict(zip(numbers.tolist(), matrix.entries_of(numbers), strict=False))
         return [[[(n, *entries[n]) for n in row] for row in draw.tolist()] for draw in draws]
