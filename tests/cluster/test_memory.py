@@ -53,11 +53,16 @@ def test_work_waits_its_turn_and_a_queued_job_says_for_what(tight):
         )
         assert client.wait(client.submit(small, rank=2), timeout=60).state == "succeeded"
         client.cancel(queued)
-        upload = pool.submit(client.upload, np.ones((1000, 8000)))
-        until(lambda: any((tight.data_dir / ".scratch").iterdir()))
-        with pytest.raises(TimeoutError):
-            upload.result(0.5)
-        client.cancel(running)
+        master, matrix = psutil.Process(tight.master.process.pid), np.ones((1000, 10_000))
+        idle, upload = master.children(recursive=True), pool.submit(client.upload, matrix)
+        try:
+            arrived = tight.data_dir / ".scratch"
+            until(lambda: any(f.stat().st_size > matrix.nbytes for f in arrived.glob("*/upload")))
+            with pytest.raises(TimeoutError):
+                upload.result(0.5)
+            assert master.children(recursive=True) == idle  # so it is waiting, not slow to read
+        finally:
+            client.cancel(running)
         assert upload.result(60).users == 1000
 
 
