@@ -1,5 +1,6 @@
 """One side's vectors, in the pieces in which workers solve them and pass them on."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -43,13 +44,19 @@ class Factor:
         return sum(part.nbytes for part in self.parts)
 
     def take(self, rows: Array) -> Array:
-        """Return the vectors of these rows, without joining the pieces."""
-        taken = np.empty((len(rows), self.width), self.pieces[0].values.dtype)
-        owners = np.searchsorted([piece.first_row for piece in self.pieces], rows, "right") - 1
-        for number in np.flatnonzero(np.bincount(owners)).tolist():
-            piece, places = self.pieces[number], np.flatnonzero(owners == number)
-            taken[places] = piece.values[rows[places] - piece.first_row, : self.width]
-        return taken
+        """Return the vectors of these rows, without joining the pieces.
+
+        It is fastest if the rows come in long rising runs, as the columns of sparse rows do.
+        """
+        like, firsts = self.pieces[0].values, np.array([piece.first_row for piece in self.pieces])
+        taken = np.empty((len(rows), like.shape[1]), like.dtype)
+        owners = np.searchsorted(firsts, rows, "right") - 1
+        places, cuts = rows - firsts[owners], np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
+        for start, stop in itertools.pairwise(cuts.tolist()):
+            values = self.pieces[owners[start]].values
+            # With any other mode, NumPy would fill a buffer first.
+            values.take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
+        return taken[:, : self.width]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.whole, dtype)

@@ -13,14 +13,15 @@ tests/unit/test_row_check.py holds the margin.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
+from coded_als.internal.arrays import Array, panels
 from common.messages import Solve
 
 _MARGIN = 200  # thousands of awkward problems used under a tenth of the allowance with this
+_PANEL_NUMBERS = 1 << 15  # a long row is taken in panels whose float64 copies stay in the cache
 _DOUBLE_EPSILON = float(np.finfo(float).eps)
 
 
@@ -29,13 +30,12 @@ class _Rows:
 
     def __init__(self, kernel: Solve, counts: Array, fixed: Array, ratings: Array) -> None:
         self._starts = np.concatenate([[0], counts.cumsum()])
-        self.parts = list(itertools.starmap(slice, itertools.pairwise(self._starts.tolist())))
-        self.y, ratings = fixed.astype(float), ratings.astype(float)
+        self._fixed, ratings = fixed, ratings.astype(float)
+        self._has_bias = kernel.alpha is None and kernel.has_bias
         if kernel.alpha is None:
             offsets = np.full(len(ratings), kernel.mean)
             if kernel.has_bias:
-                offsets += self.y[:, -1]
-                self.y[:, -1] = 1
+                offsets += fixed[:, -1]
             self.weights, self.targets = np.ones(len(ratings)), ratings - offsets
             self.constants = self.sums(self.targets**2)
             # The size of the numbers that were rounded to make t.
@@ -44,16 +44,38 @@ class _Rows:
             self.weights = kernel.alpha * np.abs(ratings)
             self.targets = (1 + self.weights) * (ratings > 0)
             self.constants, self.rounded = self.sums(self.targets), np.zeros(1)
-        self.y_squared = self.y**2
 
     def sums(self, numbers: Array) -> Array:
         """Return each row's sum of a number for each entry."""
         return np.add.reduceat(numbers, self._starts[:-1], axis=-1)
 
-    def dots(self, y: Array, vectors: Array) -> Array:
+    def sweep(self, ends: Array, weightings: Array) -> tuple[Array, Array, Array]:
+        """Return each entry's y·x for the `ends`, and y²·v for the `weightings`; and the pulls.
+
+        Both arguments hold several vectors for each row. A row's pull is Σ (t − w·(y·x))·y at its
+        first end.
+        """
+        dots, squares = (np.empty((len(each), len(self._fixed))) for each in (ends, weightings))
+        pulls = np.zeros(ends.shape[1:])
+        for row, part, y in self._panels():
+            dots[:, part] = ends[:, row] @ y.T
+            pulls[row] += (self.targets[part] - self.weights[part] * dots[0, part]) @ y
+            squares[:, part] = weightings[:, row] @ np.square(y, out=y).T
+        return dots, squares, pulls
+
+    def dots(self, vectors: Array) -> Array:
         """Return each entry's y times its row's vector."""
-        products = [vectors[..., row, :] @ y[part].T for row, part in enumerate(self.parts)]
-        return np.concatenate(products, axis=-1)
+        return np.concatenate([y @ vectors[row] for row, _, y in self._panels()])
+
+    def _panels(self) -> Iterator[tuple[int, slice, Array]]:
+        """Yield a row's number, some of its entries, and a copy of their y, until all are done."""
+        for row, (start, stop) in enumerate(itertools.pairwise(self._starts.tolist())):
+            for own in panels(stop - start, self._fixed.shape[1], _PANEL_NUMBERS):
+                part = slice(start + own.start, start + own.stop)
+                y = self._fixed[part].astype(float)
+                if self._has_bias:
+                    y[:, -1] = 1
+                yield row, part, y
 
 
 class RowCheck:
@@ -91,40 +113,39 @@ class RowCheck:
             )
         inner = ends @ self._back
         ends[0] = inner[0] @ self._white.T
-        dots = rows.dots(rows.y, ends)
+        sizes = np.array([np.abs(inner).sum(axis=0), np.abs(inner[1] - inner[0])])
+        outer = sizes**2 @ self._white_squared.T
+        dots, squares, pulls = rows.sweep(ends, np.array([*outer, np.ones_like(outer[0])]))
         before, after = rows.sums((weights * dots - 2 * targets) * dots) + np.vecdot(
             inner**2, penalty
         )
         if not kernel.nonnegative:
-            before -= self._first_gains(rows, targets - weights * dots[0], penalty, inner[0]) / 2
+            before -= self._first_gains(rows, pulls, squares[2], penalty, inner[0]) / 2
         errors = np.maximum(np.abs(after + rows.constants - answers[:, -1]), after - before)
 
         # A dot product is off by ε times its `reach`: errors of random signs add up as squares. A
         # sum over the entries is off by up to count·ε, as far as the vector has `moved`.
-        sizes = np.array([np.abs(inner).sum(axis=0), np.abs(inner[1] - inner[0])])
-        outer = sizes**2 @ self._white_squared.T
-        reach, moved = np.sqrt(rows.dots(rows.y_squared, outer))
-        pulls = weights * (np.abs(dots).sum(axis=0) + self._epsilon * reach) + np.abs(targets)
-        terms = rows.sums(pulls * (reach + rows.rounded)) + rows.constants
+        reach, moved = np.sqrt(squares[:2])
+        slopes = weights * (np.abs(dots).sum(axis=0) + self._epsilon * reach) + np.abs(targets)
+        terms = rows.sums(slopes * (reach + rows.rounded)) + rows.constants
         terms += np.vecdot(penalty * sizes[0], np.sqrt(outer[0] @ self._back_squared))
         allowances = self._epsilon * (
-            (_MARGIN + kernel.steps) * terms + counts * rows.sums(pulls * moved)
+            (_MARGIN + kernel.steps) * terms + counts * rows.sums(slopes * moved)
         )
         allowances += counts * _DOUBLE_EPSILON * terms  # the loss itself is summed in float64
         return np.where(allowances < np.inf, errors / (allowances + self._underflow), np.inf)
 
-    def _first_gains(self, rows: _Rows, errors: Array, penalty: Array, starts: Array) -> Array:
+    def _first_gains(
+        self, rows: _Rows, pulls: Array, y_squares: Array, penalty: Array, starts: Array
+    ) -> Array:
         """Return by how much one step along the gradient lowers each row's loss."""
-        pulls = np.array([errors[part] @ rows.y[part] for part in rows.parts])
         residuals = pulls @ self._white - penalty * starts
         directions = residuals if self._kernel.alpha is None else residuals / penalty
         moves = directions @ self._white.T
-        curvatures = rows.sums(rows.weights * rows.dots(rows.y, moves) ** 2) + np.vecdot(
+        curvatures = rows.sums(rows.weights * rows.dots(moves) ** 2) + np.vecdot(
             penalty, directions**2
         )
         # Where the loss is almost flat, the worker's rounding decides the direction.
-        steepest = rows.sums(
-            rows.weights * (rows.y_squared @ np.ones(len(self._white)))
-        ) * np.vecdot(moves, moves)
+        steepest = rows.sums(rows.weights * y_squares) * np.vecdot(moves, moves)
         curvatures += math.sqrt(self._epsilon) * steepest
         return np.where(curvatures > 0, np.vecdot(residuals, directions) ** 2 / curvatures, 0)
