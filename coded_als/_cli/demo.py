@@ -47,7 +47,7 @@ def demo(
         describe_dataset(dataset)
         say("Warming up, so that no job pays for compiling or for sending its shares")
         for options in _RUNS.values():
-            client.train(dataset, **_JOB | {"max_iterations": 1}, **options)
+            client.train(dataset, progress=None, **_JOB | {"max_iterations": 1}, **options)
         for name, options in _RUNS.items():
             with JobDisplay() as display:
                 models.append(client.train(dataset, progress=display, **_JOB, **options))

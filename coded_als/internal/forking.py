@@ -1,15 +1,23 @@
-"""Lets one process do the importing for many: it forks its siblings before it starts any thread.
+"""Lets one process do the importing for many, by forking before it starts any thread.
 
-The parent describes them in an environment variable, and is told their process ids through a pipe.
+A command forks the master and the first worker. That worker forks its siblings: they are described
+to it in an environment variable, and it reports their process ids through a pipe.
 """
 
+import gc
+import itertools
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
+import threading
 import time
+import traceback
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TypedDict
 
 import psutil
@@ -24,6 +32,44 @@ class Sibling(TypedDict):
     environment: dict[str, str]
     listener: int  # the descriptor of its socket
     log: str
+
+
+def may_fork() -> bool:
+    """Return whether this process can be copied: another thread might be holding a lock."""
+    return IS_SAFE and threading.active_count() == 1
+
+
+def fork_module(
+    module: str, environment: Mapping[str, str], inherited: Sequence[int], log: int, group: int
+) -> "Forked":
+    """Run a module in a copy of this process, as `python -P -m` would, in that process group."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.flush()
+    if pid := os.fork():
+        return Forked(pid)
+    try:  # whatever happens, the copy must not return into its parent's code
+        os.setpgid(0, group)
+        gc.freeze()  # collecting one of the parent's files would close a descriptor now reused
+        _keep_only(inherited, log)
+        os.environ.update(environment)
+        if sys.path[0] in ("", str(Path.cwd())):
+            del sys.path[0]
+        runpy.run_module(module, run_name="__main__")
+    except SystemExit as ending:
+        if ending.code:
+            print(ending.code, file=sys.stderr, flush=True)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(0)
+
+
+def _keep_only(inherited: Sequence[int], log: int) -> None:
+    """Read nothing, write to the log, and close every other descriptor but those given."""
+    for standard, target in enumerate((os.open(os.devnull, os.O_RDONLY), log, log)):
+        os.dup2(target, standard)
+    for kept, next_kept in itertools.pairwise([2, *sorted(inherited), os.sysconf("SC_OPEN_MAX")]):
+        os.closerange(kept + 1, next_kept)
 
 
 def describe(siblings: list[Sibling], pipe: int) -> str:
@@ -62,7 +108,7 @@ def fork_siblings() -> None:
 
 
 class Forked:
-    """A forked sibling, with the methods of `subprocess.Popen` that a cluster uses."""
+    """A forked process, with the methods of `subprocess.Popen` that a cluster uses."""
 
     def __init__(self, pid: int) -> None:
         self.pid, self._process = pid, None

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
@@ -40,8 +40,11 @@ class Service:
         self.address = f"{_LOOPBACK}:{self.port}"
         self.log = scratch / f"{module}-{self.port}.log"
 
-    def start(self, *siblings: "Service") -> None:
-        """Start the process, and have it fork these others of its module once it has loaded."""
+    def start(self, *siblings: "Service", as_copy: bool = False) -> None:
+        """Start the process, and have it fork these others of its module once it has loaded.
+
+        With `as_copy` it is forked from this one if that is safe, and so is spared many imports.
+        """
         with ExitStack() as stack:
             described = [service.describe(stack) for service in (self, *siblings)]
             environment = os.environ | described[0]["environment"]
@@ -54,16 +57,8 @@ class Service:
                 environment[forking.VARIABLE] = forking.describe(described, pipe.fileno())
                 inherited.append(pipe.fileno())
             log = stack.enter_context(self.log.open("ab"))
-            self.process = subprocess.Popen(
-                # -P keeps the user's own common.py, in the working directory, off the path.
-                [sys.executable, "-P", "-m", self.module],
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=inherited,
-                process_group=self._group,
-            )
+            launch = forking.fork_module if as_copy and forking.may_fork() else _spawn_module
+            self.process = launch(self.module, environment, inherited, log.fileno(), self._group)
             pipe.close()
             with selectors.DefaultSelector() as selector:
                 selector.register(pids, selectors.EVENT_READ)
@@ -101,7 +96,8 @@ class Cluster:
     """A master and its workers on loopback, which run for the length of a `with` block.
 
     `settings` are CODED_ALS_ settings without that prefix. A value of None leaves one as it is.
-    With `early`, the block begins once the master answers, while workers may still be starting.
+    A command that owns its process says `early`. The services are then forked from it, and the
+    block begins once the master answers, while workers may still be starting.
     """
 
     def __init__(
@@ -183,15 +179,31 @@ class Cluster:
                 "WORKERS": addresses,
                 **self._settings,
             }
-        self.master.start()
+        self.master.start(as_copy=self._is_early)
         together = _MOST_FORKED if forking.IS_SAFE else 1
         for first in range(0, self._count, together):
-            self.workers[first].start(*self.workers[first + 1 : first + together])
+            siblings = self.workers[first + 1 : first + together]
+            self.workers[first].start(*siblings, as_copy=self._is_early)
 
     def add_service(self, module: str, port: int) -> Service:
         """Return a new service, not yet started, that will stop with the cluster."""
         self._services.append(Service(module, port, self._scratch, self._reaper.pid))
         return self._services[-1]
+
+
+def _spawn_module(
+    module: str, environment: Mapping[str, str], inherited: Sequence[int], log: int, group: int
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        # -P keeps the user's own common.py, in the working directory, off the path.
+        [sys.executable, "-P", "-m", module],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=log,
+        stderr=log,
+        pass_fds=inherited,
+        process_group=group,
+    )
 
 
 def _listen(port: int) -> socket.socket:

@@ -6,6 +6,7 @@ import math
 import os
 import resource
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -118,8 +119,16 @@ def cap_threads(threads: int) -> None:
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = str(threads)
     os.environ["VECLIB_MAXIMUM_THREADS"] = os.environ["POLARS_MAX_THREADS"] = str(threads)
-    # Idle OpenBLAS threads spin for 2^n cycles, on cores that other processes are waiting for.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    let_idle_threads_sleep()
+    if "numpy" in sys.modules:  # this process was forked from one that had loaded it
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(threads)
+
+
+def let_idle_threads_sleep() -> None:
+    """Keep OpenBLAS from spinning on cores that others wait for. Call it before NumPy loads."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # it spins for 2^n cycles
 
 
 def threads_allowed() -> int:

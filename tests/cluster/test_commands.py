@@ -14,6 +14,13 @@ from coded_als._cli import fit as fit_command
 from tests.support.processes import closed_port, command, public_data, until
 
 
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def rated_by(user, path):
     with path.open() as file:
         return {row[1] for row in csv.reader(file) if row[0] == user}
@@ -22,7 +29,6 @@ def rated_by(user, path):
 @pytest.mark.slow
 def test_movielens_from_file_to_recommendations(tmp_path):
     ratings = public_data("ml-latest-small/ratings.csv")
-    (tmp_path / "common.py").write_text("raise SystemExit('the user module was imported')")
     flags = "--rank 32 --solver als --workers 7 --stragglers 2 --out model.npz --json"
     fit = command("fit", ratings, *flags.split(), cwd=tmp_path)
     assert fit.returncode == 0, fit.stderr
@@ -31,6 +37,38 @@ def test_movielens_from_file_to_recommendations(tmp_path):
     items = {line.split("\t")[0] for line in lines}
     assert len(items) == 10
     assert not items & rated_by("1", ratings)
+
+
+def fit_as_module(ratings, **variables):
+    line = [sys.executable, "-m", "coded_als", "fit", ratings, "--rank", "2"]
+    place = {"cwd": ratings.parent, "env": os.environ | variables}
+    return subprocess.run(line, capture_output=True, text=True, timeout=100, check=False, **place)
+
+
+def test_fit_forks_its_cluster_without_the_users_modules(ratings_csv):
+    (ratings_csv.parent / "common.py").write_text("raise SystemExit('the user module ran')")
+    fit = fit_as_module(ratings_csv)
+    assert fit.returncode == 0, fit.stderr
+    assert len(fit.stdout.splitlines()) == 1
+
+
+def test_a_forked_service_that_cannot_start_is_one_line(ratings_csv):
+    fit = fit_as_module(ratings_csv, CODED_ALS_MEMORY_BUDGET="plenty")
+    assert fit.returncode == 1
+    _, error = fit.stderr.splitlines()
+    assert error.startswith("error: ")
+    assert "CODED_ALS_MEMORY_BUDGET" in error
+
+
+def test_threads_are_capped_even_where_numpy_was_loaded_first():
+    code = """
+import numpy, threadpoolctl
+from coded_als.internal.resources import cap_threads
+threadpoolctl.threadpool_limits(2)
+cap_threads(1)
+assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=60, check=False).returncode == 0
 
 
 def test_fit_on_a_running_master_then_list(cluster, ratings_csv, tmp_path):
@@ -116,12 +154,20 @@ def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
         finally:
             parent.kill()
 
-    def is_gone(child):
-        try:
-            return child.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
     until(lambda: all(map(is_gone, children)))
     assert not list(scratch.iterdir())
     assert (tmp_path / "coded-als-data" / "master.db").exists()
+
+
+@pytest.mark.slow
+def test_a_killed_fit_leaves_no_process_behind(ratings_csv):
+    endless = "--workers 2 --rank 2 --solver als --tolerance 0 --max-iterations 100000"
+    line = [sys.executable, "-m", "coded_als", "fit", ratings_csv, *endless.split()]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, cwd=ratings_csv.parent) as fit:
+        try:
+            next(said for said in fit.stderr if said.startswith("Plan"))
+            children = psutil.Process(fit.pid).children(recursive=True)
+        finally:
+            fit.kill()
+    assert len(children) == 5
+    until(lambda: all(map(is_gone, children)))
