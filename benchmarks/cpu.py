@@ -73,7 +73,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
 def _costs(setup: Setup, workers: int, repeats: int) -> dict[str, _Cost]:
     with Cluster(workers, settings={"THREADS": 1}) as cluster, Client(cluster.url) as client:
-        dataset = client.upload(setup.ratings_file(MOVIELENS_20M))
+        # The first release takes no file name.
+        dataset = client.upload(setup.ratings_file(MOVIELENS_20M), file_name=None)
         processes = [process_of(service) for service in (cluster.master, *cluster.workers)]
 
         def run(objective: str) -> tuple[float, float, float]:

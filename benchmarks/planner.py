@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from benchmarks.harness import (
     MOVIELENS_20M,
     Figure,
     Setup,
+    in_turn,
     print_table,
     timed_job,
 )
@@ -41,18 +43,12 @@ def measure(setup: Setup) -> Iterator[Figure]:
     with local_cluster(7) as url, Client(url) as client:
         for name, source in data.items():
             dataset, seconds = client.upload(source), {}
-            for kind, options in (_SCHEMES | _PER_ROW).items():
-                plan, seconds[kind] = _later_jobs(client, dataset, options, min(setup.repeats, 3))
-                errors[f"{name}, {kind}"] = (plan.predicted_seconds or 0) / seconds[kind]
-                rows.append(
-                    [
-                        name,
-                        kind,
-                        plan.code or plan.scheme,
-                        f"{seconds[kind]:.2f}",
-                        plan.predicted_seconds,
-                    ]
-                )
+            for kinds in (_SCHEMES, _PER_ROW):
+                timed = _later_jobs(client, dataset, kinds, min(setup.repeats, 3))
+                for kind, (plan, seconds[kind]) in timed.items():
+                    predicted, scheme = plan.predicted_seconds or 0, plan.code or plan.scheme
+                    errors[f"{name}, {kind}"] = predicted / seconds[kind]
+                    rows.append([name, kind, scheme, f"{seconds[kind]:.2f}", predicted])
             regrets[name] = seconds["auto"] / min(seconds[kind] for kind in _SCHEMES)
             client.delete_dataset(dataset)
     print_table(["data", "job", "plan", "seconds", "predicted"], rows)
@@ -67,11 +63,19 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
 
 def _later_jobs(
-    client: Client, dataset: api.Dataset, options: dict[str, Any], repeats: int
-) -> tuple[api.Plan, float]:
-    """Return the plan and the median time of jobs whose shares a first one has loaded."""
-    jobs = [timed_job(client, dataset, **EIGHT_ITERATIONS | options)[1] for _ in range(repeats + 1)]
-    for job in jobs:
+    client: Client, dataset: api.Dataset, kinds: dict[str, dict[str, Any]], repeats: int
+) -> dict[str, tuple[api.Plan, float]]:
+    """Return each kind's last plan and its median time, once a first job has loaded the shares."""
+    plans = {}
+
+    def run(kind: str) -> float:
+        _, job = timed_job(client, dataset, **EIGHT_ITERATIONS | kinds[kind])
         client.delete_model(job.model or "")
-    assert jobs[-1].plan
-    return jobs[-1].plan, statistics.median(job.seconds["total"] for job in jobs[1:])
+        assert job.plan
+        plans[kind] = job.plan
+        return job.seconds["total"]
+
+    times = in_turn(repeats, *(partial(run, kind) for kind in kinds))
+    return {
+        kind: (plans[kind], statistics.median(own)) for kind, own in zip(kinds, times, strict=True)
+    }

@@ -64,9 +64,10 @@ class Entry:
         for rank in (rank for rank in self.course.ranks if self._settled(rank) >= target):
             for iterations in _ITERATIONS:
                 seconds, score = self._trial(rank, iterations, self.steps)
-                if score >= target:
-                    found = min(found, (seconds, rank, iterations))
-                if score >= target or seconds > 1.5 * found[0]:
+                if score >= target:  # timed again, so that one slow run does not decide
+                    again = (self.seconds(rank, iterations) for _ in range(2))
+                    found = min(found, (min(seconds, *again), rank, iterations))
+                if score >= target or seconds > 2 * found[0]:
                     break
         return found[1:]
 
