@@ -66,6 +66,8 @@ class Objective(ABC):
     is_linear: ClassVar[bool]
     # Whether a score estimates a rating. If so, an absent cell is unknown, and not a zero.
     predicts_ratings: ClassVar[bool]
+    # Whether workers turn the fixed factor into another basis before they solve against it.
+    is_whitened: ClassVar[bool] = False
 
     @property
     def penalty(self) -> float:

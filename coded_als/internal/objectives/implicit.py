@@ -23,6 +23,7 @@ class Implicit(Objective):
     default_regularization = 20.0
     is_linear = False
     predicts_ratings = False
+    is_whitened = True
 
     @property
     def gradient_steps(self) -> int:

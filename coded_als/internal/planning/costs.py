@@ -7,8 +7,8 @@ so that one measured speed serves every kernel. The master's steps are in second
 from coded_als.internal.arrays import ceil_div
 
 ASSUMED_RATE = 15e9  # of work a second, by one core
-REQUEST_SECONDS = 5e-4  # of the master's time, for each request
-JOB_SECONDS = 0.04  # of the master's time: records, and a model file's fixed costs
+REQUEST_SECONDS = 8e-4  # of the master's time, for each request
+JOB_SECONDS = 0.06  # of the master's time: records, and a model file's fixed costs
 STORING_RATE = 5e8  # bytes a second, for a model's files
 ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
 _NANOSECOND = ASSUMED_RATE / 1e9
@@ -39,6 +39,11 @@ def solve_work(
         return (entries + 30 * rows) * width**2 * 0.25 * _NANOSECOND
     vectors = ceil_div(width * number_bytes, _VECTOR_BYTES)
     return (entries + 10 * rows) * (steps + 1.5) * (1 + 0.7 * vectors) * _NANOSECOND
+
+
+def layout_work(size: float, width: int, *, is_whitened: bool) -> float:
+    """Return a worker's work in laying out a fixed factor of so many bytes for its loops."""
+    return size * (0.4 * _NANOSECOND + is_whitened * width * ASSUMED_RATE / ALGEBRA_RATE)
 
 
 def transfer_work(size: float) -> float:

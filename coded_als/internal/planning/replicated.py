@@ -105,7 +105,8 @@ class Replication(Sizing):
         )
         factors = rows * rank * self.number_bytes
         # A worker receives both factors and lays them out. With an exchange it sends as much.
-        work += costs.transfer_work(1.5 * factors)
+        work += costs.transfer_work(factors)
+        work += costs.layout_work(factors, rank, is_whitened=workload.objective.is_whitened)
         work += costs.fetch_work(2 * (workers - 1)) if exchange else 0
         through_master = factors if exchange else (workers + 2) * factors
         link = link_seconds(through_master, 2 * workers, self.workload, self.fleet)

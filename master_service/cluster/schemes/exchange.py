@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.planning.costs import solve_work
+from coded_als.internal.planning.costs import layout_work, solve_work
 from common.messages import Exchange, PieceAddress, Solve
 from master_service.cluster.schemes.blocks import Stretch
 from master_service.cluster.schemes.factor import Factor
@@ -50,6 +50,8 @@ class HalfStepper:
             update={"half_step": next(self._numbers), "width": side.matrix.width}
         )
 
+        layout = layout_work(fixed.nbytes, fixed.width, is_whitened="white" in arrays)
+
         def open_round(opening: Opening) -> AskFor:
             routes = None
             if opening.seating.plan.exchange:
@@ -69,7 +71,7 @@ class HalfStepper:
                 count = rows.stop - rows.start
                 shape = count + kernel.gram_rows, fixed.width + 1
                 steps = None if kernel.nonnegative else kernel.steps
-                work = solve_work(
+                work = layout + solve_work(
                     stretch.entries, count, fixed.width, steps, arrays["flat"].itemsize
                 )
                 pieces = routes.pieces_for(seat, stretch.rows) if routes else None
