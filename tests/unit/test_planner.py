@@ -128,6 +128,14 @@ def test_d_is_coded_for_dense_data_for_h_and_where_it_is_much_faster():
     assert plan_for(10**6, 200, 2 * 10**7, **long_run).code == "entangled"
 
 
+def test_the_faster_code_is_taken_even_if_both_are_close():
+    job = Workload(200_000, 480, 3 * 10**6, JobOptions(rank=64, max_iterations=8, tolerance=0))
+    found = report(job, Fleet(7))
+    costs = {s.scheme: s.loading_seconds / 5 + s.running_seconds for s in found.schemes}
+    assert costs["entangled"] + 0.1 < costs["column"] < 1.25 * costs["entangled"] + 0.1
+    assert found.plan.code == "entangled"
+
+
 def test_ratings_that_fit_no_worker_or_not_their_shared_machine_are_replicated():
     for cramped in ({"memory": 150 << 20}, {"machine_memory": 250 << 20}):
         plan = plan_for(138_000, 27_000, 2 * 10**7, fleet=cramped)

@@ -76,11 +76,12 @@ def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
 
 
 def _preferred(candidates: list[Estimate], workload: Workload) -> Estimate:
-    close = (
-        _CLOSE_FACTOR * min(each.cost for each in candidates)
-        + _CLOSE_SECONDS * workload.master_slowdown
-    )
-    return next(each for each in candidates if each.cost <= close)
+    slack = _CLOSE_SECONDS * workload.master_slowdown
+    limit = _CLOSE_FACTOR * min(each.cost for each in candidates) + slack
+    close = [each for each in candidates if each.cost <= limit]
+    # Both codes outrun stragglers alike, so between them only the slack applies.
+    best = min([each for each in close if each.plan.code] or close, key=lambda each: each.cost)
+    return next(each for each in close if each.cost <= best.cost + slack)
 
 
 def _on_fewer_workers(chosen: Estimate, workload: Workload, fleet: Fleet) -> Estimate | None:
