@@ -1,15 +1,19 @@
 """From 4 workers to 16, by CPU time: the master's plus the busiest worker's.
 
 That sum is about what a job would take with a machine for each. It is measured on later jobs on the
-same dataset, whose shares the workers have kept. The first release is measured in the same run.
+same dataset, whose shares the workers have kept. The clusters, one of them of the first release,
+take turns, so that the machine's drift hits all alike.
 """
 
 import os
-import statistics
 import subprocess
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple, dataclass
+from functools import partial
 from unittest import mock
+
+import numpy as np
 
 from benchmarks.harness import (
     EIGHT_ITERATIONS,
@@ -18,6 +22,7 @@ from benchmarks.harness import (
     ROOT,
     Figure,
     Setup,
+    in_turn,
     print_table,
     process_of,
     timed_job,
@@ -31,7 +36,7 @@ _FIRST_RELEASE = "4139c67"
 
 @dataclass(frozen=True)
 class _Cost:
-    """Medians over the jobs of one objective on one cluster."""
+    """Of one job."""
 
     master: float
     worker: float
@@ -43,58 +48,65 @@ class _Cost:
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
-    four, sixteen = (_costs(setup, workers, min(setup.repeats, 3)) for workers in (4, 16))
+    with ExitStack() as stack:
+        jobs = {str(workers): _start(stack, setup, workers) for workers in (4, 16)}
+        with _as_first_release(setup):
+            jobs[f"16, {_FIRST_RELEASE}"] = _start(stack, setup, 16)
+        costs = {
+            name: in_turn(min(setup.repeats, 3), *(partial(job, name) for job in jobs.values()))
+            for name in OBJECTIVES
+        }
+
+    rows = [
+        [name, workers, f"{master:.2f}", f"{worker:.2f}", f"{round_bytes / 1e6:.0f}"]
+        for name in OBJECTIVES
+        for workers, turns in zip(jobs, costs[name], strict=True)
+        for master, worker, round_bytes in [np.median([astuple(cost) for cost in turns], axis=0)]
+    ]
+    print_table(["objective", "W", "master (s)", "busiest worker (s)", "MB in rounds"], rows)
+    for name, (few, many, released) in costs.items():
+        gain, least = _ratio("seconds", few, many), 1.5 if name == "full" else 2
+        yield Figure(f"`{name}`: time at W = 4 / at 16", gain, at_least=least)
+        yield Figure(f"`{name}`: master's CPU at 16 / at 4", _ratio("master", many, few), 1.25)
+        yield Figure(f"`{name}`: its bytes at 16 / at 4", _ratio("round_bytes", many, few), 1.25)
+        yield Figure(
+            f"`{name}`: its CPU at 16 / the release's", _ratio("master", many, released), 0.33
+        )
+
+
+def _ratio(field: str, above: list[_Cost], below: list[_Cost]) -> float:
+    turns = zip(above, below, strict=True)
+    return float(np.median([getattr(a, field) / getattr(b, field) for a, b in turns]))
+
+
+@contextmanager
+def _as_first_release(setup: Setup) -> Iterator[None]:
+    """Make the clusters that start in this block run the first release."""
     release = setup.scratch / _FIRST_RELEASE
     release.mkdir(exist_ok=True)
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", _FIRST_RELEASE], timeout=60)
     subprocess.run(["tar", "-x", "-C", release], input=archive, check=True, timeout=60)
     never_fork = mock.patch.object(forking, "IS_SAFE", False)  # the release's workers cannot
     with mock.patch.dict(os.environ, PYTHONPATH=str(release)), never_fork:
-        released = _costs(setup, 16, 1)
+        yield
 
-    runs = {"4": four, "16": sixteen, f"16, {_FIRST_RELEASE}": released}
-    rows = [
-        [name, workers, f"{cost.master:.2f}", f"{cost.worker:.2f}", f"{cost.round_bytes / 1e6:.0f}"]
-        for name in OBJECTIVES
-        for workers, costs in runs.items()
-        for cost in [costs[name]]
-    ]
-    print_table(["objective", "W", "master (s)", "busiest worker (s)", "MB in rounds"], rows)
-    for name in OBJECTIVES:
-        few, many = four[name], sixteen[name]
-        least = 1.5 if name == "full" else 2
-        yield Figure(f"`{name}`: time at W = 4 / at 16", few.seconds / many.seconds, at_least=least)
-        yield Figure(f"`{name}`: master's CPU at 16 / at 4", many.master / few.master, 1.25)
-        yield Figure(f"`{name}`: its bytes at 16 / at 4", many.round_bytes / few.round_bytes, 1.25)
-        yield Figure(
-            f"`{name}`: its CPU at 16 / the release's", many.master / released[name].master, 0.33
+
+def _start(stack: ExitStack, setup: Setup, workers: int) -> Callable[[str], _Cost]:
+    """Start a cluster with the ratings, and return a function that runs a job of an objective."""
+    cluster = stack.enter_context(Cluster(workers, settings={"THREADS": 1}))
+    client = stack.enter_context(Client(cluster.url))
+    # The first release takes no file name.
+    dataset = client.upload(setup.ratings_file(MOVIELENS_20M), file_name=None)
+    processes = [process_of(service) for service in (cluster.master, *cluster.workers)]
+
+    def run(objective: str) -> _Cost:
+        before = [sum(process.cpu_times()[:2]) for process in processes]
+        _, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
+        master, *others = (
+            sum(p.cpu_times()[:2]) - then for p, then in zip(processes, before, strict=True)
         )
+        client.delete_model(job.model or "")
+        rounds = client.rounds(job)
+        return _Cost(master, max(others), sum(r.bytes_sent + r.bytes_received for r in rounds))
 
-
-def _costs(setup: Setup, workers: int, repeats: int) -> dict[str, _Cost]:
-    with Cluster(workers, settings={"THREADS": 1}) as cluster, Client(cluster.url) as client:
-        # The first release takes no file name.
-        dataset = client.upload(setup.ratings_file(MOVIELENS_20M), file_name=None)
-        processes = [process_of(service) for service in (cluster.master, *cluster.workers)]
-
-        def run(objective: str) -> tuple[float, float, float]:
-            before = [sum(process.cpu_times()[:2]) for process in processes]
-            _, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
-            master, *others = (
-                sum(p.cpu_times()[:2]) - then for p, then in zip(processes, before, strict=True)
-            )
-            client.delete_model(job.model or "")
-            return (
-                master,
-                max(others),
-                sum(r.bytes_sent + r.bytes_received for r in client.rounds(job)),
-            )
-
-        costs = {}
-        for name in OBJECTIVES:
-            run(name)  # compiles, and loads the shares and their spare copies
-            costs[name] = _Cost(
-                *map(statistics.median, zip(*(run(name) for _ in range(repeats)), strict=True))
-            )
-            print(f"{name}, W = {workers}: {costs[name]}", flush=True)
-        return costs
+    return run

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
@@ -23,6 +23,7 @@ NETFLIX_100M = {"users": 480_000, "items": 18_000, "entries": 100_000_000}
 OBJECTIVES = ["full", "implicit", "explicit"]
 EIGHT_ITERATIONS: dict[str, Any] = {"rank": 64, "max_iterations": 8, "tolerance": 0}
 ROOT = Path(__file__).parents[1]
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,8 @@ def timed_job(client: Client, dataset: api.Dataset, **options: Any) -> tuple[flo
     return time.perf_counter() - started, job
 
 
-def in_turn(repeats: int, *runs: Callable[[], float]) -> list[list[float]]:
-    """Each run's seconds, taken alternately after one warm-up, so that drift hits all alike."""
+def in_turn(repeats: int, *runs: Callable[[], _Result]) -> list[list[_Result]]:
+    """Each run's results, taken alternately after one warm-up, so that drift hits all alike."""
     turns = [[run() for run in runs] for _ in range(repeats + 1)]
     return [list(times) for times in zip(*turns[1:], strict=True)]
 
