@@ -46,8 +46,9 @@ def base_image_for(engine):
 
 
 def stand_in_image(engine):
-    """Its tag. Built once for each set of pins."""
+    """Its tag. Built once for each set of dependencies and pins."""
     recipe = b"".join(path.read_bytes() for path in (ROOT / "constraints.txt", Path(__file__)))
+    recipe += " ".join(_wanted()).encode()
     tag = f"coded-als-stand-in:{hashlib.sha256(recipe).hexdigest()[:12]}"
     if not engine.images.list(tag):
         with tempfile.TemporaryDirectory() as folder:
@@ -60,16 +61,19 @@ def stand_in_image(engine):
     return tag
 
 
-def _root_filesystem(folder):
+def _wanted():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    wanted = project["project"]["dependencies"] + project["build-system"]["requires"]
+    return project["project"]["dependencies"] + project["build-system"]["requires"]
+
+
+def _root_filesystem(folder):
     pip = [sys.executable, "-m", "pip", "download", "--quiet", "--dest", folder / "wheels"]
     if not sys.version.startswith(_PYTHON):
         pip += ["--python-version", _PYTHON, "--only-binary", ":all:"]
     # pip judges the pins' markers by the Python that runs it, not by the image's.
     pins = folder / "pins.txt"
     pins.write_text("\n".join(_pins_for_image()))
-    subprocess.run([*pip, "--constraint", pins, *wanted], check=True, timeout=600)
+    subprocess.run([*pip, "--constraint", pins, *_wanted()], check=True, timeout=600)
     bootstrap = [
         *("mmdebstrap", "--quiet", "--variant=apt", "--include=python3-venv,passwd"),
         f"--customize-hook={_LOCAL_APT}",
