@@ -30,6 +30,7 @@ _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
 _RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
 _PANEL_COLUMNS = 2048
 _CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
+_ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
 _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
 
 
@@ -188,11 +189,13 @@ def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array
     if vectors.dtype != float and not _is_clear(gram):
         gram = inner_products(vectors.T.astype(float))
     values, directions = significant_eigenpairs(gram)
-    block = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
+    block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
     # Scaling up magnified what rounding left of the basis, so take that out again.
     if len(basis):
         _subtract_product(block, (basis @ block.T).T, basis)  # BLAS is faster this way round
     values, directions = np.linalg.eigh(inner_products(block.T))
+    if (np.abs(values - 1) <= _ORTHONORMAL * np.finfo(block.dtype).eps).all():
+        return block
     kept = values > 0.1  # the others were nothing but rounding
     return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)
 
