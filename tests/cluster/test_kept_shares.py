@@ -30,7 +30,11 @@ def kept(cluster):
             {"scheme": "coded"},
             {"scheme": "coded", "binary": True, "user_damping": 0.5},
         ),
-        (as_sparse(RATINGS), {"objective": "implicit"}, {"objective": "explicit"}),
+        (  # under `auto`, a job this small may get fewer workers, and so other blocks
+            as_sparse(RATINGS),
+            {"scheme": "replicated", "objective": "implicit"},
+            {"scheme": "replicated", "objective": "explicit"},
+        ),
         (noise(600, 400), {"h": 2}, {"h": 2, "seed": 1}),
     ],
     ids=["columns", "blocks", "D"],

@@ -169,6 +169,11 @@ def test_workers_that_would_slow_a_job_are_left_out_and_it_outruns_as_many():
     assert plan_for(6040, 3706, 10**6, 100, scheme="coded").workers == 100
 
 
+def test_blocks_that_were_cut_for_all_workers_spare_fewer_no_loading():
+    fleet = Fleet(7, kept=frozenset({("d", "blocks"), ("d", "whole")}))
+    assert fleet.first(5).kept == {("d", "whole")}
+
+
 def test_workers_exchange_factors_only_if_they_can_and_it_pays():
     large, implicit = (138_000, 27_000, 2 * 10**7), {"objective": "implicit"}
     assert plan_for(*large, **implicit).exchange

@@ -14,7 +14,7 @@ from coded_als.internal.schema.plans import Plan
 # to be within this factor of the fastest scheme, plus these seconds.
 _CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.1
 # Workers are left out only for a clear gain: this share of the job, and these seconds in a round.
-_CLEAR_SHARE, _CLEAR_ROUND_SECONDS = 0.2, 0.005
+_CLEAR_SHARE, _CLEAR_ROUND_SECONDS = 0.2, 0.008
 _MACHINE_SHARE = 0.6  # of its memory, that all workers on one machine may fill with copies of R
 _LARGE_D = 1 << 30
 
@@ -45,10 +45,10 @@ def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
     if may_code_columns(workload) and (columns := ColumnCode(workload, fleet)).fits:
         room = _MACHINE_SHARE * (fleet.machine_memory or float("inf"))
         (found if columns.memory_bytes <= room else last_resorts).append(columns.estimate())
-    if not must_replicate(workload) and (partition := entangled.choose(workload, fleet)):
-        # The D of sparse ratings can dwarf them, and the master's memory has other uses.
-        d_bytes = partition.master_bytes - workload.master_bytes
-        is_modest = workload.is_dense or d_bytes <= max(_LARGE_D, workload.master_bytes)
+    # Searching the partitions is most of the planner's time, so not for a D that cannot be taken.
+    is_out = must_replicate(workload) or (found and not _is_modest(4 * workload.side**2, workload))
+    if not is_out and (partition := entangled.choose(workload, fleet)):
+        is_modest = _is_modest(partition.master_bytes - workload.master_bytes, workload)
         (found if is_modest else last_resorts).append(entangled.estimate(partition))
     if not must_code(workload) and (replication := Replication(workload, fleet)).fits:
         found.append(replication.estimate())
@@ -73,6 +73,11 @@ def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
         chosen = fewer
     update = {"reason": chosen.plan.reason + why, "left_out": left_out}
     return chosen.plan.model_copy(update=update | {"predicted_seconds": round(chosen.seconds, 3)})
+
+
+def _is_modest(d_bytes: float, workload: Workload) -> bool:
+    """Return whether D is worth the master's memory: that of sparse ratings can dwarf them."""
+    return workload.is_dense or d_bytes <= max(_LARGE_D, workload.master_bytes)
 
 
 def _preferred(candidates: list[Estimate], workload: Workload) -> Estimate:

@@ -195,8 +195,9 @@ class Fleet:
             yield from part.and_roomier_parts()
 
     def first(self, workers: int) -> Self:
-        """Return the fleet of only so many of these workers."""
-        return replace(self, workers=workers, budgets=self.budgets[:workers])
+        """Return the fleet of only so many of these workers. Shares cut for all do not suit it."""
+        kept = frozenset(each for each in self.kept if each[1] == "whole")
+        return replace(self, workers=workers, budgets=self.budgets[:workers], kept=kept)
 
     def holds(self, size: float) -> bool:
         """Return whether each worker has room for so many bytes."""
