@@ -3,8 +3,7 @@
 import asyncio
 import statistics
 import time
-from collections.abc import Callable, Coroutine, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import httpx
 import numpy as np
@@ -16,6 +15,7 @@ from coded_als.internal.processes import Cluster
 from master_service.cluster.transport.http import cancellable_transport
 
 _WORKERS, _ROUNDS = 50, 60
+_H, _STRAGGLERS = 6, 9  # any 41 answers decode; left to itself, the planner would ask fewer workers
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
@@ -25,13 +25,15 @@ def measure(setup: Setup) -> Iterator[Figure]:
             echo.start()
         dataset = client.upload(np.random.default_rng(0).standard_normal((120, 100)))
 
-        def rounds(stragglers: int) -> float:
+        def rounds() -> float:
             """From one round's start to the next, so with encoding, checking and recording."""
             options = {"rank": 2, "solver": "als", "tolerance": 0, "max_iterations": _ROUNDS}
-            job = timed_job(client, dataset, stragglers=stragglers, **options)[1]
+            job = timed_job(client, dataset, h=_H, stragglers=_STRAGGLERS, **options)[1]
+            assert job.plan
+            assert (job.plan.workers, job.plan.threshold) == (_WORKERS, _WORKERS - _STRAGGLERS)
             return float(np.median(np.diff([record.started for record in client.rounds(job)])))
 
-        async def fan_out(stragglers: int) -> float:
+        async def fan_out() -> float:
             """Through the transport alone, and awaiting as many answers, as a round does."""
             times, transport = [], cancellable_transport()
             urls = [httpx.URL(f"http://{echo.address}/") for echo in echoes]
@@ -44,7 +46,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
                 for _ in range(_ROUNDS):
                     started = time.perf_counter()
                     waiting = {asyncio.create_task(ask(url)) for url in urls}
-                    while len(waiting) > stragglers:
+                    while len(waiting) > _STRAGGLERS:
                         done, waiting = await asyncio.wait(
                             waiting, return_when=asyncio.FIRST_COMPLETED
                         )
@@ -54,12 +56,5 @@ def measure(setup: Setup) -> Iterator[Figure]:
                     times.append(time.perf_counter() - started)
             return statistics.median(times)
 
-        for stragglers in (10, 0):
-            ours, bare = in_turn(
-                setup.repeats, partial(rounds, stragglers), partial(_run, fan_out, stragglers)
-            )
-            yield ratio(f"a tiny round at W = 50, s = {stragglers} / echo fan-out", ours, bare)
-
-
-def _run(work: Callable[[int], Coroutine[None, None, float]], stragglers: int) -> float:
-    return uvloop.run(work(stragglers))
+        ours, bare = in_turn(setup.repeats, rounds, lambda: uvloop.run(fan_out()))
+        yield ratio(f"a tiny round at W = 50, s = {_STRAGGLERS} / echo fan-out", ours, bare)
