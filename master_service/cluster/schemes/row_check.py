@@ -1,4 +1,4 @@
-"""Checks solved rows of a half-step, in float64. The worker's `gradient_loop` defines their loss.
+"""Checks solved rows of a half-step. The worker's `gradient_loop` defines their loss.
 
 Rounding can lead conjugate gradients along another path, so an honest vector need not equal one
 that is solved again. Two things hold on every path, and are demanded:
@@ -21,21 +21,25 @@ from coded_als.internal.arrays import Array, panels
 from common.messages import Solve
 
 _MARGIN = 200  # thousands of awkward problems used under a tenth of the allowance with this
-_PANEL_NUMBERS = 1 << 15  # a long row is taken in panels whose float64 copies stay in the cache
+_PANEL_NUMBERS = 1 << 16  # a long row is taken in panels that stay in the cache
 _DOUBLE_EPSILON = float(np.finfo(float).eps)
 
 
 class _Rows:
-    """Some rows' terms of the loss: y, w and t for each entry, and a constant for each row."""
+    """Some rows' terms of the loss: y, w and t for each entry, and a constant for each row.
+
+    Products with y are taken in its precision, and all else in float64.
+    """
 
     def __init__(self, kernel: Solve, counts: Array, fixed: Array, ratings: Array) -> None:
         self._starts = np.concatenate([[0], counts.cumsum()])
         self._fixed, ratings = fixed, ratings.astype(float)
-        self._has_bias = kernel.alpha is None and kernel.has_bias
         if kernel.alpha is None:
             offsets = np.full(len(ratings), kernel.mean)
             if kernel.has_bias:
                 offsets += fixed[:, -1]
+                self._fixed = fixed.copy()
+                self._fixed[:, -1] = 1
             self.weights, self.targets = np.ones(len(ratings)), ratings - offsets
             self.constants = self.sums(self.targets**2)
             # The size of the numbers that were rounded to make t.
@@ -56,26 +60,27 @@ class _Rows:
         first end.
         """
         dots, squares = (np.empty((len(each), len(self._fixed))) for each in (ends, weightings))
-        pulls = np.zeros(ends.shape[1:])
+        pulls, dtype = np.zeros(ends.shape[1:]), self._fixed.dtype
+        # As columns they are multiplied one by one, which BLAS does faster than two or three at once.
+        ends, weightings = (each[..., None].astype(dtype) for each in (ends, weightings))
         for row, part, y in self._panels():
-            dots[:, part] = ends[:, row] @ y.T
-            pulls[row] += (self.targets[part] - self.weights[part] * dots[0, part]) @ y
-            squares[:, part] = weightings[:, row] @ np.square(y, out=y).T
+            dots[:, part] = (y @ ends[:, row])[..., 0]
+            errors = self.targets[part] - self.weights[part] * dots[0, part]
+            pulls[row] += errors.astype(dtype) @ y
+            squares[:, part] = (np.square(y) @ weightings[:, row])[..., 0]
         return dots, squares, pulls
 
     def dots(self, vectors: Array) -> Array:
         """Return each entry's y times its row's vector."""
-        return np.concatenate([y @ vectors[row] for row, _, y in self._panels()])
+        vectors = vectors.astype(self._fixed.dtype)
+        return np.concatenate([y @ vectors[row] for row, _, y in self._panels()], dtype=float)
 
     def _panels(self) -> Iterator[tuple[int, slice, Array]]:
-        """Yield a row's number, some of its entries, and a copy of their y, until all are done."""
+        """Yield a row's number, some of its entries, and their y, until all are done."""
         for row, (start, stop) in enumerate(itertools.pairwise(self._starts.tolist())):
             for own in panels(stop - start, self._fixed.shape[1], _PANEL_NUMBERS):
                 part = slice(start + own.start, start + own.stop)
-                y = self._fixed[part].astype(float)
-                if self._has_bias:
-                    y[:, -1] = 1
-                yield row, part, y
+                yield row, part, self._fixed[part]
 
 
 class RowCheck:
@@ -93,7 +98,6 @@ class RowCheck:
         )
         self._white_squared, self._back_squared = self._white**2, self._back**2
 
-    @np.errstate(all="ignore")  # a wrong answer may be huge
     def discrepancies(
         self, counts: Array, fixed: Array, ratings: Array, guesses: Array, answers: Array
     ) -> Array:
@@ -101,6 +105,16 @@ class RowCheck:
 
         `ratings` has the rows' entries in turn, and `fixed` the other side's vector for each.
         """
+        found = self._discrepancies(counts, fixed, ratings, guesses, answers)
+        if (found <= 1).all():
+            return found
+        # No worker is blamed for the master's own rounding or overflow.
+        return self._discrepancies(counts, fixed.astype(float), ratings, guesses, answers)
+
+    @np.errstate(all="ignore")  # a wrong answer may be huge
+    def _discrepancies(
+        self, counts: Array, fixed: Array, ratings: Array, guesses: Array, answers: Array
+    ) -> Array:
         kernel, rows = self._kernel, _Rows(self._kernel, counts, fixed, ratings)
         weights, targets = rows.weights, rows.targets
         penalty = self._flat + self._per_entry * counts[:, None]
