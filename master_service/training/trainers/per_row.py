@@ -14,9 +14,12 @@ from master_service.cluster.schemes.exchange import HalfStepper
 from master_service.cluster.schemes.factor import Factor
 from master_service.cluster.schemes.replicated import Replicated
 from master_service.training.context import Context, Factors, Trained
+from master_service.training.trainers.mixing import Mixing
 
 _START_SIZE = 0.1  # the standard deviation of the users' first factors
-_Sides = dict[str, Any]  # "U" and "V", as `Factor`s; or as arrays, in a checkpoint
+# "U" and "mixed V", as `Factor`s; or as arrays, in a checkpoint. The start, and a checkpoint of the
+# first release, may have a "V" instead, whose items are in their own order.
+_Sides = dict[str, Any]
 
 
 class RowProblem(Protocol):
@@ -38,24 +41,31 @@ def alternate(problem: RowProblem, context: Context) -> Trained:
     """Return the factors that alternating half-steps lead to."""
     data, team, plan = context.data, context.team, context.plan
     value_map, unit = replace(data.value_map, unit=problem.unit), problem.unit
-    sides = (data.rows(side, plan.precision, as_sparse=True) for side in (0, 1))
+    mixing = Mixing(len(data.counts[1]))
+    sides = mixing.sides(*(data.rows(side, plan.precision, as_sparse=True) for side in (0, 1)))
     users, items = (Replicated(replace(rows, value_map=value_map), team) for rows in sides)
     stepper = HalfStepper(team.probe_seconds, team.note)
 
     def as_factor(side: Any) -> Factor:
         return side if isinstance(side, Factor) else Factor.cut(side, plan.workers)
 
+    def mixed_items(state: _Sides) -> Any:
+        return state["V"][mixing.order] if "V" in state else state.get("mixed V")
+
     def step(state: _Sides) -> tuple[_Sides, float]:
-        u, v = as_factor(state["U"]), as_factor(state["V"]) if "V" in state else None
+        u, v = as_factor(state["U"]), mixed_items(state)
+        v = None if v is None else as_factor(v)
         v, _ = stepper.solve(items, problem.kernel, problem.arrays(u), u, v)
         # The users' half-step tells the whole loss, but for the items' penalty.
         u, loss = stepper.solve(users, problem.kernel, problem.arrays(v), v, u)
-        return {"U": u, "V": v}, unit**2 * max(0.0, loss + problem.penalty(v.whole, data.counts[1]))
+        loss += problem.penalty(v.whole, items.matrix.counts)
+        return {"U": u, "mixed V": v}, unit**2 * max(0.0, loss)
 
     last = context.iterate(step, _start(problem, context))
     rank = context.options.rank
-    (u, a), (v, b) = (_factors_and_biases(as_factor(last.state[name]), rank) for name in "UV")
-    factors = _scaled(Factors(u, v, a + problem.kernel.mean, b), unit)
+    u, a = _factors_and_biases(as_factor(last.state["U"]), rank)
+    v, b = _factors_and_biases(as_factor(mixed_items(last.state)), rank)
+    factors = _scaled(Factors(u, v[mixing.places], a + problem.kernel.mean, b[mixing.places]), unit)
     return Trained(factors, last.loss, last.converged, problem.regularization * unit)
 
 
