@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import psutil
@@ -31,7 +32,7 @@ class _Share:
     arrays: dict[str, Array]
     version: int
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
 
@@ -63,7 +64,8 @@ class ShareStore:
     @property
     def used(self) -> int:
         pieces = sum(seat.pieces.size for seat in self._seats.values())
-        return self._arriving + pieces + sum(share.size for share in self._in_use()) + self.idle
+        shares = self._in_use().union(self._kept.values())
+        return self._arriving + pieces + sum(share.size for share in shares)
 
     @property
     def idle(self) -> int:
