@@ -125,8 +125,9 @@ def libmf(course: Course) -> Contender:
 def _ours(client: Client, course: Course, options: Mapping[str, Any]) -> Callable[..., Fitted]:
     def fit(rank: int, iterations: int, **settings: Any) -> Fitted:
         dataset = client.upload(course.train)
-        stops = {"max_iterations": iterations, "tolerance": 0}
-        seconds, job = timed_job(client, dataset, rank=rank, **stops, **options, **settings)
+        # In float32, as every peer is and as a file of ratings would be. A matrix gets float64.
+        fixed = {"max_iterations": iterations, "tolerance": 0, "precision": "float32"}
+        seconds, job = timed_job(client, dataset, rank=rank, **fixed, **options, **settings)
         model = data_of(client.download(job.model or ""))
         client.delete_model(job.model or "")
         client.delete_dataset(dataset)

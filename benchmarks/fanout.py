@@ -12,7 +12,7 @@ import uvloop
 from benchmarks.harness import Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client
 from coded_als.internal.processes import Cluster
-from master_service.cluster.transport.http import cancellable_transport
+from master_service.cluster.transport.http import CancellableTransport
 
 _WORKERS, _ROUNDS = 50, 60
 _H, _STRAGGLERS = 6, 9  # any 41 answers decode; left to itself, the planner would ask fewer workers
@@ -35,7 +35,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
 
         async def fan_out() -> float:
             """Through the transport alone, and awaiting as many answers, as a round does."""
-            times, transport = [], cancellable_transport()
+            times, transport = [], CancellableTransport()
             urls = [httpx.URL(f"http://{echo.address}/") for echo in echoes]
 
             async def ask(url: httpx.URL) -> None:

@@ -61,7 +61,7 @@ class _Rows:
         """
         dots, squares = (np.empty((len(each), len(self._fixed))) for each in (ends, weightings))
         pulls, dtype = np.zeros(ends.shape[1:]), self._fixed.dtype
-        # As columns they are multiplied one by one, which BLAS does faster than two or three at once.
+        # As columns they are multiplied one by one, which BLAS does faster than a few at once.
         ends, weightings = (each[..., None].astype(dtype) for each in (ends, weightings))
         for row, part, y in self._panels():
             dots[:, part] = (y @ ends[:, row])[..., 0]

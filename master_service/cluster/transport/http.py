@@ -1,7 +1,7 @@
 """An httpx transport whose requests can be cancelled by the thousand.
 
 httpx's own transport loses a pool slot now and then when a request is cancelled, and stalls for
-good after a few hundred rounds. aiohttp's does not, so httpx runs on that.
+good after a few hundred rounds. aiohttp's client does not, so httpx runs on that.
 """
 
 import socket
@@ -11,42 +11,62 @@ from typing import Any
 
 import aiohttp
 import httpx
+import yarl
 from aiohttp.connector import Connection
-from httpx_aiohttp.transport import AiohttpResponseStream, AiohttpTransport, map_aiohttp_exceptions
 
 from common.wire import PIECE_BYTES
 
 _IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
 
 
-def cancellable_transport() -> httpx.AsyncBaseTransport:
-    """Return a transport without timeouts: a round's end or a probe's deadline ends a request."""
-    session = aiohttp.ClientSession(
-        connector=_AbortingConnector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        read_bufsize=PIECE_BYTES,
-    )
-    return _BulkTransport(client=session, verify=False)  # plain HTTP: skip loading CAs
+class CancellableTransport(httpx.AsyncBaseTransport):
+    """Has no timeouts: a round's end or a probe's deadline ends a request.
 
+    It raises aiohttp's errors. As in httpx's own, the extension `target` replaces the URL's path.
+    """
 
-class _UncopiedStream(AiohttpResponseStream):
-    """Yields a body's pieces as they arrived. The library would join and cut them, which copies."""
-
-    async def __aiter__(self) -> AsyncIterator[bytes]:
-        with map_aiohttp_exceptions():
-            content = self._aiohttp_response.content
-            while not content.at_eof():  # `iter_chunks` would never end on an empty body
-                yield (await content.readchunk())[0]
-
-
-class _BulkTransport(AiohttpTransport):
-    """Reads responses without copying them."""
+    def __init__(self) -> None:
+        self._session = aiohttp.ClientSession(
+            connector=_AbortingConnector(
+                limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket
+            ),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            skip_auto_headers=("user-agent", "accept", "accept-encoding", "content-type"),
+            timeout=aiohttp.ClientTimeout(),
+            auto_decompress=False,
+            read_bufsize=PIECE_BYTES,
+        )
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        response = await super().handle_async_request(request)
-        if isinstance(response.stream, AiohttpResponseStream):
-            response.stream.__class__ = _UncopiedStream
-        return response
+        target = request.extensions.get("target") or request.url.raw_path
+        is_whole = isinstance(request.stream, httpx.ByteStream)
+        response = await self._session.request(
+            request.method,
+            yarl.URL(f"http://{(request.url.netloc + target).decode()}", encoded=True),
+            headers=request.headers.multi_items(),
+            data=request.content or None if is_whole else request.stream,
+            allow_redirects=False,
+        )
+        return httpx.Response(response.status, headers=response.raw_headers, stream=_Body(response))
+
+    async def aclose(self) -> None:
+        await self._session.close()
+
+
+class _Body(httpx.AsyncByteStream):
+    """Yields a response's pieces as they arrived, since joining or cutting them would copy."""
+
+    def __init__(self, response: aiohttp.ClientResponse) -> None:
+        self._response = response
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        content = self._response.content
+        while not content.at_eof():  # `iter_chunks` would never end on an empty body
+            yield (await content.readchunk())[0]
+
+    async def aclose(self) -> None:
+        self._response.release()
+        await self._response.wait_for_close()
 
 
 class _AbortingConnector(aiohttp.TCPConnector):

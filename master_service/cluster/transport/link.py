@@ -16,7 +16,7 @@ from coded_als.internal.arrays import Array, is_finite
 from common import wire
 from common.messages import Effort, Health, Heartbeat, MissingPieces
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
-from master_service.cluster.transport.http import cancellable_transport
+from master_service.cluster.transport.http import CancellableTransport
 
 _Kept = tuple[str, str] | None
 
@@ -27,7 +27,7 @@ class Link:
     def __init__(self, token: SecretStr | None) -> None:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
         # No client on top: its cookies, redirects and hooks take a tenth of a small round.
-        self._http = cancellable_transport()
+        self._http = CancellableTransport()
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -105,11 +105,11 @@ class Link:
                 if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
                     raise WrongAnswer(f"its answer of {length} bytes is too long")
                 answer = await wire.gather(response.aiter_raw(), int(length))
-            except (httpx.ReadError, wire.WireError):
+            except (aiohttp.ClientPayloadError, wire.WireError):
                 raise WrongAnswer("its answer was cut off") from None
             finally:
                 await response.aclose()
-        except (httpx.HTTPError, aiohttp.ClientError, OSError) as error:
+        except (aiohttp.ClientError, OSError) as error:
             if own_faults:  # aiohttp reports them as a broken connection
                 raise own_faults[0] from None
             if _lacks_descriptors(error):
@@ -132,7 +132,15 @@ class Link:
             kind, size = wire.MEDIA_TYPE, body.size
             content = bytes(body) if body.is_small else _stream(body, own_faults)
         headers = {"content-type": kind, "content-length": str(size), **self._headers}
-        return httpx.Request(method, _url(target), headers=headers, content=content)
+        # httpx takes longer to parse a URL than to send a small request, so the path goes apart.
+        address, _, path = target.partition("/")
+        return httpx.Request(
+            method,
+            _origin(address),
+            headers=headers,
+            content=content,
+            extensions={"target": f"/{path}".encode()},
+        )
 
 
 def _lacks_descriptors(error: BaseException | None) -> bool:
@@ -142,8 +150,8 @@ def _lacks_descriptors(error: BaseException | None) -> bool:
 
 
 @functools.lru_cache(4096)
-def _url(target: str) -> httpx.URL:
-    return httpx.URL(f"http://{target}")
+def _origin(address: str) -> httpx.URL:
+    return httpx.URL(f"http://{address}")
 
 
 async def _stream(
