@@ -1,8 +1,8 @@
-"""A cluster of real containers, whose CPU quotas can be set while it runs."""
+"""Clusters of real containers, whose CPU quotas can be set while they run."""
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -20,12 +20,12 @@ _PROBED_SECONDS = 8  # by then a throttled master has probed every worker, and k
 class Containers:
     """A master and its workers on a network of their own."""
 
-    def __init__(self, engine: Any, image: str, cleanup: ExitStack) -> None:
+    def __init__(self, engine: Any, image: str, workers: int, cleanup: ExitStack) -> None:
         self._engine, self._image, self._cleanup = engine, image, cleanup
         name = f"coded-als-bench-{uuid.uuid4().hex[:8]}"
         self._network = engine.networks.create(name)
         cleanup.callback(self._network.remove)
-        self.workers: list[Any] = []
+        self.workers = [self._start("worker", {"PORT": 8001}) for _ in range(workers)]
         # Probes are given longer, since a throttled worker answers them late.
         self.master = self._start(
             "master", {"WORKER_TIMEOUT_SECONDS": 20}, ports={8000: ("127.0.0.1", None)}
@@ -33,10 +33,6 @@ class Containers:
         self.master.reload()
         port = self.master.ports["8000/tcp"][0]["HostPort"]
         self.client = cleanup.enter_context(Client(f"127.0.0.1:{port}"))
-
-    def grow_to(self, workers: int) -> None:
-        while len(self.workers) < workers:
-            self.workers.append(self._start("worker", {"PORT": 8001}))
         self.wait_until_alive()
 
     def wait_until_alive(self) -> None:
@@ -47,18 +43,6 @@ class Containers:
                     return
             time.sleep(0.5)
         raise TimeoutError(f"{len(self.workers)} workers did not start in {_START_SECONDS} s")
-
-    @contextmanager
-    def throttled(self, cores: float) -> Iterator[None]:
-        """Give every container, the master too, this share of a core."""
-        for container in [self.master, *self.workers]:
-            container.update(cpu_period=_PERIOD, cpu_quota=round(cores * _PERIOD))
-        time.sleep(_PROBED_SECONDS)
-        try:
-            yield
-        finally:
-            for container in [self.master, *self.workers]:
-                container.update(cpu_quota=-1)
 
     @contextmanager
     def frozen(self, count: int) -> Iterator[None]:
@@ -96,10 +80,24 @@ class Containers:
 
 
 @contextmanager
-def containers() -> Iterator[Containers]:
-    """Build the project's image, and yield a master in it that has no workers yet."""
+def throttled(clusters: Collection[Containers], cores: float) -> Iterator[None]:
+    """Give every container, the masters too, this share of a core."""
+    everyone = [each for cluster in clusters for each in (cluster.master, *cluster.workers)]
+    for container in everyone:
+        container.update(cpu_period=_PERIOD, cpu_quota=round(cores * _PERIOD))
+    time.sleep(_PROBED_SECONDS)
+    try:
+        yield
+    finally:
+        for container in everyone:
+            container.update(cpu_quota=-1)
+
+
+@contextmanager
+def containers(sizes: Sequence[int]) -> Iterator[dict[int, Containers]]:
+    """Build the project's image, and yield a cluster of it for each number of workers."""
     engine, tag = docker.from_env(timeout=600), "coded-als:bench"
     arguments = {"BASE_IMAGE": base_image_for(engine)}
     engine.images.build(path=str(ROOT), tag=tag, buildargs=arguments, rm=True, forcerm=True)
     with ExitStack() as cleanup:
-        yield Containers(engine, tag, cleanup)
+        yield {workers: Containers(engine, tag, workers, cleanup) for workers in sizes}

@@ -31,13 +31,17 @@ _CONFIDENCES = 0.5, 1, 2, 4, 10, 25, 60
 def coded(client: Client, course: Course) -> Contender:
     options = {"binary": True, "scheme": "coded", "stragglers": 2}
     dampings = 0, 0.15, 0.3, 0.5, 0.65, 0.8
-    ladders = {"user_damping": dampings, "item_damping": dampings[:-1]}
+    ladders = {
+        "user_damping": dampings,
+        "item_damping": dampings[:-1],
+        "spectral_power": (0, 0.5, 1),
+    }
     return Contender("coded `full`, W = 7, s = 2", _ours(client, course, options), ladders)
 
 
 def our_implicit(client: Client, course: Course) -> Contender:
     options = {"objective": "implicit", "binary": True, "stragglers": 1, "regularization": 1}
-    ladders = {"alpha": _CONFIDENCES, "entry_regularization": (0.01, 0.03, 0.1, 0.3, 1)}
+    ladders = {"alpha": _CONFIDENCES, "entry_regularization": (0.01, 0.03, 0.1, 0.3, 1, 3, 10)}
     return Contender("`implicit`, W = 3, s = 1", _ours(client, course, options), ladders)
 
 
@@ -61,6 +65,7 @@ def irspack(course: Course) -> Contender:
     ladders = {
         "alpha0": (0.01, 0.03, 0.1, 0.3, 1),
         "reg": (3e-4, 1e-3, 3e-3, 1e-2, 2e-2, 4e-2, 1e-1),
+        "nu": (0.5, 1),
     }
     return Contender("irspack", fit, ladders)
 

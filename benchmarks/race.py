@@ -1,7 +1,7 @@
 """Races to a stated quality, with the same treatment for every contender.
 
 1. Each gets the same number of trials to tune its own settings, by the same search.
-2. The quality to reach is just short of the weaker one's best, over the course's ranks.
+2. The quality to reach is just short of the weaker one's best, over ranks and iterations.
 3. Each runs at the rank, and with the fewest iterations, that get it there soonest.
 """
 
@@ -16,7 +16,7 @@ from benchmarks.courses import Course
 from benchmarks.harness import Figure, in_turn, ratio
 from coded_als.internal.arrays import Array
 
-_TRIALS = 9
+_TRIALS = 12
 _ITERATIONS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40
 _SHORT_OF_BEST = {"ndcg": 0.02, "rmse": 0.005}
 
@@ -46,22 +46,21 @@ class Entry:
         ladders, ranks = list(self.contender.ladders.values()), self.course.ranks
         places = list(itertools.product(*(range(len(ladder)) for ladder in ladders)))
         best, scores = tuple(len(ladder) // 2 for ladder in ladders), {}
+        middle_rank = ranks[(len(ranks) - 1) // 2]
         for _ in range(min(_TRIALS, len(places))):
             place = min((p for p in places if p not in scores), key=partial(math.dist, best))
-            scores[place] = self._trial(ranks[(len(ranks) - 1) // 2], self.contender.enough, place)[
-                1
-            ]
+            scores[place] = self._trial(middle_rank, self.contender.enough, place)[1]
             best = max(scores, key=scores.__getitem__)
         return best
 
     @cached_property
     def best(self) -> float:
-        return max(self._settled(rank) for rank in self.course.ranks)
+        return max(self._peak(rank) for rank in self.course.ranks)
 
     def quickest_to(self, target: float) -> tuple[int, int]:
         """Return the rank and the iterations that reach this score soonest."""
         found = math.inf, 0, 0
-        for rank in (rank for rank in self.course.ranks if self._settled(rank) >= target):
+        for rank in (rank for rank in self.course.ranks if self._peak(rank) >= target):
             for iterations in _ITERATIONS:
                 seconds, score = self._trial(rank, iterations, self.steps)
                 if score >= target:  # timed again, so that one slow run does not decide
@@ -80,8 +79,10 @@ class Entry:
         )
         return f"rank {rank} × {iterations} iterations, {settings}, at best {abs(self.best):.4f}"
 
-    def _settled(self, rank: int) -> float:
-        return self._trial(rank, self.contender.enough, self.steps)[1]
+    def _peak(self, rank: int) -> float:
+        """Return the best score at this rank. Stopping early can be better than converging."""
+        enough = self.contender.enough
+        return max(self._trial(rank, enough // part, self.steps)[1] for part in (1, 2, 4))
 
     def _settings(self, steps: tuple[int, ...]) -> dict[str, Any]:
         return {

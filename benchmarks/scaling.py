@@ -1,14 +1,18 @@
 """Wall time on 2 to 16 workers, in containers that each have a tenth of a core.
 
 Seventeen such containers fit two cores without competing, so they behave as slow machines of their
-own would. A frozen one frees nothing for the others.
+own would. A frozen one frees nothing for the others. The sizes take turns, so that the machine's
+drift hits all alike: first the three smaller clusters at once, which are seventeen containers too,
+and then the largest.
 """
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
-from benchmarks.containers import Containers, containers
+from benchmarks.containers import Containers, containers, throttled
 from benchmarks.harness import (
     EIGHT_ITERATIONS,
     MOVIELENS_20M,
@@ -16,6 +20,7 @@ from benchmarks.harness import (
     Figure,
     Setup,
     print_table,
+    ratio,
     timed_job,
 )
 from benchmarks.plots import plot
@@ -36,54 +41,68 @@ class _Run:
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
-    runs: dict[tuple[str, int], _Run] = {}
-    with containers() as cluster:
-        cluster.grow_to(_SIZES[0])
-        dataset = cluster.client.upload(setup.ratings_file(MOVIELENS_20M))
-        for workers in _SIZES:
-            cluster.grow_to(workers)
-            runs |= {(name, workers): _run(cluster, dataset, name) for name in OBJECTIVES}
-        hurt = {name: _run(cluster, dataset, name, _FROZEN) for name in OBJECTIVES}
-    _report(runs)
+    with containers(_SIZES) as clusters:
+        results = {name: _runs(setup, clusters, name) for name in OBJECTIVES}
+    medians = {
+        (name, workers): sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+        for name, (turns, _) in results.items()
+        for workers, runs in turns.items()
+    }
+    _report(medians)
 
-    for name in OBJECTIVES:
-        times = [runs[name, workers].seconds for workers in _SIZES]
-        worst = max(after / before for before, after in itertools.pairwise(times))
-        yield Figure(f"`{name}`: time after a doubling / before, at worst", worst, at_most=1)
+    for name, (turns, hurt) in results.items():
+        times = {workers: [run.seconds for run in runs] for workers, runs in turns.items()}
+        for few, many in itertools.pairwise(_SIZES):
+            yield ratio(f"`{name}`: W = {many} / W = {few}", times[many], times[few], at_most=1)
         errors = [
-            (runs[name, w].plan.predicted_seconds or 0) / runs[name, w].seconds for w in _SIZES
+            (run.plan.predicted_seconds or 0) / run.seconds
+            for run in (medians[name, workers] for workers in _SIZES)
         ]
         worst = max(errors, key=lambda error: max(error, 1 / error))
         yield Figure(f"`{name}`: predicted / measured, at worst", worst, at_most=2, at_least=0.5)
-        healthy, most = runs[name, _SIZES[-1]], _SIZES[-1]
-        what, detail = (
-            f"`{name}`: {_FROZEN} of {most} frozen / healthy",
-            f"{hurt[name].seconds:.1f} s",
-        )
+        most = _SIZES[-1]
+        healthy, what = medians[name, most], f"`{name}`: {_FROZEN} of {most} frozen / healthy"
         if healthy.plan.scheme == "coded":
-            yield Figure(what, hurt[name].seconds / healthy.seconds, 1.1, detail=detail)
+            yield ratio(what, [hurt.seconds], [healthy.seconds], at_most=1.1)
         else:
             inevitable = healthy.seconds * most / (most - _FROZEN)
-            yield Figure(
-                f"{what}, over W/(W − s)", hurt[name].seconds / inevitable, 1.3, detail=detail
-            )
+            yield ratio(f"{what}, over W/(W − s)", [hurt.seconds], [inevitable], at_most=1.3)
 
 
-def _run(cluster: Containers, dataset: api.Dataset, objective: str, frozen: int = 0) -> _Run:
-    """Return a second job's figures. The first, at full speed, loads the shares."""
+def _runs(
+    setup: Setup, clusters: dict[int, Containers], objective: str
+) -> tuple[dict[int, list[_Run]], _Run]:
+    """Return each size's runs, and one of the largest with frozen workers.
+
+    A first job, at full speed, loads the shares.
+    """
     # Eight rounds each: an iteration that is solved row by row has two.
     iterations = 8 if OBJECTIVES_BY_NAME[objective].is_linear else 4
     options = EIGHT_ITERATIONS | {"objective": objective, "max_iterations": iterations}
-    client = cluster.client
-    with cluster.throttled(_QUOTA):
-        scheme = client.plan(dataset=dataset.id, **options).plan.scheme
-    _, first = timed_job(client, dataset, scheme=scheme, **options)
-    client.delete_model(first.model or "")
-    with cluster.throttled(_QUOTA), cluster.frozen(frozen):
-        before = cluster.master_usage()
-        seconds, job = timed_job(client, dataset, **options)
-        after = cluster.master_usage()
-    client.delete_model(job.model or "")
+    file, (*smaller, most) = setup.ratings_file(MOVIELENS_20M), _SIZES
+    datasets = {size: cluster.client.upload(file) for size, cluster in clusters.items()}
+
+    def run(size: int, **more: str) -> _Run:
+        return _run(clusters[size], datasets[size], options | more)
+
+    with throttled(clusters.values(), _QUOTA):
+        plans = {n: clusters[n].client.plan(dataset=datasets[n].id, **options).plan for n in _SIZES}
+    for size, plan in plans.items():
+        run(size, scheme=plan.scheme)
+    with throttled(clusters.values(), _QUOTA), ThreadPoolExecutor(len(smaller)) as together:
+        turns = [[*together.map(run, smaller), run(most)] for _ in range(min(setup.repeats, 3))]
+        with clusters[most].frozen(_FROZEN):
+            hurt = run(most)
+    for size, cluster in clusters.items():
+        cluster.client.delete_dataset(datasets[size])
+    return dict(zip(_SIZES, map(list, zip(*turns, strict=True)), strict=True)), hurt
+
+
+def _run(cluster: Containers, dataset: api.Dataset, options: dict[str, Any]) -> _Run:
+    before = cluster.master_usage()
+    seconds, job = timed_job(cluster.client, dataset, **options)
+    after = cluster.master_usage()
+    cluster.client.delete_model(job.model or "")
     assert job.plan
     return _Run(seconds, (after[0] - before[0]) / _QUOTA / seconds, after[1] - before[1], job.plan)
 
