@@ -105,11 +105,12 @@ class Replication(Sizing):
         )
         factors = rows * rank * self.number_bytes
         # A worker receives both factors and lays them out. With an exchange it sends as much.
-        work += costs.transfer_work(factors)
+        work += costs.transfer_work(factors * (1 + exchange))
         work += costs.layout_work(factors, rank, is_whitened=workload.objective.is_whitened)
         work += costs.fetch_work(2 * (workers - 1)) if exchange else 0
         through_master = factors if exchange else (workers + 2) * factors
-        link = link_seconds(through_master, 2 * workers, self.workload, self.fleet)
+        # Checking an answer takes the master about as long as asking for it.
+        link = link_seconds(through_master, 2 * 2 * workers, self.workload, self.fleet)
         return workload.expected_iterations * (worker_seconds(work, self.fleet) + link)
 
     def _memory_bytes(self, *, exchange: bool) -> int:
