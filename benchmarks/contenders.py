@@ -108,6 +108,28 @@ def cmfrec(course: Course) -> Contender:
     return Contender("cmfrec", fit, {"lambda_": _PENALTIES, "max_cg_steps": (1, 3, 5)})
 
 
+def lenskit(course: Course) -> Contender:
+    from lenskit.als import BiasedMFScorer
+    from lenskit.data import from_interactions_df
+    from pandas import DataFrame
+
+    cells = course.train.tocoo()
+    # Every user and item has an entry, so LensKit numbers them as we do.
+    data = from_interactions_df(
+        DataFrame({"user_id": cells.row, "item_id": cells.col, "rating": cells.data})
+    )
+
+    def fit(rank: int, iterations: int, **settings: float) -> Fitted:
+        peer = BiasedMFScorer(embedding_size=rank, epochs=iterations, **settings)
+        seconds, _ = _timed(lambda: peer.train(data))
+        of_users = peer.bias.user_biases + peer.bias.global_bias
+        return seconds, *_with_biases(
+            peer.user_embeddings, peer.item_embeddings, of_users, peer.bias.item_biases
+        )
+
+    return Contender("LensKit", fit, {"regularization": _PENALTIES, "damping": (1, 5, 15)})
+
+
 def libmf(course: Course) -> Contender:
     from libmf import mf
 

@@ -1,6 +1,7 @@
-"""Races against irspack, `implicit`, cmfrec and LIBMF. `race` has the rules."""
+"""Races against irspack, `implicit`, cmfrec, LIBMF and LensKit. `race` has the rules."""
 
 from collections.abc import Iterator
+from importlib.util import find_spec
 
 from benchmarks import contenders
 from benchmarks.courses import courses
@@ -10,6 +11,11 @@ from coded_als import Client, local_cluster
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
+    raters = [contenders.cmfrec, contenders.libmf]
+    if find_spec("lenskit"):
+        raters.append(contenders.lenskit)
+    else:
+        print("Left out: LensKit, which needs PyTorch. `pip install 'lenskit>=2025'` adds it.")
     for course in courses(setup):
         irspack = Entry(contenders.irspack(course), course, "ndcg")
         with local_cluster(7) as url, Client(url) as client:
@@ -22,5 +28,5 @@ def measure(setup: Setup) -> Iterator[Figure]:
             yield race(ours, irspack, setup.repeats, at_most=0.8)
             if course.has_ratings:
                 ours = Entry(contenders.our_explicit(client, course), course, "rmse")
-                for peer in (contenders.cmfrec, contenders.libmf):
+                for peer in raters:
                     yield race(ours, Entry(peer(course), course, "rmse"), setup.repeats, at_most=1)
