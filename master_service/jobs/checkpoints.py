@@ -7,6 +7,7 @@ import numpy as np
 
 from coded_als.internal.files import replacing
 from coded_als.internal.npy import write_npz
+from coded_als.internal.speed import master_slowdown
 from master_service.training.context import Iterate
 
 # A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
@@ -38,7 +39,8 @@ class Checkpoint:
         self._unsaved = iterate
         started = time.monotonic()
         size = sum(part.nbytes for part in iterate.state.values())
-        pause = max(self._pause, size * _SECONDS_PER_BYTE if self._seconds else 0)
+        by_size = size * _SECONDS_PER_BYTE * master_slowdown()
+        pause = max(self._pause, by_size if self._seconds else 0)
         if save_if_due and started >= self._saved_at + pause:
             self.flush()
             self._saved_at = time.monotonic()

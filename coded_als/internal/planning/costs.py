@@ -13,6 +13,7 @@ STORING_RATE = 5e8  # bytes a second, for a model's files
 ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
 _NANOSECOND = ASSUMED_RATE / 1e9
 _VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
+_CACHE_BYTES = 32 << 20  # the last level
 
 
 def product_work(
@@ -39,6 +40,12 @@ def solve_work(
         return (entries + 30 * rows) * width**2 * 0.25 * _NANOSECOND
     vectors = ceil_div(width * number_bytes, _VECTOR_BYTES)
     return (entries + 10 * rows) * (steps + 1.5) * (1 + 0.7 * vectors) * _NANOSECOND
+
+
+def miss_work(entries: float, fixed_rows: int, row_bytes: int) -> float:
+    """Return the work of fetching so many entries' vectors, as far as they are not in a cache."""
+    missed = min(1, fixed_rows * row_bytes / _CACHE_BYTES)
+    return entries * missed * 3 * ceil_div(row_bytes, _VECTOR_BYTES) * _NANOSECOND
 
 
 def layout_work(size: float, width: int, *, is_whitened: bool) -> float:

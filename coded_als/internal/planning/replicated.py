@@ -103,6 +103,8 @@ class Replication(Sizing):
         work = (
             costs.solve_work(2 * workload.entries, rows, rank, steps, self.number_bytes) / workers
         )
+        for side in (workload.users, workload.items):
+            work += costs.miss_work(workload.entries / workers, side, rank * self.number_bytes)
         factors = rows * rank * self.number_bytes
         # A worker receives both factors and lays them out. With an exchange it sends as much.
         work += costs.transfer_work(factors * (1 + exchange))

@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from coded_als.internal.arrays import Array
-from coded_als.internal.planning.costs import layout_work, solve_work
+from coded_als.internal.planning.costs import layout_work, miss_work, solve_work
 from common.messages import Exchange, PieceAddress, Solve
 from master_service.cluster.schemes.blocks import Stretch
 from master_service.cluster.schemes.factor import Factor
@@ -71,9 +71,9 @@ class HalfStepper:
                 count = rows.stop - rows.start
                 shape = count + kernel.gram_rows, fixed.width + 1
                 steps = None if kernel.nonnegative else kernel.steps
-                work = layout + solve_work(
-                    stretch.entries, count, fixed.width, steps, arrays["flat"].itemsize
-                )
+                size = arrays["flat"].itemsize
+                work = layout + solve_work(stretch.entries, count, fixed.width, steps, size)
+                work += miss_work(stretch.entries, side.matrix.width, fixed.width * size)
                 pieces = routes.pieces_for(seat, stretch.rows) if routes else None
                 return Ask(seat, own, (), operands, shape, work, pieces=pieces)
 
