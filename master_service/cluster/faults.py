@@ -1,5 +1,6 @@
 """The ways in which a request to a worker can fail."""
 
+import errno
 import resource
 
 from coded_als.internal.errors import Unavailable
@@ -7,7 +8,7 @@ from common.messages import MissingPieces
 
 
 class OutOfFiles(Unavailable):
-    """The master cannot open another connection. This one fault is its own, and no worker's."""
+    """The master cannot open another connection or file. This fault is its own, and no worker's."""
 
     def __init__(self) -> None:
         most, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -15,6 +16,13 @@ class OutOfFiles(Unavailable):
             f"the master has reached its limit of {most:,} open files; raise the hard limit, "
             "with `ulimit -Hn` or Docker's `--ulimit nofile`"
         )
+
+    @staticmethod
+    def caused(error: BaseException | None) -> bool:
+        """Return whether a limit on open files led to this error."""
+        while error and getattr(error, "errno", None) not in (errno.EMFILE, errno.ENFILE):
+            error = error.__cause__
+        return error is not None
 
 
 class WorkerError(Exception):

@@ -16,6 +16,7 @@ from common import logs
 from common.logs import log
 from master_service.accounts import Account
 from master_service.cluster.bridge import Bridge, Stopped
+from master_service.cluster.faults import OutOfFiles
 from master_service.cluster.membership.pool import Pool
 from master_service.jobs.admission import Ticket
 from master_service.jobs.checkpoints import Checkpoint
@@ -217,6 +218,8 @@ class Run:
     def _explain(self, error: Exception) -> str:
         if problem := error if isinstance(error, Problem) else self._folder.disk.problem(error):
             return str(problem)
+        if OutOfFiles.caused(error):
+            return str(OutOfFiles())
         if isinstance(error, MemoryError):
             return f"the master ran out of memory ({error}); lower rank, or give it more"
         log.exception("unexpected failure")

@@ -105,7 +105,12 @@ def _on_fewer_workers(chosen: Estimate, workload: Workload, fleet: Fleet) -> Est
         best = fewer[0]
     gain = chosen.cost - best.cost
     round_seconds = _CLEAR_ROUND_SECONDS * workload.master_slowdown
-    clear = max(_CLEAR_SHARE * chosen.cost, round_seconds * workload.expected_rounds)
+    rounds = (
+        workload.expected_rounds
+        if workload.objective.is_linear
+        else 2 * workload.expected_iterations
+    )
+    clear = max(_CLEAR_SHARE * chosen.cost, round_seconds * rounds)
     return best if gain > clear else None
 
 

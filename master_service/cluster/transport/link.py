@@ -1,7 +1,6 @@
 """The worker's routes as async calls."""
 
 import asyncio
-import errno
 import functools
 import json
 from collections.abc import AsyncIterator
@@ -112,7 +111,7 @@ class Link:
         except (aiohttp.ClientError, OSError) as error:
             if own_faults:  # aiohttp reports them as a broken connection
                 raise own_faults[0] from None
-            if _lacks_descriptors(error):
+            if OutOfFiles.caused(error):
                 raise OutOfFiles from None
             raise Unreachable(str(error) or type(error).__name__) from None
         if response.status_code == 424:
@@ -141,12 +140,6 @@ class Link:
             content=content,
             extensions={"target": f"/{path}".encode()},
         )
-
-
-def _lacks_descriptors(error: BaseException | None) -> bool:
-    while error and getattr(error, "errno", None) not in (errno.EMFILE, errno.ENFILE):
-        error = error.__cause__
-    return error is not None
 
 
 @functools.lru_cache(4096)
