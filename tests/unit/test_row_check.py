@@ -100,3 +100,10 @@ def test_a_row_that_was_not_improved_is_caught_though_its_loss_is_true():
     counts, _, ratings, zeros, _ = rows
     losses = [part @ part for part in np.split(ratings, counts.cumsum()[:-1])]
     assert check.discrepancies(*rows[:-1], np.column_stack([zeros, losses])).min() > 1
+
+
+def test_an_overflow_in_the_masters_own_float32_blames_no_worker():
+    arrays = {"flat": np.zeros(1, "float32"), "per_entry": np.zeros(1, "float32")}
+    fixed, exact = np.float32([[2.0**70]]), np.float32([[2.0**-70, 0]])  # y² overflows; y·x is 1
+    rows = np.array([1]), fixed, np.float32([1]), exact[:, :1], exact
+    assert RowCheck(Solve(steps=1), arrays).discrepancies(*rows).max() <= 1
