@@ -27,7 +27,8 @@ def expected(sample):
 
 def test_the_current_formats_have_samples():
     assert (FORMATS / f"model-{FORMAT_VERSION}").is_dir()
-    assert (FORMATS / f"data-{len(database._MIGRATIONS)}").is_dir()
+    assert (FORMATS / f"data-{len(database._MIGRATIONS)}" / "folder").is_dir()
+    assert (FORMATS / f"data-{len(database._MIGRATIONS)}" / "backup.tar").is_file()
 
 
 @pytest.mark.parametrize("sample", sorted(FORMATS.glob("model-*")), ids=lambda path: path.name)
@@ -41,11 +42,18 @@ def test_a_model_file_opens_and_serves_as_it_did(sample):
         )
 
 
-@pytest.mark.parametrize("sample", sorted(FORMATS.glob("data-*")), ids=lambda path: path.name)
-def test_a_data_folder_opens_whole_and_its_job_resumes(sample, tmp_path):
-    stored = expected(sample)
-    folder = shutil.copytree(sample / "folder", tmp_path / "folder")
+@pytest.mark.parametrize(
+    "sample",
+    sorted([*FORMATS.glob("data-*/folder"), *FORMATS.glob("data-*/backup.tar")]),
+    ids=lambda path: f"{path.parent.name} {path.name}",
+)
+def test_a_data_folder_or_a_backup_opens_whole_and_its_job_resumes(sample, tmp_path):
+    stored, folder = expected(sample.parent), tmp_path / "folder"
+    if sample.is_dir():
+        shutil.copytree(sample, folder)
     with Cluster(1, settings={"DATA_DIR": folder}) as cluster, Client(cluster.url) as client:
+        if sample.is_file():
+            client.restore(sample)
         assert {d.id: client.entries(d)["value"].sum() for d in client.datasets()} == stored[
             "datasets"
         ]

@@ -1,4 +1,4 @@
-"""The client and the commands of a release work with the current master."""
+"""The client and the commands of each release work with the current master."""
 
 import json
 import os
@@ -13,24 +13,25 @@ from pydantic import TypeAdapter
 from coded_als import api
 from tests.release.options import OPTIONS
 from tests.release.programs import launch
+from tests.release.record import RELEASES
 from tests.release.schemas import describe, expanded
 from tests.support.processes import ROOT, frozen
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "4139c67"
+first_release_only = pytest.mark.parametrize("release", RELEASES[:1], indirect=True)
 SHORT = {"rank": 3, "max_iterations": 2}
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory, lacking):
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory, lacking):
     """A folder with the release's packages. They are pure Python, so unpacking installs them."""
     if not (ROOT / ".git").exists():
         lacking("this is not a git checkout")
     folder = tmp_path_factory.mktemp("release")
-    line = ["git", "-C", ROOT, "archive", RELEASE, *launch.PACKAGES]
+    line = ["git", "-C", ROOT, "archive", request.param, *launch.PACKAGES]
     archive = subprocess.run(line, capture_output=True, timeout=60)
-    assert archive.returncode == 0, f"{RELEASE} is missing; fetch all history: {archive.stderr}"
+    assert archive.returncode == 0, f"fetch all history: {archive.stderr}"
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True, timeout=60)
     return folder
 
@@ -120,6 +121,7 @@ def test_no_literal_of_its_response_types_has_gained_a_value(old):
     assert {name: now[name] - was for name, was in literals.items() if now[name] - was} == {}
 
 
+@first_release_only
 def test_it_lists_jobs_beside_one_of_a_rank_that_it_does_not_know(
     old, cluster, client, ratings_csv
 ):
@@ -130,6 +132,7 @@ def test_it_lists_jobs_beside_one_of_a_rank_that_it_does_not_know(
     assert client.jobs()[0] == job
 
 
+@first_release_only
 @pytest.mark.parametrize(
     "options",
     [

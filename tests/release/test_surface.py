@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.release.comparison import losses
-from tests.release.record import RECORDS, as_text, compact
+from tests.release.record import RECORDS, RELEASES, as_text, compact
 from tests.release.surface import collect
 from tests.support.processes import ROOT
 
@@ -16,7 +16,7 @@ from tests.support.processes import ROOT
 def test_nothing_released_has_gone_or_narrowed(cluster):
     now = collect(cluster.url)
     records = {path.stem: json.loads(path.read_text()) for path in RECORDS.glob("*.json")}
-    assert "4139c67" in records
+    assert records.keys() == set(RELEASES)
     lost = [f"since {name}, {loss}" for name, old in records.items() for loss in losses(old, now)]
     assert not lost, "\n".join(lost)
 

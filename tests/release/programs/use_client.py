@@ -73,6 +73,21 @@ def cancel_and_retry(client, dataset):
     assert client.wait(beside, timeout=60).state == "succeeded"
 
 
+def tune_refresh_and_keep_house(client, ratings):
+    """Uses what 0.2.0 added."""
+    model = client.tune(ratings, trials=2, name="shop", items=b"item,title\n1,Up\n")
+    assert model.find_items("Up").items == ["1"]
+    job = client.refresh("shop", b"user,item,rating\nnew,1,5\n")
+    assert client.succeeded(job).model == client.model("shop").id
+    assert client.dataset("shop").entries == client.dataset(job.spec.dataset).entries == 4001
+    client.name_model("shop", None)
+    client.name_dataset("shop", None)
+    assert client.prune(keep=1, dry_run=True).models
+    client.backup("backup.tar")
+    with pytest.raises(ApiError, match="of its own"):
+        client.restore("backup.tar")
+
+
 def delete(client, dataset):
     [job], [model] = client.jobs(limit=1), client.models(limit=1)
     assert dataset in client.datasets()
@@ -96,6 +111,8 @@ if __name__ == "__main__":
         dataset = client.upload(ratings, value="rating", duplicates="mean")
         train(client, dataset)
         fit_and_serve(client, dataset, ratings)
+        if hasattr(Client, "tune"):
+            tune_refresh_and_keep_house(client, ratings)
         cancel_and_retry(client, dataset)
         delete(client, dataset)
     methods = {name for name, _ in inspect.getmembers(Client) if not name.startswith("_")}
