@@ -16,6 +16,7 @@ SUITES = [
     "serving",
     "sharing",
     "command",
+    "local",
     "speed",
     "spark",
     "fanout",

@@ -24,9 +24,9 @@ model.save(sys.argv[3])
 def measure(setup: Setup) -> Iterator[Figure]:
     """Both sides have the same rank and otherwise their defaults."""
     out = setup.scratch / "model.npz"
-    files = [("a million ratings", setup.ratings_file(), 0.8)]
+    files = [("a million ratings", setup.ratings_file(), 0.6)]
     if small := setup.public("ml-latest-small/ratings.csv"):
-        files.append(("ml-latest-small", small, 0))
+        files.append(("ml-latest-small", small, 1.1))
     for name, file, bound in files:
         for rank in ("64", "32"):
             ours, theirs = in_turn(
@@ -35,7 +35,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
                 partial(_seconds, "-c", _SCRIPT, file, rank, out, OPENBLAS_NUM_THREADS="1"),
             )
             what = f"{name}, rank {rank}: `coded-als fit` / a script with pandas and `implicit`"
-            yield ratio(what, ours, theirs, at_most=bound or None)
+            yield ratio(what, ours, theirs, at_most=bound)
 
 
 def _seconds(*arguments: str | os.PathLike[str], **variables: str) -> float:

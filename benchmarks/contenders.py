@@ -1,7 +1,8 @@
 """Our objectives and their peers, as contenders in a race.
 
 A peer is timed on its fit alone, from a matrix in memory. We are timed from submit to success on a
-running cluster, with a dataset that is new each time, so that its shares have to be sent.
+running cluster, with a dataset that is new each time, so that its shares have to be sent. Without a
+client we are timed on the whole of `coded_als.fit`, from the same matrix as the peers'.
 """
 
 import io
@@ -14,13 +15,14 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import coded_als
 from benchmarks.courses import Course
 from benchmarks.harness import timed_job
 from benchmarks.peers import data_of, fit_implicit
 from benchmarks.race import Contender, Fitted
 from coded_als import Client
 from coded_als.api import JobOptions
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 _Result = TypeVar("_Result")
 _CORES = os.cpu_count() or 1
@@ -28,21 +30,24 @@ _PENALTIES = 0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.2  # for each rating
 _CONFIDENCES = 0.5, 1, 2, 4, 10, 25, 60
 
 
-def coded(client: Client, course: Course) -> Contender:
-    options = {"binary": True, "scheme": "coded", "stragglers": 2}
+def our_full(client: Client | None, course: Course) -> Contender:
+    options = {"binary": True} | ({"scheme": "coded", "stragglers": 2} if client else {})
     dampings = 0, 0.15, 0.3, 0.5, 0.65, 0.8
     ladders = {
         "user_damping": dampings,
         "item_damping": dampings[:-1],
         "spectral_power": (0, 0.5, 1),
     }
-    return Contender("coded `full`, W = 7, s = 2", _ours(client, course, options), ladders)
+    name = "coded `full`, W = 7, s = 2" if client else "`full` with no cluster"
+    return Contender(name, _ours(client, course, options), ladders)
 
 
-def our_implicit(client: Client, course: Course) -> Contender:
-    options = {"objective": "implicit", "binary": True, "stragglers": 1, "regularization": 1}
+def our_implicit(client: Client | None, course: Course) -> Contender:
+    options = {"objective": "implicit", "binary": True, "regularization": 1}
+    options |= {"stragglers": 1} if client else {}
     ladders = {"alpha": _CONFIDENCES, "entry_regularization": (0.01, 0.03, 0.1, 0.3, 1, 3, 10)}
-    return Contender("`implicit`, W = 3, s = 1", _ours(client, course, options), ladders)
+    name = "`implicit`, W = 3, s = 1" if client else "`implicit` with no cluster"
+    return Contender(name, _ours(client, course, options), ladders)
 
 
 def our_explicit(client: Client, course: Course) -> Contender:
@@ -149,15 +154,22 @@ def libmf(course: Course) -> Contender:
     return Contender("LIBMF", fit, {"penalty": _PENALTIES, "eta": (0.05, 0.1, 0.2)}, enough=40)
 
 
-def _ours(client: Client, course: Course, options: Mapping[str, Any]) -> Callable[..., Fitted]:
+def _ours(
+    client: Client | None, course: Course, options: Mapping[str, Any]
+) -> Callable[..., Fitted]:
     def fit(rank: int, iterations: int, **settings: Any) -> Fitted:
-        dataset = client.upload(course.train)
         # In float32, as every peer is and as a file of ratings would be. A matrix gets float64.
-        fixed = {"max_iterations": iterations, "tolerance": 0, "precision": "float32"}
-        seconds, job = timed_job(client, dataset, rank=rank, **fixed, **options, **settings)
-        model = data_of(client.download(job.model or ""))
-        client.delete_model(job.model or "")
-        client.delete_dataset(dataset)
+        settings |= {"max_iterations": iterations, "tolerance": 0, "precision": "float32"}
+        if client:
+            dataset = client.upload(course.train)
+            seconds, job = timed_job(client, dataset, rank=rank, **options, **settings)
+            fitted = client.download(job.model or "")
+            client.delete_model(job.model or "")
+            client.delete_dataset(dataset)
+        else:
+            settings |= {"rank": rank, "progress": lambda _: None, **options}
+            seconds, fitted = _timed(lambda: coded_als.fit(course.train, **settings))
+        model = data_of(fitted)
         return seconds, *_with_biases(
             model.user_factors, model.item_factors, model.user_biases, model.item_biases
         )

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix, load_npz
 
 from benchmarks.harness import Setup
 from benchmarks.split import Split
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 _JUDGED_USERS = 3000  # a fixed sample, since ranking for all of Gowalla's takes longer than a fit
 _DISCOUNTS = 1 / np.log2(np.arange(2, 12))

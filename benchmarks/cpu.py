@@ -28,8 +28,7 @@ from benchmarks.harness import (
     timed_job,
 )
 from coded_als import Client
-from coded_als.internal import forking
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 _FIRST_RELEASE = "4139c67"
 
@@ -86,8 +85,7 @@ def _as_first_release(setup: Setup) -> Iterator[None]:
     release.mkdir(exist_ok=True)
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", _FIRST_RELEASE], timeout=60)
     subprocess.run(["tar", "-x", "-C", release], input=archive, check=True, timeout=60)
-    never_fork = mock.patch.object(forking, "IS_SAFE", False)  # the release's workers cannot
-    with mock.patch.dict(os.environ, PYTHONPATH=str(release)), never_fork:
+    with mock.patch.dict(os.environ, PYTHONPATH=str(release)):
         yield
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import Figure, Setup, frozen, process_of
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 
 def measure(_: Setup) -> Iterator[Figure]:

@@ -11,7 +11,7 @@ import uvloop
 
 from benchmarks.harness import Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from master_service.cluster.transport.http import CancellableTransport
 
 _WORKERS, _ROUNDS = 50, 60

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import psutil
 
 from coded_als import Client, JobFailed, api
-from coded_als.internal.processes import Service
-from coded_als.internal.synthetic import generate
+from coded_als.data.synthetic import generate
+from coded_als.loopback.cluster import Service
 
 MOVIELENS_1M = {"users": 6040, "items": 3706, "entries": 1_000_000}
 MOVIELENS_2M = {"users": 13_800, "items": 27_000, "entries": 2_000_000}

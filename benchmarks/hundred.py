@@ -14,7 +14,7 @@ from benchmarks.harness import (
 )
 from benchmarks.watch import Watch
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 
 def measure(setup: Setup) -> Iterator[Figure]:

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.harness import Figure, Setup, frozen, print_table, timed_job
 from benchmarks.plots import plot
 from coded_als import Client, api
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.reference import paper_matrix, relative_error, scores, two_sided_als
 
 _WORKERS, _RANK, _ITERATIONS = 50, 200, 5

@@ -14,7 +14,7 @@ from typing import Any
 
 from benchmarks.courses import Course
 from benchmarks.harness import Figure, in_turn, ratio
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 _TRIALS = 12
 _ITERATIONS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40

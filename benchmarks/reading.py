@@ -9,7 +9,7 @@ import polars as pl
 from benchmarks.harness import MOVIELENS_2M, MOVIELENS_20M, Figure, Setup, in_turn, ratio
 from benchmarks.watch import Watch
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 
 def measure(setup: Setup) -> Iterator[Figure]:

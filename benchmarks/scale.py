@@ -19,8 +19,8 @@ from benchmarks.harness import (
 )
 from benchmarks.watch import Watch
 from coded_als import Client, api
-from coded_als.internal.arrays import panels
-from coded_als.internal.processes import Cluster
+from coded_als.base.arrays import panels
+from coded_als.loopback.cluster import Cluster
 
 
 def measure(setup: Setup) -> Iterator[Figure]:

@@ -25,7 +25,7 @@ from benchmarks.harness import (
 )
 from benchmarks.plots import plot
 from coded_als import api
-from coded_als.internal.objectives import OBJECTIVES as OBJECTIVES_BY_NAME
+from coded_als.models import FAMILIES as OBJECTIVES_BY_NAME
 
 _SIZES, _QUOTA, _FROZEN = [2, 4, 8, 16], 0.1, 4
 

@@ -8,7 +8,7 @@ import httpx
 
 from benchmarks.harness import MOVIELENS_20M, Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client, local_cluster
-from coded_als.internal.synthetic import GENRES
+from coded_als.data.synthetic import GENRES
 
 _WIDE = {"users": 4000, "items": 50_016, "entries": 2_000_000}
 _LARGE: dict[str, Any] = {

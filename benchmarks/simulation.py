@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from benchmarks.harness import Figure, Setup, print_table
 from benchmarks.plots import plot
 from coded_als.api import JobOptions, Partition
-from coded_als.internal.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode
-from coded_als.internal.planning.entangled import choose
-from coded_als.internal.planning.inputs import Fleet, Workload, default_stragglers
-from coded_als.internal.planning.partitions import amplification, h_star
+from coded_als.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode
+from coded_als.planning.entangled import choose
+from coded_als.planning.inputs import Fleet, Workload, default_stragglers
+from coded_als.planning.partitions import amplification, h_star
 
 _SIZES = [10, 20, 35, 50, 75, 100, 150, 200, 300, 400, 500, 700, 1000]
 _OPTIONS = JobOptions(rank=200, solver="als", scheme="coded", tolerance=0)

@@ -26,7 +26,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
     course = next(courses(setup))
     with closing(_Spark(course, setup.scratch)) as spark:
         with local_cluster(7) as url, Client(url) as client:
-            ours = Entry(contenders.coded(client, course), course, "ndcg")
+            ours = Entry(contenders.our_full(client, course), course, "ndcg")
             ladders = {"alpha": (0.5, 1, 2, 4, 10), "regParam": (0.01, 0.03, 0.1, 0.3, 1)}
             theirs = Entry(Contender("Spark's ALS", spark.fit, ladders), course, "ndcg")
             yield race(ours, theirs, setup.repeats, at_most=0.2)

@@ -19,7 +19,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
     for course in courses(setup):
         irspack = Entry(contenders.irspack(course), course, "ndcg")
         with local_cluster(7) as url, Client(url) as client:
-            ours = Entry(contenders.coded(client, course), course, "ndcg")
+            ours = Entry(contenders.our_full(client, course), course, "ndcg")
             yield race(ours, irspack, setup.repeats, at_most=0.35)
             library = Entry(contenders.implicit_library(course), course, "ndcg")
             yield race(ours, library, setup.repeats, at_most=1)

@@ -8,7 +8,7 @@ from typing import Any
 
 from benchmarks.harness import Figure, Setup, frozen, in_turn, ratio, timed_job
 from coded_als import Client, local_cluster
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 SIZE = {"users": 3000, "items": 1200, "entries": 200_000}
 _JOB: dict[str, Any] = {"rank": 32, "solver": "als", "tolerance": 0, "max_iterations": 50}

@@ -9,7 +9,7 @@ import httpx
 import psutil
 
 from benchmarks.harness import process_of
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 
 
 class Watch:

@@ -1,18 +1,20 @@
 """Distributed matrix factorization that does not wait for its slowest machine.
 
-The names below and those in `coded_als.api` are public. `coded_als.internal` and modules with a
-leading underscore are not.
+The names below are public, and so are the modules `coded_als.api` and `coded_als.sklearn`. All
+other modules and folders are private.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from coded_als._client import Client
     from coded_als._errors import ApiError, JobFailed
+    from coded_als._fitting import fit, tune
     from coded_als._local import local_cluster
     from coded_als._model import Model
-    from coded_als.internal.errors import CodedALSError, UnknownId
+    from coded_als.base.errors import CodedALSError, UnknownId
 
 __all__ = [
     "ApiError",
@@ -21,7 +23,9 @@ __all__ = [
     "JobFailed",
     "Model",
     "UnknownId",
+    "fit",
     "local_cluster",
+    "tune",
 ]
 
 # Names load on first use: the services import this package, and must size NumPy's thread pools
@@ -29,12 +33,17 @@ __all__ = [
 _HOMES = {
     "ApiError": "_errors",
     "Client": "_client",
-    "CodedALSError": "internal.errors",
+    "CodedALSError": "base.errors",
     "JobFailed": "_errors",
     "Model": "_model",
-    "UnknownId": "internal.errors",
+    "UnknownId": "base.errors",
+    "fit": "_fitting",
     "local_cluster": "_local",
+    "tune": "_fitting",
 }
+
+# Polars sets this as it loads, and needs it no more. The caller's environment is left as it was.
+_POLARS_VARIABLE = "_RJEM_MALLOC_CONF"
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
 
@@ -43,7 +52,12 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
             return import_module("coded_als.api")
         if name not in _HOMES:
             raise AttributeError(f"module 'coded_als' has no attribute {name!r}")
-        return getattr(import_module(f"coded_als.{_HOMES[name]}"), name)
+        was_set = _POLARS_VARIABLE in os.environ
+        found = getattr(import_module(f"coded_als.{_HOMES[name]}"), name)
+        if not was_set:
+            os.environ.pop(_POLARS_VARIABLE, None)
+        globals()[name] = found
+        return found
 
 
 def __dir__() -> list[str]:

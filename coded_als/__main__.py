@@ -4,17 +4,19 @@ import gc
 
 
 def _main() -> None:
-    gc.disable()  # imports make no garbage, and looking for it takes a fifth of their time
+    # Imports make no garbage, and looking for it takes a fifth of their time.
+    gc.set_threshold(200_000)
 
-    from coded_als.internal.resources import let_idle_threads_sleep
+    from coded_als.base.resources import let_idle_threads_sleep
 
-    let_idle_threads_sleep()  # before NumPy loads, since a local cluster may be forked from here
+    let_idle_threads_sleep()  # before NumPy loads
 
     from coded_als._cli import main
 
-    gc.freeze()
-    gc.enable()
-    main()
+    try:
+        main()
+    finally:
+        gc.freeze()  # or the interpreter would search every module for garbage as it exits
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import io
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
@@ -13,8 +12,15 @@ from coded_als._connection import id_of, path_of, pieces_of
 from coded_als._errors import ApiError, JobFailed, checked
 from coded_als._housekeeping import Housekeeping
 from coded_als._model import Model
-from coded_als._uploads import as_file, counts_columns, file_name, options_for
-from coded_als.internal.errors import CodedALSError
+from coded_als._uploads import (
+    as_file,
+    counts_columns,
+    file_name,
+    options_for,
+    split_options,
+    warn_of,
+)
+from coded_als.base.errors import CodedALSError
 
 if TYPE_CHECKING:
     import polars
@@ -41,7 +47,7 @@ class Client(Housekeeping):
         """
         uploading, training = split_options(options)
         dataset = self.upload(data, **uploading)
-        _warn_of(dataset)
+        warn_of(dataset)
         return self.train(dataset, progress=progress, **training)
 
     def refresh(
@@ -54,7 +60,7 @@ class Client(Housekeeping):
         """
         uploading, training = split_options(refresh_options(self, name, options))
         dataset = self.upload(data, **uploading)
-        _warn_of(dataset)
+        warn_of(dataset)
         return self.succeeded(self.submit(dataset, **training), progress=progress)
 
     def tune(
@@ -242,17 +248,6 @@ class Client(Housekeeping):
         return self._call(api.WorkerList, "GET", "/v1/workers").workers
 
 
-def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the options of `fit` that are for `upload`, and those for `submit`, both checked."""
-    for_upload = (api.UploadOptions.model_fields.keys() - {"name"}) | {"items", "item_options"}
-    uploading = {name: value for name, value in options.items() if name in for_upload}
-    training = {name: value for name, value in options.items() if name not in for_upload}
-    if training.get("name"):
-        training.setdefault("dataset_name", training["name"])
-    checked(api.JobSpec, training | {"dataset": ""})  # before a long upload, not after it
-    return uploading, training
-
-
 def refresh_options(client: Client, name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of `fit` that extend a named dataset, and retrain its model."""
     model = client.model(name)
@@ -260,9 +255,3 @@ def refresh_options(client: Client, name: str, changes: Mapping[str, Any]) -> di
     kept = {option: value for option, value in earlier.items() if option not in _NOT_FOR_A_REFRESH}
     start = name if changes.get("rank", model.rank) == model.rank else None
     return kept | {"name": name, "extends": name, "initial_model": start} | dict(changes)
-
-
-def _warn_of(dataset: api.Dataset) -> None:
-    table = dataset.item_table.notes if dataset.item_table else []
-    for note in dataset.notes[1:] + table:  # the first only names the format
-        warnings.warn(note, stacklevel=3)

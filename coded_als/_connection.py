@@ -1,18 +1,20 @@
 """The HTTP under `Client`: requests to a master, and its refusals as exceptions."""
 
 import os
-import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO, Self, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO, Self, TypeVar
 from urllib.parse import quote
 
-import httpx
 from pydantic import BaseModel, ValidationError
 
 from coded_als._errors import ApiError
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.schema.base import Stored
+from coded_als.base.errors import CodedALSError
+from coded_als.schema.base import Stored
+
+if TYPE_CHECKING:  # it is slow to import, and a command that calls no master needs none
+    import httpx
+
 
 _Document = TypeVar("_Document", bound=BaseModel)
 _PIECE_BYTES = 1 << 20
@@ -24,6 +26,10 @@ class Connection:
     def __init__(
         self, url: str | None = None, *, token: str | None = None, timeout: float = 600
     ) -> None:
+        import ssl
+
+        import httpx
+
         url = url or os.environ.get("CODED_ALS_URL") or "http://127.0.0.1:8000"
         token = token or os.environ.get("CODED_ALS_API_TOKEN")
         self.url = url if "://" in url else f"http://{url}"
@@ -60,15 +66,17 @@ class Connection:
         except ValidationError:
             raise CodedALSError(f"{self.url} does not answer like a coded-als master") from None
 
-    def _send(self, method: str, path: str, **request: Any) -> httpx.Response:
+    def _send(self, method: str, path: str, **request: Any) -> "httpx.Response":
         """Send a request and return its response, or raise `ApiError` if it is refused."""
         with self._stream(method, path, **request) as response:
             response.read()
         return response
 
     @contextmanager
-    def _stream(self, method: str, path: str, **request: Any) -> Iterator[httpx.Response]:
+    def _stream(self, method: str, path: str, **request: Any) -> Iterator["httpx.Response"]:
         """Yield a successful response whose body has yet to be read."""
+        import httpx
+
         try:
             with self._http.stream(method, path, **request) as response:
                 if response.is_success:

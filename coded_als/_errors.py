@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from coded_als.api import Job
-from coded_als.internal.errors import CodedALSError
+from coded_als.base.errors import CodedALSError
 
 _Options = TypeVar("_Options", bound=BaseModel)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from coded_als import api
 from coded_als._connection import Connection, id_of, path_of, pieces_of
 from coded_als._errors import checked
-from coded_als.internal.files import replacing
+from coded_als.base.files import replacing
 
 
 class Housekeeping(Connection):

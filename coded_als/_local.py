@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.processes import Cluster
+from coded_als.base.errors import CodedALSError
+from coded_als.loopback.cluster import Cluster
 
 
 @contextmanager

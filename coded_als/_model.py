@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
 
 import numpy as np
 
@@ -16,24 +16,27 @@ from coded_als.api import (
     Predictions,
     Recommendations,
 )
-from coded_als.internal.arrays import Array
-from coded_als.internal.errors import CodedALSError, UnknownId
-from coded_als.internal.files import replacing
-from coded_als.internal.serving import evaluation
-from coded_als.internal.serving.fold_in import fold_in
-from coded_als.internal.serving.ids import as_id, as_ids
-from coded_als.internal.serving.items import Items, Where
-from coded_als.internal.serving.model_data import ModelData
-from coded_als.internal.serving.neighbours import Directions
-from coded_als.internal.serving.ranking import Ranker
-from coded_als.internal.serving.top import Ranked, check_page
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError, UnknownId
+from coded_als.base.files import replacing
+from coded_als.serving import evaluation
+from coded_als.serving.fold_in import fold_in
+from coded_als.serving.ids import as_id, as_ids
+from coded_als.serving.items import Items, Where
+from coded_als.serving.model_data import ModelData
+from coded_als.serving.neighbours import Directions
+from coded_als.serving.ranking import Ranker
+from coded_als.serving.top import Ranked, check_page
+
+if TYPE_CHECKING:
+    import polars
 
 Id = str | int
 History = Mapping[Any, float | None] | Iterable[Id]
 
 
 class Model:
-    """Trained factors, and all that is needed to serve them. `Client.fit` and `load` make one.
+    """Trained factors, and all that is needed to serve them. `fit`, `tune` and `load` make one.
 
     Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
     and `metrics` are those of the job. Ids are text; 196 stands for "196".
@@ -52,6 +55,13 @@ class Model:
     def __repr__(self) -> str:
         size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
         return f"<Model: {self.options.objective}, rank {self.options.rank}, {size}>"
+
+    def __getstate__(self) -> dict[str, Array]:
+        """Return what a model file holds, so that a pickle too opens in later releases."""
+        return {name: np.asarray(array) for name, array in self._data.as_arrays().items()}
+
+    def __setstate__(self, arrays: dict[str, Array]) -> None:
+        Model.__init__(self, ModelData.from_arrays(arrays))
 
     @classmethod
     def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
@@ -187,15 +197,37 @@ class Model:
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Do what `export` does, to an open file that need not be seekable."""
-        from coded_als.internal.serving import export  # imports Polars
+        from coded_als.serving import export  # imports Polars
 
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, 0)
-        if unknown:
-            warnings.warn(f"unknown candidates, left out: {', '.join(unknown[:10])}", stacklevel=3)
+        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
         if format not in ("csv", "parquet"):
             raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
         write = export.write_csv if format == "csv" else export.write_parquet
         write(self._data, ranker, file, progress or (lambda *_: None))
+
+    def to_frame(
+        self,
+        users: Iterable[Id] | None = None,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+    ) -> "polars.DataFrame":
+        """Return the rows of `export` as a Polars frame, for all known users or for these.
+
+        Unknown users are left out, with a warning.
+        """
+        from coded_als.serving import export  # imports Polars
+
+        rows = np.flatnonzero(self._data.user_counts)
+        if users is not None:
+            names = as_ids(users)
+            rows = self._data.users.rows(names)
+            _warn_of_unknown("users", self._data.users.unknown(names), stacklevel=3)
+        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
+        return export.as_frame(self._data, ranker, rows[rows >= 0])
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
         """Return the score of each (user, item) pair, or None where either is unknown.
@@ -304,6 +336,19 @@ class Model:
         barred, unknown = self._items.barred(where, exclude, candidates)
         return Ranker(self._data, n, barred, include_seen=include_seen, offset=offset), unknown
 
+    def _ranker_for_all(
+        self,
+        n: int,
+        exclude: Iterable[Id],
+        candidates: Iterable[Id] | None,
+        include_seen: bool,
+        where: Where | None,
+    ) -> Ranker:
+        """Return a ranker for a table of many users, which has no place for unknown candidates."""
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, 0)
+        _warn_of_unknown("candidates", unknown, stacklevel=4)
+        return ranker
+
     def _lists(
         self, ranked: Ranked
     ) -> Iterator[tuple[list[str], list[float], list[str | None] | None]]:
@@ -340,3 +385,8 @@ class Model:
                 )
         rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
         return rows[rows >= 0], values[rows >= 0], self._data.items.unknown(given)
+
+
+def _warn_of_unknown(what: str, ids: list[str], stacklevel: int) -> None:
+    if ids:
+        warnings.warn(f"unknown {what}, left out: {', '.join(ids[:10])}", stacklevel=stacklevel)

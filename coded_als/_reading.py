@@ -1,18 +1,28 @@
-"""Reads ratings in the caller's own process, exactly as a master reads an upload."""
+"""Reads data in the caller's own process, exactly as a master reads an upload."""
 
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import polars as pl
+
 from coded_als._errors import ApiError, checked
-from coded_als._uploads import as_file, counts_columns, options_for
-from coded_als.api import Reading, ReadOptions
-from coded_als.internal.errors import Problem
-from coded_als.internal.ratings import Ratings
-from coded_als.internal.reading.limits import ReadLimits
-from coded_als.internal.reading.reader import read
+from coded_als._uploads import as_file, counts_columns, in_memory, options_for
+from coded_als.api import ItemOptions, ItemTable, Reading, ReadOptions
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import ReadContext
+from coded_als.reading.formats.opening import Source
+from coded_als.reading.items import read_items
+from coded_als.reading.limits import ReadLimits
+from coded_als.reading.reader import read
+from coded_als.serving.catalog import Catalog
 
 
 def as_ratings(data: object, overrides: Mapping[str, Any]) -> Ratings:
@@ -23,12 +33,38 @@ def as_ratings(data: object, overrides: Mapping[str, Any]) -> Ratings:
 def read_here(data: object, overrides: Mapping[str, Any]) -> tuple[Ratings, Reading, list[str]]:
     """Return the ratings, the record of how they were read, and the notes on that."""
     options = options_for(data, checked(ReadOptions, overrides))
-    limits = checked(ReadLimits, ReadLimits.in_environment())
+    with _source(data, by_position=counts_columns(options)) as (source, scratch):
+        return read(source, ReadContext(options, _limits(), scratch))
+
+
+def read_items_here(
+    data: object, overrides: Mapping[str, Any], item_ids: Array
+) -> tuple[Catalog, ItemTable]:
+    """Return an item table's rows for these items, and a description of the table."""
+    options = checked(ItemOptions, overrides)
+    with _source(data) as (source, scratch):
+        ids, catalog, table = read_items(source, scratch, options, _limits(), item_ids)
+    return catalog.for_items(ids, item_ids), table
+
+
+@contextmanager
+def _source(data: object, *, by_position: bool = False) -> Iterator[tuple[Source, Path]]:
+    """Yield the data as the reader takes it, and a scratch folder. A refusal becomes ApiError."""
+    source: Any = in_memory(data, by_position=by_position)
     with tempfile.TemporaryDirectory(prefix="coded-als-") as folder:
-        path = Path(folder, "upload")  # a copy, since the reader writes its scratch files beside it
-        with as_file(data, by_position=counts_columns(options)) as source, path.open("wb") as copy:
-            shutil.copyfileobj(source, copy)
+        if isinstance(source, str | PathLike) and Path(source).is_file():
+            source = Path(source)
+        elif hasattr(source, "tocoo"):
+            source = source.copy()  # the reader sorts it in place, and a model keeps it
+        elif not isinstance(source, pl.DataFrame | np.ndarray):
+            with as_file(source) as file, Path(folder, "upload").open("wb") as copy:
+                shutil.copyfileobj(file, copy)
+            source = Path(copy.name)
         try:
-            return read(path, options, limits)
+            yield source, Path(folder)
         except Problem as problem:
             raise ApiError(problem.status, str(problem)) from None
+
+
+def _limits() -> ReadLimits:
+    return checked(ReadLimits, ReadLimits.in_environment())

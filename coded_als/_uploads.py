@@ -1,4 +1,4 @@
-"""Turns arrays, frames and other Python data into a file that the master can read.
+"""Turns what callers give as data into a source for the reader, or into a file for a master.
 
 pandas, Polars and SciPy objects are recognised by their attributes, so that none of those libraries
 is imported needlessly.
@@ -9,8 +9,9 @@ import json
 import os
 import re
 import tempfile
+import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -18,11 +19,30 @@ from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-from coded_als.api import ReadOptions
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.files import GATHERED, natural_order
+from coded_als._errors import checked
+from coded_als.api import Dataset, JobSpec, ReadOptions, UploadOptions
+from coded_als.base.errors import CodedALSError
+from coded_als.base.files import GATHERED, natural_order
 
 _Options = TypeVar("_Options", bound=ReadOptions)
+
+
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options of `fit` that are for `upload`, and those for `submit`, both checked."""
+    for_upload = (UploadOptions.model_fields.keys() - {"name"}) | {"items", "item_options"}
+    uploading = {name: value for name, value in options.items() if name in for_upload}
+    training = {name: value for name, value in options.items() if name not in for_upload}
+    if training.get("name"):
+        training.setdefault("dataset_name", training["name"])
+    checked(JobSpec, training | {"dataset": ""})  # before a long upload, not after it
+    return uploading, training
+
+
+def warn_of(dataset: Dataset) -> None:
+    """Warn the caller's caller of what the reader guessed, merged or skipped."""
+    table = dataset.item_table.notes if dataset.item_table else []
+    for note in dataset.notes[1:] + table:  # the first only names the format
+        warnings.warn(note, stacklevel=3)
 
 
 def counts_columns(options: ReadOptions) -> bool:
@@ -58,7 +78,7 @@ def file_name(data: Any) -> str | None:
     paths = (
         data
         if isinstance(data, list | tuple)
-        else [getattr(data, "name", data) if hasattr(data, "read") else data]
+        else [getattr(data, "name", data) if _is_open(data) else data]
     )
     if not paths or not all(isinstance(path, str | PathLike) for path in paths):
         return None
@@ -109,55 +129,64 @@ def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
     elif isinstance(data, str | PathLike):
         with Path(data).open("rb") as file:
             yield file
-    elif hasattr(data, "read") and isinstance(data.read(0), bytes):
+    elif _is_open(data) and isinstance(data.read(0), bytes):
         yield data
     else:
         with tempfile.TemporaryFile() as file:
-            if hasattr(data, "iloc") and data.ndim == 2:
-                data = _from_pandas(data, index_last=by_position)
-            _write(data, file)
+            _write(in_memory(data, by_position=by_position), file)
             file.seek(0)
             yield file
 
 
-def _write(data: Any, file: BinaryIO) -> None:
-    """Write the data in the supported format that suits its type."""
-    if isinstance(data, bytes):
-        file.write(data)
-    elif hasattr(data, "read"):  # opened as text
-        file.writelines(line.encode(errors="surrogateescape") for line in data)
-    elif hasattr(data, "tocoo"):
-        from scipy.sparse import save_npz
-
-        save_npz(
-            file, data if data.format in ("csr", "csc", "bsr") else data.tocoo(), compressed=False
-        )
-    elif hasattr(data, "collect_schema"):
+def in_memory(data: Any, *, by_position: bool = False) -> Any:
+    """Return typed data as a Polars frame, a sparse matrix or an array, and other data as it is."""
+    if isinstance(data, bytes | str | PathLike) or _is_open(data) or files_of(data):
+        return data
+    if hasattr(data, "iloc") and data.ndim == 2:
+        return _from_pandas(data, index_last=by_position)
+    if hasattr(data, "collect_schema"):
         import polars as pl
 
         frame = data.lazy().collect()
-        objects = [
-            cells for cells in frame if cells.dtype == pl.Object
-        ]  # Parquet cannot hold these
-        frame.with_columns(
-            _from_objects(cells.name, cells.to_list()) for cells in objects
-        ).write_parquet(file, compression="lz4")
-    elif isinstance(data, list | tuple | dict) and not _is_numeric(data):
-        file.write(json.dumps(data, default=str).encode())
-    elif np.ma.isMaskedArray(data):
+        objects = [cells for cells in frame if cells.dtype == pl.Object]
+        return frame.with_columns(_from_objects(cells.name, cells.to_list()) for cells in objects)
+    if hasattr(data, "tocoo"):
+        return data if data.format in ("csr", "csc", "bsr") else data.tocoo()
+    if isinstance(data, list | tuple | dict) and not _is_numeric(data):
+        return json.dumps(data, default=str).encode()
+    if np.ma.isMaskedArray(data):
         from scipy.sparse import coo_array
 
-        _write(
-            coo_array((data.compressed(), np.nonzero(~np.ma.getmaskarray(data))), data.shape), file
-        )
-    elif (array := np.asarray(data)).dtype != object:
-        np.save(file, array, allow_pickle=False)
-    elif array.ndim == 2:
-        _write(array.tolist(), file)
+        return coo_array((data.compressed(), np.nonzero(~np.ma.getmaskarray(data))), data.shape)
+    array = np.asarray(data)
+    if array.dtype != object:
+        return array
+    if array.ndim == 2:
+        return in_memory(array.tolist())
+    raise CodedALSError(
+        f"cannot read a {type(data).__name__}; give a path, a matrix or a data frame"
+    )
+
+
+def _is_open(data: Any) -> bool:
+    """Return whether this is an open file. A pandas frame may have a column named `read`."""
+    return callable(getattr(data, "read", None))
+
+
+def _write(data: Any, file: BinaryIO) -> None:
+    """Write what `in_memory` returned, in the supported format that suits its type."""
+    if isinstance(data, bytes):
+        file.write(data)
+    elif _is_open(data):  # as text
+        file.writelines(line.encode(errors="surrogateescape") for line in data)
+    elif isinstance(data, np.ndarray):
+        np.save(file, data, allow_pickle=False)
+    elif hasattr(data, "tocoo"):
+        from scipy.sparse import save_npz
+
+        save_npz(file, data, compressed=False)
     else:
-        raise CodedALSError(
-            f"cannot upload a {type(data).__name__}; give a path, a matrix or a data frame"
-        )
+        data.write_parquet(file, compression="lz4")
 
 
 def _is_numeric(rows: Any) -> bool:
@@ -180,9 +209,8 @@ def _from_pandas(frame: Any, *, index_last: bool) -> Any:
         columns = columns + labels if index_last else labels + columns
     converted: dict[str, pl.Series] = {}
     for name, column in columns:
-        while (
-            name in converted
-        ):  # the reader takes these for one name, and refuses it if it is used
+        # The reader takes these for one name, and refuses it if it is used.
+        while name in converted:
             name += " "
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             # NaN is pandas' empty cell.

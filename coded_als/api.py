@@ -1,7 +1,7 @@
 """The documents that the master's routes take and give."""
 
-from coded_als.internal.schema.cluster import AnswerCounts, Worker, WorkerList
-from coded_als.internal.schema.datasets import (
+from coded_als.schema.cluster import AnswerCounts, Worker, WorkerList
+from coded_als.schema.datasets import (
     Dataset,
     DatasetChoice,
     DatasetPage,
@@ -11,11 +11,11 @@ from coded_als.internal.schema.datasets import (
     ReadOptions,
     UploadOptions,
 )
-from coded_als.internal.schema.housekeeping import Inventory, PruneRequest
-from coded_als.internal.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
-from coded_als.internal.schema.models import ModelChoice, ModelInfo, ModelPage
-from coded_als.internal.schema.options import JobOptions
-from coded_als.internal.schema.plans import (
+from coded_als.schema.housekeeping import Inventory, PruneRequest
+from coded_als.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
+from coded_als.schema.models import ModelChoice, ModelInfo, ModelPage
+from coded_als.schema.options import JobOptions
+from coded_als.schema.plans import (
     Partition,
     Plan,
     PlanReport,
@@ -23,7 +23,7 @@ from coded_als.internal.schema.plans import (
     SchemeTime,
     Speeds,
 )
-from coded_als.internal.schema.serving import (
+from coded_als.schema.serving import (
     EvaluateRequest,
     Evaluation,
     ExplainRequest,
@@ -38,7 +38,7 @@ from coded_als.internal.schema.serving import (
     RecommendResults,
     SimilarRequest,
 )
-from coded_als.internal.schema.tuning import Trial, Tune, TuneOptions
+from coded_als.schema.tuning import Trial, Tune, TuneOptions
 
 __all__ = [
     "Answer",

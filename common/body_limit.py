@@ -5,7 +5,7 @@ import re
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from coded_als.internal.errors import describe_bytes
+from coded_als.base.errors import describe_bytes
 
 MOST_JSON_BYTES = 32 << 20
 

@@ -8,12 +8,13 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
+from coded_als.kernels.method import Method, Operation
+
 MOST_KEPT_DATASETS = 1000
 
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
 Name = Annotated[str, Field(pattern="^[0-9A-Za-z_-]{1,64}$")]
-Operation = Literal["times", "transposed_times", "gram", "transposed_gram"]
 
 
 class Product(BaseModel, frozen=True, extra="forbid"):
@@ -48,24 +49,17 @@ class BlockProduct(_OnBlock, frozen=True):
     operation: Operation
 
 
-class Solve(_OnBlock, frozen=True):
+class Solve(_OnBlock, Method, frozen=True):
     """Asks for a better vector for each row of a CSR block, against the other side's fixed ones.
 
-    The fixed vectors come in pieces `fixed-0`, `fixed-1`, …, and those to start from in `guess-0`,
-    …, if any. A coordinate's penalty is the array `flat`, plus `per_entry` times the row's count.
-    With the arrays `white` and `back`, the rows are solved in the basis that those lead to and
-    from. The answer has one more column, for each row's loss.
+    The fixed vectors come in pieces `fixed-0`, `fixed-1`, …, and any to start from in `guess-0`, ….
+    `Method` names the other arrays. The answer has one more column, for each row's loss.
     """
 
     name: Literal["solve"] = "solve"
     half_step: Count = Field(0, description="Tasks of one seat and half-step share `fixed`.")
-    steps: int = Field(ge=1, le=2000)
-    alpha: float | None = Field(None, ge=0, description="Given for implicit ratings only.")
-    mean: float = 0
-    has_bias: bool = Field(False, description="Whether a vector's last coordinate is its bias.")
-    nonnegative: bool = False
     gram_rows: Count = Field(
-        0, description="If not 0, the answer A goes on with so many rows of AᵀA."
+        0, description="How many rows of the Gram matrix AᵀA the worker appends to its answer A."
     )
 
 

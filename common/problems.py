@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match, Mount
 
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from coded_als.internal.resources import usable_cores
+from coded_als.base.resources import usable_cores
 from common.addresses import parse_names
 
 PREFIX = "CODED_ALS_"

@@ -18,7 +18,7 @@ import xxhash
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import to_json
 
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 MEDIA_TYPE = "application/octet-stream"
 MAX_HEADER_BYTES = 1 << 18  # bounds the JSON that a sender can make the reader parse

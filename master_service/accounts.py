@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Self
 
-from coded_als.internal.errors import TooLarge, Unavailable, describe_bytes
+from coded_als.base.errors import TooLarge, Unavailable, describe_bytes
 
 
 @dataclass(eq=False)

@@ -13,14 +13,14 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import psutil
 
-from coded_als.internal import forking
-from coded_als.internal.errors import Problem, TooLarge, describe_bytes
+from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from master_service.accounts import Account, Claim
 
 _Result = TypeVar("_Result")
@@ -38,23 +38,31 @@ class _Outgrown(Exception):
     """The work needs more memory than is free."""
 
 
+class _Reader:
+    """A process that does the work that it is sent, and ends when the master does."""
+
+    def __init__(self) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            line = [sys.executable, "-P", "-m", __name__, str(theirs.fileno())]
+            self.process = psutil.Popen(line, stdin=subprocess.PIPE, pass_fds=[theirs.fileno()])
+        self.connection = Connection(ours.detach())
+        self.idle_bytes = 0  # its memory before any work, once it has said so
+
+    def end(self) -> None:
+        """End the process, and wait until it can touch no file."""
+        with self.process, self.connection, suppress(psutil.NoSuchProcess):
+            self.process.kill()
+
+
 class Isolation:
-    """Starts the processes, and watches them.
+    """Starts the processes, and watches them. One waits ready, since its imports take a second."""
 
-    With `may_fork` they come from an idle copy of the master as it is now, which spares them its
-    imports. Then no thread may have started yet, and the data folder must not be open.
-    """
-
-    def __init__(self, memory: Account, listener: int | None, *, may_fork: bool) -> None:
+    def __init__(self, memory: Account) -> None:
         self._memory, self._turns = memory, threading.Semaphore(_MOST_AT_ONCE)
         self.limit = max(memory.room, _LEAST_LIMIT)  # for one piece of work
-        self._orders, theirs = socket.socketpair()
-        with theirs:
-            if may_fork and forking.IS_SAFE and not os.fork():
-                self._orders.close()
-                if listener is not None:
-                    os.close(listener)
-                _fork_on_order(theirs)
+        self._ready: _Reader | None = _Reader()
+        self._lock = threading.Lock()
 
     def run(self, work: Callable[[], _Result], estimate: float, left: threading.Event) -> _Result:
         """Return the result of picklable work, which waits until about `estimate` bytes are free.
@@ -73,40 +81,47 @@ class Isolation:
                 size = min(room, 2 * (claim.size + _SLIGHT_BYTES))
 
     def _attempt(self, work: Callable[[], _Result], claim: Claim, left: threading.Event) -> _Result:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            spawned = self._start(theirs)
-        process = None
+        reader, is_reusable = self._take_reader(), False
+
+        def answer(meanwhile: Callable[[], None]) -> Any:
+            while not reader.connection.poll(_LOOK_SECONDS):
+                if left.is_set():
+                    raise Abandoned
+                meanwhile()
+            return reader.connection.recv()
+
         try:
-            with Connection(ours.detach()) as connection:
-                connection.send(work)
-                while not connection.poll(_LOOK_SECONDS):
-                    if left.is_set():
-                        raise Abandoned
-                pid, at_start = connection.recv()
-                process = psutil.Process(pid)
-                while not connection.poll(_LOOK_SECONDS):
-                    if left.is_set():
-                        raise Abandoned
-                    self._cover(_own_bytes(process) - at_start, claim)
-                outcome: _Result | Exception = connection.recv()
+            reader.idle_bytes = reader.idle_bytes or answer(lambda: None)
+            reader.connection.send(work)
+            outcome: _Result | Exception = answer(
+                lambda: self._cover(_own_bytes(reader.process) - reader.idle_bytes, claim)
+            )
+            is_reusable = _own_bytes(reader.process) - reader.idle_bytes < _SLIGHT_BYTES
         except (EOFError, ConnectionError, psutil.NoSuchProcess):
             outcome = Problem(
                 "reading it ended abruptly: the file is damaged, or memory ran out; export it "
                 "again, or give the master more memory"
             )
         finally:
-            _end(process, spawned)
+            self._give_back(reader, is_reusable=is_reusable)
         if isinstance(outcome, Exception):
             raise self._too_large() if isinstance(outcome, MemoryError) else outcome
         return outcome
 
-    def _start(self, theirs: socket.socket) -> subprocess.Popen[bytes] | None:
-        with suppress(OSError):  # there is no copy to fork from, or no longer
-            socket.send_fds(self._orders, [b"!"], [theirs.fileno()])
-            return None
-        line = [sys.executable, "-P", "-m", __name__, str(theirs.fileno())]
-        return subprocess.Popen(line, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()])
+    def _take_reader(self) -> _Reader:
+        with self._lock:
+            ready, self._ready = self._ready, None
+        if ready and ready.process.poll() is not None:  # the kernel took its memory back
+            ready.end()
+            ready = None
+        return ready or _Reader()
+
+    def _give_back(self, reader: _Reader, *, is_reusable: bool) -> None:
+        """Keep a reader that holds little memory, or else end it and start the next."""
+        with self._lock, suppress(OSError):  # the next upload then starts its own
+            if self._ready or not is_reusable:
+                reader.end()
+            self._ready = self._ready or (reader if is_reusable else _Reader())
 
     def _cover(self, used: int, claim: Claim) -> None:
         if used > self.limit:
@@ -128,56 +143,34 @@ def _own_bytes(process: psutil.Process) -> int:
     return int(memory.rss - getattr(memory, "shared", 0))
 
 
-def _end(process: psutil.Process | None, spawned: subprocess.Popen[bytes] | None) -> None:
-    """End the process, and wait until it can touch no file."""
-    if spawned:
-        spawned.kill()
-        spawned.wait()
-    elif process:
-        with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
-            process.kill()
-            process.wait(5)
-
-
-def _fork_on_order(orders: socket.socket) -> NoReturn:
-    """Fork a process for each socket that the master sends, until the master is gone."""
-    try:
-        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that an ended one leaves no zombie
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        gc.freeze()  # or the collector would write to every object, and so copy its page
-        while descriptors := socket.recv_fds(orders, 1, 1)[1]:
-            if not os.fork():
-                orders.close()
-                _serve(descriptors[0])
-            os.close(descriptors[0])
-    finally:
-        os._exit(0)
-
-
-def _serve(descriptor: int) -> NoReturn:
-    """Do one piece of work for the master at the other end of this socket."""
-    gc.enable()
-    with suppress(OSError):  # if memory runs out all the same, the kernel should end this process
-        Path("/proc/self/oom_score_adj").write_text("1000")
-    connection = Connection(descriptor)
+def _serve(connection: Connection) -> None:
+    """Do each piece of work that the master sends, and answer with its result or its error."""
 
     def end_with_master() -> None:
-        connection.poll(None)
+        sys.stdin.buffer.read()  # only the master writes to this pipe, so it closes even on SIGKILL
         os._exit(0)
 
+    threading.Thread(target=end_with_master, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the master to handle
+    with suppress(OSError):  # if memory runs out all the same, the kernel should end this process
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    gc.disable()  # imports make no garbage
+    import_module("master_service.storage.datasets")
+    gc.freeze()
+    gc.enable()
+    with suppress(EOFError, ConnectionError):
+        connection.send(_own_bytes(psutil.Process()))
+        while True:
+            connection.send(_outcome(connection.recv()))
+
+
+def _outcome(work: Callable[[], object]) -> object:
     try:
-        work = connection.recv()
-        connection.send((os.getpid(), _own_bytes(psutil.Process())))
-        threading.Thread(target=end_with_master, daemon=True).start()
-        try:
-            outcome: Any = work()
-        except Exception as error:
-            outcome = error
-        connection.send(outcome)
-        end_with_master()  # a master that is still measuring would take its end for a crash
-    finally:
-        os._exit(0)
+        return work()
+    except Exception as error:
+        return error.with_traceback(None)  # its frames would hold on to the work's memory
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]))
+    _serve(Connection(int(sys.argv[1])))
+    os._exit(0)

@@ -3,8 +3,8 @@ from typing import ClassVar
 
 from pydantic import ByteSize, Field
 
-from coded_als.internal.reading.limits import ReadLimits
-from coded_als.internal.resources import master_memory_budget
+from coded_als.base.resources import master_memory_budget
+from coded_als.reading.limits import ReadLimits
 from common.settings import ServiceSettings, Token
 
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import settings
 
 from coded_als import Client, local_cluster
-from coded_als.internal.processes import Cluster
-from coded_als.internal.synthetic import generate
+from coded_als.data.synthetic import generate
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import settle
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -13,7 +13,7 @@ from typer.main import get_command
 
 import coded_als
 from coded_als import Client, Model, api
-from coded_als._cli import app
+from coded_als._cli import build_app
 from master_service.settings import MasterSettings
 from tests.release.surface import collect
 from tests.support.processes import ROOT
@@ -62,7 +62,6 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_readmes_python(ratings_csv):
     [program] = blocks("python")
     assert len(run("python", "-c", program, cwd=ratings_csv.parent).splitlines()) == 6
@@ -109,7 +108,7 @@ def public(thing):
 
 
 def test_every_command_is_in_commands():
-    assert get_command(app).commands.keys() - entries("reference.md", "Commands") == set()
+    assert get_command(build_app()).commands.keys() - entries("reference.md", "Commands") == set()
 
 
 def test_every_name_of_the_package_is_in_python():

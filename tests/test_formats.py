@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from coded_als import Client, CodedALSError, Model
-from coded_als.internal.errors import Problem
-from coded_als.internal.processes import Cluster
-from coded_als.internal.serving.model_data import FORMAT_VERSION
+from coded_als.base.errors import Problem
+from coded_als.loopback.cluster import Cluster
+from coded_als.serving.model_data import FORMAT_VERSION
 from master_service.accounts import Account
 from master_service.storage import database
 from master_service.storage.folder import DataFolder

@@ -2,14 +2,14 @@
 
 import ast
 import json
+import os
+import shutil
 import subprocess
 import sys
-from typing import get_args
 
-from coded_als.api import JobOptions
-from coded_als.internal.objectives import OBJECTIVES
-from master_service.training.trainers import TRAINERS
-from master_service.tuning.searches import SEARCHES
+import pytest
+
+from coded_als.models import FAMILIES
 from tests.support.processes import ROOT
 
 PACKAGES = ["coded_als", "common", "master_service", "worker_service"]
@@ -32,19 +32,69 @@ def test_no_private_name_is_imported_from_another_package():
     assert crossings == []
 
 
-def test_only_the_objectives_and_the_job_field_spell_an_objectives_name():
+def test_only_its_own_folder_and_the_default_spell_a_familys_name():
     spellers = {
         str(path)
         for path, node in nodes(PACKAGES)
-        if isinstance(node, ast.Constant) and node.value in list(OBJECTIVES)
+        if isinstance(node, ast.Constant) and node.value in list(FAMILIES)
     }
-    own = {f"coded_als/internal/objectives/{name}.py" for name in OBJECTIVES}
-    assert spellers == {*own, "coded_als/internal/schema/options.py"}
+    own = {f"coded_als/models/{name}/__init__.py" for name in FAMILIES}
+    assert spellers == {*own, "coded_als/schema/options.py"}
 
 
-def test_every_objective_can_be_asked_for_and_trained():
-    assert set(get_args(JobOptions.model_fields["objective"].annotation)) == set(OBJECTIVES)
-    assert set(TRAINERS) == set(SEARCHES) == set(OBJECTIVES.values())
+NEW_FAMILY = {
+    "__init__.py": """
+from coded_als.models.full import Full
+
+class Halved(Full):
+    name = "halved"
+""",
+    "trainer.py": """
+from dataclasses import replace
+from coded_als.models.full import trainer
+
+def train(context):
+    trained = trainer.train(context)
+    return replace(trained, factors=replace(trained.factors, users=trained.factors.users / 2))
+""",
+    "search.py": """
+from coded_als.training.searching import BaseSearch
+
+class Search(BaseSearch):
+    safe_options = staticmethod(lambda data, stated: {"rank": 1})
+
+    def improve(self, start):
+        self.lab.climb(start, "rank", [2, 4])
+""",
+}
+USE_IT = """
+import coded_als, numpy as np
+ours, full = (coded_als.fit("ratings.csv", objective=name) for name in ("halved", "full"))
+assert np.allclose(2 * ours.user_factors, full.user_factors, atol=1e-4)
+with coded_als.local_cluster(1) as url:
+    model = coded_als.Client(url).tune("ratings.csv", objective="halved")
+print(model.options.objective, len(model.recommend_for_history(model.item_ids[:2], 3)))
+"""
+
+
+@pytest.mark.slow
+def test_a_new_family_is_one_folder_and_one_entry(ratings_csv):
+    copy = ratings_csv.parent
+    models = shutil.copytree(ROOT / "coded_als", copy / "coded_als") / "models"
+    (models / "halved").mkdir()
+    for name, text in NEW_FAMILY.items():
+        (models / "halved" / name).write_text(text)
+    with (models / "__init__.py").open("a") as registry:
+        registry.write("from coded_als.models.halved import Halved\nFAMILIES['halved'] = Halved")
+    done = subprocess.run(
+        [sys.executable, "-c", USE_IT],
+        cwd=copy,
+        env=os.environ | {"PYTHONPATH": str(copy)},
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert done.stdout.split() == ["halved", "3"], done.stderr
 
 
 def test_evaluating_and_planning_start_no_process_and_open_no_connection(tmp_path):

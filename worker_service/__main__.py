@@ -1,8 +1,4 @@
 from common.launch import launch
 
 if __name__ == "__main__":
-    launch(
-        "worker_service.settings:WorkerSettings",
-        "worker_service.app:create_app",
-        "worker_service.app:preload",
-    )
+    launch("worker_service.settings:WorkerSettings", "worker_service.app:create_app")

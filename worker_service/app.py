@@ -5,6 +5,7 @@ import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from importlib import import_module
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,23 +13,23 @@ import psutil
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import ValidationError
 
-from coded_als.internal.errors import NotFound, Problem
-from coded_als.internal.resources import (
+from coded_als.base.errors import NotFound, Problem
+from coded_als.base.resources import (
     control_groups,
     cpu_allowance,
     machine_cores,
     machine_id,
     worker_room,
 )
-from coded_als.internal.speed import core_slowdown
-from common import compile_cache
+from coded_als.kernels import compile_cache
+from coded_als.kernels.products import add_product
+from coded_als.planning.speed import core_slowdown
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
 from common.wire import Frame, digest
-from worker_service import kernels
+from worker_service import tasks
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
-from worker_service.kernels.dense import add_product
 from worker_service.metrics import MEMORY
 from worker_service.peers import Incomplete, Peers
 from worker_service.settings import WorkerSettings
@@ -42,16 +43,10 @@ _KeptAs = Annotated[
 ]
 
 
-def preload() -> None:
-    """Load now what would otherwise delay the first sparse task."""
-    from common.compiled import start_compiler
-    from worker_service.kernels import solves, sparse  # noqa: F401
-
-    start_compiler()
-    core_slowdown()
-
-
 def create_app(settings: WorkerSettings) -> FastAPI:
+    for module in ("solves", "sparse"):  # or the first sparse task would wait for Numba
+        import_module(f"coded_als.kernels.{module}")
+    core_slowdown()
     instance = uuid.uuid4().hex
     store = ShareStore(worker_room(settings.memory_budget))
     engine, peers = Engine(settings), Peers(settings, store)
@@ -86,7 +81,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
         inputs = held | arrays
-        store.make_room(kernels.working_bytes(kernel, inputs))
+        store.make_room(tasks.working_bytes(kernel, inputs))
         effort, result = await engine.answer(kernel, inputs, place, request.receive)
         if isinstance(kernel, Solve):
             solved = result[: len(result) - kernel.gram_rows]

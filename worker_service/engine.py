@@ -15,13 +15,13 @@ from typing import Any, TypeVar
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
+from coded_als.kernels.runner import PanelRunner
 from common.messages import Effort, Kernel
-from worker_service import kernels
-from worker_service.kernels.runner import PanelRunner
+from worker_service import tasks
 from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
-from worker_service.shares import Seat
+from worker_service.shares import Holdings
 from worker_service.turns import Turns
 
 _Result = TypeVar("_Result")
@@ -43,11 +43,11 @@ class Engine:
             self._patient = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority), Turns()
 
     async def answer(
-        self, kernel: Kernel, inputs: Mapping[str, Array], seat: Seat, receive: Receive
+        self, kernel: Kernel, inputs: Mapping[str, Array], seat: Holdings, receive: Receive
     ) -> tuple[Effort, Array]:
         """Return a kernel's result. `receive` is that of the request, whose body has been read."""
-        work = functools.partial(kernels.apply, kernel, inputs, seat.memo)
-        if kernels.is_trivial(kernel, inputs):  # handing it to a thread would take longer
+        work = functools.partial(tasks.apply, kernel, inputs, seat.memo)
+        if tasks.is_trivial(kernel, inputs):  # handing it to a thread would take longer
             answer = _timed(work, _UNSTOPPED, [])
         else:
             answer = await self.run(work, seat, receive)
@@ -58,7 +58,7 @@ class Engine:
         return answer
 
     async def run(
-        self, work: Callable[[PanelRunner], _Result], seat: Seat, receive: Receive
+        self, work: Callable[[PanelRunner], _Result], seat: Holdings, receive: Receive
     ) -> tuple[Effort, _Result]:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
         is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS

@@ -7,8 +7,8 @@ from fastapi import Request, Response
 from fastapi.routing import APIRoute
 from starlette.types import Receive, Scope, Send
 
-from coded_als.internal.arrays import Array
-from coded_als.internal.errors import Problem
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
 from common import wire
 from worker_service.metrics import BYTES_RECEIVED, BYTES_SENT
 from worker_service.shares import ShareStore

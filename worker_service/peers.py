@@ -9,13 +9,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
-from coded_als.internal.errors import Problem
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
 from common import wire
 from common.addresses import resolve
 from common.messages import Exchange, MissingPieces, PieceAddress, Solve
 from worker_service.metrics import PEER_BYTES
-from worker_service.pieces import Pieces
+from worker_service.pieces import PieceStore
 from worker_service.settings import WorkerSettings
 from worker_service.shares import ShareStore
 
@@ -47,7 +47,9 @@ class Peers:
         self._idle: dict[str, http.client.HTTPConnection] = {}  # one for each peer at most
         self._threads = ThreadPoolExecutor(_MOST_FETCHES, "fetch")
 
-    async def factors(self, pieces: Pieces, kernel: Solve, exchange: Exchange) -> dict[str, Array]:
+    async def factors(
+        self, pieces: PieceStore, kernel: Solve, exchange: Exchange
+    ) -> dict[str, Array]:
         """Return the arrays `fixed-N` and `guess-N` of a task, or raise Incomplete."""
         step = kernel.half_step
         pieces.forget_unused(step)
@@ -61,7 +63,7 @@ class Peers:
         return arrays
 
     async def _fetch_all(
-        self, pieces: Pieces, lacking: list[PieceAddress], half_step: int, patience: float
+        self, pieces: PieceStore, lacking: list[PieceAddress], half_step: int, patience: float
     ) -> None:
         await self._look_up({piece.holder for piece in lacking if piece.holder})
         fetches = {}
@@ -90,7 +92,7 @@ class Peers:
                     gone.close()
 
     async def _fetch(
-        self, pieces: Pieces, piece: PieceAddress, half_step: int, patience: float
+        self, pieces: PieceStore, piece: PieceAddress, half_step: int, patience: float
     ) -> None:
         try:
             with self._store.room_for(piece.size):

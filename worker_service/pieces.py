@@ -2,10 +2,10 @@
 
 import asyncio
 
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 
-class Pieces:
+class PieceStore:
     """Arrays by their digest. Each stays until a half-step has gone by without using it.
 
     That is long enough: what is solved in one half-step is the fixed factor of the next, and the

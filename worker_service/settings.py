@@ -4,7 +4,7 @@ import socket
 
 from pydantic import ByteSize, Field
 
-from coded_als.internal.resources import worker_memory_budget
+from coded_als.base.resources import worker_memory_budget
 from common.settings import ServiceSettings
 
 

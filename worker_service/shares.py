@@ -14,9 +14,9 @@ from typing import Any
 
 import psutil
 
-from coded_als.internal.arrays import Array
-from coded_als.internal.errors import NotFound, TooLarge, describe_bytes
-from worker_service.pieces import Pieces
+from coded_als.base.arrays import Array
+from coded_als.base.errors import NotFound, TooLarge, describe_bytes
+from worker_service.pieces import PieceStore
 from worker_service.turns import Usage
 
 # Workers that share a machine each have a budget of most of it. So kept shares also give way when
@@ -38,11 +38,11 @@ class _Share:
 
 
 @dataclass
-class Seat:
+class Holdings:
     """All that a worker holds for one seat."""
 
     shares: dict[str, _Share] = field(default_factory=dict)
-    pieces: Pieces = field(default_factory=Pieces)
+    pieces: PieceStore = field(default_factory=PieceStore)
     memo: dict[Any, Any] = field(default_factory=dict)  # what kernels reuse from task to task
     usage: Usage = field(default_factory=Usage)
     renewed: float = field(default_factory=time.monotonic)
@@ -53,7 +53,7 @@ class ShareStore:
 
     def __init__(self, budget: int) -> None:
         self.budget = budget
-        self._seats: dict[str, Seat] = {}
+        self._seats: dict[str, Holdings] = {}
         self._kept: dict[tuple[str, str], _Share] = {}  # by dataset and key; least recent first
         self._datasets: dict[str, float] = {}  # when the master last named each
         self._arriving = 0
@@ -97,9 +97,9 @@ class ShareStore:
         if size > _SMALL_BYTES:
             self._evict(self.used + size - self.budget)
 
-    def seat(self, seat_id: str) -> Seat:
+    def seat(self, seat_id: str) -> Holdings:
         """Return a seat, which is new if it was not there, and keep it from expiring."""
-        seat = self._seats.get(seat_id) or self._seats.setdefault(seat_id, Seat())
+        seat = self._seats.get(seat_id) or self._seats.setdefault(seat_id, Holdings())
         seat.renewed = time.monotonic()
         return seat
 

@@ -1,63 +1,49 @@
 """The `coded-als` command. Results go to standard output, progress to standard error."""
 
+import pkgutil
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from coded_als._cli import cluster, datasets, demo, fit, housekeeping, plan, serving
-from coded_als._cli.output import printable, say
-from coded_als.internal.errors import CodedALSError
+from coded_als._terminal.output import printable, say
+from coded_als.base.errors import CodedALSError
 
-app = typer.Typer(
-    help="Distributed matrix factorization that does not wait for its slowest machine.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-)
-for command in (
-    demo.demo,
-    cluster.up,
-    fit.tune,
-    fit.fit,
-    datasets.inspect,
-    serving.recommend,
-    serving.export,
-    serving.similar,
-    serving.predict,
-    serving.explain,
-    serving.evaluate,
-    plan.plan,
-    cluster.jobs,
-    cluster.cancel,
-    cluster.retry,
-    cluster.workers,
-):
-    app.command()(command)
-for operating in (
-    fit.refresh,
-    datasets.upload,
-    datasets.items,
-    housekeeping.datasets,
-    housekeeping.models,
-    housekeeping.name,
-    housekeeping.delete,
-    housekeeping.prune,
-    housekeeping.backup,
-    housekeeping.restore,
-):
-    app.command(rich_help_panel="Operating a master")(operating)
+# The commands, as module:function, under their headings in the help.
+_COMMANDS = {
+    None: """demo:demo cluster:up fit:tune fit:fit datasets:inspect serving:recommend serving:export
+        serving:similar serving:predict serving:explain serving:evaluate plan:plan cluster:jobs
+        cluster:cancel cluster:retry cluster:workers""",
+    "Operating a master": """fit:refresh datasets:upload datasets:items housekeeping:datasets
+        housekeeping:models housekeeping:name housekeeping:delete housekeeping:prune
+        housekeeping:backup housekeeping:restore""",
+}
+
+
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """Return the app. If a command of this name exists, only that one is imported and built."""
+    app = typer.Typer(
+        callback=_before_any_command,
+        help="Distributed matrix factorization that does not wait for its slowest machine.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+    )
+    commands = {path: heading for heading, paths in _COMMANDS.items() for path in paths.split()}
+    for path in [path for path in commands if path.endswith(f":{wanted}")] or commands:
+        app.command(rich_help_panel=commands[path])(pkgutil.resolve_name(f"{__name__}.{path}"))
+    return app
 
 
 def _print_version(is_asked: bool) -> None:
     if is_asked:
+        from importlib.metadata import version  # slow to import
+
         print(f"coded-als {version('coded-als')}")
         raise typer.Exit
 
 
-@app.callback()
 def _before_any_command(
     _: Annotated[
         bool,
@@ -72,8 +58,9 @@ def _before_any_command(
 def main() -> None:
     """Run the command, and report an error that the user can put right in one line."""
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    arguments = sys.argv[1:] or ["--help"]
     try:
-        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="coded-als", standalone_mode=False))
+        sys.exit(build_app(arguments[0])(arguments, prog_name="coded-als", standalone_mode=False))
     except typer.TyperException as error:
         message, status = error.format_message(), error.exit_code
     except CodedALSError as error:

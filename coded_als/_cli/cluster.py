@@ -11,9 +11,9 @@ import typer
 
 from coded_als._cli.fit import check_output, finish
 from coded_als._cli.flags import Json, Url
-from coded_als._cli.output import print_json, print_table, say
 from coded_als._client import Client
-from coded_als.internal.processes import Cluster
+from coded_als._terminal.output import print_json, print_table, say
+from coded_als.loopback.cluster import Cluster
 
 
 def up(

@@ -17,10 +17,10 @@ from coded_als._cli.flags import (
     flags_of,
     given,
 )
-from coded_als._cli.output import counted, print_json, print_table, printable, say
 from coded_als._client import Client
+from coded_als._terminal.output import counted, print_json, print_table, printable, say
 from coded_als.api import Dataset, ItemOptions, ReadOptions
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 
 
 @flags_of(ReadOptions, "Reading the file")
@@ -35,7 +35,7 @@ def inspect(
     Example: `coded-als inspect ratings.csv`
     """
     from coded_als._reading import read_here  # Polars and SciPy are slow to import
-    from coded_als.internal.ratings import entry_counts
+    from coded_als.data.ratings import entry_counts
 
     ratings, how, notes = read_here(data_of(files), reading)
     first: list[dict[str, Any]] = []

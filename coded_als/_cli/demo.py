@@ -8,12 +8,12 @@ import numpy as np
 import typer
 
 from coded_als._cli.datasets import describe_dataset
-from coded_als._cli.output import print_table, say
-from coded_als._cli.progress import JobDisplay
 from coded_als._client import Client
 from coded_als._local import local_cluster
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.synthetic import generate
+from coded_als._terminal.output import print_table, say
+from coded_als._terminal.progress import JobDisplay
+from coded_als.base.errors import CodedALSError
+from coded_als.data.synthetic import generate
 
 _JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 30, "tolerance": 0}
 _RUNS: dict[str, dict[str, Any]] = {

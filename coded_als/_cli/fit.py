@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+import coded_als
 from coded_als._cli.datasets import describe_dataset, upload_options
 from coded_als._cli.flags import (
     Files,
@@ -21,21 +22,22 @@ from coded_als._cli.flags import (
     flags_of,
     given,
 )
-from coded_als._cli.output import print_json, printable, say
-from coded_als._cli.progress import JobDisplay
-from coded_als._cli.results import fit_line, print_evaluation, print_winner
-from coded_als._client import Client, refresh_options, split_options
+from coded_als._client import Client, refresh_options
+from coded_als._fitting import LocalJob, option_for_a_master, option_for_workers
+from coded_als._terminal.output import print_json, printable, say
+from coded_als._terminal.progress import JobDisplay
+from coded_als._terminal.results import fit_line, print_evaluation, print_winner
+from coded_als._uploads import split_options
 from coded_als.api import Dataset, Job, JobOptions, ReadOptions, TuneOptions
-from coded_als.internal.codes.entangled import EntangledCode
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.planning.inputs import default_stragglers
-from coded_als.internal.processes import Cluster
-from coded_als.internal.resources import usable_cores
+from coded_als.base.errors import CodedALSError
+from coded_als.base.resources import usable_cores
+from coded_als.codes.entangled import EntangledCode
+from coded_als.planning.inputs import default_stragglers
 
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[
     int | None,
-    typer.Option(min=1, help="Local workers, without --url.", show_default="one a core, up to 8"),
+    typer.Option(min=1, help="Run on a temporary local cluster with this many workers."),
 ]
 Name = Annotated[
     str | None, typer.Option(help="A name to move to the dataset and the model, on success.")
@@ -44,7 +46,6 @@ Extends = Annotated[
     str | None, typer.Option(help="A dataset on the master to add these ratings to.")
 ]
 
-_NEED_A_MASTER = "initial_model", "name", "extends"
 _MOST_WORKERS = 8  # further cores serve better as their threads, which share one copy of the data
 _MOST_NEEDED_WORKERS = 64
 
@@ -66,7 +67,7 @@ def fit(
 ) -> None:
     """Train a model with the options that you give. `tune` finds good ones for you.
 
-    It runs on the master at --url, or else on a temporary local cluster.
+    It runs in this process, unless --url, --workers or an option of the plan asks for a cluster.
 
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
@@ -94,7 +95,7 @@ def tune(
 ) -> None:
     """Find the options that suit a file, and train the best model.
 
-    It runs on the master at --url, or else on a temporary local cluster.
+    It runs in this process, unless --url, --workers or an option of the plan asks for a cluster.
 
     Example: `coded-als tune ratings.csv --items movies.csv --out model.npz`
     """
@@ -164,23 +165,26 @@ def _train(
     for file in [*files, *filter(None, [options.get("items")])]:
         if out.exists() and file.exists() and out.samefile(file):
             raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
-    for option in _NEED_A_MASTER:
-        if options.get(option) and not url:
-            raise CodedALSError(
-                f"--{option.replace('_', '-')} is about what a running master stores; give --url"
-            )
+    stored = option_for_a_master(options)
+    if stored and not url:
+        raise CodedALSError(
+            f"--{stored.replace('_', '-')} is about what a running master stores; give --url"
+        )
     if url and workers:
         say(f"--workers has no effect: this job runs on the master at {url}")
+    if not (url or workers or option_for_workers(options)):
+        local = LocalJob(data_of(files), options)
+        describe_dataset(local.dataset)
+        with JobDisplay() as display:
+            local.run(display).save(out)
+        return _report(local.job, out, json=json)
     with ExitStack() as stack:
-        cluster = None
         if not url:
             workers = workers or _workers_for(training)
             say(f"Starting {workers} worker{'s' * (workers > 1)} on this machine")
-            cluster = stack.enter_context(Cluster(workers, early=True))
-        client = stack.enter_context(Client(cluster.url if cluster else url))
+            url = stack.enter_context(coded_als.local_cluster(workers))
+        client = stack.enter_context(Client(url))
         dataset = _upload(client, files, uploading)
-        if cluster:
-            cluster.wait_until_ready()
         return finish(client, client.submit(dataset, **training), out, json=json)
 
 
@@ -211,16 +215,20 @@ def finish(client: Client, job: Job, out: Path | None, *, json: bool) -> Job:
         job = client.succeeded(job, progress=display)
         if out:
             client.download(job.model or "").save(out)
+    return _report(job, out, json=json)
+
+
+def _report(job: Job, out: Path | None, *, json: bool) -> Job:
     if json:
         print_json(job)
         return job
     if job.best is not None:
         print_winner(job)
     ending = "converged" if job.converged else "stopped"
+    outrun = f", outrunning {job.answers.cancelled} stragglers" if job.rounds else ""
     print(
         f"{printable(out or job.model)}: loss {job.loss:.8g}, {ending} after {job.iteration} "
-        "iterations "
-        f"in {job.seconds['total']:.2f} s, outrunning {job.answers.cancelled} stragglers"
+        f"iterations in {job.seconds['total']:.2f} s{outrun}"
     )
     if job.metrics:
         print_evaluation(job.metrics)

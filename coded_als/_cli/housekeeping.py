@@ -9,11 +9,11 @@ import typer
 
 from coded_als._cli.fit import check_output
 from coded_als._cli.flags import Json, Url
-from coded_als._cli.output import counted, print_json, print_table, printable
 from coded_als._client import Client
+from coded_als._terminal.output import counted, print_json, print_table, printable
 from coded_als.api import Inventory
-from coded_als.internal.errors import CodedALSError, describe_bytes
-from coded_als.internal.schema.base import ID
+from coded_als.base.errors import CodedALSError, describe_bytes
+from coded_als.schema.base import ID
 
 Limit = Annotated[int, typer.Option(help="How many to list.")]
 OfDataset = Annotated[bool, typer.Option("--dataset", help="Take names as those of datasets.")]

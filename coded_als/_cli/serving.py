@@ -7,14 +7,14 @@ from typing import Annotated, Any
 import typer
 
 from coded_als._cli.flags import Files, Json, data_of, flags_of
-from coded_als._cli.output import print_json, printable, say
-from coded_als._cli.progress import users_display
-from coded_als._cli.results import print_evaluation
 from coded_als._client import Client
 from coded_als._model import Model
+from coded_als._terminal.output import print_json, printable, say
+from coded_als._terminal.progress import users_display
+from coded_als._terminal.results import print_evaluation
 from coded_als.api import ReadOptions
-from coded_als.internal.errors import CodedALSError
-from coded_als.internal.serving.items import parse_where
+from coded_als.base.errors import CodedALSError
+from coded_als.serving.items import parse_where
 
 ModelFile = Annotated[
     Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")

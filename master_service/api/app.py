@@ -9,7 +9,7 @@ from typing import Any
 from fastapi import Depends, FastAPI, Request, Response
 from prometheus_client import REGISTRY
 
-from coded_als.internal.resources import master_room
+from coded_als.base.resources import master_room
 from common.problems import problem_response
 from common.service import create_service
 from master_service.accounts import Account
@@ -29,15 +29,9 @@ from master_service.storage.folder import DataFolder
 _UPLOAD_PATHS = "/v1/(datasets|datasets/[^/]+/items|restore)"
 
 
-def create_own_app(settings: MasterSettings) -> FastAPI:
-    """Return the app of a process that has only just started, and does nothing else."""
-    return create_app(settings, may_fork=True)
-
-
-def create_app(settings: MasterSettings, *, may_fork: bool = False) -> FastAPI:
+def create_app(settings: MasterSettings) -> FastAPI:
     memory = Account(master_room(settings.memory_budget))
-    isolation = Isolation(memory, settings.listen_fd, may_fork=may_fork)
-    folder = DataFolder(settings.data_dir, memory)
+    folder, isolation = DataFolder(settings.data_dir, memory), Isolation(memory)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, MasterState]]:

@@ -5,10 +5,10 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request
 
 from coded_als.api import PlanReport, PlanRequest, WorkerList
-from coded_als.internal.errors import Unavailable
-from coded_als.internal.planning.inputs import Workload
-from coded_als.internal.planning.planner import report
-from coded_als.internal.speed import master_slowdown
+from coded_als.base.errors import Unavailable
+from coded_als.planning.inputs import Workload
+from coded_als.planning.planner import report
+from coded_als.planning.speed import master_slowdown
 from master_service.api.state import Master
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable

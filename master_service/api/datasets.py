@@ -10,10 +10,10 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
 from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
-from coded_als.internal.files import sync_folder
-from coded_als.internal.ratings import Ratings
-from coded_als.internal.reading.limits import ReadLimits
-from coded_als.internal.schema.base import Name
+from coded_als.base.files import sync_folder
+from coded_als.data.ratings import Ratings
+from coded_als.reading.limits import ReadLimits
+from coded_als.schema.base import Name
 from master_service.api.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received

@@ -1,19 +1,22 @@
-"""Keeps the first release's client able to list jobs.
+"""Keeps the client of version 0.1.0 able to list jobs.
 
-It refuses a whole list if one job's rank is above the 1,024 that it knows. Later clients name
-themselves, so it is known by httpx's own name and by the two parameters that it always sends.
+That client refuses a whole list if one job's rank is above the 1,024 that it knows. Later clients
+name themselves, but this one sends nothing that a plain httpx caller could not. So only the two
+requests that its `jobs` method and command make by default are taken for it.
 """
 
 from fastapi import Request
 
 from coded_als.api import Job
-from coded_als.internal.schema.options import FIRST_RELEASE_RANK
+from coded_als.schema.options import FIRST_RELEASE_RANK
+
+_QUERIES = "limit=100&offset=0", "limit=20&offset=0"
 
 
 def as_listed_for(request: Request, job: Job) -> Job:
     """Return the job, with its rank capped and a note that says so if the caller needs that."""
     is_httpx = request.headers.get("user-agent", "").startswith("python-httpx/")
-    is_first_client = is_httpx and request.query_params.keys() == {"limit", "offset"}
+    is_first_client = is_httpx and request.url.query in _QUERIES
     if job.spec.rank <= FIRST_RELEASE_RANK or not is_first_client:
         return job
     note = f"this job's rank is {job.spec.rank}, which this client cannot show; upgrade coded-als"

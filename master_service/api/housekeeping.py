@@ -9,8 +9,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from coded_als.api import Inventory, PruneRequest
-from coded_als.internal.errors import Conflict
-from coded_als.internal.schema.base import Stored
+from coded_als.base.errors import Conflict
+from coded_als.schema.base import Stored
 from master_service.api.downloads import Download
 from master_service.api.state import Master, MasterState
 from master_service.api.uploads import TAKES_FILE, received

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Header, HTTPException, Query, Request, R
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
-from coded_als.internal.errors import Conflict
+from coded_als.base.errors import Conflict
 from master_service.api.first_client import as_listed_for
 from master_service.api.state import Limit, Master, Offset
 

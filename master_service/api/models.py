@@ -6,8 +6,8 @@ from urllib.parse import quote
 from fastapi import APIRouter, Response
 
 from coded_als.api import ModelChoice, ModelInfo, ModelPage
-from coded_als.internal.npy import write_npz
-from coded_als.internal.schema.base import Name
+from coded_als.base.npy import write_npz
+from coded_als.schema.base import Name
 from master_service.api.downloads import Download, size_of
 from master_service.api.state import Force, Limit, Master, Offset
 

@@ -2,7 +2,7 @@
 
 from fastapi import Request
 
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 
 
 async def refuse_unknown_parameters(request: Request) -> None:

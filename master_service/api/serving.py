@@ -8,9 +8,9 @@ from fastapi import APIRouter, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
 from coded_als import CodedALSError, Model, UnknownId, api
-from coded_als.internal.errors import NotFound, Problem, TooLarge
-from coded_als.internal.ratings import Ratings
-from coded_als.internal.serving.items import parse_where
+from coded_als.base.errors import NotFound, Problem, TooLarge
+from coded_als.data.ratings import Ratings
+from coded_als.serving.items import parse_where
 from master_service.api.downloads import Download
 from master_service.api.state import Master, MasterState
 

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 from fastapi import Depends, Query, Request
 
-from coded_als.internal.errors import Conflict
+from coded_als.base.errors import Conflict
 from master_service.accounts import Account
 from master_service.cluster.membership.pool import Pool
 from master_service.isolation import Isolation

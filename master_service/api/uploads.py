@@ -17,7 +17,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
-from coded_als.internal.errors import Problem, TooLarge, describe_bytes
+from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from master_service.api.downloads import disconnection
 from master_service.api.state import MasterState
 from master_service.cluster.bridge import in_daemon_thread

@@ -7,13 +7,13 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
 
-from coded_als.internal.arrays import Array
+from coded_als.base.arrays import Array
 from common.messages import Effort, MissingPieces, Task
 from common.wire import Frame
 from master_service.cluster.bridge import in_daemon_thread
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.seats import Ask, Content, Outcome, Piece, Pieces, Seat, Share
+from master_service.cluster.seats import Ask, Content, Delivery, Outcome, Piece, Seat, Share
 
 _DROP_TIMEOUT = 2.0
 _MOST_UPLOADS = 3  # at once to one seat, each on a connection of its own; a block has three shares
@@ -49,16 +49,16 @@ class Courier:
         """Return the worker's answer to an ask, and count its bytes in `outcome`."""
         await self._pool.wait_until_reachable(self._worker)
         uploads = [self.load(share) for share in ask.shares]
-        if ask.pieces:  # before the shares have arrived, since peers may be waiting for them
-            await self._send_pieces(ask.pieces.ahead, ask.pieces.half_step, outcome)
+        if ask.delivery:  # before the shares have arrived, since peers may be waiting for them
+            await self._send_pieces(ask.delivery.ahead, ask.delivery.half_step, outcome)
         for upload in uploads:
             await _arrival(upload)
         try:
             return await self._compute(ask, outcome)
         except LacksPieces as lack:
-            if not ask.pieces:
+            if not ask.delivery:
                 raise
-            await self._fill_in(ask.pieces, lack.missing, outcome)
+            await self._fill_in(ask.delivery, lack.missing, outcome)
             return await self._compute(ask, outcome)
 
     def blame(self, fault: WrongAnswer) -> None:
@@ -92,7 +92,7 @@ class Courier:
 
     async def _compute(self, ask: Ask, outcome: Outcome) -> tuple[Effort, Array]:
         versions = {share.name: share.version for share in ask.shares}
-        exchange = ask.pieces.exchange if ask.pieces else None
+        exchange = ask.delivery.exchange if ask.delivery else None
         task = Frame(Task(kernel=ask.kernel, shares=versions, exchange=exchange), ask.operands)
         outcome.bytes_sent += task.size
         try:
@@ -108,14 +108,14 @@ class Courier:
         self._worker.clocked(ask.multiplications, effort.seconds)
         return effort, result
 
-    async def _fill_in(self, pieces: Pieces, missing: MissingPieces, outcome: Outcome) -> None:
+    async def _fill_in(self, delivery: Delivery, missing: MissingPieces, outcome: Outcome) -> None:
         """Send the pieces that the worker could not get from their holders, and mark those."""
         lacked = [
-            pieces.by_digest[d] for d in missing.late + missing.wrong if d in pieces.by_digest
+            delivery.by_digest[d] for d in missing.late + missing.wrong if d in delivery.by_digest
         ]
         for piece in lacked:
             piece.fault = "wrong" if piece.digest in missing.wrong else piece.fault or "late"
-        await self._send_pieces(lacked, pieces.half_step, outcome)
+        await self._send_pieces(lacked, delivery.half_step, outcome)
 
     async def _send_pieces(self, pieces: Sequence[Piece], half_step: int, outcome: Outcome) -> None:
         """Send each piece once, however many of a half-step's asks need it."""

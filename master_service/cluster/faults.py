@@ -3,7 +3,7 @@
 import errno
 import resource
 
-from coded_als.internal.errors import Unavailable
+from coded_als.base.errors import Unavailable
 from common.messages import MissingPieces
 
 

@@ -4,17 +4,17 @@ import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import xxhash
 
 from coded_als.api import Plan
-from coded_als.internal.arrays import Array
-from coded_als.internal.planning.inputs import Layout
+from coded_als.base.arrays import Array
+from coded_als.planning.inputs import Layout
 from common.messages import Effort, Exchange, Kernel
 from common.wire import Streamed, digest
 from master_service.cluster.faults import WorkerError, WrongAnswer
-from master_service.cluster.membership.worker import Worker
+from master_service.cluster.membership.worker import Duty, Verdict, Worker
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Delivery:
     """How an ask's factors reach its worker when the workers exchange them."""
 
     exchange: Exchange
@@ -110,7 +110,7 @@ class Ask:
     multiplications: float = 0  # the work, in the planner's unit, to clock the worker by
     block: int | None = None  # which block of rows, under the replicated scheme
     stretch: int = 0  # and which of the round's stretches of rows
-    pieces: Pieces | None = None
+    delivery: Delivery | None = None
 
 
 @dataclass
@@ -136,6 +136,14 @@ class Attempt:
     def reject(self) -> None:
         """Mark the answer as wrong, so that its worker is named and set aside."""
         self.error = WrongAnswer("its answer has the wrong numbers")
+
+
+class Timing(NamedTuple):
+    """What a round showed of whether a worker does one of its duties in time."""
+
+    worker: Worker
+    duty: Duty
+    verdict: Verdict
 
 
 @dataclass

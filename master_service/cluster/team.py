@@ -11,10 +11,10 @@ from concurrent.futures import Future
 from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
-from coded_als.internal.errors import Conflict, describe_bytes
-from coded_als.internal.planning.inputs import Workload
-from coded_als.internal.planning.planner import refusal
-from common.compile_cache import is_compiling
+from coded_als.base.errors import Conflict, describe_bytes
+from coded_als.kernels.compile_cache import is_compiling
+from coded_als.planning.inputs import Workload
+from coded_als.planning.planner import refusal
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.courier import Courier
 from master_service.cluster.faults import WrongAnswer
@@ -25,7 +25,7 @@ from master_service.cluster.membership.worker import Worker
 from master_service.cluster.policy import seating as policy
 from master_service.cluster.policy.asking import Demand
 from master_service.cluster.round import run_round
-from master_service.cluster.seats import Outcome, Seat, Seating
+from master_service.cluster.seats import Outcome, Seat, Seating, Timing
 
 _Result = TypeVar("_Result")
 _PAUSE_SECONDS = 0.05  # before a round is repeated, for each time that it has been repeated before
@@ -73,6 +73,7 @@ class Team:
             outcome = self._run_round(demand)
             result = demand.combine(outcome.attempts) if outcome.met else None
             outcome.met = result is not None
+            self._learn(demand.timings(outcome.attempts))
             self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
             self._roster = policy.after_round(self._roster, outcome.seconds, met=outcome.met)
             if result is not None:
@@ -87,13 +88,6 @@ class Team:
     def probe_seconds(self) -> float:
         """How long a worker may be silent before it counts as a straggler."""
         return self._pool.probe_seconds
-
-    def note(self, text: str) -> None:
-        """Record something about the workers on the job."""
-        self._observer.note(text)
-
-    def raise_if_stopped(self) -> None:
-        self._bridge.raise_if_stopped()
 
     def drop_share(self, name: str) -> None:
         """Free a share that no later round needs, without waiting for that."""
@@ -112,6 +106,14 @@ class Team:
         outcome = self._bridge.wait(run_round(demand, self._couriers), tell_if_compiling)
         self._observer.compiling(False)
         return outcome
+
+    def _learn(self, timings: Sequence[Timing]) -> None:
+        for worker, duty, verdict in timings:
+            worker.lateness[duty].count_round(verdict)
+            if verdict == "wrong":
+                self._observer.note(
+                    f"worker {worker.address} gave a peer wrong numbers; the master filled in"
+                )
 
     def _wait_for_seating(self) -> Seating:
         """Return the seating for the next round, waiting for workers if there are too few."""

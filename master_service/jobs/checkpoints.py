@@ -5,33 +5,47 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_als.internal.files import replacing
-from coded_als.internal.npy import write_npz
-from coded_als.internal.speed import master_slowdown
-from master_service.training.context import Iterate
+from coded_als.api import Job
+from coded_als.base.files import replacing
+from coded_als.base.npy import write_npz
+from coded_als.planning.speed import master_slowdown
+from coded_als.training.context import Checkpoints, Iterate
+from master_service.backend.mixing import Mixing
 
 # A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
 # of the job's time. A crash is too rare to be worth more.
 _SECONDS_PER_BYTE = 5e-7
 
 
-class Checkpoint:
+class CheckpointFile(Checkpoints):
     """Saves a job's iterate every `seconds`, or less often if it is large, to resume from."""
 
-    def __init__(self, path: Path, seconds: float) -> None:
-        self._path, self._seconds = path, seconds
+    def __init__(self, job: Job, path: Path, seconds: float) -> None:
+        self._job, self._path, self._seconds = job, path, seconds
         self._saved_at, self._pause = time.monotonic(), seconds
+        self._problem = ""
         self._unsaved: Iterate | None = None
 
-    @property
-    def exists(self) -> bool:
-        return self._path.exists()
+    def begin(self, problem: str) -> str | None:
+        self._problem, plan = problem, self._job.plan
+        if not self._path.exists():
+            return None
+        # Before 0.3.0 a checkpoint named no problem. Only a search can have changed its own.
+        unnamed = "" if self._job.spec.tune else problem
+        with np.load(self._path, allow_pickle=False) as file:
+            if str(file.get("problem", unnamed)) == problem:
+                return str(file.get("precision", plan.precision if plan else "")) or None
+        self._path.unlink()
+        return None
 
     def load(self) -> Iterate | None:
-        if not self.exists:
+        if not self._path.exists():
             return None
         with np.load(self._path, allow_pickle=False) as file:
-            state = dict(file)
+            state = {name: file[name] for name in file if name not in ("problem", "precision")}
+        if "mixed V" in state:  # version 0.2.0 kept the items in the workers' order
+            mixed = state.pop("mixed V")
+            state["V"] = mixed[Mixing(len(mixed)).places]
         converged = bool(state.pop("converged", False))
         return Iterate(int(state.pop("number")), float(state.pop("loss")), state, converged)
 
@@ -54,6 +68,8 @@ class Checkpoint:
                 "number": iterate.number,
                 "loss": iterate.loss,
                 "converged": iterate.converged,
+                "problem": self._problem,
+                "precision": self._job.plan.precision if self._job.plan else "",
             }
             with replacing(self._path) as file:
                 write_npz(file, fields | iterate.state)

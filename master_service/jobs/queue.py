@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec, Plan
-from coded_als.internal.errors import Conflict, Problem, TooMany
-from coded_als.internal.planning.inputs import Fleet
-from coded_als.internal.planning.planner import make_plan
+from coded_als.base.errors import Conflict, Problem, TooMany
+from coded_als.planning.inputs import Fleet
+from coded_als.planning.planner import make_plan
+from coded_als.schema.base import new_id
 from common.logs import log
 from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
@@ -137,7 +138,7 @@ class JobQueue:
         if request.initial_model is not None:
             ids["initial_model"] = self._folder.models.get(request.initial_model).id
         named = {field: given for field in ids if (given := getattr(request, field)) != ids[field]}
-        return Job(id=self.store.new_id(), spec=request.model_copy(update=ids), named=named)
+        return Job(id=new_id("job"), spec=request.model_copy(update=ids), named=named)
 
     def _plan(self, spec: JobSpec) -> Plan:
         self._check_acceptable(spec)

@@ -1,11 +1,11 @@
 """Writes down what a running job does."""
 
-import time
 from collections.abc import Sequence
 
 from prometheus_client import Counter, Histogram
 
-from coded_als.api import Answer, Job, Plan, Round, Trial
+from coded_als.api import Answer, Job, Plan, Round
+from coded_als.fitting.running import Record
 from common.logs import context, log
 from common.metrics import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer
@@ -13,7 +13,6 @@ from master_service.cluster.seats import Attempt, Outcome, Seat
 from master_service.jobs.admission import Ticket
 from master_service.jobs.store import JobStore
 
-_MOST_NOTES = 50
 _COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
 _ROUND_SECONDS = Histogram(
     "coded_als_round_seconds",
@@ -25,19 +24,12 @@ _BYTES = Counter("coded_als_round_bytes", "Operands and answers, without shares.
 _REPLANS = Counter("coded_als_replans", "Plans made anew because workers came or went.")
 
 
-class Recorder:
+class Recorder(Record):
     """Keeps a running job's record current, in the database and in the metrics."""
 
     def __init__(self, job: Job, store: JobStore, ticket: Ticket) -> None:
-        self.job = job
+        super().__init__(job, self._save)
         self._store, self._ticket = store, ticket
-        self._tick = time.monotonic()
-        self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
-
-    def phase(self, name: str) -> None:
-        self.clock()
-        self.job.phase = name
-        self._save()
 
     def planned(self, plan: Plan, *, is_first: bool) -> None:
         is_routine = is_first and self.job.phase == "search"  # every trial has a plan of its own
@@ -46,25 +38,13 @@ class Recorder:
         self.job.replans += not is_first
         self.job.plan = plan
         self._ticket.cover(plan)
-        self._save()
-
-    def tried(self, trials: Sequence[Trial]) -> None:
-        self.job.trials = list(trials)
-        self._save()
-
-    def iterated(self, iteration: int, loss: float) -> None:
-        self.job.iteration, self.job.loss = iteration, loss
-        self._save()
+        self.publish()
 
     def compiling(self, is_so: bool) -> None:
         if is_so != bool(self.job.waiting_for):
             self.clock()
             self.job.waiting_for = _COMPILING if is_so else None
-            self._save()
-
-    def note(self, text: str) -> None:
-        if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
-            self.job.notes.append(text)
+            self.publish()
 
     def round_ended(
         self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
@@ -96,13 +76,6 @@ class Recorder:
             self._store.put(self.job.model_copy(update={"rounds": record.number}))
         self.job.rounds = record.number  # not before: a full disk undoes the transaction
 
-    def clock(self) -> None:
-        """Book the time since the last call to the current phase."""
-        now, seconds = time.monotonic(), self.job.seconds
-        if phase := "compile" if self.job.waiting_for else self.job.phase:
-            seconds[phase] = seconds.get(phase, 0) + now - self._tick
-        seconds["total"], self._tick = now - self._began, now
-
     def _report(self, record: Round) -> None:
         """Cancelled stragglers are routine, so only the debug level tells of them."""
         _ROUND_SECONDS.labels(record.product).observe(record.seconds)
@@ -118,10 +91,9 @@ class Recorder:
                 "%s got too few good answers: %s", record.product, errors or "workers were lost"
             )
 
-    def _save(self) -> None:
-        self.clock()
+    def _save(self, job: Job) -> None:
         with self._store.database.transaction(synced=False):
-            self._store.put(self.job)
+            self._store.put(job)
 
 
 def _answer(attempt: Attempt, outcome: Outcome) -> Answer:

@@ -6,33 +6,27 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from coded_als.api import Job, JobOptions, ModelInfo
-from coded_als.internal.errors import Conflict, Problem
-from coded_als.internal.npy import save_arrays
-from coded_als.internal.planning.inputs import Workload
-from coded_als.internal.ratings import Ratings
-from coded_als.internal.serving.model_data import ModelData
-from coded_als.internal.speed import master_slowdown
+from coded_als.base.errors import Conflict, Problem
+from coded_als.base.npy import save_arrays
+from coded_als.fitting.job import run_job
+from coded_als.fitting.trials import Journal, differing
+from coded_als.planning.inputs import Workload
+from coded_als.planning.speed import master_slowdown
+from coded_als.serving.model_data import ModelData
 from common import logs
 from common.logs import log
 from master_service.accounts import Account
+from master_service.backend import ClusterBackends
 from master_service.cluster.bridge import Bridge, Stopped
 from master_service.cluster.faults import OutOfFiles
 from master_service.cluster.membership.pool import Pool
 from master_service.jobs.admission import Ticket
-from master_service.jobs.checkpoints import Checkpoint
+from master_service.jobs.checkpoints import CheckpointFile
 from master_service.jobs.recorder import Recorder
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
 from master_service.storage.datasets import catalog_for
 from master_service.storage.folder import DataFolder
-from master_service.training.model import build_model
-from master_service.training.prepare import prepare
-from master_service.training.sessions import Sessions
-from master_service.training.trainers import train
-from master_service.training.warm_start import matched_factors
-from master_service.tuning.journal import Journal
-from master_service.tuning.lab import differing
-from master_service.tuning.search import search
 
 # A job that takes the master down with it must not do so for ever.
 _MOST_CRASHES = 10
@@ -73,8 +67,8 @@ class Run:
         self.job = job
         self._services, self._bridge, self._store = services, bridge, store
         self._folder, self._recorder = services.folder, Recorder(job, store, ticket)
-        self._checkpoint = Checkpoint(
-            self._folder.checkpoint(job.id), services.settings.checkpoint_seconds
+        self._checkpoint = CheckpointFile(
+            job, self._folder.checkpoint(job.id), services.settings.checkpoint_seconds
         )
 
     def stop(self) -> None:
@@ -121,45 +115,25 @@ class Run:
         if self.job.state != "succeeded":
             self._save()
 
-    def _train(self) -> tuple[ModelData, bool]:
-        """Return the job's model, and whether its training converged."""
-        job, recorder = self.job, self._recorder
-        ratings = Ratings.load(self._folder.datasets.folder(job.spec.dataset))
-        patience = self._services.settings.worker_wait_seconds
-        sessions = Sessions(self._services.pool, self._bridge, recorder, patience)
-        options: JobOptions = job.spec
-        if job.spec.tune:
-            job.best = None  # a retried job may have one
-            recorder.phase("search")
-            journal = Journal(self._folder.journal(job.id))
-            job.best = search(
-                prepare(ratings, self._workload(options)), job.spec, sessions, journal, recorder
+    def _train(self) -> ModelData:
+        job, spec, services = self.job, self.job.spec, self._services
+        if spec.holdout and spec.name:
+            self._recorder.note(
+                f"the model {spec.name!r} does not learn from the entries that holdout keeps back"
             )
-            options = JobOptions(**job.best)
-            recorder.phase("prepare")
-        if job.plan and self._checkpoint.exists:  # it is in the precision of the plan that made it
-            options = options.model_copy(update={"precision": job.plan.precision})
-        data = prepare(ratings, self._workload(options))
-        for note in data.notes:
-            recorder.note(note)
-        if options.holdout and job.spec.name:
-            recorder.note(
-                f"the model {job.spec.name!r} does not learn from the entries that holdout keeps "
-                "back"
-            )
-        initial = None
-        if options.initial_model:
-            earlier = self._folder.models.read(options.initial_model)
-            initial = matched_factors(earlier, data.ratings, recorder)
-        trained = sessions.final(data, train, initial, self._checkpoint)
-        return build_model(data, trained), trained.converged
-
-    def _workload(self, options: JobOptions) -> Workload:
-        return self._services.workload(self.job.spec.dataset, options)
+        patience = services.settings.worker_wait_seconds
+        return run_job(
+            self._folder.datasets.ratings(spec.dataset),
+            services.workload(spec.dataset, spec),
+            ClusterBackends(services.pool, self._bridge, self._recorder, patience),
+            self._recorder,
+            initial=self._folder.models.read(spec.initial_model) if spec.initial_model else None,
+            journal=Journal(self._folder.journal(job.id)),
+            checkpoints=self._checkpoint,
+        )
 
     def _train_and_store(self) -> None:
-        job, models = self.job, self._folder.models
-        model, converged = self._train()
+        job, models, model = self.job, self._folder.models, self._train()
         catalog = catalog_for(self._folder.datasets.folder(job.spec.dataset), model.item_ids)
         model = replace(model, catalog=catalog)
         with models.new_folder() as folder:
@@ -178,8 +152,7 @@ class Run:
                 or differing(job.spec.model_dump(include=set(JobOptions.model_fields))),
                 columns=catalog.columns.tolist() if catalog else None,
             )
-            job.state, job.model, job.converged = "succeeded", info.id, converged
-            job.loss, job.metrics = model.training.loss, model.training.metrics
+            job.state, job.model = "succeeded", info.id
             with self._folder.renaming():
                 models.records.put(info)
                 self._move_names(info.id)
@@ -205,8 +178,7 @@ class Run:
         if has_moved:
             raise Conflict(
                 f"the name {name!r} has moved since this job's ratings were added to it, by "
-                "another "
-                "refresh or a rollback; this job changed nothing, so send its file again"
+                "another refresh or a rollback; this job changed nothing, so send its file again"
             )
 
     def _save(self) -> None:

@@ -1,7 +1,7 @@
 """Jobs and their rounds in the database."""
 
 from coded_als.api import Job, JobSpec, Round
-from coded_als.internal.errors import Conflict
+from coded_als.base.errors import Conflict
 from master_service.storage.database import Database, Table
 
 _UNFINISHED = "json_extract(document, '$.state') IN ('queued', 'running')"

@@ -19,9 +19,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from coded_als.api import Dataset, Inventory, Job, ModelInfo
-from coded_als.internal.errors import Conflict, Problem
-from coded_als.internal.files import replacing, sync_folder
-from coded_als.internal.schema.base import ID
+from coded_als.base.errors import Conflict, Problem
+from coded_als.base.files import replacing, sync_folder
+from coded_als.schema.base import ID
 from master_service.storage.database import FORMAT_VERSION, Database, Table
 from master_service.storage.folder import DataFolder
 

@@ -2,14 +2,13 @@
 
 import sqlite3
 import threading
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from coded_als.api import Dataset, Job, ModelInfo
-from coded_als.internal.errors import NotFound, Problem
+from coded_als.base.errors import NotFound, Problem
 
 # Entry n takes a database from format n to n + 1. A released entry never changes.
 _MIGRATIONS = [
@@ -95,9 +94,6 @@ class Table(Generic[_Record]):
         self.database = database
         self.noun, self._table = noun, f"{noun}s"
         self._kind: type[_Record] = kind
-
-    def new_id(self) -> str:
-        return f"{self.noun}_{uuid.uuid4().hex[:12]}"
 
     def put(self, record: _Record) -> None:
         """Insert a record, or replace the one with its id."""

@@ -6,15 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from coded_als.api import Dataset, ItemOptions, ItemTable, ReadOptions, UploadOptions
-from coded_als.internal.arrays import Array
-from coded_als.internal.files import replacing
-from coded_als.internal.npy import write_npz
-from coded_als.internal.ratings import Ratings
-from coded_als.internal.reading.extension import read_onto
-from coded_als.internal.reading.items import read_items
-from coded_als.internal.reading.limits import ReadLimits
-from coded_als.internal.reading.reader import read
-from coded_als.internal.serving.catalog import Catalog
+from coded_als.base.arrays import Array
+from coded_als.base.files import replacing
+from coded_als.base.npy import write_npz
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import ReadContext
+from coded_als.reading.extension import read_onto
+from coded_als.reading.items import read_items
+from coded_als.reading.limits import ReadLimits
+from coded_als.reading.reader import read
+from coded_als.serving.catalog import Catalog
 
 CATALOG_FILE = "catalog.npz"
 
@@ -46,7 +47,9 @@ def ingest(
             matched = len(np.intersect1d(stored[0], ratings.item_ids, assume_unique=True))
             table = base.item_table.model_copy(update={"matched": matched, "notes": []})
     else:
-        ratings, reading, notes = read(upload, overrides, limits, memory)
+        ratings, reading, notes = read(
+            upload, ReadContext(overrides, limits, upload.parent, memory)
+        )
     ratings.save(folder)
     return Dataset(
         id=folder.name,
@@ -65,7 +68,8 @@ def ingest(
 
 def ingest_items(upload: Path, folder: Path, options: ItemOptions, limits: ReadLimits) -> ItemTable:
     """Read a table of the items of the dataset in `folder`, into a catalog beside the upload."""
-    ids, catalog, table = read_items(upload, options, limits, Ratings.load(folder).item_ids)
+    rated = Ratings.load(folder).item_ids
+    ids, catalog, table = read_items(upload, upload.parent, options, limits, rated)
     with replacing(upload.with_name(CATALOG_FILE)) as file:
         write_npz(file, {"ids": ids} | catalog.as_arrays())
     return table

@@ -10,7 +10,7 @@ import sqlite3
 from contextlib import suppress
 from pathlib import Path
 
-from coded_als.internal.errors import DiskFull
+from coded_als.base.errors import DiskFull
 
 _RESERVE_BYTES = 4 << 20
 

@@ -11,12 +11,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 from master_service.accounts import Account
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
 from master_service.storage.models import Models
-from master_service.storage.shelf import Shelf
+from master_service.storage.shelf import Datasets
 
 
 class DataFolder:
@@ -35,7 +35,9 @@ class DataFolder:
             self.scratch.mkdir()
             self.disk = Disk(self.root)
             self.database = Database(root / "master.db")
-            self.datasets = Shelf(Table(self.database, "dataset", Dataset), self.root / "datasets")
+            self.datasets = Datasets(
+                Table(self.database, "dataset", Dataset), self.root / "datasets"
+            )
             self.models = Models(
                 Table(self.database, "model", ModelInfo), self.root / "models", memory
             )

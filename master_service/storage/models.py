@@ -7,9 +7,9 @@ from pathlib import Path
 
 from coded_als import Model
 from coded_als.api import ModelInfo
-from coded_als.internal.errors import NotFound
-from coded_als.internal.npy import map_arrays, unpack_npz
-from coded_als.internal.serving.model_data import ModelData
+from coded_als.base.errors import NotFound
+from coded_als.base.npy import map_arrays, unpack_npz
+from coded_als.serving.model_data import ModelData
 from master_service.accounts import Account
 from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf

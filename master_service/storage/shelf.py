@@ -7,16 +7,20 @@ files without a record, which the next start sweeps away, but never a record wit
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from coded_als.api import Dataset, ModelInfo
-from coded_als.internal.errors import Conflict, NotFound
-from coded_als.internal.files import sync_folder
-from coded_als.internal.schema.base import ID
+from coded_als.base.caches import Recent
+from coded_als.base.errors import Conflict, NotFound
+from coded_als.base.files import sync_folder
+from coded_als.data.ratings import Ratings
+from coded_als.schema.base import ID, new_id
 from master_service.storage.database import Table
 
 _Record = TypeVar("_Record", Dataset, ModelInfo)
+_MOST_WITH_STATISTICS = 2
 
 
 class Shelf(Generic[_Record]):
@@ -39,7 +43,7 @@ class Shelf(Generic[_Record]):
     @contextmanager
     def new_folder(self) -> Iterator[Path]:
         """Yield a new folder, named with a new record id. It is removed if the block fails."""
-        folder = self.root / self.records.new_id()
+        folder = self.root / new_id(self.records.noun)
         folder.mkdir()
         try:
             sync_folder(self.root)
@@ -113,3 +117,16 @@ class Shelf(Generic[_Record]):
             self.records.database.query("DELETE FROM names WHERE id = ?", record_id)
             self.records.delete(record_id)
         shutil.rmtree(self.root / record_id, ignore_errors=True)
+
+
+class Datasets(Shelf[Dataset]):
+    """The stored datasets. Those used last keep their statistics from job to job."""
+
+    def __init__(self, records: Table[Dataset], root: Path) -> None:
+        super().__init__(records, root)
+        self._statistics = Recent[Recent[Any]](_MOST_WITH_STATISTICS)
+
+    def ratings(self, name: str) -> Ratings:
+        ratings = Ratings.load(self.folder(name))
+        kept = self._statistics.get(ratings.dataset, lambda: ratings.statistics)
+        return replace(ratings, statistics=kept)

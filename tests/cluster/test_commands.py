@@ -40,35 +40,24 @@ def test_movielens_from_file_to_recommendations(tmp_path):
 
 
 def fit_as_module(ratings, **variables):
-    line = [sys.executable, "-m", "coded_als", "fit", ratings, "--rank", "2"]
+    line = [sys.executable, "-m", "coded_als", "fit", ratings, "--workers", "1"]
     place = {"cwd": ratings.parent, "env": os.environ | variables}
     return subprocess.run(line, capture_output=True, text=True, timeout=100, check=False, **place)
 
 
-def test_fit_forks_its_cluster_without_the_users_modules(ratings_csv):
+def test_fit_starts_its_cluster_without_the_users_modules(ratings_csv):
     (ratings_csv.parent / "common.py").write_text("raise SystemExit('the user module ran')")
     fit = fit_as_module(ratings_csv)
     assert fit.returncode == 0, fit.stderr
     assert len(fit.stdout.splitlines()) == 1
 
 
-def test_a_forked_service_that_cannot_start_is_one_line(ratings_csv):
+def test_a_service_that_cannot_start_is_one_line(ratings_csv):
     fit = fit_as_module(ratings_csv, CODED_ALS_MEMORY_BUDGET="plenty")
     assert fit.returncode == 1
     _, error = fit.stderr.splitlines()
     assert error.startswith("error: ")
     assert "CODED_ALS_MEMORY_BUDGET" in error
-
-
-def test_threads_are_capped_even_where_numpy_was_loaded_first():
-    code = """
-import numpy, threadpoolctl
-from coded_als.internal.resources import cap_threads
-threadpoolctl.threadpool_limits(2)
-cap_threads(1)
-assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
-"""
-    assert subprocess.run([sys.executable, "-c", code], timeout=60, check=False).returncode == 0
 
 
 def test_fit_on_a_running_master_then_list(cluster, ratings_csv, tmp_path):

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 from coded_als import ApiError, Client
-from coded_als.internal.synthetic import generate
+from coded_als.data.synthetic import generate
 from tests.support.processes import command, master_of, until
 
 USERS = ["3", "11", "70"]  # the last one comes on the second day

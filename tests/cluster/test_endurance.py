@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
 

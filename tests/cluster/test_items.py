@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from coded_als import ApiError, Client, CodedALSError, Model, UnknownId
-from coded_als.internal.synthetic import generate
+from coded_als.data.synthetic import generate
 from tests.support.processes import command, public_data, until
 
 pytestmark = pytest.mark.workers(2)

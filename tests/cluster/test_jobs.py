@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from coded_als import ApiError, Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import closed_port, until
 from tests.support.reference import least_loss, noise, scores
 

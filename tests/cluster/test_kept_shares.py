@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from coded_als.internal.errors import NotFound, TooLarge
+from coded_als.base.errors import NotFound, TooLarge
 from tests.support.objectives import all_scores, as_sparse, loss_of, stars
 from tests.support.processes import metric, settle, until
 from tests.support.reference import noise

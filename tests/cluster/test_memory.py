@@ -53,37 +53,35 @@ def test_work_waits_its_turn_and_a_queued_job_says_for_what(tight):
         )
         assert client.wait(client.submit(small, rank=2), timeout=60).state == "succeeded"
         client.cancel(queued)
-        master, matrix = psutil.Process(tight.master.process.pid), np.ones((1000, 10_000))
-        idle, upload = master.children(recursive=True), pool.submit(client.upload, matrix)
+        matrix, stored = np.ones((1000, 10_000)), len(client.datasets())
+        upload = pool.submit(client.upload, matrix)
         try:
             arrived = tight.data_dir / ".scratch"
             until(lambda: any(f.stat().st_size > matrix.nbytes for f in arrived.glob("*/upload")))
             with pytest.raises(TimeoutError):
                 upload.result(0.5)
-            assert master.children(recursive=True) == idle  # so it is waiting, not slow to read
+            # Reading it would take a fraction of that time, and leave files.
+            assert len({file.parent for file in tight.data_dir.glob("datasets/*/*")}) == stored
         finally:
             client.cancel(running)
         assert upload.result(60).users == 1000
 
 
 def test_reading_stops_when_its_client_leaves(cluster):
-    master = psutil.Process(cluster.master.process.pid)
-    idle, body = (
-        len(master.children(recursive=True)),
-        b"user,item,note\n" + b'1,2,"a\nb c d e,f"\n' * 3_000_000,
-    )
+    [reader] = psutil.Process(cluster.master.process.pid).children()
+    body = b"user,item,note\n" + b'1,2,"a\nb c d e,f"\n' * 3_000_000
     with socket.create_connection(("127.0.0.1", cluster.master.port), timeout=20) as connection:
         head = (
             f"POST /v1/datasets HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n\r\n"
         )
         connection.sendall(head.encode() + body)
-        until(lambda: len(master.children(recursive=True)) > idle)
+        until(lambda: metric(cluster.master, WORK))
         before = set(cluster.data_dir.glob("datasets/*"))
-    until(lambda: len(master.children(recursive=True)) == idle and not metric(cluster.master, WORK))
+    until(lambda: not reader.is_running() and not metric(cluster.master, WORK))
     until(lambda: len(before - set(cluster.data_dir.glob("datasets/*"))) == 1)
 
 
-def test_uploads_go_on_when_there_is_no_process_to_fork_from(tight):
+def test_uploads_go_on_when_the_waiting_reader_has_been_killed(tight):
     for helper in psutil.Process(tight.master.process.pid).children():
         helper.kill()
         until(lambda helper=helper: helper.status() == psutil.STATUS_ZOMBIE)

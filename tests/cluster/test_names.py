@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als import ApiError, JobFailed
-from master_service.training import splits
+from coded_als.training import splits
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, metric, until
 

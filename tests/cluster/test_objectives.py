@@ -1,21 +1,17 @@
-"""Training: one suite for every objective and scheme."""
+"""What only a cluster does for each family. tests/test_families.py has the rest."""
 
 from collections import Counter
 
 import numpy as np
 import pytest
 
-from coded_als import ApiError, Client, CodedALSError
+from coded_als import ApiError, Client
 from tests.support.objectives import (
-    all_scores,
-    alternate,
     as_sparse,
-    loss_of,
     stars,
-    weights_and_targets,
 )
 from tests.support.processes import frozen, killed, until, used
-from tests.support.reference import assert_one_machine_result, least_loss, noise, relative_error
+from tests.support.reference import assert_one_machine_result, noise, relative_error
 
 RATINGS = stars()
 KINDS = {
@@ -34,50 +30,6 @@ every_kind = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def lone_worker(shared_cluster):
     with Client(shared_cluster(1).url) as client:
         yield client
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"objective": "implicit", "alpha": 3, "regularization": 0.5},
-        {"objective": "implicit", "binary": True, "regularization": 0.5},
-        {
-            "objective": "implicit",
-            "transform": "log",
-            "regularization": 0.1,
-            "entry_regularization": 0.05,
-        },
-        {"objective": "explicit"},
-        {"objective": "explicit", "biases": False},
-        {"objective": "explicit", "nonnegative": True, "bias_regularization": 1},
-    ],
-    ids=str,
-)
-def test_the_compiled_solves_are_the_reference_als(client, options):
-    ratings = RATINGS - 1  # with zeros and negatives
-    model = client.fit(as_sparse(ratings), precision="float64", inner_steps=12, **SHORT, **options)
-    assert relative_error(all_scores(model), alternate(ratings, model.options)) < 1e-5
-    assert model.loss == pytest.approx(loss_of(model, ratings))
-    if "nonnegative" in options:
-        assert min(model.user_factors.min(), model.item_factors.min()) == 0
-
-
-@every_kind
-@pytest.mark.workers(2)
-def test_the_loss_falls_and_is_that_of_the_factors(client, kind):
-    job = client.wait(
-        client.submit(
-            client.upload(as_sparse(RATINGS)),
-            rank=4,
-            precision="float32",
-            max_iterations=15,
-            **kind,
-        )
-    )
-    assert job.loss == pytest.approx(loss_of(client.download(job.model), RATINGS), rel=1e-4)
-    losses = [record.loss for record in client.rounds(job) if record.loss]
-    assert np.all(np.diff(losses) < 1e-5 * losses[0])
-    assert job.loss < losses[0]
 
 
 @every_kind
@@ -141,52 +93,6 @@ def test_a_slow_worker_is_asked_first_again_once_it_recovers(cluster, client):
     client.cancel(job)
 
 
-@pytest.mark.parametrize("ratings", [RATINGS, RATINGS.T], ids=["m>n", "m<n"])
-@pytest.mark.workers(2)
-def test_damping_minimises_the_weighted_loss(client, ratings):
-    options = {"binary": True, "user_damping": 0.5, "item_damping": 0.25, "tolerance": 1e-8}
-    model = client.fit(as_sparse(ratings), rank=3, max_iterations=500, **options)
-    weights, targets = weights_and_targets(ratings, model.options)
-    assert loss_of(model, ratings) == pytest.approx(model.loss)
-    assert model.loss == pytest.approx(least_loss(np.sqrt(weights) * targets, 3), rel=1e-5)
-
-
-@pytest.fixture(scope="module")
-def degenerate(lone_worker):
-    gaps, hog = RATINGS.copy(), np.full((30, 200), np.nan)
-    gaps[::3], gaps[:, ::4] = np.nan, np.nan
-    hog[0], hog[:, 0] = 4, 2
-    cases = {
-        "empty rows": gaps,
-        "one rating": np.array([[np.nan, np.nan], [np.nan, 4]]),
-        "few items": RATINGS[:, :3],
-        "one heavy user": hog,
-        "all zeros": RATINGS * 0,
-        "huge": RATINGS * 1e12,
-    }
-    return [(name, each, lone_worker.upload(as_sparse(each))) for name, each in cases.items()]
-
-
-@every_kind
-def test_degenerate_data_gives_finite_factors(lone_worker, degenerate, kind):
-    for name, ratings, dataset in degenerate:
-        # Elsewhere `auto` is float32 already, or float32 would be refused.
-        for precision in ("auto", "float32") if name == "all zeros" else ("auto",):
-            options = kind | {"regularization": 0, "precision": precision}
-            model = lone_worker.train(dataset, rank=8, max_iterations=10, **options)
-            assert np.isfinite(all_scores(model)).all(), name
-            weights, targets = weights_and_targets(ratings, model.options)
-            assert (weights * (targets - all_scores(model)) ** 2).sum() <= 1.001 * (
-                weights * targets**2
-            ).sum(), name
-
-
-@every_kind
-def test_a_job_fails_rather_than_succeed_with_nan(lone_worker, kind):
-    with pytest.raises(CodedALSError, match="scale the ratings down"):
-        lone_worker.fit(as_sparse(RATINGS * 1e200), rank=2, **kind)
-
-
 @every_kind
 @pytest.mark.workers(2)
 def test_a_warm_start_goes_on_from_the_earlier_model_by_id(client, kind):
@@ -200,22 +106,6 @@ def test_a_warm_start_goes_on_from_the_earlier_model_by_id(client, kind):
     assert warm.loss < earlier.loss + 0.2 * (cold.loss - earlier.loss) + 18
     with pytest.raises(ApiError, match="has rank 4"):
         client.submit(dataset, rank=5, initial_model=earlier.model)
-
-
-@every_kind
-@pytest.mark.workers(2)
-def test_a_holdout_is_measured_and_not_trained_on(client, kind):
-    job = client.wait(
-        client.submit(client.upload(as_sparse(RATINGS)), holdout=0.25, **SHORT, **kind)
-    )
-    model, entries = client.download(job.model), np.isfinite(RATINGS).sum()
-    assert job.metrics == model.metrics
-    assert (job.metrics.rows + job.metrics.unknown_rows, job.metrics.seen_rows) == (
-        round(entries / 4),
-        0,
-    )
-    assert model._data.user_counts.sum() == entries - round(entries / 4)
-    assert len(model.recommend(0, n=100)) == np.isnan(RATINGS[0]).sum()
 
 
 @pytest.mark.parametrize(
@@ -235,14 +125,3 @@ def test_a_holdout_is_measured_and_not_trained_on(client, kind):
 @pytest.mark.workers(2)
 def test_options_that_would_be_ignored_are_refused(http, options, words):
     assert words in http.post("/v1/jobs", json={"dataset": "any"} | options).json()["detail"]
-
-
-@pytest.mark.workers(2)
-def test_inner_steps_that_nonnegative_ignores_get_a_note(client):
-    options = KINDS["non-negative"] | SHORT
-    dataset = client.upload(as_sparse(RATINGS))
-    plain, stepped = (
-        client.wait(client.submit(dataset, inner_steps=n, **options)) for n in (None, 2)
-    )
-    assert (plain.notes, stepped.loss) == ([], pytest.approx(plain.loss))
-    assert "inner_steps has no effect with nonnegative" in stepped.notes[0]

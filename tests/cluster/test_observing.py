@@ -14,8 +14,8 @@ from pydantic import TypeAdapter
 from typer.main import get_command
 
 from coded_als import Client, api
-from coded_als._cli import app
-from coded_als.internal.processes import Cluster
+from coded_als._cli import build_app
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
 
@@ -70,7 +70,7 @@ def test_every_command_has_an_example_that_parses(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("ratings.csv", "test.csv", "movies.csv", "today.csv", "backup.tar"):
         (tmp_path / name).touch()
-    for name, command in get_command(app).commands.items():
+    for name, command in get_command(build_app()).commands.items():
         example = command.help.split("Example: `coded-als ")[1].split("`")[0].split()
         assert example[0] == name
         assert command.make_context(name, example[1:]).params

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import command, frozen, master_of, used
 from tests.support.proxy import Proxy
 from tests.support.reference import (

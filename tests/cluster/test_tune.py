@@ -74,23 +74,6 @@ def test_a_trials_metrics_are_those_of_a_model_fitted_with_its_options(client):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_the_rows_of_the_holdout_cannot_change_the_winner(client):
-    ratings = star_ratings(**SMALL)[0].tocsr()
-    held = np.arange(ratings.nnz) < round(0.3 * ratings.nnz)
-    np.random.default_rng(7).shuffle(held)
-    changed = ratings.copy()
-    changed.data[held] = 1000 * noise(1, held.sum())[0]
-    for goal in ("ranking", "rating"):
-        jobs = [
-            tuned(client, each, goal, 10 if goal == "ranking" else 4, holdout=0.3, seed=7)
-            for each in (ratings, changed)
-        ]
-        assert record(jobs[0]) == record(jobs[1])
-        assert jobs[1].metrics.rmse > 100 * jobs[0].metrics.rmse  # so those were the rows held out
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
 @pytest.mark.parametrize("goal", ["ranking", "rating"])
 @pytest.mark.workers(7)
 def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(

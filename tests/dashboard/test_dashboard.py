@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from coded_als import Client, Model
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.nginx import behind_nginx
 from tests.support.processes import frozen, until
 from tests.support.reference import noise

@@ -42,7 +42,7 @@ def test_a_small_worker_on_another_processor_survives_the_largest_jobs_that_it_a
 def test_a_local_cluster_knows_that_its_workers_share_one_quota(engine, image):
     program = """if True:
         import httpx
-        from coded_als.internal.processes import Cluster
+        from coded_als.loopback.cluster import Cluster
         from common.messages import Health
         from master_service.cluster.membership.fleet import fleet_of
         from master_service.cluster.membership.worker import Worker

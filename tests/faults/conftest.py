@@ -3,7 +3,7 @@ from contextlib import contextmanager
 import pytest
 
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import settle
 
 IMPATIENT = {

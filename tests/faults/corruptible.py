@@ -5,7 +5,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from coded_als.internal import forking
 from common.launch import launch
 
 FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off", "slightly off"]
@@ -19,9 +18,9 @@ def current_fault():
 
 def create_app(settings):
     from common import wire
-    from worker_service import app, frames, kernels
+    from worker_service import app, frames, tasks
 
-    honest, send_whole = kernels.apply, frames.FrameResponse.__call__
+    honest, send_whole = tasks.apply, frames.FrameResponse.__call__
 
     def apply(kernel, *arguments):
         result, fault = honest(kernel, *arguments), current_fault()
@@ -56,15 +55,9 @@ def create_app(settings):
         await send({"type": "http.response.start", "status": 200, "headers": response.raw_headers})
         return await send({"type": "http.response.body", "body": b"CAL1", "more_body": True})
 
-    kernels.apply, frames.FrameResponse.__call__ = apply, send
+    tasks.apply, frames.FrameResponse.__call__ = apply, send
     return app.create_app(settings)
 
 
 if __name__ == "__main__":
-    launch(
-        "worker_service.settings:WorkerSettings",
-        "__main__:create_app",
-        "worker_service.app:preload"
-        if forking.VARIABLE in os.environ
-        else None,  # restarts are quick
-    )
+    launch("worker_service.settings:WorkerSettings", "__main__:create_app")

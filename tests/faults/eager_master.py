@@ -4,11 +4,11 @@ from common.launch import launch
 
 
 def create_app(settings):
-    from coded_als.internal.planning import costs
+    from coded_als.planning import costs
     from master_service.api import app
 
     costs.fetch_work = lambda _: 0
-    return app.create_own_app(settings)
+    return app.create_app(settings)
 
 
 if __name__ == "__main__":

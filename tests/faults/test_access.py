@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 from coded_als import ApiError, Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.processes import master_of
 from tests.support.reference import noise
 

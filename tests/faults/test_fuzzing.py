@@ -11,14 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_als import Client
-from coded_als.internal.errors import Problem
-from coded_als.internal.processes import Cluster
+from coded_als.base.errors import Problem
+from coded_als.kernels.runner import PanelRunner
+from coded_als.loopback.cluster import Cluster
 from common.messages import BlockProduct, Product, Solve
 from common.wire import WireError, decode
 from tests.support.objectives import as_sparse, stars
 from tests.unit.test_wire import SAMPLE, framed
-from worker_service.kernels import apply
-from worker_service.kernels.runner import PanelRunner
+from worker_service.tasks import apply
 
 JSON = st.recursive(
     st.none() | st.integers() | st.floats() | st.text(max_size=4),
@@ -85,7 +85,7 @@ SPOILT = [
         Product(),
         BlockProduct(operation="gram", width=3),
         BlockProduct(operation="times", width=3),
-        Solve(width=3, steps=2, alpha=1),
+        Solve(width=3, steps=2, values="confidences", alpha=1),
     ],
     ids=str,
 )

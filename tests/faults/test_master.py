@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from coded_als import ApiError, Client, CodedALSError
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from common.wire import Frame
 from master_service.jobs.store import JobStore
 from master_service.storage.database import Database
 from tests.support.objectives import as_sparse, stars
 from tests.support.processes import frozen, killed, until
-from tests.support.reference import assert_one_machine_result, noise
+from tests.support.reference import assert_one_machine_result, least_loss, noise
 from tests.support.shapes import star_ratings
 
 pytestmark = pytest.mark.slow  # they start masters of their own
@@ -24,7 +24,7 @@ RATINGS = noise(90, 61)
 JOB = {"rank": 5, "solver": "als", "tolerance": 0}
 
 
-@pytest.mark.parametrize("ending", ["kill", pytest.param("terminate", marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
 def test_everything_accepted_outlives_the_master(faulty, user, ending):
     dataset = user.upload(RATINGS)
     done = user.wait(user.submit(dataset, max_iterations=3, **JOB))
@@ -43,6 +43,21 @@ def test_everything_accepted_outlives_the_master(faulty, user, ending):
     assert resumed.rounds < 170
     assert resumed.crashes == (ending == "kill")
     assert not orphan.exists()
+
+
+@pytest.mark.parametrize("other", [{"item_damping": 0.5}, {"rank": 4}, {"holdout": 0.5}], ids=str)
+def test_a_checkpoint_of_another_problem_is_not_resumed(faulty, user, other):
+    dataset, options = user.upload(as_sparse(stars())), {"rank": 5, "precision": "float64"}
+    stranger = user.submit(dataset, **options | other, tolerance=0, max_iterations=10**5)
+    until(lambda: user.job(stranger).iteration > 5)
+    checkpoint = (faulty.data_dir / "checkpoints" / f"{stranger.id}.npz").read_bytes()
+    user.wait(user.cancel(stranger))
+    with frozen(faulty.workers):
+        job = user.wait(user.cancel(user.submit(dataset, **options)))
+    (faulty.data_dir / "checkpoints" / f"{job.id}.npz").write_bytes(checkpoint)
+    job = user.wait(user.retry(job))
+    assert job.loss == pytest.approx(least_loss(np.nan_to_num(stars()), 5), rel=1e-3)
+    assert not any("resumed" in note for note in job.notes)
 
 
 def test_a_cancellation_that_was_acknowledged_outlives_the_master(faulty, user):
@@ -131,11 +146,10 @@ def test_twenty_jobs_at_once_while_serving(client, http):
     assert answered > 20
 
 
-@pytest.mark.heavy
 def test_a_search_resumes_after_a_crash_without_repeating_a_trial(faulty, user):
     dataset = user.upload(star_ratings(150, 120, 3000)[0])
-    calm = user.wait(user.submit(dataset, tune={}), timeout=100)
-    job = user.submit(dataset, tune={})
+    calm = user.wait(user.submit(dataset, tune={"trials": 20}), timeout=100)
+    job = user.submit(dataset, tune={"trials": 20})
     before = until(lambda: len(trials := user.job(job).trials) > 8 and trials, pause=0.005)
     faulty.crash_master()
     job = user.wait(job, timeout=100)

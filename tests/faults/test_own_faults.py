@@ -9,8 +9,8 @@ import uvicorn
 from prometheus_client import CollectorRegistry
 
 from coded_als import ApiError, Client
-from coded_als.internal.codes.fold import Fold
-from coded_als.internal.serving import model_data
+from coded_als.codes.fold import Fold
+from coded_als.serving import model_data
 from master_service.api import app
 from master_service.cluster.schemes import rows
 from master_service.jobs import queue

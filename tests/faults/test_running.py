@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from coded_als import Client
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.objectives import as_sparse, stars
 from tests.support.processes import command, frozen, killed, settle, until
 from tests.support.reference import noise
@@ -105,3 +105,11 @@ def test_the_log_warns_only_of_a_port_that_strangers_reach(published, is_warned,
         log = cluster.master.log.read_text()
     assert ("anyone who can reach this port" in log) == is_warned
     assert re.findall("the dashboard is at http://(.*)", log) == ([dashboard] if dashboard else [])
+
+
+def test_the_master_keeps_the_operators_certificates(monkeypatch, tmp_path):
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ours.pem"))
+    with Cluster(0) as cluster:
+        # A child's environment shows what the master's has become.
+        [reader] = psutil.Process(cluster.master.process.pid).children()
+        assert reader.environ()["SSL_CERT_FILE"] == str(tmp_path / "ours.pem")

@@ -139,8 +139,7 @@ def test_a_liar_is_named_set_aside_and_changes_nothing(faulty, user, fault, opti
     assert {a.worker for r in rounds for a in r.answers if a.outcome == "failed"} <= {liar.address}
 
 
-@pytest.mark.heavy
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.heavy)])
 @pytest.mark.slow
 def test_honest_workers_are_never_blamed(client, precision):
     spike = noise(300, 200)

@@ -1,3 +1,4 @@
+import io
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -5,12 +6,25 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from coded_als._uploads import as_file, options_for
+from coded_als._reading import read_here
+from coded_als._uploads import as_file, in_memory, options_for
 from coded_als.api import ReadOptions
-from coded_als.internal.reading.limits import ReadLimits
-from coded_als.internal.reading.reader import read as read_file
+from coded_als.reading.context import ReadContext
+from coded_als.reading.limits import ReadLimits
+from coded_als.reading.reader import read as read_file
 
 ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)
+
+
+def assert_same(found, ratings, notes):
+    """A frame or a matrix that is read in memory must give what its file does."""
+    other, _, other_notes = found
+    for name in ("user_ids", "item_ids", "times"):
+        np.testing.assert_array_equal(getattr(other, name), getattr(ratings, name), strict=True)
+    for name in ("indptr", "indices", "data"):
+        ours, theirs = getattr(other.sparse(), name), getattr(ratings.sparse(), name)
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    assert other_notes[1:] == notes[1:]  # the first names the format
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +38,9 @@ def read():
             with as_file(source) as file:
                 path.write_bytes(file.read())
             overrides = options_for(source, ReadOptions(**options))
-            ratings, reading, notes = read_file(path, overrides, limits)
+            ratings, reading, notes = read_file(path, ReadContext(overrides, limits, path.parent))
+            if not isinstance(in_memory(source), bytes | str | Path | list | io.IOBase):
+                assert_same(read_here(source, options), ratings, notes)
             users, items, matrix = (
                 ratings.user_ids.tolist(),
                 ratings.item_ids.tolist(),

@@ -16,7 +16,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from coded_als.internal.reading.formats import text as text_module
+from coded_als.reading.formats import text as text_module
 from tests.support.processes import public_data
 
 NAMES = ["userId", "movieId", "rating"]

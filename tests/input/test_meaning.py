@@ -14,8 +14,8 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coded_als.internal.errors import Problem, TooLarge
-from coded_als.internal.reading.formats import text as text_module
+from coded_als.base.errors import Problem, TooLarge
+from coded_als.reading.formats import text as text_module
 from tests.input.test_forms import RATINGS, UNLABELLED, workbook, written, zipped
 
 HEADER = "user,item,rating\n"

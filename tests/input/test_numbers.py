@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 import scipy.sparse
 
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 from tests.input.test_forms import written
 
 

@@ -8,7 +8,7 @@ import tarfile
 import polars as pl
 import pytest
 
-from coded_als.internal.errors import CodedALSError, Problem, TooLarge
+from coded_als.base.errors import CodedALSError, Problem, TooLarge
 from tests.input.conftest import ROOMY
 from tests.input.tables import COLUMNS, COUNTED, RATED, table
 from tests.input.test_forms import written, zipped

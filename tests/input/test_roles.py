@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coded_als.api import ReadOptions
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 from tests.input.tables import COLUMNS, COUNTED, PAIRS, RATED, STARS, table
 from tests.input.test_forms import workbook, zipped
 

@@ -4,7 +4,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from coded_als.internal.errors import Problem
+from coded_als.base.errors import Problem
 from tests.input.tables import MOMENTS, PAIRS, RATED
 
 SECONDS = {pair: moment.timestamp() for pair, moment in zip(RATED, MOMENTS, strict=True)}

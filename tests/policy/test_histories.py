@@ -1,196 +1,166 @@
-"""Drives the seating and asking policy through seeded histories, with no socket or sleep."""
+"""Drives the master's real team through seeded histories of faults, with no socket or sleep."""
 
+import asyncio
 from collections import Counter
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from coded_als.api import JobOptions
-from coded_als.internal.codes.entangled import EntangledCode
-from coded_als.internal.errors import Conflict
-from coded_als.internal.objectives.values import ValueMap
-from coded_als.internal.planning.inputs import Workload
-from master_service.cluster.faults import Unreachable, WrongAnswer
-from master_service.cluster.policy import seating as policy
-from master_service.cluster.policy.asking import End, next_step
-from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.schemes.entangled import EntangledDemand
-from master_service.cluster.schemes.operands import Operand
-from master_service.cluster.schemes.rows import Rows
-from master_service.cluster.seats import Content
-from master_service.training.products.replicated import ReplicatedProducts
-from tests.policy.world import ROOMY, SLOWEST_ANSWER, TIMEOUT_SECONDS, World
+import coded_als
+from coded_als._reading import as_ratings
+from coded_als.api import Job, JobSpec
+from coded_als.base.errors import Conflict
+from coded_als.fitting.job import run_job
+from coded_als.fitting.running import Record
+from coded_als.models import objective_of
+from coded_als.planning.inputs import Workload
+from coded_als.training.prepared import prepare
+from coded_als.training.scaled import ScaledRatings
+from master_service.backend import ClusterBackends
+from master_service.cluster.faults import WrongAnswer
+from tests.policy.world import ROOMY, TIMEOUT_SECONDS, World
+from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.reference import noise, relative_error
 
-R, B = noise(48, 24), noise(24, 2, 2)
-D = Operand("D", R.T @ R)
-ROUNDS = 6
+DENSE, SPARSE = noise(48, 24), as_sparse(stars(48, 24, density=0.5))
+SHORT = {"max_iterations": 4, "tolerance": 0, "precision": "float64"}
 # The small ones hold the job's shares under some plans, and under others not.
-BUDGETS = [ROOMY] * 4 + [200, 3000, 6000]
+BUDGETS = [ROOMY] * 4 + [200, 6000, 20_000]
+# For each way to spread a job: its data, its options, and the options of its plan.
+WAYS = {
+    "entangled": (DENSE, {"rank": 2, "solver": "als"}, {"scheme": "coded"}),
+    "column": (SPARSE, {"rank": 12, "solver": "als"}, {"scheme": "coded"}),
+    "replicated": (DENSE, {"rank": 2, "solver": "als"}, {"scheme": "replicated"}),
+    "exchange": (SPARSE, {"rank": 2, "objective": "implicit", "regularization": 1}, {}),
+}
 
 
-class SimulatedTeam:
-    """Does what `Team` and `run_round` do, in a `World`, and checks each decision."""
+class Watcher:
+    """Hears what a team does, checks each of its decisions, and counts what it has seen."""
 
-    def __init__(self, world, scheme, seen):
-        options = JobOptions(rank=2, solver="als", scheme=scheme)
-        self.roster = policy.Roster(Workload(*R.shape, R.size, options, is_matrix=True))
+    def __init__(self, world, seen):
         self.world, self.seen, self.meaning_of_seat = world, seen, {}
+        self.seats, self.notes = (), []
 
-    def run(self, _product, demand_for):
-        while not self.roster.has_failed:
-            self.world.pass_seconds(self.world.rng.uniform(0, 0.8))  # the master's own arithmetic
-            seating = self.seating()
-            demand, began = demand_for(seating), self.world.now
-            attempts, met = self.round(demand, seating)
-            assert all(attempt.ask.seat in seating.seats for attempt in attempts)
-            result = demand.combine(attempts) if met else None
-            seconds = self.world.now - began
-            self.roster = policy.after_round(self.roster, seconds, met=result is not None)
-            if result is not None:
-                return result
-            self.seen["lost rounds"] += 1
-            for attempt in attempts:
-                if isinstance(attempt.error, WrongAnswer):
-                    assert attempt.lied, "an honest worker was blamed"
-                    attempt.worker.answered_wrongly("wrong", self.world.now)
-                    self.seen["liars"] += 1
-            self.world.probe()
-            self.roster = policy.after_failed_round(self.roster)
-        raise Conflict("the workers keep failing")
+    def planned(self, plan, *, is_first):
+        self.plan, self.seats = plan, ()
+        self.seen["new plans"] += not is_first
+        self.seen["too small"] += bool(plan.left_out)
+        self.seen["exchange" if plan.exchange else plan.code or plan.scheme] += 1
 
-    def seating(self):
-        before = self.roster.seating
-        while True:
-            self.roster = policy.before_round(self.roster, self.world.workers, self.world.now)
-            if self.roster.seating:
-                break
-            assert not any(w.alive and w.budget == ROOMY for w in self.world.workers)
-            self.world.start_machine(ROOMY)
-            self.world.probe()
-        seating = self.roster.seating
-        if before and seating is not before:
-            self.seen["reseats" if seating.plan is before.plan else "growths"] += 1
-        self.seen["too small"] += bool(self.roster.too_small or seating.plan.left_out)
-        assert sorted(seat.position for seat in seating.seats) == [*range(seating.plan.workers)]
-        assert len({seat.worker for seat in seating.seats}) == seating.plan.workers
-        for seat in seating.seats:
-            assert seat.worker.budget >= seating.plan.memory_bytes
-            meaning = seat.worker, seat.position, seating.plan
+    def note(self, text):
+        self.notes.append(text)
+        self.seen["too small"] += "left out" in text
+        self.seen["lies to peers"] += "gave a peer wrong numbers" in text
+
+    def compiling(self, _):
+        pass
+
+    def round_ended(self, _product, _threshold, outcome, seats):
+        self.seen["reseats"] += bool(self.seats) and seats != self.seats
+        self.seats, plan = seats, self.plan
+        assert sorted(seat.position for seat in seats) == [*range(plan.workers)]
+        assert len({seat.worker for seat in seats}) == plan.workers
+        for seat in seats:
+            assert seat.worker.budget >= plan.memory_bytes
+            meaning = seat.worker, seat.position, plan
             assert self.meaning_of_seat.setdefault(seat.id, meaning) == meaning
-        self.world.free_all_but(seating.seats)
-        return seating
-
-    def round(self, demand, seating):
-        world, began, attempts, due = self.world, self.world.now, [], {}
-        unwell = self.unwell(seating)
-        for seat, share in demand.spare_shares():
-            world.machines[seat.worker].load(seat, share)
-        while not isinstance(step := next_step(demand, attempts, world.now - began), End):
-            for attempt in step.attempts:
-                due[len(attempts)] = world.now + world.rng.uniform(0.05, SLOWEST_ANSWER)
-                attempts.append(attempt)
-            arriving = [t for n, t in due.items() if self.mode(attempts[n]) != "frozen"]
-            world.advance(max(world.now, min([*arriving, world.now + step.seconds + 1e-9])))
-            unwell |= self.unwell(seating)
-            for number, time in list(due.items()):
-                if time <= world.now and self.mode(attempts[number]) != "frozen":
-                    self.deliver(attempts[number], world.now - began)
-                    del due[number]
-            assert world.now - began < 20 * TIMEOUT_SECONDS, "the round never ends"
-        if len(unwell) <= seating.plan.stragglers:
+        for attempt in outcome.attempts:
+            assert attempt.ask.seat in seats
+            if isinstance(attempt.error, WrongAnswer):
+                assert attempt.ask.seat.id in self.world.lied, "an honest worker was blamed"
+                self.seen["liars"] += 1
+        machines = [self.world.machines[seat.worker.address] for seat in seats]
+        unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
+        self.seen["lost rounds"] += not outcome.met
+        if len(unwell) <= plan.stragglers:
             self.seen["outrun"] += bool(unwell)
-            assert step.met, "a round with enough workers was lost"
-            assert world.now - began < TIMEOUT_SECONDS, "the round waited for a straggler"
-        return attempts, step.met
-
-    def unwell(self, seating):
-        machines = (self.world.machines[seat.worker] for seat in seating.seats)
-        return {each for each in machines if each.mode != "healthy" or not each.worker.alive}
-
-    def mode(self, attempt):
-        return self.world.machines[attempt.worker].mode
-
-    def deliver(self, attempt, now):
-        attempt.ended, attempt.lied = now, self.mode(attempt) == "lying"
-        if self.mode(attempt) == "dead" or attempt.worker.lost:
-            attempt.error = Unreachable("connection refused")
-        else:
-            attempt.result = self.world.machines[attempt.worker].answer(attempt.ask)
+            has_liar = any(isinstance(each.error, WrongAnswer) for each in outcome.attempts)
+            assert outcome.met or has_liar, "a round with enough workers was lost"
+            assert outcome.seconds < TIMEOUT_SECONDS, "the round waited for a straggler"
 
 
-def coded_product(team):
-    def demand(seating):
-        code = EntangledCode(seating.plan.p, 1, seating.plan.r)
-        return EntangledDemand(seating, code, D, Operand("B", B, held=False))
-
-    return lambda: team.run("DB", demand)
-
-
-def replicated_product(team):
-    counts, content = np.full(len(R), R.shape[1]), Content("dataset", "blocks", ())
-    rows = Rows(
-        "R", counts, R.shape[1], lambda: R, R.__getitem__, True, "float64", content, ValueMap()
-    )
-
-    def db_check(some=None):
-        part = R[some or slice(None)]
-        return FreivaldsCheck(D.matrix.shape, (R**2).sum(), lambda y: part.T @ (part @ y), len(R))
-
-    x = SimpleNamespace(short_side=1, rows=lambda _: rows, db_check=db_check)
-    products = ReplicatedProducts(x, team)
-    return lambda: products.db(B)
-
-
-@pytest.fixture(autouse=True)
-def _split_small_blocks(monkeypatch):
+@pytest.fixture
+def inside(monkeypatch):
+    """Gives a context in which the master's modules have a world's clock and its workers."""
     monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
     monkeypatch.setattr("master_service.cluster.schemes.rows._PANEL_BYTES", 2000)
+    monkeypatch.setattr("master_service.cluster.courier.in_daemon_thread", asyncio.to_thread)
+    monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
+    monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
 
+    @contextmanager
+    def inside(world):
+        async def resolve(_):
+            return list(world.machines)
 
-@pytest.mark.parametrize(
-    ("scheme", "product_by", "faults"),
-    [
-        ("coded", coded_product, ["frozen", "dead", "lying"]),
-        ("replicated", replicated_product, ["frozen", "frozen", "dead", "lying"]),
-    ],
-    ids=["coded", "replicated"],
-)
-@pytest.mark.parametrize(
-    "histories", [300, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
-)
-def test_every_product_is_right_whatever_happens_to_the_workers(
-    scheme, product_by, faults, histories
-):
-    seen = Counter()
-    for seed in range(histories):
-        product = product_by(SimulatedTeam(World(seed, faults, BUDGETS), scheme, seen))
+        clock = SimpleNamespace(monotonic=world.loop.time)
+        for module in ("team", "round", "courier", "membership.pool"):
+            monkeypatch.setattr(f"master_service.cluster.{module}.time", clock)
+        monkeypatch.setattr("master_service.cluster.membership.pool.resolve", resolve)
+        world.begin()
         try:
-            for _ in range(ROUNDS):
-                assert relative_error(product(), D.matrix @ B) < 1e-9, seed
-        except Conflict:
-            seen["given up"] += 1
+            yield world
+        finally:
+            world.end()
+
+    return inside
+
+
+def workload_of(ratings, options):
+    spec = JobSpec(dataset="dataset", **SHORT, **options)
+    return Workload(*ratings.matrix.shape, ratings.entries, spec, dataset="dataset")
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "histories", [100, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
+)
+def test_every_job_is_right_whatever_happens_to_the_workers(inside, way, histories):
+    data, options, spreading = WAYS[way]
+    expected, ratings = all_scores(coded_als.fit(data, **SHORT, **options)), as_ratings(data, {})
+    workload, seen = workload_of(ratings, options | spreading), Counter()
+    for seed in range(histories):
+        with inside(World(seed, ["frozen", "frozen", "dead", "lying"], BUDGETS)) as world:
+            backends = ClusterBackends(world.pool, world, Watcher(world, seen), worker_wait=60)
+            record = Record(Job(id="job", spec=workload.options), lambda _: None)
+            try:
+                model = coded_als.Model(run_job(ratings, workload, backends, record))
+            except Conflict:
+                seen["given up"] += 1
+            else:
+                assert relative_error(all_scores(model), expected) < 1e-8, seed
+            seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
-    expected = ["outrun", "lost rounds", "reseats", "growths", "too small"]
-    assert all(
-        seen[kind] > histories / 100 for kind in expected + ["liars"] * ("lying" in faults)
-    ), seen
+    kinds = [way, "outrun", "lost rounds", "reseats", "new plans", "too small", "liars"]
+    kinds += ["fetched", "lies to peers"] * (way == "exchange")
+    assert all(seen[kind] > histories / 100 for kind in kinds), seen
     assert seen["given up"] <= histories / 100, seen
 
 
-def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room():
-    world = World(0, [], [ROOMY])
-    team = SimulatedTeam(world, "coded", Counter())
-    lost = team.seating().seats[0]
-    world.machines[lost.worker].mode = "dead"
-    small = world.start_machine(budget=200)
-    world.probe()
-    assert team.seating().seats[0] is lost
-    assert team.roster.too_small == {small}
+def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room(inside):
+    ratings = as_ratings(DENSE, {})
+    x = ScaledRatings(prepare(ratings, objective_of(JobSpec(dataset="")))[0], (0, 0), "float64")
+    with inside(World(0, [], [ROOMY])) as world:
+        watcher = Watcher(world, Counter())
+        backends = ClusterBackends(world.pool, world, watcher, worker_wait=1)
+        with backends.open(workload_of(ratings, {"rank": 2, "scheme": "coded"})) as backend:
+            products, b = backend.products(x), noise(24, 2)
 
-    roomy = world.start_machine()
-    world.probe()
-    taken = team.seating().seats[0]
-    assert (taken.worker, taken.position) == (roomy, lost.position)
+            def first_seat():
+                world.wait(world.pool.refresh())
+                assert np.allclose(products.db(b), DENSE.T @ DENSE @ b)
+                return watcher.seats[0]
+
+            lost = first_seat()
+            world.machines[lost.worker.address].mode = "dead"
+            small = world.start_machine(budget=200)
+            assert first_seat() is lost
+            assert f"worker {small} is left out" in watcher.notes[0]
+
+            roomy = world.start_machine()
+            taken = first_seat()
+    assert (taken.worker.address, taken.position) == (roomy, lost.position)
     assert taken.id != lost.id

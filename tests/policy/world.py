@@ -1,113 +1,208 @@
-"""Workers in memory, on a made-up clock, that join, freeze, die and lie at random."""
+"""Workers in memory that join, freeze, die and lie at random, on a made-up clock.
 
+Only the network and the clock are made up. The master's pool, team, couriers and rounds are real.
+"""
+
+import asyncio
 import random
+import selectors
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from common.messages import Health
-from common.wire import Streamed
-from master_service.cluster.membership.worker import Worker
-from worker_service import kernels
-from worker_service.kernels.runner import PanelRunner
+from coded_als.kernels.runner import PanelRunner
+from common import wire
+from common.messages import Effort, Health, MissingPieces, Task
+from master_service.cluster.faults import LacksPieces, Refused, Unreachable
+from master_service.cluster.membership.pool import Pool
+from master_service.settings import MasterSettings
+from worker_service import tasks
 
-PROBE_SECONDS, TIMEOUT_SECONDS, BAN_SECONDS = 0.5, 10, 3
-SLOWEST_ANSWER = 0.2
+TIMEOUT_SECONDS, SLOWEST_ANSWER = 10, 0.2
 ROOMY = 1 << 30
+_SETTINGS = MasterSettings(worker_timeout_seconds=TIMEOUT_SECONDS, set_aside_seconds=3)
+
+
+class SkippingLoop(asyncio.SelectorEventLoop):
+    """An event loop that moves its clock on where another would sleep, and uses no threads."""
+
+    def __init__(self):
+        self.now, selector = 0.0, selectors.SelectSelector()
+        selector.select = self._skip
+        super().__init__(selector)
+
+    def time(self):
+        return self.now
+
+    def run_in_executor(self, _, work, *arguments):
+        done = self.create_future()
+        done.set_result(work(*arguments))
+        return done
+
+    def _skip(self, seconds):
+        self.now += seconds + 1e-9
+        assert self.now < 1000 * TIMEOUT_SECONDS, "the history never ends"
+        return []
 
 
 @dataclass(eq=False)
 class Machine:
-    """A worker process, with the master's record of it."""
+    """A worker process. Like a real one, it files all that it holds under a seat's id."""
 
-    worker: Worker
     health: Health
     mode: str = "healthy"
-    held: dict = field(default_factory=dict)  # (seat id, share's name) → arrays
+    unwell_until: float = -1.0
+    shares: dict = field(default_factory=dict)  # (seat id, name) → arrays
+    pieces: dict = field(default_factory=dict)  # (seat id, digest) → array
 
-    def load(self, seat, share):
-        """As a real worker does, it keeps the share that it first got under this seat and name."""
-        if (seat.id, share.name) not in self.held:
-            [arrays] = share.build()
-            self.held[seat.id, share.name] = {name: whole(each) for name, each in arrays.items()}
-        used = sum(array.nbytes for arrays in self.held.values() for array in arrays.values())
+    def hold(self, seat, name, arrays):
+        self.shares[seat, name] = arrays
+        held = [each for (owner, _), each in self.shares.items() if owner == seat]
+        used = sum(array.nbytes for arrays in held for array in arrays.values())
         assert used <= self.health.memory_budget, "a worker was given more than its budget"
-        return self.held[seat.id, share.name]
-
-    def answer(self, ask):
-        inputs = dict(ask.operands)
-        for share in ask.shares:
-            inputs |= self.load(ask.seat, share)
-        result = kernels.apply(ask.kernel, inputs, {}, PanelRunner())
-        return result + 1 + result[::-1] ** 2 if self.mode == "lying" else result
-
-
-def whole(array):
-    return np.concatenate(list(array.panels)) if isinstance(array, Streamed) else array
 
 
 class World:
-    """A pool of machines, the faults that strike it, and the master's probes."""
+    """The machines and their faults. To the master it is both the `Link` and the `Bridge`."""
 
     def __init__(self, seed, faults, budgets):
-        self.rng, self.now = random.Random(seed), 0.0
+        self.rng, self.loop = random.Random(seed), SkippingLoop()
         self.machines, self._faults, self._budgets = {}, faults, budgets
+        self.lied, self.fetched = set(), 0  # the seats that gave a wrong answer; pieces from peers
         for _ in range(self.rng.randint(1, 8)):
             self.start_machine()
-        self._next_probe, self._next_fault = 0.0, self.rng.expovariate(4)
-        self.probe()
-
-    @property
-    def workers(self):
-        return list(self.machines)
-
-    @property
-    def next_event(self):
-        return min(self._next_probe, self._next_fault)
+        self.pool = Pool(self, _SETTINGS)
 
     def start_machine(self, budget=None):
         name = f"worker-{len(self.machines)}"
-        budget = budget or self.rng.choice(self._budgets)
         health = Health(
-            instance=name, name=name, threads=1, shares=0, memory_used=0, memory_budget=budget
+            instance=name,
+            name=name,
+            threads=1,
+            shares=0,
+            memory_used=0,
+            memory_budget=budget or self.rng.choice(self._budgets),
+            has_peers=True,
         )
-        worker = Worker(name, TIMEOUT_SECONDS, BAN_SECONDS)
-        self.machines[worker] = Machine(worker, health)
-        return worker
+        self.machines[name] = Machine(health)
+        return name
 
-    def probe(self):
-        for worker, machine in self.machines.items():
-            if machine.mode == "dead":
-                worker.failed_probe("connection refused")
-            elif machine.mode == "frozen":
-                worker.missed_probe(self.now)
+    def begin(self):
+        self.wait(self.pool.refresh())
+        self._background = [self.start(self.pool.watch()), self.start(self._strike())]
+
+    def end(self):
+        for task in (left := asyncio.all_tasks(self.loop)):
+            task.cancel()
+        self.loop.run_until_complete(asyncio.wait(left))
+        self.loop.close()
+
+    def wait(self, work, meanwhile=None):
+        return self.loop.run_until_complete(work)
+
+    def start(self, work):
+        return self.loop.create_task(work)
+
+    def raise_if_stopped(self):
+        self.wait(asyncio.sleep(self.rng.uniform(0, 0.8)))  # the master's own arithmetic
+
+    async def heartbeat(self, address, _):
+        return (await self._reach(address, 0.001)).health
+
+    async def take_over(self, *_):
+        return False
+
+    async def load(self, address, seat, name, _version, share, _keep):
+        (await self._reach(address, 0.01)).hold(seat, name, arrays_of(share))
+
+    async def add_panel(self, address, seat, name, index, panel, _keep):
+        machine, arrays = await self._reach(address, 0.01), arrays_of(panel)
+        before = machine.shares[seat, name][name] if index else 0
+        machine.hold(seat, name, {name: before + arrays["left"].T @ arrays["right"]})
+
+    async def load_piece(self, address, seat, _half_step, frame):
+        piece = arrays_of(frame)["piece"]
+        (await self._reach(address, 0.01)).pieces[seat, wire.digest(piece)] = piece
+
+    async def drop(self, address, seat, name=None):
+        machine = await self._reach(address, 0.01)
+        for held in (machine.shares, machine.pieces):
+            for key in [key for key in held if key[0] == seat and name in (None, key[1])]:
+                del held[key]
+
+    async def compute(self, address, seat, frame, _shape):
+        machine = await self._reach(address, self.rng.uniform(0.05, SLOWEST_ANSWER))
+        message, inputs = wire.decode(bytes(frame))
+        task = Task.model_validate(message)
+        for name in task.shares:
+            if (seat, name) not in machine.shares:
+                raise Refused(404, "it lacks a share")
+            inputs |= machine.shares[seat, name]
+        if task.exchange:
+            inputs |= await self._factors(machine, seat, task.exchange)
+        result = tasks.apply(task.kernel, inputs, {}, PanelRunner())
+        if machine.mode == "lying":
+            result = result + 1 + result[::-1] ** 2
+            self.lied.add(seat)
+        if task.exchange:
+            solved = result[: len(result) - task.kernel.gram_rows]
+            machine.pieces[seat, wire.digest(solved)] = solved
+        return Effort(seconds=0.01, cpu_seconds=0.01), result, result.nbytes
+
+    async def _factors(self, machine, seat, exchange):
+        """Fetch the pieces that a seat lacks from its peers, or report them missing."""
+        late, wrong = [], []
+
+        async def fetch(piece):
+            holder, key = self.machines.get(piece.holder), (piece.seat, piece.digest)
+            if holder and holder.mode != "dead":
+                await asyncio.sleep(exchange.patience if holder.mode == "frozen" else 0.02)
+            if not holder or holder.mode in ("dead", "frozen") or key not in holder.pieces:
+                late.append(piece.digest)
+            elif holder.mode == "lying":
+                wrong.append(piece.digest)
             else:
-                worker.answered_probe(machine.health, 0, self.now)
-        self._next_probe = self.now + PROBE_SECONDS
+                machine.pieces[seat, piece.digest] = holder.pieces[key]
+                self.fetched += 1
 
-    def advance(self, until):
-        """Move the clock to `until`, or to the next fault or probe if that comes first."""
-        self.now = min(until, self.next_event)
-        if self.now == self._next_fault:
-            self._strike()
-        if self.now == self._next_probe:
-            self.probe()
+        wanted = exchange.fixed + exchange.guess
+        await asyncio.gather(*(fetch(p) for p in wanted if (seat, p.digest) not in machine.pieces))
+        if late or wrong:
+            raise LacksPieces(MissingPieces(late=late, wrong=wrong))
+        if any((seat, piece.digest) not in machine.pieces for piece in wanted):
+            raise Refused(404, "the seat was dropped meanwhile")
+        arrays = {
+            f"fixed-{n}": machine.pieces[seat, p.digest] for n, p in enumerate(exchange.fixed)
+        }
+        if exchange.guess:
+            guess = np.vstack([machine.pieces[seat, piece.digest] for piece in exchange.guess])
+            arrays["guess-0"] = guess[exchange.guess_offset :]
+        return arrays
 
-    def pass_seconds(self, seconds):
-        until = self.now + seconds
-        while self.now < until:
-            self.advance(until)
+    async def _reach(self, address, seconds):
+        machine = self.machines[address]
+        await asyncio.sleep(seconds)
+        while machine.mode == "frozen":  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        if machine.mode == "dead":
+            raise Unreachable("connection refused")
+        return machine
 
-    def free_all_but(self, seats):
-        ids = {seat.id for seat in seats}
-        for machine in self.machines.values():
-            machine.held = {key: share for key, share in machine.held.items() if key[0] in ids}
+    async def _strike(self):
+        while self._faults:
+            await asyncio.sleep(self.rng.expovariate(3))
+            living = [machine for machine in self.machines.values() if machine.mode != "dead"]
+            fault = self.rng.choice(["join", "healthy", "healthy", *self._faults])
+            if not any(m.mode == "healthy" and m.health.memory_budget == ROOMY for m in living):
+                self.start_machine(ROOMY)
+            elif fault != "join":
+                machine = self.rng.choice(living)
+                if machine.mode != "healthy":  # the master needs a probe or a ban to notice
+                    machine.unwell_until = self.loop.now + 4
+                machine.mode = fault
+            elif len(living) < 10:
+                self.start_machine()
 
-    def _strike(self):
-        living = [machine for machine in self.machines.values() if machine.mode != "dead"]
-        fault = self.rng.choice(["join", "healthy", "healthy", *self._faults])
-        if living and fault != "join":
-            self.rng.choice(living).mode = fault
-        elif len(living) < 10:
-            self.start_machine()
-        self._next_fault = self.now + self.rng.expovariate(4)
+
+def arrays_of(frame):
+    return wire.decode(bytearray(b"".join(frame.pieces())))[1]

@@ -4,7 +4,7 @@ import httpx
 import numpy as np
 
 from coded_als import ApiError, Client, JobFailed
-from coded_als._cli import app
+from coded_als._cli import build_app
 from master_service.settings import MasterSettings
 from tests.release import python_surface, service_surface
 from worker_service.settings import WorkerSettings
@@ -21,7 +21,7 @@ def collect(url):
         dataset = client.upload(np.random.default_rng(0).random((30, 20)))
         job = client.wait(client.submit(dataset, rank=2, max_iterations=2), timeout=60)
         instances = [client, client.result(job), ApiError(404, "gone"), JobFailed(job)]
-        lines = python_surface.package(instances) | service_surface.commands(app)
+        lines = python_surface.package(instances) | service_surface.commands(build_app())
         lines |= service_surface.routes(http.get("/openapi.json").json())
         lines |= {f"route GET {page}": {} for page in PAGES if http.get(page).is_success}
         lines |= service_surface.settings("master", MasterSettings)

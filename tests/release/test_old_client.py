@@ -123,13 +123,15 @@ def test_no_literal_of_its_response_types_has_gained_a_value(old):
 
 @first_release_only
 def test_it_lists_jobs_beside_one_of_a_rank_that_it_does_not_know(
-    old, cluster, client, ratings_csv
+    old, cluster, client, http, ratings_csv
 ):
     job = client.wait(client.submit(client.upload(ratings_csv), rank=1025, max_iterations=1))
     newest = json.loads(old("coded-als", "jobs", "--json", "--url", cluster.url))["jobs"][0]
     assert (newest["id"], newest["state"]) == (job.id, "succeeded")
     assert "rank is 1025" in newest["notes"][-1]
     assert client.jobs()[0] == job
+    listed = http.get("/v1/jobs", params={"limit": 10, "offset": 0}).json()["jobs"][0]
+    assert (listed["spec"]["rank"], listed["notes"]) == (1025, job.notes)
 
 
 @first_release_only

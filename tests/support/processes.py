@@ -14,7 +14,7 @@ import httpx
 import pytest
 
 from benchmarks.harness import frozen as frozen
-from coded_als.internal.processes import Cluster
+from coded_als.loopback.cluster import Cluster
 from tests.support.forked_command import run
 
 ROOT = Path(__file__).parents[2]

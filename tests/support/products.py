@@ -1,6 +1,6 @@
 """A solver's products, computed in this process."""
 
-from master_service.training.products.base import Products
+from coded_als.training.backend import Products
 
 
 class LocalProducts(Products):

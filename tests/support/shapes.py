@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import coo_array
 
-from coded_als.internal.synthetic import generate
+from coded_als.data.synthetic import generate
 from tests.support.reference import noise
 
 

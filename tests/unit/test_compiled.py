@@ -2,7 +2,7 @@ import fcntl
 
 import pytest
 
-from common import compile_cache
+from coded_als.kernels import compile_cache
 
 
 def is_locked(path):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coded_als.internal.codes.entangled import EntangledCode, spread_angles
+from coded_als.codes.entangled import EntangledCode, spread_angles
 from tests.support.reference import relative_error
 
 

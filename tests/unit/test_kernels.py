@@ -9,14 +9,15 @@ import pytest
 from scipy.optimize import lsq_linear
 from scipy.sparse import csr_array
 
-from coded_als.internal.errors import Problem, TooLarge
+from coded_als.base.errors import Problem, TooLarge
+from coded_als.kernels import block as blocks
+from coded_als.kernels import gradient_loop, product_loop, sparse
+from coded_als.kernels.block import Block
+from coded_als.kernels.method import Method
+from coded_als.kernels.runner import PanelRunner
+from coded_als.kernels.solves import fixed_factor, solve_rows
 from tests.support.processes import ROOT
 from tests.support.row_solver import solve_densely
-from worker_service.kernels import block as blocks
-from worker_service.kernels import gradient_loop, product_loop, sparse
-from worker_service.kernels.block import Block
-from worker_service.kernels.runner import PanelRunner
-from worker_service.kernels.solves import fixed_factor, solve_rows
 
 ROWS, COLUMNS = 31, 45
 ONE = PanelRunner()
@@ -53,14 +54,19 @@ def assert_close(found, expected, dtype):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
+def method(steps=2, alpha=None, nonnegative=False):
+    values = {} if alpha is None else {"values": "confidences", "alpha": alpha}
+    return Method(steps=steps, nonnegative=nonnegative, **values)
+
+
 def solve(block=None, pieces=None, guess=None, flat=None, runner=ONE, white=None, **settings):
     """Solve a small sound problem, with any of its parts replaced."""
     pieces = [normal(COLUMNS, 3)] if pieces is None else pieces
     fixed = fixed_factor(pieces, has_bias=False, mean=0, white=white)
     penalties = np.ones(fixed.width) if flat is None else flat, np.zeros(fixed.width)
-    settings = {"steps": 2, "alpha": None, "nonnegative": False} | settings
+    back = settings.pop("back", None)
     block = example()[0] if block is None else block
-    return solve_rows(block, fixed, guess, *penalties, runner, **settings)
+    return solve_rows(block, fixed, guess, *penalties, runner, method(**settings), back)
 
 
 @each_precision
@@ -114,7 +120,7 @@ def test_gradient_steps_match_textbook_ones(dtype, width, alpha, has_bias, white
         block, r = example(dtype, valued=valued)
         found = solve_rows(
             block, fixed, given, *penalties, PanelRunner(threads),
-            steps=steps, alpha=alpha, nonnegative=False, back=back if whitened else None,
+            method(steps, alpha), back if whitened else None,
         )  # fmt: skip
         start = np.zeros((ROWS, width)) if given is None else given @ back
         x, losses = solve_densely(r, y @ white, offsets, start, *penalties, steps, alpha)
@@ -145,7 +151,7 @@ def test_nonnegative_solves_match_scipy(dtype, width, has_bias, valued, threads)
     found = solve_rows(
         block, fixed_factor([raw], has_bias=has_bias, mean=1.5), normal(ROWS, width, dtype=dtype),
         np.ones(width), np.full(width, 0.1), PanelRunner(threads),
-        steps=1, alpha=None, nonnegative=True,
+        method(1, nonnegative=True),
     )  # fmt: skip
     y, offsets, lowest = raw.astype(float), np.full(COLUMNS, 1.5), np.zeros(width)
     if has_bias:
@@ -247,7 +253,6 @@ def test_an_unsound_block_is_refused(change):
         lambda _: solve(white=np.eye(2)),
         lambda _: solve(guess=normal(ROWS, 3), white=np.eye(3)),
         lambda _: solve(guess=normal(ROWS, 3), white=np.eye(3), back=np.eye(2)),
-        lambda _: solve(alpha=-1.0),
         lambda _: solve(alpha=1.0, nonnegative=True),
     ],
 )

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from coded_als.internal.arrays import balanced_slices
-from coded_als.internal.objectives.values import ValueMap
-from master_service.cluster.schemes.rows import Rows
-from master_service.cluster.seats import Content
-from master_service.training.trainers.mixing import Mixing
+from coded_als.base.arrays import balanced_slices
+from coded_als.training.objective import ValueMap
+from coded_als.training.prepared import Rows, Selection
+from master_service.backend.mixing import Mixing
 
 
 def sides_of(ratings):
@@ -21,7 +20,7 @@ def sides_of(ratings):
             pick=matrix.__getitem__,
             is_dense=False,
             dtype="float64",
-            content=Content("ds", "blocks", ()),
+            selection=Selection("ds", ()),
             value_map=ValueMap(),
         )
 

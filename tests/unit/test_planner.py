@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from coded_als.api import JobOptions
-from coded_als.internal.codes.entangled import EntangledCode, spread_angles
-from coded_als.internal.errors import Conflict
-from coded_als.internal.planning.inputs import Fleet, Workload
-from coded_als.internal.planning.partitions import h_star, order_statistic
-from coded_als.internal.planning.planner import make_plan, nearest_plan, report
+from coded_als.base.errors import Conflict
+from coded_als.codes.entangled import EntangledCode, spread_angles
+from coded_als.planning.inputs import Fleet, Workload
+from coded_als.planning.partitions import h_star, order_statistic
+from coded_als.planning.planner import make_plan, nearest_plan, report
 
 
 def workload(side=1500, **options):

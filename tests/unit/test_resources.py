@@ -1,6 +1,6 @@
 import pytest
 
-from coded_als.internal import resources
+from coded_als.base import resources
 from common.messages import Health, Machine
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.worker import Worker

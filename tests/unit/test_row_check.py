@@ -4,24 +4,36 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
+from coded_als.api import JobOptions
+from coded_als.kernels.runner import PanelRunner
+from coded_als.models import objective_of
+from coded_als.models.explicit.trainer import RatingProblem
+from coded_als.models.implicit.trainer import ConfidenceProblem
+from coded_als.training.algebra import whitening
+from coded_als.training.row_check import RowCheck
 from common.messages import Solve
 from master_service.cluster.schemes.checks import gram_discrepancy
-from master_service.cluster.schemes.row_check import RowCheck
-from master_service.training.solvers.algebra import whitening
-from worker_service import kernels
-from worker_service.kernels.runner import PanelRunner
+from worker_service import tasks
 
 KINDS = {
-    "implicit": {"alpha": 40},
-    "explicit": {},
-    "biased": {"has_bias": True, "mean": 3.5},
-    "nonnegative": {"has_bias": True, "mean": 3.5, "nonnegative": True},
+    "implicit": {"objective": "implicit", "alpha": 40},
+    "explicit": {"objective": "explicit", "biases": False},
+    "biased": {"objective": "explicit"},
+    "nonnegative": {"objective": "explicit", "nonnegative": True},
 }
+
+
+def problem_of(kind):
+    objective = objective_of(JobOptions(**KINDS[kind]))
+    if kind == "implicit":
+        return ConfidenceProblem(objective, "float64")
+    return RatingProblem(objective, mean=3.5, unit=1)
 
 
 def half_steps(ratings, kind, precision, rank, steps, penalty, count):
     """Alternate with the worker's kernel. Yield a check, its inputs, and the answer."""
-    rng, options = np.random.default_rng(0), KINDS[kind]
+    rng, problem = np.random.default_rng(0), problem_of(kind)
+    method = dict(problem.method) | {"steps": steps}
     sides = [csr_array(ratings.astype(precision)), csr_array(ratings.T.astype(precision))]
     fixed, guess = rng.normal(0, 0.1, (ratings.shape[1], rank)).astype(precision), None
     for number in range(count):
@@ -33,17 +45,17 @@ def half_steps(ratings, kind, precision, rank, steps, penalty, count):
             arrays = {"white": white, "back": back, "flat": np.ones(rank)}
             arrays["per_entry"] = penalty * (white**2).sum(axis=0)
         arrays = {name: array.astype(precision) for name, array in arrays.items()}
-        kernel = Solve(steps=steps, width=side.shape[1], gram_rows=rank, **options)
+        kernel = Solve(width=side.shape[1], gram_rows=rank, **method)
         inputs = {"starts": side.indptr.astype(np.int64), "columns": side.indices}
         inputs |= {"values": side.data, "fixed-0": fixed}
         inputs |= {} if guess is None else {"guess-0": guess}
-        answer = kernels.apply(kernel, inputs | arrays, {}, PanelRunner())
+        answer = tasks.apply(kernel, inputs | arrays, {}, PanelRunner())
         starts = np.zeros((side.shape[0], rank)) if guess is None else guess
         counts = np.diff(side.indptr)
         some = np.flatnonzero(counts)[:12]
         entries = side[some]
         rows = counts[some], fixed[entries.indices], entries.data, starts[some], answer[some]
-        yield RowCheck(kernel, arrays), rows, answer
+        yield RowCheck(kernel, arrays, problem.terms), rows, answer
         fixed, guess = np.ascontiguousarray(answer[:-rank, :-1]), fixed
 
 
@@ -106,4 +118,7 @@ def test_an_overflow_in_the_masters_own_float32_blames_no_worker():
     arrays = {"flat": np.zeros(1, "float32"), "per_entry": np.zeros(1, "float32")}
     fixed, exact = np.float32([[2.0**70]]), np.float32([[2.0**-70, 0]])  # y² overflows; y·x is 1
     rows = np.array([1]), fixed, np.float32([1]), exact[:, :1], exact
-    assert RowCheck(Solve(steps=1), arrays).discrepancies(*rows).max() <= 1
+    assert (
+        RowCheck(Solve(steps=1), arrays, problem_of("explicit").terms).discrepancies(*rows).max()
+        <= 1
+    )

@@ -3,11 +3,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from coded_als.internal.lanczos_sizes import block_width
-from master_service.training.products.gram import form_gram
-from master_service.training.solvers.algebra import balance
-from master_service.training.solvers.als import Loss, als_step, finish
-from master_service.training.solvers.krylov import Lanczos
+from coded_als.models.full.als import Loss, als_step, finish
+from coded_als.models.full.krylov import Lanczos
+from coded_als.models.full.sizes import block_width
+from coded_als.training.algebra import balance
+from master_service.backend.gram import form_gram
 from tests.support.products import LocalProducts
 from tests.support.reference import least_loss, noise, relative_error
 
@@ -139,9 +139,7 @@ def test_a_state_that_was_handed_out_survives_the_next_step_and_a_checkpoint(tmp
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @pytest.mark.parametrize("way", ["dense", "panels", "pairs"])
 def test_every_way_to_form_d_gives_it(way, precision, monkeypatch):
-    monkeypatch.setattr(
-        "master_service.training.products.gram.is_faster_by_pairs", lambda *_: way == "pairs"
-    )
+    monkeypatch.setattr("master_service.backend.gram.is_faster_by_pairs", lambda *_: way == "pairs")
     ratings = noise(300, 530) * (noise(300, 530, 2) > 1)
     ratings[7], ratings[:, 300] = 0, 0
     d = form_gram(ratings if way == "dense" else scipy.sparse.csc_array(ratings), precision)

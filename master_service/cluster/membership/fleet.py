@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from coded_als.internal.planning.inputs import Fleet
+from coded_als.planning.inputs import Fleet
 from master_service.cluster.membership.worker import Worker
 
 

@@ -5,7 +5,7 @@ import functools
 import time
 from contextlib import suppress
 
-from coded_als.internal.resources import cpu_allowance
+from coded_als.base.resources import cpu_allowance
 from common.addresses import resolve
 from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat

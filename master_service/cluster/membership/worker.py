@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from coded_als import api
 from common.messages import Health
@@ -11,6 +12,8 @@ from master_service.cluster.membership.states import TRANSITIONS, Event, State
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
 _MOST_DOUBLINGS = 5  # so a slow worker gets a trial at least every 32 rounds
+Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
+Verdict = Literal["in time", "late", "wrong", "untried"]
 
 
 @dataclass
@@ -28,17 +31,17 @@ class Lateness:
     def is_slow(self) -> bool:
         return self.misses > 0
 
-    def was_late(self) -> None:
-        self._rounds_to_trial = 2 ** min(self.misses, _MOST_DOUBLINGS)
-        self.misses += 1
+    @property
+    def is_due_a_trial(self) -> bool:
+        return self.is_slow and self._rounds_to_trial <= 0
 
-    def was_in_time(self) -> None:
-        self.misses = 0
-
-    def count_round(self) -> bool:
-        """Count one more round, and return whether the worker is due a trial in it."""
+    def count_round(self, verdict: Verdict) -> None:
         self._rounds_to_trial -= 1
-        return self.is_slow and self._rounds_to_trial < 0
+        if verdict == "in time":
+            self.misses = 0
+        elif verdict != "untried":
+            self._rounds_to_trial = 2 ** min(self.misses, _MOST_DOUBLINGS)
+            self.misses += 1
 
 
 class Worker:
@@ -57,8 +60,7 @@ class Worker:
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self.answers = api.AnswerCounts()
         self.wrong_answers = 0
-        self.lateness = Lateness()  # with its blocks of rows
-        self.lateness_to_peers = Lateness()  # with the pieces that they fetch from it
+        self.lateness: dict[Duty, Lateness] = {"blocks": Lateness(), "pieces": Lateness()}
         # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
         self.kept: Mapping[tuple[str, str], str] = {}
         self.came_with_shares = False  # which a master may have sent before it was restarted
@@ -75,9 +77,14 @@ class Worker:
         return self.state.is_lost
 
     @property
+    def is_slow(self) -> bool:
+        """Whether it was late with its block when it was last asked."""
+        return self.lateness["blocks"].is_slow
+
+    @property
     def is_avoided(self) -> bool:
         """Whether other holders of a block should be asked before this one."""
-        return not self.alive or self.lateness.is_slow
+        return not self.alive or self.is_slow
 
     @property
     def budget(self) -> int:

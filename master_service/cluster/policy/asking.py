@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from master_service.cluster.seats import Ask, Attempt, Seat, Share
+from master_service.cluster.seats import Ask, Attempt, Seat, Share, Timing
 
 _Result = TypeVar("_Result", covariant=True)
 
@@ -30,6 +30,9 @@ class Demand(Protocol[_Result]):
 
     def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
         """Return the round's result; or None, having set the `error` of each wrong answer."""
+
+    def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
+        """Return what the ended round showed of who is late. Later rounds go by that."""
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from coded_als.api import Plan
-from coded_als.internal.planning.inputs import Workload, default_stragglers
-from coded_als.internal.planning.planner import nearest_plan
+from coded_als.planning.inputs import Workload, default_stragglers
+from coded_als.planning.planner import nearest_plan
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.states import State
 from master_service.cluster.membership.worker import Worker

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coded_als.internal.arrays import Array
-from coded_als.internal.codes.entangled import Decoding, EntangledCode
-from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share
+from coded_als.base.arrays import Array
+from coded_als.codes.entangled import Decoding, EntangledCode
+from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share, Timing
 
 
 class AnyKDemand:
@@ -34,6 +34,9 @@ class AnyKDemand:
     def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
         awaited = sum(attempt.is_awaited for attempt in attempts)
         return awaited > 0 and len(answers_of(attempts)) + awaited >= self.threshold
+
+    def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
+        return ()  # every seat is asked, however late it has been
 
     def decoding(self, answers: Sequence[tuple[Attempt, Array]]) -> Decoding:
         return _decoding(self.code, tuple(self.angle(attempt.ask.seat) for attempt, _ in answers))

@@ -4,9 +4,10 @@ from collections import deque
 from dataclasses import dataclass
 
 from coded_als.api import Plan
-from coded_als.internal.arrays import balanced_slices
+from coded_als.base.arrays import balanced_slices
+from coded_als.training.prepared import Rows
 from master_service.cluster.policy.balance import share_out
-from master_service.cluster.schemes.rows import Rows
+from master_service.cluster.schemes.rows import shares_of
 from master_service.cluster.seats import Seat, Seating
 
 # When a holder is away, its block is split among others in this many parts at most. Twelve divide
@@ -30,10 +31,10 @@ class Blocks:
     """A matrix cut for one plan: a block for each seat, which the next s seats hold as well."""
 
     def __init__(self, matrix: Rows, plan: Plan) -> None:
-        self.plan, self._starts = plan, matrix.starts
+        self.matrix, self.plan, self._starts = matrix, plan, matrix.starts
         self._rows = balanced_slices(matrix.starts, plan.workers)
         self.shares = [
-            matrix.shares(f"{matrix.name}-{block}", rows, "blocks")
+            shares_of(matrix, f"{matrix.name}-{block}", rows, "blocks")
             for block, rows in enumerate(self._rows)
         ]
         count = matrix.entries // len(self._rows) // _LEAST_PART_ENTRIES
@@ -72,9 +73,22 @@ class Blocks:
         return dealt
 
 
+class Replicated:
+    """A matrix on a team's workers, cut anew whenever the team is planned anew."""
+
+    def __init__(self, matrix: Rows) -> None:
+        self.matrix = matrix
+        self._blocks: Blocks | None = None
+
+    def blocks(self, plan: Plan) -> Blocks:
+        if not self._blocks or self._blocks.plan is not plan:
+            self._blocks = Blocks(self.matrix, plan)
+        return self._blocks
+
+
 def unsoundness(seat: Seat) -> tuple[bool, bool, bool]:
     """Return a key that sorts healthy seats first, then slow, silent and lost ones."""
-    return seat.worker.lost, not seat.worker.alive, seat.worker.lateness.is_slow
+    return seat.worker.lost, not seat.worker.alive, seat.worker.is_slow
 
 
 def _soundest(seats: list[Seat]) -> tuple[Seat, ...]:

@@ -27,9 +27,9 @@ from typing import Self
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, panels
-from coded_als.internal.codes.entangled import Decoding
-from coded_als.internal.codes.fold import Fold
+from coded_als.base.arrays import Array, panels
+from coded_als.codes.entangled import Decoding
+from coded_als.codes.fold import Fold
 
 _CANCELLING_MARGIN = 10
 _SHORT_SUMS = 30

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, ceil_div, panels
-from coded_als.internal.codes.entangled import EntangledCode, basis
-from coded_als.internal.planning.costs import product_work
-from common.messages import BlockProduct, Operation
+from coded_als.base.arrays import Array, ceil_div, panels
+from coded_als.codes.entangled import EntangledCode, basis
+from coded_als.kernels.method import Operation
+from coded_als.planning.costs import product_work
+from coded_als.training.prepared import Rows
+from common.messages import BlockProduct
 from master_service.cluster.schemes.any_k import AnyKDemand, answers_of
 from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.schemes.rows import Rows
+from master_service.cluster.schemes.rows import shares_of
 from master_service.cluster.seats import Ask, Attempt, Seating
 
 _CACHED_NUMBERS = 1 << 16
@@ -42,7 +44,7 @@ class ColumnDemand(AnyKDemand):
         mixes = _weighted_sums(weights[:, : len(cut)], cut)  # any further group would be all 0
 
         kernel = BlockProduct(operation=operation, width=matrix.width)
-        shares = matrix.shares(matrix.name, slice(0, matrix.height), "whole")
+        shares = shares_of(matrix, matrix.name, slice(0, matrix.height), "whole")
         length = matrix.height if operation in ("times", "transposed_gram") else matrix.width
         passes = 2 if "gram" in operation else 1
         work = product_work(

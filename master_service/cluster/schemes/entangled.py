@@ -5,9 +5,9 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from coded_als.internal.arrays import Array
-from coded_als.internal.codes.entangled import EntangledCode
-from coded_als.internal.codes.fold import Fold
+from coded_als.base.arrays import Array
+from coded_als.codes.entangled import EntangledCode
+from coded_als.codes.fold import Fold
 from common.messages import Product
 from master_service.cluster.schemes.any_k import AnyKDemand, answers_of
 from master_service.cluster.schemes.checks import FreivaldsCheck

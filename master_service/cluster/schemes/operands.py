@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from coded_als.internal.arrays import Array, panels
-from coded_als.internal.codes.fold import Fold
-from coded_als.internal.planning.partitions import PANEL_ROWS
-from coded_als.internal.ratings import Matrix, dense_rows, times
+from coded_als.base.arrays import Array, panels
+from coded_als.codes.fold import Fold
+from coded_als.data.ratings import Matrix, dense_rows, times
+from coded_als.planning.partitions import PANEL_ROWS
 from common.wire import PIECE_BYTES, Streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
 from master_service.cluster.seats import Content, Share

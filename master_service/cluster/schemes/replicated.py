@@ -6,16 +6,16 @@ late, so a healthy round does no work twice.
 
 import math
 import statistics
+from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from coded_als.internal.arrays import Array
-from master_service.cluster.schemes.blocks import Blocks, Stretch, unsoundness
-from master_service.cluster.schemes.rows import Rows
-from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share
-from master_service.cluster.team import Team
+from coded_als.base.arrays import Array
+from master_service.cluster.membership.worker import Verdict, Worker
+from master_service.cluster.schemes.blocks import Replicated, Stretch, unsoundness
+from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share, Timing
 
 # A block is late after this many times the usual wait, plus a slack for the scheduler's whims.
 # A first round is given longer, since it may load shares and compile.
@@ -23,16 +23,7 @@ _LATE_FACTOR, _FIRST_ROUND_FACTOR, _SLACK_SECONDS = 1.5, 2.5, 0.02
 
 
 @dataclass(frozen=True)
-class Opening:
-    """How a round begins."""
-
-    seating: Seating
-    asked: Sequence[Seat]  # those that are given rows
-    usual_seconds: float | None  # for a block, if earlier rounds have shown that
-
-
-@dataclass(frozen=True)
-class Answer:
+class StretchResult:
     """The result for one stretch, and the attempt that brought it."""
 
     stretch: Stretch
@@ -41,55 +32,25 @@ class Answer:
 
 
 _Result = TypeVar("_Result")
-AskFor = Callable[[Seat, Stretch], Ask]  # the block's shares are added to it
-# Is given answers that cover every row once, in order. It rejects the attempts of wrong ones.
-Combine = Callable[[list[Answer]], _Result]
 
 
-class Replicated:
-    """A matrix on a team's workers, cut anew whenever the team is planned anew."""
+class ReplicatedDemand(ABC, Generic[_Result]):
+    """Asks for one answer for each stretch. A subclass says what to ask, and joins the answers."""
 
-    def __init__(self, matrix: Rows, team: Team) -> None:
-        self.matrix, self._team = matrix, team
-        self._blocks: Blocks | None = None
+    def __init__(self, matrix: Replicated, seating: Seating) -> None:
+        self._blocks, self._seating = matrix.blocks(seating.plan), seating
+        self._matrix, self._dealt = matrix.matrix, self._blocks.deal(seating)
+        self._stretches, self.threshold = [each for each, _ in self._dealt], len(self._dealt)
+        waits = self._blocks.recent_waits
+        self._usual = statistics.median(waits) if waits else None  # seconds, for one block
 
-    def run(
-        self, product: str, open_round: Callable[[Opening], AskFor], combine: Combine[_Result]
-    ) -> _Result:
-        """Return what `combine` makes of the first round in which it rejects no answer."""
+    @abstractmethod
+    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
+        """Return the request for a stretch. The block's shares are added to it."""
 
-        def demand(seating: Seating) -> ReplicatedDemand[_Result]:
-            if not self._blocks or self._blocks.plan is not seating.plan:
-                self._blocks = Blocks(self.matrix, seating.plan)
-            return ReplicatedDemand(self._blocks, seating, open_round, combine)
-
-        return self._team.run(product, demand)
-
-
-class ReplicatedDemand(Generic[_Result]):
-    """Asks for one answer for each stretch, and learns from the round who is slow."""
-
-    def __init__(
-        self,
-        blocks: Blocks,
-        seating: Seating,
-        open_round: Callable[[Opening], AskFor],
-        combine: Combine[_Result],
-    ) -> None:
-        self._blocks, self._seating, self._combine = blocks, seating, combine
-        dealt = blocks.deal(seating)
-        self._stretches, self.threshold = [stretch for stretch, _ in dealt], len(dealt)
-        self._usual = statistics.median(blocks.recent_waits) if blocks.recent_waits else None
-        asked = list(dict.fromkeys(seat for _, seat in dealt))
-        self._ask_for = open_round(Opening(seating, asked, self._usual))
-        # A slow worker's trial is its own block, which others are computing too.
-        on_trial = [s for s in seating.seats if s.worker.alive and s.worker.lateness.count_round()]
-        trials = [
-            self._ask(number, seating.seats[stretch.block])
-            for number, (stretch, seat) in enumerate(dealt)
-            if seating.seats[stretch.block] in set(on_trial) - {seat}
-        ]
-        self._first_asks = trials + [self._ask(n, seat) for n, (_, seat) in enumerate(dealt)]
+    @abstractmethod
+    def join(self, parts: list[StretchResult]) -> _Result:
+        """Return the result of parts that cover every row once, in order. Reject any wrong one."""
 
     def spare_shares(self) -> Sequence[tuple[Seat, Share]]:
         if not self._blocks.rounds:  # they would delay the first round
@@ -105,7 +66,7 @@ class ReplicatedDemand(Generic[_Result]):
         loads = self._loads(attempts)
         patience, done = self._patience(attempts, loads), _winners(attempts)
         if not attempts:
-            return self._first_asks, patience
+            return self._first_asks(), patience
         deadlines = [0.0] * self.threshold
         for attempt in attempts:
             if attempt.ended is None and attempt.worker.alive:
@@ -131,18 +92,51 @@ class ReplicatedDemand(Generic[_Result]):
         return len(hopeful) == self.threshold
 
     def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
-        self._learn(attempts)
-        answers = [
-            Answer(self._stretches[number], attempt.result, attempt)
-            for number, attempt in sorted(_winners(attempts).items())
-            if attempt.result is not None
+        winners = sorted(_winners(attempts).items())
+        parts = [
+            StretchResult(self._stretches[n], a.result, a)
+            for n, a in winners
+            if a.result is not None
         ]
-        result = self._combine(answers)
-        return None if any(answer.attempt.error for answer in answers) else result
+        loads = self._loads(attempts)
+        waits = sorted(_wait(part.attempt, loads) for part in parts)
+        # The first round's slowest may have been loading or compiling.
+        self._blocks.recent_waits.append(waits[-1 if self._blocks.rounds else len(waits) // 2])
+        self._blocks.rounds += 1
+        result = self.join(parts)
+        return None if any(part.attempt.error for part in parts) else result
+
+    def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
+        loads, winners = self._loads(attempts), _winners(attempts)
+        patience = self._patience(attempts, loads)
+        alive = [seat.worker for seat in self._seating.seats if seat.worker.alive]
+        verdicts: dict[Worker, Verdict] = dict.fromkeys(alive, "untried")
+        for attempt in attempts if self.is_met(attempts) else ():
+            worker, was_overtaken = (
+                attempt.worker,
+                attempt.asked < winners[attempt.ask.stretch].asked,
+            )
+            if attempt.result is None and (was_overtaken or worker.is_slow):
+                verdicts[worker] = "late"
+            elif attempt.result is not None and _wait(attempt, loads) <= patience:
+                verdicts[worker] = "late" if verdicts.get(worker) == "late" else "in time"
+        return [Timing(worker, "blocks", verdict) for worker, verdict in verdicts.items()]
+
+    def _first_asks(self) -> list[Ask]:
+        """Return an ask for each stretch, after any trials.
+
+        A slow worker's trial is its own block, which others are computing too.
+        """
+        trials = []
+        for number, (stretch, seat) in enumerate(self._dealt):
+            owner = self._seating.seats[stretch.block]
+            is_due = owner.worker.alive and owner.worker.lateness["blocks"].is_due_a_trial
+            trials += [self._ask(number, owner)] if is_due and owner is not seat else []
+        return trials + [self._ask(number, seat) for number, (_, seat) in enumerate(self._dealt)]
 
     def _ask(self, number: int, seat: Seat) -> Ask:
         stretch = self._stretches[number]
-        ask, shares = self._ask_for(seat, stretch), self._blocks.shares[stretch.block]
+        ask, shares = self.ask(seat, stretch), self._blocks.shares[stretch.block]
         return replace(ask, shares=shares, block=stretch.block, stretch=number)
 
     def _untried_holders(self, number: int, attempts: Sequence[Attempt]) -> list[Seat]:
@@ -171,25 +165,6 @@ class ReplicatedDemand(Generic[_Result]):
         if len(waits) < max(1, min(self.threshold // 2, self.threshold - stragglers)):
             return math.inf
         return _FIRST_ROUND_FACTOR * max(waits) + _SLACK_SECONDS
-
-    def _learn(self, attempts: Sequence[Attempt]) -> None:
-        """Note which workers were late, and how long a block took."""
-        loads, winners = self._loads(attempts), _winners(attempts)
-        patience, late, in_time = self._patience(attempts, loads), set(), set()
-        for attempt in attempts:
-            was_overtaken = attempt.asked < winners[attempt.ask.stretch].asked
-            if attempt.result is None and (was_overtaken or attempt.worker.lateness.is_slow):
-                late.add(attempt.worker)
-            elif attempt.result is not None and _wait(attempt, loads) <= patience:
-                in_time.add(attempt.worker)
-        for worker in late:
-            worker.lateness.was_late()
-        for worker in in_time - late:
-            worker.lateness.was_in_time()
-        waits = sorted(_wait(attempt, loads) for attempt in winners.values())
-        # The first round's slowest may have been loading or compiling.
-        self._blocks.recent_waits.append(waits[-1 if self._blocks.rounds else len(waits) // 2])
-        self._blocks.rounds += 1
 
 
 def _winners(attempts: Sequence[Attempt]) -> dict[int, Attempt]:

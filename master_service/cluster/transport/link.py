@@ -11,7 +11,7 @@ import aiohttp
 import httpx
 from pydantic import SecretStr, ValidationError
 
-from coded_als.internal.arrays import Array, is_finite
+from coded_als.base.arrays import Array, is_finite
 from common import wire
 from common.messages import Effort, Health, Heartbeat, MissingPieces
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of ratings: arrays, errors, files, caches and the machine."""

@@ -1,0 +1,1 @@
+"""Ratings in memory and on disk. `coded_als.reading` makes them from users' files."""

@@ -1,0 +1,108 @@
+"""The ratings matrix in memory and on disk, and helpers for dense and sparse matrices alike."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeAlias
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csc_array, csr_array
+
+from coded_als.base.arrays import Array, panels
+from coded_als.base.caches import Recent
+from coded_als.base.npy import map_arrays, save_arrays
+from coded_als.data.parquet import write_frames
+
+Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
+Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
+_MOST_STATISTICS = 24  # enough for one search; the largest has a number for each user and item
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """A matrix with a row for each user and a column for each item, and the ids of both.
+
+    A sparse matrix stores exactly the observed cells, zeros included, with sorted columns. In a
+    dense one every cell is observed.
+    """
+
+    matrix: "Array | Sparse"
+    user_ids: Array
+    item_ids: Array
+    times: Array | None = None  # of a sparse matrix's entries, in seconds; NaN where unknown
+    dataset: str = ""  # the id under which a master stores them
+    # Counts, norms and the like. Each took a pass over the entries, which later jobs are spared.
+    statistics: Recent[Any] = field(default_factory=lambda: Recent(_MOST_STATISTICS))
+
+    @property
+    def entries(self) -> int:
+        """The number of observed cells."""
+        return int(self.matrix.size)
+
+    def sparse(self) -> Sparse:
+        """Return the matrix in CSR form, with every observed cell stored, zeros too."""
+        if not isinstance(self.matrix, np.ndarray):
+            return self.matrix
+        users, items = self.matrix.shape
+        columns, starts = (
+            np.tile(np.arange(items, dtype=np.int32), users),
+            items * np.arange(users + 1),
+        )
+        return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
+
+    def write_entries(self, file: BinaryIO) -> None:
+        """Write the observed cells as Parquet, with the columns user, item and value."""
+        write_frames(self.frames(), file)
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """Yield the observed cells a few users at a time, as frames of user, item and value."""
+        user_ids, item_ids = pl.Series(self.user_ids), pl.Series(self.item_ids)
+        for rows in panels(len(user_ids), self.entries / len(user_ids), 1 << 18):
+            cells = Ratings(self.matrix[rows], self.user_ids[rows], self.item_ids).sparse().tocoo()
+            users, items = user_ids[rows][cells.row], item_ids[cells.col]
+            yield pl.DataFrame({"user": users, "item": items, "value": cells.data})
+
+    def save(self, folder: Path) -> None:
+        """Write the arrays to a folder as `.npy` files, for `load`."""
+        matrix = self.matrix
+        arrays: dict[str, Array] = {"user_ids": self.user_ids, "item_ids": self.item_ids}
+        if isinstance(matrix, np.ndarray):
+            arrays["matrix"] = matrix
+        else:
+            arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
+        save_arrays(folder, arrays if self.times is None else arrays | {"times": self.times})
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        """Return saved ratings, which are mapped and not read."""
+        arrays = map_arrays(folder)
+        user_ids, item_ids = arrays["user_ids"], arrays["item_ids"]
+        if "matrix" in arrays:
+            return cls(arrays["matrix"], user_ids, item_ids, dataset=folder.name)
+        parts = arrays["values"], arrays["items"], arrays["starts"]
+        matrix = csr_array(parts, shape=(len(user_ids), len(item_ids)))
+        return cls(matrix, user_ids, item_ids, arrays.get("times"), folder.name)
+
+
+def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
+    """Return the number of observed cells of each user, and of each item."""
+    users, items = matrix.shape
+    if isinstance(matrix, np.ndarray):
+        return np.full(users, items), np.full(items, users)
+    return np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=items)
+
+
+def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:
+    """Return these rows as a dense array: a view, if the matrix is dense and of that type."""
+    panel = matrix[rows]
+    return np.asarray(panel if isinstance(panel, np.ndarray) else panel.toarray(), dtype)
+
+
+def times(matrix: Matrix, right: Array, dtype: str) -> Array:
+    """Return `matrix @ right` in `dtype`, without converting a whole dense matrix at once."""
+    right = right.astype(dtype, copy=False)
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.astype(dtype, copy=False) @ right)
+    slices = panels(len(matrix), matrix.shape[1], 1 << 22)
+    return np.concatenate([dense_rows(matrix, rows, dtype) @ right for rows in slices])

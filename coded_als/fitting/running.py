@@ -1,0 +1,94 @@
+"""What a job needs from whoever runs it: a backend for each training, and a record."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
+
+from coded_als.api import Job, JobOptions, Trial
+from coded_als.models import objective_of
+from coded_als.planning.inputs import Workload
+from coded_als.training.backend import Backend
+from coded_als.training.context import Context, Progress, Schedule
+from coded_als.training.prepared import Prepared
+
+_Result = TypeVar("_Result")
+_MOST_NOTES = 50
+
+
+class Backends(Protocol):
+    """Gives each of a job's trainings its backend: one for `fit`, and many for `tune`."""
+
+    def can_hold(self, workload: Workload) -> bool:
+        """Return whether there is the memory for this training."""
+
+    def open(self, workload: Workload) -> AbstractContextManager[Backend]:
+        """Return a backend for this training, which is freed after the block."""
+
+    def raise_if_stopped(self) -> None:
+        """Raise an exception if the job has been told to stop."""
+
+
+class Record(Progress):
+    """Keeps a running job's document current, and calls `changed` after each change."""
+
+    def __init__(self, job: Job, changed: Callable[[Job], None]) -> None:
+        self.job, self._changed = job, changed
+        self._tick = time.monotonic()
+        self._began = self._tick - job.seconds.get("total", 0)  # a resumed job's clock runs on
+
+    def phase(self, name: str | None) -> None:
+        self.clock()
+        self.job.phase = name
+        self.publish()
+
+    def tried(self, trials: Sequence[Trial]) -> None:
+        self.job.trials = list(trials)
+        self.publish()
+
+    def iterated(self, iteration: int, loss: float) -> None:
+        self.job.iteration, self.job.loss = iteration, loss
+        self.publish()
+
+    def note(self, text: str) -> None:
+        if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
+            self.job.notes.append(text)
+
+    def clock(self) -> None:
+        """Book the time since the last call to the current phase."""
+        now, seconds = time.monotonic(), self.job.seconds
+        phase = "compile" if self.job.waiting_for else self.job.phase
+        if phase:
+            seconds[phase] = seconds.get(phase, 0) + now - self._tick
+        seconds["total"], self._tick = now - self._began, now
+
+    def publish(self) -> None:
+        self.clock()
+        self._changed(self.job)
+
+
+@dataclass(frozen=True)
+class Training:
+    """One run of a trainer: its entries, and its options as the planner sees them."""
+
+    data: Prepared
+    workload: Workload
+
+    def under(self, options: JobOptions) -> "Training":
+        """Return a training on the same entries, with these options."""
+        data = self.data.mapped_by(objective_of(options).value_map)
+        is_wide = data.needs_float64(options.precision)
+        return Training(data, replace(self.workload, options=options, needs_float64=is_wide))
+
+    def run(
+        self, trainer: Callable[[Context[Any]], _Result], backends: Backends, **outside: Any
+    ) -> _Result:
+        """Return the trainer's result. `outside` are the optional fields of its `Context`."""
+        workload, options = self.workload, self.workload.options
+        schedule = Schedule(
+            workload.solver, options.seed, options.max_iterations, options.tolerance
+        )
+        with backends.open(workload) as backend:
+            given = workload.objective, self.data, schedule, backend, backends.raise_if_stopped
+            return trainer(Context(*given, **outside))

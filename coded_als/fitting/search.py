@@ -1,0 +1,124 @@
+"""The whole search: a validation split, each objective's trials, and the winner."""
+
+from dataclasses import replace
+
+from coded_als.api import TuneOptions
+from coded_als.fitting.running import Backends, Record, Training
+from coded_als.fitting.scoring import Scorer
+from coded_als.fitting.trials import Journal, Spent, Trials, differing
+from coded_als.models import search_of
+from coded_als.schema.tuning import objectives_for
+from coded_als.training.prepared import Prepared
+from coded_als.training.searching import Options, Result
+
+# Ranking is far noisier than rating, and needs the larger share of entries to be measured on.
+_VALIDATION_SHARE = {"ranking": 0.2, "rating": 0.1}
+_LEAST_ENTRIES, _LEAST_USERS = 20, 30  # to split at all; and to tell trials apart
+# A smaller rank wins if it is within noise of the best, and gives up no more than this share.
+_MOST_GIVEN_UP = {"ranking": 0.005, "rating": 0.001}
+_HOPELESS = 0.03  # an objective gets no more trials if its first is surely behind by this share
+_VAGUE = 0.05  # noise of this share of the score makes a search no better than a guess
+# Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
+_FLOAT64_ENTRIES = 250_000
+# The first would show trials the validation rows, and the second is already taken out of the data.
+_NOT_FOR_TRIALS = ("initial_model", "holdout")
+_TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
+
+
+def search(training: Training, backends: Backends, record: Record, journal: Journal) -> Options:
+    """Return the options to train the record's job with. It sees only the training entries."""
+    spec = record.job.spec
+    assert spec.tune
+    tune, stated = spec.tune, {k: v for k, v in spec.stated.items() if k not in _NOT_FOR_TRIALS}
+    names = objectives_for(tune.goal, spec.stated)
+    record.tried(journal.trials)
+    lab = _lab(training, stated, tune, backends, record, journal)
+    winner = _winner(lab, names, tune.goal, record) if lab else None
+    if lab and winner:
+        lab.trial_of(winner).won = True
+        record.tried(journal.trials)
+        options = winner.options
+    else:
+        record.note(_TOO_LITTLE)
+        options = _safe(training.data, names[0], stated)
+    final = search_of(options["objective"]).final_options(options)
+    if "precision" not in stated and final.get("precision") == "float64":
+        del final["precision"]  # only comparisons needed it
+    return differing(final) | spec.stated
+
+
+def _lab(
+    training: Training,
+    stated: Options,
+    tune: TuneOptions,
+    backends: Backends,
+    record: Record,
+    journal: Journal,
+) -> Trials | None:
+    """Return the lab for a validation split of the training entries, if they have one to give."""
+    data, options, entries = training.data, training.workload.options, len(training.data.values)
+    if entries < _LEAST_ENTRIES:
+        return None
+    relevant_from = None
+    if tune.goal == "ranking" and data.has_all_cells:
+        relevant_from = float(data.values.mean(dtype=float))
+        record.note("every cell has a value, so trials are measured on the values above the mean")
+    validation = data.split(_VALIDATION_SHARE[tune.goal], (options.seed, 1), options.split)
+    scorer = Scorer(validation, tune, options.seed, relevant_from)
+    is_small = entries <= _FLOAT64_ENTRIES or training.workload.needs_float64
+    precision = {"precision": "float64" if is_small else "float32"}
+    if stated.get("precision", "auto") != "auto":
+        precision = {}
+    if not scorer.users:
+        return None
+    training = replace(training, data=validation)
+    return Trials(training, stated | precision, scorer, backends, record, journal)
+
+
+def _winner(lab: Trials, names: list[str], goal: str, record: Record) -> Result | None:
+    """Run the trials, and return the best; or the first, if they cannot be told apart."""
+    try:
+        for name in names:
+            moves = search_of(name)(lab)
+            first = moves.first_trial(_safe(lab.data, name, lab.stated))
+            if name == names[0]:
+                lab.run({"objective": name}, is_default=True)
+            if first and lab.trial_of(first).metrics.users < _LEAST_USERS:
+                break
+            if first and (name == names[0] or not _is_hopeless(first, lab.results)):
+                moves.improve(first)
+    except Spent:
+        record.note(f"the search stopped at its limit, after {len(lab.results)} trials")
+    if not lab.results:
+        return None
+    safe, best_result = lab.results[0], max(lab.results, key=lambda result: result.score)
+    noise = max(best_result.noise_against(result) for result in lab.results[:2])
+    is_vague = (
+        noise > _VAGUE * abs(best_result.score) and best_result.score - safe.score < 2 * noise
+    )
+    if lab.trial_of(safe).metrics.users < _LEAST_USERS or is_vague:
+        record.note(_TOO_LITTLE)
+        return safe
+    return _smallest_near(best_result, lab.results, _MOST_GIVEN_UP[goal])
+
+
+def _is_hopeless(first: Result, results: list[Result]) -> bool:
+    """Return whether an objective's first trial is too far behind for its search to catch up."""
+    best = max(results, key=lambda result: result.score)
+    return best.score - first.score > _HOPELESS * abs(best.score) + 2 * best.noise_against(first)
+
+
+def _smallest_near(best: Result, results: list[Result], most_given_up: float) -> Result:
+    """Return the result of the smallest rank, which serves fastest, among those near the best."""
+    near = [
+        result
+        for result in results
+        if best.score - result.score
+        <= min(best.noise_against(result), most_given_up * abs(best.score))
+    ]
+    return min(near, key=lambda result: (result.options["rank"], -result.score))
+
+
+def _safe(data: Prepared, name: str, stated: Options) -> Options:
+    stated = stated | {"objective": name}
+    return search_of(name).safe_options(data, stated) | stated

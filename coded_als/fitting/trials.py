@@ -1,0 +1,145 @@
+"""Runs a search's trials, and keeps the finished ones so that none is run twice."""
+
+import json
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, TypeAdapter
+
+from coded_als.api import JobOptions, Trial
+from coded_als.base.files import replacing
+from coded_als.fitting.model import as_trained
+from coded_als.fitting.running import Backends, Record, Training
+from coded_als.fitting.scoring import Scorer
+from coded_als.models import objective_of, trainer_of
+from coded_als.training.context import Context, Trained
+from coded_als.training.objective import Objective
+from coded_als.training.searching import Lab, Options, Result
+
+_Result = TypeVar("_Result")
+_DEFAULTS = JobOptions().model_dump()
+
+
+class Spent(Exception):
+    """The search has used up its trials or its seconds."""
+
+
+class Finished(BaseModel):
+    """A trial as the job shows it, with the scores that a search compares."""
+
+    trial: Trial
+    folds: list[float]
+
+
+class Journal:
+    """Finished trials by a key that names them, oldest first. With a path they outlive a crash."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._format = path, TypeAdapter(dict[str, Finished])
+        stored = path.read_bytes() if path and path.exists() else b"{}"
+        self.finished = self._format.validate_json(stored)
+
+    @property
+    def trials(self) -> list[Trial]:
+        return [each.trial for each in self.finished.values()]
+
+    def add(self, key: str, finished: Finished) -> None:
+        self.finished[key] = finished
+        if self._path:
+            with replacing(self._path) as file:
+                file.write(self._format.dump_json(self.finished))
+
+
+class Trials(Lab):
+    """The lab of a job: it trains on the job's backends, and reports to its record."""
+
+    def __init__(
+        self,
+        training: Training,
+        stated: Options,
+        scorer: Scorer,
+        backends: Backends,
+        record: Record,
+        journal: Journal,
+    ) -> None:
+        super().__init__(training.data, stated)
+        self._training, self._scorer, self._backends = training, scorer, backends
+        self._record, self._journal = record, journal
+        self._shown: list[Trial] = []  # one for each result
+
+    def trial_of(self, result: Result) -> Trial:
+        return self._shown[self.results.index(result)]
+
+    def objective(self, options: Options) -> Objective:
+        return objective_of(JobOptions(**options))
+
+    def train(self, options: Options, trainer: Callable[[Context[Any]], _Result]) -> _Result | None:
+        training = self._training.under(JobOptions(**options))
+        if self._backends.can_hold(training.workload):
+            return training.run(trainer, self._backends)
+        rank = training.workload.options.rank
+        self._record.note(f"trials of rank {rank} are left out: they do not fit in memory")
+        return None
+
+    def run(
+        self,
+        options: Options,
+        train: Callable[[Options], Trained | None] | None = None,
+        label: int | None = None,
+        *,
+        is_default: bool = False,
+    ) -> Result | None:
+        options = differing(options | self.stated)
+        key = json.dumps([options, label], sort_keys=True)
+        if key not in self._journal.finished:
+            train = train or partial(self.train, trainer=trainer_of(options["objective"]))
+            self._measure(key, options, train, is_default)
+        finished = self._journal.finished.get(key)
+        if not finished:
+            return None
+        result = Result(finished.trial.options, finished.folds)
+        if finished.trial not in self._shown:
+            self.results.append(result)
+            self._shown.append(finished.trial)
+        return result
+
+    def _measure(
+        self,
+        key: str,
+        options: Options,
+        train: Callable[[Options], Trained | None],
+        is_default: bool,
+    ) -> None:
+        """Train and score these options, and add the trial to the journal."""
+        earlier, tune = self._journal.trials, self._scorer.tune
+        is_late = tune.seconds and sum(each.seconds for each in earlier) >= tune.seconds
+        if is_late or len(earlier) == tune.trials:
+            raise Spent
+        self._backends.raise_if_stopped()
+        started, trained = time.monotonic(), train(options)
+        if not trained:
+            return
+        model = as_trained(self._training.under(JobOptions(**options)), trained)
+        metrics, folds = self._scorer.measure(model)
+        trial = Trial(
+            number=len(earlier) + 1,
+            options=options,
+            metrics=metrics,
+            seconds=round(time.monotonic() - started, 4),
+            is_default=is_default,
+        )
+        self._journal.add(key, Finished(trial=trial, folds=folds))
+        self._record.tried([*earlier, trial])
+
+
+def differing(options: Mapping[str, Any]) -> Options:
+    """Return the objective, the rank, and the options that differ from the defaults."""
+    whole = _DEFAULTS | dict(options)
+    return {
+        name: value
+        for name, value in whole.items()
+        if name in ("objective", "rank") or value != _DEFAULTS[name]
+    }

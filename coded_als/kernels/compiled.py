@@ -1,0 +1,74 @@
+"""Loops compiled by Numba. Import this late: Numba is slow to load, and many jobs need none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching, event
+
+from coded_als.kernels import compile_cache
+
+_Loop = TypeVar("_Loop", bound=Callable[..., Any])
+_loaded: set[tuple[object, ...]] = set()
+
+
+class _Watch(event.Listener):  # type: ignore[misc]
+    """Hears when Numba compiles a loop, and not when it finds one in the cache."""
+
+    def on_start(self, started: object) -> None:
+        compile_cache.compiling.append(started)
+
+    def on_end(self, _: object) -> None:
+        compile_cache.compiling.pop()
+
+
+class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+    """Loads a loop without first setting up the compiler, which takes a third of a second.
+
+    Only a loop that creates no arrays can run without that.
+    """
+
+    def load_overload(self, signature: object, context: object) -> object:
+        with suppress(OSError):
+            return self._load_overload(signature, context)
+        return None
+
+
+event.register("numba:compile", _Watch())
+compile_cache.start_from_prepared()
+
+
+def compiled(loop: _Loop, **extra_options: bool) -> _Loop:
+    """Compile a loop on first use, without bounds checks or the interpreter's lock, and cache it.
+
+    In such a loop `float(x)` leaves a float32 as it is. To widen one, write `np.float64(x)`.
+    """
+    options = {
+        # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        **extra_options,
+    }
+    dispatcher = numba.njit(**options)(loop)
+    with suppress(RuntimeError):  # there is no folder that it may write to
+        dispatcher.enable_caching()
+        if extra_options.get("_nrt") is False and hasattr(_QuickCache, "_load_overload"):
+            dispatcher._cache = _QuickCache(loop)  # noqa: SLF001
+    return cast(_Loop, dispatcher)
+
+
+def call(loop: Any, *arguments: Any) -> None:
+    """Run a compiled loop that writes into its last argument.
+
+    Of a machine's processes only one compiles it. The others wait, and then read the cache. A loop
+    has a version for each dtype of its last argument, and for each length of its tuples.
+    """
+    key = loop, arguments[-1].dtype, *(len(each) for each in arguments if isinstance(each, tuple))
+    if key not in _loaded:
+        with compile_cache.turn(loop.stats.cache_path):
+            loop.compile(tuple(numba.typeof(argument) for argument in arguments))
+        _loaded.add(key)
+    loop(*arguments)

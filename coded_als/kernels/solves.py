@@ -1,0 +1,204 @@
+"""A half-step on a block: solves for each row's vector, with the other side's vectors fixed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_als.base.arrays import Array, panels
+from coded_als.base.errors import Problem
+from coded_als.kernels.block import Block
+from coded_als.kernels.compiled import call
+from coded_als.kernels.gradient_loop import SPARE_ENTRIES, solve_by_gradients
+from coded_als.kernels.layout import (
+    aligned_zeros,
+    check_floats,
+    check_memory,
+    frozen,
+    whole_lines,
+)
+from coded_als.kernels.method import Method
+from coded_als.kernels.nonnegative_loop import solve_nonnegative
+from coded_als.kernels.runner import PanelRunner
+
+_MOST_FACTORS = 4096
+_ROTATION_ROWS = 1024  # enough to keep BLAS busy; at rank 64 they stay in the second-level cache
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The other side's vectors, laid out for the compiled loops. `fixed_factor` makes one."""
+
+    vectors: Array  # each is padded with zeros to whole cache lines
+    offsets: Array
+    width: int
+    has_bias: bool
+    white: Array | None
+
+    @property
+    def omitted(self) -> int:
+        """The coordinate that is 1 in every vector and so is not stored, or −1 if there is none.
+
+        At ranks such as 32 and 64, storing it would cost every vector another cache line.
+        """
+        return self.width - 1 if self.has_bias and self.white is None else -1
+
+
+def fixed_factor(
+    pieces: Sequence[Array],
+    *,
+    has_bias: bool,
+    mean: float,
+    white: Array | None = None,
+    buffers: dict[object, Array] | None = None,
+) -> Fixed:
+    """Assemble the fixed factor from consecutive ranges of the other side's vectors.
+
+    A column's offset is `mean`. With `has_bias` a vector's last coordinate is added to that, and
+    then counts as 1. With `white` the vectors are then multiplied by it.
+
+    `buffers` keeps the memory for the next factor of this shape: fresh pages are slow to come by.
+    """
+    width, dtype = _width_and_dtype(pieces)
+    if white is not None:
+        check_floats("white", white, width, width)
+        white = white.astype(dtype)
+    count, rank = sum(map(len, pieces)), width - has_bias
+    stored = rank if white is None else width
+    buffers, shape = {} if buffers is None else buffers, (count, stored, dtype)
+    if shape not in buffers:
+        if len(buffers) > 1:  # one for each side is all that a job needs
+            buffers.clear()
+        buffers[shape] = aligned_zeros(count, whole_lines(stored, dtype), dtype)
+    vectors = buffers[shape]
+    offsets = np.full(count, mean, dtype)
+    start = 0
+    for piece in pieces:
+        rows = slice(start, start + len(piece))
+        start = rows.stop
+        if has_bias:
+            offsets[rows] += piece[:, rank]
+        if white is None:
+            vectors[rows, :stored] = piece[:, :rank]
+        else:
+            np.matmul(piece[:, :rank], white[:rank], out=vectors[rows, :stored])
+            if has_bias:
+                vectors[rows, :stored] += white[rank]
+    return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white)
+
+
+def _width_and_dtype(pieces: Sequence[Array]) -> tuple[int, np.dtype[np.generic]]:
+    for piece in pieces:
+        check_floats("a piece of the fixed factor", piece, None, None)
+    kinds = {(piece.shape[1], piece.dtype) for piece in pieces}
+    if len(kinds) != 1:
+        raise Problem(f"the fixed factor needs pieces of one width and precision, not {len(kinds)}")
+    width, dtype = kinds.pop()
+    if not 0 < width <= _MOST_FACTORS:
+        raise Problem(f"the fixed factor's width must be from 1 to {_MOST_FACTORS}, not {width}")
+    return width, dtype
+
+
+def solve_rows(
+    block: Block,
+    fixed: Fixed,
+    guess: Array | None,
+    flat: Array,
+    per_entry: Array,
+    runner: PanelRunner,
+    method: Method,
+    back: Array | None = None,
+) -> Array:
+    """Return each row's improved vector, followed by its loss. A row without entries gets zeros.
+
+    If the fixed factor was whitened, the solve starts from guess · back, the penalties apply in
+    that basis, and the vectors are returned times whiteᵀ.
+    """
+    if len(fixed.vectors) != block.width:
+        raise Problem(f"{len(fixed.vectors)} fixed vectors do not fit {block.width} columns")
+    if method.nonnegative and method.values != "ratings":
+        raise Problem("only ratings can be solved for nonnegative vectors")
+    penalties = _penalties(fixed, flat, per_entry, precondition=method.is_preconditioned)
+    arrays = block.for_loops(fixed.vectors.dtype)
+    problem = *arrays, fixed.vectors, fixed.offsets, fixed.omitted, penalties
+    result = _starting_point(block, fixed, guess, back, runner)
+
+    def work(slices: Iterator[slice]) -> None:
+        loop, *settings = (
+            _descent(fixed) if method.nonnegative else _gradients(block, fixed, method)
+        )
+        for rows in slices:
+            call(loop, *problem, *settings, rows.start, rows.stop, result)
+
+    padded = penalties.shape[1]
+    entry_cost = padded * (padded if method.nonnegative else 2 * method.steps + 1)
+    runner.spread(work, block.panels(entry_cost, runner.threads))
+    if fixed.white is not None:
+        for rows in runner.until_stopped(panels(len(block), 1, _ROTATION_ROWS)):
+            result[rows, :-1] = result[rows, :-1] @ fixed.white.T
+    return result
+
+
+def _penalties(fixed: Fixed, flat: Array, per_entry: Array, *, precondition: bool) -> Array:
+    """Return four padded rows: flat and per entry for the penalty, then for the preconditioner.
+
+    The residual is divided by the preconditioner, so that is 1 wherever there is no penalty.
+    """
+    width, dtype = fixed.width, fixed.vectors.dtype
+    check_floats("the flat penalties", flat, width)
+    check_floats("the penalties per entry", per_entry, width)
+    rows = aligned_zeros(4, whole_lines(width, dtype), dtype)
+    rows[:2, :width] = flat, per_entry
+    if not (rows >= 0).all():
+        raise Problem(f"penalties must be at least 0, not {rows.min()}")
+    if precondition:
+        rows[2:] = rows[:2]
+    rows[2, rows[2] + rows[3] == 0] = 1
+    return frozen(rows)
+
+
+def _starting_point(
+    block: Block, fixed: Fixed, guess: Array | None, back: Array | None, runner: PanelRunner
+) -> Array:
+    """Return the array for the result, holding the guess in the fixed factor's basis."""
+    width, dtype = fixed.width, fixed.vectors.dtype
+    check_memory(len(block) * (width + 1) * dtype.itemsize, runner)
+    result = np.zeros((len(block), width + 1), dtype)
+    if guess is None:
+        return result
+    check_floats("the guess", guess, len(block), width)
+    if (back is None) != (fixed.white is None):
+        raise Problem("a guess needs `back` if the fixed factor has `white`, and only then")
+    if back is None:
+        result[:, :width] = guess
+    else:
+        check_floats("back", back, width, width)
+        back = back.astype(dtype)
+        for rows in runner.until_stopped(panels(len(block), 1, _ROTATION_ROWS)):
+            np.matmul(guess[rows], back, out=result[rows, :width])
+    result[np.diff(block.starts) == 0] = 0
+    return result
+
+
+def _gradients(block: Block, fixed: Fixed, method: Method) -> tuple[object, ...]:
+    """Return the loop for conjugate gradients, its settings, and one thread's scratch space."""
+    dtype = fixed.vectors.dtype
+    room = int(np.diff(block.starts).max(initial=0)) + SPARE_ENTRIES
+    return (
+        solve_by_gradients,
+        method.values == "ratings",
+        float(method.alpha),
+        method.steps,
+        float(np.finfo(dtype).eps),
+        (0,) * whole_lines(1, dtype),
+        np.zeros(room, np.intp),
+        *np.zeros((2, room), dtype),
+        aligned_zeros(6, whole_lines(fixed.width, dtype), dtype),
+    )
+
+
+def _descent(fixed: Fixed) -> tuple[object, ...]:
+    """Return the loop for coordinate descent, its settings, and one thread's scratch space."""
+    width, double = fixed.width, np.dtype(np.float64)
+    scratch = aligned_zeros(width, width, double), aligned_zeros(3, width, double)
+    return solve_nonnegative, width - fixed.has_bias, *scratch

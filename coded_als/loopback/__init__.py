@@ -1,0 +1,1 @@
+"""A master and its workers as processes on this machine."""

@@ -1,0 +1,162 @@
+"""Runs a master and its workers as processes on this machine."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import httpx
+
+from coded_als.base.errors import CodedALSError
+from coded_als.base.resources import allow_many_open_files, usable_cores
+
+_LOOPBACK = "127.0.0.1"
+
+
+class Service:
+    """A master or worker process, which can be started again on the same port."""
+
+    def __init__(self, module: str, port: int, scratch: Path, group: int) -> None:
+        self.module = module
+        self.settings: dict[str, object] = {}
+        self.process: subprocess.Popen[bytes] | None = None
+        self._group = group
+        # Bound here and handed down, so that no other program can take the port in between.
+        self._listener: socket.socket | None = _listen(port)
+        self.port: int = self._listener.getsockname()[1]
+        self.address = f"{_LOOPBACK}:{self.port}"
+        self.log = scratch / f"{module}-{self.port}.log"
+
+    def start(self) -> None:
+        with self._listener or _listen(self.port) as listener, self.log.open("ab") as log:
+            self._listener, settings = None, self.settings | {"LISTEN_FD": listener.fileno()}
+            variables = {f"CODED_ALS_{name}": str(value) for name, value in settings.items()}
+            self.process = subprocess.Popen(
+                # -P keeps the user's own common.py, in the working directory, off the path.
+                [sys.executable, "-P", "-m", self.module],
+                env=os.environ | variables,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[listener.fileno()],
+                process_group=self._group,
+            )
+
+    def check(self) -> None:
+        """Raise an error with the last line of the process's log, if the process has ended."""
+        if self.process and self.process.poll() is not None:
+            lines = self.log.read_text(errors="replace").splitlines() or ["it said nothing"]
+            raise CodedALSError(f"{self.module} stopped: {lines[-1].removeprefix('error: ')}")
+
+    def stop(self, grace: float = 0) -> None:
+        """Ask the process to end, and kill it after `grace` seconds."""
+        if self._listener:
+            self._listener.close()
+        if self.process:
+            self.process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(grace)
+            self.process.kill()
+            self.process.wait()
+
+
+class Cluster:
+    """A master and its workers on loopback, which run for the length of a `with` block.
+
+    `settings` are CODED_ALS_ settings without that prefix. A value of None leaves one as it is.
+    """
+
+    def __init__(self, workers: int, port: int = 0, settings: Mapping[str, object] = {}) -> None:
+        self._count, self._port = workers, port
+        self._settings = {name: value for name, value in settings.items() if value is not None}
+        self._services: list[Service] = []
+
+    def __enter__(self) -> Self:
+        self._scratch = Path(tempfile.mkdtemp(prefix="coded-als-"))
+        self._reaper = subprocess.Popen(
+            [sys.executable, "-I", Path(__file__).with_name("reaper.py"), self._scratch],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            process_group=0,
+        )
+        try:
+            self._start()
+            self.wait_until_ready()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            for service in self._services:
+                # The first is the master. It has a checkpoint to write, if its data is to last.
+                service.stop(
+                    grace=5 if service is self._services[0] and "DATA_DIR" in self._settings else 0
+                )
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(self._reaper.pid, signal.SIGKILL)
+            self._reaper.communicate()
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def wait_until_ready(self, workers: int | None = None) -> None:
+        """Wait until the master sees all workers alive, or so many. Raise if they never are."""
+        wanted = self._count if workers is None else workers
+        patience = 60 + 2 * self._count
+        deadline = time.monotonic() + patience
+        alive = None
+        token = os.environ.get("CODED_ALS_API_TOKEN", "").strip()
+        headers = {b"authorization": f"Bearer {token}".encode()} if token else {}
+        with httpx.Client(headers=headers, timeout=1, trust_env=False, verify=False) as http:
+            while time.monotonic() < deadline:
+                for service in self._services:
+                    service.check()
+                with suppress(httpx.HTTPError):
+                    listing = http.get(f"{self.url}/v1/workers").raise_for_status().json()
+                    alive = sum(worker["alive"] for worker in listing["workers"])
+                if alive is not None and alive >= wanted:
+                    return
+                time.sleep(0.02)
+        raise CodedALSError(f"only {alive or 0} of {self._count} workers started in {patience} s")
+
+    def _start(self) -> None:
+        allow_many_open_files()  # it holds a socket for each worker until all have started
+        self.master = self.add_service("master_service", self._port)
+        self.workers = [self.add_service("worker_service", 0) for _ in range(self._count)]
+        self.url = f"http://{self.master.address}"
+        self.data_dir = Path(str(self._settings.get("DATA_DIR", self._scratch / "data")))
+        addresses = ",".join(worker.address for worker in self.workers)
+        self.master.settings = {"DATA_DIR": self.data_dir, "WORKERS": addresses, **self._settings}
+        threads = os.environ.get("CODED_ALS_THREADS") or max(
+            1, usable_cores() // max(1, self._count)
+        )
+        for number, worker in enumerate(self.workers, 1):
+            worker.settings = {
+                "THREADS": threads,
+                "NAME": f"worker-{number}",
+                "WORKERS": addresses,
+                **self._settings,
+            }
+        for service in self._services:
+            service.start()
+
+    def add_service(self, module: str, port: int) -> Service:
+        """Return a new service, not yet started, that will stop with the cluster."""
+        self._services.append(Service(module, port, self._scratch, self._reaper.pid))
+        return self._services[-1]
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        return socket.create_server((_LOOPBACK, port))
+    except (OSError, OverflowError) as error:
+        raise CodedALSError(f"cannot listen on port {port}: {error}; choose another") from None

@@ -1,0 +1,39 @@
+"""The `full` objective: a weighted low-rank approximation of the whole matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.training.objective import Objective, TrainedItems, UserEquations
+
+
+@dataclass(frozen=True)
+class Full(Objective):
+    """Σ weight·(r − uᵀv)² over all cells, an absent one being 0, + λ(‖U‖² + ‖V‖²).
+
+    A cell's weight is its user's count to the power −2·user_damping, times the same for its item.
+    With a `spectral_power` γ, each singular value σ of the optimum is then multiplied by (σ/σ₁)^γ.
+    """
+
+    user_damping: float
+    item_damping: float
+    spectral_power: float
+
+    name = "full"
+    default_regularization = 0.0
+    searched = "binary", "transform", "user_damping", "item_damping", "spectral_power"
+    is_linear = True
+    predicts_ratings = False
+
+    def spectral_filter(self, sigma: Array) -> Array:
+        """Return what each of these descending singular values is multiplied by."""
+        return np.asarray((sigma / sigma[:1]) ** self.spectral_power)
+
+    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
+        # The factors are balanced, so their weighted Gram matrix is the diagonal of the filtered
+        # singular values. Fitting a user by the unfiltered ones leaves the filter in force.
+        filtered = items.squares(self.item_damping)
+        largest = filtered.max() or 1
+        sigma = largest * (filtered / largest) ** (1 / (1 + self.spectral_power))
+        return UserEquations(sigma + self.penalty, values * items.weights(self.item_damping, rows))

@@ -1,0 +1,63 @@
+"""Alternating least squares on the shorter side alone.
+
+Putting one half-step of ALS into the other leaves an update of B that needs R only through D.
+With E = DB, F = BᵀB, M = BᵀE and S = F + λI:
+
+    next B       = E (M + λS²)⁻¹ S          which is E M⁻¹ F for λ = 0
+    loss at B    = ‖R‖² − tr(S⁻¹M) + λ tr F
+    other factor = R B S⁻¹
+
+The inverses are pseudo-inverses, since M is singular whenever d exceeds the rank of R.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coded_als.base.arrays import Array, inner_products
+from coded_als.training.algebra import balance, pseudo_inverse
+from coded_als.training.backend import Products
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The objective's constants, and the d×d equations above that use them."""
+
+    squared_norm: float  # ‖R‖²
+    regularization: float  # λ
+    precision: str = "float64"  # of the products
+
+    def at(self, f: Array, m: Array) -> float:
+        explained = np.sum(self.inverse(self.plus_lambda(f)) * m)
+        return max(0.0, float(self.squared_norm - explained + self.regularization * np.trace(f)))
+
+    def update(self, f: Array, m: Array) -> Array:
+        """Return the G for which the next B is EG."""
+        s = self.plus_lambda(f)
+        return np.asarray(self.inverse(m + self.regularization * s @ s) @ s)
+
+    def plus_lambda(self, f: Array) -> Array:
+        return np.asarray(f + self.regularization * np.eye(len(f)))
+
+    def inverse(self, matrix: Array) -> Array:
+        return pseudo_inverse(matrix, self.precision)
+
+
+def als_step(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
+    """Return the next B, and the loss of the given one, which is what its products tell."""
+    e = products.db(b)
+    f = products.btb(b)
+    m = products.bte(b, e)
+    return products.eg(e, loss.update(f, m)), loss.at(f, m)
+
+
+def finish(products: Products, b: Array, loss: Loss) -> tuple[Array, Array, Array, float]:
+    """Return the longer side's best factor for this B, and B, both balanced; their σ; the loss."""
+    f = products.btb(b)
+    s = loss.plus_lambda(f)
+    other = products.rh(products.bf(b, loss.inverse(s)))
+    other_gram = inner_products(other)
+    # It solves its least squares, so RB = other · S, and R is not needed again.
+    error = max(0.0, float(loss.squared_norm - np.sum(other_gram * (2 * s - f))))
+    other, b, sigma = balance(other, b, other_gram, f)
+    return other, b, sigma, error + 2 * loss.regularization * float(sigma.sum())

@@ -1,0 +1,223 @@
+"""Block Lanczos: the optimum that ALS approaches, in far fewer products.
+
+ALS forgets each product after using it. This keeps them all, as an orthonormal basis Q with
+
+    DQ = QT + residual · C        so that T = QᵀDQ
+
+and takes the best rank-d part of their whole span. From T's leading eigenpairs (σ², y):
+
+    B    = Q y √max(σ − λ, 0)
+    loss = ‖R‖² − Σ max(σ − λ, 0)²
+
+The residual is what the last product had outside the span, and makes the next block. An iteration
+multiplies at least d vectors, in blocks that may be narrower than d. The state holds "Q0", which is
+a view of the basis, "T", "residual", "C", and T's leading eigenvalues as "squares".
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from coded_als.base.arrays import Array, ceil_div, inner_products, panels
+from coded_als.models.full.als import Loss
+from coded_als.models.full.sizes import basis_capacity, block_width, extra_first_rounds
+from coded_als.training.algebra import is_significant, significant_eigenpairs
+from coded_als.training.backend import Products
+from coded_als.training.context import State
+
+_SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
+_RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
+_PANEL_COLUMNS = 2048
+_CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
+_ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
+_EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
+
+
+class Lanczos:
+    """Owns the basis, which is allocated once and grows in place. It has a vector in each row."""
+
+    def __init__(self, products: Products, side: int, rank: int, loss: Loss, seed: int) -> None:
+        self._products, self._rank, self._loss, self._seed = products, rank, loss, seed
+        self._capacity = basis_capacity(rank)
+        self._basis = np.empty((min(self._capacity, side), side), loss.precision)
+
+    def start(self, block: Array) -> State:
+        """Return the state before any product. Later blocks are as wide as this first one."""
+        residual = block.astype(self._loss.precision)
+        return {
+            "Q0": self._basis[:0].T,
+            "T": np.zeros((0, 0)),
+            "residual": residual,
+            "C": np.zeros((block.shape[1], 0)),
+        }
+
+    def step(self, state: State) -> tuple[State, float]:
+        """Return the state after one iteration, and its loss.
+
+        A restart rewrites the basis, and so updates the given state to an equivalent one.
+        """
+        self._adopt(state)
+        width = self._next_width(state)
+        rounds = ceil_div(self._rank, width)
+        rounds += 0 if len(state["T"]) else extra_first_rounds(self._rank, width)
+        if len(state["T"]) + rounds * width > self._capacity < self._basis.shape[1]:
+            self._restart(state, min(2 * self._rank, self._capacity - rounds * width))
+        for _ in range(rounds):
+            state = self._extended(state, width)
+        if "squares" not in state:
+            values = self._eigh(state["T"], eigvals_only=True)
+            state = state | {"squares": np.maximum(values[::-1][: self._rank], 0).astype(float)}
+        return state, self.loss_of(state, self._loss.regularization)
+
+    def loss_of(self, state: State, regularization: float) -> float:
+        """Return the least loss within the span, for this λ."""
+        self._adopt(state)
+        explained = np.sum(np.maximum(np.sqrt(state["squares"]) - regularization, 0) ** 2)
+        return max(0.0, self._loss.squared_norm - float(explained))
+
+    def factor(self, state: State) -> Array:
+        """Return the best B, taken one step of ALS further: its product with D is known already.
+
+        It has fewer columns than the rank if the matrix supports no more.
+        """
+        self._adopt(state)
+        squares, y = self._leading(state["T"], self._rank)
+        kept = is_significant(squares, self._loss.precision)
+        squares, y = squares[kept], y[:, kept]
+        y = y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
+        b = np.zeros((max(1, len(squares)), self._basis.shape[1]), self._basis.dtype)
+        # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
+        np.matmul(y.T.astype(b.dtype), state["Q0"].T, out=b[: len(squares)])
+        b[: len(squares)] += (state["C"] @ y / squares).T.astype(b.dtype) @ state["residual"].T
+        return b.T
+
+    def _extended(self, state: State, width: int) -> State:
+        """Return the state with one more block, or the same if the span holds all there is."""
+        t, residual, size = state["T"], state["residual"], len(state["T"])
+        basis = self._basis[:size]
+        block = _orthonormal(residual.T, basis)[: len(self._basis) - size]
+        if len(block) < width and block_width(self._rank) < self._rank:
+            block = self._topped_up(block, size, width)
+        if not len(block):
+            return state
+        end = size + len(block)
+        self._basis[size:end] = block
+        product = self._products.db(block.T).T
+        # The block meets only the vectors that C names: the last block, or all after a restart.
+        coupling, diagonal = (block @ residual).astype(float) @ state["C"], block @ product.T
+        first = int(np.argmax(np.append(coupling.any(axis=0), True)))
+        known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
+        product = np.ascontiguousarray(product, block.dtype)
+        _subtract_product(product, known, self._basis[first:end])
+        grown = np.empty((end, end))
+        grown[:size, :size], grown[size:, :size], grown[:size, size:] = t, coupling, coupling.T
+        grown[size:, size:] = (diagonal + diagonal.T) / 2
+        return {
+            "Q0": self._basis[:end].T,
+            "T": grown,
+            "residual": product.T,
+            "C": np.eye(len(block), end, size),
+        }
+
+    def _topped_up(self, block: Array, size: int, width: int) -> Array:
+        """Return the block filled with random directions, which products alone would not reach."""
+        end, side = size + len(block), self._basis.shape[1]
+        count = min(width - len(block), len(self._basis) - end)
+        self._basis[size:end] = block
+        fresh = np.random.default_rng([self._seed, size]).standard_normal((count, side))
+        fresh = _orthonormal(fresh.astype(block.dtype), self._basis[:end], is_new=True)
+        return np.vstack([block, fresh])
+
+    def _next_width(self, state: State) -> int:
+        """Return the width of this iteration's blocks.
+
+        Products find only as many copies of a repeated eigenvalue as a block is wide. Where that
+        many have shown up there may be more, so the blocks widen to the rank.
+        """
+        width = max(block_width(self._rank), state["residual"].shape[1])
+        squares = state.get("squares", np.zeros(0))
+        squares = squares[squares > _EQUAL * squares.max(initial=0)]
+        firsts, lasts = squares[: max(0, len(squares) - width + 1)], squares[width - 1 :]
+        return self._rank if (firsts - lasts <= _EQUAL * firsts).any() else width
+
+    def _restart(self, state: State, count: int) -> None:
+        """Shrink the basis to its best directions, to bound memory and T's eigenproblem."""
+        size = len(state["T"])
+        squares, y = self._leading(state["T"], count)
+        weights = y.T.astype(self._basis.dtype)
+        for columns in panels(self._basis.shape[1], size, _RESTART_PANEL):
+            self._basis[: len(squares), columns] = weights @ self._basis[:size, columns]
+        state.update(Q0=self._basis[: len(squares)].T, T=np.diag(squares), C=state["C"] @ y)
+
+    def _leading(self, t: Array, count: int) -> tuple[Array, Array]:
+        """Return T's largest eigenvalues, descending, and their vectors."""
+        values, vectors = self._eigh(t, eigvals_only=False)
+        return values[::-1][:count].astype(float), vectors[:, ::-1][:, :count].astype(float)
+
+    def _eigh(self, t: Array, *, eigvals_only: bool) -> Any:
+        """Return T's rising eigenvalues and any vectors. A large T takes the basis' precision."""
+        if len(t) <= _SMALL_EIGENPROBLEM:
+            return np.linalg.eigvalsh(t) if eigvals_only else np.linalg.eigh(t)
+        from scipy.linalg import eigh, eigvalsh  # slow to import, but NumPy would widen float32
+
+        copy = t.astype(self._basis.dtype).T
+        return (
+            eigvalsh(copy, overwrite_a=True)
+            if eigvals_only
+            else eigh(copy, overwrite_a=True, driver="evd")
+        )
+
+    def _adopt(self, state: State) -> None:
+        """Move a checkpoint's vectors into the basis.
+
+        One of the first release has a block in each of "Q0", "Q1", …, and no "C" or "squares".
+        """
+        if state["Q0"].base is self._basis:
+            return
+        names = itertools.takewhile(state.__contains__, (f"Q{n}" for n in itertools.count()))
+        size, width = 0, state["residual"].shape[1]
+        for block in [state.pop(name) for name in names]:
+            self._basis[size : size + block.shape[1]] = block.T
+            size += block.shape[1]
+        state["Q0"] = self._basis[:size].T
+        state.setdefault("C", np.eye(width, size, size - width))
+        if "squares" not in state:
+            state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
+
+
+def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array:
+    """Return orthonormal rows that span these, and are orthogonal to the basis' rows.
+
+    Unless they are new, the vectors must be orthogonal to the basis but for rounding.
+    """
+    if is_new:
+        vectors = vectors - (vectors @ basis.T) @ basis
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = inner_products(vectors.T)
+    if vectors.dtype != float and not _is_clear(gram):
+        gram = inner_products(vectors.T.astype(float))
+    values, directions = significant_eigenpairs(gram)
+    block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
+    # Scaling up magnified what rounding left of the basis, so take that out again.
+    if len(basis):
+        _subtract_product(block, (basis @ block.T).T, basis)  # BLAS is faster this way round
+    values, directions = np.linalg.eigh(inner_products(block.T))
+    if (np.abs(values - 1) <= _ORTHONORMAL * np.finfo(block.dtype).eps).all():
+        return block
+    kept = values > 0.1  # the others were nothing but rounding
+    return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)
+
+
+def _is_clear(gram: Array) -> bool:
+    """Return whether float32 was enough for this Gram matrix."""
+    if not np.isfinite(gram).all() or not gram.size:
+        return False
+    values = np.linalg.eigvalsh(gram)
+    return bool(values[0] > max(_CLEAR * values[-1], 1e-25))  # smaller squares have underflowed
+
+
+def _subtract_product(target: Array, left: Array, right: Array) -> None:
+    """Take left · right from the target in place, in panels that stay in the cache."""
+    for columns in panels(target.shape[1], 1, _PANEL_COLUMNS):
+        target[:, columns] -= left @ right[:, columns]

@@ -1,0 +1,63 @@
+"""What the steps of a job cost. They are for an AMD Zen 3 core; `speed` scales them to others.
+
+A worker's *work* is counted in multiplications of a dense float64 product that would take as long,
+so that one measured speed serves every kernel. The master's steps are in seconds.
+"""
+
+from coded_als.base.arrays import ceil_div
+
+ASSUMED_RATE = 15e9  # of work a second, by one core
+REQUEST_SECONDS = 8e-4  # of the master's time, for each request
+JOB_SECONDS = 0.06  # of the master's time: records, and a model file's fixed costs
+STORING_RATE = 5e8  # bytes a second, for a model's files
+ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
+_NANOSECOND = ASSUMED_RATE / 1e9
+_VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
+_CACHE_BYTES = 32 << 20  # the last level
+
+
+def product_work(
+    visits: float, sides: float, columns: int, number_bytes: int, *, is_dense: bool = False
+) -> float:
+    """Return the work of a product that visits so many entries, for an operand this wide.
+
+    `sides` is the matrix's rows plus its columns. Operand and answer are laid out along them.
+    """
+    layout = sides * columns * number_bytes * _NANOSECOND
+    if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
+        return layout + visits * max(columns, 12) * number_bytes / 8
+    # Between Zen 3, where a pass over the entries costs as much as a vector, and Skylake, where
+    # the time is all in the vectors.
+    vectors = ceil_div(columns * number_bytes, _VECTOR_BYTES)
+    return layout + visits * (0.3 + 0.95 * vectors) * _NANOSECOND
+
+
+def solve_work(
+    entries: float, rows: float, width: int, steps: int | None, number_bytes: int
+) -> float:
+    """Return the work of solving rows by so many gradient steps; or for None, kept nonnegative."""
+    if steps is None:
+        return (entries + 30 * rows) * width**2 * 0.25 * _NANOSECOND
+    vectors = ceil_div(width * number_bytes, _VECTOR_BYTES)
+    return (entries + 10 * rows) * (steps + 1.5) * (1 + 0.7 * vectors) * _NANOSECOND
+
+
+def miss_work(entries: float, fixed_rows: int, row_bytes: int) -> float:
+    """Return the work of fetching so many entries' vectors, as far as they are not in a cache."""
+    missed = min(1, fixed_rows * row_bytes / _CACHE_BYTES)
+    return entries * missed * 3 * ceil_div(row_bytes, _VECTOR_BYTES) * _NANOSECOND
+
+
+def layout_work(size: float, width: int, *, is_whitened: bool) -> float:
+    """Return a worker's work in laying out a fixed factor of so many bytes for its loops."""
+    return size * (0.4 * _NANOSECOND + is_whitened * width * ASSUMED_RATE / ALGEBRA_RATE)
+
+
+def transfer_work(size: float) -> float:
+    """Return a worker's work in receiving or sending so many bytes."""
+    return size * 0.8 * _NANOSECOND
+
+
+def fetch_work(requests: float) -> float:
+    """Return a worker's work in so many requests to peers, and in as many from them."""
+    return requests * 8e5 * _NANOSECOND

@@ -1,0 +1,105 @@
+"""A possible plan with its predicted time, and the parts of that time that all schemes share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from coded_als.base.arrays import ceil_div
+from coded_als.models.full.sizes import basis_capacity
+from coded_als.planning import costs
+from coded_als.planning.inputs import Fleet, Layout, Workload, bytes_of
+from coded_als.schema.base import Precision
+from coded_als.schema.plans import Plan
+
+_JOBS_ON_A_DATASET = 5  # between the one of a single `fit` and the dozen or more of a `tune`
+_EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One scheme's best plan for a job. Its `reason` describes it, but does not yet say why."""
+
+    plan: Plan
+    loading_seconds: float
+    running_seconds: float
+
+    @property
+    def name(self) -> str:
+        return self.plan.code or self.plan.scheme
+
+    @property
+    def seconds(self) -> float:
+        return self.loading_seconds + self.running_seconds
+
+    @property
+    def cost(self) -> float:
+        """What plans are compared by. Shares stay for later jobs, so their loading is spread."""
+        return self.loading_seconds / _JOBS_ON_A_DATASET + self.running_seconds
+
+
+@dataclass(frozen=True)
+class Sizing(ABC):
+    """One job on one fleet, under a scheme that sends workers the ratings as they are."""
+
+    workload: Workload
+    fleet: Fleet
+
+    @property
+    def precision(self) -> Precision:
+        return self.workload.precisions[0]
+
+    @property
+    def number_bytes(self) -> int:
+        return bytes_of(self.precision)
+
+    @property
+    def stragglers(self) -> int:
+        return self.workload.stragglers(self.fleet.workers)
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int:
+        """The most that one worker holds."""
+
+    @property
+    def fits(self) -> bool:
+        in_master = self.workload.master_bytes <= self.workload.master_memory
+        return in_master and self.fleet.holds(self.memory_bytes)
+
+
+def unless_kept(seconds: float, layout: Layout, workload: Workload, fleet: Fleet) -> float:
+    """Return these seconds of loading, or 0 if the workers have the shares from an earlier job."""
+    return 0 if (workload.dataset, layout) in fleet.kept else seconds
+
+
+def link_seconds(size: float, requests: float, workload: Workload, fleet: Fleet) -> float:
+    """Return the time that so many bytes and requests take through the master."""
+    return (size / fleet.bandwidth + requests * costs.REQUEST_SECONDS) * workload.master_slowdown
+
+
+def worker_seconds(work: float, fleet: Fleet) -> float:
+    return work / fleet.speeds.multiplications_per_second
+
+
+def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> float:
+    """Return the master's time outside the rounds: its algebra, and storing the model."""
+    rank, rows, number = workload.options.rank, workload.users + workload.items, bytes_of(precision)
+    iterations = workload.expected_iterations
+    multiplications: float
+    if not workload.objective.is_linear:
+        multiplications = iterations * rows * rank**2
+    else:
+        multiplications = 3 * rows * rank**2 + 3 * _EIGEN_SLOWDOWN * rank**3
+        if workload.solver == "krylov":
+            vectors = workload.expected_rounds * workload.width
+            basis = min(vectors, basis_capacity(rank), workload.side)
+            restarts = ceil_div(max(0, vectors - basis), max(1, basis - 2 * rank))
+            multiplications += workload.side * (1.5 * basis + 6 * workload.width) * vectors
+            multiplications += workload.side * basis * rank * (1 + 2 * restarts)
+            multiplications += _EIGEN_SLOWDOWN * basis**3 * (1 + restarts)
+        else:
+            multiplications += (
+                iterations * (3 * workload.side + 2 * _EIGEN_SLOWDOWN * rank) * rank**2
+            )
+    stored = 3 * rows * rank * number  # passes over the factors cost about what storing them does
+    algebra = multiplications * number / costs.ALGEBRA_RATE
+    return (costs.JOB_SECONDS + algebra + stored / costs.STORING_RATE) * workload.master_slowdown

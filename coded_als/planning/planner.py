@@ -1,0 +1,151 @@
+"""Makes a job's plan, or says which nearby job would be possible."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from coded_als.base.errors import Conflict, describe_bytes
+from coded_als.codes.entangled import EntangledCode
+from coded_als.planning import choice, entangled
+from coded_als.planning.columns import ColumnCode
+from coded_als.planning.inputs import Fleet, Workload
+from coded_als.planning.partitions import h_star
+from coded_als.planning.replicated import Replication
+from coded_als.schema.plans import Plan, PlanReport, SchemeTime
+
+
+def make_plan(workload: Workload, fleet: Fleet) -> Plan:
+    """Return a plan with exactly the job's options, or raise Conflict.
+
+    Shares are equal in size, so workers with too little memory are left out.
+    """
+    if plan := _exact_plan(workload, fleet):
+        return plan
+    raise refusal(workload, fleet)
+
+
+def nearest_plan(workload: Workload, fleet: Fleet) -> Plan | None:
+    """Return a plan for an accepted job, whose options give way if the workers have changed."""
+    if plan := _exact_plan(workload, fleet):
+        return plan
+    for part in fleet.and_roomier_parts():
+        for options, plan in _concessions(workload, part):
+            reason = (
+                f"{plan.reason}. The job's own options no longer fit, so it runs with {options}"
+            )
+            return _naming_left_out(plan.model_copy(update={"reason": reason}), fleet, part)
+    return None
+
+
+def report(workload: Workload, fleet: Fleet) -> PlanReport:
+    """Return a job's plan with the alternatives to it, or raise Conflict."""
+    plan = make_plan(workload, fleet)
+    used = tuple(each for each in fleet.budgets if each[0] not in plan.left_out)
+    memory = min((budget for _, budget in used), default=fleet.memory)
+    fleet = replace(fleet, workers=plan.workers, memory=memory, budgets=used)
+    workload, alternatives = workload.with_options(stragglers=plan.stragglers), []
+    if workload.objective.is_linear:
+        alternatives = entangled.alternatives(workload, fleet, plan)
+        if not workload.is_dense:
+            alternatives.append(ColumnCode(workload, fleet).describe(chosen=plan.code == "column"))
+    schemes = [
+        SchemeTime(
+            scheme=each.name,
+            loading_seconds=each.loading_seconds,
+            running_seconds=each.running_seconds,
+        )
+        for each in choice.estimates(workload.with_options(scheme="auto"), fleet)
+    ]
+    return PlanReport(
+        plan=plan,
+        h_star=h_star(plan.workers - plan.stragglers),
+        speeds=fleet.speeds,
+        alternatives=sorted(alternatives, key=lambda partition: partition.job_seconds),
+        schemes=schemes,
+    )
+
+
+def _exact_plan(workload: Workload, fleet: Fleet) -> Plan | None:
+    for part in fleet.and_roomier_parts():
+        if plan := choice.best_plan(workload, part):
+            return _naming_left_out(plan, fleet, part)
+    return None
+
+
+def _naming_left_out(plan: Plan, fleet: Fleet, part: Fleet) -> Plan:
+    """Return the plan that was made for `part`, saying which workers of `fleet` it lacks."""
+    small = [address for address, budget in fleet.budgets if (address, budget) not in part.budgets]
+    if not small:
+        return plan
+    reason = f"{plan.reason}. Left out for too little memory: {', '.join(small)}"
+    return plan.model_copy(update={"left_out": plan.left_out + small, "reason": reason})
+
+
+def _concessions(workload: Workload, fleet: Fleet) -> Iterator[tuple[str, Plan]]:
+    """Yield possible plans on these workers, nearest first: another h, then fewer stragglers."""
+    options = workload.options
+    stragglers = min(workload.stragglers(fleet.workers), fleet.workers - 1)
+    while stragglers >= 0:
+        best = h_star(fleet.workers - stragglers)
+        for h in [best, None] if options.h else [None]:
+            if plan := choice.best_plan(workload.with_options(h=h, stragglers=stragglers), fleet):
+                partition = f"h={h} and " if h else "no h and " if options.h else ""
+                yield f"{partition}stragglers={stragglers}", plan
+        stragglers -= max(1, stragglers // 4)
+
+
+def refusal(workload: Workload, fleet: Fleet) -> Conflict:
+    """Return the error that says why no plan fits, and which nearby job would."""
+    if not fleet.workers:
+        return Conflict("no workers are alive; start some, and check CODED_ALS_WORKERS")
+    needs_d = choice.must_code(workload) and not choice.may_code_columns(workload)
+    candidates = entangled.allowed(workload, fleet, workload.precisions[0]) if needs_d else []
+    needed = min((each.master_bytes for each in candidates), default=workload.master_bytes)
+    if needed > workload.master_memory:
+        without_d = (
+            "leave out h and solver, " if choice.must_form_d(workload) else "take scheme=auto, "
+        )
+        instead = without_d if workload.master_bytes <= workload.master_memory else ""
+        return Conflict(
+            f"the master would hold {describe_bytes(needed)}, and has room for "
+            f"{describe_bytes(workload.master_memory)}; {instead}lower rank, or give it more "
+            "memory and raise its CODED_ALS_MEMORY_BUDGET"
+        )
+    way_out = "Add workers, or give each more memory"
+    for wishes, _ in _concessions(workload, fleet):
+        way_out = f"Add workers, or take the nearest possible plan: {wishes}"
+        break
+    else:
+        if enough := _workers_that_would_do(workload, fleet):
+            way_out = f"The nearest possible plan has {enough} workers of that size"
+    return Conflict(f"{_cause(workload, fleet)}. {way_out}")
+
+
+def _cause(workload: Workload, fleet: Fleet) -> str:
+    h, stragglers = workload.options.h, workload.stragglers(fleet.workers)
+    needed = EntangledCode(h or 1, 1, h or 1).threshold + stragglers
+    if needed > fleet.workers:
+        wish = f"h={h} with" if h else "outrunning"
+        state = "are alive" if fleet.are_real else "were given"
+        return f"{wish} {stragglers} stragglers needs {needed} workers; {fleet.workers} {state}"
+    needs = [] if choice.must_code(workload) else [Replication(workload, fleet).memory_bytes]
+    if choice.may_code_columns(workload):
+        needs.append(ColumnCode(workload, fleet).memory_bytes)
+    if not choice.must_replicate(workload):
+        needs += [
+            c.memory_bytes for c in entangled.allowed(workload, fleet, workload.precisions[0])
+        ]
+    least = min(needs)
+    if fleet.memory and least > fleet.memory:
+        budget = describe_bytes(fleet.memory)
+        return f"each worker would hold {describe_bytes(least)}, and has room for {budget}"
+    return f"no partition that fits the workers decodes well with {stragglers} stragglers"
+
+
+def _workers_that_would_do(workload: Workload, fleet: Fleet) -> int | None:
+    """Return about the fewest workers of this size that the job would fit on."""
+    workload = workload.with_options(h=None)
+    workers = fleet.workers
+    while (workers := workers + 1 + workers // 16) <= 200:
+        if choice.best_plan(workload, replace(fleet, workers=workers)):
+            return workers
+    return None

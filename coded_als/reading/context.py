@@ -1,0 +1,87 @@
+"""The state that all steps of reading one file share."""
+
+import math
+import re
+import uuid
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from coded_als.base.errors import TooLarge, describe_bytes
+from coded_als.reading.limits import ReadLimits
+from coded_als.schema.datasets import Reading, ReadOptions
+
+NO_VALUES = "the file is empty of ratings: no row has a value; check value and missing"
+
+_PLAIN = re.compile(r"[-+=,./*\w]*\w")
+_LEAST_ENTRY_BYTES = 12  # a user, an item and a value, as they are held while a file is read
+
+
+class ReadAgain(Exception):
+    """Raised when a file turns out to need these overrides, so that reading starts again."""
+
+    def __init__(self, note: str | None = None, **overrides: str) -> None:
+        super().__init__(note)
+        self.note, self.overrides = note, overrides
+
+
+@dataclass
+class ReadContext:
+    """The options and limits for reading one file, and the record of how it was read."""
+
+    options: ReadOptions
+    limits: ReadLimits
+    scratch: Path
+    memory: float = math.inf  # the most bytes that reading could ever be given
+    is_for_items: bool = False  # whether a table of items is wanted, and not ratings
+    reading: Reading = field(default_factory=Reading)
+    notes: list[str] = field(default_factory=list)
+    unpacked: Counter[int] = field(default_factory=Counter)  # bytes, by layer of packing
+    layer: int = 0
+
+    def note(self, text: str) -> None:
+        """Add a note for the user, unless it is there already."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def aside(self) -> "ReadContext":
+        """Return a context for a look at a file, which leaves no trace in this one."""
+        return replace(self, reading=Reading(), notes=[], unpacked=self.unpacked.copy())
+
+    def scratch_file(self) -> Path:
+        """Return a new path in the scratch folder. No name from the user's file is ever used."""
+        return self.scratch / f"scratch-{uuid.uuid4().hex}"
+
+    def count_unpacked(self, size: int) -> None:
+        """Refuse a file once one layer of its packing, over all members, has yielded too much."""
+        self.unpacked[self.layer] += size
+        self.limits.check_unpacked(self.unpacked[self.layer])
+
+    def expect_entries(self, count: float) -> None:
+        """Refuse at once a file with about this many entries, if they could never fit."""
+        self.expect_bytes(count * _LEAST_ENTRY_BYTES, f"about {count:,.0f} entries")
+
+    def expect_bytes(self, size: float, what: str) -> None:
+        if size > self.memory:
+            raise TooLarge(
+                f"reading {what} takes over {describe_bytes(size)}, and the master has room for "
+                f"{describe_bytes(self.memory)}; give it more memory, and raise "
+                "CODED_ALS_MEMORY_BUDGET if that is set"
+            )
+
+    def skip(self, reason: str, rows: int) -> None:
+        """Count rows that were left out for this reason."""
+        if rows:
+            self.reading.skipped[reason] = self.reading.skipped.get(reason, 0) + rows
+
+
+def quoted(text: object) -> str:
+    """Return a piece of the user's file in quotes, cut short enough for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 40 else f"{text[:40]}…")
+
+
+def advice(**overrides: object) -> str:
+    """Return overrides as a message offers them: `user=0 item='Film name'`."""
+    texts = ((name, str(value)) for name, value in overrides.items())
+    return " ".join(f"{name}={v if _PLAIN.fullmatch(v) else repr(v)}" for name, v in texts)

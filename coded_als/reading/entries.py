@@ -1,0 +1,114 @@
+"""Builds a ratings matrix from its observed cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import ReadContext
+from coded_als.reading.sorting import is_in_order, sorted_keys
+from coded_als.schema.datasets import Duplicates
+
+
+@dataclass
+class Cells:
+    """Observed cells in the order of the file, as parallel arrays. A time of NaN is unknown."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    times: Array | None = None
+
+
+def assemble(
+    cells: Cells,
+    user_ids: Array,
+    item_ids: Array,
+    context: ReadContext,
+    default: Duplicates = "last",
+) -> Ratings:
+    """Return the ratings in these cells, with repeated ones merged. It reorders `cells`.
+
+    `default` is the rule for merging if the user chose none. Zeros stay stored, since a rating of 0
+    is an observation.
+    """
+    shape, rule = (len(user_ids), len(item_ids)), context.options.duplicates or default
+    context.limits.check_shape(*shape)
+    if rule == "latest" and cells.times is None:
+        raise Problem(
+            "no column of times was found, so no entry is the latest; set time to theirs, or "
+            "set duplicates=last to go by the order of the rows"
+        )
+    context.reading.duplicates = "last" if rule == "latest" else rule
+    context.reading.by_time = rule == "latest"
+    index = np.int32 if len(cells.rows) < 2**31 else np.int64
+    if is_in_order(cells.rows, cells.columns):
+        starts = np.searchsorted(cells.rows, np.arange(shape[0] + 1, dtype=cells.rows.dtype))
+    else:
+        starts = _put_in_order(cells, shape, rule, context)
+    parts = compact(cells.values), cells.columns.astype(index, copy=False), starts.astype(index)
+    return Ratings(csr_array(parts, shape), user_ids, item_ids, cells.times)
+
+
+def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: ReadContext) -> Array:
+    """Sort and merge all of `cells` but their rows, and return where each row starts."""
+    bits = (shape[1] - 1).bit_length()
+    carried = [cells.values] if cells.times is None else [cells.values, cells.times]
+    keys, (cells.values, *times) = sorted_keys(cells.rows, cells.columns, bits, carried)
+    cells.rows, cells.times = cells.rows[:0].copy(), times[0] if times else None
+    del carried, times
+    firsts = np.concatenate([[True], keys[1:] != keys[:-1]])
+    if merged := len(keys) - int(np.count_nonzero(firsts)):
+        context.reading.merged += merged
+        _merge(cells, np.flatnonzero(firsts), rule)
+        keys = keys[firsts]
+    cells.columns = np.bitwise_and(
+        keys, (1 << bits) - 1, out=cells.columns[: len(keys)], casting="unsafe"
+    )
+    return np.searchsorted(keys, np.arange(shape[0] + 1) << bits)
+
+
+def from_dense(
+    values: Array, observed: Array | None, user_ids: Array, item_ids: Array, context: ReadContext
+) -> Ratings:
+    """Return the observed cells of a dense array as `Ratings`, which stay dense if all are."""
+    if observed is not None and not observed.all():
+        rows, columns = (index.astype(np.int32) for index in np.nonzero(observed))
+        return assemble(Cells(rows, columns, values[observed]), user_ids, item_ids, context)
+    if np.count_nonzero(values) < values.size / 2:
+        context.note("most cells are 0 and count as ratings of 0; set missing=0 if they mean none")
+    return Ratings(values, user_ids, item_ids)
+
+
+def compact(values: Array) -> Array:
+    """Return the values as float32 if that loses nothing, as with stars, and else as float64."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32, copy=False)
+    return (
+        single if single is values or (single == values).all() else values.astype(float, copy=False)
+    )
+
+
+def _merge(cells: Cells, starts: Array, rule: str) -> None:
+    """Leave one value and one time for each run of repeats. The runs begin at `starts`."""
+    lengths, times = np.diff(starts, append=len(cells.values)), cells.times
+    if rule in ("last", "latest"):
+        chosen = starts + lengths - 1
+        if rule == "latest" and times is not None:
+            # An unknown time is older than any other, and among equal times the last row wins.
+            is_older = ~(times >= np.repeat(np.fmax.reduceat(times, starts), lengths))
+            newest = np.maximum.reduceat(np.where(is_older, -1, np.arange(len(times))), starts)
+            chosen = np.where(newest < 0, chosen, newest)
+        cells.values, cells.times = cells.values[chosen], None if times is None else times[chosen]
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        merged = (np.maximum if rule == "max" else np.add).reduceat(
+            cells.values, starts, dtype=float
+        )
+    if not np.isfinite(merged).all():
+        raise Problem("a repeated pair's values add up to infinity; scale the ratings down")
+    cells.values = merged / lengths if rule == "mean" else merged
+    cells.times = None if times is None else np.fmax.reduceat(times, starts)

@@ -1,0 +1,111 @@
+"""Joins newly read ratings to those of an earlier dataset."""
+
+from pathlib import Path
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import ReadContext, advice
+from coded_als.reading.entries import Cells, assemble
+from coded_als.reading.limits import ReadLimits
+from coded_als.reading.reader import read
+from coded_als.reading.summary import describe_merging
+from coded_als.schema.datasets import Reading, ReadOptions
+
+
+def read_onto(
+    old: Ratings,
+    earlier: Reading,
+    path: Path,
+    options: ReadOptions,
+    limits: ReadLimits,
+    memory: float,
+) -> tuple[Ratings, Reading, list[str]]:
+    """Return what `read` does, for the old entries followed by the file's.
+
+    A rule for repeated pairs that was chosen for the old entries holds for the new ones too.
+    """
+    usual = "last" if earlier.value else "sum"
+    chosen = (
+        "latest" if earlier.by_time else None if earlier.duplicates == usual else earlier.duplicates
+    )
+    if earlier.layout == "ratings" and not options.duplicates:
+        options = options.model_copy(update={"duplicates": chosen})
+    new, reading, notes = read(path, ReadContext(options, limits, path.parent, memory))
+    _check_alike(earlier, reading, options)
+
+    context = ReadContext(options, limits, path.parent, memory)
+    context.expect_entries(old.entries + new.entries)
+    (user_ids, users), (item_ids, items) = (
+        _union(old.user_ids, new.user_ids),
+        _union(old.item_ids, new.item_ids),
+    )
+    both, matrices = (old, new), (old.sparse(), new.sparse())
+    cells = Cells(
+        np.concatenate(
+            [np.repeat(rows, np.diff(m.indptr)) for rows, m in zip(users, matrices, strict=True)]
+        ),
+        np.concatenate([columns[m.indices] for columns, m in zip(items, matrices, strict=True)]),
+        np.concatenate([matrix.data for matrix in matrices]),
+    )
+    if old.times is not None or new.times is not None:
+        times = [
+            np.full(each.entries, np.nan) if each.times is None else each.times for each in both
+        ]
+        cells.times = np.concatenate(times)
+        if old.times is None or new.times is None:
+            notes.append(
+                f"the {'old' if old.times is None else 'new'} entries have no times, so they count "
+                "as the oldest"
+            )
+    is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
+    joined = assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
+    notes[0] += (  # which only reports, while the later notes warn
+        f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
+        f"{len(user_ids) - len(old.user_ids):,}, new items: {len(item_ids) - len(old.item_ids):,}"
+    )
+    if merged := context.reading.merged:
+        reading = reading.model_copy(update={"duplicates": context.reading.duplicates})
+        notes.append(f"pairs that were there already: {merged:,}; {describe_merging(reading)}")
+        reading.merged += merged
+    return joined, reading, notes
+
+
+def _check_alike(earlier: Reading, reading: Reading, options: ReadOptions) -> None:
+    """Refuse a file that was read unlike the old entries, unless its sender has asked for that."""
+    roles = earlier.user, earlier.item, earlier.value or "none"
+    has_no_names = earlier.layout == reading.layout == "ratings" and not (
+        earlier.header or reading.header
+    )
+    is_swapped = bool(earlier.user) and (reading.user, reading.item) == (earlier.item, earlier.user)
+    differs = (reading.user, reading.item) != roles[:2]
+    if differs and (has_no_names or is_swapped) and not options.user:
+        raise Problem(
+            f"the file would have its users in column {reading.user!r}, and the dataset had them "
+            "in "
+            f"{earlier.user!r}; to read it alike, set "
+            f"{advice(user=roles[0], item=roles[1], value=roles[2])}. Else set user and item"
+        )
+    was_counted, is_counted = (r.layout == "ratings" and not r.value for r in (earlier, reading))
+    if is_counted and earlier.value and not options.value:
+        raise Problem(
+            "the dataset has values, and the file has none; set value, and any weights, as for the "
+            "dataset. To count each new row as 1, set value=none"
+        )
+    if was_counted and reading.value and not (options.value or options.weights):
+        raise Problem(
+            f"the dataset counts rows, and the file has values in {reading.value!r}; set "
+            "value=none "
+            "to count its rows too, or set value to that column to mix them"
+        )
+
+
+def _union(old: Array, new: Array) -> tuple[Array, list[Array]]:
+    """Return all the ids in the reader's order, and each side's positions among them."""
+    ids, places = np.unique(np.concatenate([old, new]), return_inverse=True)
+    if all(name.isascii() and name.isdecimal() for name in ids.tolist()):
+        order = np.argsort(np.strings.str_len(ids), kind="stable")
+        ids, places = ids[order], np.argsort(order)[places]
+    return ids, np.split(places.astype(np.int32), [len(old)])

@@ -1,0 +1,186 @@
+"""Finds the file, or the parts of one, that an archive holds its ratings in."""
+
+import fnmatch
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from coded_als.base.errors import Problem, TooLarge
+from coded_als.base.files import natural_order
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import ReadAgain, ReadContext, advice, quoted
+from coded_als.reading.formats import archives
+from coded_als.reading.formats.archives import Member
+from coded_als.reading.formats.opening import Source, open_source
+from coded_als.reading.tables import names
+from coded_als.reading.tables.header import find_table
+
+EVERY_MEMBER = "*"  # takes them in the archive's order; any other choice is sorted by name
+_CLUTTER = re.compile(
+    r"(^|/)([._](?!\.?/)[^/=]*(/|$)|(readme|licen[cs]e|thumbs\.db)[^/]*$)|\.(crc|md)$", re.I
+)
+_SPLITS = re.compile(r"train|test|valid|probe|qualifying", re.I)
+_MOST_KINDS_OPENED = 40
+
+
+@dataclass(frozen=True)
+class Part:
+    """An unpacked file, or data in memory. `name` is its path in any archive that held it."""
+
+    source: Source
+    name: str = ""
+
+    @property
+    def constants(self) -> dict[str, str]:
+        """The columns that a partitioned folder keeps in its path, such as `year=2024/`."""
+        pairs = (folder.partition("=") for folder in PurePosixPath(self.name).parts[:-1])
+        cells = {unquote(name): unquote(cell) for name, equals, cell in pairs if name and equals}
+        return {
+            name: cell.replace("__HIVE_DEFAULT_PARTITION__", "") for name, cell in cells.items()
+        }
+
+
+@dataclass(frozen=True)
+class Glance:
+    """What a member's first rows show."""
+
+    form: object  # equal for members that could be parts of one table
+    header: list[str]
+
+
+# Says how likely a member of this name and header is the one wanted. 0 is not at all.
+Likelihood = Callable[[str, list[str]], int]
+
+
+def like_ratings(name: str, header: list[str]) -> int:
+    has_pair, is_named = names.names_a_pair(header), re.search("rating|interaction", name, re.I)
+    has_values = has_pair and bool(names.find("value", header))
+    return 2 * bool(is_named and (has_pair or not header)) + has_pair + has_values
+
+
+def parts_of(
+    whole: Part, context: ReadContext, like: Likelihood = like_ratings, depth: int = 0
+) -> Iterator[Part]:
+    """Yield the files to read, each unpacked only when its turn comes."""
+    if not isinstance(whole.source, Path):
+        yield whole
+        return
+    path = archives.decompressed(whole.source, context)
+    with archives.members(path, context) as members:
+        if members is None:
+            yield Part(path, whole.name)
+            return
+        if depth == archives.MOST_LAYERS:
+            raise archives.too_deep()
+        layer = context.layer
+        for member in _chosen(members, context, like, is_outermost=not depth):
+            context.layer, file = layer, member.extract()
+            yield from parts_of(Part(file, member.name), context, like, depth + 1)
+            file.unlink()
+
+
+def _chosen(
+    members: list[Member], context: ReadContext, like: Likelihood, *, is_outermost: bool
+) -> list[Member]:
+    wish = context.options.member
+    files = [member for member in members if not _CLUTTER.search(member.name)] or members
+    listed = ", ".join(quoted(member.name) for member in files[:8]) or "nothing"
+    if wish == EVERY_MEMBER and is_outermost:
+        return [member for member in files if member.size] or files
+    files.sort(key=lambda member: natural_order(member.name))
+    if wish and wish != EVERY_MEMBER:
+        if matching := _matching(wish, members, files):
+            return matching
+        if len(files) > 1 and is_outermost:
+            raise Problem(f"member {quoted(wish)} is not there; the files are {listed}")
+        if (
+            len(files) == 1
+            and is_outermost
+            and not re.search(r"\.(zip|tar|tgz|gz)$", files[0].name)
+        ):
+            raise Problem(f"member {quoted(wish)} is not there; the only file is {listed}")
+    if any("_delta_log/" in member.name for member in members):
+        raise Problem(
+            "the folder is a Delta table, whose files include deleted rows; export it as plain "
+            "Parquet"
+        )
+    kinds: dict[str, list[Member]] = {}
+    for member in files:
+        if member.size:
+            kinds.setdefault(_pattern(member.name), []).append(member)
+    if not kinds:
+        raise Problem(
+            f"the archive or folder holds {listed}, and no data; send the file with the ratings"
+        )
+    picked = _likeliest(kinds, context, like) if len(kinds) > 1 else list(kinds)
+    if not picked:
+        largest = max(files, key=lambda member: member.size)
+        raise Problem(
+            f"the archive or folder holds {listed}; set member to the one to read, or to a pattern "
+            f"for its parts, for example {advice(member=largest.name)}"
+        )
+    chosen = [member for member in files if member.size and _pattern(member.name) in picked]
+    if unread := [
+        member.name for member in files if member.size and _pattern(member.name) not in picked
+    ]:
+        context.note(
+            f"left unread: {', '.join(map(quoted, unread[:6]))}; set member to read another"
+        )
+    return chosen
+
+
+def _matching(wish: str, members: list[Member], files: list[Member]) -> list[Member]:
+    """Return the member with exactly this path, or else those that match it from any folder on."""
+    if exact := [member for member in members if member.name == wish]:
+        return exact
+    patterns = [wish, f"*/{wish}", f"{wish.rstrip('/')}/*", f"*/{wish.rstrip('/')}/*"]
+    return [m for m in files if m.size and any(fnmatch.fnmatchcase(m.name, p) for p in patterns)]
+
+
+def _pattern(name: str) -> str:
+    """Return a path without what differs between parts: numbers, random ids and partitions."""
+    name = re.sub(r"(^|/)x[a-z]{2}$|(?<=[-_.])a[a-z]$", r"\1#", name)  # as `split` names them
+    return re.sub(r"=[^/]*/|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+", "#", name)
+
+
+def _likeliest(kinds: dict[str, list[Member]], context: ReadContext, like: Likelihood) -> list[str]:
+    """Return the patterns of the members to read, or none if that is unclear."""
+    if len(kinds) > _MOST_KINDS_OPENED:
+        return []
+    glances = {pattern: _glance(members[0], context) for pattern, members in kinds.items()}
+    scores = {p: like(PurePosixPath(p).name, g.header) for p, g in glances.items() if g}
+    best = [pattern for pattern, score in scores.items() if score == max(scores.values())]
+    # Files with the same columns are all parts, or else none is clearly the one.
+    forms = {glance.form for pattern in best if (glance := glances[pattern])}
+    alike = [pattern for pattern, glance in glances.items() if glance and glance.form in forms]
+    if len(forms) != 1 or (len(glances) > len(scores) and not max(scores.values())):
+        return []
+    is_headed = all(glance.header for pattern in alike if (glance := glances[pattern]))
+    if not is_headed and max(scores.values()):
+        alike = best
+    splits = {tuple(_SPLITS.findall(pattern.lower())) for pattern in alike}
+    suffixes = {PurePosixPath(pattern).suffix for pattern in alike}
+    return alike if len(splits) == len(suffixes) == 1 and (is_headed or len(alike) == 1) else []
+
+
+def _glance(member: Member, context: ReadContext) -> Glance | None:
+    """Return what a member's first rows show, or None if it is no table."""
+    layer, aside = context.layer, context.aside()
+    aside.options = type(context.options)()
+    path = member.extract()
+    context.layer, context.unpacked = layer, aside.unpacked.copy()
+    try:
+        found = open_source(archives.decompressed(path, aside), aside)
+        if isinstance(found, Ratings):
+            return Glance(member.name, [])
+        table = find_table(found, aside, Part(path, member.name).constants)
+    except TooLarge:
+        raise
+    except (Problem, ReadAgain):
+        return None
+    finally:
+        path.unlink()
+    header = list(table.header or [])
+    return Glance((aside.reading.format, table.width, *sorted(header)), header)

@@ -1,0 +1,152 @@
+"""Reads ratings in any supported form."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, quoted
+from coded_als.reading.formats.damage import damaged
+from coded_als.reading.formats.opening import Source, open_source
+from coded_als.reading.parts import Part, parts_of
+from coded_als.reading.summary import summarise
+from coded_als.reading.tables import lists
+from coded_als.reading.tables.grid import Grid
+from coded_als.reading.tables.header import NoRows, find_table, table_like
+from coded_als.reading.tables.layout import find_layout
+from coded_als.reading.tables.long import LongReader
+from coded_als.reading.tables.table import Table
+from coded_als.reading.tables.wide import read_wide
+from coded_als.schema.datasets import Reading, ReadOptions
+
+_Result = TypeVar("_Result")
+_MOST_MEMBERS_NAMED = 10
+
+
+def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str]]:
+    """Return a source's ratings, a record of how they were read, and notes for the user."""
+    options = start.options
+    ratings, context = until_settled(lambda context: _read(source, context), start)
+    if not ratings.entries:
+        raise Problem(NO_VALUES)
+    _refuse_unused(options, context.reading)
+    return ratings, context.reading, summarise(context.reading) + context.notes
+
+
+def until_settled(
+    attempt: Callable[[ReadContext], _Result], start: ReadContext
+) -> tuple[_Result, ReadContext]:
+    """Return the result of reading, which starts again each time that the file asks for that."""
+    context = start.aside()
+    context.notes = list(start.notes)
+    try:
+        with damaged("uploaded"):  # whatever a parser trips over, the sender gets a refusal
+            return attempt(context), context
+    except ReadAgain as again:
+        start.options = start.options.model_copy(update=again.overrides)
+        start.notes += [again.note] if again.note else []
+    return until_settled(attempt, start)
+
+
+def _read(source: Source, context: ReadContext) -> Ratings:
+    parts, reading = _numbered(parts_of(Part(source), context), context), context.reading
+    empty = Problem("the archive or folder is empty; send the file with the ratings")
+    for part in parts:
+        with _blaming(part):
+            found = open_source(part.source, context)
+            try:
+                first = found if isinstance(found, Ratings) else _first_table(found, part, context)
+            except NoRows as error:
+                empty = error
+                continue
+            if isinstance(first, Table) and first.layout == "matrix":
+                first = read_wide(first, context)
+            if isinstance(first, Table):
+                reader = LongReader(first, context)
+                reader.add(first)
+        break
+    else:
+        raise empty
+    if isinstance(first, Ratings):
+        if more := next(parts, None):
+            raise Problem(
+                f"{quoted(part.name)} is a matrix, to which {quoted(more.name)} cannot be joined; "
+                "set member to one of them"
+            )
+        return first
+    if reading.delimiter:  # a short part may not show it
+        context.options = context.options.model_copy(
+            update={"delimiter": None if reading.grouping == "blocks" else reading.delimiter}
+        )
+    for part in parts:
+        with _blaming(part):
+            if table := _later_table(first, part, context):
+                reader.add(table)
+    return reader.finish()
+
+
+def _first_table(grid: Grid, part: Part, context: ReadContext) -> Table:
+    if lists.has_lines_of_items(grid, context):
+        table = lists.lines_of_items(grid, context)
+    else:
+        table = find_table(grid, context, part.constants)
+        table.layout = find_layout(table, context.options)
+    context.reading.layout = table.layout
+    context.reading.header = table.header is not None and not context.reading.grouping
+    return table
+
+
+def _later_table(first: Table, part: Part, context: ReadContext) -> Table | None:
+    """Return the table of a later part, or None if it has no rows."""
+    grid = open_source(part.source, context)
+    if isinstance(grid, Ratings):
+        raise Problem("it is a matrix, and the first part is a table; set member to pick the parts")
+    if not grid.head:
+        return None
+    if first.is_of_lines:
+        return lists.lines_of_items(grid, context)
+    table = table_like(first, grid)
+    if not table.header and first.header and table.width == first.own_width:
+        table.header = first.header[: first.own_width]
+    return (table.with_constants(part.constants) if table.header else table) if table.body else None
+
+
+def _numbered(parts: Iterator[Part], context: ReadContext) -> Iterator[Part]:
+    """Yield the parts, and record their names and their number."""
+    for context.reading.parts, part in enumerate(parts, 1):
+        if part.name and len(context.reading.members) < _MOST_MEMBERS_NAMED:
+            context.reading.members.append(part.name[:1000])
+        yield part
+
+
+@contextmanager
+def _blaming(part: Part) -> Iterator[None]:
+    """Name the part in any refusal."""
+    try:
+        yield
+    except Problem as problem:
+        if part.name:
+            raise type(problem)(f"in {part.name[-100:]!r}: {problem}") from None
+        raise
+
+
+def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
+    """Refuse an override that had no effect: the file is not what its sender thinks it is."""
+    is_table = reading.layout == "ratings"
+    used = dict.fromkeys(("user", "item", "value", "weights"), is_table) | {
+        name: getattr(reading, name) is not None
+        for name in ("delimiter", "encoding", "row_labels", "sheet")
+    }
+    used |= {
+        "layout": options.layout in (reading.layout, reading.grouping),
+        "time": is_table or options.time == "none",
+        "drop": reading.header is not None,
+        "quote": reading.delimiter is not None,
+        "member": bool(reading.members),
+    }
+    for name, was_used in used.items():
+        if getattr(options, name) is not None and not was_used:
+            raise Problem(
+                f"{name} does not apply, so leave it out: the file was {summarise(reading)[0]}"
+            )

@@ -1,0 +1,88 @@
+"""Judges whether a column's content suits a role that only its position suggests.
+
+Each function returns what is wrong, in words for the user, or None.
+"""
+
+import statistics
+from collections.abc import Sequence
+
+from coded_als.reading.tables.columns import Column
+
+_ENOUGH_ROWS = 8  # to judge by how a column's cells repeat
+_ENOUGH_REPEATS = 5  # of a user or an item, all with the same value, to rule out chance
+_MOST_KINDS = 10  # of events, or of stars
+_LEAST_CODE, _MOST_COUNT = 1000, 100_000  # for the median of a column
+
+
+def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None:
+    """Judge a column as users or items. `other` is the other of the two; `later` have no role."""
+    rivals = [each for each in later if each.could_be_ids and not (each.is_stars or each.is_date)]
+    rows = len(column.cells)
+    if column.has_fractions and column.is_numeric and not column.list_mark:
+        return "holds fractions"
+    if column.is_sentences and rivals and not column.list_mark:
+        return "holds free text"
+    if column.is_packed_date and rivals:
+        return "looks like dates"
+    if column.is_stamp and rivals and (column.distinct > 0.8 * rows or _rises(column)):
+        return "looks like times"
+    if rows < _ENOUGH_ROWS:
+        return None
+    rivals = [each for each in rivals if not each.is_time]
+    values = [each for each in later if each.is_numeric and not each.is_time]
+    is_serial = column.is_counter or (column.is_unique and _rises(column) and len(values) > 1)
+    if is_serial and rivals and not other.is_unique:
+        return "looks like row numbers"
+    pairs = len(set(zip(column.cells, other.cells, strict=True)))
+    if (
+        is_kinds(column)
+        and pairs < 0.9 * rows
+        and any(r.distinct > 1.5 * column.distinct for r in rivals)
+    ):
+        return "looks like ratings or kinds of events"
+    return None
+
+
+def is_kinds(column: Column) -> bool:
+    """Return whether a column has only a few small numbers or words."""
+    return column.distinct <= _MOST_KINDS and (column.is_stars or column.is_text)
+
+
+def as_values(column: Column, users: Column, items: Column) -> str | None:
+    """Judge a column of numbers as values."""
+    numbers = column.numbers
+    if len(numbers) < _ENOUGH_ROWS or all(1 <= number <= 5 for number in numbers):
+        return None
+    if not any(numbers):
+        return "starts with nothing but zeros"
+    if fact := as_fact(column, users, items):
+        return fact
+    if column.has_fractions:
+        return None
+    if all(1900 <= number <= 2040 for number in numbers):
+        return "looks like years"
+    median = statistics.median(numbers)
+    is_round = all(number % 50 == 0 for number in numbers)  # as amounts and durations can be
+    is_coded = median >= _LEAST_CODE and column.distinct < len(numbers) / 2 and not is_round
+    # Counts this large differ from each other, and by large factors.
+    is_varied = column.distinct > 0.9 * len(numbers) and max(numbers) > 2 * min(numbers)
+    return "looks like ids" if is_coded or (median >= _MOST_COUNT and not is_varied) else None
+
+
+def as_fact(column: Column, users: Column, items: Column) -> str | None:
+    """Judge whether a column tells of the user or the item alone, as a category or an age does."""
+    for noun, ids in (("item", items), ("user", users)):
+        cells = [pair for pair in zip(ids.cells, column.cells, strict=True) if pair[1]]
+        # Where one value prevails, as 1 does among counts, agreeing on it shows nothing.
+        usual = statistics.mode(column.filled or [""])
+        rarer = [name for name, value in cells if value != usual]
+        is_shown = (
+            len(rarer) - len(set(rarer)) >= _ENOUGH_REPEATS and len(dict(cells)) >= _ENOUGH_ROWS
+        )
+        if is_shown and len(set(cells)) == len(dict(cells)):
+            return f"never differs for the same {noun}"
+    return None
+
+
+def _rises(column: Column) -> bool:
+    return len(column.numbers) == len(column.cells) and column.numbers == sorted(column.numbers)

@@ -1,0 +1,121 @@
+"""Maps user or item ids to positions in the matrix. Ids are text, and come back as given."""
+
+import numpy as np
+import polars as pl
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem, TooLarge
+from coded_als.reading.context import ReadContext, quoted
+from coded_als.reading.sorting import on_two_threads
+from coded_als.reading.tables.numbers import Place, as_text
+
+_SMALL = 1 << 25  # the largest id for the lookup table, which bounds it to 2²⁵ entries
+
+
+def positions(count: int) -> Array:
+    """Return the ids of a matrix without labels: "0", "1", …."""
+    return np.arange(count).astype(f"U{len(str(count - 1))}")
+
+
+def gaps(cells: pl.Series) -> pl.Series:
+    """Return where a column of ids has none."""
+    return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
+
+
+class Ids:
+    """Collects a column of ids batch by batch, and then numbers them."""
+
+    def __init__(self, noun: str, context: ReadContext) -> None:
+        self._noun, self._context = noun, context
+        self._dtype = pl.Categorical(pl.Categories.random())
+        self._batches: list[pl.Series] = []
+        # Most ids are small plain numbers. While all are, a table does the work of hashing.
+        self._numbers: list[Array] | None = []
+
+    def add(self, cells: pl.Series, place: Place) -> None:
+        """Take one batch of cells, refusing an id that is empty or too long."""
+        for gap in gaps(cells).arg_true().head(1):
+            way_out = (
+                "" if self._noun == "label" else ", or set incomplete=skip to leave such rows out"
+            )
+            raise Problem(f"{place(gap)} has no {self._noun}; add one{way_out}")
+        if self._numbers is not None:
+            numbers = _small_numbers(cells)
+            if numbers is not None:
+                self._numbers.append(numbers)
+                return
+            self._batches = [pl.Series(n).cast(pl.String).cast(self._dtype) for n in self._numbers]
+            self._numbers = None
+        text, limit = as_text(cells, place), self._context.limits.max_id_length
+        if (text.str.len_bytes() > limit).any():
+            for index in (text.str.len_chars() > limit).arg_true().head(1):
+                raise TooLarge(
+                    f"{place(index)} holds an id of more than {limit} characters; "
+                    "choose another column, or raise CODED_ALS_MAX_ID_LENGTH"
+                )
+        self._batches.append(text.cast(self._dtype))
+
+    def finish(self) -> tuple[Array, Array]:
+        """Return each cell's position among the distinct ids, and those ids.
+
+        The ids are sorted, so that the order of the file's rows cannot matter.
+        """
+        if self._numbers:
+            return _ranked(self._numbers)
+        cells = pl.concat(self._batches, rechunk=False)
+        codes = cells.to_physical().to_numpy()
+        self._batches.clear()
+        seen = cells.unique()
+        text = self._tidied(seen.cast(pl.String))
+        ids = text.unique().sort()
+        if ids.str.contains(r"^[0-9]+$").all():
+            ids = ids.to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
+        self._context.limits.check_unpacked(4 * len(ids) * max(ids.str.len_chars()))
+        rows = np.zeros(codes.max() + 1, np.int32)
+        rows[seen.to_physical().to_numpy()] = text.replace_strict(
+            ids, np.arange(len(ids))
+        ).to_numpy()
+        return rows[codes], np.array(ids.to_list(), str)
+
+    def _tidied(self, ids: pl.Series) -> pl.Series:
+        """Return the ids, with 1.0 read as 1 if all are written so, and note suspicious ones."""
+        noun, note = self._noun, self._context.note
+        for bad in ids.filter(ids.str.contains("\0", literal=True)).head(1):
+            raise Problem(f"the {noun} {quoted(bad)} has a zero character; remove it")
+        if ids.str.contains(r"^-?[0-9]+[.,]0+$").all():
+            note(f"every {noun} id is written like 1.0, and was read like 1")
+            return ids.str.replace(r"[.,]0+$", "")
+        for rounded in ids.filter(ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")).head(1):
+            note(f"the {noun} {quoted(rounded)} looks rounded by a spreadsheet, which merges ids")
+        for remark in ids.filter(ids.str.starts_with("#")).sort().head(1):
+            note(f"{quoted(remark)} was read as an id, not as a comment")
+        return ids
+
+
+def _small_numbers(cells: pl.Series) -> Array | None:
+    """Return the cells as small integers if that keeps their exact text, and else None."""
+    if cells.dtype != pl.String and not cells.dtype.is_integer():
+        return None
+    numbers = cells.cast(pl.Int32, strict=False)
+    if numbers.has_nulls() or numbers.to_numpy().view(np.uint32).max(initial=0) > _SMALL:
+        return None
+    # A sign or a leading zero sorts before "1".
+    if cells.dtype == pl.String and (cells.filter(cells < "1") != "0").any():
+        return None
+    return numbers.to_numpy()
+
+
+def _ranked(batches: list[Array]) -> tuple[Array, Array]:
+    """Return what `Ids.finish` does, for small integers. Empties `batches` to free memory."""
+    seen = np.zeros(max(batch.max(initial=0) for batch in batches) + 1, bool)
+    ends = np.cumsum([len(batch) for batch in batches]).tolist()
+    spans = [slice(end - len(batch), end) for end, batch in zip(ends, batches, strict=True)]
+    waiting = {span.start: batch for span, batch in zip(spans, batches, strict=True) if len(batch)}
+    spans, rows = [span for span in spans if span.stop > span.start], np.empty(ends[-1], np.int32)
+    batches.clear()
+    on_two_threads(lambda span: seen.put(waiting[span.start], True), spans)
+    ranks = np.cumsum(seen, dtype=np.int32) - 1
+    on_two_threads(
+        lambda span: ranks.take(waiting.pop(span.start), out=rows[span], mode="clip"), spans
+    )
+    return rows, np.flatnonzero(seen).astype(f"U{len(str(len(seen) - 1))}")

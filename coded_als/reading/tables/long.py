@@ -1,0 +1,153 @@
+"""Reads tables with a row for each rating."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import polars as pl
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.reading.context import NO_VALUES, ReadContext, quoted
+from coded_als.reading.entries import Cells, assemble, compact
+from coded_als.reading.tables.grid import Need
+from coded_als.reading.tables.ids import Ids, gaps
+from coded_als.reading.tables.lists import list_mark, unpacked
+from coded_als.reading.tables.numbers import read_values, weigh
+from coded_als.reading.tables.roles import Roles, find_roles
+from coded_als.reading.tables.rows import data_rows
+from coded_als.reading.tables.table import Table
+from coded_als.reading.tables.times import Times
+
+
+class LongReader:
+    """Collects the entries of a table, and of any later parts with the same columns."""
+
+    def __init__(self, first: Table, context: ReadContext) -> None:
+        self._first, self._context = first, context
+        self._roles = roles = find_roles(first, context)
+        reading = context.reading
+        reading.user, reading.item = first.name(roles.user), first.name(roles.item)
+        reading.value = None if roles.value is None else first.name(roles.value)
+        self._users, self._items = Ids("user", context), Ids("item", context)
+        self._values: list[Array] = []
+        self._times = None
+        if roles.time is not None:
+            self._times = Times(first.name(roles.time), first.column(roles.time), context)
+        self._mark = list_mark(first.column(roles.item), context)
+
+    def add(self, table: Table) -> None:
+        roles, context = self._roles_in(table), self._context
+        if context.options.missing is None:
+            context.expect_entries(table.grid.height)
+        for batch in data_rows(table, self._need(table, roles), context):
+            if self._mark:
+                batch = unpacked(batch, table, roles.item, roles.value, self._mark, context)
+            incomplete = gaps(batch[str(roles.user)]) | gaps(batch[str(roles.item)])
+            if context.options.incomplete == "skip" and incomplete.any():
+                context.skip("without a user or an item", int(incomplete.sum()))
+                batch, incomplete = batch.filter(~incomplete), incomplete.filter(~incomplete)
+            if len(batch):
+                self._add_batch(table, roles, batch, incomplete)
+
+    def finish(self) -> Ratings:
+        if not sum(map(len, self._values)):
+            raise Problem(NO_VALUES)
+        context, roles = self._context, self._roles
+        (rows, user_ids), (columns, item_ids) = self._users.finish(), self._items.finish()
+        with ThreadPoolExecutor(1) as helper:
+            joined, self._values = helper.submit(np.concatenate, self._values), []
+            times = self._times.finish() if self._times else None
+        values = joined.result()
+        if times is not None and roles.time is not None:
+            context.reading.time = self._first.name(roles.time)
+        is_counted = roles.value is None or bool(context.options.weights)
+        cells = Cells(rows, columns, values, times)
+        del (
+            rows,
+            columns,
+            values,
+            times,
+            joined,
+        )  # so that each is freed as soon as it has been sorted
+        return assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
+
+    def _add_batch(
+        self, table: Table, roles: Roles, batch: pl.DataFrame, incomplete: pl.Series
+    ) -> None:
+        context = self._context
+        if roles.value is None:
+            values = np.ones(len(batch), np.float32)
+        else:
+            read = weigh if context.options.weights else read_values
+            values = read(batch[str(roles.value)], table.places(batch, roles.value), context)
+        rated = ~np.isnan(values)
+        if not rated.all():
+            rated |= incomplete.to_numpy()  # such a row is broken, and goes on to be refused
+            context.skip("without a value", int((~rated).sum()))
+            batch, values = batch.filter(rated), values[rated]
+        self._users.add(batch[str(roles.user)], table.places(batch, roles.user))
+        self._items.add(batch[str(roles.item)], table.places(batch, roles.item))
+        self._values.append(compact(values))
+        if self._times and roles.time is None:
+            self._times.add(pl.repeat(None, len(batch), eager=True), str)
+        elif self._times and roles.time is not None:
+            self._times.add(batch[str(roles.time)], table.places(batch, roles.time))
+
+    def _roles_in(self, table: Table) -> Roles:
+        """Return where a part has the first part's columns: by name if it has names."""
+        first, roles = self._first, self._roles
+        if table is first:
+            return roles
+        if not (table.header and first.header):
+            if table.width != first.width:
+                raise Problem(
+                    f"it has {table.width} columns, and the first part has {first.width}; set "
+                    "member to pick the parts"
+                )
+            return roles
+        header, moved = list(table.header), {}
+        for role, position in vars(roles).items():
+            name = None if position is None else first.header[position]
+            moved[role] = (
+                None
+                if name is None
+                else header.index(name)
+                if name in header
+                else None
+                if name.isdecimal()
+                else table.find(name)
+            )
+            if name is not None and moved[role] is None and role != "time":
+                raise Problem(
+                    f"it lacks the column {quoted(name)} of the first part; set member to pick the "
+                    "parts"
+                )
+        return Roles(moved["user"] or 0, moved["item"] or 0, moved["value"], moved["time"])
+
+    def _need(self, table: Table, roles: Roles) -> Need:
+        options = self._context.options
+        types: dict[int, type[pl.DataType]] = {roles.user: pl.Int32, roles.item: pl.Int32}
+        if roles.value is not None and options.decimal != "," and not options.weights:
+            types[roles.value] = pl.Float64
+        if roles.time is not None and len((head := table.column(roles.time)).whole_numbers) == len(
+            head.cells
+        ):
+            types[roles.time] = pl.Int64
+        for position in (roles.user, roles.item):
+            if not table.column(position).whole_numbers:
+                del types[position]
+        return Need(roles.positions, types, is_ragged=_ends_in_remarks(table, roles))
+
+
+def _ends_in_remarks(table: Table, roles: Roles) -> bool:
+    """Return whether a delimiter too many can only be in unused text, after all that is read."""
+    last = max(roles.positions)
+    if not last + 1 < table.own_width <= len(table.columns):
+        return False
+    has_spaces = [not c.is_date and any(" " in cell for cell in c.filled) for c in table.columns]
+    return (
+        table.columns[last + 1].is_text
+        and any(has_spaces[last + 1 :])
+        and not any(has_spaces[: last + 1])
+    )

@@ -1,0 +1,332 @@
+"""Finds the user, item, value and time columns in a table of ratings.
+
+The user's overrides decide first, then the columns' names, and then their order. A role that rests
+on the order alone must suit the column's content.
+"""
+
+from dataclasses import dataclass
+
+from coded_als.base.errors import Problem
+from coded_als.reading.context import ReadContext, advice, quoted
+from coded_als.reading.tables import doubts, names
+from coded_als.reading.tables.names import Role
+from coded_als.reading.tables.numbers import offer_weights
+from coded_als.reading.tables.table import Table
+from coded_als.schema.datasets import parse_weights
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The positions of the columns that are read."""
+
+    user: int
+    item: int
+    value: int | None
+    time: int | None
+
+    @property
+    def positions(self) -> list[int]:
+        return [n for n in (self.user, self.item, self.value, self.time) if n is not None]
+
+
+def find_roles(table: Table, context: ReadContext) -> Roles:
+    finder = _Finder(table, context)
+    user, item = finder.ids()
+    value = finder.value(user, item)
+    return Roles(user, item, value, finder.time(user, item))
+
+
+class _Finder:
+    """Gives out a table's columns one role at a time. A role of None has no column."""
+
+    def __init__(self, table: Table, context: ReadContext) -> None:
+        self._table, self._context = table, context
+        self._roles: dict[str, int | None] = {}
+        for role in ("user", "item", "value", "time"):
+            if wish := getattr(context.options, role):
+                is_none = (
+                    wish == "none"
+                    and role in ("value", "time")
+                    and wish not in (table.header or ())
+                )
+                self._roles[role] = None if is_none else table.position(role, wish)
+        given = [n for n in self._roles.values() if n is not None] + list(table.dropped)
+        if len(set(given)) < len(given):
+            raise Problem(
+                "two of user, item, value, time and drop name the same column; give each its own"
+            )
+        if context.options.weights and "value" not in self._roles:
+            self._roles["value"] = self._weighed(context.options.weights)
+        roles: tuple[Role, ...] = ("user", "item", "value")
+        for role in roles:
+            self._find_by_name(role)
+        self._settled = dict(self._roles)
+        self._is_log = False  # whether a time stands before the ids, as in a log of events
+
+    def ids(self) -> tuple[int, int]:
+        table, guessed = self._table, [role for role in ("user", "item") if role not in self._roles]
+        for role in guessed:
+            usable = [n for n in self._free() if self._may_be_ids(n)]
+            if not usable:
+                raise Problem(
+                    f"no column is left for the {role}; add one, or set {role} to the one that has "
+                    f"them. {table.preview()}"
+                )
+            self._is_log |= any(n < usable[0] and table.columns[n].is_date for n in self._free())
+            self._roles[role] = usable[0]
+        user, item = self._roles["user"] or 0, self._roles["item"] or 0
+        for role, own, other in (("user", user, item), ("item", item, user)):
+            if table.column(own).filled and all(
+                c.startswith('{"') for c in table.column(own).filled
+            ):
+                raise Problem(
+                    f"the column {quoted(table.name(own))} holds objects; give the {role}'s id a "
+                    "field of its own"
+                )
+            if role in guessed:
+                self._judge_ids(role, own, other)
+        return user, item
+
+    def value(self, user: int, item: int) -> int | None:
+        if "value" not in self._roles:
+            find = self._value_with_header if self._table.header else self._value_without_header
+            self._roles["value"] = find(user, item)
+        return self._roles["value"]
+
+    def time(self, user: int, item: int) -> int | None:
+        if "time" in self._roles:
+            return self._roles["time"]
+        table, ranked = self._table, []
+        for position in self._free():
+            column, name = table.columns[position], table.title(position)
+            is_named = names.is_event_time(name) and column.is_numeric and not column.is_stars
+            if (is_named or column.is_date or column.is_stamp) and not names.is_attribute(name):
+                is_clock = ":" in column.filled[0][:3]  # a time of day, beside its date
+                is_fact = not names.is_time(name) and doubts.as_fact(
+                    column, table.column(user), table.column(item)
+                )
+                if not is_clock and not is_fact:
+                    ranked.append((not names.is_event_time(name), -column.distinct, position))
+        return min(ranked)[2] if ranked else None
+
+    def _find_by_name(self, role: Role) -> None:
+        if role in self._roles:
+            return
+        taken, header = {*self._roles.values(), *self._table.dropped}, self._table.header or []
+        found = names.find(role, ["" if n in taken else name for n, name in enumerate(header)])
+        if len(found) > 1:
+            raise Problem(
+                f"columns {found} are all named like {quoted(header[found[0]])}; "
+                f"set {role} to a position, such as {advice(**{role: found[0]})}"
+            )
+        if not found:
+            return
+        column, name = self._table.column(found[0]), header[found[0]]
+        if role != "value" and column.is_mostly_absent and len(column.cells) > 5:
+            raise Problem(
+                f"the column {quoted(name)} is mostly {quoted(column.filled[0])}, which would be "
+                f"one {role}; "
+                f"set {role} to the column to use, this one or another. {self._table.preview()}"
+            )
+        # In German a note is a grade, and in English a remark.
+        if names.plain(name) != "note" or (column.filled and column.is_numeric):
+            self._roles[role] = found[0]
+
+    def _weighed(self, weights: str) -> int:
+        """Return the column that holds the words of `weights`."""
+        words = {word.lower() for word in parse_weights(weights)}
+        columns, taken = self._table.columns, {*self._roles.values(), *self._table.dropped}
+        hits = {
+            n: sum(c.lower() in words for c in columns[n].filled)
+            for n in range(len(columns))
+            if n not in taken
+        }
+        if not any(hits.values()):
+            raise Problem(
+                "no column holds the words of weights; set value to theirs. "
+                f"{self._table.preview()}"
+            )
+        return max(hits, key=hits.__getitem__)
+
+    def _free(self) -> list[int]:
+        return [n for n in _candidates(self._table) if n not in self._roles.values()]
+
+    def _may_be_ids(self, position: int) -> bool:
+        name = self._table.title(position)
+        return position < self._table.own_width and not (
+            names.is_time(name) or names.is_price(name) or self._table.columns[position].is_date
+        )
+
+    def _judge_ids(self, role: str, own: int, other: int) -> None:
+        table, column = self._table, self._table.column(own)
+        later = [table.columns[n] for n in self._free() if n > own]
+        doubt = doubts.as_ids(column, later, table.column(other))
+        if role == "item" and self._is_log and column.is_stars:
+            doubt = doubt or "looks like ratings"
+        if doubt:
+            raise self._refusal(own, f"{role}s", doubt)
+        if table.header or self._is_log:
+            self._context.note(
+                f"the {role} column was taken by position; set {role} to choose another"
+            )
+
+    def _value_with_header(self, user: int, item: int) -> int | None:
+        """Return the first column that could hold values, whose name is none of the usual ones."""
+        table, note, free = self._table, self._context.note, self._free()
+        for position in free:
+            column, name = table.columns[position], table.title(position)
+            is_other = (
+                names.is_time(name)
+                or names.is_attribute(name)
+                or (names.is_index(name) and position == 0)
+            )
+            if is_other or column.is_time or not column.is_numeric or position >= table.own_width:
+                continue
+            if names.is_price(name):
+                note(
+                    f"warning: {quoted(name)} was taken as the value, which is a guess: it looks "
+                    "like "
+                    "a price, and a price is no rating. Set value=none to count purchases"
+                )
+                return position
+            if doubt := doubts.as_values(column, table.column(user), table.column(item)):
+                raise self._refusal(position, "values", doubt)
+            note(
+                f"{quoted(name)} was taken as the value by position, which is a guess; set value "
+                "to another, or value=none to count rows"
+            )
+            return position
+        if free := [position for position in free if not table.columns[position].is_time]:
+            unused = ", ".join(quoted(table.name(position)) for position in free[:6])
+            note(f"each row counts as 1, and {unused} gave no value; set value to use a column")
+        for position in free:
+            if offer := offer_weights(table.columns[position].filled, table.column(item).cells):
+                note(
+                    f"to weigh the kinds in {quoted(table.name(position))}, set "
+                    f"{advice(value=table.name(position))} {offer} with numbers of your own"
+                )
+                break
+        return None
+
+    def _value_without_header(self, user: int, item: int) -> int | None:
+        table = self._table
+        free = [n for n in self._free() if not table.columns[n].is_time]
+        numeric = [n for n in free if table.columns[n].is_numeric]
+        if not free:
+            if self._free():
+                self._context.note(
+                    "each row counts as 1, since its other columns are times or ids; set value to "
+                    "use one"
+                )
+            return None
+        if not numeric:
+            raise self._refusal(free[0], "values", "holds text")
+        position, column, ids = (
+            numeric[0],
+            table.columns[numeric[0]],
+            (table.column(user), table.column(item)),
+        )
+        doubt = doubts.as_values(column, *ids)
+        if self._is_log:
+            doubt = doubt or "could be anything in a log of events"
+        if not column.is_stars and any(
+            table.columns[n].is_stars and table.columns[n].distinct > 2 for n in numeric
+        ):
+            doubt = doubt or "looks less like ratings than a later one"
+        if doubt:
+            raise self._refusal(position, "values", doubt)
+        if len(free) > 1 or doubts.as_fact(column, *ids):
+            self._context.note(
+                f"column {position} was taken as the value, which is a guess; set value to "
+                "another, or value=none to count rows"
+            )
+        return position
+
+    def _refusal(self, position: int, role: str, doubt: str) -> Problem:
+        """Return the error for a column that does not suit its role, with the likeliest roles."""
+        table, columns, likely = self._table, self._table.columns, dict(self._settled)
+        free = [n for n in _candidates(table) if n not in likely.values()]
+
+        def unlikeness(n: int) -> tuple[bool, ...]:
+            is_doubted = n == position and role != "values"
+            return (
+                not self._may_be_ids(n),
+                not columns[n].could_be_ids,
+                is_doubted,
+                doubts.is_kinds(columns[n]) and n != free[0],
+            )
+
+        if role == "values":
+            likely |= {name: self._roles[name] for name in ("user", "item")}
+        lacking = [name for name in ("user", "item") if name not in likely]
+        likely |= zip(lacking, sorted(sorted(free, key=unlikeness)[: len(lacking)]), strict=True)
+        ids = table.column(likely["user"] or 0), table.column(likely["item"] or 0)
+        stars = (n for n in free if n not in likely.values() and columns[n].is_stars)
+        clean = (n for n in stars if len(columns[n].numbers) == len(columns[n].filled))
+        values = [
+            n
+            for n in clean
+            if not (doubts.as_values(columns[n], *ids) or doubts.as_fact(columns[n], *ids))
+        ]
+        likely.setdefault("value", values[0] if values else None)
+        named = {
+            name: "none" if (n := likely[name]) is None else self._wish_for(n)
+            for name in ("user", "item", "value")
+        }
+        offer = (
+            offer_weights(columns[position].filled, ids[1].cells) if doubt == "holds text" else None
+        )
+        weighing = (
+            ". To weigh its words, give that column as value, with weights such as "
+            f"{offer.removeprefix('weights=')}"
+            if offer
+            else ""
+        )
+        if role == "values" and columns[position].is_numeric and likely["value"] != position:
+            weighing = ". If it does hold the values, give its position as value"
+        return Problem(
+            f"column {position} would give the {role} by its position, but it {doubt}; name the "
+            f"columns, for example with {advice(**named)}{weighing}. {table.preview()}"
+        )
+
+    def _wish_for(self, position: int) -> str:
+        """Return what names this column in an override. A header may hold numbers of its own."""
+        return (
+            str(position)
+            if self._table.find(str(position)) == position
+            else self._table.name(position)
+        )
+
+
+def _candidates(table: Table) -> list[int]:
+    """Return the positions of all columns but the empty ones, the dropped and the row numbers."""
+    columns, header = table.columns, table.header
+    positions = [n for n, column in enumerate(columns) if column.filled and n not in table.dropped]
+    if len(positions) < 3:
+        return positions
+    while (
+        header
+        and len(positions) > 3
+        and _is_row_number(table, positions[0])
+        and _is_row_number(table, positions[1])
+    ):
+        positions.pop(0)  # a frame that was saved with its index more than once
+    if header:
+        index = positions[0]
+        is_index = _is_row_number(table, index)
+        # A bare "id" may be the user's, unless enough columns remain without it.
+        is_index &= (
+            not header[index]
+            or header[-1].isdecimal()
+            or len(positions) > 3
+            or names.names_a_pair(header)
+        )
+        is_index |= names.plain(header[index]) in ("unnamed0", "indexlevel0")
+    else:
+        timeless = [position for position in positions if not columns[position].is_time]
+        is_index = len(timeless) > 3 and len(table.body) > 2 and columns[positions[0]].is_counter
+    return positions[is_index:]
+
+
+def _is_row_number(table: Table, position: int) -> bool:
+    return names.is_index(table.title(position)) and table.columns[position].is_unique

@@ -1,0 +1,88 @@
+"""Collects each entry's time. A fault in the times fails a file only if they were asked for."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.reading.context import ReadContext, quoted
+from coded_als.reading.tables import clocks
+from coded_als.reading.tables.columns import Column
+from coded_als.reading.tables.numbers import Place
+
+
+class _Candidate:
+    """The times under one order of day and month."""
+
+    def __init__(self, *, day_first: bool) -> None:
+        self.calendar = clocks.Calendar(day_first=day_first)
+        self.batches: list[Array] = []
+        self.misses, self.first_miss = 0, ""
+
+
+class Times:
+    """Collects a column of times batch by batch, as seconds since 1970."""
+
+    def __init__(self, name: str, head: Column, context: ReadContext) -> None:
+        self._name, self._context, options = name, context, context.options
+        self._is_needed = bool(options.time) or options.duplicates == "latest"
+        self._is_numeric, self._is_compact = (
+            head.is_numeric and not head.is_date,
+            head.is_compact_date,
+        )
+        is_open = any(re.match(clocks.EITHER_ORDER, cell) for cell in head.filled)
+        orders = [True, False] if is_open and options.day_first is None else [options.day_first]
+        self._candidates = [_Candidate(day_first=bool(first)) for first in orders]
+
+    def add(self, cells: pl.Series, place: Place) -> None:
+        for candidate in self._candidates:
+            seconds = self._seconds(cells, candidate.calendar)
+            candidate.batches.append(seconds)
+            if seconds.dtype.kind == "f":
+                missed = np.flatnonzero(np.isnan(seconds) & cells.is_not_null().to_numpy())
+                if len(missed) and not candidate.misses:
+                    first = int(missed[0])
+                    candidate.first_miss = f"{place(first)} holds {quoted(cells[first])}"
+                candidate.misses += len(missed)
+
+    def finish(self) -> Array | None:
+        """Return the times, with NaN where an entry has none; or None if they cannot be read."""
+        best, *others = sorted(self._candidates, key=lambda candidate: candidate.misses)
+        times, best.batches = np.concatenate(best.batches), []
+        for other in others:
+            is_same = np.array_equal(times, np.concatenate(other.batches), equal_nan=True)
+            if other.misses == best.misses and not is_same:
+                return self._give_up(
+                    f"the dates in {quoted(self._name)} could have the day or the month first; "
+                    "set day_first=true or day_first=false"
+                )
+        fault = f"{best.first_miss}, which is not a time"
+        if best.misses and (self._is_needed or best.misses > len(times) / 10):
+            return self._give_up(f"{fault}; write it as in 2024-01-31 13:45:00")
+        if times.dtype.kind == "f" and np.isnan(times).all():
+            return self._give_up(f"the column {quoted(self._name)} is empty")
+        if best.misses:
+            self._context.note(f"entries without a time: {best.misses:,}; the first, {fault}")
+        return times
+
+    def _seconds(self, cells: pl.Series, calendar: clocks.Calendar) -> Array:
+        if cells.dtype in (pl.Date, pl.Datetime):
+            return np.asarray(cells.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6)
+        if cells.dtype.is_integer() or (self._is_numeric and cells.dtype == pl.String):
+            small = cells.cast(pl.Int32, strict=False)  # half the memory, for most files
+            if not small.has_nulls():
+                return clocks.from_numbers(small.to_numpy(), is_compact=self._is_compact)
+        if cells.dtype.is_numeric() or (self._is_numeric and cells.dtype == pl.String):
+            numbers = cells.cast(pl.Float64, strict=False).to_numpy()
+            return clocks.from_numbers(numbers, is_compact=self._is_compact)
+        if cells.dtype in (pl.String, pl.Categorical, pl.Enum):
+            return calendar.seconds(cells.cast(pl.String))
+        return np.full(len(cells), np.nan)
+
+    def _give_up(self, cause: str) -> Array | None:
+        if self._is_needed:
+            raise Problem(cause)
+        self._context.note(f"no times were kept: {cause}")
+        return None

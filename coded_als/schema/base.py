@@ -1,0 +1,71 @@
+"""The base classes of the API's requests and responses."""
+
+import re
+import uuid
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+Precision = Literal["float32", "float64"]
+ID = re.compile(r"(dataset|model|job)_[0-9a-f]{12}")
+
+
+def _checked_name(name: str) -> str:
+    if ID.fullmatch(name) or not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise ValueError("a name is up to 64 letters, digits, dots and dashes, and unlike an id")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_checked_name)]
+
+
+class Request(BaseModel):
+    """Input from a caller. Unknown fields are refused, so that a misspelt option is noticed."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        str_max_length=10_000,  # a bound also makes pydantic refuse what is not Unicode
+        use_attribute_docstrings=True,
+    )
+
+
+class Document(BaseModel):
+    """A response, or a part of one. Its fields' docstrings go into the OpenAPI document."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Stored(Document):
+    """A record that the master keeps under an id."""
+
+    id: str
+    created: datetime = Field(default_factory=lambda: datetime.now(UTC))
+
+
+class Shelved(Stored):
+    """A stored record that has files, and can be given names."""
+
+    names: list[str] = Field(default_factory=list)
+    """Those that stand for it now."""
+    size_bytes: int = 0
+    """On the master's disk. A model shares its users' histories with its dataset."""
+
+
+class Page(Document):
+    """One page of a longer list."""
+
+    total: int
+    """How many records there are on all pages together."""
+
+
+def example(**fields: Any) -> ConfigDict:
+    """Return a model config that shows these fields as an example in the OpenAPI document."""
+    return ConfigDict(json_schema_extra={"examples": [fields]})
+
+
+def new_id(kind: str) -> str:
+    """Return a random id for a dataset, a model or a job."""
+    return f"{kind}_{uuid.uuid4().hex[:12]}"

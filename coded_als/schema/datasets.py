@@ -1,0 +1,213 @@
+"""The API's description of datasets, and of how their files are read."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from coded_als.schema.base import Document, Name, Page, Request, Shelved
+
+Layout = Literal["ratings", "matrix"]
+Duplicates = Literal["last", "sum", "mean", "max"]
+_WEIGHT = re.compile(r"\s*(.+?)\s*=\s*([-+]?(?:\d{1,30}\.?\d*|\.\d+)(?:e[-+]?\d\d?)?)\s*(?:,|$)")
+
+
+def parse_weights(text: str) -> dict[str, float]:
+    """Return the numbers of text such as `view=1,buy=5`, by word."""
+    weights = {word: float(number) for word, number in _WEIGHT.findall(text)}
+    if not weights or len(weights) != text.count("=") or _WEIGHT.sub("", text):
+        raise ValueError("give each word one number, as in view=1,addtocart=3")
+    return weights
+
+
+class ReadOptions(Request):
+    """Overrides for how a file is read. Whatever is left out is detected from the file."""
+
+    layout: Literal["ratings", "matrix", "lists"] | None = None
+    """ratings: a row for each rating. matrix: users × items. lists: a user, then their items."""
+    user: str | None = None
+    """The column of user ids: its name, or its position from 0."""
+    item: str | None = None
+    """The column of item ids: its name, or its position from 0."""
+    value: str | None = None
+    """The column of ratings: its name, its position from 0, or none."""
+    time: str | None = None
+    """The column of times: its name, its position from 0, or none."""
+    drop: list[str] | None = None
+    """Columns to pass over, by name or position, separated by commas."""
+    weights: str | None = None
+    """Numbers for a value column of words, such as view=1,addtocart=3."""
+    incomplete: Literal["refuse", "skip"] | None = None
+    """What to do with a row that has no user or no item. By default refuse the file."""
+    missing: str | None = None
+    """A value that means no rating, such as 0, NA or nan."""
+    duplicates: Literal["last", "latest", "sum", "mean", "max"] | None = None
+    """How to merge a repeated pair; latest goes by time. By default the last value, or a count."""
+    delimiter: str | None = Field(None, pattern=r'^[^"\r\n]{1,8}$')
+    """What separates a text file's columns: the characters, tab, or space for runs of blanks."""
+    quote: str | None = Field(None, pattern=r"^(none|[!-/:-@\[-`{-~])$")
+    """The character that quotes a text file's cells, or none."""
+    encoding: str | None = None
+    """A text file's encoding, such as cp1250."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    day_first: bool | None = None
+    """Whether the date 01/02/2024 is in February."""
+    header: bool | None = None
+    """Whether the table's first row names its columns."""
+    row_labels: bool | None = None
+    """Whether a matrix's first column names its rows."""
+    sheet: str | None = None
+    """The name of a workbook's sheet. By default the first visible one that has a table."""
+    member: str | None = None
+    """The file to read in an archive or a folder: its name, or a pattern for several parts."""
+
+    @field_validator("user", "item", "value", "time", "missing", mode="before")
+    @classmethod
+    def _numbers_as_text(cls, given: object) -> object:
+        return str(given) if isinstance(given, int | float) else given
+
+    @field_validator("drop", mode="before")
+    @classmethod
+    def _as_list(cls, given: object) -> object:
+        given = [given] if isinstance(given, str | int) else given
+        return ([str(each) for each in given] or None) if isinstance(given, list | tuple) else given
+
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _well_formed(cls, given: object) -> object:
+        if isinstance(given, Mapping):
+            given = ",".join(f"{word}={number}" for word, number in given.items())
+        if isinstance(given, str):
+            parse_weights(given[:10_000])
+        return given
+
+    @field_validator("encoding")
+    @classmethod
+    def _known(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        try:
+            "a".encode(name)  # unlike a lookup, this refuses codecs that are not for text
+        except (LookupError, ValueError):
+            raise ValueError(f"{name!r} is not an encoding; try utf-8 or cp1252") from None
+        return codecs.lookup(name).name
+
+
+class UploadOptions(ReadOptions):
+    """The overrides of an upload, and what is to become of it."""
+
+    name: Name | None = None
+    """A name to move to the new dataset."""
+    extends: str | None = None
+    """A dataset whose entries the new one has too."""
+    file_name: str | None = Field(None, max_length=1000)
+    """To show in lists."""
+
+
+class ItemOptions(Request):
+    """Overrides for how a table of items is read. Those that ratings have too mean the same."""
+
+    item: str | None = None
+    """The column of item ids: its name, or its position from 0."""
+    title: str | None = None
+    """The column of titles: its name, its position from 0, or none."""
+    drop: list[str] | None = None
+    delimiter: str | None = None
+    quote: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    member: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_for_ratings(cls, given: Any) -> Any:
+        shared = (cls.model_fields.keys() & ReadOptions.model_fields.keys()) & given.keys()
+        try:
+            checked = ReadOptions.model_validate({name: given[name] for name in shared})
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise ValueError(
+                f"{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}"
+            ) from None
+        title = {"title": str(given["title"])} if isinstance(given.get("title"), int) else {}
+        return given | checked.model_dump(include=shared) | title
+
+
+class ItemTable(Document):
+    """A dataset's table of items, described without its cells."""
+
+    rows: int
+    matched: int
+    """How many of the dataset's items have a row."""
+    title: str | None = None
+    """The column of titles."""
+    columns: list[str]
+    """Those that `where` can filter by."""
+    notes: list[str]
+
+
+class Reading(Document):
+    """How a file was read. What does not apply to its format is null."""
+
+    format: str = "text"
+    compression: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    members: list[str] = Field(default_factory=list)
+    """The first ten files that were read from an archive or a folder."""
+    parts: int = 1
+    """How many files were read."""
+    layout: Layout = "matrix"
+    grouping: str | None = None
+    """lists or blocks, if the ratings were grouped by user or by item. The layout is ratings."""
+    header: bool | None = None
+    row_labels: bool | None = None
+    user: str | None = None
+    """The user column's name, or else its position; likewise `item` and `value`."""
+    item: str | None = None
+    value: str | None = None
+    time: str | None = None
+    """The column whose times were kept."""
+    duplicates: Duplicates | None = None
+    by_time: bool = False
+    """Whether `last` went by the times, as with duplicates=latest, and not by the file's order."""
+    merged: int = 0
+    """How many rows repeated an earlier pair of user and item."""
+    skipped: dict[str, int] = Field(default_factory=dict)
+    """How many rows gave no entry, by reason."""
+
+
+class Dataset(Shelved):
+    """An uploaded matrix of ratings that jobs can train on."""
+
+    users: int
+    items: int
+    entries: int
+    reading: Reading
+    notes: list[str]
+    """How the file was read, in words, with every guess and the override that undoes it."""
+    file_name: str | None = None
+    extends: str | None = None
+    """The id of the dataset that this one was built on. It does not depend on it."""
+    extends_name: str | None = None
+    """The name by which the upload gave that dataset, if it gave a name."""
+    has_times: bool = False
+    item_table: ItemTable | None = None
+
+
+class DatasetChoice(Request):
+    """The dataset that a name is to stand for. Null frees the name."""
+
+    dataset: str | None
+
+
+class DatasetPage(Page):
+    """One page of datasets, newest first."""
+
+    datasets: list[Dataset]

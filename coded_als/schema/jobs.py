@@ -1,0 +1,159 @@
+"""The API's description of training jobs and their rounds."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from coded_als.models import FAMILIES
+from coded_als.schema.base import Document, Name, Page, Stored, example
+from coded_als.schema.cluster import AnswerCounts
+from coded_als.schema.options import JobOptions
+from coded_als.schema.plans import Plan
+from coded_als.schema.serving import Evaluation
+from coded_als.schema.tuning import Trial, Tune, TuneOptions, objectives_for
+
+
+class JobSpec(JobOptions):
+    """A request to train a model: a dataset and the options."""
+
+    model_config = example(dataset="dataset_3f9a1c0b7d2e", rank=32)
+
+    dataset: str
+    """The id or name of an uploaded dataset."""
+    name: Name | None = None
+    """A name to move to the job's model, once it has succeeded."""
+    dataset_name: Name | None = None
+    """A name to move to the job's dataset at the same moment."""
+    tune: Tune | None = None
+    """Search for the options that the request does not state, then train the winner."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_what_is_stated(cls, given: Any) -> Any:
+        """Record a search's fixed options, which a stored job could not tell from defaults."""
+        tune = given.get("tune") if isinstance(given, dict) else None
+        tune = tune.model_dump() if isinstance(tune, TuneOptions) else tune
+        if not isinstance(tune, dict) or tune.get("fixed") is not None:
+            return given
+        stated = {
+            name: given[name] for name in JobOptions.model_fields if given.get(name) is not None
+        }
+        if "initial_model" in stated:  # which has one rank only
+            stated.setdefault("rank", JobOptions().rank)
+        # Until the search has chosen, the job shows the first objective that it may take.
+        objectives = objectives_for(str(tune.get("goal", "ranking")), stated)
+        shown = {"objective": objectives[0]} if objectives else {}
+        return given | shown | {"tune": tune | {"fixed": list(stated)}}
+
+    @model_validator(mode="after")
+    def _can_be_tuned(self) -> Self:
+        if self.tune and not set(self.tune.fixed or ()) <= JobOptions.model_fields.keys():
+            raise ValueError("tune.fixed must name job fields; leave it out to fix those stated")
+        if self.tune and not objectives_for(self.tune.goal, self.stated):
+            given = ", ".join(f"{name}={value}" for name, value in self.stated.items())
+            raise ValueError(f"no objective for goal={self.tune.goal} takes {given}; change either")
+        return self
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The options that a search leaves alone: those fixed, and those that it never chooses."""
+        if not self.tune:
+            return {}
+        fixed = set(self.tune.fixed or ()) | ({"rank"} if self.initial_model else set())
+        families = [self.objective] if "objective" in fixed else list(FAMILIES)
+        searched = {"objective", "rank", "max_iterations"}
+        searched.update(*(FAMILIES[name].searched for name in families))
+        unsearched = JobOptions.model_fields.keys() - searched
+        given = self.model_dump(include=unsearched, exclude_defaults=True)
+        return self.model_dump(include=fixed | given.keys())
+
+
+class Job(Stored):
+    """A training job, with its progress and, once it has ended, its result."""
+
+    state: Literal["queued", "running", "succeeded", "failed", "cancelled"] = "queued"
+    spec: JobSpec
+    named: dict[str, str] = Field(default_factory=dict)
+    """The names that the request gave for `dataset` and `initial_model`. `spec` has their ids."""
+    place: int | None = None
+    """Its place among the queued jobs, from 1."""
+    waiting_for: str | None = None
+    """What keeps a queued job from starting, or a running one waiting for the compiler."""
+    plan: Plan | None = None
+    phase: str | None = None
+    """The phase of a running job: search, prepare, iterate or finish."""
+    cancelling: bool = False
+    """Whether the job has been cancelled and will end after its present step."""
+    iteration: int = 0
+    rounds: int = 0
+    answers: AnswerCounts = Field(default_factory=AnswerCounts)
+    replans: int = 0
+    """How often the plan was made anew, because workers came or went."""
+    crashes: int = 0
+    """How often the master died while the job ran."""
+    loss: float | None = None
+    """The latest loss. Once the job has succeeded, it is the loss of the model."""
+    converged: bool = False
+    seconds: dict[str, float] = Field(default_factory=dict)
+    """The time spent in each phase, in any `compile`, and in `total`, without that in the queue."""
+    metrics: Evaluation | None = None
+    """The model's metrics at k = 10, on the entries that `holdout` kept back."""
+    trials: list[Trial] = Field(default_factory=list)
+    """Those that `tune` has finished."""
+    best: dict[str, Any] | None = None
+    """The options that won the search. Given to `fit`, they reproduce the model."""
+    notes: list[str] = Field(default_factory=list)
+    error: str | None = None
+    model: str | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.state not in ("queued", "running")
+
+
+class JobPage(Page):
+    """One page of jobs, newest first."""
+
+    jobs: list[Job]
+
+
+class Answer(Document):
+    """What became of one request to one worker. Times count from the round's start."""
+
+    worker: str
+    block: int | None = None
+    """The block of rows that was asked for, under the replicated scheme."""
+    outcome: Literal["used", "cancelled", "failed"]
+    asked: float
+    ended: float
+    cpu_seconds: float | None = None
+    error: str | None = None
+
+
+class Round(Document):
+    """One computation that the master sent to the workers, and how each of them answered."""
+
+    number: int
+    product: str
+    threshold: int
+    """How many answers were enough: K, or under the replicated scheme one for each block."""
+    started: float
+    """Seconds since the job began to run."""
+    seconds: float
+    """The time until there were enough answers, or no hope of them."""
+    decoded: bool
+    bytes_sent: int
+    """The size of the operands sent to workers. Their stored shares are not counted."""
+    bytes_received: int
+    iteration: int = 0
+    loss: float | None = None
+    """The job's loss when the round began."""
+    answers: list[Answer]
+    passed_over: list[str] = Field(default_factory=list)
+    """Workers of the plan that were not asked, because they are known to be slow or lost."""
+
+
+class RoundPage(Page):
+    """One page of a job's rounds, oldest first."""
+
+    rounds: list[Round]

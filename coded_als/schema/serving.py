@@ -1,0 +1,225 @@
+"""The API's requests to a trained model, and the responses to them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Self, TypeVar
+
+from pydantic import Field, StrictInt, model_validator
+
+from coded_als.schema.base import Document, Request, example
+
+Id = str | StrictInt
+Ids = Annotated[list[Id], Field(max_length=1_000_000)]
+_Value = Annotated[float, Field(ge=-1e15, le=1e15)]
+History = (
+    Annotated[dict[str, _Value | None], Field(max_length=100_000)]
+    | Annotated[list[Id], Field(max_length=100_000)]
+)
+_Wanted = str | bool | StrictInt | float
+Where = Annotated[
+    dict[str, _Wanted | Annotated[list[_Wanted], Field(max_length=1000)]], Field(max_length=100)
+]
+Offset = Annotated[int, Field(ge=0, le=1_000_000)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+_Request = TypeVar("_Request", bound=Request)
+
+
+def _either(request: _Request, one: str, other: str) -> _Request:
+    """Return the request if it gives exactly one of two fields, and else refuse it."""
+    if (getattr(request, one) is None) == (getattr(request, other) is None):
+        raise ValueError(f"give either {one} or {other}")
+    return request
+
+
+@dataclass(frozen=True)
+class Recommendations:
+    """One user's recommended items, best first. Iterating gives (item, score) pairs."""
+
+    user: str | None
+    items: list[str]
+    scores: list[float]
+    known: bool = True
+    """If false, the model knows nothing of the user: these are the popular items, with counts."""
+    unknown_items: list[str] = field(default_factory=list)
+    """The items in the history or among the candidates that the model does not know."""
+    titles: list[str | None] | None = None
+    """One for each item, if the model has an item table. An item that it lacks has null."""
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.items, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+class RecommendRequest(Request):
+    """A request for the n best items, for known users or for a new user's history."""
+
+    model_config = example(users=["42"], n=10)
+
+    users: Annotated[list[Id], Field(max_length=10_000)] | None = None
+    history: History | None = None
+    """A new user's items with their values, or as a list of liked items; in place of `users`."""
+    n: Count = 10
+    exclude: Ids = Field(default_factory=list)
+    candidates: Ids | None = None
+    """Choose among these items only."""
+    include_seen: bool = False
+    where: Where | None = None
+    """Only items with these values in the item table. A list stands for any of its values."""
+    offset: Offset = 0
+    """How many of the best to pass over, for later pages."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        return _either(self, "users", "history")
+
+
+class RecommendResults(Document):
+    """The recommendations for each user, in the order of the request."""
+
+    model_config = example(
+        results=[{"user": "42", "items": ["318"], "scores": [3.9], "known": True}]
+    )
+
+    results: list[Recommendations]
+
+
+class PredictRequest(Request):
+    """A request for the scores of (user, item) pairs."""
+
+    model_config = example(users=["42", "42"], items=["318", "new"])
+
+    users: Ids
+    items: Ids
+    """One item for each of `users`."""
+
+
+class Predictions(Document):
+    """The scores of (user, item) pairs, in the order of the request."""
+
+    model_config = example(scores=[3.9, None], unknown_users=[], unknown_items=["new"])
+
+    scores: list[float | None]
+    """A score for each pair, or null where the user or the item is unknown."""
+    unknown_users: list[str]
+    unknown_items: list[str]
+
+
+class SimilarRequest(Request):
+    """A request for the n items most like an item, or the n users most like a user."""
+
+    model_config = example(item="318", n=5)
+
+    item: Id | None = None
+    """An item's id, or its title."""
+    user: Id | None = None
+    n: Count = 10
+    where: Where | None = None
+    """Only items with these values in the item table."""
+    offset: Offset = 0
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if self.where and self.item is None:
+            raise ValueError("where filters items, so it needs item")
+        return _either(self, "item", "user")
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Similar users or items, nearest first. Iterating gives (id, cosine of the factors) pairs."""
+
+    ids: list[str]
+    scores: list[float]
+    titles: list[str | None] | None = None
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.ids, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+class ItemList(Document):
+    """Items with a number each: a user's values for them, or their counts of entries."""
+
+    items: list[str]
+    values: list[float]
+    titles: list[str | None] | None = None
+    total: int
+    """How many there are, of which these are the first."""
+
+
+class ExplainRequest(Request):
+    """A request to explain an item's score, for a known user or for a new user's history."""
+
+    model_config = example(user="42", item="318")
+
+    item: Id
+    user: Id | None = None
+    history: History | None = None
+    """A new user's items and their values, in place of `user`."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        return _either(self, "user", "history")
+
+
+class Explanation(Document):
+    """An item's score split into parts: score = baseline + the contributions + remainder."""
+
+    model_config = example(
+        score=0.75, baseline=0, items=["7", "12"], contributions=[0.5, 0.25], remainder=0
+    )
+
+    score: float
+    """The score as `recommend` gives it, without clipping."""
+    baseline: float
+    """The mean rating plus the item's bias for the explicit objective, and else 0."""
+    items: list[str]
+    """The items of the user's history, largest contribution first."""
+    contributions: list[float]
+    remainder: float
+    """The part of the score due to the trained factors not fitting that history exactly."""
+    titles: list[str | None] | None = None
+
+
+class EvaluateRequest(Request):
+    """A request to measure a model on an uploaded dataset of test ratings."""
+
+    model_config = example(dataset="dataset_3f9a1c0b7d2e", k=10)
+
+    dataset: str
+    k: int = Field(10, ge=1, le=1000)
+    relevant_from: float | None = None
+    """The least value that makes a test row relevant. By default all are."""
+
+
+class Metrics(Document):
+    """Errors of prediction and quality of ranking. A metric is null if no test row counts."""
+
+    rmse: float | None = None
+    mae: float | None = None
+    precision: float | None = None
+    recall: float | None = None
+    ndcg: float | None = None
+    map: float | None = None
+
+
+class Evaluation(Metrics):
+    """A model's metrics on test ratings, beside those of a most-popular baseline."""
+
+    goal: str | None = None
+    """Which metrics mean something for the model: `rating` for rmse and mae, else `ranking`."""
+    k: int
+    rows: int
+    """How many test rows have a user and an item that the model knows."""
+    unknown_rows: int
+    """How many test rows were left out, because their user or item is unknown."""
+    seen_rows: int
+    """How many test rows were also in training, and so left out of the ranking metrics."""
+    users: int
+    """How many users have a relevant test row. The ranking metrics are averaged over them."""
+    popular: Metrics
+    """The metrics of recommending the most-rated items and predicting the mean rating."""

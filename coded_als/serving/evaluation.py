@@ -1,0 +1,119 @@
+"""Measures a model on test rows.
+
+For a user with the relevant items R and the first k recommendations, of which h are in R:
+precision is h/k and recall h/|R|. NDCG gives the hit at place i a gain of 1/log₂(i + 1), over the
+most that k places could gain. Average precision sums the precision at each hit, over min(k, |R|).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError
+from coded_als.schema.serving import Evaluation
+from coded_als.serving.model_data import ModelData
+from coded_als.serving.ranking import Ranker
+
+_BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
+
+
+def predict(data: ModelData, users: Array, items: Array) -> Array:
+    """Return the score of each (user, item) pair, both given as rows of the model."""
+    scores = data.user_biases[users].astype(float) + data.item_biases[items]
+    for start in range(0, len(users), _BATCH_PAIRS):
+        batch = slice(start, start + _BATCH_PAIRS)
+        scores[batch] += np.vecdot(data.user_factors[users[batch]], data.item_factors[items[batch]])
+    if data.objective.predicts_ratings:
+        return np.asarray(scores.clip(data.training.lowest, data.training.highest))
+    return np.asarray(scores)
+
+
+class TestRows:
+    """Test ratings, sorted out for a model and for any other that was trained on the same entries.
+
+    `users` and `items` are rows of the model, with -1 for an unknown id.
+    """
+
+    def __init__(
+        self,
+        data: ModelData,
+        users: Array,
+        items: Array,
+        values: Array,
+        relevant_from: float | None,
+    ) -> None:
+        known = (users >= 0) & (items >= 0)
+        known &= (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
+        self._data, self._width = data, len(data.item_ids)
+        self.users, self._items = users[known].astype(np.int64), items[known]
+        self._values = values[known].astype(float)
+        cells = self.users * self._width + self._items
+        owners = np.repeat(np.arange(len(data.user_ids)), np.diff(data.history_starts))
+        seen = _among(cells, owners * self._width + data.history_items)
+        is_relevant = ~seen & (
+            self._values >= (-np.inf if relevant_from is None else relevant_from)
+        )
+        self._relevant = np.sort(cells[is_relevant])
+        self.ranked_users, self._counts = np.unique(
+            self._relevant // self._width, return_counts=True
+        )
+        self._left_out = {"unknown_rows": int((~known).sum()), "seen_rows": int(seen.sum())}
+
+    def evaluate(self, k: int) -> Evaluation:
+        """Return all metrics of the model and of the most-popular baseline."""
+        if k < 1:
+            raise CodedALSError(f"k must be at least 1, not {k}")
+        model = self.by_row(self._data) | self.by_user(self._data, k)
+        baseline = self.by_row(self._data, baseline=True) | self.by_user(
+            self._data, k, baseline=True
+        )
+        return self.summary(model, baseline, k, self._data.objective.goal)
+
+    def by_row(self, data: ModelData, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each row's squared and absolute error, by the model or by the mean rating."""
+        predicted = data.training.mean if baseline else predict(data, self.users, self._items)
+        errors = predicted - replace(data.objective.value_map, binary=False)(self._values)
+        return {"rmse": errors**2, "mae": np.abs(errors)} if len(errors) else {}
+
+    def by_user(self, data: ModelData, k: int, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each ranked user's metrics, by the model or by the most-rated items."""
+        if not len(self.ranked_users):
+            return {}
+        ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
+        batches = list(ranker.known_users(self.ranked_users, by_popularity=baseline))
+        listed = (
+            np.vstack([batch.items for batch in batches]) + self._width * self.ranked_users[:, None]
+        )
+        hits = _among(listed, self._relevant) & np.isfinite(np.vstack([b.scores for b in batches]))
+        places = np.arange(1, hits.shape[1] + 1)
+        gains, reachable = 1 / np.log2(places + 1), np.minimum(self._counts, k)
+        return {
+            "precision": hits.sum(axis=1) / k,
+            "recall": hits.sum(axis=1) / self._counts,
+            "ndcg": hits @ gains / gains.cumsum()[reachable - 1],
+            "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
+        }
+
+    def summary(
+        self, model: dict[str, Array], baseline: dict[str, Array], k: int, goal: str
+    ) -> Evaluation:
+        """Return the evaluation that these results of `by_row` and `by_user` add up to."""
+
+        def means(results: dict[str, Array]) -> dict[str, float]:
+            return {
+                name: float(each.mean() ** (0.5 if name == "rmse" else 1))
+                for name, each in results.items()
+            }
+
+        counts = {"rows": len(self._values), "users": len(self.ranked_users), **self._left_out}
+        return Evaluation.model_validate(
+            means(model) | counts | {"popular": means(baseline), "k": k, "goal": goal}
+        )
+
+
+def _among(cells: Array, ascending: Array) -> Array:
+    """Return a mask of the `cells` that occur in the sorted array `ascending`."""
+    if not len(ascending):
+        return np.zeros(cells.shape, bool)
+    return np.asarray(ascending.take(np.searchsorted(ascending, cells), mode="clip") == cells)

@@ -1,0 +1,53 @@
+"""Finds a model's row for a user or item id, given as text or as a number."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError, UnknownId
+
+
+def as_id(given: object) -> str:
+    """Return an id as text, so that 196, 196.0 and "196" are the same id."""
+    if isinstance(given, str):
+        return str(given)
+    if given is None or isinstance(given, Iterable):
+        raise CodedALSError(f"expected one id, as text or a number, not {given!r:.60}")
+    if isinstance(given, float | np.floating) and float(given).is_integer():
+        return str(int(given))
+    return str(given)
+
+
+def as_ids(given: Iterable[object]) -> list[str]:
+    # A string is iterable too: "42" would silently mean the ids 4 and 2.
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise CodedALSError(f"expected a list of ids, not {given!r}; write [{given!r}]")
+    return [as_id(each) for each in given]
+
+
+class Index:
+    """A map from user or item ids to the model's rows. Ids with no training entry are unknown."""
+
+    def __init__(self, noun: str, ids: Array, counts: Array) -> None:
+        known = np.flatnonzero(counts)
+        self._noun = noun
+        self._rows: dict[str, int] = dict(zip(ids[known].tolist(), known.tolist(), strict=True))
+
+    def rows(self, ids: Iterable[str]) -> Array:
+        """Return each id's row, or -1 if it is unknown."""
+        return np.array([self._rows.get(name, -1) for name in ids], np.intp)
+
+    def row(self, given: object) -> int:
+        """Return one id's row, or raise `UnknownId`."""
+        row = self._rows.get(as_id(given))
+        if row is None:
+            raise UnknownId(
+                f"the {self._noun} {as_id(given)!r} had no rating in this model's training; "
+                f"its ids look like {next(iter(self._rows), '')!r}"
+            )
+        return row
+
+    def unknown(self, ids: Iterable[str]) -> list[str]:
+        """Return the unknown ids among these, each once."""
+        return [name for name in dict.fromkeys(ids) if name not in self._rows]

@@ -1,0 +1,125 @@
+"""Picks a model's items: by filters, and by title."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.caches import Recent
+from coded_als.base.errors import CodedALSError, UnknownId
+from coded_als.serving.catalog import Catalog
+from coded_als.serving.ids import as_id, as_ids
+from coded_als.serving.model_data import ModelData
+
+Where = Mapping[str, Any]
+_MOST_FILTERS_KEPT = 32
+
+
+def parse_where(conditions: Iterable[str]) -> dict[str, list[Any]]:
+    """Return the filter of texts such as `genres=Western`, or of one JSON object."""
+    where: dict[str, list[Any]] = {}
+    for text in conditions:
+        column, equals, value = text.partition("=")
+        given: Any = {column: value} if equals else None
+        if text.startswith("{"):
+            with suppress(ValueError, RecursionError):
+                given = json.loads(text)
+        if not isinstance(given, dict):
+            raise CodedALSError(
+                f"where is {text!r:.80}, and not COLUMN=VALUE, such as genres=Western"
+            )
+        for column, values in given.items():
+            where.setdefault(column, []).extend(values if isinstance(values, list) else [values])
+    return where
+
+
+class Items:
+    """Answers which rows of one model's items a request means."""
+
+    def __init__(self, data: ModelData) -> None:
+        self._data = data
+        self._unrated = np.flatnonzero(data.item_counts == 0)
+        self._filters = Recent[Array](_MOST_FILTERS_KEPT)
+
+    def barred(
+        self,
+        where: Where | None,
+        exclude: Iterable[object] = (),
+        candidates: Iterable[object] | None = None,
+    ) -> tuple[Array, list[str]]:
+        """Return the rows that these filters rule out, and the candidates that are unknown."""
+        data, parts, unknown = self._data, [self._unrated], []
+        if where:
+            parts = [
+                self._filters.get(repr(where), lambda: self._ruled_out(where))
+                if _is_plain(where)
+                else self._ruled_out(where)
+            ]
+        if candidates is not None:
+            names = as_ids(candidates)
+            parts.append(
+                np.flatnonzero(~np.isin(np.arange(len(data.item_ids)), data.items.rows(names)))
+            )
+            unknown = data.items.unknown(names)
+        if excluded := as_ids(exclude):
+            rows = data.items.rows(excluded)
+            parts.append(rows[rows >= 0])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts), unknown
+
+    def found(self, query: str) -> list[Array]:
+        """Return the rows that a search finds, in tiers from the best match; each by popularity."""
+        counts = self._data.item_counts
+        by_id = [row for row in self._data.items.rows([query]).tolist() if row >= 0]
+        tiers = [by_id, *(self._data.catalog.search(query) if self._data.catalog else [])]
+        known = (
+            [row for row in tier if counts[row] and (tier is by_id or row not in by_id)]
+            for tier in tiers
+        )
+        return [np.array(sorted(tier, key=lambda row: -counts[row])) for tier in known if tier]
+
+    def row(self, item: object) -> int:
+        """Return the row of the item with this id, or else of the one item with such a title."""
+        data, query = self._data, as_id(item)
+        if not data.catalog or not data.items.unknown([query]):
+            return data.items.row(query)
+        exact_only = not re.search(r"[^\W\d]", query)  # a mistyped number is no part of a title
+        for tier in self.found(query)[:1]:
+            titles = data.titles(tier[:5]) or []
+            if exact_only and not (titles[0] or "").startswith(f"{query} (") and titles[0] != query:
+                break
+            if len(tier) == 1:
+                return int(tier[0])
+            listed = ", ".join(
+                f"{name!r} ({title})"
+                for name, title in zip(data.item_ids[tier].tolist(), titles, strict=False)
+            )
+            raise UnknownId(
+                f"{len(tier):,} titles match {query!r:.80}; give one's id, such as {listed}"
+            )
+        raise UnknownId(f"no item of this model's training has the id or the title {query!r:.80}")
+
+    def _ruled_out(self, where: Where) -> Array:
+        catalog: Catalog | None = self._data.catalog
+        if not isinstance(where, Mapping):
+            raise CodedALSError(
+                "where must give a value for each column, as in {'genres': 'Western'}"
+            )
+        if not catalog:
+            raise CodedALSError(
+                "where needs an item table, and this model has none; train with `--items FILE`, or "
+                "after PUT /v1/datasets/{id}/items"
+            )
+        return np.flatnonzero(~catalog.matching(where) | (self._data.item_counts == 0))
+
+
+def _is_plain(where: Where) -> bool:
+    """Return whether a filter's `repr` says all about it, and is short enough to keep."""
+    return (
+        isinstance(where, dict)
+        and len(repr(where)) < 1000
+        and all(isinstance(v, str | int | float | list) for v in where.values())
+    )

@@ -1,0 +1,181 @@
+"""The contents of a trained model, and its file: an `.npz` with one array for each field."""
+
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+from pydantic import BaseModel
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError
+from coded_als.base.files import replacing
+from coded_als.base.npy import write_npz
+from coded_als.models import objective_of
+from coded_als.schema.options import FIRST_RELEASE_RANK, JobOptions
+from coded_als.schema.serving import Evaluation
+from coded_als.serving.catalog import Catalog
+from coded_als.serving.ids import Index
+from coded_als.training.objective import Objective, TrainedItems
+
+# Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
+_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
+    dict,  # format 2 has the same arrays, and options that a reader of format 1 would misread
+]
+FORMAT_VERSION = len(_MIGRATIONS) + 1
+
+
+class TrainingRecord(BaseModel):
+    """The options and results of the job that trained a model, stored in its file as JSON.
+
+    A field that is added later needs a default that is right for earlier files.
+    """
+
+    options: JobOptions  # with the regularization that was in force
+    loss: float
+    # Of the training ratings, after any transform.
+    mean: float
+    lowest: float
+    highest: float
+    has_history: bool
+    metrics: Evaluation | None = None
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """The arrays of a trained model, and the record of its training."""
+
+    user_ids: Array
+    item_ids: Array
+    user_factors: Array
+    item_factors: Array
+    # A score is the product of the factors plus both biases. The users' includes the mean rating.
+    user_biases: Array
+    item_biases: Array
+    # How many entries each had in training. An id with none is unknown.
+    user_counts: Array
+    item_counts: Array
+    # Each user's items and their values, as a CSR matrix.
+    history_starts: Array
+    history_items: Array
+    history_values: Array
+    training: TrainingRecord
+    catalog: Catalog | None = None  # an earlier release ignores its arrays
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.training.options)
+
+    @cached_property
+    def users(self) -> Index:
+        return Index("user", self.user_ids, self.user_counts)
+
+    @cached_property
+    def items(self) -> Index:
+        return Index("item", self.item_ids, self.item_counts)
+
+    @cached_property
+    def trained_items(self) -> TrainedItems:
+        mean = self.training.mean
+        return TrainedItems(self.item_factors, self.item_biases, self.item_counts, mean)
+
+    @cached_property
+    def longest_item(self) -> float:
+        """The largest norm among the items' factors, which bounds a score's rounding."""
+        return float(np.sqrt(np.vecdot(self.item_factors, self.item_factors).max(initial=0)))
+
+    def indexed(self) -> Self:
+        """Build the id indexes now, so that no later lookup has to wait for them."""
+        _ = self.users, self.items, self.longest_item
+        return self
+
+    def titles(self, items: Array) -> list[str | None] | None:
+        """Return the titles of these rows of items, if the model has titles."""
+        return self.catalog.titles(items) if self.catalog else None
+
+    def history(self, row: int) -> tuple[Array, Array]:
+        """Return the rows of the items that a user rated in training, and the ratings."""
+        entries = slice(self.history_starts[row], self.history_starts[row + 1])
+        return self.history_items[entries], self.history_values[entries]
+
+    def as_arrays(self) -> dict[str, Any]:
+        """Return all that a model's file holds."""
+        arrays = {name: getattr(self, name) for name in _stored_fields()}
+        return (
+            arrays
+            | (self.catalog.as_arrays() if self.catalog else {})
+            | {
+                "training": self.training.model_dump_json(),
+                "format_version": self._least_format,
+            }
+        )
+
+    @classmethod
+    def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
+        """Return the model that `as_arrays` gave these for, in this release or an earlier one."""
+        arrays = dict(stored)
+        for migrate in _MIGRATIONS[int(arrays["format_version"]) - 1 :]:
+            arrays = migrate(arrays)
+        arrays["training"] = TrainingRecord.model_validate_json(
+            arrays["training"].item(), extra="ignore"
+        )
+        return cls(
+            **{name: arrays[name] for name in _stored_fields()}, catalog=Catalog.among(arrays)
+        )
+
+    def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            write_npz(file, self.as_arrays())
+
+    @classmethod
+    def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:
+        """Read a model file of this format or an earlier one, and refuse a damaged one."""
+        faults = (ValueError, LookupError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
+        try:
+            with np.load(source, allow_pickle=False) as file:
+                version = int(file["format_version"])
+                if version > FORMAT_VERSION:
+                    raise CodedALSError(
+                        f"{source} has format {version}; upgrade coded-als to open it"
+                    )
+                data = cls.from_arrays(file)
+            if not data.is_consistent():
+                raise ValueError
+        except faults:
+            raise CodedALSError(
+                f"{source} is not a model file, or is damaged; `coded-als fit` writes one"
+            ) from None
+        return data
+
+    @property
+    def _least_format(self) -> int:
+        """The earliest format that holds this model, so that earlier releases can open it."""
+        options = self.training.options
+        is_new = (
+            options.spectral_power or options.entry_regularization or options.transform != "none"
+        )
+        return 2 if is_new or options.rank > FIRST_RELEASE_RANK else 1
+
+    def is_consistent(self) -> bool:
+        """Return whether the arrays' sizes agree with each other."""
+        users, items, rank = len(self.user_ids), len(self.item_ids), self.training.options.rank
+        return (
+            (self.user_factors.shape, self.item_factors.shape) == ((users, rank), (items, rank))
+            and len(self.user_biases)
+            == len(self.user_counts)
+            == len(self.history_starts) - 1
+            == users
+            and len(self.item_biases) == len(self.item_counts) == items
+            and len(self.history_items) == len(self.history_values) == self.history_starts[-1]
+            and self.history_items.max(initial=0) < items
+            and (not self.catalog or self.catalog.fits(items))
+        )
+
+
+def _stored_fields() -> list[str]:
+    return [field.name for field in fields(ModelData) if field.name != "catalog"]

@@ -1,0 +1,71 @@
+"""Scores every item and keeps the best, a batch of users at a time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.serving.model_data import ModelData
+from coded_als.serving.top import Ranked, Rounding, check_page, top
+
+_BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
+_MOST_BATCH_SCORES = 1 << 24  # bounds the memory of the larger batches that a high rank needs
+
+
+class Ranker:
+    """Finds users' n best items, leaving out the items whose rows are in `barred`."""
+
+    def __init__(
+        self, data: ModelData, n: int, barred: Array, *, include_seen: bool = False, offset: int = 0
+    ) -> None:
+        check_page(n, offset)
+        self._data, self._n, self._include_seen = data, n, include_seen
+        self._barred, self._offset = barred, offset
+
+    def known_users(self, rows: Array, *, by_popularity: bool = False) -> Iterator[Ranked]:
+        """Yield the rankings for these rows of users, a batch at a time."""
+        data = self._data
+        # Each batch reads all the items' factors, which must not take longer than scoring it.
+        items, rank = data.item_factors.shape
+        step = max(16, _BATCH_SCORES // items, min(rank // 2, _MOST_BATCH_SCORES // items))
+        for start in range(0, len(rows), step):
+            batch = rows[start : start + step]
+            seen = [data.history(row)[0] for row in batch.tolist()]
+            if by_popularity:
+                yield self.popular(seen)
+            else:
+                yield self.vectors(data.user_factors[batch], data.user_biases[batch], seen)
+
+    def vectors(self, factors: Array, biases: Array, seen: list[Array]) -> Ranked:
+        """Return the rankings for users with these factors, biases and seen items."""
+        scores = factors @ self._data.item_factors.T
+        if self._data.objective.predicts_ratings:
+            scores += self._data.item_biases
+        ranked = self._best(scores, seen, self._rounding(factors))
+        return Ranked(ranked.items, ranked.scores + biases[:, None])
+
+    def popular(self, seen: list[Array]) -> Ranked:
+        """Return the most-rated items for users who have seen these, with counts as scores."""
+        return self._best(np.tile(self._data.item_counts.astype(float), (len(seen), 1)), seen)
+
+    def _rounding(self, factors: Array) -> Rounding:
+        data = self._data
+
+        def exact(row: int, items: Array) -> Array:
+            products = data.item_factors[items] * factors[row].astype(float)
+            return np.asarray(products.sum(axis=1) + data.item_biases[items])
+
+        # The errors of a sum's terms have random signs, so they grow with the root of their number.
+        sizes = np.linalg.norm(factors, axis=1) * data.longest_item
+        sizes += np.abs(data.item_biases).max() if data.objective.predicts_ratings else 0
+        return Rounding(
+            np.finfo(factors.dtype).eps * (4 + math.sqrt(factors.shape[1])) * sizes, exact
+        )
+
+    def _best(self, scores: Array, seen: list[Array], rounding: Rounding | None = None) -> Ranked:
+        scores[:, self._barred] = -np.inf
+        if not self._include_seen:
+            for row, items in zip(scores, seen, strict=True):
+                row[items] = -np.inf
+        return top(scores, self._n + self._offset, rounding).after(self._offset)

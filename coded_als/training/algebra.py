@@ -1,0 +1,56 @@
+"""d×d algebra that stays finite when a matrix is singular."""
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+
+# Eigenvalues below this share of the largest are rounding error.
+_NOISE = {"float64": 1e-14, "float32": 1e-7}
+
+
+def is_significant(eigenvalues: Array, precision: str) -> Array:
+    """Return which of these eigenvalues are more than rounding error."""
+    return np.asarray(eigenvalues > _NOISE[precision] * eigenvalues.max(initial=0))
+
+
+def significant_eigenpairs(matrix: Array, precision: str = "float64") -> tuple[Array, Array]:
+    """Return a positive semidefinite matrix's eigenpairs above its rounding, largest first."""
+    if not np.isfinite(matrix).all():
+        raise Problem(f"the numbers overflow {precision}; scale the ratings down")
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    kept = is_significant(values, precision)
+    return values[kept][::-1], vectors[:, kept][:, ::-1]
+
+
+def pseudo_inverse(matrix: Array, precision: str = "float64") -> Array:
+    values, vectors = significant_eigenpairs(matrix, precision)
+    return np.asarray((vectors / values) @ vectors.T)
+
+
+def whitening(matrix: Array, precision: str) -> tuple[Array, Array]:
+    """Return W with WᵀAW = I, and the W⁻ᵀ that undoes it. Both are 0 where the matrix A is."""
+    values, vectors = significant_eigenpairs(matrix, precision)
+    padding = ((0, 0), (0, len(matrix) - len(values)))
+    return np.pad(vectors / np.sqrt(values), padding), np.pad(vectors * np.sqrt(values), padding)
+
+
+def balance(u: Array, v: Array, utu: Array, vtv: Array) -> tuple[Array, Array, Array]:
+    """Return factors with the same UVᵀ and UᵀU = VᵀV = diag(σ), descending; and the non-zero σ.
+
+    ALS fixes its factors only up to an invertible d×d matrix, under which distances between items
+    would mean nothing. Columns beyond the rank of UVᵀ are zero.
+    """
+    values, vectors = significant_eigenpairs(vtv)
+    root = vectors * np.sqrt(values)
+    squares, rotation = significant_eigenpairs(root.T @ utu @ root)
+    sigma = np.sqrt(squares)
+    padding = ((0, 0), (0, u.shape[1] - len(sigma)))
+    to_v = np.pad((root / values) @ rotation * np.sqrt(sigma), padding)
+    to_u = np.pad(root @ rotation / np.sqrt(sigma), padding)
+    balanced_v = v @ to_v.astype(v.dtype)
+    # An eigenvector's sign is arbitrary; a rule for it makes runs comparable.
+    cubes = np.einsum("ij,ij,ij->j", balanced_v, balanced_v, balanced_v)
+    signs = np.where(cubes < 0, -1, 1).astype(v.dtype)
+    balanced_v *= signs
+    return u @ (to_u * signs).astype(u.dtype), balanced_v, sigma

@@ -1,0 +1,107 @@
+"""The heavy arithmetic that a trainer may ask for, whoever does it.
+
+`local` does it in this process, and the master's backend on workers. Results agree to rounding.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from coded_als.base.arrays import Array, inner_products, panels
+from coded_als.kernels.method import Method
+from coded_als.training.prepared import Rows
+from coded_als.training.row_check import EntryTerms
+from coded_als.training.scaled import ScaledRatings
+
+
+class Backend(Protocol):
+    """Does the arithmetic of one training."""
+
+    @property
+    def precision(self) -> str:
+        """The floating-point type that it computes in."""
+
+    def products(self, x: ScaledRatings) -> "Products":
+        """Return the products with a matrix, for a family that is linear in the ratings."""
+
+    def alternation(self, users: Rows, items: Rows) -> "Alternation":
+        """Return the half-steps on a matrix, for a family that solves row by row."""
+
+
+class Products(ABC):
+    """Products with a tall matrix R and with D = RᵀR, and among the solver's own matrices.
+
+    A method is named for its factors: `bte` is BᵀE. Only the paper's protocol codes the last four.
+    """
+
+    @abstractmethod
+    def db(self, b: Array) -> Array: ...
+
+    @abstractmethod
+    def rh(self, h: Array, /) -> Array: ...
+
+    def btb(self, b: Array) -> Array:
+        return inner_products(b)
+
+    def bte(self, b: Array, e: Array) -> Array:
+        return np.asarray(b.T @ e)
+
+    def eg(self, e: Array, g: Array) -> Array:
+        return np.asarray(e @ g)
+
+    def bf(self, b: Array, square: Array) -> Array:
+        """Return B times a d×d matrix, which is F⁻¹ in the paper."""
+        return np.asarray(b @ square.astype(b.dtype))
+
+
+class Vectors(Protocol):
+    """A vector for each user, or for each item, which stay wherever the backend keeps them.
+
+    A trainer needs only their small summaries, until `np.asarray` gathers them.
+    """
+
+    @property
+    def gram(self) -> Array:
+        """Σ xxᵀ over the vectors x."""
+
+    @property
+    def squares(self) -> Array:
+        """Two rows: Σ x² by coordinate, and the same with each x weighted by its entries."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array: ...
+
+
+def squares_of(vectors: Array, counts: Array) -> Array:
+    """Return `Vectors.squares` for vectors whose rows have these counts of entries."""
+    weights, total = np.stack([np.ones(len(counts)), counts]), np.zeros((2, vectors.shape[1]))
+    for rows in panels(len(vectors), vectors.shape[1], 1 << 16):
+        total += weights[:, rows] @ np.square(vectors[rows], dtype=float)
+    return total
+
+
+@dataclass(frozen=True)
+class HalfStep:
+    """Asks for better vectors for one side, with those of the other side fixed."""
+
+    side: int  # 0 for the users, 1 for the items
+    method: Method
+    arrays: Mapping[str, Array]  # the small ones that `Method` describes
+    terms: EntryTerms  # the family's own statement of its loss, to check answers by
+    fixed: Vectors
+    guess: Vectors | None
+
+
+class Alternation(Protocol):
+    """Solves the two sides of one matrix in turn."""
+
+    def hold(self, side: int, vectors: Array) -> Vectors:
+        """Take over a side's vectors, from the start of a training or from a checkpoint."""
+
+    def solve(self, step: HalfStep) -> tuple[Vectors, float]:
+        """Return the side's new vectors, and the sum of its rows' losses."""

@@ -1,0 +1,212 @@
+"""The entries that a job trains on, and the views of them that backends take."""
+
+import itertools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.base.arrays import Array
+from coded_als.base.caches import Lazy
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings, Sparse, entry_counts
+from coded_als.training import splits
+from coded_als.training.objective import Objective, ValueMap
+
+_Value = TypeVar("_Value")
+# Outside this range of the largest value, float32 would lose the squares and their products.
+_FLOAT32_RANGE = 1e-4, 1e6
+_FLOAT64_MOST = 1e20
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Names some of a dataset's entries, by the steps that led to them."""
+
+    dataset: str
+    steps: tuple[Hashable, ...]
+
+    def then(self, *steps: Hashable) -> "Selection":
+        return Selection(self.dataset, (*self.steps, *steps))
+
+
+@dataclass(frozen=True)
+class ValueSummary:
+    """The range and the mean of the training values, after any transform but before `binary`."""
+
+    lowest: float
+    highest: float
+    mean: float
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A dense or CSR matrix with a row for each user, or for each item.
+
+    `matrix` builds it on demand, so that a backend that holds it from an earlier job pays nothing.
+    """
+
+    name: str
+    counts: Array  # of entries, in each row
+    width: int
+    matrix: Callable[[], Any]  # with the values as given
+    pick: Callable[[Array], Any]  # gives the rows of these numbers, without building `matrix`
+    is_dense: bool
+    dtype: str
+    selection: Selection
+    value_map: ValueMap
+    scales: tuple[Array, Array] | None = None  # for each row, and for each column
+
+    @property
+    def height(self) -> int:
+        return len(self.counts)
+
+    @property
+    def entries(self) -> int:
+        return int(self.starts[-1])
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each row's entries begin, followed by the number of all entries."""
+        return np.concatenate([[0], self.counts.cumsum(dtype=np.int64)])
+
+    def mapped(self, values: Array) -> Array:
+        """Return some of the given values as the loss sees them, in the backend's precision."""
+        wide = values.astype(np.promote_types(values.dtype, self.dtype), copy=False)
+        return self.value_map(wide).astype(self.dtype, copy=False)
+
+    def entries_of(self, rows: Array) -> list[tuple[Array, Array]]:
+        """Return the columns and the mapped values of each of these rows."""
+        picked = self.pick(rows)
+        if isinstance(picked, np.ndarray):
+            return [(np.arange(self.width), values) for values in self.mapped(picked)]
+        picked = picked.tocsr()
+        mapped, spans = self.mapped(picked.data), itertools.pairwise(picked.indptr.tolist())
+        return [(picked.indices[start:stop], mapped[start:stop]) for start, stop in spans]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A dataset's entries, divided into those to train on and any to test on."""
+
+    ratings: Ratings  # all entries, those held out too
+    selection: Selection  # names the training entries
+    training: "Array | Sparse"  # with the values as given
+    value_map: ValueMap
+    times: Array | None = None  # of the training entries, for a split by time
+    test: "Sparse | None" = None
+
+    @property
+    def side(self) -> int:
+        """The number of users or of items, whichever is less."""
+        return int(min(self.training.shape))
+
+    @property
+    def has_all_cells(self) -> bool:
+        """Whether every cell had a value before any were held out."""
+        return self.ratings.entries == len(self.ratings.user_ids) * len(self.ratings.item_ids)
+
+    @property
+    def counts(self) -> tuple[Array, Array]:
+        """The number of training entries of each user, and of each item."""
+        return self.statistic("counts", lambda: entry_counts(self.training))
+
+    @property
+    def values(self) -> Array:
+        """The training values as given, in one flat array."""
+        training = self.training
+        return training.ravel("K") if isinstance(training, np.ndarray) else training.data
+
+    @property
+    def summary(self) -> ValueSummary:
+        value_map = replace(self.value_map, binary=False)
+
+        def summarise() -> ValueSummary:
+            values = value_map(self.values)
+            mean = values.mean(dtype=float)
+            return ValueSummary(float(values.min()), float(values.max()), float(mean))
+
+        return self.statistic(("summary", value_map), summarise)
+
+    def statistic(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return something that `make` works out from the training entries, and keep it."""
+        value: _Value = self.ratings.statistics.get((self.selection, key), make)
+        return value
+
+    def mapped_by(self, value_map: ValueMap) -> Self:
+        return replace(self, value_map=value_map)
+
+    def split(self, share: float, seed: splits.Seed, rule: str) -> Self:
+        """Return this data with a share of its training entries held out to test on."""
+        matrix = replace(self.ratings, matrix=self.training).sparse()
+        if rule == "latest" and self.times is not None:
+            held = splits.latest(matrix, self.times, share, seed)
+            times = self.times[~held]
+        else:
+            held, times = splits.at_random(matrix, share, seed), None
+        return replace(
+            self,
+            selection=self.selection.then(share, seed, rule),
+            training=splits.part(matrix, ~held),
+            test=splits.part(matrix, held),
+            times=times,
+        )
+
+    def needs_float64(self, precision: str) -> bool:
+        """Return whether the values need float64, and refuse values that would overflow.
+
+        An overflow must be found here, because later it would look like a worker's fault.
+        """
+        least, most = _FLOAT32_RANGE
+        largest = 1 if self.value_map.binary else max(-self.summary.lowest, self.summary.highest)
+        if largest > (most if precision == "float32" else _FLOAT64_MOST):
+            way_out = ", or use float64" if precision == "float32" else ""
+            raise Problem(
+                f"a rating of {largest:g} would overflow; scale the ratings down{way_out}"
+            )
+        return not least <= largest <= most
+
+    def rows(self, side: int, dtype: str, *, as_sparse: bool = False) -> Rows:
+        """Return the training entries with a row for each user (side 0) or item (side 1)."""
+        is_dense = isinstance(self.training, np.ndarray) and not as_sparse
+
+        def matrix() -> Any:
+            if is_dense:
+                return self.training.T if side else self.training
+            by_user = replace(self.ratings, matrix=self.training).sparse()
+            return by_user.T.tocsr() if side else by_user
+
+        def pick(rows: Array) -> Any:
+            return (whole() if whole.is_made else self.training.T if side else self.training)[rows]
+
+        whole = Lazy(matrix)
+        return Rows(
+            name=("users", "items")[side],
+            counts=self.counts[side],
+            width=len(self.counts[1 - side]),
+            matrix=whole,
+            pick=pick,
+            is_dense=is_dense,
+            dtype=dtype,
+            selection=self.selection,
+            value_map=self.value_map,
+        )
+
+
+def prepare(ratings: Ratings, objective: Objective) -> tuple[Prepared, list[str]]:
+    """Return all entries as this objective takes them, and notes for the user."""
+    notes, matrix = [], ratings.matrix
+    if isinstance(matrix, np.ndarray):
+        # Zeros stand for absent cells if most cells are zeros. Under `binary` they always do.
+        most = matrix.size if objective.binary else matrix.size / 2
+        if not objective.predicts_ratings and 0 < np.count_nonzero(matrix) < most:
+            ratings = replace(ratings, matrix=csr_array(matrix))
+            notes.append("the cells that are 0 count as not seen")
+        else:
+            notes.append("every cell has a value, so recommendations leave out nothing as seen")
+    selection = Selection(ratings.dataset, (ratings.entries,))
+    data = Prepared(ratings, selection, ratings.matrix, objective.value_map, ratings.times)
+    return data, notes + objective.notes()

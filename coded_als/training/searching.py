@@ -1,0 +1,154 @@
+"""What a family's search is built from: trials, a climb, and the candidates that all share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from coded_als.training.context import Context, Trained
+from coded_als.training.prepared import Prepared
+
+_Result = TypeVar("_Result")
+Options = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished trial: its options, and its score on each of some groups of users."""
+
+    options: Options
+    folds: Sequence[float]  # higher is better
+
+    @property
+    def score(self) -> float:
+        return float(np.mean(self.folds))
+
+    def noise_against(self, other: "Result") -> float:
+        """Return the standard error of the difference between two scores, on the same users."""
+        deviation = float(np.std(np.subtract(self.folds, other.folds), ddof=1))
+        return deviation / math.sqrt(len(self.folds))
+
+
+class Lab(ABC):
+    """Trains and scores options on one validation split. The `stated` ones override any others."""
+
+    def __init__(self, data: Prepared, stated: Options) -> None:
+        self.data, self.stated, self.results = data, stated, list[Result]()
+
+    @abstractmethod
+    def objective(self, options: Options) -> Any:
+        """Return the `Objective` of these options, which has a default for each one left out."""
+
+    @abstractmethod
+    def train(self, options: Options, trainer: Callable[[Context[Any]], _Result]) -> _Result | None:
+        """Return what a trainer makes of these options, or None if that does not fit in memory."""
+
+    @abstractmethod
+    def run(
+        self,
+        options: Options,
+        train: Callable[[Options], Trained | None] | None = None,
+        label: int | None = None,
+    ) -> Result | None:
+        """Return the result of a trial, or None if it does not fit in memory.
+
+        `train` stands in for the family's trainer, and `label` tells its trials from plain ones.
+        """
+
+    def climb(
+        self,
+        start: Result,
+        name: str,
+        ladder: Sequence[Any],
+        run: Callable[[Options], Result | None] | None = None,
+    ) -> Result:
+        """Move one option up its ladder, or else down, while that helps. Return the best result."""
+        if name in self.stated or not ladder:
+            return start
+        now, run = getattr(self.objective(start.options), name), run or self.run
+        for rungs in ([r for r in ladder if r > now], [r for r in reversed(ladder) if r < now]):
+            best = start
+            for rung in rungs:
+                result = run(best.options | {name: rung})
+                if not result or result.score <= best.score:
+                    break
+                best = result
+            if best is not start:
+                return best
+        return start
+
+
+class BaseSearch(ABC):
+    """Chooses which options of one family to try, and in which order."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.lab = lab
+
+    @staticmethod
+    @abstractmethod
+    def safe_options(data: Prepared, stated: Options) -> Options:
+        """Return options that do well on most data, to start from or to fall back on."""
+
+    def first_trial(self, safe: Options) -> Result | None:
+        """Return the result of the safe options."""
+        return self.lab.run(safe)
+
+    @abstractmethod
+    def improve(self, start: Result) -> None:
+        """Run the trials that lead from a first result to the best."""
+
+    @staticmethod
+    def final_options(options: Options) -> Options:
+        """Return the options to train a winning trial with, on all the data."""
+        return options
+
+
+def doubling_ranks(data: Prepared, most: int) -> list[int]:
+    """Return the powers of two up to `most` that are below the data's shorter side."""
+    return [2**n for n in range(most.bit_length()) if 2**n < max(2, data.side)]
+
+
+def safe_rank(data: Prepared) -> int:
+    """Return a rank that the data can fill: 64, or less if a side is short or entries are few."""
+    most = min(64, data.side // 8, int((len(data.values) / 16) ** 0.5))
+    return doubling_ranks(data, max(1, most))[-1]
+
+
+def value_choices(data: Prepared, stated: Options) -> list[Options]:
+    """Return the ways to take the values that are worth a trial for ranking, the safest first."""
+    if "binary" in stated and (stated["binary"] or "transform" in stated):
+        return [{}]
+    plain: Options = {}
+    ones, log = plain | {"binary": True}, plain | {"transform": "log"}
+    lowest, highest = float(data.values.min()), float(data.values.max())
+    if lowest == highest > 0:
+        choices = [ones, plain]
+        return [next(c for c in choices if _agrees(c, stated))]
+    # Where every cell has a value, or some are dislikes, having an entry does not say enough.
+    choices = (
+        [plain, log]
+        if data.has_all_cells
+        else [plain, log, ones]
+        if lowest < 0
+        else [ones, log, plain]
+    )
+    return [choice for choice in choices if _agrees(choice, stated)]
+
+
+def with_values(options: Options, choice: Options) -> Options:
+    """Return the options with this way to take the values in place of their own."""
+    return options | {"binary": False, "transform": "none"} | choice
+
+
+def _agrees(choice: Options, stated: Options) -> bool:
+    if choice.get("binary"):
+        return "binary" not in stated and stated.get("transform", "none") == "none"
+    return not choice or "transform" not in stated
+
+
+def two_digits(number: float) -> float:
+    """Return the number rounded, so that the options that win are easy to read and to type."""
+    return float(f"{number:.2g}")

@@ -1,0 +1,75 @@
+"""The library's `Backend`, on the workers: it turns products and half-steps into rounds.
+
+products     DB and RH, coded or replicated, and their checks; `paper` codes every product
+gram         forms D, for the code that needs it
+half_steps   a half-step as a round, and the exchange of factors among the workers
+vectors      a side's vectors, in the pieces that workers hold
+spot_checks  tests the answers of a half-step
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from coded_als.api import Plan
+from coded_als.planning.inputs import Workload
+from coded_als.planning.planner import nearest_plan
+from coded_als.training.backend import Alternation, Backend, Products
+from coded_als.training.prepared import Rows
+from coded_als.training.scaled import ScaledRatings
+from master_service.backend.half_steps import HalfSteps
+from master_service.backend.paper import PaperProducts
+from master_service.backend.products import CodedProducts, ReplicatedProducts
+from master_service.cluster.bridge import Bridge
+from master_service.cluster.membership.fleet import fleet_of
+from master_service.cluster.membership.pool import Pool
+from master_service.cluster.policy.seating import plannable
+from master_service.cluster.team import Observer, Team
+
+
+@dataclass(frozen=True)
+class ClusterBackends:
+    """Gives each training a team. It waits `worker_wait` seconds for workers that it lacks."""
+
+    pool: Pool
+    bridge: Bridge
+    observer: Observer
+    worker_wait: float
+
+    def can_hold(self, workload: Workload) -> bool:
+        workers = plannable(self.pool.workers, workload.options.stragglers)
+        return not workers or bool(nearest_plan(workload, fleet_of(workers)))
+
+    @contextmanager
+    def open(self, workload: Workload) -> Iterator[Backend]:
+        team = Team(workload, self.pool, self.bridge, self.observer, self.worker_wait)
+        try:
+            yield ClusterBackend(team, team.plan(), workload.solver)
+        finally:
+            team.disband()
+
+    def raise_if_stopped(self) -> None:
+        self.bridge.raise_if_stopped()
+
+
+@dataclass(frozen=True)
+class ClusterBackend:
+    """The backend of one training. Later plans keep the first one's scheme and precision."""
+
+    team: Team
+    first_plan: Plan
+    solver: str
+
+    @property
+    def precision(self) -> str:
+        return self.first_plan.precision
+
+    def products(self, x: ScaledRatings) -> Products:
+        if self.first_plan.scheme == "replicated":
+            return ReplicatedProducts(x, self.team)
+        if self.solver == "paper":
+            return PaperProducts(x.tall, x.precision, self.team)
+        return CodedProducts(x, self.team)
+
+    def alternation(self, users: Rows, items: Rows) -> Alternation:
+        return HalfSteps(users, items, self.team)

@@ -1,0 +1,186 @@
+"""The products DB and RH as rounds: coded, or on replicated blocks of rows."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from coded_als.base.arrays import Array, panels
+from coded_als.base.caches import Lazy
+from coded_als.codes.entangled import EntangledCode
+from coded_als.data.ratings import times
+from coded_als.kernels.method import Operation
+from coded_als.planning.columns import LAST_PRODUCT_COLUMNS
+from coded_als.planning.costs import product_work
+from coded_als.training.backend import Products
+from coded_als.training.scaled import ScaledRatings
+from common.messages import BlockProduct
+from master_service.backend.gram import form_gram
+from master_service.cluster.schemes.blocks import Replicated, Stretch
+from master_service.cluster.schemes.checks import FreivaldsCheck
+from master_service.cluster.schemes.columns import ColumnDemand
+from master_service.cluster.schemes.entangled import EntangledDemand
+from master_service.cluster.schemes.operands import Gram, Operand
+from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
+from master_service.cluster.seats import Ask, Content, Seat, Seating
+from master_service.cluster.team import Team
+
+
+class ProductChecks:
+    """Freivalds' checks for products with the tall X, or with some of its rows."""
+
+    def __init__(self, x: ScaledRatings) -> None:
+        self._x, self._longest_sum = x, sum(int(counts.max()) for counts in x.data.counts)
+
+    def db(self, rows: slice | None = None) -> FreivaldsCheck:
+        def times_y(y: Array) -> Array:
+            return self._transposed_times(self._x.times_vector(y)[rows or slice(None)], rows)
+
+        return self._check("DB", rows, self._x.shape[1], self._x.squared_norm, times_y)
+
+    def rh(self, rows: slice | None = None) -> FreivaldsCheck:
+        length = rows.stop - rows.start if rows else self._x.shape[0]
+        times_y = partial(self._transposed_times, rows=rows)
+        return self._check("RH", rows, length, self._x.squared_norm**0.5, times_y)
+
+    def _check(
+        self,
+        product: str,
+        rows: slice | None,
+        length: int,
+        norm: float,
+        times_y: Callable[[Array], Array],
+    ) -> FreivaldsCheck:
+        x = self._x
+
+        def make() -> FreivaldsCheck:
+            return FreivaldsCheck((x.shape[1], length), norm, times_y, self._longest_sum).detached()
+
+        return make() if rows else x.data.statistic((product, x.key, x.precision), make)
+
+    def _transposed_times(self, vector: Array, rows: slice | None) -> Array:
+        """Return the transpose of these rows of the tall X, times one vector."""
+        padding = (rows.start, self._x.shape[0] - rows.stop) if rows else 0
+        return self._x.times_vector(np.pad(vector, padding), transposed=True)
+
+
+class CodedProducts(Products):
+    """Codes the products with the data. The others cost the master what encoding them would."""
+
+    def __init__(self, x: ScaledRatings, team: Team) -> None:
+        self._x, self._team, self._checks = x, team, ProductChecks(x)
+        # Under the column code workers hold the ratings as they are stored, by user. If the users
+        # are the shorter side, the tall matrix is the transpose of what they hold.
+        self._by_user, self._is_transposed = x.rows(0), x.short_side == 0
+        self._grams: dict[str, Gram] = {}
+
+    def db(self, b: Array) -> Array:
+        b = b.astype(self._x.precision, copy=False)
+        operation: Operation = "transposed_gram" if self._is_transposed else "gram"
+
+        def demand(seating: Seating) -> ColumnDemand | EntangledDemand:
+            plan = seating.plan
+            if plan.code == "column":
+                return ColumnDemand(seating, self._by_user, operation, b, self._checks.db())
+            code, right = (
+                EntangledCode(plan.p, 1, plan.r),
+                Operand("B", np.ascontiguousarray(b), held=False),
+            )
+            return EntangledDemand(seating, code, self._gram(plan.shares_built_by), right)
+
+        return self._team.run("DB", demand)
+
+    def rh(self, h: Array) -> Array:
+        x = self._x
+        if self._team.plan().code != "column":  # the workers hold D, and no R
+            return times(x.tall, h, x.precision)
+        h = h.astype(x.precision, copy=False)
+        parts = [
+            self._rh(h[:, columns]).T for columns in panels(h.shape[1], 1, LAST_PRODUCT_COLUMNS)
+        ]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T
+
+    def _rh(self, h: Array) -> Array:
+        operation: Operation = "transposed_times" if self._is_transposed else "times"
+
+        def demand(seating: Seating) -> ColumnDemand:
+            if seating.plan.code != "column":
+                raise _NoRatingsHeld
+            return ColumnDemand(seating, self._by_user, operation, h, self._checks.rh())
+
+        try:
+            return self._team.run("RH", demand)
+        except _NoRatingsHeld:
+            return times(self._x.tall, h, self._x.precision)
+
+    def _gram(self, built_by: str) -> Gram:
+        x = self._x
+        if built_by not in self._grams:
+            form = Lazy(lambda: form_gram(x.tall, x.precision)) if built_by == "master" else None
+            content = Content(x.data.selection.dataset, "gram", (*x.data.selection.steps, *x.key))
+            self._grams[built_by] = Gram(x.tall, x.precision, content, form)
+        return self._grams[built_by]
+
+
+class _NoRatingsHeld(Exception):
+    """The job was planned anew in mid-product, to a code under which workers hold no ratings."""
+
+
+class ReplicatedProducts(Products):
+    """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
+
+    def __init__(self, x: ScaledRatings, team: Team) -> None:
+        self._team, self._checks = team, ProductChecks(x)
+        self._tall = Replicated(x.rows(1 - x.short_side))
+
+    def db(self, b: Array) -> Array:
+        return self._team.run("DB", partial(_BlockProducts, self._tall, "gram", b, self._checks.db))
+
+    def rh(self, h: Array) -> Array:
+        demand = partial(_BlockProducts, self._tall, "times", h, self._checks.rh)
+        return self._team.run("RH", demand)
+
+
+class _BlockProducts(ReplicatedDemand[Array]):
+    """Asks for an operation of each stretch on `b`. Operand and answers are transposed."""
+
+    def __init__(
+        self,
+        tall: Replicated,
+        operation: Operation,
+        b: Array,
+        check_of: Callable[[slice | None], FreivaldsCheck],
+        seating: Seating,
+    ) -> None:
+        super().__init__(tall, seating)
+        self._operation, self._check_of = operation, check_of
+        self._vectors = np.ascontiguousarray(b.T, tall.matrix.dtype)
+
+    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
+        tall, rows, vectors = self._matrix, stretch.rows_in_block, self._vectors
+        is_gram, count = self._operation == "gram", rows.stop - rows.start
+        kernel = BlockProduct(
+            operation=self._operation, width=tall.width, first_row=rows.start, end_row=rows.stop
+        )
+        visits, sides = (1 + is_gram) * stretch.entries, tall.width + count
+        work = product_work(visits, sides, len(vectors), vectors.itemsize, is_dense=tall.is_dense)
+        shape = len(vectors), tall.width if is_gram else count
+        return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
+
+    def join(self, parts: list[StretchResult]) -> Array:
+        b, results = self._vectors.T, [part.result for part in parts]
+        whole = (_total(results) if self._operation == "gram" else np.hstack(results)).T
+        # A stretch's check takes a pass over the ratings, so it only serves to find a culprit.
+        if not self._check_of(None).discrepancy(b, whole) <= 1:
+            for part in parts:
+                if not self._check_of(part.stretch.rows).discrepancy(b, part.result.T) <= 1:
+                    part.attempt.reject()
+        return whole
+
+
+def _total(parts: list[Array]) -> Array:
+    total = parts[0].copy()
+    with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+        for part in parts[1:]:
+            total += part
+    return total

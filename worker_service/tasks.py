@@ -1,0 +1,149 @@
+"""Applies a task's kernel to its arrays. `common.messages` defines each kernel."""
+
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from coded_als.base.arrays import Array, inner_products
+from coded_als.base.errors import Problem, TooLarge, describe_bytes
+from coded_als.kernels.products import dense_product, scaled_product
+from coded_als.kernels.runner import PanelRunner
+from common.messages import BlockProduct, Kernel, Product, Solve
+
+if TYPE_CHECKING:
+    from coded_als.kernels.block import Block
+
+_Inputs = Mapping[str, Array]
+Memo = dict[Any, Any]  # what a seat's kernels keep from one task to the next
+
+
+def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+    """Return the result of a kernel on these arrays, or raise Problem if they do not suit it."""
+    try:
+        if isinstance(kernel, Product):
+            left = inputs[kernel.left]
+            return dense_product(left.T if kernel.transpose else left, inputs[kernel.right], runner)
+        if isinstance(kernel, BlockProduct):
+            return _multiply(kernel, inputs, memo, runner)
+        return _solve(kernel, inputs, memo, runner)
+    except KeyError as missing:
+        raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
+
+
+def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
+    """Return about how much a kernel allocates: copies of its operand, and its answer."""
+    if isinstance(kernel, Product):
+        return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
+    rows, operand = (
+        inputs.get("rows", inputs.get("starts")),
+        inputs.get("vectors", inputs.get("flat")),
+    )
+    if rows is None or operand is None or not (rows.ndim and operand.ndim):
+        return 0  # `apply` refuses these
+    length = (
+        kernel.width
+        if kernel.name == "block product" and kernel.operation == "gram"
+        else len(rows) + kernel.width
+    )
+    return 3 * length * len(operand) * operand.itemsize
+
+
+def is_trivial(kernel: Kernel, inputs: _Inputs) -> bool:
+    """Return whether the kernel takes some tens of microseconds at most."""
+    if not isinstance(kernel, Product) or not {kernel.left, kernel.right} <= inputs.keys():
+        return False
+    left, right = inputs[kernel.left], inputs[kernel.right]
+    return right.ndim == 2 and 0 < left.size * right.shape[1] < 200_000
+
+
+def _multiply(kernel: BlockProduct, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+    """Return the answer to a `BlockProduct`."""
+    vectors, rows = inputs["vectors"], slice(kernel.first_row, kernel.end_row)
+    if vectors.ndim != 2 or inputs.get("rows", vectors).ndim != 2:
+        raise Problem("the arrays vectors and rows must be matrices")
+    block = inputs["rows"][rows] if "rows" in inputs else _sparse_block(kernel, inputs, memo)
+    size = max(len(block), kernel.width) * len(vectors) * vectors.itemsize
+    if size > runner.memory:
+        raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
+
+    is_transposed = kernel.operation.startswith("transposed")
+    if vectors.shape[1] != (len(block) if is_transposed else kernel.width):
+        raise Problem(f"vectors of {vectors.shape[1]} numbers do not fit the block")
+    scales = (
+        _scales(inputs, "row_scales", rows, len(block)),
+        _scales(inputs, "column_scales", slice(None), kernel.width),
+    )
+    return np.ascontiguousarray(
+        scaled_product(block, kernel.operation, vectors.T, scales, runner).T
+    )
+
+
+def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+    """Return the answer to a `Solve`."""
+    from coded_als.kernels import solves
+
+    block, flat = _sparse_block(kernel, inputs, memo), inputs["flat"]
+    if memo.get("half step") != kernel.half_step:
+        memo["half step"] = memo["fixed"] = None  # the new one overwrites it
+        pieces = _pieces(inputs, "fixed", flat.size)
+        memo["fixed"] = solves.fixed_factor(
+            pieces,
+            has_bias=kernel.has_bias,
+            mean=kernel.mean,
+            white=inputs.get("white"),
+            buffers=memo.setdefault("buffers", {}),
+        )
+        memo["half step"] = kernel.half_step
+    guesses = _pieces(inputs, "guess", flat.size)
+    solved = solves.solve_rows(
+        block,
+        memo["fixed"],
+        _first_rows(guesses, len(block)) if guesses else None,
+        flat,
+        inputs["per_entry"],
+        runner,
+        kernel,
+        inputs.get("back"),
+    )
+    if not kernel.gram_rows:
+        return solved
+    with np.errstate(over="ignore"):  # only the losses can overflow, and no row of theirs is sent
+        gram = inner_products(solved)[: kernel.gram_rows].astype(solved.dtype)
+    gram[:, -1] = 0
+    return np.concatenate([solved, gram])
+
+
+def _sparse_block(kernel: BlockProduct | Solve, inputs: _Inputs, memo: Memo) -> "Block":
+    """Return the task's rows of its block. The block is checked once, and then remembered."""
+    from coded_als.kernels.block import Block
+
+    arrays = inputs["starts"], inputs["columns"], inputs.get("values")
+    key = (*map(id, arrays), kernel.width)
+    if key not in memo:
+        memo[key] = Block(*arrays, kernel.width), arrays  # held, so that their ids stay theirs
+    block: Block = memo[key][0]
+    first, end, _ = slice(kernel.first_row, kernel.end_row).indices(len(block))
+    return block.rows(first, max(first, end))
+
+
+def _scales(inputs: _Inputs, name: str, part: slice, length: int) -> Array | None:
+    if name not in inputs:
+        return None
+    if inputs[name].ndim != 1 or len(inputs[name][part]) != length:
+        raise Problem(f"the array {name} must have {length} numbers")
+    return inputs[name][part].astype(inputs["vectors"].dtype, copy=False)
+
+
+def _pieces(inputs: _Inputs, name: str, width: int) -> list[Array]:
+    """Return the arrays name-0, name-1, …, without the column of losses that an answer has."""
+    names = itertools.takewhile(inputs.__contains__, (f"{name}-{n}" for n in itertools.count()))
+    pieces = [inputs[each] for each in names]
+    if any(piece.ndim != 2 or piece.shape[1] < width for piece in pieces):
+        raise Problem(f"the pieces of {name} must be matrices of at least {width} columns")
+    return [piece[:, :width] for piece in pieces]
+
+
+def _first_rows(pieces: list[Array], count: int) -> Array:
+    return pieces[0][:count] if len(pieces) == 1 else np.concatenate(pieces)[:count]
