@@ -12,7 +12,7 @@ import uvloop
 from benchmarks.harness import Figure, Setup, in_turn, ratio, timed_job
 from coded_als import Client
 from coded_als.loopback.cluster import Cluster
-from master_service.cluster.transport.http import CancellableTransport
+from master_service.cluster.link import CancellableTransport
 
 _WORKERS, _ROUNDS = 50, 60
 _H, _STRAGGLERS = 6, 9  # any 41 answers decode; left to itself, the planner would ask fewer workers

@@ -1,7 +1,7 @@
 """`fit` and `tune`, which train in the calling process."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from coded_als.fitting.running import Record
 from coded_als.planning.inputs import Workload
 from coded_als.schema.base import new_id
 from coded_als.training.backend import Backend
-from coded_als.training.local import local_backend
+from coded_als.training.local import LocalBackend
 
 _Progress = Callable[[Job], None]
 _STORED_BY_A_MASTER = "initial_model", "name", "dataset_name", "extends"
@@ -140,8 +140,7 @@ class _LocalBackends:
     def can_hold(self, workload: Workload) -> bool:
         return workload.master_bytes <= workload.master_memory
 
-    @contextmanager
-    def open(self, workload: Workload) -> Iterator[Backend]:
+    def open(self, workload: Workload) -> AbstractContextManager[Backend]:
         if not self.can_hold(workload):
             raise TooLarge(
                 f"training takes {describe_bytes(workload.master_bytes)}, and there is room for "
@@ -161,8 +160,7 @@ class _LocalBackends:
             master_bytes=workload.master_bytes,
             reason=f"in this process, on {threads} thread{'s' * (threads > 1)}",
         )
-        with local_backend(precision, threads) as backend:
-            yield backend
+        return LocalBackend(precision, threads)
 
     def raise_if_stopped(self) -> None:
         pass

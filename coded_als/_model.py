@@ -24,8 +24,7 @@ from coded_als.serving.fold_in import fold_in
 from coded_als.serving.ids import as_id, as_ids
 from coded_als.serving.items import Items, Where
 from coded_als.serving.model_data import ModelData
-from coded_als.serving.neighbours import Directions
-from coded_als.serving.ranking import Ranker
+from coded_als.serving.ranking import Directions, Ranker
 from coded_als.serving.top import Ranked, check_page
 
 if TYPE_CHECKING:

@@ -11,9 +11,17 @@ from coded_als.schema.datasets import (
     ReadOptions,
     UploadOptions,
 )
-from coded_als.schema.housekeeping import Inventory, PruneRequest
-from coded_als.schema.jobs import Answer, Job, JobPage, JobSpec, Round, RoundPage
-from coded_als.schema.models import ModelChoice, ModelInfo, ModelPage
+from coded_als.schema.jobs import (
+    Answer,
+    Job,
+    JobPage,
+    JobSpec,
+    Round,
+    RoundPage,
+    Trial,
+    Tune,
+    TuneOptions,
+)
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import (
     Partition,
@@ -38,7 +46,7 @@ from coded_als.schema.serving import (
     RecommendResults,
     SimilarRequest,
 )
-from coded_als.schema.tuning import Trial, Tune, TuneOptions
+from coded_als.schema.stored import Inventory, ModelChoice, ModelInfo, ModelPage, PruneRequest
 
 __all__ = [
     "Answer",

@@ -11,10 +11,8 @@ from fastapi import FastAPI
 from fastapi.responses import PlainTextResponse
 
 from common.access import Access
-from common.body_limit import BodyLimit
 from common.logs import log, set_up_logs
-from common.metrics import RequestTimer, metrics
-from common.prefix import ForwardedPrefix
+from common.middleware import BodyLimit, ForwardedPrefix, RequestTimer, metrics
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 

@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter, Gauge, Histogram
 
-from common.metrics import SECONDS_BUCKETS
+from common.middleware import SECONDS_BUCKETS
 
 KERNEL_SECONDS = Histogram(
     "coded_als_kernel_seconds", "Time to compute an answer.", buckets=SECONDS_BUCKETS

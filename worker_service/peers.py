@@ -15,9 +15,8 @@ from common import wire
 from common.addresses import resolve
 from common.messages import Exchange, MissingPieces, PieceAddress, Solve
 from worker_service.metrics import PEER_BYTES
-from worker_service.pieces import PieceStore
 from worker_service.settings import WorkerSettings
-from worker_service.shares import ShareStore
+from worker_service.shares import PieceStore, ShareStore
 
 _MOST_FETCHES = 32  # at once; enough that a few frozen holders hold up no other fetch
 # An address is trusted for this long after DNS listed it, as pods' addresses are given out again.

@@ -90,6 +90,7 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
         pieces = _pieces(inputs, "fixed", flat.size)
         memo["fixed"] = solves.fixed_factor(
             pieces,
+            runner,
             has_bias=kernel.has_bias,
             mean=kernel.mean,
             white=inputs.get("white"),

@@ -90,7 +90,10 @@ def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
     users, items = matrix.shape
     if isinstance(matrix, np.ndarray):
         return np.full(users, items), np.full(items, users)
-    return np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=items)
+    by_item = np.zeros(items, int)
+    for part in panels(matrix.nnz, 1, max(1 << 16, 8 * items)):  # bincount copies what it counts
+        by_item += np.bincount(matrix.indices[part], minlength=items)
+    return np.diff(matrix.indptr), by_item
 
 
 def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:

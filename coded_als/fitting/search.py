@@ -7,7 +7,7 @@ from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer
 from coded_als.fitting.trials import Journal, Spent, Trials, differing
 from coded_als.models import search_of
-from coded_als.schema.tuning import objectives_for
+from coded_als.schema.jobs import objectives_for
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import Options, Result
 

@@ -15,7 +15,7 @@ def compile_all() -> None:
         one = np.ones(1, dtype)
         for size in sparse.STRIP_BYTES:
             sparse.times(block, np.ones((1, size // one.itemsize), dtype), runner)
-        fixed = solves.fixed_factor([one[None]], has_bias=False, mean=0)
+        fixed = solves.fixed_factor([one[None]], runner, has_bias=False, mean=0)
         for nonnegative in (False, True):
             method = Method(steps=1, nonnegative=nonnegative)
             solves.solve_rows(block, fixed, None, one, one, runner, method)

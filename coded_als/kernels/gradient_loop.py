@@ -15,7 +15,7 @@ end in a single number are kept in float64.
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.kernels.vectors import (
+from coded_als.kernels.simd import (
     Lanes,
     at,
     four_totals,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.kernels.vectors import vector_loop
+from coded_als.kernels.simd import vector_loop
 
 _MOST_SWEEPS = 200  # a cap for nearly singular rows; the others stop once they gain nothing
 

@@ -4,8 +4,13 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from coded_als.base.caches import Lazy
 
 _Result = TypeVar("_Result")
 
@@ -26,17 +31,48 @@ class PanelRunner:
                 yield rows
 
     def spread(
-        self, work: Callable[[Iterator[slice]], _Result], slices: list[slice]
+        self,
+        work: Callable[[Iterator[slice]], _Result],
+        slices: list[slice],
+        *,
+        evenly: bool = True,
     ) -> list[_Result]:
-        """Deal the panels to the threads, always alike, so that sums come out the same."""
-        count = max(1, min(self.threads, len(slices)))
-        hands = [self.until_stopped(slices[thread::count]) for thread in range(count)]
+        """Give each thread some of the panels, and return each thread's result.
+
+        Dealt `evenly`, a thread always gets the same panels, so that sums come out the same.
+        Otherwise each takes the next panel when it is free.
+        """
+        count, queue = max(1, min(self.threads, len(slices))), iter(slices)
+        hands = [self.until_stopped(slices[n::count] if evenly else queue) for n in range(count)]
         if count == 1:
             return [work(hands[0])]
-        with ThreadPoolExecutor(count - 1) as pool:
+        with ONE_BLAS_THREAD, ThreadPoolExecutor(count - 1) as pool:
             others = [pool.submit(work, hand) for hand in hands[1:]]
             try:
                 return [work(hands[0]), *(other.result() for other in others)]
             except BaseException:  # such as Ctrl-C, which must not wait for the other panels
                 self.stop.set()
                 raise
+
+
+class _OneBlasThread:
+    """Keeps BLAS from adding its threads to ours. The last to leave restores the setting."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+        self._libraries = Lazy(lambda: ThreadpoolController().select(user_api="blas"))
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._restore.enter_context(self._libraries().limit(limits=1))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()

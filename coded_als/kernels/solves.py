@@ -1,28 +1,30 @@
 """A half-step on a block: solves for each row's vector, with the other side's vectors fixed."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from coded_als.base.arrays import Array, panels
 from coded_als.base.errors import Problem
-from coded_als.kernels.block import Block
-from coded_als.kernels.compiled import call
-from coded_als.kernels.gradient_loop import SPARE_ENTRIES, solve_by_gradients
-from coded_als.kernels.layout import (
+from coded_als.kernels.block import (
+    Block,
     aligned_zeros,
     check_floats,
     check_memory,
     frozen,
     whole_lines,
 )
+from coded_als.kernels.compiled import call
+from coded_als.kernels.gradient_loop import SPARE_ENTRIES, solve_by_gradients
 from coded_als.kernels.method import Method
 from coded_als.kernels.nonnegative_loop import solve_nonnegative
 from coded_als.kernels.runner import PanelRunner
 
 _MOST_FACTORS = 4096
-_ROTATION_ROWS = 1024  # enough to keep BLAS busy; at rank 64 they stay in the second-level cache
+_PANEL_NUMBERS = 1 << 16  # enough to keep BLAS busy, and they stay in the second-level cache
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Fixed:
 
 def fixed_factor(
     pieces: Sequence[Array],
+    runner: PanelRunner,
     *,
     has_bias: bool,
     mean: float,
@@ -72,18 +75,26 @@ def fixed_factor(
         buffers[shape] = aligned_zeros(count, whole_lines(stored, dtype), dtype)
     vectors = buffers[shape]
     offsets = np.full(count, mean, dtype)
-    start = 0
-    for piece in pieces:
-        rows = slice(start, start + len(piece))
-        start = rows.stop
-        if has_bias:
-            offsets[rows] += piece[:, rank]
-        if white is None:
-            vectors[rows, :stored] = piece[:, :rank]
-        else:
-            np.matmul(piece[:, :rank], white[:rank], out=vectors[rows, :stored])
+
+    def lay_out(piece: Array, first: int, parts: Iterator[slice]) -> None:
+        for part in parts:
+            given, rows = piece[part], slice(first + part.start, first + part.stop)
             if has_bias:
-                vectors[rows, :stored] += white[rank]
+                offsets[rows] += given[:, rank]
+            if white is None:
+                vectors[rows, :stored] = given[:, :rank]
+            else:
+                np.matmul(given[:, :rank], white[:rank], out=vectors[rows, :stored])
+                if has_bias:
+                    vectors[rows, :stored] += white[rank]
+
+    # A factor is kept for later tasks, so it must be laid out whole even if this one is stopped.
+    unstoppable = PanelRunner(runner.threads)
+    for piece, first in zip(
+        pieces, itertools.accumulate(map(len, pieces), initial=0), strict=False
+    ):
+        slices = list(panels(len(piece), width, _PANEL_NUMBERS))
+        unstoppable.spread(partial(lay_out, piece, first), slices)
     return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white)
 
 
@@ -121,21 +132,33 @@ def solve_rows(
     penalties = _penalties(fixed, flat, per_entry, precondition=method.is_preconditioned)
     arrays = block.for_loops(fixed.vectors.dtype)
     problem = *arrays, fixed.vectors, fixed.offsets, fixed.omitted, penalties
-    result = _starting_point(block, fixed, guess, back, runner)
+    width, dtype, white = fixed.width, fixed.vectors.dtype, fixed.white
+    check_memory(len(block) * (width + 1) * dtype.itemsize, runner)
+    back = _checked_start(block, fixed, guess, back)
+    result, is_empty = np.zeros((len(block), width + 1), dtype), np.diff(block.starts) == 0
 
     def work(slices: Iterator[slice]) -> None:
         loop, *settings = (
             _descent(fixed) if method.nonnegative else _gradients(block, fixed, method)
         )
-        for rows in slices:
+        for rows in slices:  # each step finds the panel's vectors in the cache
+            vectors = result[rows, :width]
+            if guess is not None:
+                vectors[:] = guess[rows] if back is None else guess[rows] @ back
+                vectors[is_empty[rows]] = 0
             call(loop, *problem, *settings, rows.start, rows.stop, result)
+            if white is not None:
+                vectors[:] = vectors @ white.T
 
     padded = penalties.shape[1]
     entry_cost = padded * (padded if method.nonnegative else 2 * method.steps + 1)
-    runner.spread(work, block.panels(entry_cost, runner.threads))
-    if fixed.white is not None:
-        for rows in runner.until_stopped(panels(len(block), 1, _ROTATION_ROWS)):
-            result[rows, :-1] = result[rows, :-1] @ fixed.white.T
+    # Several panels for each thread, so that all end at about the same time.
+    parts = [
+        slice(rows.start + part.start, rows.start + part.stop)
+        for rows in block.panels(entry_cost, 4 * runner.threads if runner.threads > 1 else 1)
+        for part in panels(rows.stop - rows.start, width, _PANEL_NUMBERS)
+    ]
+    runner.spread(work, parts, evenly=False)
     return result
 
 
@@ -157,27 +180,19 @@ def _penalties(fixed: Fixed, flat: Array, per_entry: Array, *, precondition: boo
     return frozen(rows)
 
 
-def _starting_point(
-    block: Block, fixed: Fixed, guess: Array | None, back: Array | None, runner: PanelRunner
-) -> Array:
-    """Return the array for the result, holding the guess in the fixed factor's basis."""
-    width, dtype = fixed.width, fixed.vectors.dtype
-    check_memory(len(block) * (width + 1) * dtype.itemsize, runner)
-    result = np.zeros((len(block), width + 1), dtype)
+def _checked_start(
+    block: Block, fixed: Fixed, guess: Array | None, back: Array | None
+) -> Array | None:
+    """Refuse a guess that does not fit. Return what takes it into the fixed factor's basis."""
     if guess is None:
-        return result
-    check_floats("the guess", guess, len(block), width)
+        return None
+    check_floats("the guess", guess, len(block), fixed.width)
     if (back is None) != (fixed.white is None):
         raise Problem("a guess needs `back` if the fixed factor has `white`, and only then")
     if back is None:
-        result[:, :width] = guess
-    else:
-        check_floats("back", back, width, width)
-        back = back.astype(dtype)
-        for rows in runner.until_stopped(panels(len(block), 1, _ROTATION_ROWS)):
-            np.matmul(guess[rows], back, out=result[rows, :width])
-    result[np.diff(block.starts) == 0] = 0
-    return result
+        return None
+    check_floats("back", back, fixed.width, fixed.width)
+    return back.astype(fixed.vectors.dtype)
 
 
 def _gradients(block: Block, fixed: Fixed, method: Method) -> tuple[object, ...]:

@@ -8,6 +8,7 @@ from coded_als.planning import costs
 from coded_als.planning.estimate import (
     Estimate,
     Sizing,
+    describe_code,
     link_seconds,
     master_seconds,
     unless_kept,
@@ -71,7 +72,7 @@ class ColumnCode(Sizing):
             precision=self.precision,
             memory_bytes=self.memory_bytes,
             master_bytes=workload.master_bytes,
-            reason=f"coded by columns, so any {self.groups} of {workers} answers decode",
+            reason=describe_code("by columns", self.groups, workers),
         )
         loading = link_seconds(workers * self.share_bytes, 6 * workers, workload, fleet)
         rounds = workload.expected_rounds * sum(self._seconds(2, self.columns, workload.side))

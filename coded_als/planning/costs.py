@@ -11,6 +11,13 @@ REQUEST_SECONDS = 8e-4  # of the master's time, for each request
 JOB_SECONDS = 0.06  # of the master's time: records, and a model file's fixed costs
 STORING_RATE = 5e8  # bytes a second, for a model's files
 ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
+SCIPY_RATE = 1.2e10  # likewise, its sparse multiplications
+EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
+FOLDING_RATE = 2e9  # multiplications a second in encoding and decoding, which wait on memory
+RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
+TRANSPOSING_SECONDS = 2e-8  # for each entry
+# In forming D in float32: for a pair of sparse entries, a dense multiplication, and a cell.
+_PAIR_SECONDS, _DENSE_SECONDS, CELL_SECONDS = 7e-10, 2e-11, 1e-8
 _NANOSECOND = ASSUMED_RATE / 1e9
 _VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
 _CACHE_BYTES = 32 << 20  # the last level
@@ -61,3 +68,14 @@ def transfer_work(size: float) -> float:
 def fetch_work(requests: float) -> float:
     """Return a worker's work in so many requests to peers, and in as many from them."""
     return requests * 8e5 * _NANOSECOND
+
+
+def is_faster_by_pairs(pairs: float, length: int, side: int) -> bool:
+    """Return whether D is formed faster from the pairs of entries within rows than by BLAS."""
+    by_pairs, by_blas = forming_seconds(pairs, length, side)
+    return by_pairs + 0.05 < by_blas  # a small gain is not worth loading the compiler for
+
+
+def forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]:
+    """Return the time to form D from pairs of entries, and by BLAS."""
+    return pairs * _PAIR_SECONDS, length * side**2 / 2 * _DENSE_SECONDS

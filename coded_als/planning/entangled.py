@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from coded_als.codes.entangled import EntangledCode
-from coded_als.planning.costs import ALGEBRA_RATE
-from coded_als.planning.estimate import Estimate, master_seconds, unless_kept
+from coded_als.planning.costs import ALGEBRA_RATE, SCIPY_RATE
+from coded_als.planning.estimate import Estimate, describe_code, master_seconds, unless_kept
 from coded_als.planning.inputs import Fleet, Workload, bytes_of
 from coded_als.planning.partitions import Candidate, feasible_codes, h_star
 from coded_als.schema.base import Precision
@@ -14,7 +14,6 @@ from coded_als.schema.plans import Partition, Plan
 # Past this many workers the partitions number thousands, and each needs its own eigenproblems.
 _MOST_WORKERS_TO_LIST = 128
 _MOST_SAMPLED = 24
-_SCIPY_RATE = 1.2e10  # its sparse multiplications a second, times the bytes of a number
 
 
 def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Candidate]:
@@ -75,8 +74,7 @@ def estimate(chosen: Candidate) -> Estimate:
         shares_built_by=chosen.built_by,
         memory_bytes=chosen.memory_bytes,
         master_bytes=int(chosen.master_bytes),
-        reason=f"coded in {code.p}×{code.r} blocks, so any {code.threshold} of {workers} answers "
-        f"decode: {why}",
+        reason=describe_code(f"in {code.p}×{code.r} blocks", code.threshold, workers) + f": {why}",
     )
     workload, fleet = chosen.workload, chosen.fleet
     on_master = (chosen.round_seconds - chosen.compute_seconds) * workload.master_slowdown
@@ -84,7 +82,7 @@ def estimate(chosen: Candidate) -> Estimate:
     # Workers hold no R, so the last product, RB, falls to the master.
     last = workload.entries * options.rank * bytes_of(chosen.precision)
     last_seconds = (
-        last / (ALGEBRA_RATE if workload.is_dense else _SCIPY_RATE) * workload.master_slowdown
+        last / (ALGEBRA_RATE if workload.is_dense else SCIPY_RATE) * workload.master_slowdown
     )
     running = rounds + last_seconds + master_seconds(workload, fleet, chosen.precision)
     loading = unless_kept(chosen.setup_seconds * workload.master_slowdown, "gram", workload, fleet)

@@ -11,7 +11,6 @@ from coded_als.schema.base import Precision
 from coded_als.schema.plans import Plan
 
 _JOBS_ON_A_DATASET = 5  # between the one of a single `fit` and the dozen or more of a `tune`
-_EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,15 @@ class Sizing(ABC):
         return in_master and self.fleet.holds(self.memory_bytes)
 
 
+def describe_code(how: str, threshold: int, workers: int) -> str:
+    """Return the start of a coded plan's reason. With a threshold of 1, nothing is decoded."""
+    if threshold > 1:
+        return f"coded {how}, so any {threshold} of {workers} answers decode"
+    if workers > 1:
+        return f"all {workers} workers do the whole product, and the first answer is used"
+    return "the one worker does the whole product"
+
+
 def unless_kept(seconds: float, layout: Layout, workload: Workload, fleet: Fleet) -> float:
     """Return these seconds of loading, or 0 if the workers have the shares from an earlier job."""
     return 0 if (workload.dataset, layout) in fleet.kept else seconds
@@ -88,17 +96,17 @@ def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> fl
     if not workload.objective.is_linear:
         multiplications = iterations * rows * rank**2
     else:
-        multiplications = 3 * rows * rank**2 + 3 * _EIGEN_SLOWDOWN * rank**3
+        multiplications = 3 * rows * rank**2 + 3 * costs.EIGEN_SLOWDOWN * rank**3
         if workload.solver == "krylov":
             vectors = workload.expected_rounds * workload.width
             basis = min(vectors, basis_capacity(rank), workload.side)
             restarts = ceil_div(max(0, vectors - basis), max(1, basis - 2 * rank))
             multiplications += workload.side * (1.5 * basis + 6 * workload.width) * vectors
             multiplications += workload.side * basis * rank * (1 + 2 * restarts)
-            multiplications += _EIGEN_SLOWDOWN * basis**3 * (1 + restarts)
+            multiplications += costs.EIGEN_SLOWDOWN * basis**3 * (1 + restarts)
         else:
             multiplications += (
-                iterations * (3 * workload.side + 2 * _EIGEN_SLOWDOWN * rank) * rank**2
+                iterations * (3 * workload.side + 2 * costs.EIGEN_SLOWDOWN * rank) * rank**2
             )
     stored = 3 * rows * rank * number  # passes over the factors cost about what storing them does
     algebra = multiplications * number / costs.ALGEBRA_RATE

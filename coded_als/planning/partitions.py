@@ -15,18 +15,14 @@ import numpy as np
 from coded_als.base.arrays import ceil_div
 from coded_als.base.errors import describe_bytes
 from coded_als.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
-from coded_als.planning.costs import REQUEST_SECONDS
+from coded_als.planning import costs
 from coded_als.planning.inputs import Fleet, Workload, bytes_of
 from coded_als.schema.base import Precision
 from coded_als.schema.plans import Builder, Partition
 
 # HTTP and frame headers, on top of the arrays.
 _REQUEST_BYTES, _RESPONSE_BYTES = 470, 300
-_RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
-# The master's speeds in forming D: for a pair of sparse entries, a dense multiplication, a cell.
-_PAIR_SECONDS, _DENSE_RATE, _CELL_SECONDS = 7e-10, 5e10, 1e-8
 PANEL_ROWS = 512  # of R, for workers that build their own shares
-_MASTER_RATE = 2e9  # multiplications a second; folding is bound by memory
 
 
 def h_star(answers: int) -> int:
@@ -38,16 +34,6 @@ def feasible_codes(answers: int) -> list[EntangledCode]:
     """Every (p, r) with pr + r − 1 ≤ answers."""
     sizes = range(1, answers + 1)
     return [EntangledCode(p, 1, r) for r in sizes for p in range(1, (answers + 1) // r)]
-
-
-def is_faster_by_pairs(pairs: float, length: int, side: int) -> bool:
-    """Return whether D is formed faster from the pairs of entries within rows than by BLAS."""
-    by_pairs, by_blas = _forming_seconds(pairs, length, side)
-    return by_pairs + 0.05 < by_blas  # a small gain is not worth loading the compiler for
-
-
-def _forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]:
-    return pairs * _PAIR_SECONDS, length * side**2 / 2 / _DENSE_RATE
 
 
 def order_statistic(k: int, n: int) -> float:
@@ -126,12 +112,12 @@ class Candidate:
         """Everything passes through the master's one link."""
         moved = self.fleet.workers * self.bytes_down + self.code.threshold * self.bytes_up
         cancelled = self.fleet.workers - self.code.threshold
-        overhead = self.fleet.workers * REQUEST_SECONDS + cancelled * _RECONNECT_SECONDS
+        overhead = self.fleet.workers * costs.REQUEST_SECONDS + cancelled * costs.RECONNECT_SECONDS
         return moved / self.fleet.bandwidth + overhead
 
     @property
     def round_seconds(self) -> float:
-        coding = self.master_multiplications / _MASTER_RATE
+        coding = self.master_multiplications / costs.FOLDING_RATE
         return self.compute_seconds + self.transfer_seconds + coding
 
     @property
@@ -143,8 +129,8 @@ class Candidate:
             return streamed / fleet.bandwidth + self._worker_seconds(length * math.prod(self.block))
         # Long tails make the pairs of entries within rows some 2.5 times what even rows would.
         pairs = 2.5 * self.workload.entries**2 / length / 2
-        forming = min(_forming_seconds(pairs, length, side)) + side**2 * _CELL_SECONDS
-        forming += fleet.workers * side**2 / _MASTER_RATE  # folding it for each worker
+        forming = min(costs.forming_seconds(pairs, length, side)) + side**2 * costs.CELL_SECONDS
+        forming += fleet.workers * side**2 / costs.FOLDING_RATE  # folding it for each worker
         return forming * self._number_bytes / 4 + fleet.workers * self.share_bytes / fleet.bandwidth
 
     @cached_property

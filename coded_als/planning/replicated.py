@@ -17,7 +17,6 @@ from coded_als.schema.plans import Plan
 _MOST_WORKERS_TO_EXCHANGE = 500
 # The master's link serves every job and every request, so sparing it is worth this factor of time.
 _EXCHANGE_WORTH = 1.05
-_TRANSPOSING_SECONDS = 2e-8  # of the master's time, for each entry
 
 
 class Replication(Sizing):
@@ -66,7 +65,7 @@ class Replication(Sizing):
         loading = link_seconds(workers * self._share_bytes, 6 * workers * copies, workload, fleet)
         is_linear = workload.objective.is_linear
         if not is_linear or (workload.users < workload.items and not workload.is_dense):
-            loading += workload.entries * _TRANSPOSING_SECONDS * workload.master_slowdown
+            loading += workload.entries * costs.TRANSPOSING_SECONDS * workload.master_slowdown
         rounds = (
             self._products_seconds()
             if is_linear

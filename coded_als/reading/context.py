@@ -1,13 +1,18 @@
-"""The state that all steps of reading one file share."""
+"""What all steps of reading one source share: its record, and ways to refuse it."""
 
+import errno
 import math
 import re
 import uuid
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from coded_als.base.errors import TooLarge, describe_bytes
+from polars.exceptions import PanicException
+
+from coded_als.base.errors import CodedALSError, Problem, TooLarge, describe_bytes
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.datasets import Reading, ReadOptions
 
@@ -85,3 +90,17 @@ def advice(**overrides: object) -> str:
     """Return overrides as a message offers them: `user=0 item='Film name'`."""
     texts = ((name, str(value)) for name, value in overrides.items())
     return " ".join(f"{name}={v if _PLAIN.fullmatch(v) else repr(v)}" for name, v in texts)
+
+
+@contextmanager
+def damaged(kind: str) -> Iterator[None]:
+    """Blame the file for whatever a parser raises on it. Faults of disk and memory pass through."""
+    try:
+        yield
+    except (CodedALSError, ReadAgain, MemoryError):
+        raise
+    except (Exception, PanicException) as error:
+        if getattr(error, "errno", None) not in (None, errno.EINVAL):
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise Problem(f"the {kind} file cannot be read: {cause}; export it again") from None

@@ -10,8 +10,7 @@ from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.entries import Cells, assemble
 from coded_als.reading.limits import ReadLimits
-from coded_als.reading.reader import read
-from coded_als.reading.summary import describe_merging
+from coded_als.reading.reader import describe_merging, read
 from coded_als.schema.datasets import Reading, ReadOptions
 
 

@@ -1,4 +1,4 @@
-"""Reads ratings in any supported form."""
+"""Reads ratings in any supported form, and says in words how they were read."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,11 +6,9 @@ from typing import TypeVar
 
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, quoted
-from coded_als.reading.formats.damage import damaged
+from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, damaged, quoted
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.parts import Part, parts_of
-from coded_als.reading.summary import summarise
 from coded_als.reading.tables import lists
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.header import NoRows, find_table, table_like
@@ -22,6 +20,7 @@ from coded_als.schema.datasets import Reading, ReadOptions
 
 _Result = TypeVar("_Result")
 _MOST_MEMBERS_NAMED = 10
+_MERGES = {"last": "its last value", "sum": "their sum", "mean": "their mean", "max": "the largest"}
 
 
 def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str]]:
@@ -150,3 +149,48 @@ def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
             raise Problem(
                 f"{name} does not apply, so leave it out: the file was {summarise(reading)[0]}"
             )
+
+
+def summarise(reading: Reading) -> list[str]:
+    """Return notes on how a file was read. The first names its format and columns."""
+    form = [
+        reading.compression and f"in {reading.compression}",
+        _members(reading),
+        reading.encoding,
+        reading.sheet and f"sheet {reading.sheet!r}",
+        reading.delimiter and f"delimiter {reading.delimiter!r}",
+        reading.decimal == "," and "decimal comma",
+        reading.header is not None and ("a header" if reading.header else "no header"),
+        reading.row_labels is not None
+        and ("row labels" if reading.row_labels else "no row labels"),
+    ]
+    meaning = "a matrix"
+    if reading.layout == "ratings":
+        value = f"values in {reading.value!r}" if reading.value else "no value column"
+        meaning = f"users in column {reading.user!r}, items in {reading.item!r}, {value}"
+        meaning += f", times in {reading.time!r}" if reading.time else ""
+        meaning += f", grouped in {reading.grouping}" if reading.grouping else ""
+    notes = [f"read as {', '.join([reading.format, *(part for part in form if part)])}: {meaning}"]
+    if reading.merged and reading.duplicates:
+        notes.append(f"rows that repeat a pair: {reading.merged:,}; {describe_merging(reading)}")
+    if reading.skipped:
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in reading.skipped.items())
+        notes.append(f"rows skipped: {counts}")
+    return notes
+
+
+def describe_merging(reading: Reading) -> str:
+    """Return what became of repeated pairs, and the likeliest other choices."""
+    has = "its latest value" if reading.by_time else _MERGES[reading.duplicates or "last"]
+    is_summed = reading.duplicates == "sum"
+    offers = ["duplicates=last keeps one" if is_summed else "duplicates=sum adds them up"]
+    if reading.time and reading.value and not reading.by_time:
+        offers.insert(0, "duplicates=latest goes by the times")
+    return f"each pair has {has} ({'; '.join(offers)})"
+
+
+def _members(reading: Reading) -> str | None:
+    if not reading.members:
+        return None
+    first = quoted(reading.members[0])
+    return f"{reading.parts:,} parts from {first} on" if reading.parts > 1 else f"member {first}"

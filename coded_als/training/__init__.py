@@ -1,7 +1,7 @@
 """What the model families are built from. It knows no family, no job and no network.
 
 objective     the base class of a family's options and traits
-prepared      the entries that a job trains on; `splits` chooses those that it holds out
+prepared      the entries that a job trains on, and those that it holds out
 context       what a trainer is given, and the loop that iterates and checkpoints
 backend       the protocol of the heavy arithmetic; `local` implements it in this process
 scaled        the matrix that a linear family multiplies by

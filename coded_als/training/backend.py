@@ -79,9 +79,10 @@ class Vectors(Protocol):
 
 def squares_of(vectors: Array, counts: Array) -> Array:
     """Return `Vectors.squares` for vectors whose rows have these counts of entries."""
-    weights, total = np.stack([np.ones(len(counts)), counts]), np.zeros((2, vectors.shape[1]))
-    for rows in panels(len(vectors), vectors.shape[1], 1 << 16):
-        total += weights[:, rows] @ np.square(vectors[rows], dtype=float)
+    weights = np.stack([np.ones(len(counts)), counts], dtype=vectors.dtype)
+    total = np.zeros((2, vectors.shape[1]))
+    for rows in panels(len(vectors), 1, 512):  # float32 adds up this many with little loss
+        total += weights[:, rows] @ np.square(vectors[rows])
     return total
 
 

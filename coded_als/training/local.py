@@ -1,17 +1,17 @@
 """The backend that computes in the calling process, with the loops that workers run."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coded_als.base.arrays import Array, inner_products
+from coded_als.base.arrays import Array, inner_products, panels
 from coded_als.kernels.method import Operation
 from coded_als.kernels.products import scaled_product
-from coded_als.kernels.runner import PanelRunner
-from coded_als.training.backend import Alternation, Backend, HalfStep, Products, Vectors, squares_of
+from coded_als.kernels.runner import ONE_BLAS_THREAD, PanelRunner
+from coded_als.training.backend import Alternation, HalfStep, Products, Vectors, squares_of
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
 
@@ -19,22 +19,19 @@ if TYPE_CHECKING:
     from coded_als.kernels.block import Block
 
 
-@contextmanager
-def local_backend(precision: str, threads: int) -> Iterator[Backend]:
-    yield LocalBackend(precision, PanelRunner(threads))
+class LocalBackend(ExitStack):
+    """Runs every kernel on the whole matrix, spread over threads. Use it as a context manager."""
 
-
-@dataclass(frozen=True)
-class LocalBackend:
-    """Runs every kernel on the whole matrix, spread over the runner's threads."""
-
-    precision: str
-    runner: PanelRunner
+    def __init__(self, precision: str, threads: int) -> None:
+        super().__init__()
+        self.precision, self.runner = precision, PanelRunner(threads)
 
     def products(self, x: ScaledRatings) -> Products:
         return _Products(x, self.runner)
 
     def alternation(self, users: Rows, items: Rows) -> Alternation:
+        # After each small product BLAS's idle threads would spin on the cores that ours need.
+        self.enter_context(ONE_BLAS_THREAD)
         return _Alternation((users, items), self.runner)
 
 
@@ -63,10 +60,15 @@ class _InMemory:
 
     array: Array
     counts: Array
+    runner: PanelRunner
 
     @property
     def gram(self) -> Array:
-        return inner_products(self.array)
+        def add_up(slices: Iterator[slice]) -> Any:
+            return sum(inner_products(self.array[rows]) for rows in slices)
+
+        slices = list(panels(len(self.array), self.array.shape[1], 1 << 18))
+        return np.asarray(sum(self.runner.spread(add_up, slices)))
 
     @property
     def squares(self) -> Array:
@@ -88,7 +90,7 @@ class _Alternation:
         self._runner, self._buffers = runner, dict[object, Array]()
 
     def hold(self, side: int, vectors: Array) -> Vectors:
-        return _InMemory(vectors, self._sides[side].counts)
+        return _InMemory(vectors, self._sides[side].counts, self._runner)
 
     def solve(self, step: HalfStep) -> tuple[Vectors, float]:
         from coded_als.kernels import solves
@@ -96,6 +98,7 @@ class _Alternation:
         method, arrays = step.method, step.arrays
         fixed = solves.fixed_factor(
             [np.asarray(step.fixed)],
+            self._runner,
             has_bias=method.has_bias,
             mean=method.mean,
             white=arrays.get("white"),

@@ -9,16 +9,17 @@ from typing import Any
 from fastapi import Depends, FastAPI, Request, Response
 from prometheus_client import REGISTRY
 
+from coded_als.base.errors import Problem
 from coded_als.base.resources import master_room
+from common import serving_routes
 from common.problems import problem_response
 from common.service import create_service
 from master_service.accounts import Account
-from master_service.api import cluster, datasets, housekeeping, jobs, models, serving
+from master_service.api import cluster, datasets, housekeeping, jobs, models
 from master_service.api.gauges import StateCollector
-from master_service.api.queries import refuse_unknown_parameters
 from master_service.api.state import MasterState
+from master_service.cluster.link import Link
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.transport.link import Link
 from master_service.dashboard import add_pages
 from master_service.isolation import Isolation
 from master_service.jobs.queue import JobQueue
@@ -34,7 +35,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
     folder, isolation = DataFolder(settings.data_dir, memory), Isolation(memory)
 
     @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, MasterState]]:
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
         link = Link(settings.worker_token)
         pool = Pool(link, settings)
         await pool.refresh()  # so that a job from before a restart plans on all of them
@@ -42,7 +43,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
         queue = JobQueue(Services(settings, folder, pool, memory))
         master = MasterState(settings, folder, pool, queue, memory, isolation)
         REGISTRY.register(StateCollector(master))
-        yield {"master": master}
+        yield {"master": master, "models": folder.models}
         await asyncio.to_thread(queue.close)
         probes.cancel()
         await link.close()
@@ -56,7 +57,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
             return problem_response(problem.status, str(problem))
         raise error
 
-    for routes in (serving, jobs, cluster, datasets, models, housekeeping):
+    for routes in (serving_routes, jobs, cluster, datasets, models, housekeeping):
         app.include_router(routes.router, dependencies=[Depends(refuse_unknown_parameters)])
     add_pages(app)
     if settings.api_token:
@@ -78,3 +79,17 @@ def _describe_token(app: FastAPI) -> None:
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+async def refuse_unknown_parameters(request: Request) -> None:
+    if not request.scope["query_string"] or not request.scope["path"].startswith("/v1/"):
+        return
+    known = [
+        name
+        for parameter in request.scope["route"].dependant.query_params
+        for name in getattr(parameter.field_info.annotation, "model_fields", [parameter.alias])
+    ]
+    for name in request.query_params:
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise Problem(f"unknown query parameter {name[:40]!r}; this route takes {takes}")

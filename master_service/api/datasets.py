@@ -14,7 +14,7 @@ from coded_als.base.files import sync_folder
 from coded_als.data.ratings import Ratings
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.base import Name
-from master_service.api.downloads import Download
+from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received
 from master_service.storage.datasets import CATALOG_FILE, ingest, ingest_items

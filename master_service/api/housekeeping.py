@@ -11,7 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from coded_als.api import Inventory, PruneRequest
 from coded_als.base.errors import Conflict
 from coded_als.schema.base import Stored
-from master_service.api.downloads import Download
+from common.downloads import Download
 from master_service.api.state import Master, MasterState
 from master_service.api.uploads import TAKES_FILE, received
 from master_service.storage.backups import check_empty, restore_backup, write_backup

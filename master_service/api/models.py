@@ -1,17 +1,20 @@
-"""Routes that name, list, download and delete models."""
+"""Routes that name, list, evaluate, download and delete models."""
 
 from functools import partial
 from urllib.parse import quote
 
 from fastapi import APIRouter, Response
 
-from coded_als.api import ModelChoice, ModelInfo, ModelPage
+from coded_als.api import EvaluateRequest, Evaluation, ModelChoice, ModelInfo, ModelPage
 from coded_als.base.npy import write_npz
 from coded_als.schema.base import Name
-from master_service.api.downloads import Download, size_of
+from common.downloads import Download, size_of
+from common.serving_routes import using
 from master_service.api.state import Force, Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
+_EVALUATION_BYTES, _HISTORY_BYTES = 100, 24  # for each test row, and each entry of the model
+_EVALUATION_WAIT_SECONDS = 300
 
 
 @router.get("")
@@ -50,3 +53,14 @@ def download_model(id: str, master: Master) -> Download:
     models = master.folder.models
     write = partial(write_npz, arrays=models.read(id).as_arrays())
     return Download(f"{quote(models.id_of(id))}.npz", write, size_of(write))
+
+
+@router.post("/{id}/evaluate", tags=["serving"])
+def evaluate(id: str, request: EvaluateRequest, master: Master) -> Evaluation:
+    """Measure a model on an uploaded dataset of test ratings."""
+    with using(master.folder.models, id) as model:
+        test = master.folder.datasets.ratings(request.dataset)
+        trained_on = len(master.folder.models.read(id).history_items)
+        size = _EVALUATION_BYTES * test.entries + _HISTORY_BYTES * trained_on
+        with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
+            return model.evaluate(test, request.k, relevant_from=request.relevant_from)

@@ -18,9 +18,9 @@ from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
 from coded_als.base.errors import Problem, TooLarge, describe_bytes
-from master_service.api.downloads import disconnection
+from common.bridge import in_daemon_thread
+from common.downloads import disconnection
 from master_service.api.state import MasterState
-from master_service.cluster.bridge import in_daemon_thread
 from master_service.isolation import Abandoned
 
 _Result = TypeVar("_Result")

@@ -17,10 +17,10 @@ from coded_als.planning.planner import nearest_plan
 from coded_als.training.backend import Alternation, Backend, Products
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
+from common.bridge import Bridge
 from master_service.backend.half_steps import HalfSteps
 from master_service.backend.paper import PaperProducts
 from master_service.backend.products import CodedProducts, ReplicatedProducts
-from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.policy.seating import plannable

@@ -8,7 +8,7 @@ import numpy as np
 from coded_als.base.arrays import Array, panels
 from coded_als.base.resources import threads_allowed
 from coded_als.data.ratings import Matrix, dense_rows
-from coded_als.planning.partitions import is_faster_by_pairs
+from coded_als.planning.costs import is_faster_by_pairs
 
 _STRIP = 256  # rows of D at a time: enough for BLAS's full speed, and a tile fits the cache
 

@@ -23,9 +23,8 @@ from coded_als.training.backend import HalfStep
 from coded_als.training.prepared import Rows
 from coded_als.training.row_check import RowCheck
 from common.messages import Exchange, PieceAddress, Solve
-from master_service.backend.mixing import Mixing
 from master_service.backend.spot_checks import SpotChecks
-from master_service.backend.vectors import PiecedVectors
+from master_service.backend.vectors import Mixing, PiecedVectors
 from master_service.cluster.membership.worker import Verdict, Worker
 from master_service.cluster.schemes.blocks import Replicated, Stretch
 from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult

@@ -10,8 +10,7 @@ from coded_als.base.arrays import Array
 from coded_als.codes.entangled import EntangledCode
 from coded_als.data.ratings import Matrix
 from coded_als.training.backend import Products
-from master_service.cluster.schemes.entangled import EntangledDemand
-from master_service.cluster.schemes.operands import Operand
+from master_service.cluster.schemes.entangled import EntangledDemand, Operand
 from master_service.cluster.seats import Seating
 from master_service.cluster.team import Team
 

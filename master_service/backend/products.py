@@ -18,9 +18,8 @@ from common.messages import BlockProduct
 from master_service.backend.gram import form_gram
 from master_service.cluster.schemes.blocks import Replicated, Stretch
 from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.schemes.columns import ColumnDemand
-from master_service.cluster.schemes.entangled import EntangledDemand
-from master_service.cluster.schemes.operands import Gram, Operand
+from master_service.cluster.schemes.coded import ColumnDemand
+from master_service.cluster.schemes.entangled import EntangledDemand, Gram, Operand
 from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
 from master_service.cluster.seats import Ask, Content, Seat, Seating
 from master_service.cluster.team import Team

@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from coded_als.base.arrays import Array
+from common.bridge import in_daemon_thread
 from common.messages import Effort, MissingPieces, Task
 from common.wire import Frame
-from master_service.cluster.bridge import in_daemon_thread
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.seats import Ask, Content, Delivery, Outcome, Piece, Seat, Share

@@ -1,13 +1,14 @@
-"""One job's workers, as seen from the job's thread.
+"""One training's workers, and the round: fan out, wait for enough answers, cancel the rest.
 
-Solvers are plain blocking code in that thread, and so are encoding and decoding. Only the waiting
-happens on the event loop. `policy.seating` decides who works; this module carries that out.
+Solvers are plain blocking code in the job's thread, and so are encoding and decoding. Only the
+waiting happens on the event loop. `policy.seating` decides who works; this module does it.
 """
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
@@ -15,20 +16,20 @@ from coded_als.base.errors import Conflict, describe_bytes
 from coded_als.kernels.compile_cache import is_compiling
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import refusal
-from master_service.cluster.bridge import Bridge
+from common.bridge import Bridge
 from master_service.cluster.courier import Courier
-from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.faults import WorkerError, WrongAnswer
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.membership.states import State
-from master_service.cluster.membership.worker import Worker
+from master_service.cluster.membership.worker import State, Worker
 from master_service.cluster.policy import seating as policy
-from master_service.cluster.policy.asking import Demand
-from master_service.cluster.round import run_round
-from master_service.cluster.seats import Outcome, Seat, Seating, Timing
+from master_service.cluster.policy.asking import Demand, End, next_step
+from master_service.cluster.seats import Attempt, Outcome, Seat, Seating, Timing
 
 _Result = TypeVar("_Result")
 _PAUSE_SECONDS = 0.05  # before a round is repeated, for each time that it has been repeated before
+# A round looks at its workers this often, since one being declared lost does not wake it.
+_LOOK_AGAIN_SECONDS = 0.25
 
 
 class Observer(Protocol):
@@ -183,3 +184,42 @@ def _cause(failed: Outcome, plan: Plan) -> str:
     named = [f"{worker.address}: {fault}" for worker, fault in faults if fault]
     way_out = "use float64" if plan.precision == "float32" else "lower h or stragglers"
     return "; ".join(named[:2]) or f"it does not decode accurately, so {way_out}"
+
+
+async def run_round(demand: Demand[object], couriers: Mapping[Seat, Courier]) -> Outcome:
+    """Run one round to its end. A fault of the master's own, such as MemoryError, is raised."""
+    outcome = Outcome(started=time.monotonic())
+    requests: list[asyncio.Task[None]] = []
+    news = asyncio.Event()
+
+    def now() -> float:
+        return time.monotonic() - outcome.started
+
+    async def request(attempt: Attempt) -> None:
+        courier = couriers[attempt.ask.seat]
+        try:
+            attempt.effort, attempt.result = await courier.answer(attempt.ask, outcome)
+        except WorkerError as error:
+            attempt.error = error
+            if isinstance(error, WrongAnswer):
+                courier.blame(error)
+        attempt.ended = now()
+        news.set()
+
+    for seat, share in demand.spare_shares():
+        couriers[seat].load_spare(share)
+    try:
+        async with asyncio.TaskGroup() as group:
+            while not isinstance(step := next_step(demand, outcome.attempts, now()), End):
+                outcome.attempts += step.attempts
+                requests += [group.create_task(request(attempt)) for attempt in step.attempts]
+                news.clear()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(step.seconds, _LOOK_AGAIN_SECONDS)):
+                        await news.wait()
+            outcome.met, outcome.seconds = step.met, now()
+            for straggler in requests:
+                straggler.cancel()
+    except ExceptionGroup as faults:
+        raise faults.exceptions[0] from None  # callers know a fault by its own type
+    return outcome

@@ -10,7 +10,7 @@ from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
 from coded_als.planning.speed import master_slowdown
 from coded_als.training.context import Checkpoints, Iterate
-from master_service.backend.mixing import Mixing
+from master_service.backend.vectors import Mixing
 
 # A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
 # of the job's time. A crash is too rare to be worth more.

@@ -14,8 +14,8 @@ from coded_als.base.errors import Conflict, Problem, TooMany
 from coded_als.planning.inputs import Fleet
 from coded_als.planning.planner import make_plan
 from coded_als.schema.base import new_id
+from common.bridge import Bridge
 from common.logs import log
-from master_service.cluster.bridge import Bridge
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable
 from master_service.jobs.admission import Admission, Ticket, needs_of

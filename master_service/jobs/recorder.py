@@ -7,7 +7,7 @@ from prometheus_client import Counter, Histogram
 from coded_als.api import Answer, Job, Plan, Round
 from coded_als.fitting.running import Record
 from common.logs import context, log
-from common.metrics import SECONDS_BUCKETS
+from common.middleware import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer
 from master_service.cluster.seats import Attempt, Outcome, Seat
 from master_service.jobs.admission import Ticket

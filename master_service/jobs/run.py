@@ -14,10 +14,10 @@ from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
 from coded_als.serving.model_data import ModelData
 from common import logs
+from common.bridge import Bridge, Stopped
 from common.logs import log
 from master_service.accounts import Account
 from master_service.backend import ClusterBackends
-from master_service.cluster.bridge import Bridge, Stopped
 from master_service.cluster.faults import OutOfFiles
 from master_service.cluster.membership.pool import Pool
 from master_service.jobs.admission import Ticket

@@ -70,7 +70,7 @@ def restore_backup(folder: DataFolder, backup: Path) -> Inventory:
         _unpack(backup, staged)
         backup.unlink()
         with closing(Database(staged / _DATABASE)) as database:
-            return _adopt(folder, staged, database, _inventory(database, staged))
+            inventory = _adopt(folder, staged, database, _inventory(database, staged))
     except faults as error:
         if folder.disk.problem(error):
             raise
@@ -78,6 +78,8 @@ def restore_backup(folder: DataFolder, backup: Path) -> Inventory:
             f"the file is not a backup, or is damaged ({str(error).splitlines()[0][:200]}); take "
             "it again"
         ) from None
+    folder.models.migrate()
+    return inventory
 
 
 def _take_snapshot(folder: DataFolder, snapshot: Path) -> None:

@@ -1,7 +1,8 @@
 """The master's store of trained models."""
 
 import threading
-from contextlib import nullcontext
+import zipfile
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 
@@ -32,17 +33,22 @@ class Models(Shelf[ModelInfo]):
         super().__init__(records, root)
         self._memory, self._loaded = memory, dict[str, Model]()
         self._lock = threading.RLock()  # so that many requests for one model load it once
+        self.migrate()
+
+    def migrate(self) -> None:
+        """Unpack the models of a data folder of format 1, so that they can be mapped."""
+        for packed in list(self.root.glob(f"*/{_FORMAT_1_FILE}")):
+            # With no room on the disk, or a damaged file, `read` tries the packed one.
+            with self._lock, suppress(OSError, ValueError, zipfile.BadZipFile):
+                unpack_npz(packed)
+                with self.records.database.lock:  # a backup may be listing the files
+                    packed.unlink()
 
     def read(self, name: str) -> ModelData:
         with self._lock:  # a deletion needs it too
             folder = self.folder(name)
-            if (packed := folder / _FORMAT_1_FILE).exists():
-                try:
-                    unpack_npz(packed)
-                    with self.records.database.lock:  # a backup may be listing the files
-                        packed.unlink()
-                except OSError:  # with no room on the disk, it can still be read into memory
-                    return ModelData.load(packed)
+            if (folder / _FORMAT_1_FILE).exists():
+                return ModelData.load(folder / _FORMAT_1_FILE)
             return ModelData.from_arrays(map_arrays(folder))
 
     def in_memory(self, name: str) -> Model | None:

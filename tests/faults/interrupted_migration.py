@@ -30,9 +30,7 @@ def main(root, step):
         return connection
 
     sqlite3.connect, os.fsync = connect, lambda _: die_if(str(next(syncs)) == step)
-    models = DataFolder(Path(root), Account(1 << 30)).models
-    for name in sorted(models.records.ids()):
-        models.load(name)
+    DataFolder(Path(root), Account(1 << 30))
 
 
 if __name__ == "__main__":

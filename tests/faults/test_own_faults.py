@@ -10,9 +10,9 @@ from prometheus_client import CollectorRegistry
 
 from coded_als import ApiError, Client
 from coded_als.codes.fold import Fold
+from coded_als.reading.tables import rows
 from coded_als.serving import model_data
 from master_service.api import app
-from master_service.cluster.schemes import rows
 from master_service.jobs import queue
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings

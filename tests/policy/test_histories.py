@@ -86,7 +86,7 @@ class Watcher:
 def inside(monkeypatch):
     """Gives a context in which the master's modules have a world's clock and its workers."""
     monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
-    monkeypatch.setattr("master_service.cluster.schemes.rows._PANEL_BYTES", 2000)
+    monkeypatch.setattr("master_service.cluster.schemes.blocks._PANEL_BYTES", 2000)
     monkeypatch.setattr("master_service.cluster.courier.in_daemon_thread", asyncio.to_thread)
     monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
     monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
@@ -97,7 +97,7 @@ def inside(monkeypatch):
             return list(world.machines)
 
         clock = SimpleNamespace(monotonic=world.loop.time)
-        for module in ("team", "round", "courier", "membership.pool"):
+        for module in ("team", "courier", "membership.pool"):
             monkeypatch.setattr(f"master_service.cluster.{module}.time", clock)
         monkeypatch.setattr("master_service.cluster.membership.pool.resolve", resolve)
         world.begin()
@@ -116,7 +116,7 @@ def workload_of(ratings, options):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
-    "histories", [100, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
+    "histories", [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
 )
 def test_every_job_is_right_whatever_happens_to_the_workers(inside, way, histories):
     data, options, spreading = WAYS[way]

@@ -1,8 +1,7 @@
 import pytest
 
 from common.messages import Health
-from master_service.cluster.membership.states import State
-from master_service.cluster.membership.worker import Worker
+from master_service.cluster.membership.worker import State, Worker
 
 HEALTH = Health(instance="a", name="a", threads=1, shares=0, memory_used=0, memory_budget=1)
 

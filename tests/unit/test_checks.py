@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from coded_als.codes.entangled import EntangledCode, spread_angles
-from master_service.cluster.schemes.operands import Operand
+from master_service.cluster.schemes.entangled import Operand
 from tests.support.reference import noise
 
 

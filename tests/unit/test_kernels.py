@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from coded_als.base.errors import Problem, TooLarge
 from coded_als.kernels import block as blocks
-from coded_als.kernels import gradient_loop, product_loop, sparse
+from coded_als.kernels import gradient_loop, sparse
 from coded_als.kernels.block import Block
 from coded_als.kernels.method import Method
 from coded_als.kernels.runner import PanelRunner
@@ -62,7 +62,7 @@ def method(steps=2, alpha=None, nonnegative=False):
 def solve(block=None, pieces=None, guess=None, flat=None, runner=ONE, white=None, **settings):
     """Solve a small sound problem, with any of its parts replaced."""
     pieces = [normal(COLUMNS, 3)] if pieces is None else pieces
-    fixed = fixed_factor(pieces, has_bias=False, mean=0, white=white)
+    fixed = fixed_factor(pieces, PanelRunner(2), has_bias=False, mean=0, white=white)
     penalties = np.ones(fixed.width) if flat is None else flat, np.zeros(fixed.width)
     back = settings.pop("back", None)
     block = example()[0] if block is None else block
@@ -109,7 +109,9 @@ def test_gradient_steps_match_textbook_ones(dtype, width, alpha, has_bias, white
         offsets += y[:, -1]
         y[:, -1] = 1
     pieces = np.split(raw, [10, 10, 33])
-    fixed = fixed_factor(pieces, has_bias=has_bias, mean=0.5, white=white if whitened else None)
+    fixed = fixed_factor(
+        pieces, PanelRunner(2), has_bias=has_bias, mean=0.5, white=white if whitened else None
+    )
     penalties = np.linspace(1, 4, width), np.linspace(0.2, 0, width)
     guess = normal(ROWS, width, dtype=dtype)
     for steps, threads, valued, given in (
@@ -149,7 +151,8 @@ def test_many_steps_without_a_penalty_do_not_blow_up(dtype, alpha):
 def test_nonnegative_solves_match_scipy(dtype, width, has_bias, valued, threads):
     (block, r), raw = example(dtype, valued=valued), normal(COLUMNS, width, dtype=dtype)
     found = solve_rows(
-        block, fixed_factor([raw], has_bias=has_bias, mean=1.5), normal(ROWS, width, dtype=dtype),
+        block, fixed_factor([raw], ONE, has_bias=has_bias, mean=1.5),
+        normal(ROWS, width, dtype=dtype),
         np.ones(width), np.full(width, 0.1), PanelRunner(threads),
         method(1, nonnegative=True),
     )  # fmt: skip
@@ -187,7 +190,7 @@ def test_a_small_loss_survives_the_large_sums_that_cancel_to_it(nonnegative):
 def test_received_arrays_need_no_further_compiling():
     block, b, weights, guess = example()[0], normal(COLUMNS, 3), normal(ROWS), normal(ROWS, 3)
     product, solved = sparse.gram(block, b, weights, ONE), solve(block, [b], guess)
-    loops = product_loop.multiply, gradient_loop.solve_by_gradients
+    loops = sparse._multiply, gradient_loop.solve_by_gradients
     versions = [len(loop.signatures) for loop in loops]
     block = Block(*map(received, (block.starts, block.columns, block.values)), COLUMNS)
     assert np.array_equal(sparse.gram(block, received(b), received(weights), ONE), product)

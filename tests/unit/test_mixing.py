@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import balanced_slices
 from coded_als.training.objective import ValueMap
 from coded_als.training.prepared import Rows, Selection
-from master_service.backend.mixing import Mixing
+from master_service.backend.vectors import Mixing
 
 
 def sides_of(ratings):

@@ -15,8 +15,7 @@ from typing import IO, Any
 
 from coded_als.base.errors import Problem
 from coded_als.base.files import GATHERED
-from coded_als.reading.context import ReadContext
-from coded_als.reading.formats.damage import damaged
+from coded_als.reading.context import ReadContext, damaged
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 MOST_LAYERS = 3  # bounds the work on an archive that contains itself

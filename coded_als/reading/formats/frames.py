@@ -7,8 +7,7 @@ from contextlib import suppress
 import polars as pl
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext
-from coded_als.reading.formats.damage import damaged
+from coded_als.reading.context import ReadContext, damaged
 from coded_als.reading.tables.grid import HEAD_ROWS, Grid, Need, Row
 
 _BATCH_CELLS = 4_000_000  # bounds a batch's memory: 32 MB of 8-byte numbers

@@ -13,9 +13,8 @@ import scipy.sparse
 from coded_als.base.arrays import Array, is_finite, panels
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadContext
+from coded_als.reading.context import ReadContext, damaged
 from coded_als.reading.entries import Cells, assemble, compact, from_dense
-from coded_als.reading.formats.damage import damaged
 from coded_als.reading.formats.frames import grid_of_frames
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.ids import positions

@@ -11,8 +11,7 @@ import polars as pl
 
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadContext, quoted
-from coded_als.reading.formats.damage import damaged
+from coded_als.reading.context import ReadContext, damaged, quoted
 from coded_als.reading.formats.matrices import dense_ratings, sparse_ratings, two_sides
 from coded_als.reading.formats.text import Text
 

@@ -11,8 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext
-from coded_als.reading.formats.damage import damaged
+from coded_als.reading.context import ReadContext, damaged
 from coded_als.reading.formats.frames import grid_of_frames
 from coded_als.reading.tables.grid import Grid
 

@@ -10,9 +10,8 @@ from common.addresses import resolve
 from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
 from master_service.cluster.faults import OutOfFiles, Unreachable, WorkerError
-from master_service.cluster.membership.states import State
-from master_service.cluster.membership.worker import Worker
-from master_service.cluster.transport.link import Link
+from master_service.cluster.link import Link
+from master_service.cluster.membership.worker import State, Worker
 from master_service.settings import MasterSettings
 
 _PROBE_SECONDS = 2.0

@@ -1,19 +1,83 @@
-"""What the master knows of one worker process. It reads no clock: callers pass the time."""
+"""What the master knows of one worker process, and the one table of its states.
+
+It reads no clock: callers pass the time.
+"""
 
 import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Literal
 
 from coded_als import api
 from common.messages import Health
-from master_service.cluster.membership.states import TRANSITIONS, Event, State
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
 _MOST_DOUBLINGS = 5  # so a slow worker gets a trial at least every 32 rounds
 Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
 Verdict = Literal["in time", "late", "wrong", "untried"]
+
+
+class State(Enum):
+    """What the master believes of a worker."""
+
+    ALIVE = auto()  # it answers its probes
+    SILENT = auto()  # it missed a probe, which makes it a straggler and not yet a loss
+    VANISHED = auto()  # it has been silent for too long
+    DOWN = auto()  # it refuses connections, or has not been probed yet
+    SET_ASIDE = auto()  # it gave a wrong answer
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether rounds have stopped counting on the worker."""
+        return self not in (State.ALIVE, State.SILENT)
+
+    @property
+    def is_unresponsive(self) -> bool:
+        """Whether a request would only pile up in the worker's accept queue."""
+        return self in (State.SILENT, State.VANISHED)
+
+
+class Event(Enum):
+    """Something that the master learns of a worker."""
+
+    ANSWERED_PROBE = auto()
+    MISSED_PROBE = auto()
+    FAILED_PROBE = auto()
+    ANSWERED_WRONGLY = auto()
+    DEADLINE_PASSED = auto()  # that of its silence, or of its time set aside
+
+
+# An event that a state does not list leaves the worker in that state.
+TRANSITIONS: dict[State, dict[Event, State]] = {
+    State.ALIVE: {
+        Event.ANSWERED_PROBE: State.ALIVE,
+        Event.MISSED_PROBE: State.SILENT,
+        Event.FAILED_PROBE: State.DOWN,
+        Event.ANSWERED_WRONGLY: State.SET_ASIDE,
+    },
+    State.SILENT: {
+        Event.ANSWERED_PROBE: State.ALIVE,
+        Event.FAILED_PROBE: State.DOWN,
+        Event.ANSWERED_WRONGLY: State.SET_ASIDE,
+        Event.DEADLINE_PASSED: State.VANISHED,
+    },
+    State.VANISHED: {
+        Event.ANSWERED_PROBE: State.ALIVE,
+        Event.FAILED_PROBE: State.DOWN,
+        Event.ANSWERED_WRONGLY: State.SET_ASIDE,
+    },
+    State.DOWN: {
+        Event.ANSWERED_PROBE: State.ALIVE,
+        Event.MISSED_PROBE: State.VANISHED,
+        Event.FAILED_PROBE: State.DOWN,
+        Event.ANSWERED_WRONGLY: State.SET_ASIDE,
+    },
+    State.SET_ASIDE: {
+        Event.DEADLINE_PASSED: State.DOWN,
+    },
+}
 
 
 @dataclass

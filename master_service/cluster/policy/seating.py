@@ -17,8 +17,7 @@ from coded_als.api import Plan
 from coded_als.planning.inputs import Workload, default_stragglers
 from coded_als.planning.planner import nearest_plan
 from master_service.cluster.membership.fleet import fleet_of
-from master_service.cluster.membership.states import State
-from master_service.cluster.membership.worker import Worker
+from master_service.cluster.membership.worker import State, Worker
 from master_service.cluster.seats import Seat, Seating
 
 _MOST_FAILED_ROUNDS = 10  # a job gives up after this many in a row, plus one for each straggler

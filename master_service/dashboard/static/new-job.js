@@ -3,7 +3,7 @@
 import { get, post, send } from "./api.js";
 import { byId, html, onSubmit, show, showList } from "./dom.js";
 import { bytes, count, label } from "./format.js";
-import { objectiveFields, readingFields } from "./options.js";
+import { objectiveFields, objectives, readingFields } from "./options.js";
 
 const form = byId("job-form");
 const choice = form.elements.dataset;
@@ -24,6 +24,7 @@ export async function loadDatasets(uploaded) {
   showReading();
   if (!byId("overrides").hasChildNodes()) {
     show(byId("overrides"), await readingFields());
+    show(form.elements.objective, await objectives());
     await showObjective();
   }
 }

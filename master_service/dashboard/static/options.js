@@ -36,3 +36,6 @@ export const readingFields = async () => (await options()).reading.filter(offere
 
 export const objectiveFields = async (objective) =>
   (await options()).training.filter(offered).filter(([, schema]) => schema["x-objectives"]?.includes(objective)).map(field);
+
+export const objectives = async () =>
+  Object.fromEntries((await options()).training).objective.enum.map((name) => html("option", {}, name));

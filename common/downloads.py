@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, cast
 from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
-from master_service.cluster.bridge import Bridge, Stopped, in_daemon_thread
+from common.bridge import Bridge, Stopped, in_daemon_thread
 
 Writer = Callable[[BinaryIO], None]
 _PIECE_BYTES = 1 << 18

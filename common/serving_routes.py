@@ -1,18 +1,16 @@
-"""Routes that recommend, predict and evaluate with a stored model. They need no worker."""
+"""Routes that recommend and predict. They need only a `ModelStore` as `request.state.models`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated, BinaryIO, Literal
+from typing import Annotated, BinaryIO, Literal, Protocol
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from coded_als import CodedALSError, Model, UnknownId, api
 from coded_als.base.errors import NotFound, Problem, TooLarge
-from coded_als.data.ratings import Ratings
 from coded_als.serving.items import parse_where
-from master_service.api.downloads import Download
-from master_service.api.state import Master, MasterState
+from common.downloads import Download
 
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
 
@@ -20,16 +18,32 @@ _MOST_RESULTS = 1_000_000  # bounds the size of one response
 # Scoring this many item factors takes less time than passing the work to a thread and back.
 _QUICK_FACTORS = 4_000_000
 _QUICK_ITEMS = 100_000  # a column's first filter reads all of its cells
-_EVALUATION_BYTES, _HISTORY_BYTES = 100, 24  # for each test row, and each entry of the model
-_EVALUATION_WAIT_SECONDS = 300
 _Count = Annotated[int, Query(ge=1, le=1000)]
 
 
+class ModelStore(Protocol):
+    """Gives models by their name or id, and is never changed by a route."""
+
+    def in_memory(self, name: str) -> Model | None:
+        """Return the model if it is loaded already. This must never wait."""
+
+    def load(self, name: str) -> Model:
+        """Return the model, or raise NotFound."""
+
+
+async def _store(request: Request) -> ModelStore:
+    store: ModelStore = request.state.models
+    return store
+
+
+_Store = Annotated[ModelStore, Depends(_store)]
+
+
 @contextmanager
-def _model(master: MasterState, name: str) -> Iterator[Model]:
+def using(store: ModelStore, name: str) -> Iterator[Model]:
     """Yield a stored model. A request uses this one throughout, even if its name moves."""
     with _statuses():
-        yield master.folder.models.load(name)
+        yield store.load(name)
 
 
 @contextmanager
@@ -44,12 +58,12 @@ def _statuses() -> Iterator[None]:
 
 
 @router.post("/recommend")
-async def recommend(id: str, request: api.RecommendRequest, master: Master) -> api.RecommendResults:
+async def recommend(id: str, request: api.RecommendRequest, store: _Store) -> api.RecommendResults:
     """Recommend items for known users, or for a new user's history.
 
     An unknown user gets the most-rated items.
     """
-    model = master.folder.models.in_memory(id)
+    model = store.in_memory(id)
     is_plain = request.users and len(request.users) == 1 and request.n + request.offset <= 100
     if (
         model
@@ -62,7 +76,7 @@ async def recommend(id: str, request: api.RecommendRequest, master: Master) -> a
             return _recommend(model, request)
 
     def load_and_recommend() -> api.RecommendResults:
-        with _model(master, id) as model:
+        with using(store, id) as model:
             return _recommend(model, request)
 
     # Starlette's pool, because jobs depend on asyncio's few threads.
@@ -84,16 +98,16 @@ def _recommend(model: Model, request: api.RecommendRequest) -> api.RecommendResu
 
 
 @router.post("/predict")
-def predict(id: str, request: api.PredictRequest, master: Master) -> api.Predictions:
+def predict(id: str, request: api.PredictRequest, store: _Store) -> api.Predictions:
     """Return the score of each (user, item) pair."""
-    with _model(master, id) as model:
+    with using(store, id) as model:
         return model.predict(request.users, request.items)
 
 
 @router.post("/similar")
-def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbours:
+def similar(id: str, request: api.SimilarRequest, store: _Store) -> api.Neighbours:
     """Return an item's nearest items, or a user's nearest users."""
-    with _model(master, id) as model:
+    with using(store, id) as model:
         if request.item is not None:
             return model.similar_items(
                 request.item, request.n, where=request.where, offset=request.offset
@@ -103,44 +117,33 @@ def similar(id: str, request: api.SimilarRequest, master: Master) -> api.Neighbo
 
 @router.get("/items")
 def find_items(
-    id: str, master: Master, search: Annotated[str, Query(max_length=1000)], n: _Count = 10
+    id: str, store: _Store, search: Annotated[str, Query(max_length=1000)], n: _Count = 10
 ) -> api.ItemList:
     """Find items by id or by words of their title, with their counts of entries."""
-    with _model(master, id) as model:
+    with using(store, id) as model:
         return model.find_items(search, n)
 
 
 @router.get("/history")
-def history(id: str, master: Master, user: str, n: _Count = 100) -> api.ItemList:
+def history(id: str, store: _Store, user: str, n: _Count = 100) -> api.ItemList:
     """Return a user's entries, the highest values first."""
-    with _model(master, id) as model:
+    with using(store, id) as model:
         return model.history(user, n)
 
 
 @router.post("/explain")
-def explain(id: str, request: api.ExplainRequest, master: Master) -> api.Explanation:
+def explain(id: str, request: api.ExplainRequest, store: _Store) -> api.Explanation:
     """Return what each entry of a user's history adds to an item's score."""
-    with _model(master, id) as model:
+    with using(store, id) as model:
         if request.history is not None:
             return model.explain_for_history(request.history, request.item)
         return model.explain(str(request.user), request.item)
 
 
-@router.post("/evaluate")
-def evaluate(id: str, request: api.EvaluateRequest, master: Master) -> api.Evaluation:
-    """Measure a model on an uploaded dataset of test ratings."""
-    with _model(master, id) as model:
-        test = Ratings.load(master.folder.datasets.folder(request.dataset))
-        trained_on = len(master.folder.models.read(id).history_items)
-        size = _EVALUATION_BYTES * test.entries + _HISTORY_BYTES * trained_on
-        with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
-            return model.evaluate(test, request.k, relevant_from=request.relevant_from)
-
-
 @router.get("/export", response_class=Response)
 def export(
     id: str,
-    master: Master,
+    store: _Store,
     n: _Count = 10,
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
@@ -149,7 +152,7 @@ def export(
     """Download all known users' recommendations, as rows of user, place, item, score and title."""
 
     def write(file: BinaryIO) -> None:
-        with _model(master, id) as model:
+        with using(store, id) as model:
             model.write_recommendations(
                 file,
                 format,

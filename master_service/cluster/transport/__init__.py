@@ -1,1 +1,0 @@
-"""HTTP from the master to a worker."""
