@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from coded_als._client import Client
     from coded_als._errors import ApiError, JobFailed
     from coded_als._fitting import fit, tune
-    from coded_als._local import local_cluster
+    from coded_als._loopback import local_cluster
     from coded_als._model import Model
     from coded_als.base.errors import CodedALSError, UnknownId
 
@@ -38,7 +38,7 @@ _HOMES = {
     "Model": "_model",
     "UnknownId": "base.errors",
     "fit": "_fitting",
-    "local_cluster": "_local",
+    "local_cluster": "_loopback",
     "tune": "_fitting",
 }
 
@@ -52,10 +52,10 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
             return import_module("coded_als.api")
         if name not in _HOMES:
             raise AttributeError(f"module 'coded_als' has no attribute {name!r}")
-        was_set = _POLARS_VARIABLE in os.environ
+        before = os.environ.get(_POLARS_VARIABLE)
         found = getattr(import_module(f"coded_als.{_HOMES[name]}"), name)
-        if not was_set:
-            os.environ.pop(_POLARS_VARIABLE, None)
+        os.environ.pop(_POLARS_VARIABLE, None)
+        os.environ.update({_POLARS_VARIABLE: before} if before else {})
         globals()[name] = found
         return found
 

@@ -99,7 +99,7 @@ class Client(Housekeeping):
         return self.download(self.succeeded(job, progress=progress).model or "")
 
     def succeeded(self, job: api.Job | str, *, progress: _Progress | None = None) -> api.Job:
-        """Do what `result` does, but return the job and leave its model on the master."""
+        """Wait for a job and return it, or raise JobFailed. The model stays on the master."""
         try:
             job = self.wait(job, progress=progress)
         except KeyboardInterrupt:
@@ -219,7 +219,7 @@ class Client(Housekeeping):
         return self._call(api.Job, "POST", path_of("jobs", job, "/cancel"))
 
     def retry(self, job: api.Job | str) -> api.Job:
-        """Queue a failed job again. It goes on from its checkpoint."""
+        """Queue a failed job again, from its checkpoint; or a cancelled job, from the start."""
         return self._call(api.Job, "POST", path_of("jobs", job, "/retry"))
 
     def rounds(self, job: api.Job | str, *, offset: int = 0) -> list[api.Round]:

@@ -1,4 +1,4 @@
-"""The errors of `Client`, and the check of its options."""
+"""The errors of `Client`, `fit` and `tune`, and the check of their options."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ _Options = TypeVar("_Options", bound=BaseModel)
 
 
 class ApiError(CodedALSError):
-    """The master refused a request."""
+    """A master refused a request, or the reader in this process refused the data."""
 
     def __init__(self, status: int, detail: str) -> None:
         super().__init__(status, detail)

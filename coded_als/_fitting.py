@@ -14,7 +14,7 @@ from coded_als._uploads import split_options, warn_of
 from coded_als.api import Dataset, Job, JobSpec, Plan, ReadOptions, UploadOptions
 from coded_als.base.errors import CodedALSError, Problem, TooLarge, describe_bytes
 from coded_als.base.resources import master_memory_budget, threads_allowed
-from coded_als.fitting.job import run_job
+from coded_als.fitting.job import check_split, run_job
 from coded_als.fitting.running import Record
 from coded_als.planning.inputs import Workload
 from coded_als.schema.base import new_id
@@ -100,9 +100,11 @@ class LocalJob:
             entries=self._ratings.entries,
             reading=reading,
             notes=notes,
+            has_times=self._ratings.times is not None,
             item_table=table,
         )
         spec = checked(JobSpec, training | {"dataset": self.dataset.id})
+        check_split(spec, self.dataset)
         self.job = Job(id=new_id("job"), spec=spec, state="running", seconds={"queue": 0})
 
     def run(self, progress: _Progress | None) -> Model:

@@ -10,7 +10,7 @@ from coded_als.base.files import replacing
 
 
 class Housekeeping(Connection):
-    """Wherever a dataset or a model is asked for, its id or one of its names will do."""
+    """The base of `Client` that manages stored records. A name serves wherever an id does."""
 
     def dataset(self, dataset: api.Dataset | str) -> api.Dataset:
         return self._call(api.Dataset, "GET", path_of("datasets", dataset))

@@ -30,7 +30,7 @@ class Download(Response):
         self._write, self._has_started, self._is_abandoned = write, False, False
 
     def raise_if_abandoned(self, *_: object) -> None:
-        """For a `write` that may work for long between two writes, to call now and then."""
+        """Raise Stopped if the client has left. A slow `write` should call this now and then."""
         if self._is_abandoned:
             raise Stopped
 

@@ -39,7 +39,7 @@ class _OnBlock(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
 
 
 class BlockProduct(_OnBlock, frozen=True):
-    """Asks for XB, XᵀB, XᵀXB or XXᵀB, in the order of the operations.
+    """Asks for XB (times), XᵀB (transposed_times), XᵀXB (gram) or XXᵀB (transposed_gram).
 
     X is the block, scaled by the arrays `row_scales` and `column_scales` if they are there. The
     array `vectors` is Bᵀ, and the answer is transposed too: a mix of rows is cheap to make.

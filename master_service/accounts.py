@@ -25,7 +25,7 @@ class Claim:
 
 
 class Account:
-    """Work claims room and waits its turn; what is cached gives way to it. Any thread may call.
+    """A limited resource that work claims in turn, evicting cached things. Any thread may call.
 
     A claim may pass an earlier one that waits, as long as it is not what keeps that one waiting.
     So small work does not queue behind large work, and large work is never starved.
@@ -135,7 +135,7 @@ class Account:
                 self._cached.pop(key)[1]()
 
     def trim(self, most: int) -> None:
-        """Keep only the most recently used so many."""
+        """Evict all but the `most` cached things that were used last."""
         with self._changed:
             for key in list(self._cached)[:-most]:
                 self.evict(key)

@@ -111,7 +111,7 @@ class Isolation:
     def _take_reader(self) -> _Reader:
         with self._lock:
             ready, self._ready = self._ready, None
-        if ready and ready.process.poll() is not None:  # the kernel took its memory back
+        if ready and ready.process.status() == psutil.STATUS_ZOMBIE:  # killed while it waited
             ready.end()
             ready = None
         return ready or _Reader()

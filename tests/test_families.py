@@ -156,6 +156,11 @@ def test_a_holdout_is_measured_and_not_trained_on(backend, kind):
     assert len(model.recommend(0, n=100)) == np.isnan(RATINGS[0]).sum()
 
 
+def test_a_split_by_time_needs_times(backend):
+    with pytest.raises(coded_als.CodedALSError, match="split=latest needs"):
+        backend.fit(as_sparse(RATINGS), holdout=0.2, split="latest")
+
+
 def test_inner_steps_that_nonnegative_ignores_get_a_note(backend):
     options = KINDS["non-negative"] | SHORT
     plain, stepped = (

@@ -26,7 +26,7 @@ from worker_service.turns import Turns
 
 _Result = TypeVar("_Result")
 _UNSTOPPED = PanelRunner()
-_MOST_TASKS = 128  # that wait for their turn in a thread; any more wait for a thread
+_MOST_TASKS = 128  # threads in a pool, each with a task that runs or waits for its turn
 # A seat that has used this many seconds lately is a long job's. Its threads get a low priority, so
 # that a short job, and a master on the same machine, need not share the cores with all its workers.
 _LONG_SECONDS, _LOW_PRIORITY = 1.0, 10

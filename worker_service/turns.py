@@ -50,7 +50,7 @@ class Turns:
                     self._hand_on(usage)
 
     def offer(self, usage: Usage) -> float:
-        """Give the turn to a task with a better claim, and return how long it was away."""
+        """Let a seat that has used less time go first, and return the seconds spent waiting."""
         if self._holder is usage and not self._waiting:
             return 0
         with self._changed:

@@ -9,7 +9,7 @@ import typer
 
 from coded_als._cli.datasets import describe_dataset
 from coded_als._client import Client
-from coded_als._local import local_cluster
+from coded_als._loopback import local_cluster
 from coded_als._terminal.output import print_table, say
 from coded_als._terminal.progress import JobDisplay
 from coded_als.base.errors import CodedALSError

@@ -16,7 +16,7 @@ from coded_als.data.parquet import write_frames
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
-_MOST_STATISTICS = 24  # enough for one search; the largest has a number for each user and item
+_MOST_STATISTICS = 24  # enough for one search; a statistic has at most a number per user and item
 
 
 @dataclass(frozen=True)

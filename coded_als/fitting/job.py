@@ -3,7 +3,8 @@
 import json
 from dataclasses import asdict, replace
 
-from coded_als.api import JobOptions
+from coded_als.api import Dataset, JobOptions
+from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
 from coded_als.fitting.model import build_model, matched_factors
 from coded_als.fitting.running import Backends, Record, Training
@@ -14,6 +15,14 @@ from coded_als.planning.inputs import Workload
 from coded_als.serving.model_data import ModelData
 from coded_als.training.context import Checkpoints
 from coded_als.training.prepared import prepare
+
+
+def check_split(options: JobOptions, dataset: Dataset) -> None:
+    if options.split == "latest" and not dataset.has_times:
+        raise Problem(
+            "split=latest needs each entry's time, and the data has none; give it again with time "
+            "set to its column of times, or use split=random"
+        )
 
 
 def run_job(

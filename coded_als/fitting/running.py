@@ -84,7 +84,7 @@ class Training:
     def run(
         self, trainer: Callable[[Context[Any]], _Result], backends: Backends, **outside: Any
     ) -> _Result:
-        """Return the trainer's result. `outside` are the optional fields of its `Context`."""
+        """Return the trainer's result on a new backend. `outside` holds more `Context` fields."""
         workload, options = self.workload, self.workload.options
         schedule = Schedule(
             workload.solver, options.seed, options.max_iterations, options.tolerance

@@ -11,16 +11,17 @@ from coded_als.schema.jobs import objectives_for
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import Options, Result
 
+# The shares below were chosen on MovieLens and Gowalla.
 # Ranking is far noisier than rating, and needs the larger share of entries to be measured on.
 _VALIDATION_SHARE = {"ranking": 0.2, "rating": 0.1}
-_LEAST_ENTRIES, _LEAST_USERS = 20, 30  # to split at all; and to tell trials apart
+_LEAST_ENTRIES, _LEAST_USERS = 20, 30  # entries to split at all; users to tell trials apart
 # A smaller rank wins if it is within noise of the best, and gives up no more than this share.
 _MOST_GIVEN_UP = {"ranking": 0.005, "rating": 0.001}
 _HOPELESS = 0.03  # an objective gets no more trials if its first is surely behind by this share
 _VAGUE = 0.05  # noise of this share of the score makes a search no better than a guess
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
-# The first would show trials the validation rows, and the second is already taken out of the data.
+# An initial model may have seen the validation rows, and the holdout is already out of the data.
 _NOT_FOR_TRIALS = ("initial_model", "holdout")
 _TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
 
@@ -55,7 +56,7 @@ def _lab(
     record: Record,
     journal: Journal,
 ) -> Trials | None:
-    """Return the lab for a validation split of the training entries, if they have one to give."""
+    """Return the runner of trials on a validation split, or None if there is too little data."""
     data, options, entries = training.data, training.workload.options, len(training.data.values)
     if entries < _LEAST_ENTRIES:
         return None

@@ -54,7 +54,7 @@ class Journal:
 
 
 class Trials(Lab):
-    """The lab of a job: it trains on the job's backends, and reports to its record."""
+    """The `Lab` that runs a job's trials on the job's backends, and reports them to its record."""
 
     def __init__(
         self,

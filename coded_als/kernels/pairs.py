@@ -13,7 +13,7 @@ from coded_als.kernels.compiled import call, compiled
 
 
 def strip_adder(r: Any, d: Array) -> Callable[[slice], None]:
-    """`r` is CSR with sorted columns."""
+    """Return a function that adds some rows of RᵀR's upper triangle to `d`. `r` is sorted CSR."""
     # Copies of one type each, so that the loops are compiled once for each precision.
     starts, columns = r.indptr.astype(np.int64), r.indices.astype(np.uint32)
     values = r.data.astype(d.dtype)

@@ -22,7 +22,7 @@ def scaled_product(
     scales: tuple[Array | None, Array | None],
     runner: PanelRunner,
 ) -> Array:
-    """Return XB, XᵀB, XᵀXB or XXᵀB, in the order of the operations.
+    """Return XB (times), XᵀB (transposed_times), XᵀXB (gram) or XXᵀB (transposed_gram).
 
     X is the block, with its rows multiplied by the first scales and its columns by the second.
     """

@@ -31,7 +31,7 @@ _FLAGS = ("contract",)  # a product and a sum may become one instruction
 
 def vector_loop(loop: _Loop, **options: bool) -> _Loop:
     """Compile a loop that may use vectors. It counts no references, so it can create no array."""
-    # Numba's cache watches only the loop's own file, so the name stands in for this one.
+    # Numba's cache watches only the loop's own file, so the name gets this file's checksum.
     loop.__qualname__ += f"_{_SOURCES:08x}"
     return compiled.compiled(loop, _nrt=False, **options)
 

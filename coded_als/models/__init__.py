@@ -1,4 +1,4 @@
-"""The registry of model families. Other code asks a family what it needs, and never its name.
+"""The registry of model families. Other code goes by a family's traits, and not by its name.
 
 A family is a folder with three modules:
 

@@ -1,1 +1,1 @@
-"""Chooses how to spread a job over the workers. Pure arithmetic: no I/O."""
+"""Chooses how to spread a job over the workers. Only `speed` looks at the machine."""

@@ -37,7 +37,7 @@ class ColumnCode(Sizing):
 
     @property
     def columns(self) -> int:
-        """For each worker, in each round."""
+        """The number of columns that each worker multiplies in each round."""
         return ceil_div(self.workload.width, self.groups)
 
     @property

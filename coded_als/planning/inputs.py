@@ -109,7 +109,7 @@ class Workload:
 
     @property
     def precisions(self) -> list[Precision]:
-        """Those that the job may run in, by preference."""
+        """The precisions that the job may run in, the preferred one first."""
         if self.options.precision != "auto":
             return [self.options.precision]
         is_exact = self.objective.is_linear and self.solver in ("als", "paper")

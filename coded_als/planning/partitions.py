@@ -190,7 +190,7 @@ class Candidate:
         )
 
     def _worker_seconds(self, multiplications: int) -> float:
-        """Until the K-th of the W − s responsive workers is done."""
+        """Return the seconds until the K-th of the W − s responsive workers is done."""
         speeds = self.fleet.speeds
         mean = multiplications * self._number_bytes / 8 / speeds.multiplications_per_second
         rank = order_statistic(self.code.threshold, self.fleet.workers - self.stragglers)

@@ -12,7 +12,7 @@ MOST_NESTING = 200  # levels of JSON
 class ReadLimits(BaseModel):
     """The largest input that the reader accepts.
 
-    Each field is a CODED_ALS_ setting, for the master and for `Model.evaluate` alike.
+    Each field is a CODED_ALS_ setting, for the master and for reading with no cluster alike.
     """
 
     max_unpacked_bytes: ByteSize = ByteSize(32 << 30)

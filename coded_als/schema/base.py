@@ -49,9 +49,9 @@ class Shelved(Stored):
     """A stored record that has files, and can be given names."""
 
     names: list[str] = Field(default_factory=list)
-    """Those that stand for it now."""
+    """The names that stand for this record now."""
     size_bytes: int = 0
-    """On the master's disk. A model shares its users' histories with its dataset."""
+    """The record's size on the master's disk. A model shares its histories with its dataset."""
 
 
 class Page(Document):

@@ -146,7 +146,7 @@ class ItemTable(Document):
     title: str | None = None
     """The column of titles."""
     columns: list[str]
-    """Those that `where` can filter by."""
+    """The columns that `where` can filter by."""
     notes: list[str]
 
 

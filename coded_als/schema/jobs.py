@@ -142,11 +142,11 @@ class Job(Stored):
     """The latest loss. Once the job has succeeded, it is the loss of the model."""
     converged: bool = False
     seconds: dict[str, float] = Field(default_factory=dict)
-    """The time spent in each phase, in any `compile`, and in `total`, without that in the queue."""
+    """Seconds in each phase, in any `compile` and in the `queue`. `total` leaves out the queue."""
     metrics: Evaluation | None = None
     """The model's metrics at k = 10, on the entries that `holdout` kept back."""
     trials: list[Trial] = Field(default_factory=list)
-    """Those that `tune` has finished."""
+    """The trials that `tune` has finished."""
     best: dict[str, Any] | None = None
     """The options that won the search. Given to `fit`, they reproduce the model."""
     notes: list[str] = Field(default_factory=list)
@@ -183,7 +183,7 @@ class Round(Document):
     number: int
     product: str
     threshold: int
-    """How many answers were enough: K, or under the replicated scheme one for each block."""
+    """How many answers were enough: K, or if replicated one for each stretch of rows."""
     started: float
     """Seconds since the job began to run."""
     seconds: float

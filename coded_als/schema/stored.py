@@ -22,7 +22,7 @@ class ModelInfo(Shelved):
     options: dict[str, Any] | None = None
     """Its job's options that differ from the defaults, ready to be given to `fit`."""
     columns: list[str] | None = None
-    """Those of its item table, if it has one."""
+    """The columns of the model's item table, if it has one."""
 
 
 class ModelChoice(Request):

@@ -159,7 +159,8 @@ class ModelData:
         is_new = (
             options.spectral_power or options.entry_regularization or options.transform != "none"
         )
-        return 2 if is_new or options.rank > FIRST_RELEASE_RANK else 1
+        is_new = is_new or options.rank > FIRST_RELEASE_RANK
+        return max(2 if is_new else 1, self.objective.first_format)
 
     def is_consistent(self) -> bool:
         """Return whether the arrays' sizes agree with each other."""

@@ -8,4 +8,5 @@ scaled        the matrix that a linear family multiplies by
 alternation   alternating least squares, for a family that solves row by row
 row_check     tests a solved row without solving it again
 searching     the base class of a family's search
+algebra       d×d algebra that stays finite when a matrix is singular
 """

@@ -71,7 +71,7 @@ def alternate(problem: RowProblem, context: Context[Objective]) -> Trained:
 
 
 def _start(problem: RowProblem, context: Context[Objective]) -> State:
-    """Return random users and no items, but for what an earlier model knows."""
+    """Return the first state: random user vectors, and any earlier model's known vectors."""
     rank, initial, counts = context.objective.rank, context.initial, context.data.counts[0]
     u = np.zeros((len(counts), problem.width), context.backend.precision)
     random = np.random.default_rng(context.schedule.seed)

@@ -34,7 +34,8 @@ class Backend(Protocol):
 class Products(ABC):
     """Products with a tall matrix R and with D = RᵀR, and among the solver's own matrices.
 
-    A method is named for its factors: `bte` is BᵀE. Only the paper's protocol codes the last four.
+    A method is named for its factors: `bte` is BᵀE. `btb`, `bte`, `eg` and `bf` run in the calling
+    process, except under the solver `paper`.
     """
 
     @abstractmethod

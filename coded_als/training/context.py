@@ -84,7 +84,7 @@ class Trained:
 
 @dataclass(frozen=True)
 class Context(Generic[_Objective]):
-    """What a trainer is given: the problem, a backend, and the job's ways to the outside."""
+    """What a trainer is given: objective, data, backend, and the job's progress and checkpoints."""
 
     objective: _Objective
     data: Prepared

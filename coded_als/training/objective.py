@@ -87,10 +87,13 @@ class Objective(ABC):
     searched: ClassVar[tuple[str, ...]]  # the fields that its search chooses, beside the rank
     # Whether training needs only products with the ratings, which is what a code can cover.
     is_linear: ClassVar[bool]
-    # Whether a score estimates a rating. If so, an absent cell is unknown, and not a zero.
+    # Whether a score estimates a rating. If so, an absent cell is unknown, and not a zero,
+    # and the model may have biases.
     predicts_ratings: ClassVar[bool]
     # Whether workers turn the fixed factor into another basis before they solve against it.
     is_whitened: ClassVar[bool] = False
+    # The first format of model files whose readers know this family.
+    first_format: ClassVar[int] = 1
 
     @property
     def penalty(self) -> float:

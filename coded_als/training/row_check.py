@@ -4,7 +4,7 @@ Rounding can lead conjugate gradients along another path, so an honest vector ne
 that is solved again. Two things hold on every path, and are demanded:
 
 - The loss that comes with the vector is that vector's loss, by the checker's own data.
-- It has gained at least half of what the first step does, which the checker takes again.
+- The vector lowers the loss by at least half of the first step's gain, which the checker computes.
 
 A *discrepancy* is a difference divided by what rounding may cause, which is the
 precision's epsilon times the sizes of the terms that enter the loss, times a margin.

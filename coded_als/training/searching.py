@@ -55,7 +55,8 @@ class Lab(ABC):
     ) -> Result | None:
         """Return the result of a trial, or None if it does not fit in memory.
 
-        `train` stands in for the family's trainer, and `label` tells its trials from plain ones.
+        `train` replaces the family's trainer. `label` joins the options in the trial's key, so
+        that such a trial is not mistaken for another with the same options.
         """
 
     def climb(

@@ -6,7 +6,7 @@ row once and sends none. It steps in where that fails:
 
 - A piece without a sound holder is sent to one sound worker, which becomes its holder.
 - A worker that cannot get a piece says so, and is sent it. The holder is then not named again
-  until it passes a trial.
+  until it passes a retest.
 - If the plan has no exchange, or no holder is sound, every worker is sent what it needs.
 """
 
@@ -166,7 +166,7 @@ class _Routes:
 def _may_hold(seat: Seat) -> bool:
     """Return whether peers may be sent to this seat in this round."""
     lateness = seat.worker.lateness["pieces"]
-    return (lateness.is_due_a_trial or not lateness.is_slow) and not seat.worker.is_avoided
+    return (lateness.is_due_a_retest or not lateness.is_slow) and not seat.worker.is_avoided
 
 
 def _address(piece: Piece) -> PieceAddress:

@@ -185,7 +185,7 @@ def _detail(status: int, body: bytes) -> str:
 
 
 class CancellableTransport(httpx.AsyncBaseTransport):
-    """Has no timeouts: a round's end or a probe's deadline ends a request.
+    """An httpx transport on aiohttp, with no timeouts: callers cancel their own requests.
 
     It raises aiohttp's errors. As in httpx's own, the extension `target` replaces the URL's path.
     """

@@ -1,7 +1,7 @@
 """One training's workers, and the round: fan out, wait for enough answers, cancel the rest.
 
 Solvers are plain blocking code in the job's thread, and so are encoding and decoding. Only the
-waiting happens on the event loop. `policy.seating` decides who works; this module does it.
+waiting happens on the event loop. `policy.seating` decides who works; this module sends the work.
 """
 
 import asyncio

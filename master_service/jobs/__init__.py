@@ -1,1 +1,1 @@
-"""The queue of jobs, their records and their models."""
+"""The queue of jobs: admitting them, running them, and keeping their records and checkpoints."""

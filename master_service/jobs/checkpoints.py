@@ -30,7 +30,7 @@ class CheckpointFile(Checkpoints):
         self._problem, plan = problem, self._job.plan
         if not self._path.exists():
             return None
-        # Before 0.3.0 a checkpoint named no problem. Only a search can have changed its own.
+        # Before 0.3.0 a checkpoint named no problem. It is trusted unless the job has a search.
         unnamed = "" if self._job.spec.tune else problem
         with np.load(self._path, allow_pickle=False) as file:
             if str(file.get("problem", unnamed)) == problem:

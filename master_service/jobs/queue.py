@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.base.errors import Conflict, Problem, TooMany
+from coded_als.fitting.job import check_split
 from coded_als.planning.inputs import Fleet
 from coded_als.planning.planner import make_plan
 from coded_als.schema.base import new_id
@@ -153,11 +154,7 @@ class JobQueue:
             self._folder.datasets.get(spec.dataset),
             self._services.settings.max_queued_jobs,
         )
-        if spec.split == "latest" and not dataset.has_times:
-            raise Problem(
-                f"split=latest needs each entry's time, and {dataset.id} has none; upload the file "
-                "again with time set to its column of times, or use split=random"
-            )
+        check_split(spec, dataset)
         if spec.initial_model is not None:
             initial = self._folder.models.get(spec.initial_model)
             if initial.rank != spec.rank:

@@ -77,7 +77,7 @@ class Recorder(Record):
         self.job.rounds = record.number  # not before: a full disk undoes the transaction
 
     def _report(self, record: Round) -> None:
-        """Cancelled stragglers are routine, so only the debug level tells of them."""
+        """Add a round to the metrics and the log. A decoded round is logged only at debug level."""
         _ROUND_SECONDS.labels(record.product).observe(record.seconds)
         _BYTES.labels("sent").inc(record.bytes_sent)
         _BYTES.labels("received").inc(record.bytes_received)

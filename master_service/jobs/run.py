@@ -76,7 +76,7 @@ class Run:
         self._bridge.stop()
 
     def cancel(self) -> None:
-        """End the job for good. This is stored, since a long step of arithmetic ends first."""
+        """End the job for good. The request is stored, in case of a crash before the job stops."""
         self.job.cancelling = True
         self._bridge.stop()
         with suppress(OSError, sqlite3.OperationalError):  # a full disk must not prevent it

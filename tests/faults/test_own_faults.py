@@ -10,9 +10,9 @@ from prometheus_client import CollectorRegistry
 
 from coded_als import ApiError, Client
 from coded_als.codes.fold import Fold
-from coded_als.reading.tables import rows
 from coded_als.serving import model_data
 from master_service.api import app
+from master_service.cluster.schemes import blocks
 from master_service.jobs import queue
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
@@ -43,7 +43,7 @@ def own(cluster, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("scheme", "place"),
-    [("coded", (Fold, "__call__")), ("replicated", (rows, "_streamed"))],
+    [("coded", (Fold, "__call__")), ("replicated", (blocks, "_streamed"))],
     ids=["while it is sent", "before it is sent"],
 )
 def test_running_out_of_memory_for_a_share_gets_its_advice(own, monkeypatch, scheme, place):

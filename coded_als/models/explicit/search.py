@@ -42,7 +42,7 @@ class Search(BaseSearch):
         def while_worth_it(options: Options) -> Result | None:
             rank = options["rank"]
             half, quarter = scores.get(rank // 2), scores.get(rank // 4)
-            if half and quarter and half - quarter < _WORTH_DOUBLING * -half:
+            if half and quarter and half - quarter < _WORTH_DOUBLING * abs(half):
                 return None
             result = self.lab.run(options)
             scores.update({rank: result.score} if result else {})

@@ -52,7 +52,7 @@ def star_size(values: Array, lowest: float, highest: float) -> float:
 
 
 class RatingProblem:
-    """The problem of each row under `explicit`. With biases, a vector's last coordinate is one."""
+    """The problem of each row under `explicit`. Any bias is a vector's last coordinate."""
 
     def __init__(self, objective: Explicit, mean: float, unit: float) -> None:
         self.regularization, self.unit = objective.penalty, unit

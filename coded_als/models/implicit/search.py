@@ -18,9 +18,9 @@ from coded_als.training.searching import (
 )
 
 _ITERATIONS = 10  # rankings settle long before the loss does
-# Its trials cost several times those of `full`, which it seldom beats by much. So together they
-# get this many multiplications for each entry, which is about sixteen trials at rank 64. Small
-# data gets the least.
+# A trial of `implicit` costs several times one of `full`, and seldom wins by much. So all its
+# trials together get _WORK_PER_ENTRY multiplications for each entry, which is about sixteen trials
+# at rank 64, and never fewer than _LEAST_WORK.
 _WORK_PER_ENTRY, _LEAST_WORK = 14_000, 1.2e10
 _PENALTY_GROWTH = 0.2  # the power of the rank that λ grows with
 _MEAN_ALPHA = 3  # the confidence that a typical entry adds; Rendle et al. take 3.3 on MovieLens
@@ -52,7 +52,7 @@ class Search(BaseSearch):
                 len(self.lab.data.values) + sum(self.lab.data.training.shape) * chosen.rank / 2
             )
             work = _ITERATIONS * chosen.rank * per_rank
-            # Where it has no rival, it is the whole search, and may take longer.
+            # The allowance applies only if another family has been tried too.
             if work > allowance and has_rival:
                 return None
             allowance -= work
@@ -75,7 +75,7 @@ class Search(BaseSearch):
         best, objective = start, start.options["objective"]
         rivals = [result for result in self.lab.results if result.options["objective"] != objective]
         has_rival, choices = bool(rivals), value_choices(self.lab.data, self.lab.stated)[1:]
-        if rivals:  # the way to take the values that served them best is the one worth a trial
+        if rivals:  # try only the `binary` and `transform` of the other families' best trial
             leader = max(rivals, key=lambda result: result.score).options
             choices = [
                 each for each in choices if with_values(leader, each) == with_values(leader, leader)

@@ -8,7 +8,7 @@ from master_service.cluster.membership.worker import Worker
 
 
 def fleet_of(workers: Sequence[Worker]) -> Fleet:
-    """Return what the planner may assume of these workers. It leaves out the last ones first."""
+    """Return what the planner may assume of these workers. Spares come from the list's end."""
     if not workers:
         return Fleet(0)
     healths = [worker.health for worker in workers if worker.health]

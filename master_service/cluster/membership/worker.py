@@ -14,7 +14,7 @@ from coded_als import api
 from common.messages import Health
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
-_MOST_DOUBLINGS = 5  # so a slow worker gets a trial at least every 32 rounds
+_MOST_DOUBLINGS = 5  # so a slow worker gets a retest at least every 32 rounds
 Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
 Verdict = Literal["in time", "late", "wrong", "untried"]
 
@@ -84,27 +84,27 @@ TRANSITIONS: dict[State, dict[Event, State]] = {
 class Lateness:
     """Tracks whether a worker is late with some duty, which probes cannot show.
 
-    A slow worker is relieved of the duty, but gets a trial now and then. Each miss doubles the
-    rounds until the next trial, and one success clears it.
+    A slow worker is relieved of the duty, but gets a retest now and then. Each miss doubles the
+    rounds until the next retest, and one success clears it.
     """
 
     misses: int = 0
-    _rounds_to_trial: int = 0
+    _rounds_to_retest: int = 0
 
     @property
     def is_slow(self) -> bool:
         return self.misses > 0
 
     @property
-    def is_due_a_trial(self) -> bool:
-        return self.is_slow and self._rounds_to_trial <= 0
+    def is_due_a_retest(self) -> bool:
+        return self.is_slow and self._rounds_to_retest <= 0
 
     def count_round(self, verdict: Verdict) -> None:
-        self._rounds_to_trial -= 1
+        self._rounds_to_retest -= 1
         if verdict == "in time":
             self.misses = 0
         elif verdict != "untried":
-            self._rounds_to_trial = 2 ** min(self.misses, _MOST_DOUBLINGS)
+            self._rounds_to_retest = 2 ** min(self.misses, _MOST_DOUBLINGS)
             self.misses += 1
 
 

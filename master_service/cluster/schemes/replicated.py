@@ -123,16 +123,16 @@ class ReplicatedDemand(ABC, Generic[_Result]):
         return [Timing(worker, "blocks", verdict) for worker, verdict in verdicts.items()]
 
     def _first_asks(self) -> list[Ask]:
-        """Return an ask for each stretch, after any trials.
+        """Return an ask for each stretch, preceded by the asks that test slow workers.
 
-        A slow worker's trial is its own block, which others are computing too.
+        A slow worker is tested on its own block, which other holders are computing too.
         """
-        trials = []
+        retests = []
         for number, (stretch, seat) in enumerate(self._dealt):
             owner = self._seating.seats[stretch.block]
-            is_due = owner.worker.alive and owner.worker.lateness["blocks"].is_due_a_trial
-            trials += [self._ask(number, owner)] if is_due and owner is not seat else []
-        return trials + [self._ask(number, seat) for number, (_, seat) in enumerate(self._dealt)]
+            is_due = owner.worker.alive and owner.worker.lateness["blocks"].is_due_a_retest
+            retests += [self._ask(number, owner)] if is_due and owner is not seat else []
+        return retests + [self._ask(number, seat) for number, (_, seat) in enumerate(self._dealt)]
 
     def _ask(self, number: int, seat: Seat) -> Ask:
         stretch = self._stretches[number]
