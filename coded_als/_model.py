@@ -303,7 +303,8 @@ class Model:
         cells = test.sparse().tocoo()
         users = self._data.users.rows(test.user_ids.tolist())[cells.row]
         items = self._data.items.rows(test.item_ids.tolist())[cells.col]
-        return evaluation.TestRows(self._data, users, items, cells.data, relevant_from).evaluate(k)
+        rows = evaluation.TestRows(self._data, users, items, cells.data, relevant_from)
+        return evaluation.evaluate(self._data, [rows], k)
 
     def _explain(self, items: Array, values: Array, column: int) -> Explanation:
         if not len(items):

@@ -89,7 +89,7 @@ def test_a_new_family_is_one_folder_and_one_entry(ratings_csv):
     done = subprocess.run(
         [sys.executable, "-c", USE_IT],
         cwd=copy,
-        env=os.environ | {"PYTHONPATH": str(copy)},
+        env=os.environ | {"PYTHONPATH": f"{copy}{os.pathsep}{ROOT}"},
         capture_output=True,
         text=True,
         timeout=100,

@@ -9,9 +9,10 @@ import numpy as np
 import polars as pl
 from scipy.sparse import csc_array, csr_array
 
-from coded_als.base.arrays import Array, panels
+from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.base.caches import Recent
 from coded_als.base.npy import map_arrays, save_arrays
+from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.data.parquet import write_frames
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
@@ -32,6 +33,7 @@ class Ratings:
     item_ids: Array
     times: Array | None = None  # of a sparse matrix's entries, in seconds; NaN where unknown
     dataset: str = ""  # the id under which a master stores them
+    scratch: Scratch = field(default_factory=Scratch)  # for arrays that are made from the entries
     # Counts, norms and the like. Each took a pass over the entries, which later jobs are spared.
     statistics: Recent[Any] = field(default_factory=lambda: Recent(_MOST_STATISTICS))
 
@@ -90,10 +92,45 @@ def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
     users, items = matrix.shape
     if isinstance(matrix, np.ndarray):
         return np.full(users, items), np.full(items, users)
-    by_item = np.zeros(items, int)
-    for part in panels(matrix.nnz, 1, max(1 << 16, 8 * items)):  # bincount copies what it counts
-        by_item += np.bincount(matrix.indices[part], minlength=items)
-    return np.diff(matrix.indptr), by_item
+    return np.diff(matrix.indptr), occurrences(matrix.indices, items)
+
+
+def occurrences(numbers: Array, count: int) -> Array:
+    """Return how often each number below `count` occurs."""
+    total = np.zeros(count, int)
+    for part in panels(len(numbers), 1, max(1 << 16, 8 * count)):  # bincount copies what it counts
+        total += np.bincount(numbers[part], minlength=count)
+    return total
+
+
+def row_panels(matrix: Sparse, entries: int = 0) -> Iterator[tuple[slice, Sparse]]:
+    """Yield consecutive rows of a CSR matrix with about this many entries, and their numbers."""
+    for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // (entries or PANEL_ENTRIES)):
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        span = slice(starts[0], starts[-1])
+        panel = csr_array((rows.stop - rows.start, matrix.shape[1]), dtype=matrix.dtype)
+        # Set afterwards, since the constructor would copy a view of a larger array.
+        panel.data, panel.indices = matrix.data[span], matrix.indices[span]
+        panel.indptr = starts - starts[0]
+        yield rows, panel
+
+
+def transposed(matrix: Sparse, scratch: Scratch) -> Sparse:
+    """Return a CSR matrix's transpose in CSR, working on a panel of its rows at a time."""
+    if matrix.nnz <= scratch.most:
+        return matrix.T.tocsr()
+    starts = np.concatenate([[0], occurrences(matrix.indices, matrix.shape[1]).cumsum()])
+    columns, values = (
+        scratch.empty(matrix.nnz, each.dtype) for each in (matrix.indices, matrix.data)
+    )
+    ends = starts[:-1].copy()
+    for rows, panel in row_panels(matrix, max(2 * PANEL_ENTRIES, 4 * len(ends))):
+        turned = panel.T.tocsr()
+        counts = np.diff(turned.indptr)
+        places = np.repeat(ends - turned.indptr[:-1], counts) + np.arange(turned.nnz)
+        columns[places], values[places] = turned.indices + rows.start, turned.data
+        ends += counts
+    return csr_array((values, columns, starts.astype(columns.dtype)), shape=matrix.shape[::-1])
 
 
 def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:

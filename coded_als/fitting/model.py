@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array, is_finite
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings, Sparse
+from coded_als.data.ratings import Ratings, Sparse, row_panels
 from coded_als.fitting.running import Training
-from coded_als.serving.evaluation import TestRows
+from coded_als.serving.evaluation import TestRows, evaluate
 from coded_als.serving.model_data import ModelData, TrainingRecord
 from coded_als.training.context import Factors, Progress, Trained
 
@@ -24,10 +24,11 @@ def build_model(training: Training, trained: Trained) -> ModelData:
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
     data, model = training.data, as_trained(training, trained)
     if data.test is not None:
-        cells = data.test.tocoo()
-        model.training.metrics = TestRows(model, cells.row, cells.col, cells.data, None).evaluate(
-            _HOLDOUT_K
+        cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
+        parts = (
+            TestRows(model, first + each.row, each.col, each.data, None) for first, each in cells
         )
+        model.training.metrics = evaluate(model, parts, _HOLDOUT_K)
     # The users have seen the held-out items too, so those must not be recommended to them.
     return replace(model, **_history(data.ratings.matrix))
 

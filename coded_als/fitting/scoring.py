@@ -4,7 +4,8 @@ import numpy as np
 
 from coded_als.api import Evaluation, TuneOptions
 from coded_als.base.arrays import Array
-from coded_als.serving.evaluation import TestRows
+from coded_als.data.ratings import row_panels
+from coded_als.serving.evaluation import Tally, TestRows
 from coded_als.serving.model_data import ModelData
 from coded_als.training.prepared import Prepared
 
@@ -23,20 +24,24 @@ class Scorer:
     ) -> None:
         assert data.test is not None
         self.tune, self._relevant_from = tune, relevant_from
-        cells, (user_counts, item_counts) = data.test.tocoo(), data.counts
-        is_usable = (user_counts[cells.row] > 0) & (item_counts[cells.col] > 0)
-        if relevant_from is not None:
-            is_usable &= cells.data >= relevant_from
-        users = np.unique(cells.row[is_usable])
+        user_counts, item_counts = data.counts
+        can_be_tested = np.zeros(len(user_counts), bool)
+        for rows, panel in row_panels(data.test):
+            cells = panel.tocoo()
+            is_usable = item_counts[cells.col] > 0
+            if relevant_from is not None:
+                is_usable &= cells.data >= relevant_from
+            can_be_tested[rows.start + cells.row[is_usable]] = True
+        users = np.flatnonzero(can_be_tested & (user_counts > 0))
         most = max(_LEAST_USERS, min(_MOST_USERS, _MOST_SCORES // len(item_counts)))
         if tune.goal == "rating":
-            most = max(_LEAST_USERS, len(users) * _MOST_ROWS // cells.nnz)
+            most = max(_LEAST_USERS, len(users) * _MOST_ROWS // data.test.nnz)
         users = np.random.default_rng([seed, len(users)]).permutation(users)[:most]
         self.users = len(users)
         self._fold_of = np.full(len(user_counts), -1)
         self._fold_of[users] = np.arange(len(users)) % _FOLDS
-        sampled = self._fold_of[cells.row] >= 0
-        self._cells = cells.row[sampled], cells.col[sampled], cells.data[sampled]
+        cells = data.test[np.sort(users)].tocoo()
+        self._cells = np.sort(users)[cells.row], cells.col, cells.data
         self._rows: TestRows | None = None
         self._baseline: dict[str, Array] = {}
 
@@ -52,7 +57,9 @@ class Scorer:
             users, scores = rows.ranked_users, results["ndcg"]
         # Scaled so that the folds' mean is the mean over all.
         folds = np.bincount(self._fold_of[users], scores, _FOLDS) * _FOLDS / len(scores)
-        return rows.summary(results, self._baseline, self.tune.k, self.tune.goal), folds.tolist()
+        return Tally().add(rows, results, self._baseline).evaluation(
+            self.tune.k, self.tune.goal
+        ), folds.tolist()
 
     def _results(self, rows: TestRows, model: ModelData, *, baseline: bool) -> dict[str, Array]:
         if self.tune.goal == "rating":

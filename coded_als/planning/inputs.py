@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from coded_als.base.arrays import ceil_div
+from coded_als.base.scratch import entries_in_memory
 from coded_als.models import objective_of
 from coded_als.models.full.sizes import (
     basis_capacity,
@@ -95,7 +96,13 @@ class Workload:
             factors += number * self.side * min(self.side, basis_capacity(options.rank))
         reshaped = options.holdout or options.binary or not self.objective.is_linear
         is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
-        return factors + (24 * self.entries if is_copied else 0)
+        held = self.entries if self.is_dense else self.entries_in_memory
+        return factors + (24 * held if is_copied else 0)
+
+    @property
+    def entries_in_memory(self) -> int:
+        """How many entries a copy of sparse ratings keeps in memory. A larger one is on disk."""
+        return min(self.entries, entries_in_memory(self.master_memory))
 
     @property
     def is_dense(self) -> bool:

@@ -143,7 +143,9 @@ class Candidate:
         cells = workload.side**2 if self.built_by == "master" else 0
         if workload.solver == "paper":  # R made dense, and D as answers, decoded and arranged
             cells = 4 * cells + workload.side * workload.length
-        return workload.master_bytes + cells * self._number_bytes
+        # Forming D from pairs lists all entries in memory.
+        listed = 0 if workload.is_dense else 24 * (workload.entries - workload.entries_in_memory)
+        return workload.master_bytes + cells * self._number_bytes + listed
 
     @property
     def fits(self) -> bool:

@@ -13,13 +13,13 @@ from pathlib import Path
 from polars.exceptions import PanicException
 
 from coded_als.base.errors import CodedALSError, Problem, TooLarge, describe_bytes
+from coded_als.base.scratch import Scratch, entries_in_memory
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.datasets import Reading, ReadOptions
 
 NO_VALUES = "the file is empty of ratings: no row has a value; check value and missing"
 
 _PLAIN = re.compile(r"[-+=,./*\w]*\w")
-_LEAST_ENTRY_BYTES = 12  # a user, an item and a value, as they are held while a file is read
 
 
 class ReadAgain(Exception):
@@ -62,9 +62,12 @@ class ReadContext:
         self.unpacked[self.layer] += size
         self.limits.check_unpacked(self.unpacked[self.layer])
 
-    def expect_entries(self, count: float) -> None:
-        """Refuse at once a file with about this many entries, if they could never fit."""
-        self.expect_bytes(count * _LEAST_ENTRY_BYTES, f"about {count:,.0f} entries")
+    @property
+    def arrays(self) -> Scratch:
+        """Makes the arrays that have a number for each entry."""
+        return Scratch(
+            self.scratch, entries_in_memory(self.memory) if self.memory < math.inf else math.inf
+        )
 
     def expect_bytes(self, size: float, what: str) -> None:
         if size > self.memory:

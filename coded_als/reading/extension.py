@@ -1,12 +1,15 @@
 """Joins newly read ratings to those of an earlier dataset."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings
+from coded_als.data.ratings import Ratings, row_panels
 from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.entries import Cells, assemble
 from coded_als.reading.limits import ReadLimits
@@ -36,24 +39,30 @@ def read_onto(
     _check_alike(earlier, reading, options)
 
     context = ReadContext(options, limits, path.parent, memory)
-    context.expect_entries(old.entries + new.entries)
     (user_ids, users), (item_ids, items) = (
         _union(old.user_ids, new.user_ids),
         _union(old.item_ids, new.item_ids),
     )
-    both, matrices = (old, new), (old.sparse(), new.sparse())
+    matrices, scratch = (old.sparse(), new.sparse()), context.arrays
+    joined_of = partial(scratch.joined, count=old.entries + new.entries)
+
+    def parts(of: Callable[[int, slice, Any], Array]) -> Iterator[Array]:
+        """Yield what `of` makes of each panel, given 0 for the old entries or 1, and its rows."""
+        return (of(n, *panel) for n in (0, 1) for panel in row_panels(matrices[n]))
+
     cells = Cells(
-        np.concatenate(
-            [np.repeat(rows, np.diff(m.indptr)) for rows, m in zip(users, matrices, strict=True)]
+        joined_of(
+            parts(lambda n, rows, m: users[n][rows].repeat(np.diff(m.indptr))), dtype=np.int32
         ),
-        np.concatenate([columns[m.indices] for columns, m in zip(items, matrices, strict=True)]),
-        np.concatenate([matrix.data for matrix in matrices]),
+        joined_of(parts(lambda n, _, m: items[n][m.indices]), dtype=np.int32),
+        joined_of((m.data for m in matrices), dtype=np.result_type(*(m.data for m in matrices))),
     )
     if old.times is not None or new.times is not None:
         times = [
-            np.full(each.entries, np.nan) if each.times is None else each.times for each in both
+            np.broadcast_to(np.nan, each.entries) if each.times is None else each.times
+            for each in (old, new)
         ]
-        cells.times = np.concatenate(times)
+        cells.times = joined_of(times, dtype=np.result_type(*times))
         if old.times is None or new.times is None:
             notes.append(
                 f"the {'old' if old.times is None else 'new'} entries have no times, so they count "

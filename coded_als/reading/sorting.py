@@ -50,13 +50,13 @@ def sorted_keys(
         for n, result in enumerate(results):
             result[part] = taken[str(n)]
 
-    on_two_threads(pack, list(panels(count, 1, _CACHED)))
+    _on_two_threads(pack, list(panels(count, 1, _CACHED)))
     keys.sort()
-    on_two_threads(unpack, list(panels(count, 1, _CACHED)))
+    _on_two_threads(unpack, list(panels(count, 1, _CACHED)))
     return keys, results
 
 
-def on_two_threads(work: Callable[[slice], object], parts: Sequence[slice]) -> None:
+def _on_two_threads(work: Callable[[slice], object], parts: Sequence[slice]) -> None:
     def run(half: Sequence[slice]) -> None:
         for part in half:
             work(part)

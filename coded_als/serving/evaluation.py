@@ -5,12 +5,17 @@ precision is h/k and recall h/|R|. NDCG gives the hit at place i a gain of 1/log
 most that k places could gain. Average precision sums the precision at each hit, over min(k, |R|).
 """
 
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, balanced_slices
 from coded_als.base.errors import CodedALSError
+from coded_als.base.scratch import PANEL_ENTRIES
 from coded_als.schema.serving import Evaluation
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
@@ -45,12 +50,18 @@ class TestRows:
     ) -> None:
         known = (users >= 0) & (items >= 0)
         known &= (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
-        self._data, self._width = data, len(data.item_ids)
+        self._width = len(data.item_ids)
         self.users, self._items = users[known].astype(np.int64), items[known]
         self._values = values[known].astype(float)
         cells = self.users * self._width + self._items
-        owners = np.repeat(np.arange(len(data.user_ids)), np.diff(data.history_starts))
-        seen = _among(cells, owners * self._width + data.history_items)
+        seen, order = np.zeros(len(cells), bool), np.argsort(self.users, kind="stable")
+        tested, firsts = np.unique(self.users[order], return_index=True)
+        sizes, firsts = np.diff(data.history_starts)[tested], np.append(firsts, len(cells))
+        starts = np.concatenate([[0], sizes.cumsum()])
+        for some in balanced_slices(starts, 1 + starts[-1] // PANEL_ENTRIES):
+            history = np.concatenate([data.history(user)[0] for user in tested[some].tolist()])
+            own = order[firsts[some.start] : firsts[some.stop]]
+            seen[own] = _among(cells[own], tested[some].repeat(sizes[some]) * self._width + history)
         is_relevant = ~seen & (
             self._values >= (-np.inf if relevant_from is None else relevant_from)
         )
@@ -58,17 +69,12 @@ class TestRows:
         self.ranked_users, self._counts = np.unique(
             self._relevant // self._width, return_counts=True
         )
-        self._left_out = {"unknown_rows": int((~known).sum()), "seen_rows": int(seen.sum())}
-
-    def evaluate(self, k: int) -> Evaluation:
-        """Return all metrics of the model and of the most-popular baseline."""
-        if k < 1:
-            raise CodedALSError(f"k must be at least 1, not {k}")
-        model = self.by_row(self._data) | self.by_user(self._data, k)
-        baseline = self.by_row(self._data, baseline=True) | self.by_user(
-            self._data, k, baseline=True
-        )
-        return self.summary(model, baseline, k, self._data.objective.goal)
+        self.counts = {
+            "rows": len(self._values),
+            "users": len(self.ranked_users),
+            "unknown_rows": int((~known).sum()),
+            "seen_rows": int(seen.sum()),
+        }
 
     def by_row(self, data: ModelData, *, baseline: bool = False) -> dict[str, Array]:
         """Return each row's squared and absolute error, by the model or by the mean rating."""
@@ -95,21 +101,46 @@ class TestRows:
             "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
         }
 
-    def summary(
-        self, model: dict[str, Array], baseline: dict[str, Array], k: int, goal: str
-    ) -> Evaluation:
-        """Return the evaluation that these results of `by_row` and `by_user` add up to."""
 
-        def means(results: dict[str, Array]) -> dict[str, float]:
-            return {
-                name: float(each.mean() ** (0.5 if name == "rmse" else 1))
-                for name, each in results.items()
-            }
+class Tally:
+    """Adds up the results of `by_row` and `by_user`, over test rows of different users."""
 
-        counts = {"rows": len(self._values), "users": len(self.ranked_users), **self._left_out}
-        return Evaluation.model_validate(
-            means(model) | counts | {"popular": means(baseline), "k": k, "goal": goal}
+    def __init__(self) -> None:
+        self._counts, self._sums = (
+            Counter[str](),
+            [defaultdict[str, float](float) for _ in range(2)],
         )
+
+    def add(self, rows: TestRows, model: dict[str, Array], baseline: dict[str, Array]) -> Self:
+        self._counts.update(rows.counts)
+        for sums, results in zip(self._sums, (model, baseline), strict=True):
+            for name, each in results.items():
+                sums[name] += float(each.sum())
+        return self
+
+    def evaluation(self, k: int, goal: str) -> Evaluation:
+        def mean(name: str, total: float) -> float:
+            average = total / self._counts["rows" if name in ("rmse", "mae") else "users"]
+            return math.sqrt(average) if name == "rmse" else average
+
+        model, baseline = ({n: mean(n, total) for n, total in sums.items()} for sums in self._sums)
+        return Evaluation.model_validate(
+            model | self._counts | {"popular": baseline, "k": k, "goal": goal}
+        )
+
+
+def evaluate(data: ModelData, parts: Iterable[TestRows], k: int) -> Evaluation:
+    """Return all metrics of a model and of the most-popular baseline. No two parts share a user."""
+    if k < 1:
+        raise CodedALSError(f"k must be at least 1, not {k}")
+    tally = Tally()
+    for rows in parts:
+        model, baseline = (
+            rows.by_row(data, baseline=each) | rows.by_user(data, k, baseline=each)
+            for each in (False, True)
+        )
+        tally.add(rows, model, baseline)
+    return tally.evaluation(k, data.objective.goal)
 
 
 def _among(cells: Array, ascending: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -12,7 +12,8 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import Array, balanced_slices
 from coded_als.base.caches import Lazy
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings, Sparse, entry_counts
+from coded_als.base.scratch import Scratch, in_parts
+from coded_als.data.ratings import Ratings, Sparse, entry_counts, row_panels, transposed
 from coded_als.training.objective import Objective, ValueMap
 
 _Value = TypeVar("_Value")
@@ -59,6 +60,7 @@ class Rows:
     dtype: str
     selection: Selection
     value_map: ValueMap
+    scratch: Scratch = field(default_factory=Scratch)
     scales: tuple[Array, Array] | None = None  # for each row, and for each column
 
     @property
@@ -126,9 +128,13 @@ class Prepared:
         value_map = replace(self.value_map, binary=False)
 
         def summarise() -> ValueSummary:
-            values = value_map(self.values)
-            mean = values.mean(dtype=float)
-            return ValueSummary(float(values.min()), float(values.max()), float(mean))
+            parts = map(value_map, in_parts(self.values))
+            least, most, sums = np.transpose(
+                [(p.min(), p.max(), p.sum(dtype=float)) for p in parts]
+            )
+            return ValueSummary(
+                float(least.min()), float(most.max()), float(sums.sum()) / len(self.values)
+            )
 
         return self.statistic(("summary", value_map), summarise)
 
@@ -142,17 +148,19 @@ class Prepared:
 
     def split(self, share: float, seed: Seed, rule: str) -> Self:
         """Return this data with a share of its training entries held out to test on."""
-        matrix = replace(self.ratings, matrix=self.training).sparse()
-        if rule == "latest" and self.times is not None:
-            held = _latest(matrix, self.times, share, seed)
-            times = self.times[~held]
+        matrix, scratch = replace(self.ratings, matrix=self.training).sparse(), self.ratings.scratch
+        times = self.times if rule == "latest" else None
+        held = scratch.empty(matrix.nnz, bool)
+        if times is None:
+            _mark_at_random(held, share, seed)
         else:
-            held, times = _at_random(matrix, share, seed), None
+            _mark_latest(held, matrix, times, share, seed)
+        training, times = _part(matrix, times, held, False, scratch)
         return replace(
             self,
             selection=self.selection.then(share, seed, rule),
-            training=_part(matrix, ~held),
-            test=_part(matrix, held),
+            training=training,
+            test=_part(matrix, None, held, True, scratch)[0],
             times=times,
         )
 
@@ -178,7 +186,7 @@ class Prepared:
             if is_dense:
                 return self.training.T if side else self.training
             by_user = replace(self.ratings, matrix=self.training).sparse()
-            return by_user.T.tocsr() if side else by_user
+            return transposed(by_user, self.ratings.scratch) if side else by_user
 
         def pick(rows: Array) -> Any:
             return (whole() if whole.is_made else self.training.T if side else self.training)[rows]
@@ -194,6 +202,7 @@ class Prepared:
             dtype=dtype,
             selection=self.selection,
             value_map=self.value_map,
+            scratch=self.ratings.scratch,
         )
 
 
@@ -213,20 +222,18 @@ def prepare(ratings: Ratings, objective: Objective) -> tuple[Prepared, list[str]
     return data, notes + objective.notes()
 
 
-def _at_random(matrix: Sparse, share: float, seed: Seed) -> Array:
-    """Return a mask of this share of the entries."""
-    count = round(share * matrix.nnz)
-    if not 0 < count < matrix.nnz:
+def _mark_at_random(held: Array, share: float, seed: Seed) -> None:
+    count = round(share * len(held))
+    if not 0 < count < len(held):
         raise Problem(
-            f"holdout={share:g} of {matrix.nnz} entries leaves none to train or to test on"
+            f"holdout={share:g} of {len(held)} entries leaves none to train or to test on"
         )
-    held = np.arange(matrix.nnz) < count
+    held[:count], held[count:] = True, False
     np.random.default_rng(seed).shuffle(held)
-    return held
 
 
-def _latest(matrix: Sparse, times: Array, share: float, seed: Seed) -> Array:
-    """Return a mask of this share of each user's entries: the most recent, but never all.
+def _mark_latest(held: Array, matrix: Sparse, times: Array, share: float, seed: Seed) -> None:
+    """Mark this share of each user's entries: the most recent, but never all.
 
     Fractions of an entry carry over from user to user. Chance decides among equal times, and an
     entry without a time counts as the oldest.
@@ -238,7 +245,7 @@ def _latest(matrix: Sparse, times: Array, share: float, seed: Seed) -> Array:
             f"a share of {share:g} of each user's latest entries leaves none to test on; raise "
             "holdout, or use split=random"
         )
-    held, random = np.zeros(matrix.nnz, bool), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
     for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _PANEL_ENTRIES):
         first, end = matrix.indptr[rows.start], matrix.indptr[rows.stop]
         users = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
@@ -246,11 +253,23 @@ def _latest(matrix: Sparse, times: Array, share: float, seed: Seed) -> Array:
         when = np.nan_to_num(times[first:end], nan=-np.inf)
         order = mixed[np.lexsort((when[mixed], users[mixed]))]
         held[first + order] = matrix.indptr[users + 1] - np.arange(first, end) <= wanted[users]
-    return held
 
 
-def _part(matrix: Sparse, chosen: Array) -> Sparse:
-    """Return the entries of a mask, as a matrix of the same shape."""
-    positions = np.flatnonzero(chosen)
-    starts = np.searchsorted(positions, matrix.indptr).astype(matrix.indptr.dtype)
-    return csr_array((matrix.data[positions], matrix.indices[positions], starts), matrix.shape)
+def _part(
+    matrix: Sparse, times: Array | None, held: Array, wanted: bool, scratch: Scratch
+) -> tuple[Sparse, Array | None]:
+    """Return the entries with the wanted mark as a matrix of the same shape, and their times."""
+    counts = []
+    for rows, panel in row_panels(matrix):
+        first = matrix.indptr[rows.start]
+        positions = np.flatnonzero(held[first : first + panel.nnz] == wanted)
+        counts.append(np.diff(np.searchsorted(positions, panel.indptr)))
+    starts = np.concatenate([[0], *counts]).cumsum().astype(matrix.indptr.dtype)
+
+    def chosen(array: Array) -> Array:
+        pairs = zip(in_parts(array), in_parts(held), strict=True)
+        parts = (part.compress(marks == wanted) for part, marks in pairs)
+        return scratch.joined(parts, int(starts[-1]), array.dtype)
+
+    entries = csr_array((chosen(matrix.data), chosen(matrix.indices), starts), matrix.shape)
+    return entries, None if times is None else chosen(times)

@@ -1,5 +1,6 @@
 """The matrix that a linear family factors: the ratings, transformed, damped and taken tall."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from coded_als.base.arrays import Array, balanced_slices, panels
-from coded_als.data.ratings import Matrix, times
+from coded_als.base.arrays import Array, panels
+from coded_als.data.ratings import Matrix, row_panels, times
 from coded_als.training.prepared import Prepared, Rows
 
 _PANEL_ENTRIES = 1 << 18  # few enough that a panel's float64 copy stays in the cache
@@ -38,13 +39,15 @@ class ScaledRatings:
     @cached_property
     def tall(self) -> Matrix:
         """X itself, with the longer side as its rows."""
-        matrix, (users, items) = self._unscaled, self.scales
-        if self.is_damped and isinstance(matrix, np.ndarray):
-            matrix = matrix * (users[0] * items[0])  # every count is the same
-        elif self.is_damped:
-            values = items.take(matrix.indices)
-            values *= matrix.data
-            values *= np.repeat(users, np.diff(matrix.indptr))
+        matrix, (users, items) = self.data.training, self.scales
+        if isinstance(matrix, np.ndarray):
+            matrix = self._dense * (users[0] * items[0]) if self.is_damped else self._dense
+        else:
+            parts = (
+                panel.data * items.take(panel.indices) * users[rows].repeat(np.diff(panel.indptr))
+                for rows, panel in self._panels()
+            )
+            values = self.data.ratings.scratch.joined(parts, matrix.nnz, self.precision)
             matrix = csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
         tall: Matrix = matrix if self.short_side else matrix.T
         return tall
@@ -57,36 +60,36 @@ class ScaledRatings:
     def times_vector(self, vector: Array, *, transposed: bool = False) -> Array:
         """Return the tall X, or its transpose, times one vector."""
         side = self.short_side ^ transposed  # the side that the vector has a number for
-        matrix = self._unscaled if side else self._unscaled.T
-        return np.asarray(
-            self.scales[1 - side] * times(matrix, self.scales[side] * vector, self.precision)
-        )
+        scaled = (self.scales[side] * vector).astype(self.precision)
+        if isinstance(self.data.training, np.ndarray):
+            image = times(self._dense if side else self._dense.T, scaled, self.precision)
+        elif side:
+            image = np.concatenate([panel @ scaled for _, panel in self._panels()])
+        else:
+            image = np.asarray(sum(panel.T @ scaled[rows] for rows, panel in self._panels()))
+        return np.asarray(self.scales[1 - side] * image)
 
     def _squared_norm(self) -> float:
-        matrix, (users, items) = self._unscaled, (scale.astype(float) ** 2 for scale in self.scales)
-        if isinstance(matrix, np.ndarray) or not self.is_damped:
-            values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-            slices = panels(len(values), values[:1].size, _PANEL_ENTRIES)
-            pieces = (values[rows].astype(float) for rows in slices)
-            return float(users[0] * items[0] * sum(np.vdot(piece, piece) for piece in pieces))
+        users, items = (scale.astype(float) ** 2 for scale in self.scales)
+        if isinstance(self.data.training, np.ndarray):  # whose counts are all the same
+            slices = panels(len(users), len(items), _PANEL_ENTRIES)
+            parts = (self._dense[rows].astype(float) for rows in slices)
+            return float(users[0] * items[0] * sum(np.vdot(part, part) for part in parts))
         total = 0.0
-        for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _PANEL_ENTRIES):
-            starts = matrix.indptr[rows.start : rows.stop + 1]
-            entries = slice(starts[0], starts[-1])
-            squares = (
-                np.square(matrix.data[entries], dtype=float),
-                matrix.indices[entries],
-                starts - starts[0],
-            )
-            total += users[rows] @ (csr_array(squares, shape=(len(starts) - 1, len(items))) @ items)
+        for rows, panel in self._panels():
+            panel.data = np.square(panel.data, dtype=float)
+            total += users[rows] @ (panel @ items) if self.is_damped else panel.data.sum()
         return float(total)
 
+    def _panels(self) -> Iterator[tuple[slice, Any]]:
+        """Yield the sparse R a few users at a time, with its values transformed."""
+        by_user = self.data.rows(0, self.precision)
+        for rows, panel in row_panels(by_user.matrix(), max(_PANEL_ENTRIES, 4 * by_user.width)):
+            panel.data = by_user.mapped(panel.data)
+            yield rows, panel
+
     @cached_property
-    def _unscaled(self) -> Any:
-        """R with its values transformed, with a row for each user."""
-        matrix, transform = self.data.training, self.data.value_map
-        if isinstance(matrix, np.ndarray):
-            return transform(matrix.astype(self.precision) if transform.log else matrix)
-        wide = np.promote_types(matrix.dtype, self.precision)
-        values = transform(matrix.data.astype(wide, copy=False)).astype(self.precision, copy=False)
-        return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    def _dense(self) -> Array:
+        """The dense R, with its values transformed."""
+        matrix, transform = np.asarray(self.data.training), self.data.value_map
+        return transform(matrix.astype(self.precision) if transform.log else matrix)

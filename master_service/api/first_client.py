@@ -1,8 +1,8 @@
 """Keeps the client of version 0.1.0 able to list jobs.
 
 That client refuses a whole list if one job's rank is above the 1,024 that it knows. Later clients
-name themselves, but this one sends nothing that a plain httpx caller could not. So only the two
-requests that its `jobs` method and command make by default are taken for it.
+name themselves, but this one sends nothing that a plain httpx caller could not. So only its usual
+requests are taken for it: the first page, of its command's size, its method's size, or the largest.
 """
 
 from fastapi import Request
@@ -10,7 +10,7 @@ from fastapi import Request
 from coded_als.api import Job
 from coded_als.schema.options import FIRST_RELEASE_RANK
 
-_QUERIES = "limit=100&offset=0", "limit=20&offset=0"
+_QUERIES = [f"limit={size}&offset=0" for size in (20, 100, 1000)]
 
 
 def as_listed_for(request: Request, job: Job) -> Job:

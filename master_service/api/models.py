@@ -13,7 +13,7 @@ from common.serving_routes import using
 from master_service.api.state import Force, Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
-_EVALUATION_BYTES, _HISTORY_BYTES = 100, 24  # for each test row, and each entry of the model
+_EVALUATION_BYTES = 120  # for each test row
 _EVALUATION_WAIT_SECONDS = 300
 
 
@@ -60,7 +60,6 @@ def evaluate(id: str, request: EvaluateRequest, master: Master) -> Evaluation:
     """Measure a model on an uploaded dataset of test ratings."""
     with using(master.folder.models, id) as model:
         test = master.folder.datasets.ratings(request.dataset)
-        trained_on = len(master.folder.models.read(id).history_items)
-        size = _EVALUATION_BYTES * test.entries + _HISTORY_BYTES * trained_on
+        size = _EVALUATION_BYTES * test.entries
         with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
             return model.evaluate(test, request.k, relevant_from=request.relevant_from)

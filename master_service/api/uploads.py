@@ -18,6 +18,7 @@ from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
 from coded_als.base.errors import Problem, TooLarge, describe_bytes
+from coded_als.base.scratch import MOST_READING_BYTES
 from common.bridge import in_daemon_thread
 from common.downloads import disconnection
 from master_service.api.state import MasterState
@@ -55,7 +56,7 @@ class Upload:
             await disconnection(self.request.receive)
             left.set()
 
-        estimate = self.path.stat().st_size + extra_bytes
+        estimate = min(self.path.stat().st_size + extra_bytes, MOST_READING_BYTES)
         watching = asyncio.create_task(watch())
         try:
             return await in_daemon_thread(lambda: self.master.isolation.run(work, estimate, left))

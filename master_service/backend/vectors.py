@@ -15,6 +15,8 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, inner_products
 from coded_als.base.caches import Lazy
+from coded_als.base.scratch import Scratch
+from coded_als.data.ratings import transposed
 from coded_als.training.backend import squares_of
 from coded_als.training.prepared import Rows
 from master_service.cluster.seats import Piece
@@ -97,14 +99,14 @@ class Mixing:
     def sides(self, users: Rows, items: Rows) -> tuple[Rows, Rows]:
         """Return both sides of a sparse matrix, with each item at its place."""
         selection = users.selection.then("mixed")
-        by_user = Lazy(lambda: self._renumbered(users.matrix()))
-        by_item = Lazy(lambda: by_user().T.tocsr())
+        by_user = Lazy(lambda: self._renumbered(users.matrix(), users.scratch))
+        by_item = Lazy(lambda: transposed(by_user(), users.scratch))
 
         def pick_users(rows: Array) -> Any:
             picked = users.pick(rows)
             if isinstance(picked, np.ndarray):
                 return picked[:, self.order]
-            return self._renumbered(picked).sorted_indices()
+            return self._renumbered(picked, Scratch()).sorted_indices()
 
         def pick_items(rows: Array) -> Any:
             return by_item()[rows] if by_item.is_made else items.pick(self.order[rows])
@@ -115,6 +117,6 @@ class Mixing:
             replace(items, selection=selection, matrix=by_item, pick=pick_items, counts=counts),
         )
 
-    def _renumbered(self, by_user: Any) -> Any:
-        columns = self.places[by_user.indices]
+    def _renumbered(self, by_user: Any, scratch: Scratch) -> Any:
+        columns = scratch.mapped(by_user.indices, self.places.take, by_user.indices.dtype)
         return csr_array((by_user.data, columns, by_user.indptr), shape=by_user.shape)

@@ -32,7 +32,10 @@ def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
         ranks = [job.spec.rank] if "rank" in job.spec.stated else _SEARCH_RANKS
         largest = (workload.with_options(rank=min(rank, workload.side)) for rank in ranks)
         plans = (nearest_plan(each, fleet) for each in largest) if fleet.workers else ()
-        plan, extra = next(filter(None, plans), plan), _SEARCH_ENTRY_BYTES * workload.entries
+        plan, extra = (
+            next(filter(None, plans), plan),
+            _SEARCH_ENTRY_BYTES * workload.entries_in_memory,
+        )
     master_bytes = max(workload.master_bytes, plan.master_bytes if plan else 0) + extra
     is_short = not job.spec.tune and bool(
         plan and (plan.predicted_seconds or math.inf) < _SHORT_SECONDS

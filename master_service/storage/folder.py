@@ -13,6 +13,7 @@ from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import DiskFull, Problem
+from coded_als.base.scratch import Scratch, entries_in_memory
 from master_service.accounts import Account
 from master_service.storage.database import Database, Table
 from master_service.storage.models import Models
@@ -37,8 +38,9 @@ class DataFolder:
             self.scratch.mkdir()
             self.disk = Disk(self.root)
             self.database = Database(root / "master.db")
+            arrays = Scratch(self.scratch, entries_in_memory(memory.room))
             self.datasets = Datasets(
-                Table(self.database, "dataset", Dataset), self.root / "datasets"
+                Table(self.database, "dataset", Dataset), self.root / "datasets", arrays
             )
             self.models = Models(
                 Table(self.database, "model", ModelInfo), self.root / "models", memory

@@ -15,6 +15,7 @@ from coded_als.api import Dataset, ModelInfo
 from coded_als.base.caches import Recent
 from coded_als.base.errors import Conflict, NotFound
 from coded_als.base.files import sync_folder
+from coded_als.base.scratch import Scratch
 from coded_als.data.ratings import Ratings
 from coded_als.schema.base import ID, new_id
 from master_service.storage.database import Table
@@ -122,11 +123,12 @@ class Shelf(Generic[_Record]):
 class Datasets(Shelf[Dataset]):
     """The stored datasets. Those used last keep their statistics from job to job."""
 
-    def __init__(self, records: Table[Dataset], root: Path) -> None:
+    def __init__(self, records: Table[Dataset], root: Path, scratch: Scratch) -> None:
         super().__init__(records, root)
+        self._scratch = scratch
         self._statistics = Recent[Recent[Any]](_MOST_WITH_STATISTICS)
 
     def ratings(self, name: str) -> Ratings:
         ratings = Ratings.load(self.folder(name))
         kept = self._statistics.get(ratings.dataset, lambda: ratings.statistics)
-        return replace(ratings, statistics=kept)
+        return replace(ratings, scratch=self._scratch, statistics=kept)

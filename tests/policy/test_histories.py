@@ -116,7 +116,8 @@ def workload_of(ratings, options):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
-    "histories", [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy])]
+    "histories",
+    [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy, pytest.mark.timeout(900)])],
 )
 def test_every_job_is_right_whatever_happens_to_the_workers(inside, way, histories):
     data, options, spreading = WAYS[way]

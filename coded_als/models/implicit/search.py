@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from coded_als.base.scratch import in_parts
 from coded_als.training.objective import ValueMap
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import (
@@ -96,5 +97,6 @@ class Search(BaseSearch):
 def _with_alpha(data: Prepared, stated: Options, choice: Options) -> Options:
     """Return a way to take the values, with the alpha that suits their size."""
     value_map = ValueMap.of(choice | stated)
-    size = float(np.abs(value_map(data.values)).mean(dtype=float))
+    total = sum(np.abs(value_map(part)).sum(dtype=float) for part in in_parts(data.values))
+    size = float(total) / len(data.values)
     return choice | {"alpha": min(two_digits(_MEAN_ALPHA / (size or 1)), 1e4)}

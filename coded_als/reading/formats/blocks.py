@@ -51,7 +51,7 @@ def as_blocks(grid: Grid, context: ReadContext) -> Grid:
         "a line like '17:' was read as the item of the rows below it; if it is their user, set "
         "user=item item=user"
     )
-    return Grid(head, batches, names, grid.unit, grid.height)
+    return Grid(head, batches, names, grid.unit)
 
 
 def _is_heading(row: Row) -> bool:

@@ -44,14 +44,8 @@ def open_delimited(text: Text, context: ReadContext) -> Grid:
     head = dialect.sample(lines)
     if len(head) < 2:
         list(dialect.rows(lines, 1))  # raises if a quote is why
-    grid = Grid(head, batches, unit="line", height=_height(text, lines, head))
+    grid = Grid(head, batches, unit="line")
     return as_blocks(grid, context) if has_blocks(grid) and not context.options.header else grid
-
-
-def _height(text: Text, lines: list[str], head: list[Row]) -> float:
-    """Return a low estimate of the file's rows. Lines tend to grow longer further down."""
-    is_typical = len(head) >= HEAD_ROWS - 1 and text.is_utf8
-    return 0.7 * text.size * len(head) / sum(map(len, lines)) if is_typical else 0
 
 
 def _sniff(lines: list[str], quote: str | None) -> str:

@@ -50,7 +50,7 @@ def grid_of_frames(source: _Cells, names: list[str], height: int) -> Grid:
 
     texts = [_as_text(plain(position, cells)) for position, cells in enumerate(firsts)]
     head = [Row(number, cells) for number, cells in enumerate(zip(*texts, strict=True), 1)]
-    return Grid(head, batches, names, height=height)
+    return Grid(head, batches, names)
 
 
 def _first_cells(source: _Cells, names: list[str], count: int) -> list[pl.Series]:

@@ -31,7 +31,7 @@ def read_matrix_market(text: Text, context: ReadContext) -> Ratings:
         context.limits.check_shape(*two_sides((users, items)))
         if not 0 <= entries <= 2 * path.stat().st_size:
             raise Problem(f"the file declares {entries:,} entries and is too short for them")
-        context.expect_entries(entries)
+        context.expect_bytes(16 * entries, f"{entries:,} entries")  # SciPy reads them whole
         matrix = scipy.io.mmread(path, spmatrix=False)
     if isinstance(matrix, np.ndarray):
         return dense_ratings(matrix, context)

@@ -54,7 +54,6 @@ class Grid:
     batches: Callable[[int, int, Need], Iterator[pl.DataFrame]]
     names: Sequence[str] | None = None  # where the format itself names the columns
     unit: str = "row"  # what messages call a row
-    height: float = 0  # about how many rows there are, if that is known
 
 
 def is_number(cell: str) -> bool:

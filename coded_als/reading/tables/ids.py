@@ -5,8 +5,8 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem, TooLarge
+from coded_als.base.scratch import Spool
 from coded_als.reading.context import ReadContext, quoted
-from coded_als.reading.sorting import on_two_threads
 from coded_als.reading.tables.numbers import Place, as_text
 
 _SMALL = 1 << 25  # the largest id for the lookup table, which bounds it to 2²⁵ entries
@@ -28,9 +28,10 @@ class Ids:
     def __init__(self, noun: str, context: ReadContext) -> None:
         self._noun, self._context = noun, context
         self._dtype = pl.Categorical(pl.Categories.random())
-        self._batches: list[pl.Series] = []
-        # Most ids are small plain numbers. While all are, a table does the work of hashing.
-        self._numbers: list[Array] | None = []
+        # A cell's code is the id itself while all are small plain numbers, which needs no hashing.
+        # After that it is the id's category, and `_texts` has each category once.
+        self._codes, self._is_seen = Spool(context.arrays), np.zeros(0, bool)
+        self._texts: list[pl.Series] | None = None
 
     def add(self, cells: pl.Series, place: Place) -> None:
         """Take one batch of cells, refusing an id that is empty or too long."""
@@ -39,13 +40,15 @@ class Ids:
                 "" if self._noun == "label" else ", or set incomplete=skip to leave such rows out"
             )
             raise Problem(f"{place(gap)} has no {self._noun}; add one{way_out}")
-        if self._numbers is not None:
+        if self._texts is None:
             numbers = _small_numbers(cells)
             if numbers is not None:
-                self._numbers.append(numbers)
+                self._append(numbers)
                 return
-            self._batches = [pl.Series(n).cast(pl.String).cast(self._dtype) for n in self._numbers]
-            self._numbers = None
+            earlier, self._codes = self._codes, Spool(self._context.arrays)
+            self._texts, self._is_seen = [], np.zeros(0, bool)
+            for numbers in earlier.drain():
+                self._add_text(pl.Series(numbers).cast(pl.String), self._texts)
         text, limit = as_text(cells, place), self._context.limits.max_id_length
         if (text.str.len_bytes() > limit).any():
             for index in (text.str.len_chars() > limit).arg_true().head(1):
@@ -53,29 +56,42 @@ class Ids:
                     f"{place(index)} holds an id of more than {limit} characters; "
                     "choose another column, or raise CODED_ALS_MAX_ID_LENGTH"
                 )
-        self._batches.append(text.cast(self._dtype))
+        self._add_text(text, self._texts)
 
     def finish(self) -> tuple[Array, Array]:
         """Return each cell's position among the distinct ids, and those ids.
 
         The ids are sorted, so that the order of the file's rows cannot matter.
         """
-        if self._numbers:
-            return _ranked(self._numbers)
-        cells = pl.concat(self._batches, rechunk=False)
-        codes = cells.to_physical().to_numpy()
-        self._batches.clear()
-        seen = cells.unique()
+        if self._texts is None:
+            numbers = np.flatnonzero(self._is_seen)
+            rows = np.cumsum(self._is_seen, dtype=np.int32) - 1
+            return self._codes.whole(rows), numbers.astype(f"U{len(str(numbers[-1]))}")
+        seen = pl.concat(self._texts)
         text = self._tidied(seen.cast(pl.String))
         ids = text.unique().sort()
         if ids.str.contains(r"^[0-9]+$").all():
             ids = ids.to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
         self._context.limits.check_unpacked(4 * len(ids) * max(ids.str.len_chars()))
-        rows = np.zeros(codes.max() + 1, np.int32)
+        rows = np.zeros(len(self._is_seen), np.int32)
         rows[seen.to_physical().to_numpy()] = text.replace_strict(
             ids, np.arange(len(ids))
         ).to_numpy()
-        return rows[codes], np.array(ids.to_list(), str)
+        return self._codes.whole(rows), np.array(ids.to_list(), str)
+
+    def _add_text(self, text: pl.Series, texts: list[pl.Series]) -> None:
+        categories = text.cast(self._dtype).alias("")
+        codes = categories.to_physical().to_numpy()
+        is_new = ~np.append(self._is_seen, False).take(codes, mode="clip")
+        texts.append(categories.filter(is_new).unique())
+        self._append(codes)
+
+    def _append(self, codes: Array) -> None:
+        lacking = int(codes.max(initial=0)) + 1 - len(self._is_seen)
+        if lacking > 0:
+            self._is_seen = np.pad(self._is_seen, (0, lacking))
+        self._is_seen.put(codes, True)
+        self._codes.append(codes)
 
     def _tidied(self, ids: pl.Series) -> pl.Series:
         """Return the ids, with 1.0 read as 1 if all are written so, and note suspicious ones."""
@@ -103,19 +119,3 @@ def _small_numbers(cells: pl.Series) -> Array | None:
     if cells.dtype == pl.String and (cells.filter(cells < "1") != "0").any():
         return None
     return numbers.to_numpy()
-
-
-def _ranked(batches: list[Array]) -> tuple[Array, Array]:
-    """Return what `Ids.finish` does, for small integers. Empties `batches` to free memory."""
-    seen = np.zeros(max(batch.max(initial=0) for batch in batches) + 1, bool)
-    ends = np.cumsum([len(batch) for batch in batches]).tolist()
-    spans = [slice(end - len(batch), end) for end, batch in zip(ends, batches, strict=True)]
-    waiting = {span.start: batch for span, batch in zip(spans, batches, strict=True) if len(batch)}
-    spans, rows = [span for span in spans if span.stop > span.start], np.empty(ends[-1], np.int32)
-    batches.clear()
-    on_two_threads(lambda span: seen.put(waiting[span.start], True), spans)
-    ranks = np.cumsum(seen, dtype=np.int32) - 1
-    on_two_threads(
-        lambda span: ranks.take(waiting.pop(span.start), out=rows[span], mode="clip"), spans
-    )
-    return rows, np.flatnonzero(seen).astype(f"U{len(str(len(seen) - 1))}")

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import polars as pl
 
-from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
+from coded_als.base.scratch import Spool
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, quoted
 from coded_als.reading.entries import Cells, assemble, compact
@@ -30,7 +30,7 @@ class LongReader:
         reading.user, reading.item = first.name(roles.user), first.name(roles.item)
         reading.value = None if roles.value is None else first.name(roles.value)
         self._users, self._items = Ids("user", context), Ids("item", context)
-        self._values: list[Array] = []
+        self._values = Spool(context.arrays)
         self._times = None
         if roles.time is not None:
             self._times = Times(first.name(roles.time), first.column(roles.time), context)
@@ -38,8 +38,6 @@ class LongReader:
 
     def add(self, table: Table) -> None:
         roles, context = self._roles_in(table), self._context
-        if context.options.missing is None:
-            context.expect_entries(table.grid.height)
         for batch in data_rows(table, self._need(table, roles), context):
             if self._mark:
                 batch = unpacked(batch, table, roles.item, roles.value, self._mark, context)
@@ -51,25 +49,18 @@ class LongReader:
                 self._add_batch(table, roles, batch, incomplete)
 
     def finish(self) -> Ratings:
-        if not sum(map(len, self._values)):
+        if not self._values.count:
             raise Problem(NO_VALUES)
         context, roles = self._context, self._roles
         (rows, user_ids), (columns, item_ids) = self._users.finish(), self._items.finish()
         with ThreadPoolExecutor(1) as helper:
-            joined, self._values = helper.submit(np.concatenate, self._values), []
+            joined = helper.submit(self._values.whole)
             times = self._times.finish() if self._times else None
-        values = joined.result()
         if times is not None and roles.time is not None:
             context.reading.time = self._first.name(roles.time)
         is_counted = roles.value is None or bool(context.options.weights)
-        cells = Cells(rows, columns, values, times)
-        del (
-            rows,
-            columns,
-            values,
-            times,
-            joined,
-        )  # so that each is freed as soon as it has been sorted
+        cells = Cells(rows, columns, joined.result(), times)
+        del rows, columns, times, joined  # so that each is freed as soon as it has been sorted
         return assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
 
     def _add_batch(

@@ -7,6 +7,7 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
+from coded_als.base.scratch import Spool, in_parts
 from coded_als.reading.context import ReadContext, quoted
 from coded_als.reading.tables import clocks
 from coded_als.reading.tables.columns import Column
@@ -16,9 +17,9 @@ from coded_als.reading.tables.numbers import Place
 class _Candidate:
     """The times under one order of day and month."""
 
-    def __init__(self, *, day_first: bool) -> None:
+    def __init__(self, context: ReadContext, *, day_first: bool) -> None:
         self.calendar = clocks.Calendar(day_first=day_first)
-        self.batches: list[Array] = []
+        self.seconds = Spool(context.arrays)
         self.misses, self.first_miss = 0, ""
 
 
@@ -34,12 +35,12 @@ class Times:
         )
         is_open = any(re.match(clocks.EITHER_ORDER, cell) for cell in head.filled)
         orders = [True, False] if is_open and options.day_first is None else [options.day_first]
-        self._candidates = [_Candidate(day_first=bool(first)) for first in orders]
+        self._candidates = [_Candidate(context, day_first=bool(first)) for first in orders]
 
     def add(self, cells: pl.Series, place: Place) -> None:
         for candidate in self._candidates:
             seconds = self._seconds(cells, candidate.calendar)
-            candidate.batches.append(seconds)
+            candidate.seconds.append(seconds)
             if seconds.dtype.kind == "f":
                 missed = np.flatnonzero(np.isnan(seconds) & cells.is_not_null().to_numpy())
                 if len(missed) and not candidate.misses:
@@ -50,9 +51,10 @@ class Times:
     def finish(self) -> Array | None:
         """Return the times, with NaN where an entry has none; or None if they cannot be read."""
         best, *others = sorted(self._candidates, key=lambda candidate: candidate.misses)
-        times, best.batches = np.concatenate(best.batches), []
+        times = best.seconds.whole()
         for other in others:
-            is_same = np.array_equal(times, np.concatenate(other.batches), equal_nan=True)
+            pairs = zip(in_parts(times), in_parts(other.seconds.whole()), strict=True)
+            is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
             if other.misses == best.misses and not is_same:
                 return self._give_up(
                     f"the dates in {quoted(self._name)} could have the day or the month first; "
@@ -61,7 +63,7 @@ class Times:
         fault = f"{best.first_miss}, which is not a time"
         if best.misses and (self._is_needed or best.misses > len(times) / 10):
             return self._give_up(f"{fault}; write it as in 2024-01-31 13:45:00")
-        if times.dtype.kind == "f" and np.isnan(times).all():
+        if times.dtype.kind == "f" and all(np.isnan(part).all() for part in in_parts(times)):
             return self._give_up(f"the column {quoted(self._name)} is empty")
         if best.misses:
             self._context.note(f"entries without a time: {best.misses:,}; the first, {fault}")
