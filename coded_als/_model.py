@@ -19,13 +19,13 @@ from coded_als.api import (
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.files import replacing
+from coded_als.kernels.top import Ranked, check_page
 from coded_als.serving import evaluation
 from coded_als.serving.fold_in import fold_in
 from coded_als.serving.ids import as_id, as_ids
 from coded_als.serving.items import Items, Where
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Directions, Ranker
-from coded_als.serving.top import Ranked, check_page
 
 if TYPE_CHECKING:
     import polars

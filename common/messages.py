@@ -63,7 +63,19 @@ class Solve(_OnBlock, Method, frozen=True):
     )
 
 
-Kernel = Annotated[Product | BlockProduct | Solve, Field(discriminator="name")]
+class BestItems(BaseModel, frozen=True, extra="forbid"):
+    """Asks for the lists of a `Scoring`, whose arrays come under the names of its fields.
+
+    The answer has a row for each rank and user: k scores, and then k items. An empty place has the
+    score 0 and the item −1.
+    """
+
+    name: Literal["best items"] = "best items"
+    ranks: list[Count] = Field(min_length=1, max_length=100)
+    k: int = Field(ge=1, le=1000)
+
+
+Kernel = Annotated[Product | BlockProduct | Solve | BestItems, Field(discriminator="name")]
 
 
 class PieceAddress(BaseModel, frozen=True, extra="forbid"):

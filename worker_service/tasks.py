@@ -10,7 +10,8 @@ from coded_als.base.arrays import Array, inner_products
 from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
-from common.messages import BlockProduct, Kernel, Product, Solve
+from coded_als.kernels.scoring import Scoring, best_items
+from common.messages import BestItems, BlockProduct, Kernel, Product, Solve
 
 if TYPE_CHECKING:
     from coded_als.kernels.block import Block
@@ -27,6 +28,8 @@ def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
             return dense_product(left.T if kernel.transpose else left, inputs[kernel.right], runner)
         if isinstance(kernel, BlockProduct):
             return _multiply(kernel, inputs, memo, runner)
+        if isinstance(kernel, BestItems):
+            return _best_items(kernel, inputs, runner)
         return _solve(kernel, inputs, memo, runner)
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
@@ -36,6 +39,8 @@ def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
         return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
+    if isinstance(kernel, BestItems):
+        return 0  # it works in batches of bounded size
     rows, operand = (
         inputs.get("rows", inputs.get("starts")),
         inputs.get("vectors", inputs.get("flat")),
@@ -114,6 +119,26 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
         gram = inner_products(solved)[: kernel.gram_rows].astype(solved.dtype)
     gram[:, -1] = 0
     return np.concatenate([solved, gram])
+
+
+def _best_items(kernel: BestItems, inputs: _Inputs, runner: PanelRunner) -> Array:
+    """Return the answer to a `BestItems`."""
+    users, items, offsets, seen = (inputs[name] for name in ("users", "items", "offsets", "seen"))
+    is_sound = (
+        users.ndim == items.ndim == seen.ndim == 2
+        and (users.shape[1], offsets.shape, len(seen)) == (items.shape[1], items.shape[:1], 2)
+        and users.dtype == items.dtype == offsets.dtype
+        and (items.dtype.kind, seen.dtype.kind) == ("f", "i")
+        and min(len(users), len(items)) > 0
+        and ((seen >= 0) & (seen < [[len(users)], [len(items)]])).all()
+        and (np.diff(seen[0]) >= 0).all()
+    )
+    if not is_sound:
+        raise Problem("the arrays users, items, offsets and seen do not fit each other")
+    best = best_items(Scoring(users, items, offsets, seen, kernel.ranks, kernel.k), runner)
+    is_filled = np.isfinite(best.scores)
+    halves = np.where(is_filled, best.scores, 0), np.where(is_filled, best.items, -1)
+    return np.concatenate(halves, axis=-1, dtype=items.dtype).reshape(-1, 2 * kernel.k)
 
 
 def _sparse_block(kernel: BlockProduct | Solve, inputs: _Inputs, memo: Memo) -> "Block":

@@ -1,12 +1,18 @@
 """Measures trials, all on the same validation rows."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from coded_als.api import Evaluation, TuneOptions
 from coded_als.base.arrays import Array
 from coded_als.data.ratings import row_panels
+from coded_als.kernels.scoring import Scoring
+from coded_als.kernels.top import Ranked
 from coded_als.serving.evaluation import Tally, TestRows
 from coded_als.serving.model_data import ModelData
+from coded_als.training.backend import Backend
 from coded_als.training.prepared import Prepared
 
 _FOLDS = 40  # groups of users; enough to estimate a comparison's noise to about a tenth
@@ -14,6 +20,13 @@ _FOLDS = 40  # groups of users; enough to estimate a comparison's noise to about
 # that would take more than so many scores, but never fewer than the least.
 _MOST_USERS, _MOST_SCORES, _LEAST_USERS = 5000, 200_000_000, 1000
 _MOST_ROWS = 500_000  # for ratings, which are scored row by row
+
+
+class Scores(NamedTuple):
+    """A trial's metrics, and its NDCG or minus its squared error on each group of users."""
+
+    metrics: Evaluation
+    folds: list[float]
 
 
 class Scorer:
@@ -45,23 +58,48 @@ class Scorer:
         self._rows: TestRows | None = None
         self._baseline: dict[str, Array] = {}
 
-    def measure(self, model: ModelData) -> tuple[Evaluation, list[float]]:
-        """Return a model's metrics, and its score on each fold: NDCG, or minus squared error."""
+    def by_rating(self, model: ModelData) -> Scores:
+        rows = self._test_rows(model)
+        results = rows.by_row(model)
+        return self._scores(rows, results, rows.users, -results["rmse"])
+
+    def by_ranking(
+        self, model: ModelData, ranks: Sequence[int], weights: Array | None, backend: Backend
+    ) -> list[Scores]:
+        """Return the model's scores at each ascending rank, with its columns weighted."""
+        rows, dtype = self._test_rows(model), model.item_factors.dtype
+        users = model.user_factors[rows.ranked_users, : ranks[-1]]
+        if weights is not None:  # factors without a weight are zeros
+            users[:, : len(weights)] *= weights[: ranks[-1]].astype(dtype)
+        histories = [model.history(user)[0] for user in rows.ranked_users.tolist()]
+        owners = np.arange(len(users)).repeat(list(map(len, histories)))
+        scoring = Scoring(
+            users,
+            model.item_factors[:, : ranks[-1]],
+            np.where(model.item_counts, model.item_biases, -np.inf).astype(dtype),
+            np.array([owners, np.concatenate(histories)], np.int32),
+            ranks,
+            min(self.tune.k, len(model.item_ids)),
+        )
+        best = backend.best_items(scoring)
+        lists = map(Ranked, best.items, best.scores)
+        results = (rows.of_lists(each, self.tune.k) for each in lists)
+        return [self._scores(rows, each, rows.ranked_users, each["ndcg"]) for each in results]
+
+    def _test_rows(self, model: ModelData) -> TestRows:
+        """Return the validation rows, which are the same for every model of the search."""
         if self._rows is None:
             self._rows = TestRows(model, *self._cells, self._relevant_from)
-            self._baseline = self._results(self._rows, model, baseline=True)
-        rows, results = self._rows, self._results(self._rows, model, baseline=False)
-        if self.tune.goal == "rating":
-            users, scores = rows.users, -results["rmse"]
-        else:
-            users, scores = rows.ranked_users, results["ndcg"]
-        # Scaled so that the folds' mean is the mean over all.
-        folds = np.bincount(self._fold_of[users], scores, _FOLDS) * _FOLDS / len(scores)
-        return Tally().add(rows, results, self._baseline).evaluation(
-            self.tune.k, self.tune.goal
-        ), folds.tolist()
+            if self.tune.goal == "rating":
+                self._baseline = self._rows.by_row(model, baseline=True)
+            else:
+                self._baseline = self._rows.by_user(model, self.tune.k, baseline=True)
+        return self._rows
 
-    def _results(self, rows: TestRows, model: ModelData, *, baseline: bool) -> dict[str, Array]:
-        if self.tune.goal == "rating":
-            return rows.by_row(model, baseline=baseline)
-        return rows.by_user(model, self.tune.k, baseline=baseline)
+    def _scores(
+        self, rows: TestRows, results: dict[str, Array], users: Array, each: Array
+    ) -> Scores:
+        # Scaled so that the folds' mean is the mean over all.
+        folds = np.bincount(self._fold_of[users], each, _FOLDS) * _FOLDS / len(each)
+        tally = Tally().add(rows, results, self._baseline)
+        return Scores(tally.evaluation(self.tune.k, self.tune.goal), folds.tolist())

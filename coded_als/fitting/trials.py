@@ -2,18 +2,18 @@
 
 import json
 import time
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, TypeAdapter
 
 from coded_als.api import JobOptions, Trial
+from coded_als.base.arrays import Array
 from coded_als.base.files import replacing
 from coded_als.fitting.model import as_trained
 from coded_als.fitting.running import Backends, Record, Training
-from coded_als.fitting.scoring import Scorer
+from coded_als.fitting.scoring import Scorer, Scores
 from coded_als.models import objective_of, trainer_of
 from coded_als.training.context import Context, Trained
 from coded_als.training.objective import Objective
@@ -84,10 +84,20 @@ class Trials(Lab):
         self._record.note(f"trials of rank {rank} are left out: they do not fit in memory")
         return None
 
+    def score(
+        self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
+    ) -> list[Scores]:
+        training = self._training.under(JobOptions(**options))
+        model = as_trained(training, trained)
+        if self._scorer.tune.goal == "rating":
+            return [self._scorer.by_rating(model)]
+        with self._backends.open(training.workload) as backend:
+            return self._scorer.by_ranking(model, ranks, weights, backend)
+
     def run(
         self,
         options: Options,
-        train: Callable[[Options], Trained | None] | None = None,
+        measure: Callable[[Options], Scores | None] | None = None,
         label: int | None = None,
         *,
         is_default: bool = False,
@@ -95,8 +105,7 @@ class Trials(Lab):
         options = differing(options | self.stated)
         key = json.dumps([options, label], sort_keys=True)
         if key not in self._journal.finished:
-            train = train or partial(self.train, trainer=trainer_of(options["objective"]))
-            self._measure(key, options, train, is_default)
+            self._add(key, options, measure or self._train_and_score, is_default)
         finished = self._journal.finished.get(key)
         if not finished:
             return None
@@ -106,11 +115,15 @@ class Trials(Lab):
             self._shown.append(finished.trial)
         return result
 
-    def _measure(
+    def _train_and_score(self, options: Options) -> Scores | None:
+        trained = self.train(options, trainer_of(options["objective"]))
+        return self.score(options, trained, [options["rank"]])[0] if trained else None
+
+    def _add(
         self,
         key: str,
         options: Options,
-        train: Callable[[Options], Trained | None],
+        measure: Callable[[Options], Scores | None],
         is_default: bool,
     ) -> None:
         """Train and score these options, and add the trial to the journal."""
@@ -119,19 +132,17 @@ class Trials(Lab):
         if is_late or len(earlier) == tune.trials:
             raise Spent
         self._backends.raise_if_stopped()
-        started, trained = time.monotonic(), train(options)
-        if not trained:
+        started, scores = time.monotonic(), measure(options)
+        if not scores:
             return
-        model = as_trained(self._training.under(JobOptions(**options)), trained)
-        metrics, folds = self._scorer.measure(model)
         trial = Trial(
             number=len(earlier) + 1,
             options=options,
-            metrics=metrics,
+            metrics=scores.metrics,
             seconds=round(time.monotonic() - started, 4),
             is_default=is_default,
         )
-        self._journal.add(key, Finished(trial=trial, folds=folds))
+        self._journal.add(key, Finished(trial=trial, folds=scores.folds))
         self._record.tried([*earlier, trial])
 
 

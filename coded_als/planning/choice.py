@@ -15,7 +15,6 @@ from coded_als.schema.plans import Plan
 _CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.1
 # Workers are left out only for a clear gain: this share of the job, and these seconds in a round.
 _CLEAR_SHARE, _CLEAR_ROUND_SECONDS = 0.2, 0.008
-_MACHINE_SHARE = 0.6  # of its memory, that all workers on one machine may fill with copies of R
 _LARGE_D = 1 << 30
 
 
@@ -43,8 +42,7 @@ def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
     found: list[Estimate] = []
     last_resorts: list[Estimate] = []
     if may_code_columns(workload) and (columns := ColumnCode(workload, fleet)).fits:
-        room = _MACHINE_SHARE * (fleet.machine_memory or float("inf"))
-        (found if columns.memory_bytes <= room else last_resorts).append(columns.estimate())
+        found.append(columns.estimate())
     # Searching the partitions is most of the planner's time, so not for a D that cannot be taken.
     is_out = must_replicate(workload) or (found and not _is_modest(4 * workload.side**2, workload))
     if not is_out and (partition := entangled.choose(workload, fleet)):

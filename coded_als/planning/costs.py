@@ -79,3 +79,8 @@ def is_faster_by_pairs(pairs: float, length: int, side: int) -> bool:
 def forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]:
     """Return the time to form D from pairs of entries, and by BLAS."""
     return pairs * _PAIR_SECONDS, length * side**2 / 2 * _DENSE_SECONDS
+
+
+def scoring_work(users: int, rank: int, cuts: int) -> float:
+    """Return the multiplications that ranking one item for these users at some ranks is worth."""
+    return users * (rank + 40 * cuts)  # adding up and picking a score takes as long as forty

@@ -55,7 +55,8 @@ def estimate(chosen: Candidate) -> Estimate:
         kind = "square partition" if options.solver == "paper" else "partition"
         why = f"by {speeds} speeds the fastest {kind} that decodes well"
         unbounded = choose(
-            replace(chosen.workload, master_memory=math.inf), replace(chosen.fleet, memory=None)
+            replace(chosen.workload, master_memory=math.inf),
+            replace(chosen.fleet, memory=None, beside_master=None),
         )
         if unbounded and unbounded.job_seconds < chosen.job_seconds:
             why += " and fits in memory, which a faster one does not"

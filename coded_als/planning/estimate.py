@@ -10,6 +10,7 @@ from coded_als.planning.inputs import Fleet, Layout, Workload, bytes_of
 from coded_als.schema.base import Precision
 from coded_als.schema.plans import Plan
 
+_LEAST_ROUND_SECONDS = 0.05  # what a round's requests and checks may take by themselves
 _JOBS_ON_A_DATASET = 5  # between the one of a single `fit` and the dozen or more of a `tune`
 
 
@@ -62,7 +63,7 @@ class Sizing(ABC):
     @property
     def fits(self) -> bool:
         in_master = self.workload.master_bytes <= self.workload.master_memory
-        return in_master and self.fleet.holds(self.memory_bytes)
+        return in_master and self.memory_bytes <= self.fleet.room(self.workload.master_bytes)
 
 
 def describe_code(how: str, threshold: int, workers: int) -> str:
@@ -111,3 +112,33 @@ def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> fl
     stored = 3 * rows * rank * number  # passes over the factors cost about what storing them does
     algebra = multiplications * number / costs.ALGEBRA_RATE
     return (costs.JOB_SECONDS + algebra + stored / costs.STORING_RATE) * workload.master_slowdown
+
+
+@dataclass(frozen=True)
+class DenseWork:
+    """A step of dense algebra that the master can do itself, or cut up among the workers."""
+
+    multiplications: float
+    number_bytes: int
+    cut_bytes: float  # of the operands and answers that are cut up
+    whole_bytes: float  # of those that every worker is sent, or answers with
+
+    def is_large(self, workload: Workload) -> bool:
+        """Return whether it takes the master long enough that a round could be worth planning."""
+        return self._master_seconds(workload) > _LEAST_ROUND_SECONDS * workload.master_slowdown
+
+    def is_faster_on(self, fleet: Fleet, workload: Workload, plan: Plan) -> bool:
+        if fleet.workers < 2:
+            return False
+        each = self.cut_bytes / fleet.workers + self.whole_bytes
+        work = self.multiplications * self.number_bytes / 8 / fleet.workers
+        seconds = worker_seconds(work + costs.transfer_work(each), fleet)
+        seconds += link_seconds(fleet.workers * each, fleet.workers, workload, fleet)
+        # A worker may be given a late one's part beside its own.
+        return plan.memory_bytes + 2 * each <= fleet.room(
+            plan.master_bytes
+        ) and seconds < self._master_seconds(workload)
+
+    def _master_seconds(self, workload: Workload) -> float:
+        seconds = self.multiplications * self.number_bytes / costs.ALGEBRA_RATE
+        return seconds * workload.master_slowdown

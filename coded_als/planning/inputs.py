@@ -175,7 +175,8 @@ class Fleet:
     are_real: bool = True
     budgets: tuple[tuple[str, int], ...] = ()  # each real worker's address and memory budget
     cores: float = 1  # for each worker; fewer if they are slow, under a quota, or shared
-    machine_memory: float | None = None  # of a machine, for each worker on it
+    # If workers run on the master's machine: its room for all of them and the master, and how many.
+    beside_master: tuple[float, int] | None = None
     has_peers: bool = True
     kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that all of them hold
 
@@ -183,7 +184,7 @@ class Fleet:
         """Return this fleet with the figures that a what-if request gives in place of its own."""
         fleet = replace(self, bandwidth=request.bandwidth or self.bandwidth)
         if request.worker_memory:
-            fleet = replace(fleet, memory=request.worker_memory, budgets=(), machine_memory=None)
+            fleet = replace(fleet, memory=request.worker_memory, budgets=(), beside_master=None)
         if not request.workers:
             return fleet
         return type(self)(
@@ -205,9 +206,11 @@ class Fleet:
         kept = frozenset(each for each in self.kept if each[1] == "whole")
         return replace(self, workers=workers, budgets=self.budgets[:workers], kept=kept)
 
-    def holds(self, size: float) -> bool:
-        """Return whether each worker has room for so many bytes."""
-        return self.memory is None or size <= self.memory
+    def room(self, master_bytes: float) -> float:
+        """Return the bytes that each worker has room for, while the master holds these."""
+        shared, tenants = self.beside_master or (math.inf, 1)
+        beside = max(0, shared - master_bytes) / min(tenants, self.workers)
+        return min(math.inf if self.memory is None else self.memory, beside)
 
     @cached_property
     def speeds(self) -> Speeds:

@@ -149,7 +149,7 @@ class Candidate:
 
     @property
     def fits(self) -> bool:
-        in_workers = self.fleet.holds(self.memory_bytes)
+        in_workers = self.memory_bytes <= self.fleet.room(self.master_bytes)
         return in_workers and self.master_bytes <= self.workload.master_memory
 
     @property
@@ -165,7 +165,7 @@ class Candidate:
         if self.master_bytes > self.workload.master_memory:
             obstacle = f"the master would hold {describe_bytes(self.master_bytes)}"
         elif not self.fits:
-            obstacle = f"a worker holds only {describe_bytes(self.fleet.memory or 0)}"
+            obstacle = f"a worker holds only {describe_bytes(self.fleet.room(self.master_bytes))}"
         return Partition(
             p=code.p,
             r=code.r,

@@ -134,10 +134,13 @@ def _cause(workload: Workload, fleet: Fleet) -> str:
         needs += [
             c.memory_bytes for c in entangled.allowed(workload, fleet, workload.precisions[0])
         ]
-    least = min(needs)
-    if fleet.memory and least > fleet.memory:
-        budget = describe_bytes(fleet.memory)
-        return f"each worker would hold {describe_bytes(least)}, and has room for {budget}"
+    least, room = min(needs), fleet.room(workload.master_bytes)
+    if least > room:
+        shared = ", since the services on one machine share its memory" * bool(fleet.beside_master)
+        return (
+            f"each worker would hold {describe_bytes(least)}, and has room for "
+            f"{describe_bytes(room)}{shared}"
+        )
     return f"no partition that fits the workers decodes well with {stragglers} stragglers"
 
 

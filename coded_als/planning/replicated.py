@@ -30,7 +30,7 @@ class Replication(Sizing):
             not self.workload.objective.is_linear
             and fleet.has_peers
             and 1 < fleet.workers <= _MOST_WORKERS_TO_EXCHANGE
-            and fleet.holds(self._memory_bytes(exchange=True))
+            and self._memory_bytes(exchange=True) <= fleet.room(self.workload.master_bytes)
             and self._alternating_seconds(exchange=True)
             < _EXCHANGE_WORTH * self._alternating_seconds(exchange=False)
         )

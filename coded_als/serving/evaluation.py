@@ -16,6 +16,7 @@ import numpy as np
 from coded_als.base.arrays import Array, balanced_slices
 from coded_als.base.errors import CodedALSError
 from coded_als.base.scratch import PANEL_ENTRIES
+from coded_als.kernels.top import Ranked
 from coded_als.schema.serving import Evaluation
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
@@ -88,10 +89,16 @@ class TestRows:
             return {}
         ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
         batches = list(ranker.known_users(self.ranked_users, by_popularity=baseline))
-        listed = (
-            np.vstack([batch.items for batch in batches]) + self._width * self.ranked_users[:, None]
+        items, scores = (
+            np.vstack([b.items for b in batches]),
+            np.vstack([b.scores for b in batches]),
         )
-        hits = _among(listed, self._relevant) & np.isfinite(np.vstack([b.scores for b in batches]))
+        return self.of_lists(Ranked(items, scores), k)
+
+    def of_lists(self, lists: Ranked, k: int) -> dict[str, Array]:
+        """Return each ranked user's metrics, given their lists."""
+        listed = lists.items + self._width * self.ranked_users[:, None]
+        hits = _among(listed, self._relevant) & np.isfinite(lists.scores)
         places = np.arange(1, hits.shape[1] + 1)
         gains, reachable = 1 / np.log2(places + 1), np.minimum(self._counts, k)
         return {

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from coded_als.base.arrays import Array
+from coded_als.kernels.top import Ranked, Rounding, check_page, top
 from coded_als.serving.model_data import ModelData
-from coded_als.serving.top import Ranked, Rounding, check_page, top
 
 _BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 _MOST_BATCH_SCORES = 1 << 24  # bounds the memory of the larger batches that a high rank needs

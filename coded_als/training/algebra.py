@@ -33,24 +33,3 @@ def whitening(matrix: Array, precision: str) -> tuple[Array, Array]:
     values, vectors = significant_eigenpairs(matrix, precision)
     padding = ((0, 0), (0, len(matrix) - len(values)))
     return np.pad(vectors / np.sqrt(values), padding), np.pad(vectors * np.sqrt(values), padding)
-
-
-def balance(u: Array, v: Array, utu: Array, vtv: Array) -> tuple[Array, Array, Array]:
-    """Return factors with the same UVᵀ and UᵀU = VᵀV = diag(σ), descending; and the non-zero σ.
-
-    ALS fixes its factors only up to an invertible d×d matrix, under which distances between items
-    would mean nothing. Columns beyond the rank of UVᵀ are zero.
-    """
-    values, vectors = significant_eigenpairs(vtv)
-    root = vectors * np.sqrt(values)
-    squares, rotation = significant_eigenpairs(root.T @ utu @ root)
-    sigma = np.sqrt(squares)
-    padding = ((0, 0), (0, u.shape[1] - len(sigma)))
-    to_v = np.pad((root / values) @ rotation * np.sqrt(sigma), padding)
-    to_u = np.pad(root @ rotation / np.sqrt(sigma), padding)
-    balanced_v = v @ to_v.astype(v.dtype)
-    # An eigenvector's sign is arbitrary; a rule for it makes runs comparable.
-    cubes = np.einsum("ij,ij,ij->j", balanced_v, balanced_v, balanced_v)
-    signs = np.where(cubes < 0, -1, 1).astype(v.dtype)
-    balanced_v *= signs
-    return u @ (to_u * signs).astype(u.dtype), balanced_v, sigma

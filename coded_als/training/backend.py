@@ -12,6 +12,8 @@ import numpy as np
 
 from coded_als.base.arrays import Array, inner_products, panels
 from coded_als.kernels.method import Method
+from coded_als.kernels.scoring import Scoring
+from coded_als.kernels.top import Ranked
 from coded_als.training.prepared import Rows
 from coded_als.training.row_check import EntryTerms
 from coded_als.training.scaled import ScaledRatings
@@ -30,12 +32,15 @@ class Backend(Protocol):
     def alternation(self, users: Rows, items: Rows) -> "Alternation":
         """Return the half-steps on a matrix, for a family that solves row by row."""
 
+    def best_items(self, scoring: Scoring) -> Ranked:
+        """Return the lists that a search measures a trial by."""
+
 
 class Products(ABC):
     """Products with a tall matrix R and with D = RᵀR, and among the solver's own matrices.
 
-    A method is named for its factors: `bte` is BᵀE. `btb`, `bte`, `eg` and `bf` run in the calling
-    process, except under the solver `paper`.
+    A method is named for its factors: `bte` is BᵀE. Only the solver `paper` codes `btb`, `bte`,
+    `eg` and `bf` in ways of their own.
     """
 
     @abstractmethod
@@ -44,8 +49,16 @@ class Products(ABC):
     @abstractmethod
     def rh(self, h: Array, /) -> Array: ...
 
+    def gram(self, tall: Array) -> Array:
+        """Return tallᵀ · tall, in float64."""
+        return inner_products(tall)
+
+    def rotated(self, tall: Array, small: Array) -> Array:
+        """Return tall · small, in the precision of the first."""
+        return np.asarray(tall @ small.astype(tall.dtype))
+
     def btb(self, b: Array) -> Array:
-        return inner_products(b)
+        return self.gram(b)
 
     def bte(self, b: Array, e: Array) -> Array:
         return np.asarray(b.T @ e)
@@ -55,7 +68,7 @@ class Products(ABC):
 
     def bf(self, b: Array, square: Array) -> Array:
         """Return B times a d×d matrix, which is F⁻¹ in the paper."""
-        return np.asarray(b @ square.astype(b.dtype))
+        return self.rotated(b, square)
 
 
 class Vectors(Protocol):

@@ -11,6 +11,8 @@ from coded_als.base.arrays import Array, inner_products, panels
 from coded_als.kernels.method import Operation
 from coded_als.kernels.products import scaled_product
 from coded_als.kernels.runner import ONE_BLAS_THREAD, PanelRunner
+from coded_als.kernels.scoring import Scoring, best_items
+from coded_als.kernels.top import Ranked
 from coded_als.training.backend import Alternation, HalfStep, Products, Vectors, squares_of
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
@@ -33,6 +35,9 @@ class LocalBackend(ExitStack):
         # After each small product BLAS's idle threads would spin on the cores that ours need.
         self.enter_context(ONE_BLAS_THREAD)
         return _Alternation((users, items), self.runner)
+
+    def best_items(self, scoring: Scoring) -> Ranked:
+        return best_items(scoring, self.runner)
 
 
 class _Products(Products):

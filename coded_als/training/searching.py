@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from coded_als.base.arrays import Array
 from coded_als.training.context import Context, Trained
 from coded_als.training.prepared import Prepared
 
@@ -47,16 +48,22 @@ class Lab(ABC):
         """Return what a trainer makes of these options, or None if that does not fit in memory."""
 
     @abstractmethod
+    def score(
+        self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
+    ) -> Sequence[Any]:
+        """Return the scores of some factors, cut to each ascending rank and weighted by column."""
+
+    @abstractmethod
     def run(
         self,
         options: Options,
-        train: Callable[[Options], Trained | None] | None = None,
+        measure: Callable[[Options], Any] | None = None,
         label: int | None = None,
     ) -> Result | None:
         """Return the result of a trial, or None if it does not fit in memory.
 
-        `train` replaces the family's trainer. `label` joins the options in the trial's key, so
-        that such a trial is not mistaken for another with the same options.
+        `measure` replaces training and scoring, and returns one of the results of `score`. `label`
+        joins the options in the trial's key, so that such a trial is not mistaken for a plain one.
         """
 
     def climb(

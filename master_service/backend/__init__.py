@@ -1,6 +1,7 @@
 """The library's `Backend`, on the workers: it turns products and half-steps into rounds.
 
 products     DB and RH, coded or replicated, and their checks; `paper` codes every product
+dense        Gram matrices, rotations and trials' scores, where the workers are faster at them
 gram         forms D, for the code that needs it
 half_steps   a half-step as a round, and the exchange of factors among the workers
 vectors      a side's vectors, in the pieces that workers hold
@@ -12,12 +13,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from coded_als.api import Plan
+from coded_als.kernels.scoring import Scoring
+from coded_als.kernels.top import Ranked
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import nearest_plan
 from coded_als.training.backend import Alternation, Backend, Products
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
 from common.bridge import Bridge
+from master_service.backend.dense import best_items_on
 from master_service.backend.half_steps import HalfSteps
 from master_service.backend.paper import PaperProducts
 from master_service.backend.products import CodedProducts, ReplicatedProducts
@@ -73,3 +77,6 @@ class ClusterBackend:
 
     def alternation(self, users: Rows, items: Rows) -> Alternation:
         return HalfSteps(users, items, self.team)
+
+    def best_items(self, scoring: Scoring) -> Ranked:
+        return best_items_on(self.team, scoring)

@@ -65,7 +65,8 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
     """Asks for one side's new vectors. `number` counts the training's half-steps."""
 
     def __init__(self, steps: HalfSteps, step: HalfStep, number: int, seating: Seating) -> None:
-        super().__init__(steps.sides[step.side], seating)
+        super().__init__(steps.sides[step.side].blocks(seating.plan), seating)
+        self._matrix = steps.sides[step.side].matrix
         self._steps, self._step, self._number = steps, step, number
         self._fixed, self._guess = cast(tuple[PiecedVectors, Any], (step.fixed, step.guess))
         # A family that whitens the fixed factor needs its Gram matrix, which the workers add up.

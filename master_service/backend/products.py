@@ -12,9 +12,9 @@ from coded_als.data.ratings import times
 from coded_als.kernels.method import Operation
 from coded_als.planning.columns import LAST_PRODUCT_COLUMNS
 from coded_als.planning.costs import product_work
-from coded_als.training.backend import Products
 from coded_als.training.scaled import ScaledRatings
 from common.messages import BlockProduct
+from master_service.backend.dense import TeamProducts
 from master_service.backend.gram import form_gram
 from master_service.cluster.schemes.blocks import Replicated, Stretch
 from master_service.cluster.schemes.checks import FreivaldsCheck
@@ -63,11 +63,12 @@ class ProductChecks:
         return self._x.times_vector(np.pad(vector, padding), transposed=True)
 
 
-class CodedProducts(Products):
-    """Codes the products with the data. The others cost the master what encoding them would."""
+class CodedProducts(TeamProducts):
+    """Codes the products with the ratings, by whichever code the plan in force has."""
 
     def __init__(self, x: ScaledRatings, team: Team) -> None:
-        self._x, self._team, self._checks = x, team, ProductChecks(x)
+        super().__init__(team)
+        self._x, self._checks = x, ProductChecks(x)
         # Under the column code workers hold the ratings as they are stored, by user. If the users
         # are the shorter side, the tall matrix is the transpose of what they hold.
         self._by_user, self._is_transposed = x.rows(0), x.short_side == 0
@@ -85,7 +86,7 @@ class CodedProducts(Products):
                 EntangledCode(plan.p, 1, plan.r),
                 Operand("B", np.ascontiguousarray(b), held=False),
             )
-            return EntangledDemand(seating, code, self._gram(plan.shares_built_by), right)
+            return EntangledDemand(seating, code, self._d(plan.shares_built_by), right)
 
         return self._team.run("DB", demand)
 
@@ -112,7 +113,7 @@ class CodedProducts(Products):
         except _NoRatingsHeld:
             return times(self._x.tall, h, self._x.precision)
 
-    def _gram(self, built_by: str) -> Gram:
+    def _d(self, built_by: str) -> Gram:
         x = self._x
         if built_by not in self._grams:
             form = Lazy(lambda: form_gram(x.tall, x.precision)) if built_by == "master" else None
@@ -125,11 +126,12 @@ class _NoRatingsHeld(Exception):
     """The job was planned anew in mid-product, to a code under which workers hold no ratings."""
 
 
-class ReplicatedProducts(Products):
+class ReplicatedProducts(TeamProducts):
     """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
 
     def __init__(self, x: ScaledRatings, team: Team) -> None:
-        self._team, self._checks = team, ProductChecks(x)
+        super().__init__(team)
+        self._checks = ProductChecks(x)
         self._tall = Replicated(x.rows(1 - x.short_side))
 
     def db(self, b: Array) -> Array:
@@ -151,8 +153,8 @@ class _BlockProducts(ReplicatedDemand[Array]):
         check_of: Callable[[slice | None], FreivaldsCheck],
         seating: Seating,
     ) -> None:
-        super().__init__(tall, seating)
-        self._operation, self._check_of = operation, check_of
+        super().__init__(tall.blocks(seating.plan), seating)
+        self._matrix, self._operation, self._check_of = tall.matrix, operation, check_of
         self._vectors = np.ascontiguousarray(b.T, tall.matrix.dtype)
 
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:

@@ -105,7 +105,7 @@ class Ask:
     seat: Seat
     kernel: Kernel
     shares: Sequence[Share]
-    operands: Mapping[str, Array]
+    operands: Mapping[str, Array | Streamed]
     answer_shape: tuple[int, ...]
     multiplications: float = 0  # the work, in the planner's unit, to clock the worker by
     block: int | None = None  # which block of rows, under the replicated scheme

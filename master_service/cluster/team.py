@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 from coded_als.api import Plan
 from coded_als.base.errors import Conflict, describe_bytes
 from coded_als.kernels.compile_cache import is_compiling
+from coded_als.planning.estimate import DenseWork
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import refusal
 from common.bridge import Bridge
@@ -89,6 +90,14 @@ class Team:
     def probe_seconds(self) -> float:
         """How long a worker may be silent before it counts as a straggler."""
         return self._pool.probe_seconds
+
+    def is_faster(self, work: DenseWork) -> bool:
+        """Return whether the seated workers would do some dense work sooner than the master."""
+        workload, seating = self._roster.workload, self._roster.seating
+        if not seating or not work.is_large(workload):
+            return False
+        fleet = fleet_of([seat.worker for seat in seating.seats if seat.worker.alive])
+        return work.is_faster_on(fleet, workload, seating.plan)
 
     def drop_share(self, name: str) -> None:
         """Free a share that no later round needs, without waiting for that."""

@@ -43,7 +43,7 @@ def test_from_a_file_to_recommendations_with_a_frozen_worker(page, cluster, rati
         expect(lane.locator("rect.used")).to_have_count(0)
         assert lane.locator("rect.cancelled").count() == page.locator("path.decoded").count() > 1
         expect(page.locator("#workers")).to_contain_text("does not answer")
-    expect(page.locator("#job-plan")).to_contain_text("of 7 answers")
+    expect(page.locator("#job-plan")).to_contain_text("all 7 workers do the whole product")
     expect(page.locator("#loss polyline")).to_be_visible()
 
     page.get_by_role("textbox", name="User").fill("<b>x</b>")

@@ -1,4 +1,4 @@
-"""The real master, whose planner takes the exchange between workers however small the factors."""
+"""The real master, which gives the workers an exchange or dense algebra however small it is."""
 
 from common.launch import launch
 
@@ -6,8 +6,10 @@ from common.launch import launch
 def create_app(settings):
     from coded_als.planning import costs
     from master_service.api import app
+    from master_service.cluster.team import Team
 
     costs.fetch_work = lambda _: 0
+    Team.is_faster = lambda team, _: team._roster.workload.solver == "krylov"
     return app.create_app(settings)
 
 

@@ -43,7 +43,7 @@ def own(cluster, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("scheme", "place"),
-    [("coded", (Fold, "__call__")), ("replicated", (blocks, "_streamed"))],
+    [("coded", (Fold, "__call__")), ("replicated", (blocks, "streamed"))],
     ids=["while it is sent", "before it is sent"],
 )
 def test_running_out_of_memory_for_a_share_gets_its_advice(own, monkeypatch, scheme, place):

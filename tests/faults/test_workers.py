@@ -2,8 +2,10 @@
 
 import httpx
 import numpy as np
+import psutil
 import pytest
 
+import coded_als
 from coded_als import ApiError
 from tests.faults.corruptible import FAULTS
 from tests.support.objectives import as_sparse, stars
@@ -204,3 +206,14 @@ def test_a_liar_on_sparse_ratings_is_named_and_changes_nothing(
                 break
     assert job.plan.code == ("column" if options.get("scheme") == "coded" else None)
     assert job.notes == [f"worker {liar.address} was set aside: its answer has the wrong numbers"]
+
+
+def test_workers_on_one_machine_share_its_memory(client):
+    # Each worker's own budget is over half of the machine, and would hold this job's shares.
+    machine = psutil.virtual_memory().total
+    shape = {"users": 10**6, "items": 10**5, "rank": 4, "objective": "explicit", "stragglers": 0}
+    alone = {"workers": 7, "worker_memory": client.workers()[0].memory_budget}
+    assert client.plan(entries=machine // 16, **shape, **alone).plan.memory_bytes > machine / 8
+    with pytest.raises(coded_als.ApiError, match="share its memory"):
+        client.plan(entries=machine // 16, **shape)
+    assert 7 * client.plan(entries=machine // 64, **shape).plan.memory_bytes < machine / 2

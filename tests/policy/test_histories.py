@@ -20,6 +20,7 @@ from coded_als.training.prepared import prepare
 from coded_als.training.scaled import ScaledRatings
 from master_service.backend import ClusterBackends
 from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.team import Team
 from tests.policy.world import ROOMY, TIMEOUT_SECONDS, World
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.reference import noise, relative_error
@@ -34,6 +35,8 @@ WAYS = {
     "column": (SPARSE, {"rank": 12, "solver": "als"}, {"scheme": "coded"}),
     "replicated": (DENSE, {"rank": 2, "solver": "als"}, {"scheme": "replicated"}),
     "exchange": (SPARSE, {"rank": 2, "objective": "implicit", "regularization": 1}, {}),
+    # A search, in which the workers also rotate the basis and score the trials.
+    "scores": (SPARSE, {"rank": 3, "tune": {"trials": 2}}, {"scheme": "coded"}),
 }
 
 
@@ -58,7 +61,8 @@ class Watcher:
     def compiling(self, _):
         pass
 
-    def round_ended(self, _product, _threshold, outcome, seats):
+    def round_ended(self, product, _threshold, outcome, seats):
+        self.seen[product] += 1
         self.seen["reseats"] += bool(self.seats) and seats != self.seats
         self.seats, plan = seats, self.plan
         assert sorted(seat.position for seat in seats) == [*range(plan.workers)]
@@ -71,7 +75,7 @@ class Watcher:
             assert attempt.ask.seat in seats
             if isinstance(attempt.error, WrongAnswer):
                 assert attempt.ask.seat.id in self.world.lied, "an honest worker was blamed"
-                self.seen["liars"] += 1
+                self.seen.update(["liars", f"lies in {product}"])
         machines = [self.world.machines[seat.worker.address] for seat in seats]
         unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
         self.seen["lost rounds"] += not outcome.met
@@ -109,6 +113,10 @@ def inside(monkeypatch):
     return inside
 
 
+def ndcgs(job):
+    return [trial.metrics.ndcg for trial in job.trials]
+
+
 def workload_of(ratings, options):
     spec = JobSpec(dataset="dataset", **SHORT, **options)
     return Workload(*ratings.matrix.shape, ratings.entries, spec, dataset="dataset")
@@ -119,9 +127,11 @@ def workload_of(ratings, options):
     "histories",
     [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy, pytest.mark.timeout(900)])],
 )
-def test_every_job_is_right_whatever_happens_to_the_workers(inside, way, histories):
+def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch, way, histories):
+    monkeypatch.setattr(Team, "is_faster", lambda *_: way == "scores")
     data, options, spreading = WAYS[way]
-    expected, ratings = all_scores(coded_als.fit(data, **SHORT, **options)), as_ratings(data, {})
+    states, ratings = [], as_ratings(data, {})
+    expected = all_scores(coded_als.fit(data, progress=states.append, **SHORT, **options))
     workload, seen = workload_of(ratings, options | spreading), Counter()
     for seed in range(histories):
         with inside(World(seed, ["frozen", "frozen", "dead", "lying"], BUDGETS)) as world:
@@ -132,10 +142,14 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, way, histori
             except Conflict:
                 seen["given up"] += 1
             else:
+                if any("left out" in note for note in record.job.notes):
+                    continue  # only small workers were alive for a trial, so the search differs
                 assert relative_error(all_scores(model), expected) < 1e-8, seed
+                assert ndcgs(record.job) == pytest.approx(ndcgs(states[-1])), seed
             seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
     kinds = [way, "outrun", "lost rounds", "reseats", "new plans", "too small", "liars"]
+    kinds += ["lies in scores", "lies in EG", "lies in BᵀB"] * (way == "scores")
     kinds += ["fetched", "lies to peers"] * (way == "exchange")
     assert all(seen[kind] > histories / 100 for kind in kinds), seen
     assert seen["given up"] <= histories / 100, seen

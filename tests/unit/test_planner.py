@@ -137,7 +137,7 @@ def test_the_faster_code_is_taken_even_if_both_are_close():
 
 
 def test_ratings_that_fit_no_worker_or_not_their_shared_machine_are_replicated():
-    for cramped in ({"memory": 150 << 20}, {"machine_memory": 250 << 20}):
+    for cramped in ({"memory": 150 << 20}, {"beside_master": (1500 << 20, 7)}):
         plan = plan_for(138_000, 27_000, 2 * 10**7, fleet=cramped)
         assert plan.scheme == "replicated"
         assert "no coded shares fit" in plan.reason

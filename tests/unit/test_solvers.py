@@ -3,10 +3,9 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from coded_als.models.full.als import Loss, als_step, finish
+from coded_als.models.full.als import Loss, als_step, balance, finish
 from coded_als.models.full.krylov import Lanczos
 from coded_als.models.full.sizes import block_width
-from coded_als.training.algebra import balance
 from master_service.backend.gram import form_gram
 from tests.support.products import LocalProducts
 from tests.support.reference import least_loss, noise, relative_error
@@ -24,7 +23,7 @@ def test_als_descends_to_the_least_loss(regularization):
 
 
 def balanced(u, v):
-    return balance(u, v, u.T @ u, v.T @ v)
+    return balance(LocalProducts(None), u, v, u.T @ u, v.T @ v)
 
 
 def test_balancing_keeps_the_product_and_undoes_any_mixing():

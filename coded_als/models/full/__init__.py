@@ -28,7 +28,7 @@ class Full(Objective):
 
     def spectral_filter(self, sigma: Array) -> Array:
         """Return what each of these descending singular values is multiplied by."""
-        return np.asarray((sigma / sigma[:1]) ** self.spectral_power)
+        return np.asarray((sigma / (sigma.max(initial=0) or 1)) ** self.spectral_power)
 
     def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
         # The factors are balanced, so their weighted Gram matrix is the diagonal of the filtered

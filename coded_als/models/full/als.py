@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coded_als.base.arrays import Array, inner_products
-from coded_als.training.algebra import balance, pseudo_inverse
+from coded_als.base.arrays import Array
+from coded_als.training.algebra import pseudo_inverse, significant_eigenpairs
 from coded_als.training.backend import Products
 
 
@@ -56,8 +56,31 @@ def finish(products: Products, b: Array, loss: Loss) -> tuple[Array, Array, Arra
     f = products.btb(b)
     s = loss.plus_lambda(f)
     other = products.rh(products.bf(b, loss.inverse(s)))
-    other_gram = inner_products(other)
+    other_gram = products.gram(other)
     # It solves its least squares, so RB = other · S, and R is not needed again.
     error = max(0.0, float(loss.squared_norm - np.sum(other_gram * (2 * s - f))))
-    other, b, sigma = balance(other, b, other_gram, f)
+    other, b, sigma = balance(products, other, b, other_gram, f)
     return other, b, sigma, error + 2 * loss.regularization * float(sigma.sum())
+
+
+def balance(
+    products: Products, u: Array, v: Array, utu: Array, vtv: Array
+) -> tuple[Array, Array, Array]:
+    """Return factors with the same UVᵀ and UᵀU = VᵀV = diag(σ), descending; and the non-zero σ.
+
+    ALS fixes its factors only up to an invertible d×d matrix, under which distances between items
+    would mean nothing. Columns beyond the rank of UVᵀ are zero.
+    """
+    values, vectors = significant_eigenpairs(vtv)
+    root = vectors * np.sqrt(values)
+    squares, rotation = significant_eigenpairs(root.T @ utu @ root)
+    sigma = np.sqrt(squares)
+    padding = ((0, 0), (0, u.shape[1] - len(sigma)))
+    to_v = np.pad((root / values) @ rotation * np.sqrt(sigma), padding)
+    to_u = np.pad(root @ rotation / np.sqrt(sigma), padding)
+    balanced_v = products.rotated(v, to_v)
+    # An eigenvector's sign is arbitrary; a rule for it makes runs comparable.
+    cubes = np.einsum("ij,ij,ij->j", balanced_v, balanced_v, balanced_v)
+    signs = np.where(cubes < 0, -1, 1).astype(v.dtype)
+    balanced_v *= signs
+    return products.rotated(u, to_u * signs), balanced_v, sigma

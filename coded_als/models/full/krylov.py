@@ -37,9 +37,11 @@ _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one re
 class Lanczos:
     """Owns the basis, which is allocated once and grows in place. It has a vector in each row."""
 
-    def __init__(self, products: Products, side: int, rank: int, loss: Loss, seed: int) -> None:
+    def __init__(
+        self, products: Products, side: int, rank: int, loss: Loss, seed: int, capacity: int = 0
+    ) -> None:
         self._products, self._rank, self._loss, self._seed = products, rank, loss, seed
-        self._capacity = basis_capacity(rank)
+        self._capacity = capacity or basis_capacity(rank)
         self._basis = np.empty((min(self._capacity, side), side), loss.precision)
 
     def start(self, block: Array) -> State:
@@ -82,15 +84,33 @@ class Lanczos:
         It has fewer columns than the rank if the matrix supports no more.
         """
         self._adopt(state)
+        squares, y = self._weights(state)
+        b = self._products.rotated(state["Q0"], y)
+        # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
+        b += state["residual"] @ (state["C"] @ y / squares).astype(b.dtype)
+        return b if len(squares) else np.zeros((len(b), 1), b.dtype)
+
+    def filled(self, state: State) -> State:
+        """Return the state once the basis is full, or holds all there is. It never restarts."""
+        self._adopt(state)
+        width = block_width(self._rank)
+        while len(state["T"]) < len(self._basis):
+            before, state = state, self._extended(state, width)
+            if state is before:
+                break
+        return state
+
+    def ritz(self, state: State) -> tuple[Array, Array]:
+        """Return the best B within the span, and its σ. Both B and RB have orthogonal columns."""
+        squares, y = self._weights(state)
+        return self._products.rotated(state["Q0"], y), np.sqrt(squares)
+
+    def _weights(self, state: State) -> tuple[Array, Array]:
+        """Return the leading σ² that are more than rounding, and the y for which B is Qy."""
         squares, y = self._leading(state["T"], self._rank)
         kept = is_significant(squares, self._loss.precision)
         squares, y = squares[kept], y[:, kept]
-        y = y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
-        b = np.zeros((max(1, len(squares)), self._basis.shape[1]), self._basis.dtype)
-        # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
-        np.matmul(y.T.astype(b.dtype), state["Q0"].T, out=b[: len(squares)])
-        b[: len(squares)] += (state["C"] @ y / squares).T.astype(b.dtype) @ state["residual"].T
-        return b.T
+        return squares, y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
 
     def _extended(self, state: State, width: int) -> State:
         """Return the state with one more block, or the same if the span holds all there is."""
@@ -181,8 +201,8 @@ class Lanczos:
             self._basis[size : size + block.shape[1]] = block.T
             size += block.shape[1]
         state["Q0"] = self._basis[:size].T
-        state.setdefault("C", np.eye(width, size, size - width))
-        if "squares" not in state:
+        if "C" not in state:
+            state["C"] = np.eye(width, size, size - width)
             state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
 
 

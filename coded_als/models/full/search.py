@@ -1,9 +1,13 @@
 """Searches the options of `full`."""
 
 import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
-from coded_als.models.full.trainer import Decomposition, decompose
-from coded_als.training.context import Trained
+from coded_als.models.full.sizes import block_width, sketch_vectors
+from coded_als.models.full.trainer import Decomposition, decompose, sketch
+from coded_als.training.context import State
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import (
     BaseSearch,
@@ -20,18 +24,25 @@ _DAMPINGS = {
     "user_damping": [0, 0.2, 0.4, 0.6, 0.8],
 }
 _POWERS = [0, 0.5, 1, 2]
-# The ranks of the first decomposition, and of the large one that follows if that was too small.
-_SMALL, _LARGE = 256, 1536
+_FIRST = 256  # the rank of the decompositions that choose the values and the dampings
+# Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
+_LATER: tuple[int, ...] = 512, 1024, 1536
+
+
+@dataclass
+class _Latest:
+    """The last decomposition, with the scores of its cuts by spectral power and rank."""
+
+    options: Options
+    found: Decomposition
+    basis: State | None
+    scores: dict[tuple[float, int], Any] = field(default_factory=dict)
 
 
 class Search(BaseSearch):
-    """Trains only for each choice of values and dampings.
+    """Decomposes once for each choice of values and dampings, and cuts ranks and powers from it."""
 
-    Every rank and spectral power is cut from one decomposition. The rank grows past the first one
-    only if the best cut lies at its edge.
-    """
-
-    _latest: tuple[Options, Decomposition] | None = None
+    _latest: _Latest | None = None
 
     @staticmethod
     def safe_options(data: Prepared, stated: Options) -> Options:
@@ -40,25 +51,24 @@ class Search(BaseSearch):
         return {"rank": safe_rank(data), **value_choices(data, stated)[0], **dampings}
 
     def first_trial(self, safe: Options) -> Result | None:
-        return self._cut(safe, _SMALL) or self._cut(safe, safe["rank"])
+        ranks = doubling_ranks(self.lab.data, _FIRST)
+        return self._cut(safe, _FIRST, ranks) or self._cut(safe, safe["rank"], [])
 
     def improve(self, start: Result) -> None:
-        best = self._best_cut(start, doubling_ranks(self.lab.data, _SMALL), _SMALL)
+        ladder = doubling_ranks(self.lab.data, _FIRST)
+        best = self._best_cut(start, ladder, _FIRST)
 
         def rescaled(options: Options) -> Result | None:
             """Return the better of this rank and its double, which more damping tends to want."""
-            rank = _rank(best)
-            ranks = [r for r in doubling_ranks(self.lab.data, _SMALL) if r in (rank, 2 * rank)] or [
-                rank
-            ]
-            results = [self._cut(options | {"rank": r}, ranks[-1]) for r in ranks]
+            ranks = [rank for rank in ladder if rank / _rank(best) in (1, 2)] or [_rank(best)]
+            results = [self._cut(options | {"rank": rank}, ranks[-1], ranks) for rank in ranks]
             return max(filter(None, results), key=lambda result: result.score, default=None)
 
         for choice in value_choices(self.lab.data, self.lab.stated)[1:]:
             result = rescaled(with_values(best.options, choice))
             best = result if result and result.score > best.score else best
-        for name, ladder in _DAMPINGS.items():
-            best = self.lab.climb(best, name, ladder, rescaled)
+        for name, dampings in _DAMPINGS.items():
+            best = self.lab.climb(best, name, dampings, rescaled)
         self._grow(best)
 
     @staticmethod
@@ -66,50 +76,94 @@ class Search(BaseSearch):
         """Return the options without a trial's short cuts, where converging costs little more."""
         rank = options["rank"]
         kept = {name: value for name, value in options.items() if name != "max_iterations"}
-        return kept | ({"max_iterations": _iterations(rank)} if rank > _SMALL else {})
+        return kept | ({"max_iterations": _iterations(rank)} if rank > _FIRST else {})
 
     def _grow(self, best: Result) -> None:
-        """Try the ranks between the powers of two, and larger ones if the best was 256."""
-        rank, side = _rank(best), self.lab.data.side
-        for within in [2 * rank] if rank < _SMALL else [_LARGE, _LARGE // 2, _LARGE // 4]:
-            if start := self._cut(best.options, within):  # else it does not fit in memory
-                powers = doubling_ranks(self.lab.data, within)
-                ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
-                self._best_cut(start, [each for each in ranks if each <= min(within, side)], within)
+        """Try the ranks between the powers of two, and higher ones while the figures rise."""
+        side = self.lab.data.side
+        for within in (2 * _rank(best),) if _rank(best) < _FIRST else _LATER:
+            powers = doubling_ranks(self.lab.data, within)
+            ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
+            ranks = [rank for rank in ranks if rank <= min(within, side)]
+            start = self._cut(best.options, within, ranks)
+            if not start:  # it does not fit in memory
+                return
+            best = self._best_cut(start, ranks, within)
+            if _rank(best) < within:
                 return
 
     def _best_cut(self, start: Result, ranks: list[int], within: int) -> Result:
         """Return the best rank and power. A higher power needs a higher rank, so both move."""
 
         def cut(options: Options) -> Result | None:
-            return self._cut(options, within)
+            return self._cut(options, within, ranks)
 
         def at_its_best_rank(options: Options) -> Result | None:
             result = cut(options)
             direction = options["spectral_power"] - best.options.get("spectral_power", 0)
             onward = [rank for rank in ranks if (rank - _rank(best)) * direction > 0]
-            return result and self.lab.climb(result, "rank", onward, cut)
+            result = result and self.lab.climb(result, "rank", onward, cut)
+            # The dampings are then chosen for this power, so chance alone should not move it.
+            is_sure = (
+                result and result.score - reached[-1].score > result.noise_against(reached[-1]) / 2
+            )
+            reached.extend([result] if result and is_sure else [])
+            return result if is_sure else None
 
         best = self.lab.climb(start, "rank", ranks, cut)
+        reached = [best]
         return self.lab.climb(best, "spectral_power", _POWERS, at_its_best_rank)
 
-    def _cut(self, options: Options, within: int) -> Result | None:
-        """Return the result of a model that is cut from a decomposition of the rank `within`."""
-        within = self.lab.stated.get("rank") or min(
-            within, max(self.lab.data.side, options["rank"])
-        )
-        is_lanczos = self.lab.stated.get("solver", "auto") in ("auto", "krylov")
+    def _cut(self, options: Options, within: int, ranks: list[int]) -> Result | None:
+        """Return the result of a model that is cut from a decomposition of the rank `within`.
 
-        def cut(chosen: Options) -> Trained | None:
-            whole = chosen | {"rank": max(within, chosen["rank"]), "spectral_power": 0}
-            if not self._latest or self._latest[0] != whole:
-                self._latest = None  # its memory is needed for the next
-                found = self.lab.train(whole, decompose)
-                self._latest = (whole, found) if found else None
-            return self._latest[1].cut(self.lab.objective(chosen)) if self._latest else None
+        The same product scores the neighbours among `ranks`, which are likely to be tried next.
+        """
+        lab = self.lab
+        within = lab.stated.get("rank") or min(within, max(lab.data.side, options["rank"]))
 
+        def measure(chosen: Options) -> Any:
+            rank, objective = chosen["rank"], lab.objective(chosen)
+            latest = self._decomposed(chosen | {"rank": max(within, rank), "spectral_power": 0})
+            power = objective.spectral_power
+            if latest and (power, rank) not in latest.scores:
+                lowest = rank // 2 if within <= _FIRST else min(rank, within // 2)
+                near = [] if "rank" in lab.stated else [r for r in ranks if lowest <= r <= 4 * rank]
+                near, weights = sorted({rank, *near}), objective.spectral_filter(latest.found.sigma)
+                scores = lab.score(chosen, latest.found.uncut(), near, weights)
+                latest.scores |= {(power, r): each for r, each in zip(near, scores, strict=True)}
+            return latest and latest.scores[power, rank]
+
+        is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
         limit = {"max_iterations": _iterations(within)} if is_lanczos else {}
-        return self.lab.run(options | limit, cut, within)
+        return lab.run(options | limit, measure, within)
+
+    def _decomposed(self, options: Options) -> _Latest | None:
+        """Return a decomposition with these options, or None if it does not fit in memory."""
+        if self._latest and self._latest.options == options:
+            return self._latest
+        earlier, self._latest = self._basis_for(options), None  # its memory is needed for the next
+        is_lanczos = options.get("solver", "auto") in ("auto", "krylov")
+        found: tuple[Decomposition, State | None] | None
+        if is_lanczos and not self.lab.stated.keys() & {"max_iterations", "tolerance"}:
+            found = self.lab.train(options, partial(sketch, earlier=earlier))
+        else:
+            found = self.lab.train(options, lambda context: (decompose(context), None))
+        self._latest = _Latest(options, *found) if found else None
+        return self._latest
+
+    def _basis_for(self, options: Options) -> State | None:
+        """Return the last basis, if going on from it gives what starting afresh would."""
+        if not self._latest:
+            return None
+        before, rank = self._latest.options, options["rank"]
+        is_same = all(
+            before.get(name) == options.get(name)
+            for name in {*before, *options} - {"rank", "max_iterations"}
+        )
+        is_alike = before["rank"] <= rank and block_width(before["rank"]) == block_width(rank)
+        fits = sketch_vectors(before["rank"]) <= sketch_vectors(rank)
+        return self._latest.basis if is_same and is_alike and fits else None
 
 
 def _iterations(rank: int) -> int:

@@ -36,3 +36,13 @@ def basis_capacity(rank: int) -> int:
     width = block_width(rank)
     iteration = rounds_per_iteration(rank) * width
     return max(3 * iteration, min(8 * iteration, 768), 64) + extra_first_rounds(rank, width) * width
+
+
+def sketch_vectors(rank: int) -> int:
+    """Return the size of a trial's basis, in whole blocks.
+
+    On MovieLens and Gowalla, 2.5·rank + 256 vectors capture all but a thousandth of the energy.
+    Above rank 512 the last of those cost more than they change a ranking.
+    """
+    vectors = min(12 * rank, 5 * rank // 2 + 256) if rank <= 512 else 2 * rank + _WIDEST_BLOCK
+    return ceil_div(vectors, block_width(rank)) * block_width(rank)

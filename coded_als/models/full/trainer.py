@@ -14,7 +14,7 @@ from coded_als.base.arrays import Array
 from coded_als.models.full import Full
 from coded_als.models.full.als import Loss, als_step, finish
 from coded_als.models.full.krylov import Lanczos
-from coded_als.models.full.sizes import first_width
+from coded_als.models.full.sizes import first_width, sketch_vectors
 from coded_als.training.backend import Products
 from coded_als.training.context import Context, Factors, State, Trained
 from coded_als.training.scaled import ScaledRatings
@@ -29,6 +29,11 @@ class Decomposition:
     sigma: Array  # the non-zero singular values, descending and less λ
     loss: float
     converged: bool
+
+    def uncut(self) -> Trained:
+        """Return all the factors as they are, without a copy."""
+        biases = (np.zeros(len(each), each.dtype) for each in (self.users, self.items))
+        return Trained(Factors(self.users, self.items, *biases), self.loss, self.converged, 0)
 
     def cut(self, objective: Full) -> Trained:
         """Return the factors for this objective's rank and spectral power."""
@@ -53,9 +58,7 @@ def train(context: Context[Full]) -> Trained:
 
 
 def decompose(context: Context[Full]) -> Decomposition:
-    objective, precision = context.objective, context.backend.precision
-    x = ScaledRatings(context.data, (objective.user_damping, objective.item_damping), precision)
-    products, loss = context.backend.products(x), Loss(x.squared_norm, objective.penalty, precision)
+    objective, (x, products, loss) = context.objective, _problem(context)
     solve = _by_lanczos if context.schedule.solver == "krylov" else _by_als
     b, converged = solve(products, _start(x, context), loss, context)
 
@@ -67,13 +70,40 @@ def decompose(context: Context[Full]) -> Decomposition:
             f"rank {objective.rank} is more than this {len(users)}×{len(items)} matrix "
             f"supports{shrunk}: only {len(sigma)} factors are non-zero"
         )
-    if x.is_damped:
-        users /= x.scales[0][:, None]
-        items /= x.scales[1][:, None]
-    users, items = (np.ascontiguousarray(factor, precision) for factor in (users, items))
+    users, items = (np.ascontiguousarray(each, x.precision) for each in _undamped(x, users, items))
     if missing := objective.rank - users.shape[1]:
         users, items = (np.pad(factor, ((0, 0), (0, missing))) for factor in (users, items))
     return Decomposition(users, items, sigma, final_loss, converged)
+
+
+def sketch(context: Context[Full], earlier: State | None) -> tuple[Decomposition, State]:
+    """Return a decomposition that is good enough for trials, and the state to go on from.
+
+    `earlier` is the state of a lower rank. The factors are Ritz vectors, which need no balancing.
+    """
+    rank, (x, products, loss) = context.objective.rank, _problem(context)
+    lanczos = Lanczos(products, x.shape[1], rank, loss, context.schedule.seed, sketch_vectors(rank))
+    state = lanczos.filled(earlier or lanczos.start(_start(x, context)))
+    b, sigma = lanczos.ritz(state)
+    other = products.rh(b) if len(sigma) else np.zeros((x.shape[0], 0), b.dtype)
+    other /= sigma.astype(b.dtype)
+    sigma = np.maximum(sigma - loss.regularization, 0)
+    users, items = _undamped(x, *((other, b) if x.short_side else (b, other)))
+    least = max(0.0, loss.squared_norm - float(sigma @ sigma))
+    return Decomposition(users, items, sigma, least, converged=False), state
+
+
+def _problem(context: Context[Full]) -> tuple[ScaledRatings, Products, Loss]:
+    objective, precision = context.objective, context.backend.precision
+    x = ScaledRatings(context.data, (objective.user_damping, objective.item_damping), precision)
+    return x, context.backend.products(x), Loss(x.squared_norm, objective.penalty, precision)
+
+
+def _undamped(x: ScaledRatings, users: Array, items: Array) -> tuple[Array, Array]:
+    if x.is_damped:
+        users /= x.scales[0][:, None]
+        items /= x.scales[1][:, None]
+    return users, items
 
 
 def _start(x: ScaledRatings, context: Context[Full]) -> Array:

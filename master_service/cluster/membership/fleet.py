@@ -1,10 +1,28 @@
-"""Describes real workers to the planner."""
+"""Describes real workers to the planner, with what those on one machine must share."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
+from coded_als.base.resources import machine_id
 from coded_als.planning.inputs import Fleet
+from common.messages import Machine
 from master_service.cluster.membership.worker import Worker
+
+# What all services on a machine may fill with jobs, and the workers among them. The rest is for the
+# system and the page cache.
+_SERVICES_SHARE, _WORKERS_SHARE = 0.85, 0.75
+_OWN_MACHINE = machine_id()
+_INTERPRETER_BYTES = 150 << 20  # what an idle worker takes
+
+
+def share_out_memory(workers: Sequence[Worker]) -> None:
+    """Limit each worker's budget to its part of any machine or control group that it shares."""
+    tenants = _tenants([worker for worker in workers if not worker.lost])
+    for worker in workers:
+        parts = [home.memory / tenants[home] for home in _homes(worker) if tenants[home] > 1]
+        part = min(parts, default=math.inf)
+        worker.machine_share = max(_WORKERS_SHARE * part - _INTERPRETER_BYTES, part / 8)
 
 
 def fleet_of(workers: Sequence[Worker]) -> Fleet:
@@ -12,7 +30,8 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
     if not workers:
         return Fleet(0)
     healths = [worker.health for worker in workers if worker.health]
-    tenants = Counter(m for health in healths for m in (health.machine, *health.groups) if m)
+    tenants = _tenants(workers)
+    beside = [(m.memory, n) for m, n in tenants.items() if m.id == _OWN_MACHINE]
     cores = [health.cores for health in healths] + [m.cores / n for m, n in tenants.items()]
     return Fleet(
         workers=len(workers),
@@ -21,9 +40,24 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
         paces=tuple(pace for worker in workers for pace in tuple(worker.paces)),
         budgets=tuple((worker.address, worker.budget) for worker in workers),
         cores=min(cores, default=1) / max((health.slowdown for health in healths), default=1),
-        machine_memory=min((m.memory / n for m, n in tenants.items()), default=None),
+        beside_master=next(
+            ((_SERVICES_SHARE * m - n * _INTERPRETER_BYTES, n) for m, n in beside), None
+        ),
         has_peers=all(health.has_peers for health in healths),
         kept=_kept(workers[0]).intersection(*(_kept(w) for w in workers if w.alive)),
+    )
+
+
+def _tenants(workers: Sequence[Worker]) -> Counter[Machine]:
+    return Counter(home for worker in workers for home in _homes(worker))
+
+
+def _homes(worker: Worker) -> list[Machine]:
+    """Return the machine and the control groups that a worker runs in."""
+    return (
+        [home for home in (worker.health.machine, *worker.health.groups) if home]
+        if worker.health
+        else []
     )
 
 

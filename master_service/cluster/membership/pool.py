@@ -11,6 +11,7 @@ from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
 from master_service.cluster.faults import OutOfFiles, Unreachable, WorkerError
 from master_service.cluster.link import Link
+from master_service.cluster.membership.fleet import share_out_memory
 from master_service.cluster.membership.worker import State, Worker
 from master_service.settings import MasterSettings
 
@@ -39,6 +40,7 @@ class Pool:
         self._datasets: dict[str, None] = {}  # whose shares workers keep; least recent first
         # A longer timeout than the default 10 s gives each probe a fifth of it.
         self.probe_seconds = min(max(_PROBE_SECONDS, self._timeout / 5), self._timeout / 2)
+        self._census: object = None  # who was there when memory was last shared out
         self._probes: dict[str, asyncio.Task[None]] = {}
         self._logged: dict[Worker, State] = {}  # of those that are not lost
 
@@ -154,7 +156,12 @@ class Pool:
 
     def _publish(self) -> None:
         """Renew `workers`, and wake the requests that wait for a worker."""
+        before = self.workers
         self.workers = tuple(w for a, w in self._by_address.items() if a not in self._aliases)
+        census = [(worker.lost, worker.health and worker.health.groups) for worker in self.workers]
+        if census != self._census or self.workers != before:  # which few probes change
+            share_out_memory(self.workers)
+        self._census = census
         self._log_changes()
         self._probe_ended.set()
         self._probe_ended = asyncio.Event()

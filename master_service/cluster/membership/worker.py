@@ -120,6 +120,7 @@ class Worker:
         self.state = State.DOWN
         self.error: str | None = "not probed yet"  # why it is not alive
         self.health: Health | None = None
+        self.machine_share = math.inf  # its part of the memory that it shares with other workers
         self.seat_ids: set[str] = set()  # named in each probe, so that their shares do not expire
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self.answers = api.AnswerCounts()
@@ -153,7 +154,7 @@ class Worker:
     @property
     def budget(self) -> int:
         """The bytes that it may hold, or 0 until it has said so."""
-        return self.health.memory_budget if self.health else 0
+        return int(min(self.health.memory_budget, self.machine_share)) if self.health else 0
 
     def answered_probe(self, health: Health, latency: float, now: float) -> None:
         if self.health and self.health.cores != health.cores:  # its CPU quota was changed

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -37,16 +38,14 @@ class Stretch:
 class Blocks:
     """A matrix cut for one plan: a block for each seat, which the next s seats hold as well."""
 
-    def __init__(self, matrix: Rows, plan: Plan) -> None:
-        self.matrix, self.plan, self._starts = matrix, plan, matrix.starts
-        self._rows = balanced_slices(matrix.starts, plan.workers)
-        self.shares = [
-            shares_of(matrix, f"{matrix.name}-{block}", rows, "blocks")
-            for block, rows in enumerate(self._rows)
-        ]
-        count = matrix.entries // len(self._rows) // _LEAST_PART_ENTRIES
-        starts = (matrix.starts[rows.start : rows.stop + 1] for rows in self._rows)
-        self._parts = [balanced_slices(s - s[0], max(1, min(count, _MOST_PARTS))) for s in starts]
+    def __init__(self, starts: Array, plan: Plan) -> None:
+        """`starts` are where the rows' entries begin. The blocks have no shares yet."""
+        self.plan, self._starts = plan, starts
+        self.rows = balanced_slices(starts, plan.workers)
+        self.shares: list[list[Share]] = [[] for _ in self.rows]
+        count = int(starts[-1]) // len(self.rows) // _LEAST_PART_ENTRIES
+        own = (starts[rows.start : rows.stop + 1] for rows in self.rows)
+        self._parts = [balanced_slices(s - s[0], max(1, min(count, _MOST_PARTS))) for s in own]
         self._deals: dict[tuple[tuple[Seat, ...], ...], list[tuple[Stretch, Seat]]] = {}
         # What earlier rounds tell of how long a block takes.
         self.recent_waits: deque[float] = deque(maxlen=5)
@@ -62,7 +61,7 @@ class Blocks:
 
         Each seat gets its own block. The rows of seats to avoid are spread over the others.
         """
-        usable = tuple(_soundest(self.holders(b, seating)) for b in range(len(self._rows)))
+        usable = tuple(_soundest(self.holders(b, seating)) for b in range(len(self.rows)))
         if usable not in self._deals:  # the same workers tend to be away round after round
             self._deals = {usable: self._deal(usable)}
         return self._deals[usable]
@@ -70,7 +69,7 @@ class Blocks:
     def _deal(self, usable: tuple[tuple[Seat, ...], ...]) -> list[tuple[Stretch, Seat]]:
         dealt = []
         for block, taken in enumerate(share_out([len(parts) for parts in self._parts], usable)):
-            parts, base, done = self._parts[block], self._rows[block].start, 0
+            parts, base, done = self._parts[block], self.rows[block].start, 0
             for seat, count in taken.items():
                 within = slice(parts[done].start, parts[done + count - 1].stop)
                 rows = slice(base + within.start, base + within.stop)
@@ -89,7 +88,11 @@ class Replicated:
 
     def blocks(self, plan: Plan) -> Blocks:
         if not self._blocks or self._blocks.plan is not plan:
-            self._blocks = Blocks(self.matrix, plan)
+            self._blocks = Blocks(self.matrix.starts, plan)
+            self._blocks.shares = [
+                shares_of(self.matrix, f"{self.matrix.name}-{block}", rows, "blocks")
+                for block, rows in enumerate(self._blocks.rows)
+            ]
         return self._blocks
 
 
@@ -125,21 +128,23 @@ def shares_of(matrix: Rows, name: str, rows: slice, layout: Layout) -> list[Shar
 
 
 def _dense(matrix: Rows, rows: slice) -> _Arrays:
-    return [{"rows": _streamed(matrix.matrix()[rows], matrix.dtype, matrix.mapped)}]
+    return [{"rows": streamed(matrix.matrix()[rows], matrix.dtype, matrix.mapped)}]
 
 
 def _pattern(matrix: Rows, rows: slice) -> _Arrays:
     starts = matrix.starts[rows.start : rows.stop + 1]
-    columns = _streamed(matrix.matrix().indices[starts[0] : starts[-1]], "int32", np.asarray)
+    columns = streamed(matrix.matrix().indices[starts[0] : starts[-1]], "int32")
     return [{"starts": starts - starts[0], "columns": columns}]
 
 
 def _values(matrix: Rows, rows: slice) -> _Arrays:
     values = matrix.matrix().data[matrix.starts[rows.start] : matrix.starts[rows.stop]]
-    return [{"values": _streamed(values, matrix.dtype, matrix.mapped)}]
+    return [{"values": streamed(values, matrix.dtype, matrix.mapped)}]
 
 
-def _streamed(array: Array, dtype: str, transform: Callable[[Array], Array]) -> Array | Streamed:
+def streamed(
+    array: Array, dtype: Any, transform: Callable[[Array], Array] = np.asarray
+) -> Array | Streamed:
     """Return the array transformed. A large one is made a panel at a time, as it is sent."""
     if array.nbytes <= _PANEL_BYTES:
         return np.array(transform(array), dtype, order="C")

@@ -111,7 +111,10 @@ class ColumnDemand(AnyKDemand):
         answers = answers_of(attempts)
         # Each answer is a plain product of its mix, so it is checked before decoding blurs it.
         for attempt, result in answers:
-            if not self._check.discrepancy(attempt.ask.operands["vectors"].T, result.T) <= 1:
+            if (
+                not self._check.discrepancy(np.asarray(attempt.ask.operands["vectors"]).T, result.T)
+                <= 1
+            ):
                 attempt.reject()
         if any(attempt.error for attempt, _ in answers):
             return None

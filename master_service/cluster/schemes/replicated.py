@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 
 from coded_als.base.arrays import Array
 from master_service.cluster.membership.worker import Verdict, Worker
-from master_service.cluster.schemes.blocks import Replicated, Stretch, unsoundness
+from master_service.cluster.schemes.blocks import Blocks, Stretch, unsoundness
 from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share, Timing
 
 # A block is late after this many times the usual wait, plus a slack for the scheduler's whims.
@@ -37,9 +37,8 @@ _Result = TypeVar("_Result")
 class ReplicatedDemand(ABC, Generic[_Result]):
     """Asks for one answer for each stretch. A subclass says what to ask, and joins the answers."""
 
-    def __init__(self, matrix: Replicated, seating: Seating) -> None:
-        self._blocks, self._seating = matrix.blocks(seating.plan), seating
-        self._matrix, self._dealt = matrix.matrix, self._blocks.deal(seating)
+    def __init__(self, blocks: Blocks, seating: Seating) -> None:
+        self._blocks, self._seating, self._dealt = blocks, seating, blocks.deal(seating)
         self._stretches, self.threshold = [each for each, _ in self._dealt], len(self._dealt)
         waits = self._blocks.recent_waits
         self._usual = statistics.median(waits) if waits else None  # seconds, for one block
