@@ -25,7 +25,7 @@ SUITES = [
     "planner",
     "rank",
 ]
-ON_REQUEST = ["scaling", "hundred", "tuning", "paper", "delay", "simulation"]
+ON_REQUEST = ["scaling", "hundred", "tuning", "search", "beyond", "paper", "delay", "simulation"]
 
 
 def main() -> None:

@@ -5,13 +5,10 @@ same dataset, whose shares the workers have kept. The clusters, one of them of t
 take turns, so that the machine's drift hits all alike.
 """
 
-import os
-import subprocess
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import astuple, dataclass
 from functools import partial
-from unittest import mock
 
 import numpy as np
 
@@ -19,12 +16,12 @@ from benchmarks.harness import (
     EIGHT_ITERATIONS,
     MOVIELENS_20M,
     OBJECTIVES,
-    ROOT,
     Figure,
     Setup,
+    as_release,
+    cpu_seconds,
     in_turn,
     print_table,
-    process_of,
     timed_job,
 )
 from coded_als import Client
@@ -49,7 +46,7 @@ class _Cost:
 def measure(setup: Setup) -> Iterator[Figure]:
     with ExitStack() as stack:
         jobs = {str(workers): _start(stack, setup, workers) for workers in (4, 16)}
-        with _as_first_release(setup):
+        with as_release(_FIRST_RELEASE, setup):
             jobs[f"16, {_FIRST_RELEASE}"] = _start(stack, setup, 16)
         costs = {
             name: in_turn(min(setup.repeats, 3), *(partial(job, name) for job in jobs.values()))
@@ -78,31 +75,17 @@ def _ratio(field: str, above: list[_Cost], below: list[_Cost]) -> float:
     return float(np.median([getattr(a, field) / getattr(b, field) for a, b in turns]))
 
 
-@contextmanager
-def _as_first_release(setup: Setup) -> Iterator[None]:
-    """Make the clusters that start in this block run the first release."""
-    release = setup.scratch / _FIRST_RELEASE
-    release.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", _FIRST_RELEASE], timeout=60)
-    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True, timeout=60)
-    with mock.patch.dict(os.environ, PYTHONPATH=str(release)):
-        yield
-
-
 def _start(stack: ExitStack, setup: Setup, workers: int) -> Callable[[str], _Cost]:
     """Start a cluster with the ratings, and return a function that runs a job of an objective."""
     cluster = stack.enter_context(Cluster(workers, settings={"THREADS": 1}))
     client = stack.enter_context(Client(cluster.url))
     # The first release takes no file name.
     dataset = client.upload(setup.ratings_file(MOVIELENS_20M), file_name=None)
-    processes = [process_of(service) for service in (cluster.master, *cluster.workers)]
 
     def run(objective: str) -> _Cost:
-        before = [sum(process.cpu_times()[:2]) for process in processes]
+        before = cpu_seconds(cluster)
         _, job = timed_job(client, dataset, objective=objective, **EIGHT_ITERATIONS)
-        master, *others = (
-            sum(p.cpu_times()[:2]) - then for p, then in zip(processes, before, strict=True)
-        )
+        master, *others = np.subtract(cpu_seconds(cluster), before)
         client.delete_model(job.model or "")
         rounds = client.rounds(job)
         return _Cost(master, max(others), sum(r.bytes_sent + r.bytes_received for r in rounds))

@@ -81,14 +81,20 @@ class Search(BaseSearch):
     def _grow(self, best: Result) -> None:
         """Try the ranks between the powers of two, and higher ones while the figures rise."""
         side = self.lab.data.side
-        for within in (2 * _rank(best),) if _rank(best) < _FIRST else _LATER:
+        stages = (2 * _rank(best),) if _rank(best) < _FIRST else _LATER
+        for within in stages:
             powers = doubling_ranks(self.lab.data, within)
             ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
             ranks = [rank for rank in ranks if rank <= min(within, side)]
             start = self._cut(best.options, within, ranks)
             if not start:  # it does not fit in memory
                 return
-            best = self._best_cut(start, ranks, within)
+            best = self.lab.climb(
+                start, "rank", ranks, partial(self._cut, within=within, ranks=ranks)
+            )
+            # Each power costs a product, so others are tried only where the growth would end.
+            if _rank(best) < within or within == stages[-1]:
+                best = self._best_cut(best, ranks, within)
             if _rank(best) < within:
                 return
 
