@@ -23,7 +23,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
             small, large = (
                 client.upload(setup.ratings_file(size)) for size in (MOVIELENS_20M, NETFLIX_100M)
             )
-        yield Figure("reading: the master's peak memory, GiB", watch.resident / 2**30, at_most=6)
+        yield Figure("reading: the master's peak memory, GiB", watch.anonymous / 2**30, at_most=6)
         warm_up = client.upload(setup.ratings_file())
         for name in OBJECTIVES:
             timed_job(client, warm_up, objective=name, **EIGHT_ITERATIONS)  # compiles the loops
@@ -34,4 +34,4 @@ def measure(setup: Setup) -> Iterator[Figure]:
                 )
             detail = job.plan.code or job.plan.scheme if job.plan else ""
             yield ratio(f"`{name}`: 100M / 20M", [whole], [fifth], at_most=6, detail=detail)
-            yield Figure(f"`{name}`: the master's peak memory, GiB", watch.resident / 2**30, 6)
+            yield Figure(f"`{name}`: the master's peak memory, GiB", watch.anonymous / 2**30, 6)

@@ -34,12 +34,13 @@ class Watch:
         master = process_of(self._cluster.master)
         while not self._done.wait(0.05):
             with suppress(psutil.NoSuchProcess):
-                # A file is read in a process of its own, which starts as a copy of the master.
-                own, *copies = (p.memory_info() for p in [master, *master.children(recursive=True)])
-                reading = sum(copy.rss for copy in copies[1:])
-                self.resident = max(self.resident, own.rss + reading)
+                # A file is read in a process of its own, which counts as the master's.
+                both = [p.memory_info() for p in [master, *master.children(recursive=True)]]
+                resident = sum(each.rss for each in both)
+                self.resident = max(self.resident, resident)
                 # Mapped files count as resident, though the kernel can drop them at any time.
-                self.anonymous = max(self.anonymous, own.rss - getattr(own, "shared", 0))
+                mapped = sum(getattr(each, "shared", 0) for each in both)
+                self.anonymous = max(self.anonymous, resident - mapped)
 
     def _probe(self) -> None:
         with httpx.Client(base_url=self._cluster.url, trust_env=False, timeout=60) as http:

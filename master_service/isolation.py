@@ -96,7 +96,9 @@ class Isolation:
             outcome: _Result | Exception = answer(
                 lambda: self._cover(_own_bytes(reader.process) - reader.idle_bytes, claim)
             )
-            is_reusable = _own_bytes(reader.process) - reader.idle_bytes < _SLIGHT_BYTES
+            # After a full disk it may still have nameless files open.
+            has_grown = _own_bytes(reader.process) - reader.idle_bytes > _SLIGHT_BYTES
+            is_reusable = not (has_grown or isinstance(outcome, OSError))
         except (EOFError, ConnectionError, psutil.NoSuchProcess):
             outcome = Problem(
                 "reading it ended abruptly: the file is damaged, or memory ran out; export it "

@@ -1,5 +1,7 @@
 import functools
 import os
+import shutil
+import subprocess
 from contextlib import ExitStack
 
 import httpx
@@ -82,3 +84,12 @@ def http(cluster):
 def ratings_csv(tmp_path):
     generate(users=120, items=240, entries=4000).write_csv(tmp_path / "ratings.csv")
     return tmp_path / "ratings.csv"
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    line = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", tmp_path]
+    if not shutil.which("mount") or subprocess.run(line, capture_output=True).returncode:
+        pytest.skip("mounting a small file system needs root on Linux")
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)

@@ -1,5 +1,6 @@
 """Ratings that do not fit the master's memory give the same results as those that do."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from coded_als.reading.extension import read_onto
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
 from tests.support.objectives import all_scores
+from tests.support.processes import until
 from tests.support.reference import relative_error
 
 
@@ -119,3 +121,17 @@ def test_a_master_reads_and_trains_on_more_than_its_room(tmp_path):
                 assert found.loss == pytest.approx(expected.loss, rel=1e-4)
                 assert found.metrics.ndcg == pytest.approx(expected.metrics.ndcg, abs=2e-3)
             assert not list((tight.data_dir / ".scratch").iterdir())
+
+
+@pytest.mark.slow
+def test_a_disk_that_fills_while_entries_spill_gives_507_and_keeps_nothing(small_disk):
+    # The file is small, and each of its columns takes more than the disk once it is read.
+    rows = pl.select(user=pl.int_range(6_000_000) // 1000, item=pl.int_range(6_000_000) % 1000)
+    settings = {"MEMORY_BUDGET": "250MiB", "DATA_DIR": small_disk}
+    with Cluster(0, settings=settings) as cluster, Client(cluster.url) as client:
+        free = shutil.disk_usage(small_disk).free
+        with pytest.raises(coded_als.ApiError, match="disk is full") as refusal:
+            client.upload(rows)
+        assert refusal.value.status == 507
+        until(lambda: shutil.disk_usage(small_disk).free > free - (1 << 20))
+        assert client.upload(rows.head(1000)).entries == 1000

@@ -100,6 +100,7 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
             mean=kernel.mean,
             white=inputs.get("white"),
             buffers=memo.setdefault("buffers", {}),
+            sweeps=(kernel.steps + 1) * len(block),
         )
         memo["half step"] = kernel.half_step
     guesses = _pieces(inputs, "guess", flat.size)

@@ -94,6 +94,47 @@ def _sweep(
 
 
 @inner_loop
+def _add_rows(matrices: Array, which: int, weights: Array, lanes: Lanes, out: Array) -> None:
+    """Add each row of one of the matrices, times its weight, to `out`."""
+    rows, padded = matrices.shape[1], matrices.shape[2]
+    for row in range(rows):
+        weight, start = weights[row], (which * rows + row) * padded
+        for k in range(0, padded, len(lanes)):
+            store(out, k, load(out, k, lanes) + load(matrices, start + k, lanes) * weight)
+
+
+@inner_loop
+def _turned_sweep(
+    fixed: Array,
+    bias: int,
+    turns: Array,
+    lanes: Lanes,
+    count: int,
+    places: Array,
+    weights: Array,
+    targets: Array,
+    is_first: bool,
+    adds: bool,
+    x: Array,
+    out: Array,
+    plain_x: Array,
+    plain_out: Array,
+) -> float:
+    """Do what `_sweep` does, as if every y had been multiplied by the matrix in `turns`."""
+    if not len(turns):
+        return _sweep(fixed, bias, lanes, count, places, weights, targets, is_first, adds, x, out)
+    for k in range(len(plain_x)):
+        plain_x[k] = plain_out[k] = 0
+    _add_rows(turns, 1, x, lanes, plain_x)
+    value = _sweep(
+        fixed, bias, lanes, count, places, weights, targets, is_first, adds, plain_x, plain_out
+    )
+    if adds:
+        _add_rows(turns, 0, plain_out, lanes, out)
+    return value
+
+
+@inner_loop
 def _list_entries(
     columns: Array,
     values: Array,
@@ -139,6 +180,7 @@ def solve_by_gradients(
     offsets: Array,
     bias: int,  # the coordinate at which every y has a 1 that `fixed` leaves out, or −1
     penalties: Array,  # rows: flat and per entry for the penalty, then for the preconditioner
+    turns: Array,  # `white` and its transpose, if `fixed` is yet to be whitened; else empty
     are_ratings: bool,  # or else the values are confidences
     alpha: float,
     steps: int,
@@ -147,7 +189,7 @@ def solve_by_gradients(
     places: Array,  # this and the next three are scratch space
     weights: Array,
     targets: Array,
-    state: Array,  # six vectors, of zeros at first
+    state: Array,  # eight vectors, of zeros at first
     first: int,
     last: int,
     result: Array,
@@ -155,7 +197,7 @@ def solve_by_gradients(
     """Improve the vectors in `result`, and write each row's loss into its last column."""
     width, padded, line = result.shape[1] - 1, state.shape[1], len(lanes)
     x, residual, direction, change = state[0], state[1], state[2], state[3]
-    penalty, metric = state[4], state[5]
+    penalty, metric, plain_x, plain_out = state[4], state[5], state[6], state[7]
     nothing = zeros(x, lanes)
     for row in range(first, last):
         start, stop = starts[row], starts[row + 1]
@@ -181,7 +223,10 @@ def solve_by_gradients(
         # Not the literal True, for which Numba would compile a second sweep.
         yes = count > 0
         loss += total(held)
-        loss += _sweep(fixed, bias, lanes, count, places, weights, targets, yes, yes, x, residual)
+        loss += _turned_sweep(
+            fixed, bias, turns, lanes, count, places, weights, targets, yes, yes,
+            x, residual, plain_x, plain_out,
+        )  # fmt: skip
 
         size = scale = floor = 0.0
         for step in range(steps):
@@ -206,9 +251,9 @@ def solve_by_gradients(
                 held += wide(pull) * wide(part)
                 lengths += wide(load(metric, k, lanes) * part) * wide(part)
             goes_on, length = step < steps - 1, total(lengths)
-            curvature = total(held) + _sweep(
-                fixed, bias, lanes, count, places, weights, targets, not yes, goes_on,
-                direction, change,
+            curvature = total(held) + _turned_sweep(
+                fixed, bias, turns, lanes, count, places, weights, targets, not yes, goes_on,
+                direction, change, plain_x, plain_out,
             )  # fmt: skip
             if not curvature > 10 * epsilon * scale * length:
                 break

@@ -1,6 +1,7 @@
 """A half-step on a block: solves for each row's vector, with the other side's vectors fixed."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -36,6 +37,7 @@ class Fixed:
     width: int
     has_bias: bool
     white: Array | None
+    is_white: bool  # whether the vectors have been multiplied by `white` already
 
     @property
     def omitted(self) -> int:
@@ -54,11 +56,15 @@ def fixed_factor(
     mean: float,
     white: Array | None = None,
     buffers: dict[object, Array] | None = None,
+    sweeps: float = math.inf,
 ) -> Fixed:
     """Assemble the fixed factor from consecutive ranges of the other side's vectors.
 
     A column's offset is `mean`. With `has_bias` a vector's last coordinate is added to that, and
     then counts as 1. With `white` the vectors are then multiplied by it.
+
+    `sweeps` is how many passes over single rows will follow. If they are few, each pass applies
+    `white` to its own vector instead, so that a worker's time falls with its share of the rows.
 
     `buffers` keeps the memory for the next factor of this shape: fresh pages are slow to come by.
     """
@@ -67,7 +73,9 @@ def fixed_factor(
         check_floats("white", white, width, width)
         white = white.astype(dtype)
     count, rank = sum(map(len, pieces)), width - has_bias
-    stored = rank if white is None else width
+    # On a Zen 3 core, turning one pass takes about as long as whitening three vectors.
+    turn = white if has_bias or 3 * sweeps >= count else None
+    stored = rank if turn is None else width
     buffers, shape = {} if buffers is None else buffers, (count, stored, dtype)
     if shape not in buffers:
         if len(buffers) > 1:  # one for each side is all that a job needs
@@ -81,12 +89,12 @@ def fixed_factor(
             given, rows = piece[part], slice(first + part.start, first + part.stop)
             if has_bias:
                 offsets[rows] += given[:, rank]
-            if white is None:
+            if turn is None:
                 vectors[rows, :stored] = given[:, :rank]
             else:
-                np.matmul(given[:, :rank], white[:rank], out=vectors[rows, :stored])
+                np.matmul(given[:, :rank], turn[:rank], out=vectors[rows, :stored])
                 if has_bias:
-                    vectors[rows, :stored] += white[rank]
+                    vectors[rows, :stored] += turn[rank]
 
     # A factor is kept for later tasks, so it must be laid out whole even if this one is stopped.
     unstoppable = PanelRunner(runner.threads)
@@ -95,7 +103,7 @@ def fixed_factor(
     ):
         slices = list(panels(len(piece), width, _PANEL_NUMBERS))
         unstoppable.spread(partial(lay_out, piece, first), slices)
-    return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white)
+    return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white, turn is not None)
 
 
 def _width_and_dtype(pieces: Sequence[Array]) -> tuple[int, np.dtype[np.generic]]:
@@ -199,8 +207,13 @@ def _gradients(block: Block, fixed: Fixed, method: Method) -> tuple[object, ...]
     """Return the loop for conjugate gradients, its settings, and one thread's scratch space."""
     dtype = fixed.vectors.dtype
     room = int(np.diff(block.starts).max(initial=0)) + SPARE_ENTRIES
+    turns = aligned_zeros(0, whole_lines(fixed.width, dtype), dtype)
+    if fixed.white is not None and not fixed.is_white:
+        turns = aligned_zeros(2 * fixed.width, turns.shape[1], dtype)
+        turns[:, : fixed.width] = np.vstack([fixed.white, fixed.white.T])
     return (
         solve_by_gradients,
+        turns.reshape(-1, fixed.width, turns.shape[1]),
         method.values == "ratings",
         float(method.alpha),
         method.steps,
@@ -208,7 +221,7 @@ def _gradients(block: Block, fixed: Fixed, method: Method) -> tuple[object, ...]
         (0,) * whole_lines(1, dtype),
         np.zeros(room, np.intp),
         *np.zeros((2, room), dtype),
-        aligned_zeros(6, whole_lines(fixed.width, dtype), dtype),
+        aligned_zeros(8, whole_lines(fixed.width, dtype), dtype),
     )
 
 

@@ -108,6 +108,7 @@ class _Alternation:
             mean=method.mean,
             white=arrays.get("white"),
             buffers=self._buffers,
+            sweeps=(method.steps + 1) * len(self._blocks[step.side]),
         )
         solved = solves.solve_rows(
             self._blocks[step.side],

@@ -174,6 +174,8 @@ def test_chaos(request, tmp_path):
             assert any(job.plan.exchange for job in ended)
             assert peers, "no lying peer reached a job"
         if count >= 500:
+            failed = {r.product for job in ended for r in client.rounds(job) if not r.decoded}
+            assert failed >= {"EG", "BᵀB", "scores"}, "no fault reached some dense round"
             assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
 
         cluster.wait_until_ready()
@@ -192,4 +194,4 @@ def test_chaos(request, tmp_path):
         assert not [*cluster.data_dir.rglob("*.part"), *cluster.data_dir.glob("checkpoints/*")]
         assert "Traceback" not in cluster.master.log.read_text()
         pids = [service.process.pid for service in (cluster.master, *cluster.workers)]
-    until(lambda: not any(map(psutil.pid_exists, pids)))  # a forked worker is reaped by init
+    until(lambda: not any(map(psutil.pid_exists, pids)))

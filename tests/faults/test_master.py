@@ -1,6 +1,5 @@
 """The master crashes, runs out of room, or is asked for too much."""
 
-import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -73,15 +72,6 @@ def test_a_cancellation_that_was_acknowledged_outlives_the_master(faulty, user):
 def test_a_second_master_on_the_folder_is_refused(faulty):
     with pytest.raises(CodedALSError, match="another master is using"):
         Cluster(0, settings={"DATA_DIR": faulty.data_dir}).__enter__()
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    line = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", tmp_path]
-    if not shutil.which("mount") or subprocess.run(line, capture_output=True).returncode:
-        pytest.skip("mounting a small file system needs root on Linux")
-    yield tmp_path
-    subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
 def test_a_full_disk_fails_the_one_request_or_job(small_disk):

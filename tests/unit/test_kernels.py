@@ -99,7 +99,7 @@ def test_rows_of_a_block_are_a_block_on_the_same_memory(start, stop):
 @pytest.mark.parametrize("width", [1, 2, 7, 16, 17, 32, 33, 64, 65, 100])
 @pytest.mark.parametrize("alpha", [None, 0.0, 2.5])
 @pytest.mark.parametrize("has_bias", [False, True])
-@pytest.mark.parametrize("whitened", [False, True])
+@pytest.mark.parametrize("whitened", [False, "beforehand", "in each sweep"])
 def test_gradient_steps_match_textbook_ones(dtype, width, alpha, has_bias, whitened):
     raw = (normal(COLUMNS, width + 1, dtype=dtype) / width**0.5)[:, :-1]
     white = np.eye(width) + normal(width, width) / (4 * width) if whitened else np.eye(width)
@@ -110,7 +110,12 @@ def test_gradient_steps_match_textbook_ones(dtype, width, alpha, has_bias, white
         y[:, -1] = 1
     pieces = np.split(raw, [10, 10, 33])
     fixed = fixed_factor(
-        pieces, PanelRunner(2), has_bias=has_bias, mean=0.5, white=white if whitened else None
+        pieces,
+        PanelRunner(2),
+        has_bias=has_bias,
+        mean=0.5,
+        white=white if whitened else None,
+        sweeps=0 if whitened == "in each sweep" else 1e9,
     )
     penalties = np.linspace(1, 4, width), np.linspace(0.2, 0, width)
     guess = normal(ROWS, width, dtype=dtype)
