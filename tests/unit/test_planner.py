@@ -6,6 +6,7 @@ import pytest
 from coded_als.api import JobOptions
 from coded_als.base.errors import Conflict
 from coded_als.codes.entangled import EntangledCode, spread_angles
+from coded_als.planning.estimate import DenseWork
 from coded_als.planning.inputs import Fleet, Workload
 from coded_als.planning.partitions import h_star, order_statistic
 from coded_als.planning.planner import make_plan, nearest_plan, report
@@ -187,3 +188,27 @@ def test_one_small_worker_is_left_out_and_named():
         plan = planner(workload(stragglers=2), Fleet(7, 1 << 10, budgets=budgets))
         assert (plan.workers, plan.stragglers, plan.left_out) == (6, 2, ["worker:0"])
         assert "too little memory: worker:0" in plan.reason
+
+
+def test_a_warm_start_is_predicted_to_take_a_fraction_of_the_time():
+    cold, warm = (
+        make_plan(Workload(138_000, 27_000, 2 * 10**7, JobOptions(**options)), Fleet(7))
+        for options in ({"objective": "implicit", "initial_model": m} for m in (None, "shop"))
+    )
+    assert warm.predicted_seconds < cold.predicted_seconds / 2
+
+
+def test_dense_work_goes_to_workers_only_if_it_is_large_and_they_have_cores_and_room():
+    job = Workload(30_000, 40_000, 10**6, JobOptions(rank=1024))
+    plan, moved = make_plan(job, Fleet(8)), 30_000 * (2048 + 1024) * 4
+    rotation = DenseWork(30_000 * 2048 * 1024, 4, moved, 2048 * 1024 * 4)
+    assert rotation.is_faster_on(Fleet(8), job, plan)
+    assert not rotation.is_faster_on(Fleet(8, cores=1 / 8), job, plan)
+    assert not rotation.is_faster_on(Fleet(8, memory=plan.memory_bytes + 1), job, plan)
+    assert not DenseWork(30_000 * 16 * 16, 4, 30_000 * 32 * 4, 1024).is_large(job)
+
+
+def test_a_plan_with_a_threshold_of_one_is_not_called_a_code():
+    plan = make_plan(Workload(600, 9000, 10**5, JobOptions(rank=4, scheme="coded")), Fleet(3))
+    assert plan.threshold == 1
+    assert plan.reason.startswith("all 3 workers do the whole product")

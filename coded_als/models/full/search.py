@@ -118,7 +118,10 @@ class Search(BaseSearch):
 
         best = self.lab.climb(start, "rank", ranks, cut)
         reached = [best]
-        return self.lab.climb(best, "spectral_power", _POWERS, at_its_best_rank)
+        # A higher rank favours a higher power, so lower ones have had their chance at the first.
+        lowest = best.options.get("spectral_power", 0) if within > _FIRST else 0
+        powers = [power for power in _POWERS if power >= lowest]
+        return self.lab.climb(best, "spectral_power", powers, at_its_best_rank)
 
     def _cut(self, options: Options, within: int, ranks: list[int]) -> Result | None:
         """Return the result of a model that is cut from a decomposition of the rank `within`.
