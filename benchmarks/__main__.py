@@ -21,11 +21,20 @@ SUITES = [
     "spark",
     "fanout",
     "scale",
-    "cpu",
     "planner",
     "rank",
 ]
-ON_REQUEST = ["scaling", "hundred", "tuning", "search", "beyond", "paper", "delay", "simulation"]
+ON_REQUEST = [
+    "cpu",
+    "scaling",
+    "hundred",
+    "tuning",
+    "search",
+    "beyond",
+    "paper",
+    "delay",
+    "simulation",
+]
 
 
 def main() -> None:

@@ -54,6 +54,7 @@ class Solve(_OnBlock, Method, frozen=True):
 
     The fixed vectors come in pieces `fixed-0`, `fixed-1`, …, and any to start from in `guess-0`, ….
     `Method` names the other arrays. The answer has one more column, for each row's loss.
+    `common.reports` says what else it may hold.
     """
 
     name: Literal["solve"] = "solve"
@@ -61,6 +62,12 @@ class Solve(_OnBlock, Method, frozen=True):
     gram_rows: Count = Field(
         0, description="How many rows of the Gram matrix AᵀA the worker appends to its answer A."
     )
+
+
+class Recall(BaseModel, frozen=True, extra="forbid"):
+    """Asks for the pieces that the task's exchange names as `fixed`, one below the other."""
+
+    name: Literal["recall"] = "recall"
 
 
 class BestItems(BaseModel, frozen=True, extra="forbid"):
@@ -75,7 +82,7 @@ class BestItems(BaseModel, frozen=True, extra="forbid"):
     k: int = Field(ge=1, le=1000)
 
 
-Kernel = Annotated[Product | BlockProduct | Solve | BestItems, Field(discriminator="name")]
+Kernel = Annotated[Product | BlockProduct | Solve | Recall | BestItems, Field(discriminator="name")]
 
 
 class PieceAddress(BaseModel, frozen=True, extra="forbid"):
@@ -117,6 +124,7 @@ class Effort(BaseModel, frozen=True):
     seconds: float = Field(ge=0, le=1e9)
     cpu_seconds: float = Field(ge=0, le=1e9)
     digest: Digest | None = Field(None, description="Of the rows that a `Solve` has solved.")
+    checksum: Digest | None = Field(None, description="Of the rest of a `Solve`'s answer.")
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):

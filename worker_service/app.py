@@ -26,7 +26,7 @@ from coded_als.kernels.products import add_product
 from coded_als.planning.speed import core_slowdown
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
-from common.wire import Frame, digest
+from common.wire import PIECE_BYTES, Frame, digest
 from worker_service import tasks
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
@@ -75,17 +75,20 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
         kernel, held, place = task.kernel, store.arrays(seat, task.shares), store.seat(seat)
-        if task.exchange and isinstance(kernel, Solve):
+        if task.exchange:
+            half_step = kernel.half_step if isinstance(kernel, Solve) else 0
             try:
-                held |= await peers.factors(place.pieces, kernel, task.exchange)
+                held |= await peers.factors(place.pieces, half_step, task.exchange)
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
         inputs = held | arrays
         store.make_room(tasks.working_bytes(kernel, inputs))
         effort, result = await engine.answer(kernel, inputs, place, request.receive)
         if isinstance(kernel, Solve):
-            solved = result[: len(result) - kernel.gram_rows]
-            effort = effort.model_copy(update={"digest": digest(solved)})
+            report = functools.partial(tasks.reported, kernel, inputs, result)
+            is_large = result.nbytes > PIECE_BYTES
+            solved, result, checksums = await asyncio.to_thread(report) if is_large else report()
+            effort = effort.model_copy(update=checksums)
             if task.exchange:
                 place.pieces.put(str(effort.digest), solved, kernel.half_step)
         return FrameResponse(Frame(effort, {"result": result}))

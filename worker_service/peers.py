@@ -13,7 +13,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from common import wire
 from common.addresses import resolve
-from common.messages import Exchange, MissingPieces, PieceAddress, Solve
+from common.messages import Exchange, MissingPieces, PieceAddress
 from worker_service.metrics import PEER_BYTES
 from worker_service.settings import WorkerSettings
 from worker_service.shares import PieceStore, ShareStore
@@ -46,12 +46,8 @@ class Peers:
         self._idle: dict[str, http.client.HTTPConnection] = {}  # one for each peer at most
         self._threads = ThreadPoolExecutor(_MOST_FETCHES, "fetch")
 
-    async def factors(
-        self, pieces: PieceStore, kernel: Solve, exchange: Exchange
-    ) -> dict[str, Array]:
-        """Return the arrays `fixed-N` and `guess-N` of a task, or raise Incomplete."""
-        step = kernel.half_step
-        pieces.forget_unused(step)
+    async def factors(self, pieces: PieceStore, step: int, exchange: Exchange) -> dict[str, Array]:
+        """Return the arrays `fixed-N` and `guess-N` of a half-step's task, or raise Incomplete."""
         lacking = {p.digest: p for p in exchange.fixed + exchange.guess if p.digest not in pieces}
         if lacking:
             await self._fetch_all(pieces, list(lacking.values()), step, exchange.patience)
@@ -59,6 +55,7 @@ class Peers:
         skipped = exchange.guess_offset
         for number, piece in enumerate(exchange.guess):
             arrays[f"guess-{number}"], skipped = pieces.use(piece.digest, step)[skipped:], 0
+        pieces.forget_unused(step)  # not before, since a missing piece is solved again from these
         return arrays
 
     async def _fetch_all(

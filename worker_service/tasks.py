@@ -11,7 +11,9 @@ from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
-from common.messages import BestItems, BlockProduct, Kernel, Product, Solve
+from common.messages import BestItems, BlockProduct, Kernel, Product, Recall, Solve
+from common.reports import shown, summary_of
+from common.wire import digest
 
 if TYPE_CHECKING:
     from coded_als.kernels.block import Block
@@ -30,17 +32,40 @@ def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
             return _multiply(kernel, inputs, memo, runner)
         if isinstance(kernel, BestItems):
             return _best_items(kernel, inputs, runner)
+        if isinstance(kernel, Recall):
+            return _recall(inputs)
         return _solve(kernel, inputs, memo, runner)
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
+
+
+def reported(kernel: Solve, inputs: _Inputs, result: Array) -> tuple[Array, Array, dict[str, str]]:
+    """Return a kernel's solved rows, the `Report` that its task asks for, and their checksums."""
+    solved, gram = np.split(result, [len(result) - kernel.gram_rows])
+    parts, width = [solved, gram], solved.shape[1] - 1
+    if "probe" in inputs:
+        counts = np.diff(inputs["starts"][kernel.first_row :][: len(solved) + 1])
+        if inputs["probe"].shape != (width,) or len(counts) != len(solved) or not len(solved):
+            raise Problem(f"a summary needs some rows, and a probe of {width} numbers")
+        parts = [gram, summary_of(solved, counts, inputs["probe"].astype(solved.dtype))]
+    if "sample" in inputs:
+        rows, columns = inputs["sample"], inputs.get("sample_columns", np.empty(0))
+        for numbers, end in ((rows, len(solved)), (columns, kernel.width)):
+            if numbers.ndim != 1 or numbers.dtype.kind != "i" or (numbers // max(1, end)).any():
+                raise Problem("the arrays sample and sample_columns must name rows and columns")
+        guesses, fixed = (_pieces(inputs, name, width, whole=True) for name in ("guess", "fixed"))
+        parts += [solved[rows], shown(guesses, rows, solved), shown(fixed, columns, solved)]
+    answer = np.concatenate(parts) if inputs.keys() & {"probe", "sample"} else result
+    rest = answer if "probe" in inputs else answer[len(solved) :]
+    return solved, answer, {"digest": digest(solved), "checksum": digest(rest)}
 
 
 def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
         return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
-    if isinstance(kernel, BestItems):
-        return 0  # it works in batches of bounded size
+    if isinstance(kernel, BestItems | Recall):
+        return 0  # one works in batches of bounded size, and the other copies a piece or two
     rows, operand = (
         inputs.get("rows", inputs.get("starts")),
         inputs.get("vectors", inputs.get("flat")),
@@ -122,6 +147,14 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
     return np.concatenate([solved, gram])
 
 
+def _recall(inputs: _Inputs) -> Array:
+    """Return the answer to a `Recall`."""
+    pieces = _pieces(inputs, "fixed", 0, whole=True)
+    if len({piece.shape[1] for piece in pieces}) > 1:
+        raise Problem("the pieces must have one width")
+    return np.concatenate(pieces or [np.zeros((0, 0))])
+
+
 def _best_items(kernel: BestItems, inputs: _Inputs, runner: PanelRunner) -> Array:
     """Return the answer to a `BestItems`."""
     users, items, offsets, seen = (inputs[name] for name in ("users", "items", "offsets", "seen"))
@@ -163,13 +196,13 @@ def _scales(inputs: _Inputs, name: str, part: slice, length: int) -> Array | Non
     return inputs[name][part].astype(inputs["vectors"].dtype, copy=False)
 
 
-def _pieces(inputs: _Inputs, name: str, width: int) -> list[Array]:
-    """Return the arrays name-0, name-1, …, without the column of losses that an answer has."""
+def _pieces(inputs: _Inputs, name: str, width: int, *, whole: bool = False) -> list[Array]:
+    """Return the arrays name-0, name-1, …. Unless whole, they lose an answer's column of losses."""
     names = itertools.takewhile(inputs.__contains__, (f"{name}-{n}" for n in itertools.count()))
     pieces = [inputs[each] for each in names]
     if any(piece.ndim != 2 or piece.shape[1] < width for piece in pieces):
         raise Problem(f"the pieces of {name} must be matrices of at least {width} columns")
-    return [piece[:, :width] for piece in pieces]
+    return pieces if whole else [piece[:, :width] for piece in pieces]
 
 
 def _first_rows(pieces: list[Array], count: int) -> Array:

@@ -1,7 +1,7 @@
 """The `Array` type, and helpers that cut rows into slices."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,3 +40,18 @@ def inner_products(columns: Array) -> Array:
     for rows in panels(len(columns), 1, 8192):  # float32 adds up this many with little loss
         total += columns[rows].T @ columns[rows]
     return total
+
+
+def take_rows(pieces: Sequence[Array], rows: Array) -> Array:
+    """Return these rows of a matrix that is cut into consecutive pieces, without joining them.
+
+    It is fastest if the rows come in long rising runs, as the columns of sparse rows do.
+    """
+    firsts = np.cumsum([0, *map(len, pieces[:-1])])
+    taken = np.empty((len(rows), pieces[0].shape[1]), pieces[0].dtype)
+    owners = np.searchsorted(firsts, rows, "right") - 1
+    places, cuts = rows - firsts[owners], np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
+    for start, stop in itertools.pairwise(cuts.tolist()):
+        # With any other mode, NumPy would fill a buffer first.
+        pieces[owners[start]].take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
+    return taken

@@ -15,6 +15,7 @@ SCIPY_RATE = 1.2e10  # likewise, its sparse multiplications
 EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
 FOLDING_RATE = 2e9  # multiplications a second in encoding and decoding, which wait on memory
 RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
+LEAST_KEPT_BYTES = 1 << 22  # a smaller factor costs the master less than a round to gather it
 TRANSPOSING_SECONDS = 2e-8  # for each entry
 # In forming D in float32: for a pair of sparse entries, a dense multiplication, and a cell.
 _PAIR_SECONDS, _DENSE_SECONDS, CELL_SECONDS = 7e-10, 2e-11, 1e-8

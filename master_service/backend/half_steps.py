@@ -1,87 +1,139 @@
-"""Half-steps of ALS, in which the workers pass the fixed factor among themselves.
+"""Half-steps of ALS as rounds. Large factors stay on the workers, which answer with a summary.
 
-Each worker keeps the rows that it has just solved. In the next half-step those are pieces of the
-fixed factor, and a task names each piece, its checksum and its holder. So the master receives every
-row once and sends none. It steps in where that fails:
-
-- A piece without a sound holder is sent to one sound worker, which becomes its holder.
-- A worker that cannot get a piece says so, and is sent it. The holder is then not named again
-  until it passes a retest.
-- If the plan has no exchange, or no holder is sound, every worker is sent what it needs.
+The master gathers such vectors when the trainer wants them, and when workers cannot get a piece
+from each other. If a piece is lost, its half-step is solved again; and if that one's inputs are
+gone too, so is every half-step since the last vectors that the master has.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from coded_als.base.arrays import Array, ceil_div, panels
-from coded_als.planning.costs import layout_work, miss_work, solve_work
+from coded_als.planning import costs
 from coded_als.training.backend import HalfStep
 from coded_als.training.prepared import Rows
 from coded_als.training.row_check import RowCheck
-from common.messages import Exchange, PieceAddress, Solve
-from master_service.backend.spot_checks import SpotChecks
-from master_service.backend.vectors import Mixing, PiecedVectors
+from common.messages import Solve
+from common.reports import Report
+from master_service.backend.exchange import Gathering, OutOfReach, Routes, may_hold
+from master_service.backend.spot_checks import Case, Sampler, is_intact, judge
+from master_service.backend.vectors import Mixing, Origin, PiecedVectors
 from master_service.cluster.membership.worker import Verdict, Worker
 from master_service.cluster.schemes.blocks import Replicated, Stretch
+from master_service.cluster.schemes.checks import secret
 from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
-from master_service.cluster.seats import Ask, Attempt, Delivery, Piece, Seat, Seating, Timing
+from master_service.cluster.seats import Ask, Attempt, Piece, Seat, Seating, Timing
 from master_service.cluster.team import Team
 
 # A holder may be silent for this long, plus half of a usual round, before the master fills in.
 # Less would mistake a busy machine's pauses for a fault.
 _LEAST_PATIENCE_SECONDS = 0.25
+_MOST_REPLAYED = 30  # after so many half-steps the master is sent both factors
 
 
 class HalfSteps:
     """The library's `Alternation`, on a team's workers."""
 
     def __init__(self, users: Rows, items: Rows, team: Team) -> None:
-        self.team, self._mixing, self.checks = team, Mixing(items.height), SpotChecks()
+        self.team, self._mixing, self.sampler = team, Mixing(items.height), Sampler()
         self.sides = [Replicated(rows) for rows in self._mixing.sides(users, items)]
-        self._numbers = itertools.count()
+        self.numbers = itertools.count()  # of rounds, by which workers tell old pieces from new
+        self._solved, self._latest = 0, 0  # how many half-steps; and the `id` of the last one
 
     def hold(self, side: int, vectors: Array) -> PiecedVectors:
         vectors = vectors[self._mixing.order] if side else vectors
         slices = panels(len(vectors), 1, ceil_div(len(vectors), self.team.plan().workers))
-        pieces = [Piece(rows.start, vectors[rows]) for rows in slices]
+        pieces = [Piece.of(rows.start, vectors[rows]) for rows in slices]
         return self.vectors(side, pieces, vectors.shape[1])
 
     def solve(self, step: HalfStep) -> tuple[PiecedVectors, float]:
-        demand = partial(HalfStepDemand, self, step, next(self._numbers))
-        return self.team.run(self.sides[step.side].matrix.name, demand)
+        may_stay = self._solved % (_MOST_REPLAYED + 2) < _MOST_REPLAYED
+        solved, loss = self._run(step, may_stay=may_stay and not self.team.has_newcomers)
+        if solved.pieces[0].values is None:
+            solved.origin = Origin(step, self._gather)
+        self._solved, self._latest = self._solved + 1, id(step)
+        self.team.pin(bool(solved.origin or _inputs(step)[-1].origin))
+        return solved, loss
 
-    def vectors(
-        self, side: int, pieces: list[Piece], width: int, gram: Array | None = None
-    ) -> PiecedVectors:
+    def vectors(self, side: int, pieces: list[Piece], width: int) -> PiecedVectors:
         places = self._mixing.places if side else None
-        return PiecedVectors(pieces, width, self.sides[side].matrix.counts, places, gram)
+        return PiecedVectors(pieces, width, self.sides[side].matrix.counts, places)
+
+    def patience(self, side: int) -> float:
+        """Return the seconds that a worker waits for a silent peer."""
+        usual = self.sides[side].usual_wait
+        return self.team.probe_seconds if usual is None else _LEAST_PATIENCE_SECONDS + usual / 2
+
+    def _run(self, step: HalfStep, *, may_stay: bool) -> tuple[PiecedVectors, float]:
+        demand = partial(HalfStepDemand, self, step, may_stay)
+        while True:
+            try:
+                return self.team.run(self.sides[step.side].matrix.name, demand)
+            except OutOfReach as lack:
+                vectors = lack.vectors
+            self._gather(vectors)
+
+    def _gather(self, vectors: PiecedVectors) -> None:
+        """Get the values of vectors that only workers have."""
+        assert vectors.origin
+        side = vectors.origin.step.side
+        demand = partial(Gathering, vectors, self.sides[side].matrix.starts, self.patience(side))
+        gathered = self.team.run_once("gather", demand)
+        if gathered is None:
+            self._solve_again(vectors)
+            return
+        for piece, values in zip(vectors.pieces, gathered, strict=True):
+            piece.values = values
+        vectors.origin = None
+
+    def _solve_again(self, vectors: PiecedVectors) -> None:
+        assert vectors.origin
+        step = vectors.origin.step
+        if id(step) != self._latest:  # workers keep the inputs of the latest half-step only
+            for each in _inputs(step):
+                if each.origin:
+                    self._solve_again(each)
+        vectors.pieces, vectors.origin = self._run(step, may_stay=False)[0].pieces, None
+
+
+def _inputs(step: HalfStep) -> list[PiecedVectors]:
+    """Return any guess and the fixed vectors, in the order in which they were solved."""
+    return [cast(PiecedVectors, each) for each in (step.guess, step.fixed) if each]
 
 
 class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
-    """Asks for one side's new vectors. `number` counts the training's half-steps."""
+    """Asks for one side's new vectors, or for a summary of them."""
 
-    def __init__(self, steps: HalfSteps, step: HalfStep, number: int, seating: Seating) -> None:
+    def __init__(self, steps: HalfSteps, step: HalfStep, may_stay: bool, seating: Seating) -> None:
         super().__init__(steps.sides[step.side].blocks(seating.plan), seating)
-        self._matrix = steps.sides[step.side].matrix
-        self._steps, self._step, self._number = steps, step, number
-        self._fixed, self._guess = cast(tuple[PiecedVectors, Any], (step.fixed, step.guess))
-        # A family that whitens the fixed factor needs its Gram matrix, which the workers add up.
-        self._gram_rows = self._fixed.width if "white" in step.arrays else 0
-        self._routes = None
+        self._matrix, self._steps, self._step = steps.sides[step.side].matrix, steps, step
+        *guesses, self._fixed = _inputs(step)
+        self._guess, width = guesses[0] if guesses else None, self._fixed.width
+        absent = [each for each in _inputs(step) if each.origin]
+        if absent and not seating.plan.exchange:
+            raise OutOfReach(absent[0])
+        self._number, self._routes = next(steps.numbers), None
+        asked = list(dict.fromkeys(seat for _, seat in self._dealt))
         if seating.plan.exchange:
-            patience = steps.team.probe_seconds
-            if self._usual is not None:
-                patience = _LEAST_PATIENCE_SECONDS + self._usual / 2
-            asked = list(dict.fromkeys(seat for _, seat in self._dealt))
-            self._routes = _Routes(seating, asked, self._fixed, self._guess, number, patience)
+            patience = steps.patience(step.side)
+            self._routes = Routes(seating, asked, self._fixed, self._guess, self._number, patience)
+        # A family that whitens the fixed factor needs its Gram matrix, which the workers add up.
+        self._gram_rows = width if "white" in step.arrays else 0
+        self._probe = secret(width).astype(step.arrays["flat"].dtype)
+        is_large = self._matrix.height * self._probe.nbytes >= costs.LEAST_KEPT_BYTES
+        self._stays = may_stay and is_large and bool(self._routes) and all(map(may_hold, asked))
+        self._is_shown = self._stays or bool(absent)
+        spans = [stretch.rows for stretch in self._stretches]
+        samples = steps.sampler.sample(self._matrix, spans, width)
+        self._samples = {rows.start: sample for rows, sample in zip(spans, samples, strict=True)}
 
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:
         method, fixed, rows = self._step.method, self._fixed, stretch.rows_in_block
-        operands, count = dict(self._step.arrays), rows.stop - rows.start
+        operands, count = {**self._step.arrays, **self._wishes(stretch)}, rows.stop - rows.start
         if not self._routes:
             operands["fixed-0"] = fixed.whole
             operands |= {"guess-0": self._guess.whole[stretch.rows]} if self._guess else {}
@@ -94,24 +146,42 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
             end_row=rows.stop,
         )
         steps, size = None if method.nonnegative else method.steps, operands["flat"].itemsize
-        work = layout_work(fixed.nbytes, fixed.width, is_whitened="white" in operands)
-        work += solve_work(stretch.entries, count, fixed.width, steps, size)
-        work += miss_work(stretch.entries, self._matrix.width, fixed.width * size)
+        work = costs.layout_work(fixed.nbytes, fixed.width, is_whitened="white" in operands)
+        work += costs.solve_work(stretch.entries, count, fixed.width, steps, size)
+        work += costs.miss_work(stretch.entries, self._matrix.width, fixed.width * size)
         delivery = self._routes.delivery(seat, stretch.rows) if self._routes else None
-        shape = count + self._gram_rows, fixed.width + 1
+        shape = sum(Report.heights(count, self._gram_rows, operands)), fixed.width + 1
         return Ask(seat, kernel, (), operands, shape, work, delivery=delivery)
+
+    def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
+        return not (self._routes and self._routes.is_blocked) and super().can_be_met(attempts)
 
     def join(self, parts: list[StretchResult]) -> tuple[PiecedVectors, float]:
         width, step = self._fixed.width, self._step
-        pieces, gram = [], np.zeros((self._gram_rows, width))
+        pieces, cases, loss = [], list[Case](), 0.0
+        gram, squares = np.zeros((self._gram_rows, width)), np.zeros((2, width))
         for part in parts:
-            rows, own_gram = np.split(part.result, [len(part.result) - self._gram_rows])
-            pieces.append(Piece(part.stretch.rows.start, rows, part.attempt.ask.seat))
-            gram += own_gram[:, :width]
-        solved = self._steps.vectors(step.side, pieces, width, gram if len(gram) else None)
-        check = RowCheck(step.method, step.arrays, step.terms)
-        self._steps.checks.judge(parts, solved, self._matrix, check, self._fixed, self._guess)
-        return solved, sum(float(piece.values[:, -1].sum(dtype=float)) for piece in pieces)
+            rows = range(part.stretch.rows.start, part.stretch.rows.stop)
+            heights = Report.heights(len(rows), self._gram_rows, self._wishes(part.stretch))
+            report, seat = Report.split(part.result, heights), part.attempt.ask.seat
+            if self._stays:
+                name = part.attempt.effort.digest if part.attempt.effort else None
+                size = len(rows) * report.summary[0].nbytes
+                pieces.append(Piece(rows, size, name or "", None, seat))
+                loss += len(rows) * float(report.summary[2, -1])
+                squares += report.summary[:2, :width]
+            else:
+                pieces.append(Piece.of(rows.start, report.rows, seat))
+                loss += float(report.rows[:, -1].sum(dtype=float))
+            if not is_intact(report, pieces[-1], part.attempt, self._probe):
+                part.attempt.reject()
+            gram += report.gram[:, :width]
+            cases += self._cases(part, report)
+        judge(cases, RowCheck(step.method, step.arrays, step.terms))
+        solved = self._steps.vectors(step.side, pieces, width)
+        solved.added_gram = gram if len(gram) else None
+        solved.added_squares = squares if self._stays else None
+        return solved, loss
 
     def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
         verdicts: dict[Worker, Verdict] = {seat.worker: "untried" for seat in self._seating.seats}
@@ -122,59 +192,28 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         as_holders = [Timing(worker, "pieces", verdict) for worker, verdict in verdicts.items()]
         return [*super().timings(attempts), *(as_holders if self._routes else ())]
 
+    def _wishes(self, stretch: Stretch) -> dict[str, Array]:
+        """Return the arrays that say what the stretch's `Report` is to hold."""
+        wishes = {"probe": self._probe} if self._stays else {}
+        if self._is_shown and (sample := self._samples[stretch.rows.start]):
+            wishes["sample"] = np.array([row.number - stretch.rows.start for row in sample])
+            wishes["sample_columns"] = np.concatenate([row.columns for row in sample], dtype=int)
+        return wishes
 
-class _Routes:
-    """Decides, for one round, where each worker gets each piece from."""
-
-    def __init__(
-        self,
-        seating: Seating,
-        asked: Sequence[Seat],
-        fixed: PiecedVectors,
-        guess: PiecedVectors | None,
-        half_step: int,
-        patience: float,
-    ) -> None:
-        self._half_step, self._patience = half_step, patience
-        self._guesses = guess.pieces if guess else []
-        sound = [seat for seat in seating.seats if _may_hold(seat)]
-        # A new holder is sent its piece with its own task, so it must be one that has a task.
-        volunteers = itertools.cycle([seat for seat in asked if seat in sound])
-        self._unheld = [piece for piece in fixed.pieces if piece.fault or piece.holder not in sound]
-        for piece in self._unheld:
-            piece.holder, piece.fault = next(volunteers, None), None
-        for piece in self._guesses:  # workers have these from the last half-step, or are sent them
-            piece.holder = piece.holder if piece.holder in sound and not piece.fault else None
-        self._by_digest = {piece.digest: piece for piece in [*self._guesses, *fixed.pieces]}
-        self._fixed = [_address(piece) for piece in fixed.pieces]
-
-    def delivery(self, seat: Seat, rows: slice) -> Delivery:
-        guesses = [
-            piece
-            for piece in self._guesses
-            if piece.first_row < rows.stop and rows.start < piece.first_row + len(piece.values)
-        ]
-        exchange = Exchange(
-            fixed=self._fixed,
-            guess=[_address(piece) for piece in guesses],
-            guess_offset=rows.start - guesses[0].first_row if guesses else 0,
-            patience=min(self._patience, 3600),
-        )
-        ahead = [piece for piece in self._unheld if piece.holder in (seat, None)]
-        return Delivery(exchange, self._half_step, ahead, self._by_digest)
-
-
-def _may_hold(seat: Seat) -> bool:
-    """Return whether peers may be sent to this seat in this round."""
-    lateness = seat.worker.lateness["pieces"]
-    return (lateness.is_due_a_retest or not lateness.is_slow) and not seat.worker.is_avoided
-
-
-def _address(piece: Piece) -> PieceAddress:
-    holder = piece.holder
-    return PieceAddress(
-        digest=piece.digest,
-        size=piece.values.nbytes,
-        holder=holder.worker.address if holder else None,
-        seat=holder.id if holder else None,
-    )
+    def _cases(self, part: StretchResult, report: Report) -> Iterator[Case]:
+        """Yield an answer's sampled rows, with their inputs as it shows them or the master has."""
+        width, first, start = self._fixed.width, part.stretch.rows.start, 0
+        for place, row in enumerate(self._samples[first]):
+            if self._is_shown:
+                entries = report.fixed[start : (start := start + len(row.columns)), :width]
+                inputs = partial(np.asarray, entries), report.guesses[place, :width]
+                yield Case(part.attempt, row.values, *inputs, report.sample[place])
+            else:
+                guess = (
+                    self._guess.take(np.array([row.number]))[0] if self._guess else 0 * self._probe
+                )
+                fixed, answer = (
+                    partial(self._fixed.take, row.columns),
+                    report.rows[row.number - first],
+                )
+                yield Case(part.attempt, row.values, fixed, guess, answer)

@@ -1,76 +1,49 @@
 """Checks the answers of a half-step, which are not linear in the data, and so have no cheap proof.
 
-Each answer must arrive with the checksum that its worker took, its AᵀA must pass Freivalds' test,
-and a few of its rows, which no worker can foresee, must pass `RowCheck`.
+Each answer must arrive with the checksums that its worker took, its AᵀA must pass Freivalds' test,
+and a few random rows must pass `RowCheck`. Where the master lacks those rows or their inputs, the
+task names the sample, and the answer shows them.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from coded_als.base.arrays import Array, ceil_div
 from coded_als.training.prepared import Rows
 from coded_als.training.row_check import RowCheck
-from master_service.backend.vectors import PiecedVectors
+from common.reports import Report
+from common.wire import digest
 from master_service.cluster.schemes.checks import gram_discrepancy
-from master_service.cluster.schemes.replicated import StretchResult
+from master_service.cluster.seats import Attempt, Piece
 
 _ROWS_A_ROUND, _LEAST_ROWS_AN_ANSWER = 8, 2
 _ROUNDS_A_DRAW = 16  # finding an item's entries takes a pass over all, so rows are drawn ahead
 _MOST_NUMBERS = 1 << 22  # a row whose entries times the rank are more would strain the master
 _BATCH_NUMBERS = 1 << 17  # rows are checked together while their vectors stay in the cache
 
-_Row = tuple[int, Array, Array]  # its number, columns and values
-_Samples = list[list[_Row]]  # of one stretch, for each round to come
+
+class Row(NamedTuple):
+    """A sampled row of the ratings."""
+
+    number: int
+    columns: Array
+    values: Array
 
 
-class SpotChecks:
-    """Judges the answers of one job's half-steps."""
+_Samples = list[list[Row]]  # of one stretch, for each round to come
+
+
+class Sampler:
+    """Draws the rows to check in one job's half-steps."""
 
     def __init__(self) -> None:
         self._random = np.random.default_rng()
         self._drawn: dict[str, dict[tuple[int, int], _Samples]] = {}  # by side and stretch
 
-    def judge(
-        self,
-        answers: Sequence[StretchResult],
-        solved: PiecedVectors,
-        matrix: Rows,
-        check: RowCheck,
-        fixed: PiecedVectors,
-        guess: PiecedVectors | None,
-    ) -> None:
-        """Reject each wrong answer. `solved` has a piece for each."""
-        for answer, piece in zip(answers, solved.pieces, strict=True):
-            gram, effort = answer.result[len(piece.values) :], answer.attempt.effort
-            is_damaged = effort and effort.digest not in (None, piece.digest)
-            if is_damaged or (len(gram) and not gram_discrepancy(piece.values, gram) <= 1):
-                answer.attempt.reject()
-
-        samples = self._sample(matrix, [answer.stretch.rows for answer in answers], fixed.width)
-        drawn = [
-            (answer, *row) for answer, rows in zip(answers, samples, strict=True) for row in rows
-        ]
-        for batch in _batches([len(columns) * fixed.width for _, _, columns, _ in drawn]):
-            owners, numbers, columns, values = zip(*drawn[batch], strict=True)
-            rows = np.array(numbers)
-            discrepancies = check.discrepancies(
-                matrix.counts[rows],
-                fixed.take(np.concatenate(columns)),
-                np.concatenate(values),
-                guess.take(rows) if guess else np.zeros((len(rows), fixed.width)),
-                np.array(
-                    [
-                        a.result[n - a.stretch.rows.start]
-                        for a, n in zip(owners, numbers, strict=True)
-                    ]
-                ),
-            )
-            for answer in itertools.compress(owners, ~(discrepancies <= 1)):
-                answer.attempt.reject()
-
-    def _sample(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[list[_Row]]:
+    def sample(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[list[Row]]:
         """Return a few random rows of each stretch, or none if it has none that can be checked."""
         spans = [(rows.start, rows.stop) for rows in stretches]
         ahead = self._drawn.setdefault(matrix.name, {})
@@ -91,7 +64,45 @@ class SpotChecks:
             draws.append(self._random.choice(rows, (_ROUNDS_A_DRAW, count)))
         numbers = np.unique(np.concatenate(draws, axis=None))
         entries = dict(zip(numbers.tolist(), matrix.entries_of(numbers), strict=False))
-        return [[[(n, *entries[n]) for n in row] for row in draw.tolist()] for draw in draws]
+        return [[[Row(n, *entries[n]) for n in row] for row in draw.tolist()] for draw in draws]
+
+
+class Case(NamedTuple):
+    """A sampled row with all that `RowCheck` needs of it, and the attempt that answered for it."""
+
+    attempt: Attempt
+    ratings: Array
+    fixed: Callable[[], Array]  # taken only in its batch, since all rows' could be large
+    guess: Array
+    answer: Array
+
+
+def is_intact(report: Report, piece: Piece, attempt: Attempt, probe: Array) -> bool:
+    """Return whether an answer has its checksums, and the Gram matrix of its rows."""
+    effort, rest = attempt.effort, np.asarray(attempt.result)[len(report.rows) :]
+    if not effort or (effort.digest, effort.checksum) != (piece.digest, digest(rest)):
+        return False
+    if not len(report.gram):
+        return True
+    with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+        vectors = report.rows[:, :-1]
+        image = report.summary[2, :-1] if len(report.summary) else (vectors @ probe) @ vectors
+    return gram_discrepancy(report.gram[:, :-1], probe, image, len(piece.rows)) <= 1
+
+
+def judge(cases: Sequence[Case], check: RowCheck) -> None:
+    """Reject each answer that has a wrong row."""
+    for batch in _batches([len(case.ratings) * len(case.guess) for case in cases]):
+        attempts, ratings, fixed, guesses, answers = zip(*cases[batch], strict=True)
+        discrepancies = check.discrepancies(
+            np.array(list(map(len, ratings))),
+            np.concatenate([take() for take in fixed]),
+            np.concatenate(ratings),
+            np.array(guesses),
+            np.array(answers),
+        )
+        for attempt in itertools.compress(attempts, ~(discrepancies <= 1)):
+            attempt.reject()
 
 
 def _batches(sizes: Sequence[int]) -> Iterator[slice]:

@@ -4,20 +4,19 @@ Ids often follow age or popularity. Unmixed, the block with the longest rows wou
 solve and to check, and the one with the most rows would be most of what the workers exchange.
 """
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from coded_als.base.arrays import Array, inner_products
+from coded_als.base.arrays import Array, inner_products, take_rows
 from coded_als.base.caches import Lazy
 from coded_als.base.scratch import Scratch
 from coded_als.data.ratings import transposed
-from coded_als.training.backend import squares_of
+from coded_als.training.backend import HalfStep, squares_of
 from coded_als.training.prepared import Rows
 from master_service.cluster.seats import Piece
 
@@ -26,34 +25,37 @@ from master_service.cluster.seats import Piece
 _GOLDEN = np.uint32(2654435769)
 
 
+class Origin(NamedTuple):
+    """How vectors that only workers have were solved, and how the master gets them."""
+
+    step: HalfStep
+    gather: Callable[["PiecedVectors"], None]
+
+
+@dataclass(eq=False)
 class PiecedVectors:
-    """The library's `Vectors`, in the pieces in which they were solved.
+    """The library's `Vectors`, in the pieces in which they were solved."""
 
-    `counts` are the rows' entries. With `places`, the workers have the rows in another order than
-    the trainer, which finds its row n at places[n].
-    """
-
-    def __init__(
-        self,
-        pieces: Sequence[Piece],
-        width: int,
-        counts: Array,
-        places: Array | None = None,
-        gram: Array | None = None,
-    ) -> None:
-        self.pieces, self.width, self._gram = pieces, width, gram
-        self._counts, self._places = counts, places
+    pieces: Sequence[Piece]
+    width: int
+    counts: Array  # of the rows' entries
+    places: Array | None  # the workers have the trainer's row n at places[n]
+    added_gram: Array | None = None  # as the workers that solved them added it up, if they did
+    added_squares: Array | None = None
+    origin: Origin | None = None  # while the master lacks the pieces' values
 
     @property
     def gram(self) -> Array:
-        """YᵀY for these vectors Y: as the workers that solved them added it up, if they did."""
-        if self._gram is None:
-            self._gram = sum(map(inner_products, self.parts), np.zeros((self.width, self.width)))
-        return self._gram
+        if self.added_gram is None:
+            zeros = np.zeros((self.width, self.width))
+            self.added_gram = sum(map(inner_products, self.parts), zeros)
+        return self.added_gram
 
     @property
     def squares(self) -> Array:
-        counts = np.split(self._counts, [piece.first_row for piece in self.pieces[1:]])
+        if self.added_squares is not None:
+            return self.added_squares
+        counts = np.split(self.counts, [piece.rows.start for piece in self.pieces[1:]])
         return np.asarray(sum(map(squares_of, self.parts, counts)))
 
     @cached_property
@@ -63,29 +65,26 @@ class PiecedVectors:
     @property
     def parts(self) -> list[Array]:
         """The pieces' vectors, without the column of losses that an answer has."""
-        return [piece.values[:, : self.width] for piece in self.pieces]
+        return [values[:, : self.width] for values in self._values()]
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in self.parts)
+        return sum(piece.size for piece in self.pieces)
+
+    def gather(self) -> None:
+        """Get the values from the workers, unless the master has them."""
+        if self.origin:
+            self.origin.gather(self)
 
     def take(self, rows: Array) -> Array:
-        """Return the vectors of these rows, without joining the pieces.
-
-        It is fastest if the rows come in long rising runs, as the columns of sparse rows do.
-        """
-        like, firsts = self.pieces[0].values, np.array([piece.first_row for piece in self.pieces])
-        taken = np.empty((len(rows), like.shape[1]), like.dtype)
-        owners = np.searchsorted(firsts, rows, "right") - 1
-        places, cuts = rows - firsts[owners], np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
-        for start, stop in itertools.pairwise(cuts.tolist()):
-            values = self.pieces[owners[start]].values
-            # With any other mode, NumPy would fill a buffer first.
-            values.take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
-        return taken[:, : self.width]
+        return take_rows(self._values(), rows)[:, : self.width]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self.whole if self._places is None else self.whole[self._places], dtype)
+        return np.asarray(self.whole if self.places is None else self.whole[self.places], dtype)
+
+    def _values(self) -> list[Array]:
+        self.gather()
+        return [np.asarray(piece.values) for piece in self.pieces]
 
 
 class Mixing:

@@ -115,6 +115,8 @@ class Courier:
         ]
         for piece in lacked:
             piece.fault = "wrong" if piece.digest in missing.wrong else piece.fault or "late"
+        if any(piece.values is None for piece in lacked):
+            raise LacksPieces(missing)
         await self._send_pieces(lacked, delivery.half_step, outcome)
 
     async def _send_pieces(self, pieces: Sequence[Piece], half_step: int, outcome: Outcome) -> None:
@@ -122,7 +124,7 @@ class Courier:
         async with self._sending_pieces:
             self._pieces_sent = {sent for sent in self._pieces_sent if sent[0] == half_step}
             for piece in pieces:
-                if (half_step, piece.digest) not in self._pieces_sent:
+                if piece.values is not None and (half_step, piece.digest) not in self._pieces_sent:
                     frame = Frame({}, {"piece": piece.values})
                     outcome.bytes_sent += frame.size
                     place = self._worker.address, self._seat.id

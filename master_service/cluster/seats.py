@@ -78,14 +78,17 @@ class Share:
 class Piece:
     """Consecutive rows of a factor, and the seat that workers can fetch them from."""
 
-    first_row: int
-    values: Array
+    rows: range
+    size: int  # in bytes
+    digest: str
+    values: Array | None  # None while only workers have them
     holder: Seat | None = None
     fault: Literal["late", "wrong"] | None = None  # as a worker reported it of the holder
 
-    @cached_property
-    def digest(self) -> str:
-        return digest(self.values)
+    @classmethod
+    def of(cls, first_row: int, values: Array, holder: Seat | None = None) -> "Piece":
+        rows = range(first_row, first_row + len(values))
+        return cls(rows, values.nbytes, digest(values), values, holder)
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class Delivery:
     exchange: Exchange
     half_step: int
     ahead: Sequence[Piece]  # the master sends these before the task
-    by_digest: Mapping[str, Piece]  # and any of these that the worker reports missing
+    by_digest: Mapping[str, Piece]  # and any of these that the worker reports missing, if it can
 
 
 @dataclass(frozen=True)

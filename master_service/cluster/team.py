@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
@@ -70,21 +71,32 @@ class Team:
     def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
         """Return one round's result, from whichever workers can give it."""
         while True:
-            seating = self._wait_for_seating()
-            demand = demand_for(seating)
-            outcome = self._run_round(demand)
-            result = demand.combine(outcome.attempts) if outcome.met else None
-            outcome.met = result is not None
-            self._learn(demand.timings(outcome.attempts))
-            self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
+            plan, outcome, result = self._try(product, demand_for)
             self._roster = policy.after_round(self._roster, outcome.seconds, met=outcome.met)
             if result is not None:
                 return result
             self._bridge.wait(self._blame_and_probe(outcome))
             if self._roster.has_failed:
-                cause = _cause(outcome, seating.plan)
-                raise Conflict(f"the workers keep failing at {product}: {cause}")
+                raise Conflict(f"the workers keep failing at {product}: {_cause(outcome, plan)}")
             self._adopt(policy.after_failed_round(self._roster))
+
+    def run_once(
+        self, product: str, demand_for: Callable[[Seating], Demand[_Result]]
+    ) -> _Result | None:
+        """Return one round's result, or None if it fails. That leaves the seating as it is."""
+        _, outcome, result = self._try(product, demand_for)
+        if result is None:
+            self._bridge.wait(self._blame_and_probe(outcome))
+        return result
+
+    def pin(self, is_so: bool) -> None:
+        """Say whether the seats hold the only copy of something, which a new plan would lose."""
+        self._roster = replace(self._roster, is_pinned=is_so)
+
+    @property
+    def has_newcomers(self) -> bool:
+        """Whether there are workers that the plan could grow by."""
+        return policy.has_newcomers(self._roster, self._pool.workers)
 
     @property
     def probe_seconds(self) -> float:
@@ -107,6 +119,18 @@ class Team:
     def disband(self) -> None:
         """Free all seats, without waiting for that."""
         self._adopt(policy.Roster(self._roster.workload))
+
+    def _try(
+        self, product: str, demand_for: Callable[[Seating], Demand[_Result]]
+    ) -> tuple[Plan, Outcome, _Result | None]:
+        seating = self._wait_for_seating()
+        demand = demand_for(seating)
+        outcome = self._run_round(demand)
+        result = demand.combine(outcome.attempts) if outcome.met else None
+        outcome.met = result is not None
+        self._learn(demand.timings(outcome.attempts))
+        self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
+        return seating.plan, outcome, result
 
     def _run_round(self, demand: Demand[object]) -> Outcome:
         def tell_if_compiling() -> None:
@@ -172,11 +196,11 @@ class Team:
         for attempt in failed.attempts:
             if isinstance(attempt.error, WrongAnswer):
                 self._couriers[attempt.ask.seat].blame(attempt.error)
-        await asyncio.sleep(_PAUSE_SECONDS * (self._roster.failed_rounds - 1))
+        await asyncio.sleep(_PAUSE_SECONDS * max(0, self._roster.failed_rounds - 1))
         await self._pool.refresh()
 
     def _gave_up_waiting(self, offered: Sequence[Worker]) -> Conflict:
-        way_out = "retry the job, which goes on from its last iteration"
+        way_out = "retry the job, which goes on from its last saved iteration"
         if offered:
             cause = refusal(self._roster.workload, fleet_of(offered))
             return Conflict(f"the workers left cannot hold the job: {cause}. Then {way_out}")

@@ -10,7 +10,7 @@ from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
 from coded_als.planning.speed import master_slowdown
 from coded_als.training.context import Checkpoints, Iterate
-from master_service.backend.vectors import Mixing
+from master_service.backend.vectors import Mixing, PiecedVectors
 
 # A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
 # of the job's time. A crash is too rare to be worth more.
@@ -50,19 +50,25 @@ class CheckpointFile(Checkpoints):
         return Iterate(int(state.pop("number")), float(state.pop("loss")), state, converged)
 
     def offer(self, iterate: Iterate, *, save_if_due: bool) -> None:
-        self._unsaved = iterate
         started = time.monotonic()
         size = sum(part.nbytes for part in iterate.state.values())
         by_size = size * _SECONDS_PER_BYTE * master_slowdown()
         pause = max(self._pause, by_size if self._seconds else 0)
-        if save_if_due and started >= self._saved_at + pause:
+        is_due = save_if_due and started >= self._saved_at + pause
+        absent = [p for p in iterate.state.values() if isinstance(p, PiecedVectors) and p.origin]
+        if absent and not is_due:
+            return  # once the job has stopped, the workers could no longer be asked for it
+        for vectors in absent:
+            vectors.gather()
+        self._unsaved = iterate
+        if is_due:
             self.flush()
             self._saved_at = time.monotonic()
             # So that even on a slow disk, saving takes no more than a tenth of the job's time.
             self._pause = max(self._seconds, 9 * (self._saved_at - started))
 
     def flush(self) -> None:
-        """Save the last iterate offered, unless it is saved already."""
+        """Save the last iterate that the master has, unless it is saved already."""
         if iterate := self._unsaved:
             fields = {
                 "number": iterate.number,

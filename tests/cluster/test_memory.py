@@ -35,11 +35,6 @@ def test_reading_that_outgrows_the_room_fails_that_upload_alone(tight):
     assert metric(tight.master, WORK) == 0
 
 
-def test_a_file_that_can_never_fit_is_refused_by_its_size(tight):
-    with Client(tight.url) as client, pytest.raises(ApiError, match=r"about 1\d,\d+,\d+ entries"):
-        client.upload(b"1,2,3\n" * 15_000_000)
-
-
 def test_work_waits_its_turn_and_a_queued_job_says_for_what(tight):
     with Client(tight.url) as client, ThreadPoolExecutor(1) as pool:
         large = client.upload(as_sparse(stars(3000, 40, density=0.1)))

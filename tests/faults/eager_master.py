@@ -9,6 +9,7 @@ def create_app(settings):
     from master_service.cluster.team import Team
 
     costs.fetch_work = lambda _: 0
+    costs.LEAST_KEPT_BYTES = 0
     Team.is_faster = lambda team, _: team._roster.workload.solver == "krylov"
     return app.create_app(settings)
 

@@ -174,8 +174,12 @@ def test_chaos(request, tmp_path):
             assert any(job.plan.exchange for job in ended)
             assert peers, "no lying peer reached a job"
         if count >= 500:
-            failed = {r.product for job in ended for r in client.rounds(job) if not r.decoded}
-            assert failed >= {"EG", "BᵀB", "scores"}, "no fault reached some dense round"
+            failed = Counter(
+                r.product for job in ended for r in client.rounds(job) if not r.decoded
+            )
+            print("lost rounds:", dict(failed))
+            # A gather is lost when a worker dies with the only copy of a piece.
+            assert failed.keys() >= {"EG", "BᵀB", "scores", "gather"}, "no fault reached some round"
             assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
 
         cluster.wait_until_ready()

@@ -6,9 +6,12 @@ import httpx
 import numpy as np
 import pytest
 
+import coded_als
+from coded_als import Client
 from common.wire import Frame
+from tests.faults.conftest import FaultyCluster
 from tests.support.objectives import all_scores, alternate, as_sparse, stars
-from tests.support.processes import frozen, killed, metric, settle, until
+from tests.support.processes import frozen, killed, master_of, metric, settle, until
 from tests.support.reference import relative_error
 
 RATINGS = stars(400, 300, density=0.1)
@@ -39,6 +42,19 @@ def test_the_master_sends_only_the_first_factor_and_the_result_is_that_of_als(
     assert np.median(sent) < FACTOR_BYTES.min() < sent[0]
 
 
+@pytest.mark.parametrize("objective", ["implicit", "explicit"])
+def test_factors_stay_on_the_workers_until_the_end(faulty, objective):
+    ratings, options = as_sparse(stars(3000, 3000, density=0.004)), JOB | {"objective": objective}
+    with master_of(faulty.workers, FaultyCluster) as patient, Client(patient.url) as client:
+        job, scores = fit(client, client.upload(ratings), objective=objective)
+        *half_steps, users, items = client.rounds(job)
+    assert (users.product, items.product, len(half_steps)) == ("gather", "gather", 16)
+    assert sum(record.bytes_received for record in half_steps) < 4 * users.bytes_received
+    alone = coded_als.fit(ratings, **options)
+    assert relative_error(scores, all_scores(alone)) < 1e-9
+    assert job.loss == pytest.approx(alone.loss, rel=1e-12)
+
+
 @pytest.mark.parametrize("fault", ["lies to peers", "ignores peers"])
 def test_the_master_fills_in_for_a_bad_peer_and_then_avoids_it(faulty, user, fault):
     dataset, bad = user.upload(as_sparse(RATINGS)), faulty.workers[0]
@@ -47,7 +63,7 @@ def test_the_master_fills_in_for_a_bad_peer_and_then_avoids_it(faulty, user, fau
         job, scores = fit(user, dataset, objective="implicit")
     assert relative_error(scores, expected) < 1e-9
     rounds = user.rounds(job)
-    assert all(record.decoded for record in rounds)
+    assert sum(not record.decoded for record in rounds) <= 2  # in which the master lacked a piece
     # Filling in sends a quarter of a factor to three workers; avoiding the peer sends it to one.
     assert np.median([record.bytes_sent for record in rounds]) < FACTOR_BYTES.max()
     named = f"worker {bad.address} gave a peer wrong numbers; the master filled in"

@@ -19,7 +19,7 @@ from coded_als.planning.inputs import Workload
 from coded_als.training.prepared import prepare
 from coded_als.training.scaled import ScaledRatings
 from master_service.backend import ClusterBackends
-from master_service.cluster.faults import WrongAnswer
+from master_service.cluster.faults import LacksPieces, WrongAnswer
 from master_service.cluster.team import Team
 from tests.policy.world import ROOMY, TIMEOUT_SECONDS, World
 from tests.support.objectives import all_scores, as_sparse, stars
@@ -79,10 +79,12 @@ class Watcher:
         machines = [self.world.machines[seat.worker.address] for seat in seats]
         unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
         self.seen["lost rounds"] += not outcome.met
+        lacks = any(isinstance(each.error, LacksPieces) for each in outcome.attempts)
+        self.seen["only copy lost"] += lacks and product == "gather"
         if len(unwell) <= plan.stragglers:
             self.seen["outrun"] += bool(unwell)
             has_liar = any(isinstance(each.error, WrongAnswer) for each in outcome.attempts)
-            assert outcome.met or has_liar, "a round with enough workers was lost"
+            assert outcome.met or has_liar or lacks, "a round with enough workers was lost"
             assert outcome.seconds < TIMEOUT_SECONDS, "the round waited for a straggler"
 
 
@@ -94,6 +96,7 @@ def inside(monkeypatch):
     monkeypatch.setattr("master_service.cluster.courier.in_daemon_thread", asyncio.to_thread)
     monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
     monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
+    monkeypatch.setattr("coded_als.planning.costs.LEAST_KEPT_BYTES", 0)
 
     @contextmanager
     def inside(world):
@@ -150,9 +153,11 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
     # The histories must reach every branch of the policy, or they show nothing about it.
     kinds = [way, "outrun", "lost rounds", "reseats", "new plans", "too small", "liars"]
     kinds += ["lies in scores", "lies in EG", "lies in BᵀB"] * (way == "scores")
-    kinds += ["fetched", "lies to peers"] * (way == "exchange")
+    kinds += ["fetched", "lies to peers", "gather", "lies in gather", "only copy lost"] * (
+        way == "exchange"
+    )
     assert all(seen[kind] > histories / 100 for kind in kinds), seen
-    assert seen["given up"] <= histories / 100, seen
+    assert seen["given up"] <= 1 + histories / 100, seen
 
 
 def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room(inside):

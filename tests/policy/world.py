@@ -54,6 +54,16 @@ class Machine:
     unwell_until: float = -1.0
     shares: dict = field(default_factory=dict)  # (seat id, name) → arrays
     pieces: dict = field(default_factory=dict)  # (seat id, digest) → array
+    last_uses: dict = field(default_factory=dict)  # (seat id, digest) → half-step
+
+    def forget(self, seat, task):
+        """Forget the pieces that neither this task's half-step nor the one before has used."""
+        if task.kernel.name == "solve":
+            step, used = task.kernel.half_step, task.exchange.fixed + task.exchange.guess
+            self.last_uses |= {(seat, piece.digest): step for piece in used}
+            for key in [k for k, use in self.last_uses.items() if k[0] == seat and use < step - 1]:
+                self.pieces.pop(key, None)
+                del self.last_uses[key]
 
     def hold(self, seat, name, arrays):
         self.shares[seat, name] = arrays
@@ -140,14 +150,17 @@ class World:
             inputs |= machine.shares[seat, name]
         if task.exchange:
             inputs |= await self._factors(machine, seat, task.exchange)
+            machine.forget(seat, task)
         result = tasks.apply(task.kernel, inputs, {}, PanelRunner())
         if machine.mode == "lying":
             result = result + 1 + result[::-1] ** 2
             self.lied.add(seat)
-        if task.exchange:
-            solved = result[: len(result) - task.kernel.gram_rows]
-            machine.pieces[seat, wire.digest(solved)] = solved
-        return Effort(seconds=0.01, cpu_seconds=0.01), result, result.nbytes
+        effort = Effort(seconds=0.01, cpu_seconds=0.01)
+        if task.kernel.name == "solve":
+            solved, result, sums = tasks.reported(task.kernel, inputs, result)
+            machine.pieces[seat, sums["digest"]] = solved
+            effort = effort.model_copy(update=sums)
+        return effort, result, result.nbytes
 
     async def _factors(self, machine, seat, exchange):
         """Fetch the pieces that a seat lacks from its peers, or report them missing."""

@@ -55,9 +55,9 @@ def settle(cluster, condition=lambda health: True):
         until(is_settled)
 
 
-def master_of(workers, **settings):
+def master_of(workers, kind=Cluster, **settings):
     """One more master, for workers that are running already."""
-    return Cluster(0, settings={"WORKERS": ",".join(w.address for w in workers), **settings})
+    return kind(0, settings={"WORKERS": ",".join(w.address for w in workers), **settings})
 
 
 def closed_port():

@@ -12,7 +12,7 @@ from coded_als.models.implicit.trainer import ConfidenceProblem
 from coded_als.training.algebra import whitening
 from coded_als.training.row_check import RowCheck
 from common.messages import Solve
-from master_service.cluster.schemes.checks import gram_discrepancy
+from master_service.cluster.schemes.checks import gram_discrepancy, secret
 from worker_service import tasks
 
 KINDS = {
@@ -78,7 +78,9 @@ def worst_discrepancy(ratings, *settings):
     worst = 0
     for check, rows, answer in half_steps(ratings, *settings):
         solved, gram = np.split(answer, [1 - answer.shape[1]])
-        each = [gram_discrepancy(solved, gram), *check.discrepancies(*rows)]
+        vectors, y = solved[:, :-1], secret(len(gram)).astype(gram.dtype)
+        each = [gram_discrepancy(gram[:, :-1], y, vectors @ y @ vectors, len(solved))]
+        each += [*check.discrepancies(*rows)]
         worst = np.max([worst, *each])
     return worst
 

@@ -3,7 +3,8 @@
 Before each round the seating is kept, mended or made anew:
 
 - A worker without a seat takes that of a lost one, if it has room for the share.
-- If new workers are left over, the job is planned anew to include them.
+- If new workers are left over, the job is planned anew to include them, once the master has
+  the factors that the old seats hold.
 - After a failed round the seating stays, unless too few are alive or the round before failed too.
 """
 
@@ -37,6 +38,7 @@ class Roster:
     slowest_round: float = 0.0  # in seconds, since it was planned
     failed_rounds: int = 0  # in a row
     too_small: frozenset[Worker] = frozenset()  # they have no seat, and no room for a share
+    is_pinned: bool = False  # the seats hold the only copy of a factor, so the plan may not grow
 
     @property
     def has_failed(self) -> bool:
@@ -60,9 +62,13 @@ def before_round(roster: Roster, workers: Sequence[Worker], now: float) -> Roste
         return _planned(roster, workers, now)
     roster = _reseated(roster, roster.seating, workers)
     is_due = now - roster.planned_at > _GROWTH_SECONDS + _GROWTH_ROUNDS * roster.slowest_round
-    if is_due and any(worker.alive and worker not in roster.considered for worker in workers):
+    if is_due and not roster.is_pinned and has_newcomers(roster, workers):
         return _grown(roster, workers, now)
     return roster
+
+
+def has_newcomers(roster: Roster, workers: Sequence[Worker]) -> bool:
+    return any(worker.alive and worker not in roster.considered for worker in workers)
 
 
 def after_round(roster: Roster, seconds: float, *, met: bool) -> Roster:

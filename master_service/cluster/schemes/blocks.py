@@ -1,5 +1,6 @@
 """A matrix's rows in blocks of about equal work: their shares, and which seat works on which."""
 
+import statistics
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -51,6 +52,10 @@ class Blocks:
         self.recent_waits: deque[float] = deque(maxlen=5)
         self.rounds = 0
 
+    @property
+    def usual_wait(self) -> float | None:
+        return statistics.median(self.recent_waits) if self.recent_waits else None
+
     def holders(self, block: int, seating: Seating) -> list[Seat]:
         """Return the seats that hold a block, its own first."""
         seats = seating.seats
@@ -85,6 +90,10 @@ class Replicated:
     def __init__(self, matrix: Rows) -> None:
         self.matrix = matrix
         self._blocks: Blocks | None = None
+
+    @property
+    def usual_wait(self) -> float | None:
+        return self._blocks.usual_wait if self._blocks else None
 
     def blocks(self, plan: Plan) -> Blocks:
         if not self._blocks or self._blocks.plan is not plan:

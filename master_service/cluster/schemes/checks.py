@@ -51,7 +51,7 @@ class FreivaldsCheck:
     ) -> None:
         self._shape, self._norm, self._times = shape, norm, times
         self._terms = terms or max(shape)
-        self._y = _secret(shape[1])
+        self._y = secret(shape[1])
 
     def detached(self) -> Self:
         """Return a copy that holds on to nothing of A, and so can check only whole products."""
@@ -94,17 +94,16 @@ class FreivaldsCheck:
         return float(np.finfo(b.dtype).eps) * sizes
 
 
-def gram_discrepancy(solved: Array, gram: Array) -> float:
-    """Return the discrepancy of `gram` from AᵀA for A = `solved`. Last columns do not count."""
-    y = np.append(_secret(len(gram)), 0).astype(solved.dtype)
+def gram_discrepancy(gram: Array, y: Array, image: Array, rows: int) -> float:
+    """Return the discrepancy of `gram` from AᵀA, given Aᵀ(Ay) and how many rows A has."""
     with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
-        error = gram @ y - ((solved @ y) @ solved)[:-1]
-    precision, terms = np.finfo(solved.dtype), 4 * (_SHORT_SUMS + len(solved) + len(gram))
+        error = gram @ y - image
+    precision, terms = np.finfo(gram.dtype), 4 * (_SHORT_SUMS + rows + len(gram))
     rounding = float(precision.eps) * terms * float(gram.trace(dtype=float))
     return _ratio(error, max(rounding, math.sqrt(precision.tiny)))
 
 
-def _secret(length: int) -> Array:
+def secret(length: int) -> Array:
     """Return a random y. A normal draw's tails would make a test stricter or laxer by chance."""
     draws = np.random.default_rng().uniform(-0.5, 0.5, length)
     return draws + np.copysign(0.5, draws)

@@ -40,8 +40,7 @@ class ReplicatedDemand(ABC, Generic[_Result]):
     def __init__(self, blocks: Blocks, seating: Seating) -> None:
         self._blocks, self._seating, self._dealt = blocks, seating, blocks.deal(seating)
         self._stretches, self.threshold = [each for each, _ in self._dealt], len(self._dealt)
-        waits = self._blocks.recent_waits
-        self._usual = statistics.median(waits) if waits else None  # seconds, for one block
+        self._usual = blocks.usual_wait  # seconds, for one block
 
     @abstractmethod
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:

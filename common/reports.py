@@ -1,0 +1,58 @@
+"""The answer to a `Solve`: the solved rows or a summary of them, and what the master checks by.
+
+Its parts lie one below the other, all as wide as a solved row with its loss.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coded_als.base.arrays import Array, take_rows
+from coded_als.training.backend import squares_of
+
+_SUMMARY_ROWS = 3
+
+
+class Report(NamedTuple):
+    """The parts of an answer, for the solved rows A. Any part may have no rows.
+
+    A task with the array `probe` is answered with a summary in place of A. One with the arrays
+    `sample` and `sample_columns` is also shown the inputs of those rows.
+    """
+
+    rows: Array  # A
+    gram: Array  # AᵀA
+    summary: Array  # `Vectors.squares`; then AᵀA·probe, worked out from A, and the mean loss
+    sample: Array  # the sampled rows of A
+    guesses: Array  # what each of those started from
+    fixed: Array  # the fixed vector of each of their entries
+
+    @staticmethod
+    def heights(rows: int, gram_rows: int, operands: Mapping[str, Array]) -> list[int]:
+        """Return the rows of each part, for a task with these arrays."""
+        stays = "probe" in operands
+        sampled, entries = (len(operands.get(name, ())) for name in ("sample", "sample_columns"))
+        return [0 if stays else rows, gram_rows, stays * _SUMMARY_ROWS, sampled, sampled, entries]
+
+    @classmethod
+    def split(cls, answer: Array, heights: Sequence[int]) -> "Report":
+        return cls(*np.split(answer, np.cumsum(heights[:-1])))
+
+
+def summary_of(solved: Array, counts: Array, probe: Array) -> Array:
+    """Return `Report.summary` for these rows, which have these counts of entries."""
+    summary, vectors = np.zeros((_SUMMARY_ROWS, solved.shape[1]), solved.dtype), solved[:, :-1]
+    with np.errstate(over="ignore", invalid="ignore"):  # the master refuses what is not finite
+        summary[:2, :-1] = squares_of(vectors, counts)
+        summary[2] = *(vectors @ probe) @ vectors, solved[:, -1].sum(dtype=float) / len(solved)
+    return summary
+
+
+def shown(pieces: Sequence[Array], rows: Array, like: Array) -> Array:
+    """Return these rows of a factor, as wide as the rows of `like`. No pieces give zeros."""
+    padded = np.zeros((len(rows), like.shape[1]), like.dtype)
+    if pieces:
+        taken = take_rows(pieces, rows)
+        padded[:, : taken.shape[1]] = taken
+    return padded
