@@ -43,7 +43,13 @@ def measure(setup: Setup) -> Iterator[Figure]:
     with local_cluster(7) as url, Client(url) as client:
         for name, source in data.items():
             dataset, seconds = client.upload(source), {}
-            for kinds in (_SCHEMES, _PER_ROW):
+            cold = {name: EIGHT_ITERATIONS | {"objective": name} for name in ("full", "implicit")}
+            warm = {  # as a refresh is: from the last model, and until the loss settles
+                f"{name}, warm": {"objective": name, "rank": 64}
+                | {"initial_model": timed_job(client, dataset, **options)[1].model}
+                for name, options in cold.items()
+            }
+            for kinds in (_SCHEMES, _PER_ROW, warm):
                 timed = _later_jobs(client, dataset, kinds, min(setup.repeats, 3))
                 for kind, (plan, seconds[kind]) in timed.items():
                     predicted, scheme = plan.predicted_seconds or 0, plan.code or plan.scheme
@@ -69,7 +75,8 @@ def _later_jobs(
     plans = {}
 
     def run(kind: str) -> float:
-        _, job = timed_job(client, dataset, **EIGHT_ITERATIONS | kinds[kind])
+        schedule = {} if "initial_model" in kinds[kind] else EIGHT_ITERATIONS
+        _, job = timed_job(client, dataset, **schedule | kinds[kind])
         client.delete_model(job.model or "")
         assert job.plan
         plans[kind] = job.plan

@@ -16,7 +16,6 @@ from benchmarks.containers import Containers, containers, throttled
 from benchmarks.harness import (
     EIGHT_ITERATIONS,
     MOVIELENS_20M,
-    OBJECTIVES,
     Figure,
     Setup,
     print_table,
@@ -25,9 +24,15 @@ from benchmarks.harness import (
 )
 from benchmarks.plots import plot
 from coded_als import api
-from coded_als.models import FAMILIES as OBJECTIVES_BY_NAME
 
 _SIZES, _QUOTA, _FROZEN = [2, 4, 8, 16], 0.1, 4
+# Eight rounds each: an iteration that is solved row by row has two.
+_JOBS: dict[str, dict[str, Any]] = {
+    "full": {},
+    "implicit": {"objective": "implicit", "max_iterations": 4},
+    "explicit": {"objective": "explicit", "max_iterations": 4},
+    "tune": {"objective": "full", "tune": {"trials": 2}, "max_iterations": 4},
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class _Run:
 
 def measure(setup: Setup) -> Iterator[Figure]:
     with containers(_SIZES) as clusters:
-        results = {name: _runs(setup, clusters, name) for name in OBJECTIVES}
+        results = {name: _runs(setup, clusters, name) for name in _JOBS}
     medians = {
         (name, workers): sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
         for name, (turns, _) in results.items()
@@ -54,6 +59,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
         times = {workers: [run.seconds for run in runs] for workers, runs in turns.items()}
         for few, many in itertools.pairwise(_SIZES):
             yield ratio(f"`{name}`: W = {many} / W = {few}", times[many], times[few], at_most=1)
+        if "tune" in _JOBS[name]:  # its plan is that of its last training
+            continue
         errors = [
             (run.plan.predicted_seconds or 0) / run.seconds
             for run in (medians[name, workers] for workers in _SIZES)
@@ -62,37 +69,37 @@ def measure(setup: Setup) -> Iterator[Figure]:
         yield Figure(f"`{name}`: predicted / measured, at worst", worst, at_most=2, at_least=0.5)
         most = _SIZES[-1]
         healthy, what = medians[name, most], f"`{name}`: {_FROZEN} of {most} frozen / healthy"
+        seconds = [run.seconds for run in hurt]
         if healthy.plan.scheme == "coded":
-            yield ratio(what, [hurt.seconds], [healthy.seconds], at_most=1.1)
+            yield ratio(what, seconds, times[most], at_most=1.1)
         else:
-            inevitable = healthy.seconds * most / (most - _FROZEN)
-            yield ratio(f"{what}, over W/(W − s)", [hurt.seconds], [inevitable], at_most=1.3)
+            inevitable = [each * most / (most - _FROZEN) for each in times[most]]
+            yield ratio(f"{what}, over W/(W − s)", seconds, inevitable, at_most=1.3)
 
 
 def _runs(
-    setup: Setup, clusters: dict[int, Containers], objective: str
-) -> tuple[dict[int, list[_Run]], _Run]:
-    """Return each size's runs, and one of the largest with frozen workers.
+    setup: Setup, clusters: dict[int, Containers], name: str
+) -> tuple[dict[int, list[_Run]], list[_Run]]:
+    """Return each size's runs, and those of the largest with frozen workers.
 
     A first job, at full speed, loads the shares.
     """
-    # Eight rounds each: an iteration that is solved row by row has two.
-    iterations = 8 if OBJECTIVES_BY_NAME[objective].is_linear else 4
-    options = EIGHT_ITERATIONS | {"objective": objective, "max_iterations": iterations}
+    options = EIGHT_ITERATIONS | _JOBS[name]
     file, (*smaller, most) = setup.ratings_file(MOVIELENS_20M), _SIZES
     datasets = {size: cluster.client.upload(file) for size, cluster in clusters.items()}
 
     def run(size: int, **more: str) -> _Run:
         return _run(clusters[size], datasets[size], options | more)
 
+    asked = options | {"tune": None}
     with throttled(clusters.values(), _QUOTA):
-        plans = {n: clusters[n].client.plan(dataset=datasets[n].id, **options).plan for n in _SIZES}
+        plans = {n: clusters[n].client.plan(dataset=datasets[n].id, **asked).plan for n in _SIZES}
     for size, plan in plans.items():
         run(size, scheme=plan.scheme)
     with throttled(clusters.values(), _QUOTA), ThreadPoolExecutor(len(smaller)) as together:
         turns = [[*together.map(run, smaller), run(most)] for _ in range(min(setup.repeats, 3))]
         with clusters[most].frozen(_FROZEN):
-            hurt = run(most)
+            hurt = [] if "tune" in options else [run(most) for _ in turns]
     for size, cluster in clusters.items():
         cluster.client.delete_dataset(datasets[size])
     return dict(zip(_SIZES, map(list, zip(*turns, strict=True)), strict=True)), hurt
@@ -118,7 +125,7 @@ def _report(runs: dict[tuple[str, int], _Run]) -> None:
             f"{run.master_share:.0%}",
             f"{run.master_bytes / 1e6:.0f}",
         ]
-        for name, workers in itertools.product(OBJECTIVES, _SIZES)
+        for name, workers in itertools.product(_JOBS, _SIZES)
         for run in [runs[name, workers]]
     ]
     print_table(
@@ -134,7 +141,7 @@ def _report(runs: dict[tuple[str, int], _Run]) -> None:
     with plot(
         "scaling",
         {
-            "title": "20 million ratings, rank 64, eight rounds",
+            "title": "20 million ratings at rank 64",
             "ylabel": "seconds",
             "ylim": (0, None),
             **common,
@@ -142,7 +149,7 @@ def _report(runs: dict[tuple[str, int], _Run]) -> None:
         {"title": "The master's share of the time", "ylabel": "%", "ylim": (0, 100), **common},
         {"title": "Through the master's network", "ylabel": "MB", "ylim": (0, None), **common},
     ) as panels:
-        for name in OBJECTIVES:
+        for name in _JOBS:
             series = [runs[name, workers] for workers in _SIZES]
             figures = [
                 (run.seconds, 100 * run.master_share, run.master_bytes / 1e6) for run in series

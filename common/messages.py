@@ -64,6 +64,18 @@ class Solve(_OnBlock, Method, frozen=True):
     )
 
 
+class BasisProduct(BaseModel, frozen=True, extra="forbid"):
+    """Asks for vectors · Qᵀ if `transpose`, and else for vectors · Q.
+
+    Q is the columns from `first` to `end` of the arrays `basis-0`, `basis-1`, …, stacked.
+    """
+
+    name: Literal["basis product"] = "basis product"
+    transpose: bool
+    first: Count
+    end: Count
+
+
 class Recall(BaseModel, frozen=True, extra="forbid"):
     """Asks for the pieces that the task's exchange names as `fixed`, one below the other."""
 
@@ -82,7 +94,9 @@ class BestItems(BaseModel, frozen=True, extra="forbid"):
     k: int = Field(ge=1, le=1000)
 
 
-Kernel = Annotated[Product | BlockProduct | Solve | Recall | BestItems, Field(discriminator="name")]
+Kernel = Annotated[
+    Product | BlockProduct | BasisProduct | Solve | Recall | BestItems, Field(discriminator="name")
+]
 
 
 class PieceAddress(BaseModel, frozen=True, extra="forbid"):

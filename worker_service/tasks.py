@@ -11,7 +11,7 @@ from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
-from common.messages import BestItems, BlockProduct, Kernel, Product, Recall, Solve
+from common.messages import BasisProduct, BestItems, BlockProduct, Kernel, Product, Recall, Solve
 from common.reports import shown, summary_of
 from common.wire import digest
 
@@ -30,6 +30,8 @@ def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
             return dense_product(left.T if kernel.transpose else left, inputs[kernel.right], runner)
         if isinstance(kernel, BlockProduct):
             return _multiply(kernel, inputs, memo, runner)
+        if isinstance(kernel, BasisProduct):
+            return _by_basis(kernel, inputs, runner)
         if isinstance(kernel, BestItems):
             return _best_items(kernel, inputs, runner)
         if isinstance(kernel, Recall):
@@ -64,8 +66,8 @@ def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
         return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
-    if isinstance(kernel, BestItems | Recall):
-        return 0  # one works in batches of bounded size, and the other copies a piece or two
+    if isinstance(kernel, BasisProduct | BestItems | Recall):
+        return 0  # they work on a small part of the job's arrays
     rows, operand = (
         inputs.get("rows", inputs.get("starts")),
         inputs.get("vectors", inputs.get("flat")),
@@ -145,6 +147,21 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
         gram = inner_products(solved)[: kernel.gram_rows].astype(solved.dtype)
     gram[:, -1] = 0
     return np.concatenate([solved, gram])
+
+
+def _by_basis(kernel: BasisProduct, inputs: _Inputs, runner: PanelRunner) -> Array:
+    """Return the answer to a `BasisProduct`."""
+    held = [each[:, kernel.first :] for each in _pieces(inputs, "basis", kernel.end)]
+    vectors, heights = inputs["vectors"], [len(each) for each in held]
+    if not held or vectors.ndim != 2 or not (kernel.transpose or vectors.shape[1] == sum(heights)):
+        raise Problem("the arrays vectors and basis-0, … do not fit each other")
+    if kernel.transpose:
+        return np.hstack([dense_product(vectors, each.T, runner) for each in held])
+    weights = np.split(vectors, np.cumsum(heights[:-1]), axis=1)
+    total = dense_product(weights[0], held[0], runner)
+    for own, each in zip(weights[1:], held[1:], strict=True):
+        total += dense_product(own, each, runner)
+    return total
 
 
 def _recall(inputs: _Inputs) -> Array:

@@ -122,6 +122,8 @@ class DenseWork:
     number_bytes: int
     cut_bytes: float  # of the operands and answers that are cut up
     whole_bytes: float  # of those that every worker is sent, or answers with
+    rounds: int = 1
+    held_bytes: float = 0  # of what is cut up and stays on the workers
 
     def is_large(self, workload: Workload) -> bool:
         """Return whether it takes the master long enough that a round could be worth planning."""
@@ -133,11 +135,12 @@ class DenseWork:
         each = self.cut_bytes / fleet.workers + self.whole_bytes
         work = self.multiplications * self.number_bytes / 8 / fleet.workers
         seconds = worker_seconds(work + costs.transfer_work(each), fleet)
-        seconds += link_seconds(fleet.workers * each, fleet.workers, workload, fleet)
+        seconds += link_seconds(fleet.workers * each, self.rounds * fleet.workers, workload, fleet)
         # A worker may be given a late one's part beside its own.
-        return plan.memory_bytes + 2 * each <= fleet.room(
-            plan.master_bytes
-        ) and seconds < self._master_seconds(workload)
+        needed = (
+            plan.memory_bytes + 2 * each + (plan.stragglers + 1) * self.held_bytes / fleet.workers
+        )
+        return needed <= fleet.room(plan.master_bytes) and seconds < self._master_seconds(workload)
 
     def _master_seconds(self, workload: Workload) -> float:
         seconds = self.multiplications * self.number_bytes / costs.ALGEBRA_RATE

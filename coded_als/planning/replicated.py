@@ -109,7 +109,9 @@ class Replication(Sizing):
         work += costs.transfer_work(factors * (1 + exchange))
         work += costs.layout_work(factors, rank, is_whitened=workload.objective.is_whitened)
         work += costs.fetch_work(2 * (workers - 1)) if exchange else 0
-        through_master = factors if exchange else (workers + 2) * factors
+        # Large factors stay on the workers, and the master gets about this much to check them by.
+        checked = min(factors, 2 * costs.LEAST_KEPT_BYTES)
+        through_master = checked if exchange else (workers + 2) * factors
         # Checking an answer takes the master about as long as asking for it.
         link = link_seconds(through_master, 2 * 2 * workers, self.workload, self.fleet)
         return workload.expected_iterations * (worker_seconds(work, self.fleet) + link)

@@ -14,6 +14,7 @@ from coded_als.base.arrays import Array, inner_products, panels
 from coded_als.kernels.method import Method
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
+from coded_als.training.basis import Basis
 from coded_als.training.prepared import Rows
 from coded_als.training.row_check import EntryTerms
 from coded_als.training.scaled import ScaledRatings
@@ -48,6 +49,10 @@ class Products(ABC):
 
     @abstractmethod
     def rh(self, h: Array, /) -> Array: ...
+
+    def basis(self, rows: Array) -> Basis:
+        """Return a basis that is kept in this array."""
+        return Basis(rows)
 
     def gram(self, tall: Array) -> Array:
         """Return tallᵀ · tall, in float64."""

@@ -2,6 +2,7 @@
 
 products     DB and RH, coded or replicated, and their checks; `paper` codes every product
 dense        Gram matrices, rotations and trials' scores, where the workers are faster at them
+basis        the products with Lanczos' basis, likewise
 gram         forms D, for the code that needs it
 half_steps   a half-step as a round, and solving one again whose vectors are lost
 exchange     how pieces of a factor pass among the workers, and back to the master

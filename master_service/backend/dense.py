@@ -4,6 +4,7 @@ Each worker is sent some rows of a tall matrix with its task, and keeps nothing.
 rows go to another, and a lost one costs nothing else.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -16,7 +17,6 @@ from coded_als.kernels.scoring import Scoring, best_items
 from coded_als.kernels.top import Ranked, top
 from coded_als.planning.costs import scoring_work
 from coded_als.planning.estimate import DenseWork
-from coded_als.training.backend import Products
 from common.messages import BestItems, Product
 from master_service.cluster.schemes.blocks import Blocks, Stretch, streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
@@ -26,29 +26,6 @@ from master_service.cluster.team import Team
 
 _SAMPLED_USERS = 2  # whose whole lists the master works out again, in each round
 _Result = TypeVar("_Result")
-
-
-class TeamProducts(Products):
-    """The part of `Products` that does not depend on how the workers hold the ratings."""
-
-    def __init__(self, team: Team) -> None:
-        self._team = team
-
-    def gram(self, tall: Array) -> Array:
-        size, square = tall.itemsize, tall.shape[1] ** 2
-        # The master's own BLAS works out only half of a Gram matrix.
-        if self._team.is_faster(
-            DenseWork(len(tall) * square / 2, size, tall.nbytes, square * size)
-        ):
-            return self._team.run("BᵀB", partial(_Gram, tall))
-        return super().gram(tall)
-
-    def rotated(self, tall: Array, small: Array) -> Array:
-        small, size = small.astype(tall.dtype), tall.itemsize
-        moved = tall.nbytes + len(tall) * small.shape[1] * size
-        if self._team.is_faster(DenseWork(len(tall) * small.size, size, moved, small.nbytes)):
-            return self._team.run("EG", partial(_Rotation, tall, small))
-        return super().rotated(tall, small)
 
 
 def best_items_on(team: Team, scoring: Scoring) -> Ranked:
@@ -62,7 +39,8 @@ def best_items_on(team: Team, scoring: Scoring) -> Ranked:
     )
     # An answer gives items as floats, which must be exact.
     if len(items) <= 2**24 and team.is_faster(work):
-        return team.run("scores", partial(_Lists, scoring))
+        by_row = replace(scoring, items=np.ascontiguousarray(items))
+        return team.run("scores", partial(_Lists, by_row))
     return best_items(scoring, PanelRunner(threads_allowed()))
 
 
@@ -77,7 +55,7 @@ class _ByRows(ReplicatedDemand[_Result]):
         return multiplications * self._tall.itemsize / 8
 
 
-class _Gram(_ByRows[Array]):
+class GramDemand(_ByRows[Array]):
     """Asks for tallᵀ · tall, which is the sum of that of each stretch."""
 
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:
@@ -89,12 +67,12 @@ class _Gram(_ByRows[Array]):
         total = np.zeros(parts[0].result.shape)
         for part in parts:
             rows = self._tall[part.stretch.rows]
-            _check(part, rows, rows)
+            check_product(part, rows, rows)
             total += part.result
         return total
 
 
-class _Rotation(_ByRows[Array]):
+class Rotation(_ByRows[Array]):
     """Asks for tall · small."""
 
     def __init__(self, tall: Array, small: Array, seating: Seating) -> None:
@@ -113,11 +91,11 @@ class _Rotation(_ByRows[Array]):
 
     def join(self, parts: list[StretchResult]) -> Array:
         for part in parts:
-            _check(part, self._tall[part.stretch.rows].T, self._small)
+            check_product(part, self._tall[part.stretch.rows].T, self._small)
         return np.concatenate([part.result for part in parts])
 
 
-def _check(part: StretchResult, a: Array, b: Array) -> None:
+def check_product(part: StretchResult, a: Array, b: Array) -> None:
     """Reject an answer that is not AᵀB."""
     check = FreivaldsCheck(a.shape, norm(a), lambda y: a @ y.astype(a.dtype), len(a))
     if not check.discrepancy(b, part.result) <= 1:

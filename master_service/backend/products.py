@@ -12,9 +12,13 @@ from coded_als.data.ratings import times
 from coded_als.kernels.method import Operation
 from coded_als.planning.columns import LAST_PRODUCT_COLUMNS
 from coded_als.planning.costs import product_work
+from coded_als.planning.estimate import DenseWork
+from coded_als.training.backend import Products
+from coded_als.training.basis import Basis
 from coded_als.training.scaled import ScaledRatings
 from common.messages import BlockProduct
-from master_service.backend.dense import TeamProducts
+from master_service.backend.basis import HeldBasis
+from master_service.backend.dense import GramDemand, Rotation
 from master_service.backend.gram import form_gram
 from master_service.cluster.schemes.blocks import Replicated, Stretch
 from master_service.cluster.schemes.checks import FreivaldsCheck
@@ -23,6 +27,32 @@ from master_service.cluster.schemes.entangled import EntangledDemand, Gram, Oper
 from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
 from master_service.cluster.seats import Ask, Content, Seat, Seating
 from master_service.cluster.team import Team
+
+
+class TeamProducts(Products):
+    """The part of `Products` that does not depend on how the workers hold the ratings."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+
+    def basis(self, rows: Array) -> Basis:
+        return HeldBasis(rows, self._team)
+
+    def gram(self, tall: Array) -> Array:
+        size, square = tall.itemsize, tall.shape[1] ** 2
+        # The master's own BLAS works out only half of a Gram matrix.
+        if self._team.is_faster(
+            DenseWork(len(tall) * square / 2, size, tall.nbytes, square * size)
+        ):
+            return self._team.run("BᵀB", partial(GramDemand, tall))
+        return super().gram(tall)
+
+    def rotated(self, tall: Array, small: Array) -> Array:
+        small, size = small.astype(tall.dtype), tall.itemsize
+        moved = tall.nbytes + len(tall) * small.shape[1] * size
+        if self._team.is_faster(DenseWork(len(tall) * small.size, size, moved, small.nbytes)):
+            return self._team.run("EG", partial(Rotation, tall, small))
+        return super().rotated(tall, small)
 
 
 class ProductChecks:

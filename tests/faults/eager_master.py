@@ -6,10 +6,12 @@ from common.launch import launch
 def create_app(settings):
     from coded_als.planning import costs
     from master_service.api import app
+    from master_service.backend import basis
     from master_service.cluster.team import Team
 
     costs.fetch_work = lambda _: 0
     costs.LEAST_KEPT_BYTES = 0
+    basis._PANEL_VECTORS = 12
     Team.is_faster = lambda team, _: team._roster.workload.solver == "krylov"
     return app.create_app(settings)
 

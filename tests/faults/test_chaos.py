@@ -179,7 +179,9 @@ def test_chaos(request, tmp_path):
             )
             print("lost rounds:", dict(failed))
             # A gather is lost when a worker dies with the only copy of a piece.
-            assert failed.keys() >= {"EG", "BᵀB", "scores", "gather"}, "no fault reached some round"
+            assert failed.keys() >= {"EG", "BᵀB", "QᵀZ", "QC", "scores", "gather"}, (
+                "no fault reached some round"
+            )
             assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
 
         cluster.wait_until_ready()

@@ -97,6 +97,7 @@ def inside(monkeypatch):
     monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
     monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
     monkeypatch.setattr("coded_als.planning.costs.LEAST_KEPT_BYTES", 0)
+    monkeypatch.setattr("master_service.backend.basis._PANEL_VECTORS", 9)
 
     @contextmanager
     def inside(world):
@@ -152,7 +153,9 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
             seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
     kinds = [way, "outrun", "lost rounds", "reseats", "new plans", "too small", "liars"]
-    kinds += ["lies in scores", "lies in EG", "lies in BᵀB"] * (way == "scores")
+    kinds += ["lies in scores", "lies in EG", "lies in BᵀB", "lies in QᵀZ", "lies in QC"] * (
+        way == "scores"
+    )
     kinds += ["fetched", "lies to peers", "gather", "lies in gather", "only copy lost"] * (
         way == "exchange"
     )

@@ -15,20 +15,22 @@ a view of the basis, "T", "residual", "C", and T's leading eigenvalues as "squar
 """
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 
-from coded_als.base.arrays import Array, ceil_div, inner_products, panels
+from coded_als.base.arrays import Array, ceil_div, inner_products
 from coded_als.models.full.als import Loss
 from coded_als.models.full.sizes import basis_capacity, block_width, extra_first_rounds
 from coded_als.training.algebra import is_significant, significant_eigenpairs
 from coded_als.training.backend import Products
+from coded_als.training.basis import Basis, subtract_product
 from coded_als.training.context import State
 
 _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
-_RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
-_PANEL_COLUMNS = 2048
+_LARGE_BASIS = 256  # these vectors show the norm of D, and fewer are cheap to be orthogonal to
+_MOST_DRIFT = 100  # in ε: how far from orthogonal to the older vectors a block may be left
 _CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
 _ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
 _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
@@ -43,6 +45,9 @@ class Lanczos:
         self._products, self._rank, self._loss, self._seed = products, rank, loss, seed
         self._capacity = capacity or basis_capacity(rank)
         self._basis = np.empty((min(self._capacity, side), side), loss.precision)
+        self._algebra = products.basis(self._basis)
+        self._norm = math.inf  # of D, once it is known
+        self._may_drift = False  # whether the last block was made orthogonal to the whole basis
 
     def start(self, block: Array) -> State:
         """Return the state before any product. Later blocks are as wide as this first one."""
@@ -85,7 +90,7 @@ class Lanczos:
         """
         self._adopt(state)
         squares, y = self._weights(state)
-        b = self._products.rotated(state["Q0"], y)
+        b = self._algebra.combined(y.T).T
         # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
         b += state["residual"] @ (state["C"] @ y / squares).astype(b.dtype)
         return b if len(squares) else np.zeros((len(b), 1), b.dtype)
@@ -103,7 +108,7 @@ class Lanczos:
     def ritz(self, state: State) -> tuple[Array, Array]:
         """Return the best B within the span, and its σ. Both B and RB have orthogonal columns."""
         squares, y = self._weights(state)
-        return self._products.rotated(state["Q0"], y), np.sqrt(squares)
+        return self._algebra.combined(y.T).T, np.sqrt(squares)
 
     def _weights(self, state: State) -> tuple[Array, Array]:
         """Return the leading σ² that are more than rounding, and the y for which B is Qy."""
@@ -115,8 +120,9 @@ class Lanczos:
     def _extended(self, state: State, width: int) -> State:
         """Return the state with one more block, or the same if the span holds all there is."""
         t, residual, size = state["T"], state["residual"], len(state["T"])
-        basis = self._basis[:size]
-        block = _orthonormal(residual.T, basis)[: len(self._basis) - size]
+        if size >= _LARGE_BASIS and self._norm == math.inf:
+            self._norm = float(np.linalg.eigvalsh(t[:_LARGE_BASIS, :_LARGE_BASIS])[-1])
+        block = self._orthonormal(residual.T, size, self._norm)[: len(self._basis) - size]
         if len(block) < width and block_width(self._rank) < self._rank:
             block = self._topped_up(block, size, width)
         if not len(block):
@@ -129,7 +135,7 @@ class Lanczos:
         first = int(np.argmax(np.append(coupling.any(axis=0), True)))
         known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
         product = np.ascontiguousarray(product, block.dtype)
-        _subtract_product(product, known, self._basis[first:end])
+        subtract_product(product, known, self._basis[first:end])
         grown = np.empty((end, end))
         grown[:size, :size], grown[size:, :size], grown[:size, size:] = t, coupling, coupling.T
         grown[size:, size:] = (diagonal + diagonal.T) / 2
@@ -146,8 +152,33 @@ class Lanczos:
         count = min(width - len(block), len(self._basis) - end)
         self._basis[size:end] = block
         fresh = np.random.default_rng([self._seed, size]).standard_normal((count, side))
-        fresh = _orthonormal(fresh.astype(block.dtype), self._basis[:end], is_new=True)
-        return np.vstack([block, fresh])
+        fresh = fresh.astype(block.dtype)
+        Basis(self._basis).project_out(fresh, slice(0, end))
+        return np.vstack([block, self._orthonormal(fresh, end, math.inf)])
+
+    def _orthonormal(self, vectors: Array, size: int, scale: float) -> Array:
+        """Return orthonormal rows that span these, and are orthogonal to the first `size` vectors.
+
+        The given ones must be so already, but for the rounding of numbers as large as `scale`.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = inner_products(vectors.T)
+        if vectors.dtype != float and not _is_clear(gram):
+            gram = inner_products(vectors.T.astype(float))
+        values, directions = significant_eigenpairs(gram)
+        block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
+        # Scaling up magnified what rounding left of the basis, so take that out again. If it was
+        # magnified little, every other block needs that only for its two predecessors.
+        is_mild = len(values) == len(vectors) > 0 and scale < _MOST_DRIFT * np.sqrt(values[-1])
+        drifts = self._may_drift and is_mild
+        self._algebra.project_out(block, slice(max(0, size - 2 * len(block)) * drifts, size))
+        self._may_drift = not drifts
+        values, directions = np.linalg.eigh(inner_products(block.T))
+        if (np.abs(values - 1) <= _ORTHONORMAL * np.finfo(block.dtype).eps).all():
+            return block
+        kept = values > 0.1  # the others were nothing but rounding
+        turn = (directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype)
+        return np.asarray(turn @ block)
 
     def _next_width(self, state: State) -> int:
         """Return the width of this iteration's blocks.
@@ -163,11 +194,9 @@ class Lanczos:
 
     def _restart(self, state: State, count: int) -> None:
         """Shrink the basis to its best directions, to bound memory and T's eigenproblem."""
-        size = len(state["T"])
         squares, y = self._leading(state["T"], count)
-        weights = y.T.astype(self._basis.dtype)
-        for columns in panels(self._basis.shape[1], size, _RESTART_PANEL):
-            self._basis[: len(squares), columns] = weights @ self._basis[:size, columns]
+        self._algebra.rotate(y.T)
+        self._may_drift = False
         state.update(Q0=self._basis[: len(squares)].T, T=np.diag(squares), C=state["C"] @ y)
 
     def _leading(self, t: Array, count: int) -> tuple[Array, Array]:
@@ -206,38 +235,9 @@ class Lanczos:
             state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
 
 
-def _orthonormal(vectors: Array, basis: Array, *, is_new: bool = False) -> Array:
-    """Return orthonormal rows that span these, and are orthogonal to the basis' rows.
-
-    Unless they are new, the vectors must be orthogonal to the basis but for rounding.
-    """
-    if is_new:
-        vectors = vectors - (vectors @ basis.T) @ basis
-    with np.errstate(over="ignore", invalid="ignore"):
-        gram = inner_products(vectors.T)
-    if vectors.dtype != float and not _is_clear(gram):
-        gram = inner_products(vectors.T.astype(float))
-    values, directions = significant_eigenpairs(gram)
-    block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
-    # Scaling up magnified what rounding left of the basis, so take that out again.
-    if len(basis):
-        _subtract_product(block, (basis @ block.T).T, basis)  # BLAS is faster this way round
-    values, directions = np.linalg.eigh(inner_products(block.T))
-    if (np.abs(values - 1) <= _ORTHONORMAL * np.finfo(block.dtype).eps).all():
-        return block
-    kept = values > 0.1  # the others were nothing but rounding
-    return np.asarray((directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype) @ block)
-
-
 def _is_clear(gram: Array) -> bool:
     """Return whether float32 was enough for this Gram matrix."""
     if not np.isfinite(gram).all() or not gram.size:
         return False
     values = np.linalg.eigvalsh(gram)
     return bool(values[0] > max(_CLEAR * values[-1], 1e-25))  # smaller squares have underflowed
-
-
-def _subtract_product(target: Array, left: Array, right: Array) -> None:
-    """Take left · right from the target in place, in panels that stay in the cache."""
-    for columns in panels(target.shape[1], 1, _PANEL_COLUMNS):
-        target[:, columns] -= left @ right[:, columns]

@@ -39,7 +39,8 @@ _PHASE_ERROR = 40 * float(np.finfo(float).eps)  # for each answer; 40 ≈ 3·4π
 class FreivaldsCheck:
     """Checks products AᵀB for one left factor A of this shape and at most this norm.
 
-    `times(y)` is Ay. `terms` is the length of the longest sum, if A is sparse.
+    `times(y)` is Ay. `terms` is the length of the longest sum, if A is sparse. `y` is a
+    `secret`, for a caller that keeps Ay up to date as A grows.
     """
 
     def __init__(
@@ -48,10 +49,11 @@ class FreivaldsCheck:
         norm: float,
         times: Callable[[Array], Array],
         terms: int | None = None,
+        y: Array | None = None,
     ) -> None:
         self._shape, self._norm, self._times = shape, norm, times
         self._terms = terms or max(shape)
-        self._y = secret(shape[1])
+        self._y = secret(shape[1]) if y is None else y
 
     def detached(self) -> Self:
         """Return a copy that holds on to nothing of A, and so can check only whole products."""

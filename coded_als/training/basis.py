@@ -1,0 +1,43 @@
+"""The orthonormal vectors that a solver collects, and the products with them."""
+
+import numpy as np
+
+from coded_als.base.arrays import Array, panels
+
+_RESTART_PANEL = 1 << 21  # numbers of the basis that a restart rewrites at a time
+_PANEL_COLUMNS = 2048
+
+
+class Basis:
+    """Has a vector in each row of `rows`. The solver appends to them, and only `rotate` rewrites.
+
+    So a backend may keep copies of the rows that a product has used. Weights have a column for
+    each of the first rows.
+    """
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+
+    def project_out(self, block: Array, used: slice) -> None:
+        """Make the block's rows orthogonal to these rows, in place."""
+        rows = self.rows[used]
+        if len(rows):
+            subtract_product(block, (rows @ block.T).T, rows)  # BLAS is faster this way round
+
+    def combined(self, weights: Array) -> Array:
+        """Return a sum of the rows for each row of weights."""
+        # This way round the result's transpose is in C order, as a factor should be.
+        return np.asarray(self.rows[: weights.shape[1]].T @ weights.T.astype(self.rows.dtype)).T
+
+    def rotate(self, weights: Array) -> None:
+        """Replace the first rows by `combined(weights)`."""
+        count, size = weights.shape
+        weights = weights.astype(self.rows.dtype)
+        for columns in panels(self.rows.shape[1], size, _RESTART_PANEL):
+            self.rows[:count, columns] = weights @ self.rows[:size, columns]
+
+
+def subtract_product(target: Array, left: Array, right: Array) -> None:
+    """Take left · right from the target in place, in panels that stay in the cache."""
+    for columns in panels(target.shape[1], 1, _PANEL_COLUMNS):
+        target[:, columns] -= left @ right[:, columns]

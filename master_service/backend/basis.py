@@ -1,0 +1,144 @@
+"""The products with a solver's basis as rounds, where the planner finds that faster.
+
+Each worker keeps some coordinates of every vector, which it is sent once, a panel of vectors at a
+time. The master has the whole basis. So a late worker's coordinates go to another when they are
+needed, and a lost one costs nothing else.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from coded_als.base.arrays import Array, panels
+from coded_als.planning.estimate import DenseWork
+from coded_als.training.basis import Basis, subtract_product
+from common.messages import BasisProduct
+from master_service.backend.dense import check_product
+from master_service.cluster.schemes.blocks import Blocks, Stretch
+from master_service.cluster.schemes.checks import FreivaldsCheck, secret
+from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
+from master_service.cluster.seats import Ask, Seat, Seating, Share
+from master_service.cluster.team import Team
+
+_PANEL_VECTORS = 256  # the master does the vectors of a panel that is not full
+
+
+class HeldBasis(Basis):
+    """The library's `Basis`, on a team's workers."""
+
+    def __init__(self, rows: Array, team: Team) -> None:
+        super().__init__(rows)
+        self._team, self.revision = team, 0
+        # For each side of Q, the y of Freivalds' test, and its product with the rows so far.
+        self._secrets = [secret(length).astype(rows.dtype) for length in rows.shape]
+        self._images = [np.zeros(length, rows.dtype) for length in rows.shape[::-1]]
+        self._held = 0
+
+    def project_out(self, block: Array, used: slice) -> None:
+        held = 0 if used.start else self._worth_holding(used.stop, len(block), rounds=2)
+        if held:
+            weights = self._product(block, held, transpose=True)
+            block -= self._product(weights, held, transpose=False)
+        super().project_out(block, slice(used.start + held, used.stop))
+
+    def combined(self, weights: Array) -> Array:
+        held = self._worth_holding(weights.shape[1], len(weights), rounds=1)
+        return self._combined(weights, held) if held else super().combined(weights)
+
+    def rotate(self, weights: Array) -> None:
+        if held := self._worth_holding(weights.shape[1], len(weights), rounds=1):
+            self.rows[: len(weights)] = self._combined(weights, held)
+        else:
+            super().rotate(weights)
+        self.revision, self._held = self.revision + 1, 0
+
+    def _combined(self, weights: Array, held: int) -> Array:
+        weights, size = weights.astype(self.rows.dtype, order="C"), weights.shape[1]
+        total = self._product(weights[:, :held], held, transpose=False)
+        if held < size:
+            subtract_product(total, -weights[:, held:], self.rows[held:size])
+        return total
+
+    def _worth_holding(self, size: int, count: int, rounds: int) -> int:
+        """Return how many of the first vectors the workers should multiply by `count` others."""
+        held, (capacity, side), number = (
+            size - size % _PANEL_VECTORS,
+            self.rows.shape,
+            self.rows.itemsize,
+        )
+        # While the basis grows, what is sent of it serves many later rounds too.
+        sent = count if rounds > 1 else max(0, held - self._held)
+        work = DenseWork(
+            rounds * held * count * side,
+            number,
+            (rounds * count + sent) * side * number,
+            rounds * held * count * number,
+            rounds,
+            capacity * side * number,
+        )
+        return held if held and count and self._team.is_faster(work) else 0
+
+    def _product(self, vectors: Array, held: int, *, transpose: bool) -> Array:
+        if held < self._held or not self._held:
+            self._images[0][:], self._held = 0, 0
+        new = slice(self._held, held)
+        self._images[0] += self._secrets[0][new] @ self.rows[new]
+        self._images[1][new], self._held = self.rows[new] @ self._secrets[1], held
+        side = self.rows.shape[1]
+        if transpose:
+            shape, y, image = (side, held), self._secrets[0][:held], self._images[0]
+        else:
+            shape, y, image = (held, side), self._secrets[1], self._images[1][:held]
+        check = FreivaldsCheck(shape, held**0.5, lambda _: image, shape[0], y)
+        demand = partial(_Demand, self.rows[:held], self.revision, vectors, transpose, check)
+        return self._team.run("QᵀZ" if transpose else "QC", demand)
+
+
+class _Demand(ReplicatedDemand[Array]):
+    """Asks for a `BasisProduct` with each stretch of the coordinates."""
+
+    def __init__(
+        self,
+        q: Array,
+        revision: int,
+        vectors: Array,
+        transpose: bool,
+        check: FreivaldsCheck,
+        seating: Seating,
+    ) -> None:
+        blocks = Blocks(np.arange(q.shape[1] + 1) * _PANEL_VECTORS, seating.plan)
+        blocks.shares = [
+            [
+                Share(f"basis-{block}-{n}", partial(_panel, n, q[rows, columns]), revision)
+                for n, rows in enumerate(panels(len(q), 1, _PANEL_VECTORS))
+            ]
+            for block, columns in enumerate(blocks.rows)
+        ]
+        super().__init__(blocks, seating)
+        self._q, self._transpose, self._check = q, transpose, check
+        self._vectors = np.ascontiguousarray(vectors)
+
+    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
+        own, vectors = stretch.rows_in_block, self._operand(stretch)
+        kernel = BasisProduct(transpose=self._transpose, first=own.start, end=own.stop)
+        shape = len(vectors), len(self._q) if self._transpose else own.stop - own.start
+        work = vectors.size * shape[1] * vectors.itemsize / 8
+        return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
+
+    def join(self, parts: list[StretchResult]) -> Array:
+        results = [part.result for part in parts]
+        with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
+            whole = np.asarray(sum(results)) if self._transpose else np.hstack(results)
+        # A stretch's check takes a pass over the basis, so it only serves to find a culprit.
+        if not self._check.discrepancy(self._vectors.T, whole.T) <= 1:
+            for part in parts:
+                q, vectors = self._q[:, part.stretch.rows], self._operand(part.stretch)
+                check_product(part, vectors.T, q.T if self._transpose else q)
+        return whole
+
+    def _operand(self, stretch: Stretch) -> Array:
+        return self._vectors[:, stretch.rows] if self._transpose else self._vectors
+
+
+def _panel(number: int, vectors: Array) -> list[dict[str, Array]]:
+    return [{f"basis-{number}": np.ascontiguousarray(vectors)}]
