@@ -43,11 +43,8 @@ def measure(setup: Setup) -> Iterator[Figure]:
     with local_cluster(7) as url, Client(url) as client:
         for name, source in data.items():
             dataset, seconds = client.upload(source), {}
-            cold = {name: EIGHT_ITERATIONS | {"objective": name} for name in ("full", "implicit")}
-            warm = {  # as a refresh is: from the last model, and until the loss settles
-                f"{name}, warm": {"objective": name, "rank": 64}
-                | {"initial_model": timed_job(client, dataset, **options)[1].model}
-                for name, options in cold.items()
+            warm = {
+                f"{each}, warm": _refresh(client, dataset, each) for each in ("full", "implicit")
             }
             for kinds in (_SCHEMES, _PER_ROW, warm):
                 timed = _later_jobs(client, dataset, kinds, min(setup.repeats, 3))
@@ -66,6 +63,12 @@ def measure(setup: Setup) -> Iterator[Figure]:
     yield Figure("predicted / measured, at the least", errors[low], at_least=0.5, detail=low)
     yield Figure("predicted / measured, at the most", errors[high], at_most=2, detail=high)
     yield Figure("`auto` / the fastest scheme, at worst", regrets[worst], at_most=1.3, detail=worst)
+
+
+def _refresh(client: Client, dataset: api.Dataset, objective: str) -> dict[str, Any]:
+    """Return the options of a job that goes on from a model of all but 2% of the entries."""
+    options = {"objective": objective, "rank": 64}
+    return options | {"initial_model": timed_job(client, dataset, holdout=0.02, **options)[1].model}
 
 
 def _later_jobs(

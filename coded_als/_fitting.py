@@ -91,7 +91,7 @@ class LocalJob:
         self._catalog, table = None, None
         if items is not None:
             self._catalog, table = read_items_here(
-                items, item_options or {}, self._ratings.item_ids
+                items, item_options or {}, self._ratings.item_ids, reading
             )
         self.dataset = Dataset(
             id=new_id("dataset"),

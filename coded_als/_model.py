@@ -250,11 +250,12 @@ class Model:
     ) -> Neighbours:
         """Return the n other items whose factors are nearest to this item's, by cosine.
 
-        `item` is an id, or else words that only one title has.
+        `item` is an id, or else words that only one title has. The result names the item taken.
         """
-        barred, _ = self._items.barred(where)
-        rows, cosines = self._item_directions.nearest(self._items.row(item), n, offset, barred)
-        return Neighbours(self.item_ids[rows].tolist(), cosines, self._data.titles(rows))
+        (barred, _), row = self._items.barred(where), self._items.row(item)
+        rows, cosines = self._item_directions.nearest(row, n, offset, barred)
+        ids, titles = self.item_ids[rows].tolist(), self._data.titles(rows)
+        return Neighbours(ids, cosines, titles, str(self.item_ids[row]))
 
     def similar_users(self, user: Id, n: int = 10, *, offset: int = 0) -> Neighbours:
         """Return the n other users whose factors are nearest to this user's, by cosine."""

@@ -1,5 +1,6 @@
 """Reads data in the caller's own process, exactly as a master reads an upload."""
 
+import logging
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -15,11 +16,12 @@ from coded_als._errors import ApiError, checked
 from coded_als._uploads import as_file, counts_columns, in_memory, options_for
 from coded_als.api import ItemOptions, ItemTable, Reading, ReadOptions
 from coded_als.base.arrays import Array
-from coded_als.base.errors import Problem
+from coded_als.base.errors import OwnFault, Problem
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
 from coded_als.reading.formats.opening import Source
 from coded_als.reading.items import read_items
+from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
 from coded_als.serving.catalog import Catalog
@@ -38,12 +40,14 @@ def read_here(data: object, overrides: Mapping[str, Any]) -> tuple[Ratings, Read
 
 
 def read_items_here(
-    data: object, overrides: Mapping[str, Any], item_ids: Array
+    data: object, overrides: Mapping[str, Any], item_ids: Array, reading: Reading
 ) -> tuple[Catalog, ItemTable]:
     """Return an item table's rows for these items, and a description of the table."""
     options = checked(ItemOptions, overrides)
     with _source(data) as (source, scratch):
-        ids, catalog, table = read_items(source, scratch, options, _limits(), item_ids)
+        ids, catalog, table = read_items(
+            source, scratch, options, _limits(), Rated(item_ids, reading.item)
+        )
     return catalog.for_items(ids, item_ids), table
 
 
@@ -64,6 +68,9 @@ def _source(data: object, *, by_position: bool = False) -> Iterator[tuple[Source
             yield source, Path(folder)
         except Problem as problem:
             raise ApiError(problem.status, str(problem)) from None
+        except OwnFault as fault:
+            logging.getLogger("coded_als").error("%s", fault.trace)
+            raise ApiError(500, str(fault)) from None
 
 
 def _limits() -> ReadLimits:

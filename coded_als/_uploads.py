@@ -104,12 +104,17 @@ def _expanded(path: Path) -> list[Path]:
         file
         for each in found
         for file in (each.rglob("*") if each.is_dir() else [each])
-        if file is each
-        or (file.is_file() and not any(p.startswith(".") for p in file.relative_to(each).parts))
+        if file is each or (file.is_file() and not _is_hidden(file.relative_to(each)))
     ]
     if not files:
         raise CodedALSError(f"{path} {'holds' if path.is_dir() else 'matches'} no file")
     return sorted(files, key=lambda file: natural_order(str(file)))
+
+
+def _is_hidden(path: Path) -> bool:
+    """Return whether a file is left out of its folder. Hudi's marks stay, for the reader to see."""
+    is_mark = path.name == "hoodie.properties" or path.name.startswith(".hoodie_partition_metadata")
+    return not is_mark and any(part.startswith(".") for part in path.parts)
 
 
 @contextmanager

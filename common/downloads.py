@@ -1,4 +1,4 @@
-"""Sends a file while it is being made, and stops making it when the client leaves."""
+"""Sends a file while it is being made, and stops making it when the client leaves or stalls."""
 
 import asyncio
 import io
@@ -8,6 +8,7 @@ from typing import Any, BinaryIO, cast
 from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
+from common import bodies
 from common.bridge import Bridge, Stopped, in_daemon_thread
 
 Writer = Callable[[BinaryIO], None]
@@ -42,7 +43,14 @@ class Download(Response):
                 self._has_started = True
                 start = {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
                 await send(start)
-            await send({"type": "http.response.body", "body": piece, "more_body": not is_last})
+            try:
+                async with asyncio.timeout(bodies.STALLED_SECONDS):
+                    await send(
+                        {"type": "http.response.body", "body": piece, "more_body": not is_last}
+                    )
+            except TimeoutError:
+                self._is_abandoned = True
+                raise Stopped from None
 
         async def stop_when_client_leaves() -> None:
             await disconnection(receive)
@@ -88,12 +96,13 @@ class _Sink:
         self._held = bytearray()
 
     def write(self, data: Any) -> int:
-        size = memoryview(data).nbytes
-        self._size += size
-        self._held += data
-        if len(self._held) >= _PIECE_BYTES:
-            self.flush()
-        return size
+        view = memoryview(data).cast("B")
+        self._size += len(view)
+        for start in range(0, len(view), _PIECE_BYTES):
+            self._held += view[start : start + _PIECE_BYTES]
+            if len(self._held) >= _PIECE_BYTES:
+                self.flush()
+        return len(view)
 
     def flush(self) -> None:
         piece, self._held = bytes(self._held), bytearray()

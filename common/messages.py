@@ -144,8 +144,8 @@ class Effort(BaseModel, frozen=True):
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):
     """The master's probe. The shares of seats and datasets that it stops naming expire."""
 
-    seats: list[str] = Field(max_length=10_000)
-    datasets: list[str] = Field(default_factory=list, max_length=MOST_KEPT_DATASETS)
+    seats: list[str] = Field(max_length=10_000, fail_fast=True)
+    datasets: list[str] = Field(default_factory=list, max_length=MOST_KEPT_DATASETS, fail_fast=True)
 
 
 class Machine(BaseModel, frozen=True):

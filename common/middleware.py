@@ -1,4 +1,4 @@
-"""What both services put around their routes: a limit on bodies, a path prefix, and metrics."""
+"""What both services put around their routes: a path prefix, and metrics."""
 
 import functools
 import re
@@ -6,12 +6,8 @@ import time
 
 from fastapi import Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Histogram, generate_latest
-from starlette.exceptions import HTTPException
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from coded_als.base.errors import describe_bytes
-
-MOST_JSON_BYTES = 32 << 20
 _PLAIN_PATH = re.compile(rb"((?:/[\w~-][\w.~-]*)+)/?")  # anything else could lead to another site
 SECONDS_BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 
@@ -19,33 +15,6 @@ _REQUESTS = Histogram(
     "coded_als_request_seconds", "Time to serve a request.", ["route"], buckets=SECONDS_BUCKETS
 )
 _requests_to = functools.cache(_REQUESTS.labels)
-
-
-class BodyLimit:
-    """Middleware that refuses a large body with a problem document.
-
-    Starlette's own limit would answer in plain text.
-    """
-
-    def __init__(self, app: ASGIApp, streaming: str) -> None:
-        """Limit all paths but those that match `streaming`, whose routes set their own limit."""
-        self._app, self._streaming = app, re.compile(streaming)
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        received = 0
-
-        async def counted() -> Message:
-            nonlocal received
-            message = await receive()
-            received += len(message.get("body", b""))
-            if received > MOST_JSON_BYTES:
-                raise HTTPException(
-                    413, f"the body may be {describe_bytes(MOST_JSON_BYTES)} at most"
-                )
-            return message
-
-        is_bounded = scope["type"] == "http" and not self._streaming.fullmatch(scope["path"])
-        await self._app(scope, counted if is_bounded else receive, send)
 
 
 class ForwardedPrefix:

@@ -11,9 +11,11 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match, Mount
 
-from coded_als.base.errors import Problem
+from coded_als.base.errors import OwnFault, Problem
+from common.logs import log
 
 MEDIA_TYPE = "application/problem+json"
+MOST_ERRORS = 5  # that one refusal names
 
 
 class ProblemDocument(BaseModel):
@@ -41,9 +43,16 @@ def answer_with_problems(app: FastAPI) -> None:
     async def known(_: Request, error: Problem) -> Response:
         return problem_response(error.status, str(error))
 
+    @app.exception_handler(OwnFault)
+    async def own(_: Request, fault: OwnFault) -> Response:
+        log.error("%s\n%s", fault, fault.trace)
+        return problem_response(500, str(fault))
+
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
-        return problem_response(422, "; ".join(_describe(each) for each in error.errors()[:5]))
+        return problem_response(
+            422, "; ".join(_describe(each) for each in error.errors()[:MOST_ERRORS])
+        )
 
     @app.exception_handler(HTTPException)
     async def routing(request: Request, error: HTTPException) -> Response:

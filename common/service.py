@@ -10,9 +10,11 @@ import uvicorn
 from fastapi import FastAPI
 from fastapi.responses import PlainTextResponse
 
+from common import bodies
 from common.access import Access
+from common.bodies import BoundedRoute
 from common.logs import log, set_up_logs
-from common.middleware import BodyLimit, ForwardedPrefix, RequestTimer, metrics
+from common.middleware import ForwardedPrefix, RequestTimer, metrics
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
@@ -20,12 +22,10 @@ from common.settings import PREFIX, ServiceSettings
 _KEEP_ALIVE_SECONDS = 120
 
 
-def create_service(
-    title: str, settings: ServiceSettings, streaming: str, **options: Any
-) -> FastAPI:
+def create_service(title: str, settings: ServiceSettings, **options: Any) -> FastAPI:
     """Return an app with the access checks, limits, error handling and metrics of a service.
 
-    `streaming` matches the paths that take large bodies. `options` go to FastAPI.
+    `options` go to FastAPI. Its routers must have the `route_class` BoundedRoute.
     """
     problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
     app = FastAPI(
@@ -37,9 +37,9 @@ def create_service(
         telemetry={"tracing": False, "metrics": False, "logs": False},
         **options,
     )
+    app.router.route_class = BoundedRoute
     answer_with_problems(app)
     app.add_middleware(ForwardedPrefix)  # innermost, so that the others see the plain path
-    app.add_middleware(BodyLimit, streaming)
     app.add_middleware(Access, settings)
     app.add_middleware(RequestTimer)
     app.add_api_route("/metrics", metrics, response_class=PlainTextResponse, tags=["cluster"])
@@ -50,6 +50,9 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
     """Run the app until the process is told to stop."""
     set_up_logs(settings.log_level, as_json=settings.log_format == "json")
     listener = _listen(settings)
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # or a client that never reads would keep its answer
+        milliseconds = int(1000 * bodies.STALLED_SECONDS)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
     _announce(app, settings, *listener.getsockname()[:2])
     config = uvicorn.Config(
         app,

@@ -10,14 +10,17 @@ from fastapi.concurrency import run_in_threadpool
 from coded_als import CodedALSError, Model, UnknownId, api
 from coded_als.base.errors import NotFound, Problem, TooLarge
 from coded_als.serving.items import parse_where
+from common.bodies import BoundedRoute, hold_room, room_for
 from common.downloads import Download
 
-router = APIRouter(prefix="/v1/models/{id}", tags=["serving"])
+router = APIRouter(prefix="/v1/models/{id}", tags=["serving"], route_class=BoundedRoute)
 
 _MOST_RESULTS = 1_000_000  # bounds the size of one response
 # Scoring this many item factors takes less time than passing the work to a thread and back.
 _QUICK_FACTORS = 4_000_000
 _QUICK_ITEMS = 100_000  # a column's first filter reads all of its cells
+_QUICK_RESULTS, _RESULT_BYTES = 10_000, 250  # more results than this are worth counting as memory
+_EXPORT_BYTES, _EXPORTED_ID_BYTES = 44 << 20, 100  # a batch of scores and rows; a user or an item
 _Count = Annotated[int, Query(ge=1, le=1000)]
 
 
@@ -58,7 +61,9 @@ def _statuses() -> Iterator[None]:
 
 
 @router.post("/recommend")
-async def recommend(id: str, request: api.RecommendRequest, store: _Store) -> api.RecommendResults:
+async def recommend(
+    id: str, request: api.RecommendRequest, store: _Store, http: Request
+) -> api.RecommendResults:
     """Recommend items for known users, or for a new user's history.
 
     An unknown user gets the most-rated items.
@@ -77,6 +82,9 @@ async def recommend(id: str, request: api.RecommendRequest, store: _Store) -> ap
 
     def load_and_recommend() -> api.RecommendResults:
         with using(store, id) as model:
+            results = len(request.users or [0]) * min(request.n, len(model.item_ids))
+            if _QUICK_RESULTS < results <= _MOST_RESULTS:
+                hold_room(http, _RESULT_BYTES * results, "an answer")
             return _recommend(model, request)
 
     # Starlette's pool, because jobs depend on asyncio's few threads.
@@ -144,6 +152,7 @@ def explain(id: str, request: api.ExplainRequest, store: _Store) -> api.Explanat
 def export(
     id: str,
     store: _Store,
+    http: Request,
     n: _Count = 10,
     format: Literal["csv", "parquet"] = "csv",
     include_seen: bool = False,
@@ -152,7 +161,7 @@ def export(
     """Download all known users' recommendations, as rows of user, place, item, score and title."""
 
     def write(file: BinaryIO) -> None:
-        with using(store, id) as model:
+        with using(store, id) as model, room_for(http, _export_bytes(model), "an export"):
             model.write_recommendations(
                 file,
                 format,
@@ -164,3 +173,7 @@ def export(
 
     download = Download(f"recommendations.{format}", write)
     return download
+
+
+def _export_bytes(model: Model) -> int:
+    return _EXPORT_BYTES + _EXPORTED_ID_BYTES * (len(model.user_ids) + len(model.item_ids))

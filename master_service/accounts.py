@@ -1,11 +1,15 @@
 """Shares out something that work needs and that runs out, such as the master's memory."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Self
 
 from coded_als.base.errors import TooLarge, Unavailable, describe_bytes
+
+SLIGHT_BYTES = 48 << 20  # the master's own reserve covers this, so serving need not wait for it
+WAIT_SECONDS = 20  # for room, before a request is refused
 
 
 @dataclass(eq=False)
@@ -36,6 +40,7 @@ class Account:
         self._claims: list[Claim] = []  # in the order of their arrival
         self._cached: dict[Hashable, tuple[float, Callable[[], None]]] = {}  # least recent first
         self._changed = threading.Condition()
+        self._slight = threading.Lock()
 
     @property
     def held(self) -> float:
@@ -67,6 +72,19 @@ class Account:
                 "or give the master more memory"
             )
         return claim
+
+    @contextmanager
+    def for_request(self, size: float, owner: str) -> Iterator[None]:
+        """Run a block with this much memory, or all the room if that is less.
+
+        One slight request at a time needs no claim, so that a job cannot keep them all waiting.
+        """
+        with ExitStack() as held:
+            if size <= SLIGHT_BYTES and self._slight.acquire(blocking=False):
+                held.callback(self._slight.release)
+            else:
+                held.enter_context(self.claimed(min(size, self.room), owner, WAIT_SECONDS))
+            yield
 
     def join(self, claim: Claim) -> None:
         with self._changed:

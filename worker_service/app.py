@@ -64,7 +64,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         yield
         expiry.cancel()
 
-    app = create_service("coded-als worker", settings, "/v1/seats/.*", lifespan=lifespan)
+    app = create_service("coded-als worker", settings, lifespan=lifespan)
 
     async def compute(request: Request) -> Response:
         """Apply a kernel. Closing the connection abandons the work."""

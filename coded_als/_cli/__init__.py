@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from coded_als._terminal.output import printable, say
-from coded_als.base.errors import CodedALSError
+from coded_als._terminal.output import never_fail_to_encode, printable, say
+from coded_als.base.errors import IN_ITEMS, CodedALSError
 
 # The commands, as module:function, under their headings in the help.
 _COMMANDS = {
@@ -58,6 +58,7 @@ def _before_any_command(
 def main() -> None:
     """Run the command, and report an error that the user can put right in one line."""
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    never_fail_to_encode()
     arguments = sys.argv[1:] or ["--help"]
     try:
         sys.exit(build_app(arguments[0])(arguments, prog_name="coded-als", standalone_mode=False))
@@ -65,6 +66,8 @@ def main() -> None:
         message, status = error.format_message(), error.exit_code
     except CodedALSError as error:
         message, status = str(error), 1
+        if message.startswith(IN_ITEMS) and arguments[0] != "items":
+            message += ". Its overrides are the flags --items-id, --items-header and so on"
     except OSError as error:
         message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
     print(f"error: {printable(message)}", file=sys.stderr)

@@ -9,13 +9,12 @@ import typer
 from coded_als._cli.flags import (
     Files,
     Items,
-    ItemsId,
-    ItemsTitle,
     Json,
     Url,
     data_of,
     flags_of,
-    given,
+    item_flags,
+    take_item_options,
 )
 from coded_als._client import Client
 from coded_als._terminal.output import counted, print_json, print_table, printable, say
@@ -86,13 +85,12 @@ def inspect(
 
 
 @flags_of(ReadOptions, "Reading the file")
+@item_flags
 def upload(
     files: Files,
     name: Annotated[str | None, typer.Option(help="A name to move to the dataset.")] = None,
     extends: Annotated[str | None, typer.Option(help="A dataset to add these ratings to.")] = None,
     items: Items = None,
-    items_id: ItemsId = None,
-    items_title: ItemsTitle = None,
     url: Url = None,
     json: Json = False,
     **reading: Any,
@@ -101,7 +99,7 @@ def upload(
 
     Example: `coded-als upload today.csv --extends shop --name shop`
     """
-    options = reading | upload_options(items, items_id, items_title)
+    options = take_item_options(items, reading) | reading
     with Client(url) as client:
         _report(client.upload(data_of(files), name=name, extends=extends, **options), json=json)
 
@@ -122,23 +120,19 @@ def items(
         _report(client.upload_items(dataset, file, **reading), json=json)
 
 
-def upload_options(items: Path | None, item: str | None, title: str | None) -> dict[str, Any]:
-    """Return the keywords of `Client.upload` for --items and its columns."""
-    if (item or title) and not items:
-        raise typer.BadParameter("--items-id and --items-title need --items")
-    return {"items": items, "item_options": given({"item": item, "title": title})}
-
-
 def describe_dataset(dataset: Dataset) -> None:
     say(f"Read {_size(dataset.users, dataset.items, dataset.entries)}")
     for note in dataset.notes:
         say(f"  {note}")
     if table := dataset.item_table:
         titles = f"titles in {table.title!r}" if table.title else "no titles"
+        ids = f"ids in {table.item!r}, " if table.item else ""
         say(
-            f"The item table has {counted(table.rows, 'row')}, {titles}, and the columns "
+            f"The item table has {counted(table.rows, 'row')}, {ids}{titles}, and the columns "
             f"{', '.join(table.columns)}"
         )
+        if table.several:
+            say(f"  an item may have several values in {', '.join(table.several)}")
         for note in table.notes:
             say(f"  {note}")
 

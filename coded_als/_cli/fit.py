@@ -9,18 +9,18 @@ from typing import Annotated, Any
 import typer
 
 import coded_als
-from coded_als._cli.datasets import describe_dataset, upload_options
+from coded_als._cli.datasets import describe_dataset
 from coded_als._cli.flags import (
     Files,
     Items,
-    ItemsId,
-    ItemsTitle,
     Json,
     Url,
     data_of,
     fields_of,
     flags_of,
     given,
+    item_flags,
+    take_item_options,
 )
 from coded_als._client import Client, refresh_options
 from coded_als._fitting import LocalJob, option_for_a_master, option_for_workers
@@ -52,12 +52,11 @@ _MOST_NEEDED_WORKERS = 64
 
 @flags_of(JobOptions, "Training")
 @flags_of(ReadOptions, "Reading the file")
+@item_flags
 def fit(
     files: Files,
     out: Out = Path("model.npz"),
     items: Items = None,
-    items_id: ItemsId = None,
-    items_title: ItemsTitle = None,
     url: Url = None,
     name: Name = None,
     extends: Extends = None,
@@ -71,21 +70,18 @@ def fit(
 
     Example: `coded-als fit ratings.csv --rank 32 --out model.npz`
     """
-    options = (
-        flags | upload_options(items, items_id, items_title) | {"name": name, "extends": extends}
-    )
+    options = take_item_options(items, flags) | flags | {"name": name, "extends": extends}
     _train(files, out, url, workers, options, json=json)
 
 
 @flags_of(JobOptions, "Options to keep fixed", unset=True)
 @flags_of(ReadOptions, "Reading the file")
 @flags_of(TuneOptions, "The search")
+@item_flags
 def tune(
     files: Files,
     out: Out = Path("model.npz"),
     items: Items = None,
-    items_id: ItemsId = None,
-    items_title: ItemsTitle = None,
     url: Url = None,
     name: Name = None,
     extends: Extends = None,
@@ -100,13 +96,11 @@ def tune(
     Example: `coded-als tune ratings.csv --items movies.csv --out model.npz`
     """
     reading = fields_of(ReadOptions, flags)
-    options = (
-        reading | given(fields_of(JobOptions, flags)) | upload_options(items, items_id, items_title)
-    )
+    table = {"items": items} | {n: v for n, v in flags.items() if n.startswith("items_")}
+    options = reading | given(fields_of(JobOptions, flags)) | take_item_options(items, flags)
     options |= {"tune": fields_of(TuneOptions, flags), "name": name, "extends": extends}
     job = _train(files, out, url, workers, options, json=json)
     if not json:
-        table = {"items": items, "items_id": items_id, "items_title": items_title}
         # By id, since the name may now stand for a dataset that has these ratings already.
         base = {"extends": _base_of(job, url) if extends else None, "url": url}
         print(
@@ -117,12 +111,11 @@ def tune(
 
 @flags_of(JobOptions, "Options to change", unset=True)
 @flags_of(ReadOptions, "Reading the file")
+@item_flags
 def refresh(
     name: Annotated[str, typer.Argument(help="The name of a dataset and of its model.")],
     files: Files,
     items: Items = None,
-    items_id: ItemsId = None,
-    items_title: ItemsTitle = None,
     url: Url = None,
     json: Json = False,
     **flags: Any,
@@ -136,7 +129,7 @@ def refresh(
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cancels the job too
     with Client(url) as client:
         changes, earlier = (
-            given(flags) | upload_options(items, items_id, items_title),
+            take_item_options(items, flags) | given(flags),
             client.model(name),
         )
         uploading, training = split_options(refresh_options(client, name, changes))

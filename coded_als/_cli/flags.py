@@ -9,6 +9,8 @@ from typing import Annotated, Any, TypeVar
 import typer
 from pydantic import BaseModel
 
+from coded_als.api import ItemOptions
+
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
 Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The master's URL.")]
@@ -32,24 +34,23 @@ Files = Annotated[
 Items = Annotated[
     Path | None, typer.Option(exists=True, help="A table of item ids, titles and attributes.")
 ]
-ItemsId = Annotated[str | None, typer.Option(help="The column of ids in --items.")]
-ItemsTitle = Annotated[str | None, typer.Option(help="The column of titles in --items, or none.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def flags_of(
-    options: type[BaseModel], panel: str, *, unset: bool = False
+    options: type[BaseModel], panel: str, *, unset: bool = False, named: Callable[[str], str] = str
 ) -> Callable[[_Command], _Command]:
     """Return a decorator that gives a command a flag for each field of `options`.
 
     The command takes them as **keywords. `panel` is their heading in the help. With `unset`, a
-    flag that is not given is None, and not its field's default.
+    flag that is not given is None, and not its field's default. `named` gives a field's keyword.
     """
 
     def decorate(command: _Command) -> _Command:
         signature = inspect.signature(command)
         parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-        for name, field in options.model_fields.items():
+        for own, field in options.model_fields.items():
+            name = named(own)
             flag = typer.Option(help=field.description, rich_help_panel=panel)
             kind_of: Any = field.annotation
             annotation: Any = Annotated[kind_of | None if unset else kind_of, flag]
@@ -61,6 +62,25 @@ def flags_of(
         return command
 
     return decorate
+
+
+def _item_flag(field: str) -> str:
+    return "items_id" if field == "item" else f"items_{field}"
+
+
+def item_flags(command: _Command) -> _Command:
+    """Give a command a flag for each override of its --items."""
+    return flags_of(ItemOptions, "Reading --items", named=_item_flag)(command)
+
+
+def take_item_options(items: Path | None, flags: dict[str, Any]) -> dict[str, Any]:
+    """Remove the `item_flags` from a command's flags. Return the keywords of `Client.upload`."""
+    options = given({name: flags.pop(_item_flag(name), None) for name in ItemOptions.model_fields})
+    if options and not items:
+        raise typer.BadParameter(
+            f"--{_item_flag(next(iter(options))).replace('_', '-')} needs --items"
+        )
+    return {"items": items, "item_options": options}
 
 
 def fields_of(options: type[BaseModel], flags: dict[str, Any]) -> dict[str, Any]:

@@ -135,6 +135,9 @@ def similar(
         found = loaded.similar_users(item, n, offset=offset)
     else:
         found = loaded.similar_items(item, n, where=parse_where(where or []), offset=offset)
+    if found.item not in (None, item):
+        [title] = loaded.find_items(found.item or "", 1).titles or [None]
+        say(f"Like the item {found.item}: {title}")
     if json:
         print_json(found)
     else:

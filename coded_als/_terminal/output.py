@@ -1,5 +1,8 @@
 """Prints the commands' output, so that users' text never acts as markup or control codes."""
 
+import codecs
+import io
+import json
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
@@ -34,7 +37,27 @@ def say(text: str) -> None:
 
 
 def print_json(document: object) -> None:
-    print(to_json(document, indent=2).decode())
+    """Print JSON in which all that is unprintable, or that the output cannot encode, is escaped."""
+    lines = to_json(document, indent=2).decode().split("\n")
+    is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+
+    def escaped(line: str) -> str:
+        if line.isprintable() and (is_unicode or line.isascii()):
+            return line
+        return "".join(
+            c if c.isprintable() and (is_unicode or c.isascii()) else json.dumps(c)[1:-1]
+            for c in line
+        )
+
+    print("\n".join(map(escaped, lines)))
+
+
+def never_fail_to_encode() -> None:
+    """Let the streams take any text. In the C locale, which says nothing, they write UTF-8."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_unset = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_unset else None, errors="backslashreplace")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,5 +1,9 @@
 """Errors whose message is meant for the user: it names the cause and the way out."""
 
+import traceback
+
+IN_ITEMS = "in the item table: "  # how the refusal of one begins
+
 
 class CodedALSError(Exception):
     """An error that the user can put right. The message names the cause and the way out."""
@@ -7,6 +11,17 @@ class CodedALSError(Exception):
 
 class UnknownId(CodedALSError):
     """A user or item id had no rating in the model's training."""
+
+
+class OwnFault(CodedALSError):
+    """A bug in this project. `trace` is for the log, and survives the way from another process."""
+
+    def __init__(self, message: str, cause: BaseException | None = None) -> None:
+        self.trace = "".join(traceback.format_exception(cause)) if cause else ""
+        if cause:
+            message += f" met a bug in coded-als ({type(cause).__name__}), and no fault of the "
+            message += "file's; please report it, with the traceback in the log"
+        super().__init__(message)
 
 
 class Problem(CodedALSError):

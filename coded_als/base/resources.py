@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import resource
-import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,7 +21,7 @@ _QUOTA_FILES = (
     "cpu.cfs_quota_us",
     "cpu.cfs_period_us",
 )  # a group has one or the other two
-_MEMORY_FILES = "memory.max", "memory.limit_in_bytes"
+_MEMORY_FILES = "memory.max", "memory.high", "memory.limit_in_bytes"
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
 _WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
 _NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
@@ -41,7 +40,8 @@ def control_groups() -> list[ControlGroup]:
     """Return the groups that limit this process: its own, and any that its own is part of."""
     groups = []
     for name, quota_files, memory_files in _limit_files(_CGROUP, _MEMBERSHIP):
-        quota, memory = _numbers(quota_files), _numbers(memory_files)
+        quota = _numbers(quota_files)
+        memory = [limit for file in memory_files for limit in _numbers([file])]
         if quota or memory:
             cores = quota[0] / quota[1] if quota else math.inf
             groups.append(ControlGroup(name, cores, min(memory, default=math.inf)))
@@ -67,7 +67,7 @@ def machine_id() -> str:
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     except OSError:
-        return socket.gethostname()[:64]
+        return os.uname().nodename[:64]
 
 
 def usable_memory() -> int:

@@ -13,6 +13,7 @@ from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.base.caches import Recent
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch
+from coded_als.base.texts import is_variable, packed, unpacked
 from coded_als.data.parquet import write_frames
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
@@ -54,12 +55,20 @@ class Ratings:
         return csr_array((self.matrix.ravel(), columns, starts), shape=(users, items))
 
     def write_entries(self, file: BinaryIO) -> None:
-        """Write the observed cells as Parquet, with the columns user, item and value."""
-        write_frames(self.frames(), file)
+        """Write the observed cells as Parquet, with the columns user, item, value and any time."""
+
+        def timed(times: Array) -> Iterator[pl.DataFrame]:
+            end = 0
+            for frame in self.frames():
+                own = np.round(times[end : (end := end + len(frame))] * 1e6)
+                moments = pl.Series(own).cast(pl.Int64, strict=False).cast(pl.Datetime("us", "UTC"))
+                yield frame.with_columns(time=moments)
+
+        write_frames(self.frames() if self.times is None else timed(self.times), file)
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """Yield the observed cells a few users at a time, as frames of user, item and value."""
-        user_ids, item_ids = pl.Series(self.user_ids), pl.Series(self.item_ids)
+        user_ids, item_ids = id_series(self.user_ids), id_series(self.item_ids)
         for rows in panels(len(user_ids), self.entries / len(user_ids), 1 << 18):
             cells = Ratings(self.matrix[rows], self.user_ids[rows], self.item_ids).sparse().tocoo()
             users, items = user_ids[rows][cells.row], item_ids[cells.col]
@@ -73,18 +82,23 @@ class Ratings:
             arrays["matrix"] = matrix
         else:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
-        save_arrays(folder, arrays if self.times is None else arrays | {"times": self.times})
+        arrays |= {} if self.times is None else {"times": self.times}
+        save_arrays(folder, packed(arrays))
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         """Return saved ratings, which are mapped and not read."""
-        arrays = map_arrays(folder)
+        arrays = unpacked(map_arrays(folder))
         user_ids, item_ids = arrays["user_ids"], arrays["item_ids"]
         if "matrix" in arrays:
             return cls(arrays["matrix"], user_ids, item_ids, dataset=folder.name)
         parts = arrays["values"], arrays["items"], arrays["starts"]
         matrix = csr_array(parts, shape=(len(user_ids), len(item_ids)))
         return cls(matrix, user_ids, item_ids, arrays.get("times"), folder.name)
+
+
+def id_series(ids: Array) -> pl.Series:
+    return pl.Series(ids.tolist() if is_variable(ids) else ids, dtype=pl.String)
 
 
 def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array, is_finite
 from coded_als.base.errors import Problem
+from coded_als.base.texts import common_rows
 from coded_als.data.ratings import Ratings, Sparse, row_panels
 from coded_als.fitting.running import Training
 from coded_als.serving.evaluation import TestRows, evaluate
@@ -72,7 +73,7 @@ def matched_factors(initial: ModelData, ratings: Ratings, progress: Progress) ->
     """Return the earlier factors in this dataset's rows, 0 for new ids; None if all are new."""
 
     def carry(old_ids: Array, ids: Array, *arrays: Array) -> tuple[int, list[Array]]:
-        _, old, new = np.intersect1d(old_ids, ids, assume_unique=True, return_indices=True)
+        old, new = common_rows(old_ids, ids)
         carried = [np.zeros((len(ids), *array.shape[1:])) for array in arrays]
         for target, source in zip(carried, arrays, strict=True):
             target[new] = source[old]

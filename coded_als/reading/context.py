@@ -95,15 +95,19 @@ def advice(**overrides: object) -> str:
     return " ".join(f"{name}={v if _PLAIN.fullmatch(v) else repr(v)}" for name, v in texts)
 
 
+def is_no_parsing_fault(error: BaseException) -> bool:
+    """Return whether an error speaks for itself: a refusal, or a fault of the disk or of memory."""
+    is_of_disk = getattr(error, "errno", None) not in (None, errno.EINVAL)
+    return is_of_disk or isinstance(error, CodedALSError | ReadAgain | MemoryError)
+
+
 @contextmanager
 def damaged(kind: str) -> Iterator[None]:
-    """Blame the file for whatever a parser raises on it. Faults of disk and memory pass through."""
+    """Blame the file for whatever another library's parser raises on it."""
     try:
         yield
-    except (CodedALSError, ReadAgain, MemoryError):
-        raise
     except (Exception, PanicException) as error:
-        if getattr(error, "errno", None) not in (None, errno.EINVAL):
+        if is_no_parsing_fault(error):
             raise
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
         raise Problem(f"the {kind} file cannot be read: {cause}; export it again") from None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coded_als.base import texts
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings, row_panels
@@ -112,7 +113,7 @@ def _check_alike(earlier: Reading, reading: Reading, options: ReadOptions) -> No
 
 def _union(old: Array, new: Array) -> tuple[Array, list[Array]]:
     """Return all the ids in the reader's order, and each side's positions among them."""
-    ids, places = np.unique(np.concatenate([old, new]), return_inverse=True)
+    ids, places = np.unique(texts.joined(old, new), return_inverse=True)
     if all(name.isascii() and name.isdecimal() for name in ids.tolist()):
         order = np.argsort(np.strings.str_len(ids), kind="stable")
         ids, places = ids[order], np.argsort(order)[places]

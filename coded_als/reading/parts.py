@@ -23,6 +23,11 @@ _CLUTTER = re.compile(
 )
 _SPLITS = re.compile(r"train|test|valid|probe|qualifying", re.I)
 _MOST_KINDS_OPENED = 40
+_VERSIONED = {
+    "a Delta": r"_delta_log/",
+    "an Iceberg": r"(^|/)metadata/[^/]*(\.metadata\.json(\.gz)?|\.avro)$",
+    "a Hudi": r"(^|/)\.hoodie(/|_partition_metadata)",
+}
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,7 @@ def _chosen(
     files = [member for member in members if not _CLUTTER.search(member.name)] or members
     listed = ", ".join(quoted(member.name) for member in files[:8]) or "nothing"
     if wish == EVERY_MEMBER and is_outermost:
+        _refuse_versioned(members)
         return [member for member in files if member.size] or files
     files.sort(key=lambda member: natural_order(member.name))
     if wish and wish != EVERY_MEMBER:
@@ -101,11 +107,7 @@ def _chosen(
             and not re.search(r"\.(zip|tar|tgz|gz)$", files[0].name)
         ):
             raise Problem(f"member {quoted(wish)} is not there; the only file is {listed}")
-    if any("_delta_log/" in member.name for member in members):
-        raise Problem(
-            "the folder is a Delta table, whose files include deleted rows; export it as plain "
-            "Parquet"
-        )
+    _refuse_versioned(members)
     kinds: dict[str, list[Member]] = {}
     for member in files:
         if member.size:
@@ -129,6 +131,15 @@ def _chosen(
             f"left unread: {', '.join(map(quoted, unread[:6]))}; set member to read another"
         )
     return chosen
+
+
+def _refuse_versioned(members: list[Member]) -> None:
+    for kind, sign in _VERSIONED.items():
+        if any(re.search(sign, member.name) for member in members):
+            raise Problem(
+                f"the folder is {kind} table, whose files include deleted rows; export it as plain "
+                "Parquet"
+            )
 
 
 def _matching(wish: str, members: list[Member], files: list[Member]) -> list[Member]:

@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from coded_als.base.errors import Problem
+import numpy as np
+from polars.exceptions import PanicException
+
+from coded_als.base.errors import OwnFault, Problem
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, damaged, quoted
+from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, is_no_parsing_fault, quoted
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.parts import Part, parts_of
-from coded_als.reading.tables import lists
+from coded_als.reading.tables import doubts, lists
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.header import NoRows, find_table, table_like
 from coded_als.reading.tables.layout import find_layout
@@ -30,6 +33,12 @@ def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str
     if not ratings.entries:
         raise Problem(NO_VALUES)
     _refuse_unused(options, context.reading)
+    values = (
+        ratings.matrix.ravel("K") if isinstance(ratings.matrix, np.ndarray) else ratings.matrix.data
+    )
+    is_given = context.reading.duplicates != "sum" or context.reading.layout == "matrix"
+    if is_given and not options.missing and (odd := doubts.stand_in(values)):
+        context.note(f"{odd:g} counts as a rating; if it means none, set missing={odd:g}")
     return ratings, context.reading, summarise(context.reading) + context.notes
 
 
@@ -40,11 +49,14 @@ def until_settled(
     context = start.aside()
     context.notes = list(start.notes)
     try:
-        with damaged("uploaded"):  # whatever a parser trips over, the sender gets a refusal
-            return attempt(context), context
+        return attempt(context), context
     except ReadAgain as again:
         start.options = start.options.model_copy(update=again.overrides)
         start.notes += [again.note] if again.note else []
+    except (Exception, PanicException) as error:
+        if is_no_parsing_fault(error):
+            raise
+        raise OwnFault("reading the file", error) from None
     return until_settled(attempt, start)
 
 

@@ -1,12 +1,14 @@
 """The base classes of the API's requests and responses."""
 
+import itertools
 import re
 import uuid
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+_MOST_FIELDS = 100  # more than any request has
 Precision = Literal["float32", "float64"]
 ID = re.compile(r"(dataset|model|job)_[0-9a-f]{12}")
 
@@ -30,6 +32,14 @@ class Request(BaseModel):
         str_max_length=10_000,  # a bound also makes pydantic refuse what is not Unicode
         use_attribute_docstrings=True,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _few_unknown(cls, given: Any) -> Any:
+        """Keep only the first unknown fields of many, since each would get an error."""
+        if not isinstance(given, dict) or len(given) <= _MOST_FIELDS:
+            return given
+        return dict(itertools.islice(given.items(), _MOST_FIELDS))
 
 
 class Document(BaseModel):

@@ -107,6 +107,10 @@ class UploadOptions(ReadOptions):
     """To show in lists."""
 
 
+def _like_ratings(name: str) -> Any:
+    return Field(None, description=ReadOptions.model_fields[name].description)
+
+
 class ItemOptions(Request):
     """Overrides for how a table of items is read. Those that ratings have too mean the same."""
 
@@ -114,13 +118,13 @@ class ItemOptions(Request):
     """The column of item ids: its name, or its position from 0."""
     title: str | None = None
     """The column of titles: its name, its position from 0, or none."""
-    drop: list[str] | None = None
-    delimiter: str | None = None
-    quote: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    sheet: str | None = None
-    member: str | None = None
+    drop: list[str] | None = _like_ratings("drop")
+    delimiter: str | None = _like_ratings("delimiter")
+    quote: str | None = _like_ratings("quote")
+    encoding: str | None = _like_ratings("encoding")
+    header: bool | None = _like_ratings("header")
+    sheet: str | None = _like_ratings("sheet")
+    member: str | None = _like_ratings("member")
 
     @model_validator(mode="before")
     @classmethod
@@ -143,10 +147,14 @@ class ItemTable(Document):
     rows: int
     matched: int
     """How many of the dataset's items have a row."""
+    item: str | None = None
+    """The column of ids."""
     title: str | None = None
     """The column of titles."""
     columns: list[str]
     """The columns that `where` can filter by."""
+    several: list[str] = Field(default_factory=list)
+    """Those in which an item may have several values."""
     notes: list[str]
 
 

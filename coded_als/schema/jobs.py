@@ -29,7 +29,7 @@ class TuneOptions(Request):
 class Tune(TuneOptions):
     """A job's search."""
 
-    fixed: list[str] | None = Field(None, max_length=100)
+    fixed: list[str] | None = Field(None, max_length=100, fail_fast=True)
     """The job fields that the search leaves alone. By default those that the request states."""
 
 

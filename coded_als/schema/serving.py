@@ -9,15 +9,17 @@ from pydantic import Field, StrictInt, model_validator
 from coded_als.schema.base import Document, Request, example
 
 Id = str | StrictInt
-Ids = Annotated[list[Id], Field(max_length=1_000_000)]
+# Without `fail_fast`, a long list of wrong elements would get errors for each.
+Ids = Annotated[list[Id], Field(max_length=1_000_000, fail_fast=True)]
 _Value = Annotated[float, Field(ge=-1e15, le=1e15)]
 History = (
-    Annotated[dict[str, _Value | None], Field(max_length=100_000)]
-    | Annotated[list[Id], Field(max_length=100_000)]
+    Annotated[dict[str, _Value | None], Field(max_length=100_000, fail_fast=True)]
+    | Annotated[list[Id], Field(max_length=100_000, fail_fast=True)]
 )
 _Wanted = str | bool | StrictInt | float
 Where = Annotated[
-    dict[str, _Wanted | Annotated[list[_Wanted], Field(max_length=1000)]], Field(max_length=100)
+    dict[str, _Wanted | Annotated[list[_Wanted], Field(max_length=1000, fail_fast=True)]],
+    Field(max_length=100, fail_fast=True),
 ]
 Offset = Annotated[int, Field(ge=0, le=1_000_000)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
@@ -57,7 +59,7 @@ class RecommendRequest(Request):
 
     model_config = example(users=["42"], n=10)
 
-    users: Annotated[list[Id], Field(max_length=10_000)] | None = None
+    users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
     history: History | None = None
     """A new user's items with their values, or as a list of liked items; in place of `users`."""
     n: Count = 10
@@ -133,6 +135,8 @@ class Neighbours:
     ids: list[str]
     scores: list[float]
     titles: list[str | None] | None = None
+    item: str | None = None
+    """The id of the item that these are like, which may have been given by its title."""
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.ids, self.scores, strict=True)

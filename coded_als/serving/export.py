@@ -9,6 +9,7 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.data.parquet import write_frames
+from coded_als.data.ratings import id_series
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
 
@@ -49,7 +50,7 @@ def _frames(
     data: ModelData, ranker: Ranker, rows: Array, progress: _Progress
 ) -> Iterator[pl.DataFrame]:
     """Yield these users' recommendations, as frames of user, place, item, score and title."""
-    user_ids, item_ids = pl.Series(data.user_ids), pl.Series(data.item_ids)
+    user_ids, item_ids = id_series(data.user_ids), id_series(data.item_ids)
     done, held = 0, []
     titles = data.titles(np.arange(len(item_ids)))
     titled, written_at = titles and pl.Series(titles, dtype=pl.String), time.monotonic()

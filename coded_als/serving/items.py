@@ -11,12 +11,13 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.caches import Recent
 from coded_als.base.errors import CodedALSError, UnknownId
-from coded_als.serving.catalog import Catalog
+from coded_als.serving.catalog import Catalog, name_of, words_of
 from coded_als.serving.ids import as_id, as_ids
 from coded_als.serving.model_data import ModelData
 
 Where = Mapping[str, Any]
 _MOST_FILTERS_KEPT = 32
+_NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
 
 
 def parse_where(conditions: Iterable[str]) -> dict[str, list[Any]]:
@@ -86,21 +87,30 @@ class Items:
         data, query = self._data, as_id(item)
         if not data.catalog or not data.items.unknown([query]):
             return data.items.row(query)
-        exact_only = not re.search(r"[^\W\d]", query)  # a mistyped number is no part of a title
-        for tier in self.found(query)[:1]:
-            titles = data.titles(tier[:5]) or []
-            if exact_only and not (titles[0] or "").startswith(f"{query} (") and titles[0] != query:
-                break
-            if len(tier) == 1:
-                return int(tier[0])
-            listed = ", ".join(
-                f"{name!r} ({title})"
-                for name, title in zip(data.item_ids[tier].tolist(), titles, strict=False)
-            )
+        # Even an item without entries has the right to its title.
+        tier, rows = next(((n, t) for n, t in enumerate(data.catalog.search(query)) if t), (0, []))
+        rows = sorted(
+            (row for row in rows if data.item_counts[row]), key=lambda row: -data.item_counts[row]
+        )
+        titles = dict(zip(rows, data.titles(np.array(rows, int)) or [], strict=False))
+        is_title = not self._is_like_an_id(query)
+        if is_title and len(rows) == 1 and (tier < 2 or _means(query, titles[rows[0]] or "")):
+            return rows[0]
+        listed = ", ".join(f"{str(data.item_ids[row])!r} ({titles[row]})" for row in rows[:5])
+        if is_title and len(rows) > 1:
             raise UnknownId(
-                f"{len(tier):,} titles match {query!r:.80}; give one's id, such as {listed}"
+                f"{len(rows):,} titles match {query!r:.80}; give one's id, such as {listed}"
             )
-        raise UnknownId(f"no item of this model's training has the id or the title {query!r:.80}")
+        raise UnknownId(
+            f"no item of this model's training has the id or the title {query!r:.80}"
+            + (f"; the nearest is {listed}" if rows else "")
+        )
+
+    def _is_like_an_id(self, query: str) -> bool:
+        """Return whether this differs from some ids in its digits alone, and so is meant as one."""
+        ids = self._data.item_ids
+        shapes = {re.sub(r"\d+", "0", each) for each in ids[:: 1 + len(ids) // 100].tolist()}
+        return any(map(str.isdigit, query)) and re.sub(r"\d+", "0", query.strip()) in shapes
 
     def _ruled_out(self, where: Where) -> Array:
         catalog: Catalog | None = self._data.catalog
@@ -114,6 +124,18 @@ class Items:
                 "after PUT /v1/datasets/{id}/items"
             )
         return np.flatnonzero(~catalog.matching(where) | (self._data.item_counts == 0))
+
+
+def _means(query: str, title: str) -> bool:
+    """Return whether some words of a title can stand for it, and for no other of its series."""
+    wanted, own = set(words_of(query)), name_of(title)
+    if not wanted <= set(words_of(title)) or all(map(str.isdecimal, wanted)):
+        return False
+    left = [word for word in own if word not in wanted]
+    has_number = any(map(_NUMERAL.fullmatch, wanted.intersection(own)))
+    # "Toy Story" is not "Toy Story 2", and "Phone 15" is not "Phone 15 Pro".
+    is_series = not wanted.isdisjoint(own[:1]) and any(map(_NUMERAL.fullmatch, left))
+    return not (is_series or (has_number and left))
 
 
 def _is_plain(where: Where) -> bool:

@@ -16,6 +16,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
+from coded_als.base.texts import is_variable, packed, unpacked
 from coded_als.models import objective_of
 from coded_als.schema.options import FIRST_RELEASE_RANK, JobOptions
 from coded_als.schema.serving import Evaluation
@@ -26,6 +27,7 @@ from coded_als.training.objective import Objective, TrainedItems
 # Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
 _MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     dict,  # format 2 has the same arrays, and options that a reader of format 1 would misread
+    dict,  # format 3 may have ids of variable length
 ]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
@@ -105,7 +107,7 @@ class ModelData:
 
     def as_arrays(self) -> dict[str, Any]:
         """Return all that a model's file holds."""
-        arrays = {name: getattr(self, name) for name in _stored_fields()}
+        arrays = packed({name: getattr(self, name) for name in _stored_fields()})
         return (
             arrays
             | (self.catalog.as_arrays() if self.catalog else {})
@@ -118,7 +120,7 @@ class ModelData:
     @classmethod
     def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
         """Return the model that `as_arrays` gave these for, in this release or an earlier one."""
-        arrays = dict(stored)
+        arrays = unpacked(stored)
         for migrate in _MIGRATIONS[int(arrays["format_version"]) - 1 :]:
             arrays = migrate(arrays)
         arrays["training"] = TrainingRecord.model_validate_json(
@@ -160,7 +162,8 @@ class ModelData:
             options.spectral_power or options.entry_regularization or options.transform != "none"
         )
         is_new = is_new or options.rank > FIRST_RELEASE_RANK
-        return max(2 if is_new else 1, self.objective.first_format)
+        has_long_ids = is_variable(self.user_ids) or is_variable(self.item_ids)
+        return max(3 if has_long_ids else 2 if is_new else 1, self.objective.first_format)
 
     def is_consistent(self) -> bool:
         """Return whether the arrays' sizes agree with each other."""

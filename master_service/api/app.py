@@ -27,8 +27,6 @@ from master_service.jobs.run import Services
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 
-_UPLOAD_PATHS = "/v1/(datasets|datasets/[^/]+/items|restore)"
-
 
 def create_app(settings: MasterSettings) -> FastAPI:
     memory = Account(master_room(settings.memory_budget))
@@ -43,12 +41,12 @@ def create_app(settings: MasterSettings) -> FastAPI:
         queue = JobQueue(Services(settings, folder, pool, memory))
         master = MasterState(settings, folder, pool, queue, memory, isolation)
         REGISTRY.register(StateCollector(master))
-        yield {"master": master, "models": folder.models}
+        yield {"master": master, "models": folder.models, "memory": memory}
         await asyncio.to_thread(queue.close)
         probes.cancel()
         await link.close()
 
-    app = create_service("coded-als master", settings, _UPLOAD_PATHS, lifespan=lifespan)
+    app = create_service("coded-als master", settings, lifespan=lifespan)
 
     @app.exception_handler(OSError)
     @app.exception_handler(sqlite3.OperationalError)

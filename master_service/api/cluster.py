@@ -9,11 +9,12 @@ from coded_als.base.errors import Unavailable
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import report
 from coded_als.planning.speed import master_slowdown
+from common.bodies import BoundedRoute
 from master_service.api.state import Master
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable
 
-router = APIRouter(tags=["cluster"])
+router = APIRouter(tags=["cluster"], route_class=BoundedRoute)
 
 
 @router.get("/v1/workers")

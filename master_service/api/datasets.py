@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 from functools import partial
-from typing import Annotated
+from typing import Annotated, BinaryIO
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
@@ -14,13 +14,15 @@ from coded_als.base.files import sync_folder
 from coded_als.data.ratings import Ratings
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.base import Name
+from common.bodies import BoundedRoute, room_for
 from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received
 from master_service.storage.datasets import CATALOG_FILE, ingest, ingest_items
 
-router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
+router = APIRouter(prefix="/v1/datasets", tags=["datasets"], route_class=BoundedRoute)
 
+_ENTRIES_BYTES = 40 << 20  # for the frames of a download
 _JOINING_BYTES = 40  # for each old entry, while a dataset is extended
 
 
@@ -66,10 +68,11 @@ async def upload_items(
     Models that are trained afterwards carry it, and so do datasets that extend this one.
     """
     shelf = master.folder.datasets
-    folder = await run_in_threadpool(shelf.folder, id)
+    rated = await run_in_threadpool(shelf.get, id)
+    folder = shelf.root / rated.id
     async with received(request, master) as upload:
         table = await upload.read(
-            partial(ingest_items, upload.path, folder, options, _limits(master))
+            partial(ingest_items, upload.path, folder, rated.reading, options, _limits(master))
         )
 
         def store() -> Dataset:
@@ -106,11 +109,16 @@ def name_dataset(id: Name, choice: DatasetChoice, master: Master) -> Dataset | N
 
 
 @router.get("/{id}/entries", response_class=Response)
-def download_entries(id: str, master: Master) -> Download:
-    """Download a dataset as it was read: Parquet, with the columns user, item and value."""
-    return Download(
-        "entries.parquet", Ratings.load(master.folder.datasets.folder(id)).write_entries
-    )
+def download_entries(id: str, request: Request, master: Master) -> Download:
+    """Download a dataset as it was read: Parquet, with the columns user, item, value and time."""
+    ratings = Ratings.load(master.folder.datasets.folder(id))
+    size = _ENTRIES_BYTES + 2 * (ratings.user_ids.nbytes + ratings.item_ids.nbytes)
+
+    def write(file: BinaryIO) -> None:
+        with room_for(request, size, "a download"):
+            ratings.write_entries(file)
+
+    return Download("entries.parquet", write)
 
 
 @router.delete("/{id}", status_code=204)

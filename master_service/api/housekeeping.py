@@ -11,12 +11,13 @@ from fastapi.concurrency import run_in_threadpool
 from coded_als.api import Inventory, PruneRequest
 from coded_als.base.errors import Conflict
 from coded_als.schema.base import Stored
+from common.bodies import BoundedRoute
 from common.downloads import Download
 from master_service.api.state import Master, MasterState
 from master_service.api.uploads import TAKES_FILE, received
 from master_service.storage.backups import check_empty, restore_backup, write_backup
 
-router = APIRouter(prefix="/v1", tags=["housekeeping"])
+router = APIRouter(prefix="/v1", tags=["housekeeping"], route_class=BoundedRoute)
 
 
 @router.post("/prune")

@@ -9,10 +9,11 @@ from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
 from coded_als.base.errors import Conflict
+from common.bodies import BoundedRoute
 from master_service.api.first_client import as_listed_for
 from master_service.api.state import Limit, Master, Offset
 
-router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"], route_class=BoundedRoute)
 
 _EVENT_BATCH = 500  # bounds how many rounds an event stream holds in memory
 

@@ -8,11 +8,12 @@ from fastapi import APIRouter, Response
 from coded_als.api import EvaluateRequest, Evaluation, ModelChoice, ModelInfo, ModelPage
 from coded_als.base.npy import write_npz
 from coded_als.schema.base import Name
+from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving_routes import using
 from master_service.api.state import Force, Limit, Master, Offset
 
-router = APIRouter(prefix="/v1/models", tags=["models"])
+router = APIRouter(prefix="/v1/models", tags=["models"], route_class=BoundedRoute)
 _EVALUATION_BYTES = 120  # for each test row
 _EVALUATION_WAIT_SECONDS = 300
 

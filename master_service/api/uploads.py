@@ -74,6 +74,7 @@ async def received(
     """Yield the request's file, which is deleted after the block."""
     folder = master.folder.scratch / uuid.uuid4().hex
     try:
+        await asyncio.to_thread(master.folder.disk.check_room)
         await asyncio.to_thread(folder.mkdir)
         name = await _receive(request, folder / "upload", limit or master.settings.max_upload_bytes)
         yield Upload(folder / "upload", name, request, master)

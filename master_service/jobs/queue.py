@@ -48,6 +48,7 @@ class JobQueue:
     def submit(self, request: JobSpec, idempotency_key: str | None) -> Job:
         if repeated := self.store.repeated(request, idempotency_key):
             return repeated
+        self._folder.disk.check_room()
         job = self._with_ids(request)
         job.plan = self._plan(job.spec)  # it can take seconds, so it must not hold the lock
         with self._changed:
@@ -88,6 +89,7 @@ class JobQueue:
     @contextmanager
     def paused(self) -> Iterator[dict[str, Job]]:
         """Accept no job during the block. Yield the ids that unfinished jobs need, with a job."""
+        self._folder.disk.make_room()  # as the block may delete
         with self._changed:
             yield {
                 needed: job

@@ -97,6 +97,7 @@ class Run:
                     f"the master died {job.crashes} times in this job; give it more memory"
                 )
             self._recorder.phase("prepare")
+            self._folder.disk.check_room()
             self._check_names()
             self._train_and_store()
         except Stopped:

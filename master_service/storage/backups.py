@@ -13,7 +13,7 @@ import sqlite3
 import tarfile
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -84,10 +84,12 @@ def restore_backup(folder: DataFolder, backup: Path) -> Inventory:
 
 def _take_snapshot(folder: DataFolder, snapshot: Path) -> None:
     """Copy the database, and link to the files of its records. No such file is ever rewritten."""
-    with folder.database.lock:  # a record's files stay as long as the record
-        folder.database.copy_to(snapshot / _DATABASE)
-        shelves = folder.datasets, folder.models
-        owners = [shelf.root / record_id for shelf in shelves for record_id in shelf.records.ids()]
+    shelves = folder.datasets, folder.models
+    with folder.datasets.keeping_files(), folder.models.keeping_files(), ExitStack() as stack:
+        with folder.database.lock:
+            copy_database = stack.enter_context(folder.database.snapshot())
+            owners = [shelf.root / each for shelf in shelves for each in shelf.records.ids()]
+        copy_database(snapshot / _DATABASE)
         for path in (path for owner in [*owners, folder.checkpoints] for path in owner.iterdir()):
             relative = path.relative_to(folder.root)
             if _PATH.fullmatch(relative.as_posix()):

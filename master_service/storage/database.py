@@ -2,8 +2,8 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -31,6 +31,7 @@ _MIGRATIONS = [
         kind TEXT NOT NULL, name TEXT NOT NULL, id TEXT NOT NULL, PRIMARY KEY (kind, name)
     );
     """,
+    "SELECT 1",  # format 3 may have ids of variable length, which earlier releases cannot open
 ]
 FORMAT_VERSION = len(_MIGRATIONS)
 
@@ -41,6 +42,7 @@ class Database:
     """A SQLite connection that threads can share, migrated to the present format on opening."""
 
     def __init__(self, path: Path) -> None:
+        self._path = path
         self.lock = threading.RLock()  # while it is held, no other thread reads or writes
         self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;")
@@ -64,9 +66,19 @@ class Database:
     def in_transaction(self) -> bool:
         return self._connection.in_transaction
 
-    def copy_to(self, path: Path) -> None:
-        """Write the database as it is now into one new file."""
-        self.query("VACUUM INTO ?", str(path))
+    @contextmanager
+    def snapshot(self) -> Iterator[Callable[[Path], None]]:
+        """Yield a function that copies the database as it is now, however it changes meanwhile."""
+        with closing(sqlite3.connect(self._path, isolation_level=None)) as reader:
+            reader.execute("BEGIN")
+            reader.execute("SELECT count(*) FROM sqlite_master").fetchall()  # this fixes the moment
+
+            def copy_to(path: Path) -> None:
+                with closing(sqlite3.connect(path, isolation_level=None)) as copy:
+                    reader.backup(copy)
+                    copy.executescript("PRAGMA journal_mode = DELETE; VACUUM;")  # no deleted rows
+
+            yield copy_to
 
     def close(self) -> None:
         self._connection.close()

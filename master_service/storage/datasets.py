@@ -5,14 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from coded_als.api import Dataset, ItemOptions, ItemTable, ReadOptions, UploadOptions
+from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions, UploadOptions
 from coded_als.base.arrays import Array
 from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
+from coded_als.base.texts import common_rows, packed, unpacked
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
 from coded_als.reading.extension import read_onto
 from coded_als.reading.items import read_items
+from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
 from coded_als.serving.catalog import Catalog
@@ -44,7 +46,7 @@ def ingest(
                 replacing(folder / CATALOG_FILE) as copy,
             ):
                 shutil.copyfileobj(source, copy)
-            matched = len(np.intersect1d(stored[0], ratings.item_ids, assume_unique=True))
+            matched = len(common_rows(stored[0], ratings.item_ids)[0])
             table = base.item_table.model_copy(update={"matched": matched, "notes": []})
     else:
         ratings, reading, notes = read(
@@ -66,12 +68,14 @@ def ingest(
     )
 
 
-def ingest_items(upload: Path, folder: Path, options: ItemOptions, limits: ReadLimits) -> ItemTable:
+def ingest_items(
+    upload: Path, folder: Path, reading: Reading, options: ItemOptions, limits: ReadLimits
+) -> ItemTable:
     """Read a table of the items of the dataset in `folder`, into a catalog beside the upload."""
-    rated = Ratings.load(folder).item_ids
+    rated = Rated(Ratings.load(folder).item_ids, reading.item)
     ids, catalog, table = read_items(upload, upload.parent, options, limits, rated)
     with replacing(upload.with_name(CATALOG_FILE)) as file:
-        write_npz(file, {"ids": ids} | catalog.as_arrays())
+        write_npz(file, packed({"ids": ids}) | catalog.as_arrays())
     return table
 
 
@@ -84,6 +88,7 @@ def catalog_for(folder: Path, item_ids: Array) -> Catalog | None:
 def _stored_catalog(folder: Path) -> tuple[Array, Catalog] | None:
     if not (folder / CATALOG_FILE).exists():
         return None
-    with np.load(folder / CATALOG_FILE, allow_pickle=False) as arrays:
+    with np.load(folder / CATALOG_FILE, allow_pickle=False) as file:
+        arrays = unpacked(file)
         catalog = Catalog.among(arrays)
         return (arrays["ids"], catalog) if catalog else None

@@ -1,6 +1,5 @@
 """Opens the folder in which a master keeps everything that outlasts it."""
 
-import errno
 import fcntl
 import itertools
 import os
@@ -12,14 +11,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
-from coded_als.base.errors import DiskFull, Problem
+from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, entries_in_memory
 from master_service.accounts import Account
 from master_service.storage.database import Database, Table
+from master_service.storage.disk import Disk
 from master_service.storage.models import Models
 from master_service.storage.shelf import Datasets
-
-_RESERVE_BYTES = 4 << 20
 
 
 class DataFolder:
@@ -88,15 +86,15 @@ class DataFolder:
 
     def usage(self) -> dict[str, int]:
         """Return the bytes on disk by kind. A file that a model shares counts for its dataset."""
-        patterns = {
-            "datasets": "datasets/*/*",
-            "models": "models/*/*",
-            "checkpoints": "checkpoints/*",
-            "database": "master.db*",
+        # Unlike a glob, this passes over a folder that is deleted meanwhile.
+        files = {
+            kind: [Path(at, name) for at, _, names in os.walk(self.root / kind) for name in names]
+            for kind in ("datasets", "models", "checkpoints")
         }
-        usage, seen = dict.fromkeys(patterns, 0), set()
-        for kind, pattern in patterns.items():
-            for path in self.root.glob(pattern):
+        files["database"] = list(self.root.glob("master.db*"))
+        usage, seen = dict.fromkeys(files, 0), set()
+        for kind, paths in files.items():
+            for path in paths:
                 with suppress(FileNotFoundError):
                     if (file := path.stat()).st_ino not in seen:
                         seen.add(file.st_ino)
@@ -130,30 +128,3 @@ def _owner_advice(root: Path) -> str:
                     "make it writable"
                 )
     return ""
-
-
-class Disk:
-    """The reserve file, which is deleted to make room when the disk fills up."""
-
-    def __init__(self, root: Path) -> None:
-        self._reserve = root / ".reserve"
-        self.restock()
-
-    def restock(self) -> None:
-        """Write the reserve file, if it is missing and there is room for it."""
-        with suppress(OSError):
-            has_room = shutil.disk_usage(self._reserve.parent).free > 2 * _RESERVE_BYTES
-            if has_room and not self._reserve.exists():
-                self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros might be compressed
-
-    def problem(self, error: BaseException) -> DiskFull | None:
-        """If a full disk caused this error, free the reserve and return `DiskFull`."""
-        is_full = (
-            getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            or getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-            or os.strerror(errno.ENOSPC) in str(error)  # as Polars passes it on
-        )
-        if not is_full:
-            return None
-        self._reserve.unlink(missing_ok=True)
-        return DiskFull("the master's disk is full; delete datasets or models, and try again")

@@ -11,15 +11,13 @@ from coded_als.api import ModelInfo
 from coded_als.base.errors import NotFound
 from coded_als.base.npy import map_arrays, unpack_npz
 from coded_als.serving.model_data import ModelData
-from master_service.accounts import Account
+from master_service.accounts import SLIGHT_BYTES, WAIT_SECONDS, Account
 from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 
 _FORMAT_1_FILE = "model.npz"
 _MOST_LOADED = 8  # each keeps a dozen files open
 _ID_BYTES, _TITLE_BYTES = 200, 400  # in the indexes that serving builds, for each user or item
-_SLIGHT_BYTES = 48 << 20  # the master's own reserve covers this, so serving need not wait for it
-_WAIT_SECONDS = 20
 
 
 class Models(Shelf[ModelInfo]):
@@ -41,8 +39,7 @@ class Models(Shelf[ModelInfo]):
             # With no room on the disk, or a damaged file, `read` tries the packed one.
             with self._lock, suppress(OSError, ValueError, zipfile.BadZipFile):
                 unpack_npz(packed)
-                with self.records.database.lock:  # a backup may be listing the files
-                    packed.unlink()
+                packed.unlink()
 
     def read(self, name: str) -> ModelData:
         with self._lock:  # a deletion needs it too
@@ -77,11 +74,11 @@ class Models(Shelf[ModelInfo]):
         size = _ID_BYTES * (info.users + info.items) + (
             _TITLE_BYTES * info.items if info.columns else 0
         )
-        is_slight = size <= _SLIGHT_BYTES
+        is_slight = size <= SLIGHT_BYTES
         room = (
             nullcontext()
             if is_slight
-            else self._memory.claimed(size, f"serving {info.id}", _WAIT_SECONDS)
+            else self._memory.claimed(size, f"serving {info.id}", WAIT_SECONDS)
         )
         with room, self._lock:
             # Indexed here, since `in_memory` hands it to code on the event loop.

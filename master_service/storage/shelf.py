@@ -5,6 +5,7 @@ files without a record, which the next start sweeps away, but never a record wit
 """
 
 import shutil
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -34,6 +35,7 @@ class Shelf(Generic[_Record]):
         self.records: Table[_Record] = records
         self.root = root
         self._names: dict[str, str] = {}  # a copy of the table, so that a lookup never blocks
+        self._keeping, self._keepers, self._doomed = threading.Lock(), 0, list[Path]()
         self.reread_names()
         root.mkdir(exist_ok=True)
         known = records.ids()
@@ -117,7 +119,22 @@ class Shelf(Generic[_Record]):
                 )
             self.records.database.query("DELETE FROM names WHERE id = ?", record_id)
             self.records.delete(record_id)
-        shutil.rmtree(self.root / record_id, ignore_errors=True)
+        with self.keeping_files():
+            self._doomed.append(self.root / record_id)
+
+    @contextmanager
+    def keeping_files(self) -> Iterator[None]:
+        """Run a block during which the files of deleted records stay."""
+        with self._keeping:
+            self._keepers += 1
+        try:
+            yield
+        finally:
+            with self._keeping:
+                self._keepers -= 1
+                doomed, self._doomed = ([], self._doomed) if self._keepers else (self._doomed, [])
+            for folder in doomed:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 class Datasets(Shelf[Dataset]):

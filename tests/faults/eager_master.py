@@ -1,14 +1,18 @@
 """The real master, which gives the workers an exchange or dense algebra however small it is."""
 
+import os
+
 from common.launch import launch
 
 
 def create_app(settings):
     from coded_als.planning import costs
+    from common import bodies
     from master_service.api import app
     from master_service.backend import basis
     from master_service.cluster.team import Team
 
+    bodies.STALLED_SECONDS = float(os.environ.get("CODED_ALS_STALLED_SECONDS", 60))
     costs.fetch_work = lambda _: 0
     costs.LEAST_KEPT_BYTES = 0
     basis._PANEL_VECTORS = 12

@@ -83,7 +83,7 @@ def test_listening_beyond_loopback_without_a_token_warns(caplog, monkeypatch):
     ):
         caplog.clear()
         settings = WorkerSettings(host=host, port=0, worker_token=token)
-        serve(create_service("test", settings, ""), settings)
+        serve(create_service("test", settings), settings)
         assert ("set CODED_ALS_WORKER_TOKEN" in caplog.text) == warns
 
 

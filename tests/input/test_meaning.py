@@ -14,6 +14,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import coded_als
 from coded_als.base.errors import Problem, TooLarge
 from coded_als.reading.formats import text as text_module
 from tests.input.test_forms import RATINGS, UNLABELLED, workbook, written, zipped
@@ -242,6 +243,31 @@ def test_nothing_is_unpickled(read, tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+def with_range(frame, name, start, step=1):
+    """Parquet as pandas writes it for an index of consecutive numbers."""
+    stop = start + step * len(frame)
+    index = {"kind": "range", "name": name, "start": start, "stop": stop, "step": step}
+    metadata = {"pandas": json.dumps({"index_columns": [index]})}
+    return written(lambda file: frame.write_parquet(file, metadata=metadata))
+
+
+def test_an_index_in_parquets_metadata_gives_the_ids(read):
+    matrix = pl.DataFrame({"Up": [5.0, None], "Her": [1.0, 2.0], "It": [None, 3.0]})
+    for name, start, step in (("user", 1, 1), (None, 10, 5), ("userId", 0, 1)):
+        found = read(with_range(matrix, name, start, step))
+        assert (found.cells[str(start), "Up"], found.cells[str(start + step), "It"]) == (5, 3)
+    rows = with_range(pl.DataFrame({"a": ["p", "q"], "b": ["x", "y"], "c": [4, 2]}), None, 7)
+    for options in ({}, {"user": 0, "item": 1}):
+        assert read(rows, **options).cells == {("p", "x"): 4, ("q", "y"): 2}
+
+
+def test_a_bug_in_the_reader_is_reported_as_ours(monkeypatch, caplog):
+    monkeypatch.setattr("coded_als.reading.reader.find_layout", lambda *_: {}["a slip"])
+    with pytest.raises(coded_als.ApiError, match=r"bug in coded-als \(KeyError\)") as caught:
+        coded_als.fit(f"{HEADER}a,x,4\n".encode())
+    assert (caught.value.status, "a slip" in caplog.text) == (500, True)
+
+
 SAMPLES = [
     d.encode() if isinstance(d, str) else d
     for d in (*RATINGS.values(), *UNLABELLED.values())
@@ -250,7 +276,6 @@ SAMPLES = [
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 @settings(max_examples=400)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused_but_never_a_crash(read, data):

@@ -190,3 +190,20 @@ def test_a_long_json_document_may_be_one_line_and_nest_within_the_limit(read):
         len(read(json.dumps(records), ROOMY.model_copy(update={"max_line_bytes": 1 << 16})).cells)
         == 15_000
     )
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+@pytest.mark.parametrize(
+    ("mark", "kind"),
+    [
+        ("_delta_log/0.json", "Delta"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+    ],
+)
+def test_a_table_with_versions_is_refused(read, tmp_path, mark, kind, as_list):
+    for name, text in ((mark, "{}"), ("data/0.csv", "user,item\na,x\n")):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_text(text)
+    with pytest.raises(Problem, match=kind):
+        read([tmp_path] if as_list else tmp_path)

@@ -195,6 +195,74 @@ def test_missing_is_not_offered_where_one_word_would_not_do(read):
     assert not offers(refusal(read, HEADER + "a,x,4\nb,x,?\nc,x,NA\n"))
 
 
+@pytest.mark.parametrize("name", ["sentiment", "bid", "estimate", "validity", "amount_of_fluid"])
+def test_a_word_within_a_name_says_nothing(read, name):
+    text = table("user item rating", header=f"candidate_id update_id {name}")
+    assert read(text).cells == RATED
+
+
+@pytest.mark.parametrize(
+    ("columns", "header"),
+    [
+        ("serial user event item", "Name Email status lineitem_sku"),
+        ("compact unix event user item title", "day at what user_pseudo_id item_id item_name"),
+        ("shelf item user", "order_id product_id billing_customer_no"),
+        ("item user", "web_article_code hashed_member_id"),
+    ],
+)
+def test_position_gives_way_to_a_name_that_fits_better(read, columns, header):
+    text, layout = table(columns, header=header), {"layout": "ratings"}
+    assert read(text, **layout | offers(refusal(read, text, **layout))[0]).cells == COUNTED
+
+
+@pytest.mark.parametrize(
+    ("columns", "header"),
+    [
+        ("user item rating", "fan liked_user_id rating"),
+        ("user item rating title", "a b rating track_title_code"),
+    ],
+)
+def test_position_stands_where_no_name_fits_better(read, columns, header):
+    assert read(table(columns, header=header)).cells == RATED
+
+
+@pytest.mark.parametrize("value", ["rating", "dwell"])
+def test_a_kind_of_event_that_has_no_values_is_not_lost_in_silence(read, value):
+    rows = [f"u{n},i{n % 7},watch,{n % 5 + 0.5}\n" for n in range(400)] + ["u1,i9,click,\n"] * 3
+    text = f"user,item,what,{value}\n{''.join(rows)}"
+    notes = read(text).notes
+    assert "warning: every 'click' in 'what' is lost, since none of those 3 rows" in notes
+    for overrides in offers(notes[notes.index("warning") :]):
+        assert ("u1", "i9") in read(text, **overrides).cells
+    assert "warning" not in read(text + "u2,i9,click,1\n").notes
+
+
+@pytest.mark.parametrize("name", ["nth", "basket_position"])
+def test_a_place_in_the_basket_is_no_value(read, name):
+    rows = [(user, 50 + n, n + 1, n % 2) for user in range(1, 6) for n in range(user)]
+    text = f"order,product,{name},again\n" + "".join("{},{},{},{}\n".format(*r) for r in rows)
+    assert read(text).cells == {(str(user), str(item)): 1 for user, item, *_ in rows}
+
+
+@pytest.mark.parametrize(
+    ("values", "odd"),
+    [([-1, 6, 7, 9], -1), ([99, 1, 2, 5], 99), ([-1, 0, 1, 2], None), ([-1, 1], None)],
+)
+def test_a_number_that_stands_for_no_rating_is_pointed_out(read, values, odd):
+    notes = read(HEADER + "".join(f"a,{n},{value}\n" for n, value in enumerate(values))).notes
+    assert offers(notes) == ([{"missing": str(odd)}] if odd else [])
+
+
+ORDINARY = ["candidate", "update", "sentiment", "estimate", "bid", "grid", "operating", "lifetime"]
+
+
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from(ORDINARY), min_size=3, max_size=3, unique=True), st.booleans())
+def test_a_header_of_ordinary_words_leaves_the_roles_to_position(read, words, has_times):
+    columns, header = "user item rating" + " iso" * has_times, " ".join(words) + " when" * has_times
+    assert read(table(columns, header=header)).cells == RATED
+
+
 NAMES = {
     "user": ["user", "userId", "Customer ID", "visitor_id"],
     "item": ["item", "movieId", "Product ID", "ISBN"],

@@ -18,6 +18,7 @@ LAYOUTS = {
         },
     ),
     "container": ("0::/", {"cpu.max": "50000 100000", "memory.max": GIB}),
+    "a soft limit": ("0::/", {"cpu.max": "50000 100000", "memory.max": "max", "memory.high": GIB}),
     "slurm, first version": (
         "4:memory:/slurm/job_1/step_0\n3:cpu,cpuacct:/slurm/job_1\n1:name=systemd:/x",
         {

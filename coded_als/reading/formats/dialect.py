@@ -35,6 +35,10 @@ _MOST_PARSED_COLUMNS = 200  # Polars spends kilobytes on each column, so wider r
 csv.field_size_limit(max(csv.field_size_limit(), 16 << 20))  # a review can be long
 
 
+class QuoteInDoubt(Problem):
+    """Valid quoting, in which each line of a cell could also be a row of text."""
+
+
 class Dialect:
     """A parser for text with one delimiter. A space stands for any run of blanks.
 
@@ -64,7 +68,7 @@ class Dialect:
                 yield pending.popleft()
 
         def irregular_rows() -> Iterator[Row]:
-            for row in self.rows(lines(), number):
+            for row in self.rows(lines(), number, width):
                 yield row
                 if not pending:
                     return
@@ -88,8 +92,11 @@ class Dialect:
                 yield frame.with_columns(number=pl.int_range(number, number + len(frame)))
                 number += len(frame)
 
-    def rows(self, lines: Iterable[str], number: int) -> Iterator[Row]:
-        """Yield the lines' rows by the slow, forgiving parser, numbered from `number`."""
+    def rows(self, lines: Iterable[str], number: int, width: int = 0) -> Iterator[Row]:
+        """Yield the lines' rows by the slow, forgiving parser, numbered from `number`.
+
+        `width` is that of the rows before them, if it is known.
+        """
         taken: list[str] = []
 
         def feed() -> Iterator[str]:
@@ -105,8 +112,11 @@ class Dialect:
                 return
             except csv.Error:
                 cells = self._oddly_quoted(taken, number)
-            if len(taken) > 1 and self._is_guessed and self._are_rows(taken):
+            # A cell with a line break leaves a whole row, and lines that are each too short.
+            is_odd = len(taken) > 1 and not len(self._cells(taken[0])) < len(cells) == width
+            if is_odd and self._is_guessed and self._are_rows(taken):
                 raise self._stray_quote(taken, number)
+            width = len(cells) if len(cells) > 1 else width
             if self._mark == _STAND_IN:
                 cells = [cell.replace(_STAND_IN, self.delimiter) for cell in cells]
             yield Row(number, [cell.strip(_PADDING) for cell in cells])
@@ -153,7 +163,7 @@ class Dialect:
         if any(self._shape(lines[0])) or self.delimiter == "\t":
             note = f"line {number} has a stray quote, so no quoted cell was taken to span two lines"
             return ReadAgain(note, quote=WITHIN_LINES)
-        return Problem(
+        return QuoteInDoubt(
             f"a quote on line {number} takes in the next lines, which look like rows; set "
             "quote=none if they are, or else quote='\"'"
         )

@@ -54,7 +54,8 @@ def read_npz(path: Path, context: ReadContext) -> Ratings:
                     _check_npy_header(file, member.file_size)
         with np.load(path, allow_pickle=False) as arrays:
             context.limits.check_shape(*two_sides(tuple(arrays["shape"])))
-        return read_sparse(scipy.sparse.load_npz(path), context)
+        matrix = scipy.sparse.load_npz(path)
+    return read_sparse(matrix, context)
 
 
 def read_sparse(matrix: Any, context: ReadContext) -> Ratings:
@@ -62,7 +63,8 @@ def read_sparse(matrix: Any, context: ReadContext) -> Ratings:
     users, items = two_sides(matrix.shape)
     context.limits.check_shape(users, items)
     if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # its C code would follow a bad index
+        with damaged("sparse matrix's"):
+            matrix.check_format(full_check=True)  # its C code would follow a bad index
     is_plain = not (context.options.missing or context.options.duplicates)
     if is_plain and matrix.format == "csr" and matrix.has_canonical_format:
         values = _real(matrix.data)

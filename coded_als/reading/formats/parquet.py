@@ -7,6 +7,7 @@ import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -28,14 +29,41 @@ def open_parquet(path: Path, context: ReadContext) -> Grid:
         context.limits.check_unpacked(8 * count * len(names))
         # pandas puts its index last.
         index = json.loads(metadata.get("pandas", "{}")).get("index_columns", [])
+        ranges = _ranges(index, names, count)
         index = [name for name in index if name in names]
         names = index + [name for name in names if name not in index]
+        options = context.options
+        wishes = options.user, options.item, options.value, options.time
+        # A range is no column of the file, so it must not shift the positions that were given.
+        is_counted = any((wish or "").isdecimal() for wish in wishes)
+        names = [*names, *ranges] if is_counted else [*ranges, *names]
 
     def source(wanted: Sequence[str], start: int, count: int) -> pl.DataFrame:
+        stored = [name for name in wanted if name not in ranges]
         with damaged("Parquet"):
-            return scan.select(pl.selectors.by_name(wanted)).slice(start, count).collect()
+            frame = scan.select(pl.selectors.by_name(stored)).slice(start, count).collect()
+            return pl.DataFrame(
+                [
+                    pl.Series(name, ranges[name][start : start + count])
+                    if name in ranges
+                    else frame[name]
+                    for name in wanted
+                ]
+            )
 
     return grid_of_frames(source, names, count)
+
+
+def _ranges(index: list[Any], names: list[str], count: int) -> dict[str, range]:
+    """Return an index of consecutive numbers, which pandas keeps in the metadata alone.
+
+    Its default, an unnamed 0, 1, …, says nothing.
+    """
+    for level in (each for each in index if isinstance(each, dict)):
+        numbers, name = range(level["start"], level["stop"], level["step"]), level["name"]
+        if len(numbers) == count and name not in names and (name or numbers != range(count)):
+            return {str(name or "__index_level_0__"): numbers}
+    return {}
 
 
 def _scan(

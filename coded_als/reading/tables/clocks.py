@@ -28,6 +28,7 @@ COMPACT = (
 )
 _DAY, _MONTH_NUMBER = r"(0[1-9]|[12]\d|3[01])", r"(0[1-9]|1[0-2])"
 PACKED = rf"[0-3]\d{_MONTH_NUMBER}{_DAY}|({_DAY}{_MONTH_NUMBER}|{_MONTH_NUMBER}{_DAY})(19|20)\d\d"
+SERIAL_1970 = 25_569  # the day that a spreadsheet counts for 1970-01-01
 EITHER_ORDER = r"[0-3]?\d[-/][0-3]?\d[-/](\d\d)?\d\d\b"
 
 _TIMES = ["", " %H:%M:%S%.f", "T%H:%M:%S%.f", "T%H:%M:%S%.f%#z", " %H:%M:%S%.f%#z", " %H:%M"]

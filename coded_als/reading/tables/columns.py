@@ -87,6 +87,12 @@ class Column:
         return self._nearly_all(clocks.COMPACT)
 
     @property
+    def is_serial_date(self) -> bool:
+        """Whether the cells could be a spreadsheet's dates, which count days."""
+        numbers = self.numbers
+        return bool(numbers) and clocks.SERIAL_1970 <= min(numbers) <= max(numbers) < 73_051  # 2100
+
+    @property
     def is_time(self) -> bool:
         """Whether the cells are times, or numbers so long that they are times or ids."""
         return self.is_date or self.is_stamp or self._nearly_all(r"[1-9]\d{8,18}(\.\d+)?")

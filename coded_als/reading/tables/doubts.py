@@ -1,11 +1,15 @@
 """Judges whether a column's content suits a role that only its position suggests.
 
-Each function returns what is wrong, in words for the user, or None.
+Each `as_` function returns what is wrong, in words for the user, or None.
 """
 
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
+from coded_als.base.arrays import Array
 from coded_als.reading.tables.columns import Column
 
 _ENOUGH_ROWS = 8  # to judge by how a column's cells repeat
@@ -51,6 +55,8 @@ def is_kinds(column: Column) -> bool:
 def as_values(column: Column, users: Column, items: Column) -> str | None:
     """Judge a column of numbers as values."""
     numbers = column.numbers
+    if is_place(column, users):
+        return "counts each user's rows"
     if len(numbers) < _ENOUGH_ROWS or all(1 <= number <= 5 for number in numbers):
         return None
     if not any(numbers):
@@ -82,6 +88,27 @@ def as_fact(column: Column, users: Column, items: Column) -> str | None:
         if is_shown and len(set(cells)) == len(dict(cells)):
             return f"never differs for the same {noun}"
     return None
+
+
+def is_place(column: Column, users: Column) -> bool:
+    """Return whether a column numbers each user's rows in turn, as places in a basket do."""
+    numbers, seen = column.whole_numbers, Counter[str]()
+    if len(numbers) != len(users.cells) or len(numbers) < _ENOUGH_ROWS or numbers[0] not in (0, 1):
+        return False
+    for user, number in zip(users.cells, numbers, strict=True):
+        if number != numbers[0] + seen[user]:
+            return False
+        seen[user] += 1
+    return max(seen.values()) > 2 and len(set(seen.values())) > 1
+
+
+def stand_in(values: Array) -> float | None:
+    """Return a value that seems to mean "not rated": −1 beside stars, or 99 beside a scale."""
+    scale = np.unique(values[:: 1 + len(values) // _MOST_COUNT]).tolist()
+    if len(scale) > 3 and scale[0] in (-1, -9, -99, -999, -9999) and scale[1] > 0:
+        return float(scale[0])
+    is_high = len(scale) > 3 and scale[-1] in (99, 999, 9999) and scale[-2] <= _MOST_KINDS
+    return float(scale[-1]) if is_high else None
 
 
 def _rises(column: Column) -> bool:

@@ -6,6 +6,7 @@ import polars as pl
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem, TooLarge
 from coded_als.base.scratch import Spool
+from coded_als.base.texts import id_array
 from coded_als.reading.context import ReadContext, quoted
 from coded_als.reading.tables.numbers import Place, as_text
 
@@ -72,12 +73,11 @@ class Ids:
         ids = text.unique().sort()
         if ids.str.contains(r"^[0-9]+$").all():
             ids = ids.to_frame("id").sort(pl.col("id").str.len_bytes(), "id").to_series()
-        self._context.limits.check_unpacked(4 * len(ids) * max(ids.str.len_chars()))
         rows = np.zeros(len(self._is_seen), np.int32)
         rows[seen.to_physical().to_numpy()] = text.replace_strict(
             ids, np.arange(len(ids))
         ).to_numpy()
-        return self._codes.whole(rows), np.array(ids.to_list(), str)
+        return self._codes.whole(rows), id_array(ids.to_list())
 
     def _add_text(self, text: pl.Series, texts: list[pl.Series]) -> None:
         categories = text.cast(self._dtype).alias("")

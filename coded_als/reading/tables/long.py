@@ -1,6 +1,8 @@
 """Reads tables with a row for each rating."""
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -8,7 +10,7 @@ import polars as pl
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Spool
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import NO_VALUES, ReadContext, quoted
+from coded_als.reading.context import NO_VALUES, ReadContext, advice, quoted
 from coded_als.reading.entries import Cells, assemble, compact
 from coded_als.reading.tables.grid import Need
 from coded_als.reading.tables.ids import Ids, gaps
@@ -18,6 +20,8 @@ from coded_als.reading.tables.roles import Roles, find_roles
 from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 from coded_als.reading.tables.times import Times
+
+_MOST_KINDS = 100  # a column with more does not say what kind of event a row is
 
 
 class LongReader:
@@ -32,6 +36,7 @@ class LongReader:
         self._users, self._items = Ids("user", context), Ids("item", context)
         self._values = Spool(context.arrays)
         self._times = None
+        self._rated_kinds, self._unrated_kinds = set[str](), Counter[str]()
         if roles.time is not None:
             self._times = Times(first.name(roles.time), first.column(roles.time), context)
         self._mark = list_mark(first.column(roles.item), context)
@@ -52,6 +57,7 @@ class LongReader:
         if not self._values.count:
             raise Problem(NO_VALUES)
         context, roles = self._context, self._roles
+        self._warn_of_lost_kinds()
         (rows, user_ids), (columns, item_ids) = self._users.finish(), self._items.finish()
         with ThreadPoolExecutor(1) as helper:
             joined = helper.submit(self._values.whole)
@@ -63,6 +69,21 @@ class LongReader:
         del rows, columns, times, joined  # so that each is freed as soon as it has been sorted
         return assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
 
+    def _warn_of_lost_kinds(self) -> None:
+        lost = {kind: n for kind, n in self._unrated_kinds.items() if kind not in self._rated_kinds}
+        if lost and self._roles.kind is not None and len(self._rated_kinds) < _MOST_KINDS:
+            column, every = (
+                self._first.name(self._roles.kind),
+                sorted({*lost, *self._rated_kinds} - {None}),
+            )
+            weights = ",".join(f"{kind}=1" for kind in every)
+            self._context.note(
+                f"warning: every {', '.join(map(quoted, sorted(lost)[:6]))} in {quoted(column)} is "
+                f"lost, since none of those {sum(lost.values()):,} rows has a value. Set "
+                f"value=none to count all rows, or {advice(value=column, weights=weights[:200])} "
+                "with numbers of your own"
+            )
+
     def _add_batch(
         self, table: Table, roles: Roles, batch: pl.DataFrame, incomplete: pl.Series
     ) -> None:
@@ -73,6 +94,15 @@ class LongReader:
             read = weigh if context.options.weights else read_values
             values = read(batch[str(roles.value)], table.places(batch, roles.value), context)
         rated = ~np.isnan(values)
+        if (
+            roles.kind is not None
+            and len(self._rated_kinds) + len(self._unrated_kinds) < _MOST_KINDS
+        ):
+            kinds = batch[str(roles.kind)].cast(pl.String, strict=False)
+            self._rated_kinds.update(kinds.filter(rated).unique())
+            self._unrated_kinds.update(
+                dict(kinds.filter(~rated).drop_nulls().value_counts().rows())
+            )
         if not rated.all():
             rated |= incomplete.to_numpy()  # such a row is broken, and goes on to be refused
             context.skip("without a value", int((~rated).sum()))
@@ -109,12 +139,14 @@ class LongReader:
                 if name.isdecimal()
                 else table.find(name)
             )
-            if name is not None and moved[role] is None and role != "time":
+            if name is not None and moved[role] is None and role not in ("time", "kind"):
                 raise Problem(
                     f"it lacks the column {quoted(name)} of the first part; set member to pick the "
                     "parts"
                 )
-        return Roles(moved["user"] or 0, moved["item"] or 0, moved["value"], moved["time"])
+        return Roles(
+            moved["user"] or 0, moved["item"] or 0, moved["value"], moved["time"], moved["kind"]
+        )
 
     def _need(self, table: Table, roles: Roles) -> Need:
         options = self._context.options
@@ -133,7 +165,7 @@ class LongReader:
 
 def _ends_in_remarks(table: Table, roles: Roles) -> bool:
     """Return whether a delimiter too many can only be in unused text, after all that is read."""
-    last = max(roles.positions)
+    last = max(replace(roles, kind=None).positions)
     if not last + 1 < table.own_width <= len(table.columns):
         return False
     has_spaces = [not c.is_date and any(" " in cell for cell in c.filled) for c in table.columns]

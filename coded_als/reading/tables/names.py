@@ -1,4 +1,4 @@
-"""Recognises columns by their usual names, ignoring case, blanks and punctuation."""
+"""Recognises columns by whole words of their names, ignoring case, blanks and punctuation."""
 
 import re
 import unicodedata
@@ -22,7 +22,17 @@ _ITEMS += " asin parentasin content joke beer hotel restaurant place app post ar
 _ITEMS += " stockcode title artikel produkt produit producto pelicula"
 _VALUES = "rating ratings rate score stars star value overall preference weight confidence strength"
 _VALUES += " count plays playcount clicks views quantity bewertung note valoracion puntuacion"
-_VALUES += " listencount viewcount clickcount purchasecount playtime watchtime"
+_VALUES += " listencount viewcount clickcount purchasecount playtime watchtime qty"
+# Words that are written onto others, as in "orderdate" and "myrating".
+_PREFIXES = f"{_USERS} {_ITEMS} event order invoice purchase click review rating unix unixreview "
+_PREFIXES += "start end first last created updated release birth sale transaction visit log date "
+_PREFIXES += "my avg average mean imdb critic star overall final total"
+_ATTRIBUTES = "category cat class type kind genre zip zipcode postcode age gender sex channel "
+_ATTRIBUTES += "country region brand department lat latitude lon lng longitude phone "
+_ATTRIBUTES += "release released birth dob signup registered joined published year"
+_ID_ENDINGS = "id sku isbn asin uuid guid key hash email code no number name title"  # best first
+_WORDS_IN_ID = r"(max|min|over|under|out|high|low|top|win|winning)?bid|\w*(paid|valid|void|liquid)|"
+_WORDS_IN_ID += "aid|acid|avid|fluid|grid|humid|hybrid|kid|lipid|mid|rapid|rigid|solid|vivid"
 
 
 def _spellings(nouns: str, short: str) -> list[str]:
@@ -33,7 +43,7 @@ def _spellings(nouns: str, short: str) -> list[str]:
         for ending in ("idx", "index", "no", "key", "code", "name", "title")
         for noun in nouns.split()
     ]
-    return ids + short.split() + rest
+    return [name for name in ids + short.split() + rest if name != "postcode"]
 
 
 _NAMES: dict[Role, list[str]] = {
@@ -54,6 +64,16 @@ def find(role: Role, names: Sequence[str]) -> list[int]:
     ranks = [_rank(role, name) for name in names[:_MOST_NAMES]]
     best = min((rank for rank in ranks if rank is not None), default=None)
     return [position for position, rank in enumerate(ranks) if rank == best and best is not None]
+
+
+def hint(role: Role, name: str) -> int | None:
+    """Return how well a longer name such as `user_pseudo_id` suits ids; lower is better."""
+    words, endings = words_of(name), _ID_ENDINGS.split()
+    nouns = _USERS if role == "user" else f"{_ITEMS} lineitem".replace(" title", "")
+    is_about = not set(words).isdisjoint(nouns.split()) or (role, words) == ("user", ["email"])
+    if not is_about or words[-1] not in endings or _has_word(name, _ATTRIBUTES):
+        return None
+    return endings.index(words[-1])
 
 
 def names_a_pair(names: Sequence[str]) -> bool:
@@ -77,11 +97,11 @@ def is_index(name: str) -> bool:
 
 
 def is_time(name: str) -> bool:
-    if re.search(r"(play|watch|dwell|listen)time|^times(?!tamp)|timespent", plain(name)):
-        return False  # a length of time or a count, which can be a value
-    return bool(
-        re.search(r"time|date|created|updated|^ts$|^year$|^(rated|added)(at|on)$", plain(name))
-    )
+    if re.search(r"(play|watch|dwell|listen)time|timespent", plain(name)):
+        return False  # a length of time, which can be a value
+    stems = "time|timestamp|timestamps|datetime|date|dates|created|updated"
+    is_alone = re.fullmatch(r"ts|year|(rated|added|created|updated)(at|on)", plain(name))
+    return bool(is_alone) or any(_ends_in(word, stems) for word in words_of(name))
 
 
 def is_event_time(name: str) -> bool:
@@ -97,17 +117,39 @@ def is_price(name: str) -> bool:
 
 def is_attribute(name: str) -> bool:
     """Return whether this names a code, or a fact about a user or an item, and so no rating."""
-    words = "category cat class type kind genre code zip zipcode postcode age gender sex channel "
-    words += "store shop country region brand department lat latitude lon lng longitude phone "
-    words += "release released birth dob signup registered joined published year"
     is_count = _has_word(name, "count counts num of total per")
     is_label = _has_word(name, "no session hour weekday month week page") and not is_count
-    return _has_word(name, words) or is_label or plain(name).endswith("id")
+    last = "".join(words_of(name)[-1:])
+    is_id = last.endswith("id") and not re.fullmatch(_WORDS_IN_ID, last)
+    return _has_word(name, f"{_ATTRIBUTES} code store shop") or is_label or is_id
+
+
+def is_place(name: str) -> bool:
+    """Return whether this names an item's place in a list or a basket."""
+    last = "".join(words_of(name)[-1:])
+    return last in ("position", "pos", "sequence", "seq", "line") or plain(name).endswith(
+        ("cartorder", "sortorder", "linenumber", "lineno")
+    )
+
+
+def is_kind(name: str) -> bool:
+    return _has_word(name, "event action behavior behaviour interaction activity type kind status")
+
+
+def words_of(name: str) -> list[str]:
+    """Return a name's words in lower case, without any unit or type that follows them."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name.split(":")[0])
+    return [plain(word) for word in re.findall(r"[^\W\d_]+", spaced)]
 
 
 def _has_word(name: str, words: str) -> bool:
-    own = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    return not {word.lower() for word in own}.isdisjoint(words.split())
+    return not set(words_of(name)).isdisjoint(words.split())
+
+
+def _ends_in(word: str, stems: str) -> bool:
+    """Return whether a word is one of these, alone or after a usual prefix."""
+    found = re.fullmatch(f"(.*?)({stems})", word)
+    return bool(found and found[1] in ("", *_PREFIXES.split()))
 
 
 def _rank(role: Role, name: str) -> int | None:
@@ -115,6 +157,6 @@ def _rank(role: Role, name: str) -> int | None:
     ranks = _RANKS[role]
     # Units and types follow some names: "Rating (1-5)", "user_id:token".
     rank = ranks.get(plain(re.split(r"[(\[:]", name)[0]))
-    if rank is None and role == "value" and plain(name).endswith(("rating", "score")):
+    if rank is None and role == "value" and _ends_in("".join(words_of(name)[-1:]), "rating|score"):
         return len(ranks) + _has_word(name, "average avg mean imdb critic")
     return rank

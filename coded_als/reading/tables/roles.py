@@ -23,17 +23,18 @@ class Roles:
     item: int
     value: int | None
     time: int | None
+    kind: int | None = None  # of each row's event, to tell which kinds have no value
 
     @property
     def positions(self) -> list[int]:
-        return [n for n in (self.user, self.item, self.value, self.time) if n is not None]
+        return [n for n in vars(self).values() if n is not None]
 
 
 def find_roles(table: Table, context: ReadContext) -> Roles:
     finder = _Finder(table, context)
     user, item = finder.ids()
     value = finder.value(user, item)
-    return Roles(user, item, value, finder.time(user, item))
+    return Roles(user, item, value, finder.time(user, item), finder.kind())
 
 
 class _Finder:
@@ -75,6 +76,7 @@ class _Finder:
             self._is_log |= any(n < usable[0] and table.columns[n].is_date for n in self._free())
             self._roles[role] = usable[0]
         user, item = self._roles["user"] or 0, self._roles["item"] or 0
+        self._refuse_if_named_better()
         for role, own, other in (("user", user, item), ("item", item, user)):
             if table.column(own).filled and all(
                 c.startswith('{"') for c in table.column(own).filled
@@ -100,6 +102,7 @@ class _Finder:
         for position in self._free():
             column, name = table.columns[position], table.title(position)
             is_named = names.is_event_time(name) and column.is_numeric and not column.is_stars
+            is_named |= names.is_time(name) and column.is_serial_date
             if (is_named or column.is_date or column.is_stamp) and not names.is_attribute(name):
                 is_clock = ":" in column.filled[0][:3]  # a time of day, beside its date
                 is_fact = not names.is_time(name) and doubts.as_fact(
@@ -107,7 +110,51 @@ class _Finder:
                 )
                 if not is_clock and not is_fact:
                     ranked.append((not names.is_event_time(name), -column.distinct, position))
-        return min(ranked)[2] if ranked else None
+        self._roles["time"] = min(ranked)[2] if ranked else None
+        return self._roles["time"]
+
+    def kind(self) -> int | None:
+        """Return the column that most likely says what kind of event a row is."""
+        table = self._table
+        if self._roles["value"] is None or self._context.options.weights:
+            return None
+        values = table.column(self._roles["value"]).cells
+
+        def likeness(n: int) -> tuple[bool, bool]:
+            cells = table.columns[n].cells
+            rated = {kind for kind, value in zip(cells, values, strict=True) if value}
+            return not rated.issuperset(cells), names.is_kind(table.title(n))
+
+        kinds = [n for n in self._free() if doubts.is_kinds(table.columns[n])]
+        kinds = [n for n in kinds if table.columns[n].is_text or names.is_kind(table.title(n))]
+        return max(kinds, key=likeness, default=None)
+
+    def _named_better(self) -> dict[str, int]:
+        """Return the columns whose longer names suggest the ids that no usual name gave."""
+        table, better = self._table, dict[str, int]()
+        free = [n for n in table.candidates if n not in self._settled.values()]
+        roles: tuple[Role, ...] = ("user", "item")
+        for role in (role for role in roles if role not in self._settled):
+            ranks = {n: names.hint(role, table.title(n)) for n in free if n not in better.values()}
+            hinted = {n: rank for n, rank in ranks.items() if rank is not None}
+            filled = [n for n in hinted if 2 * len(table.columns[n].filled) > len(table.body)]
+            if own := [n for n in filled if n == self._roles.get(role)] or filled:
+                better[role] = min(own, key=hinted.__getitem__)
+        return better
+
+    def _refuse_if_named_better(self) -> None:
+        table, better = self._table, self._named_better()
+        for role, rival in better.items():
+            own = self._roles[role] or 0
+            ours, theirs = table.column(own), table.column(rival)
+            pairs = len(set(zip(ours.cells, theirs.cells, strict=True)))
+            is_the_same = pairs == ours.distinct == theirs.distinct < len(ours.cells)
+            # In "follower, followed_user_id" the second names users, and is the item all the same.
+            is_taken = rival in self._roles.values() and len(better) < 2
+            if rival != own and not (is_the_same or is_taken):
+                called, fitting = quoted(table.name(own)), quoted(table.name(rival))
+                doubt = f"is called {called}, and {fitting} fits better"
+                raise self._refusal(own, f"{role}s", doubt)
 
     def _find_by_name(self, role: Role) -> None:
         if role in self._roles:
@@ -149,7 +196,7 @@ class _Finder:
         return max(hits, key=hits.__getitem__)
 
     def _free(self) -> list[int]:
-        return [n for n in _candidates(self._table) if n not in self._roles.values()]
+        return [n for n in self._table.candidates if n not in self._roles.values()]
 
     def _may_be_ids(self, position: int) -> bool:
         name = self._table.title(position)
@@ -182,6 +229,8 @@ class _Finder:
             )
             if is_other or column.is_time or not column.is_numeric or position >= table.own_width:
                 continue
+            if names.is_place(name) or doubts.is_place(column, table.column(user)):
+                break  # the rows list what is in each basket, and no later column rates it
             if names.is_price(name):
                 note(
                     f"warning: {quoted(name)} was taken as the value, which is a guess: it looks "
@@ -245,7 +294,8 @@ class _Finder:
     def _refusal(self, position: int, role: str, doubt: str) -> Problem:
         """Return the error for a column that does not suit its role, with the likeliest roles."""
         table, columns, likely = self._table, self._table.columns, dict(self._settled)
-        free = [n for n in _candidates(table) if n not in likely.values()]
+        likely |= self._named_better() if role != "values" else {}
+        free = [n for n in table.candidates if n not in likely.values()]
 
         def unlikeness(n: int) -> tuple[bool, ...]:
             is_doubted = n == position and role != "values"
@@ -296,37 +346,3 @@ class _Finder:
             if self._table.find(str(position)) == position
             else self._table.name(position)
         )
-
-
-def _candidates(table: Table) -> list[int]:
-    """Return the positions of all columns but the empty ones, the dropped and the row numbers."""
-    columns, header = table.columns, table.header
-    positions = [n for n, column in enumerate(columns) if column.filled and n not in table.dropped]
-    if len(positions) < 3:
-        return positions
-    while (
-        header
-        and len(positions) > 3
-        and _is_row_number(table, positions[0])
-        and _is_row_number(table, positions[1])
-    ):
-        positions.pop(0)  # a frame that was saved with its index more than once
-    if header:
-        index = positions[0]
-        is_index = _is_row_number(table, index)
-        # A bare "id" may be the user's, unless enough columns remain without it.
-        is_index &= (
-            not header[index]
-            or header[-1].isdecimal()
-            or len(positions) > 3
-            or names.names_a_pair(header)
-        )
-        is_index |= names.plain(header[index]) in ("unnamed0", "indexlevel0")
-    else:
-        timeless = [position for position in positions if not columns[position].is_time]
-        is_index = len(timeless) > 3 and len(table.body) > 2 and columns[positions[0]].is_counter
-    return positions[is_index:]
-
-
-def _is_row_number(table: Table, position: int) -> bool:
-    return names.is_index(table.title(position)) and table.columns[position].is_unique

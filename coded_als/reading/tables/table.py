@@ -43,6 +43,38 @@ class Table:
     def columns(self) -> list[Column]:
         return columns_of(self.body, self.width)
 
+    @cached_property
+    def candidates(self) -> list[int]:
+        """The positions of all columns but the empty ones, the dropped and the row numbers."""
+        columns, header = self.columns, self.header
+        positions = [
+            n for n, column in enumerate(columns) if column.filled and n not in self.dropped
+        ]
+        if len(positions) < 3:
+            return positions
+        while (
+            header
+            and len(positions) > 3
+            and self._is_row_number(positions[0])
+            and self._is_row_number(positions[1])
+        ):
+            positions.pop(0)  # a frame that was saved with its index more than once
+        if header:
+            index = positions[0]
+            is_index = self._is_row_number(index)
+            # A bare "id" may be the user's, unless enough columns remain without it.
+            is_index &= (
+                not header[index]
+                or header[-1].isdecimal()
+                or len(positions) > 3
+                or names.names_a_pair(header)
+            )
+            is_index |= names.plain(header[index]) in ("unnamed0", "indexlevel0")
+        else:
+            timeless = [position for position in positions if not columns[position].is_time]
+            is_index = len(timeless) > 3 and len(self.body) > 2 and columns[positions[0]].is_counter
+        return positions[is_index:]
+
     def batches(self, need: Need) -> Iterator[pl.DataFrame]:
         own = [position for position in need.columns if position < self.own_width]
         batches = self.grid.batches(self.first, self.own_width, replace(need, columns=own or [0]))
@@ -109,6 +141,9 @@ class Table:
             for cells in rows
         )
         return f"Its first rows, with each column's position, are ({'), ('.join(shown)})"
+
+    def _is_row_number(self, position: int) -> bool:
+        return names.is_index(self.title(position)) and self.columns[position].is_unique
 
 
 def usual_width(rows: list[Row]) -> int:

@@ -33,6 +33,9 @@ class Times:
             head.is_numeric and not head.is_date,
             head.is_compact_date,
         )
+        self._is_serial = self._is_numeric and head.is_serial_date
+        if self._is_serial:
+            context.note(f"the numbers in {quoted(name)} were read as a spreadsheet's dates")
         is_open = any(re.match(clocks.EITHER_ORDER, cell) for cell in head.filled)
         orders = [True, False] if is_open and options.day_first is None else [options.day_first]
         self._candidates = [_Candidate(context, day_first=bool(first)) for first in orders]
@@ -72,6 +75,12 @@ class Times:
     def _seconds(self, cells: pl.Series, calendar: clocks.Calendar) -> Array:
         if cells.dtype in (pl.Date, pl.Datetime):
             return np.asarray(cells.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6)
+        if self._is_serial:
+            text = cells.cast(pl.String).str.replace(",", ".", literal=True)
+            days = text.cast(pl.Float64, strict=False).to_numpy()
+            return np.where(
+                np.abs(days) < 1e6, np.round((days - clocks.SERIAL_1970) * 86_400), np.nan
+            )
         if cells.dtype.is_integer() or (self._is_numeric and cells.dtype == pl.String):
             small = cells.cast(pl.Int32, strict=False)  # half the memory, for most files
             if not small.has_nulls():

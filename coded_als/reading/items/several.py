@@ -1,0 +1,87 @@
+"""Finds the cells of an item table that hold several values, however those are parted."""
+
+import ast
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import polars as pl
+
+from coded_als.reading.tables import clocks, names
+from coded_als.serving.catalog import MARKS, SEPARATOR
+
+_JUDGED_CELLS = 2000  # distinct ones
+_MOST_WORDS = 4  # in a value, on average; prose has more between its commas
+_LEAST_FREE = 0.3  # the share of the values that must also stand alone, or in another place
+_NO_LIST = rf"(?i)^([-+$€£]?[\d.]+(,\d\d?|(,\d{{3}})+(\.\d+)?)\W*\w{{0,3}}|n/a|{clocks.WRITTEN})$|://|&#?\w+;"
+_PROSE = "notes", "details", "comments", "remarks", "series", "dimensions"  # plural, but no lists
+_BRACKETED = r"(?s)^(\[.*\]|\{[^:]*\}|\(['\"].*\))$"
+_QUOTED = re.compile(
+    r"""'((?:[^'\\]|\\.)*)'(?=[\s,\])}])|"((?:[^"\\]|\\.)*)"|([^\s,\[\](){}][^,\[\]{}]*)"""
+)
+
+
+def parted(cells: pl.Series, name: str) -> pl.Series:
+    """Return a column with SEPARATOR between the values of each cell that has several."""
+    texts = cells.drop_nulls().unique(maintain_order=True)
+    if 2 * texts.str.contains(_BRACKETED).sum() > len(texts):
+        lists = [SEPARATOR.join(dict.fromkeys(_values(text))) or None for text in texts]
+        return cells.replace_strict(texts, pl.Series(lists, dtype=pl.String), default=None)
+    if name.endswith("_seq"):  # as RecBole declares a list of words
+        return cells.str.replace_all(r"\s+", SEPARATOR)
+    is_whole = cells.str.contains(_NO_LIST)
+    for mark in MARKS:
+        values = cells.filter(~is_whole).unique(maintain_order=True).head(_JUDGED_CELLS)
+        if _parts(mark, values.str.split(SEPARATOR).explode().drop_nulls().to_list(), name):
+            split = cells.str.replace_all(rf"\s*{mark}\s*", SEPARATOR).str.strip_chars(SEPARATOR)
+            cells = cells.zip_with(is_whole.fill_null(True), split)
+    return cells
+
+
+def _parts(mark: str, texts: list[str], name: str) -> bool:
+    """Return whether a mark parts values in these texts, and is not within each, as in a name."""
+    split = [
+        [part.strip().casefold() for part in text.split(mark) if part.strip()] for text in texts
+    ]
+    lists = [parts for parts in split if len(parts) > 1]
+    values = [value for parts in lists for value in parts]
+    if not values or sum(len(value.split()) for value in values) > _MOST_WORDS * len(values):
+        return False
+    last = "".join(names.words_of(name)[-1:])
+    is_plural = re.fullmatch(r"\w{2,}[^siu]s|genre|tag|cast|list", last) and last not in _PROSE
+    if mark in ";>" or (mark == "," and is_plural):
+        return True
+    # In "Portland, OR" each part keeps its place, and none stands alone.
+    alone = {parts[0] for parts in split if len(parts) == 1}
+    movable = {parts[0] for parts in lists} & {value for parts in lists for value in parts[1:]}
+    free = alone | movable
+    return sum(value in free for value in values) >= _LEAST_FREE * len(values)
+
+
+def _values(cell: Any) -> Iterator[str]:
+    """Yield the values in a list at any depth, as JSON, Python, NumPy or PostgreSQL writes it."""
+    if isinstance(cell, str) and re.match(_BRACKETED, cell):
+        cell = _parsed(cell)
+    if isinstance(cell, dict):  # as in {"id": 16, "name": "Animation"}
+        named = [cell[key] for key in ("name", "title", "label") if key in cell]
+        cell = named[:1] or list(cell.values())
+    if isinstance(cell, list | tuple):
+        for element in cell:
+            is_list = not isinstance(element, str) or re.match(r"""\[['"]""", element)
+            yield from _values(element) if is_list else [element.strip()]
+    elif cell is not None:
+        yield str(cell).encode(errors="replace").decode()
+
+
+def _parsed(text: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        return json.loads(text, parse_float=str, parse_int=str)
+    if re.search(r"\{\s*['\"]", text):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            if isinstance(objects := ast.literal_eval(text), list):
+                return objects
+    if re.fullmatch(r"[\[\]\d\s.-]+", text):
+        return re.findall(r"[\d.-]+", text)
+    return ["".join(groups).replace("\\'", "'") for groups in _QUOTED.findall(text[1:-1] + " ")]
