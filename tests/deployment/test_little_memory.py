@@ -2,13 +2,20 @@
 
 import io
 import json
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
+import httpx
 import numpy as np
 import polars as pl
 import pytest
 
 from coded_als import ApiError
 from tests.deployment.pair import master_and_worker
+from tests.support.processes import until
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
 
@@ -90,3 +97,99 @@ def test_the_largest_job_that_is_accepted_succeeds_beside_four_served_models(cli
             break
     assert rank < 256
     assert client.wait(job, timeout=600).state == "succeeded"
+
+
+@contextmanager
+def probed(master):
+    """Yield an HTTP client for the master, whose probes and metrics must answer meanwhile."""
+    url, done = f"http://127.0.0.1:{master.ports['8000/tcp'][0]['HostPort']}", threading.Event()
+
+    def probe():
+        slowest = 0
+        while not done.wait(0.02):
+            started = time.monotonic()
+            http.get("/healthz", timeout=10).raise_for_status()
+            slowest = max(slowest, time.monotonic() - started)
+            http.get("/metrics").raise_for_status()
+        print(f"the slowest probe took {slowest:.2f} s")
+
+    with (
+        httpx.Client(base_url=url, trust_env=False, timeout=200) as http,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        probing = pool.submit(probe)
+        try:
+            yield http
+        finally:
+            done.set()
+        probing.result()
+
+
+@pytest.fixture(scope="module")
+def shop(cramped):
+    cramped[1].fit(ratings(100_000, 610, 9700), rank=8, max_iterations=1, name="shop")
+    return "/v1/models/shop"
+
+
+BODIES = {
+    "floats": (lambda: {"users": [1], "exclude": [0.1234567] * 400_000}, 422),
+    "empty lists": (lambda: {"users": [1], "exclude": [[]] * 7_000_000}, 413),
+    "unknown fields": (lambda: {str(n): n for n in range(1_000_000)}, 422),
+    "sound": (lambda: {"users": [1], "exclude": [f"sku-{n:022}" for n in range(10**6)]}, 200),
+    "a large answer": (lambda: {"users": list(range(1, 101)), "n": 9700}, 200),
+}
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_large_requests_at_once_are_served_or_refused(cramped, client, shop, name):
+    body, status = json.dumps(BODIES[name][0]()).encode(), BODIES[name][1]
+    sending = {"content": body, "headers": {"content-type": "application/json"}}
+    with probed(cramped[0]) as http, ThreadPoolExecutor(6) as pool:
+        answers = pool.map(
+            lambda _: http.post(f"{shop}/recommend", **sending).status_code, range(6)
+        )
+        assert {*answers} - {503} == {status}
+
+
+def test_twenty_exports_that_nobody_reads(cramped, client, shop):
+    with probed(cramped[0]) as http, ExitStack() as stack:
+        stalled = [stack.enter_context(socket.socket()) for _ in range(20)]
+        for n, each in enumerate(stalled):
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            each.settimeout(100)
+            each.connect(("127.0.0.1", http.base_url.port))
+            target = f"{shop}/export?n=1000&format={['csv', 'parquet'][n % 2]}"
+            each.sendall(f"GET {target} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+        assert {each.recv(12).split()[1] for each in stalled} <= {b"200", b"503"}
+        assert http.post(f"{shop}/recommend", json={"users": [1]}).is_success
+        stack.close()
+        until(lambda: 'memory_bytes{kind="work"} 0.0' in http.get("/metrics").text)
+
+
+def test_one_long_id_among_many_and_a_prune(cramped, client):
+    users = ["x" * 512, *map(str, range(200_000))]
+    with probed(cramped[0]):
+        dataset = client.upload(pl.DataFrame({"user": users, "item": np.arange(len(users)) % 50}))
+        model = client.succeeded(client.submit(dataset, rank=2, max_iterations=1)).model
+        assert max(dataset.size_bytes, client.model(model).size_bytes) < 15e6
+        for _ in range(40):
+            client.upload(b"user,item\nann,x\n")
+        assert len(client.prune(keep=1).datasets) >= 40
+
+
+def test_small_uploads_leave_a_full_disk_room_to_delete(engine, image):
+    options = {"mem_limit": "600m", "tmpfs": {"/data": "size=40m,mode=1777"}}
+    with (
+        master_and_worker(engine, image, for_master=options) as (client, master, _),
+        probed(master),
+    ):
+        stored, refused = [], 0
+        while refused < 30:
+            try:
+                stored.append(client.upload(np.ones((500 if not refused else 30, 500))))
+            except ApiError as refusal:
+                refused += 1
+                assert refusal.status == 507  # noqa: PT017
+        for dataset in stored:
+            client.delete_dataset(dataset)
+        assert client.upload(np.ones((500, 500))).entries == 250_000
