@@ -97,7 +97,8 @@ class Isolation:
                 lambda: self._cover(_own_bytes(reader.process) - reader.idle_bytes, claim)
             )
             # After a full disk it may still have nameless files open.
-            has_grown = _own_bytes(reader.process) - reader.idle_bytes > _SLIGHT_BYTES
+            left_over = _own_bytes(reader.process) - reader.idle_bytes
+            has_grown = left_over > max(_SLIGHT_BYTES, self._memory.room / 100)
             is_reusable = not (has_grown or isinstance(outcome, OSError))
         except (EOFError, ConnectionError, psutil.NoSuchProcess):
             outcome = Problem(

@@ -134,12 +134,13 @@ def threads_allowed() -> int:
     )
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(room: int = 0) -> None:
     """Make glibc keep freed buffers, so that each round need not fault its pages in anew."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        # Buffers of up to 16 MiB come from the heap, which keeps up to 64 MiB free.
+        # Buffers of up to 16 MiB come from the heap, which keeps 64 MiB free, or up to 256 in
+        # a large room.
         trim_threshold, mmap_threshold = -1, -3  # the parameters' numbers in malloc.h
-        mallopt(trim_threshold, 64 << 20)
+        mallopt(trim_threshold, min(max(64 << 20, room // 64), 256 << 20))
         mallopt(mmap_threshold, 16 << 20)
 
 

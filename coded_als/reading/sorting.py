@@ -51,7 +51,8 @@ def sorted_keys(
             result[part] = taken[str(n)]
 
     _on_two_threads(pack, list(panels(count, 1, _CACHED)))
-    keys.sort()
+    keys.partition(count // 2)
+    _on_two_threads(lambda half: keys[half].sort(), [slice(count // 2), slice(count // 2, None)])
     _on_two_threads(unpack, list(panels(count, 1, _CACHED)))
     return keys, results
 

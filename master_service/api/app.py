@@ -10,7 +10,7 @@ from fastapi import Depends, FastAPI, Request, Response
 from prometheus_client import REGISTRY
 
 from coded_als.base.errors import Problem
-from coded_als.base.resources import master_room
+from coded_als.base.resources import keep_freed_memory, master_room
 from common import serving_routes
 from common.problems import problem_response
 from common.service import create_service
@@ -30,6 +30,7 @@ from master_service.storage.folder import DataFolder
 
 def create_app(settings: MasterSettings) -> FastAPI:
     memory = Account(master_room(settings.memory_budget))
+    keep_freed_memory(int(memory.room))  # all of a round's answers, if it has many workers
     folder, isolation = DataFolder(settings.data_dir, memory), Isolation(memory)
 
     @asynccontextmanager

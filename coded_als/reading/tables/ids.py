@@ -90,7 +90,7 @@ class Ids:
         lacking = int(codes.max(initial=0)) + 1 - len(self._is_seen)
         if lacking > 0:
             self._is_seen = np.pad(self._is_seen, (0, lacking))
-        self._is_seen.put(codes, True)
+        self._is_seen[codes.astype(np.intp)] = True  # several times as fast as `put`
         self._codes.append(codes)
 
     def _tidied(self, ids: pl.Series) -> pl.Series:
