@@ -163,7 +163,7 @@ class Client(Housekeeping):
             return self._call(api.Dataset, "PUT", path, params=query, content=pieces_of(file))
 
     def entries(self, dataset: api.Dataset | str) -> "polars.DataFrame":
-        """Return a dataset as it was read, with the columns user, item and value."""
+        """Return a dataset as it was read, with the columns user, item, value and any time."""
         import polars
 
         return polars.read_parquet(

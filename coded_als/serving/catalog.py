@@ -16,7 +16,7 @@ from coded_als.base.texts import common_rows
 from coded_als.serving.ids import as_id
 
 SEPARATOR = "|"  # between the values of one cell
-MARKS = ";>,/"  # may part values in a file, where the reader puts SEPARATOR in their place
+MARKS = ";>,/\n、，•"  # may part values in a file, where the reader puts SEPARATOR in their place
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*|,\d\d?)?|\.\d+)(e[-+]\d{1,3})?", re.ASCII)
 _PREFIX = "catalog_"
 _ARTICLES = {"the", "a", "an", "le", "la", "les", "l", "el", "il", "der", "die", "das"}

@@ -34,7 +34,11 @@ def test_an_extension_equals_the_two_files_joined(client, name, rule):
     joined = client.upload(MONDAY + TUESDAY, duplicates=rule)
     assert client.entries(name).rows() == client.entries(joined).rows()
     assert (client.dataset(name).id, new.extends, new.has_times) == (new.id, old.id, True)
-    assert client.entries(old).rows() == [("9", "x", 1), ("10", "x", 2), ("10", "y", 3)]
+    assert client.entries(old).drop("time").rows() == [
+        ("9", "x", 1),
+        ("10", "x", 2),
+        ("10", "y", 3),
+    ]
 
 
 def test_extensions_of_one_name_at_once_lose_nothing(client, name):

@@ -106,7 +106,8 @@ def test_bodies_and_sizes_are_bounded(client, http):
         ({"json": {"users": [0], "n": 10**7}}, 422),
         ({"content": b'{"users": ["\\ud800"]}'}, 422),
         ({"content": b'{"history": {"0": NaN}}'}, 422),
-        ({"content": b"[" * 100_000}, 400),
+        ({"content": b"[" * 100_000}, 413),
+        ({"content": b"[" * 9000}, 400),
     ]:
         response = http.post(route, headers={"content-type": "application/json"}, **request)
         assert response.status_code == status, response.text

@@ -44,7 +44,7 @@ def titles(model):
 
 
 SPELLINGS = {
-    **{mark: mark.join for mark in ("|", ",", ", ", ";", "; ", " > ", "/", " / ")},
+    **{mark: mark.join for mark in ("|", ",", ", ", ";", "; ", " > ", "/", " / ", "\n", "、")},
     "json": json.dumps,
     "python": repr,
     "numpy": lambda values: f"[{' '.join(map(repr, values))}]",
@@ -70,6 +70,26 @@ def test_lists_of_lists_in_a_frame(frame):
     paths = [[values[:1], values[1:]] for values in MOODS]
     model, _ = fitted(frame({"sku": IDS, "title": NAMES, "mood": paths}))
     assert {value: passing(model, mood=value) for value in HAVING} == HAVING
+
+
+@pytest.mark.parametrize(
+    ("cells", "wanted", "having"),
+    [
+        (["red, blue", "green, blue", "pink", "red", "grey"], "blue", ["k1", "k2"]),
+        (["8,9,10", "9,10", "8", "10", "7"], 9, ["k1", "k2"]),
+        (["Arts, Crafts", "Arts, Crafts", "Toys", "Patio, Lawn", "Books"], "Arts", []),
+        (["Acme, Inc.", "Bolt, Inc.", "Cog", "Acme", "Dyn"], "Acme", ["k4"]),
+    ],
+)
+def test_commas_are_judged_by_the_whole_column(cells, wanted, having):
+    model, _ = fitted(as_csv([["id", "name", "fact"], *zip(IDS, NAMES, cells, strict=True)]))
+    assert passing(model, fact=wanted) == having
+
+
+def test_blanks_part_words_that_also_stand_alone():
+    tags = ["wool warm", "wool", "warm sale wool", "sale", "warm"]
+    model, _ = fitted(as_csv([["id", "name", "tags"], *zip(IDS, NAMES, tags, strict=True)]))
+    assert (passing(model, tags="sale"), passing(model, tags="wool warm")) == (["k3", "k4"], ["k1"])
 
 
 def test_a_header_can_declare_a_list_of_words():
@@ -157,6 +177,11 @@ def test_a_table_of_text_alone_has_a_header_or_none(header):
     rows = [["k0", "Old Oak", "tree"], *([a, b, "hat"] for a, b in zip(IDS, NAMES, strict=True))]
     _, table = fitted(as_csv([header, *rows] if header else rows))
     assert (table.rows, table.columns) == (6, header[1:] if header else ["1", "2"])
+
+
+def test_a_header_of_unknown_words_above_ids_of_words():
+    table = as_csv([["kürzel", "ware"], ["hat", "Wool Hat"], ["cap", "Red Cap"]])
+    assert fitted(table, ["hat", "cap"])[1].columns == ["ware"]
 
 
 @pytest.mark.parametrize("delimiter", ",\t")

@@ -75,7 +75,10 @@ def test_a_date_of_release_is_no_time_of_an_entry(read):
     assert read(with_times((f"{m:%F}" for m in MOMENTS), "release_date")).times is None
 
 
-@pytest.mark.parametrize(("name", "later"), [("date", "45323.5"), ("Ship date", '"45323,5"')])
+@pytest.mark.parametrize(
+    ("name", "later"),
+    [("date", "45323.5"), ("Ship date", '"45323,5"'), ("day", "2024-02-01 12:00")],
+)
 def test_a_spreadsheet_counts_days(read, name, later):
     found = read(f"user,item,rating,{name}\na,x,4,45323\nb,x,3,{later}\n")
     assert list(found.times.values()) == [1706745600, 1706745600 + 12 * 3600]  # 2024-02-01

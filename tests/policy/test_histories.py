@@ -126,7 +126,9 @@ def workload_of(ratings, options):
     return Workload(*ratings.matrix.shape, ratings.entries, spec, dataset="dataset")
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "scores")) for way in WAYS]
+)
 @pytest.mark.parametrize(
     "histories",
     [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy, pytest.mark.timeout(900)])],

@@ -69,8 +69,11 @@ def has_header(table: Table, rated: Rated) -> bool:
     if own in known or any(map(is_value, first)):
         return bool(table.header) and not (own in known and not own.isdecimal())
     is_named = any(names.plain(cell) in _USUAL_NAMES.split() for cell in first)
-    is_unlike = not re.search(r"\d", own) and bool(below[position].str.contains(r"\d").all())
-    return bool(table.header) or is_named or is_unlike or own == rated.column
+    is_named |= own == rated.column or names.hint("item", own) is not None
+    has_digit = re.search(r"\d", own)
+    is_unlike = not has_digit and bool(below[position].str.contains(r"\d").all())
+    is_the_only_stranger = hits[position] == below[position].n_unique()
+    return bool(table.header) or is_named or is_unlike or (is_the_only_stranger and not has_digit)
 
 
 def id_position(
@@ -83,7 +86,7 @@ def id_position(
         if name and names.plain(name) == names.plain(rated.column or ""):
             return 1.2
         if names.find("item", [name]) or names.hint("item", name) is not None:
-            return 1 if names.words_of(name)[-1:] not in (["title"], ["name"]) else 0.9
+            return 1 if names.words_of(name)[-1:] not in (["title"], ["name"]) else 0.7
         is_id = "".join(names.words_of(name)[-1:]).endswith("id")
         return 0.8 if is_id else 0.3 if table.header and names.is_index(name) else 0.5
 

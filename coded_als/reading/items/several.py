@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -15,7 +16,9 @@ from coded_als.serving.catalog import MARKS, SEPARATOR
 _JUDGED_CELLS = 2000  # distinct ones
 _MOST_WORDS = 4  # in a value, on average; prose has more between its commas
 _LEAST_FREE = 0.3  # the share of the values that must also stand alone, or in another place
-_NO_LIST = rf"(?i)^([-+$€£]?[\d.]+(,\d\d?|(,\d{{3}})+(\.\d+)?)\W*\w{{0,3}}|n/a|{clocks.WRITTEN})$|://|&#?\w+;"
+_LEAST_FREE_WORDS = 0.8  # likewise between blanks, which most values have within them
+_NUMBER = r"^[-+$€£]?[\d.]+(,\d\d?|(,\d{3})+(\.\d+)?) ?[^\d,]{0,3}$"
+_NO_LIST = rf"(?i)^(n/a|{clocks.WRITTEN})$|://|&#?\w+;|^[^,]*, (inc|ltd|llc|co|jr|sr|the)\.?$"
 _PROSE = "notes", "details", "comments", "remarks", "series", "dimensions"  # plural, but no lists
 _BRACKETED = r"(?s)^(\[.*\]|\{[^:]*\}|\(['\"].*\))$"
 _QUOTED = re.compile(
@@ -29,14 +32,21 @@ def parted(cells: pl.Series, name: str) -> pl.Series:
     if 2 * texts.str.contains(_BRACKETED).sum() > len(texts):
         lists = [SEPARATOR.join(dict.fromkeys(_values(text))) or None for text in texts]
         return cells.replace_strict(texts, pl.Series(lists, dtype=pl.String), default=None)
-    if name.endswith("_seq"):  # as RecBole declares a list of words
-        return cells.str.replace_all(r"\s+", SEPARATOR)
-    is_whole = cells.str.contains(_NO_LIST)
+    is_whole, is_number = cells.str.contains(_NO_LIST), cells.str.contains(_NUMBER)
+    if not (cells.str.contains(r"^\d+(,\d+)+$") & ~is_number).any():  # no list like 8,9,10
+        is_whole |= is_number
     for mark in MARKS:
         values = cells.filter(~is_whole).unique(maintain_order=True).head(_JUDGED_CELLS)
         if _parts(mark, values.str.split(SEPARATOR).explode().drop_nulls().to_list(), name):
             split = cells.str.replace_all(rf"\s*{mark}\s*", SEPARATOR).str.strip_chars(SEPARATOR)
             cells = cells.zip_with(is_whole.fill_null(True), split)
+    has_no_list = not cells.str.contains(SEPARATOR, literal=True).any()
+    # RecBole declares a list of words so.
+    if name.endswith("_seq") or (
+        has_no_list and _parts(" ", texts.head(_JUDGED_CELLS).to_list(), name)
+    ):
+        words = cells.str.replace_all(r"\s+", SEPARATOR)
+        cells = cells.zip_with((words == cells).fill_null(True), words + SEPARATOR + cells)
     return cells
 
 
@@ -51,13 +61,16 @@ def _parts(mark: str, texts: list[str], name: str) -> bool:
         return False
     last = "".join(names.words_of(name)[-1:])
     is_plural = re.fullmatch(r"\w{2,}[^siu]s|genre|tag|cast|list", last) and last not in _PROSE
-    if mark in ";>" or (mark == "," and is_plural):
+    if mark not in ",/\n " or (mark == "," and is_plural):
         return True
-    # In "Portland, OR" each part keeps its place, and none stands alone.
+    # In "Portland, OR" each part keeps its place, none stands alone, and all cells have two.
     alone = {parts[0] for parts in split if len(parts) == 1}
     movable = {parts[0] for parts in lists} & {value for parts in lists for value in parts[1:]}
     free = alone | movable
-    return sum(value in free for value in values) >= _LEAST_FREE * len(values)
+    if mark == "," and sum(len(parts) == len(lists[0]) for parts in split) < 0.9 * len(split):
+        free |= {value for value, count in Counter(values).items() if count > 1}
+    share = sum(value in free for value in values) / len(values)
+    return share >= _LEAST_FREE if mark != " " else bool(is_plural) and share >= _LEAST_FREE_WORDS
 
 
 def _values(cell: Any) -> Iterator[str]:

@@ -132,6 +132,10 @@ def is_place(name: str) -> bool:
     )
 
 
+def is_order(name: str) -> bool:
+    return _has_word(name, "order invoice transaction receipt basket cart ticket")
+
+
 def is_kind(name: str) -> bool:
     return _has_word(name, "event action behavior behaviour interaction activity type kind status")
 

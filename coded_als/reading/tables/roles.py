@@ -102,7 +102,7 @@ class _Finder:
         for position in self._free():
             column, name = table.columns[position], table.title(position)
             is_named = names.is_event_time(name) and column.is_numeric and not column.is_stars
-            is_named |= names.is_time(name) and column.is_serial_date
+            is_named |= self._is_serial_date(position)
             if (is_named or column.is_date or column.is_stamp) and not names.is_attribute(name):
                 is_clock = ":" in column.filled[0][:3]  # a time of day, beside its date
                 is_fact = not names.is_time(name) and doubts.as_fact(
@@ -148,7 +148,9 @@ class _Finder:
             own = self._roles[role] or 0
             ours, theirs = table.column(own), table.column(rival)
             pairs = len(set(zip(ours.cells, theirs.cells, strict=True)))
-            is_the_same = pairs == ours.distinct == theirs.distinct < len(ours.cells)
+            # In the first rows each order may have another customer, so that shows nothing.
+            is_order = names.is_order(table.title(own)) or ours.filled[0].startswith("#")
+            is_the_same = pairs == ours.distinct == theirs.distinct and not is_order
             # In "follower, followed_user_id" the second names users, and is the item all the same.
             is_taken = rival in self._roles.values() and len(better) < 2
             if rival != own and not (is_the_same or is_taken):
@@ -198,6 +200,11 @@ class _Finder:
     def _free(self) -> list[int]:
         return [n for n in self._table.candidates if n not in self._roles.values()]
 
+    def _is_serial_date(self, position: int) -> bool:
+        name = self._table.title(position)
+        is_named = names.is_time(name) or names.plain(name) in ("day", "when", "datum", "fecha")
+        return is_named and self._table.columns[position].is_serial_date
+
     def _may_be_ids(self, position: int) -> bool:
         name = self._table.title(position)
         return position < self._table.own_width and not (
@@ -224,6 +231,7 @@ class _Finder:
             column, name = table.columns[position], table.title(position)
             is_other = (
                 names.is_time(name)
+                or self._is_serial_date(position)
                 or names.is_attribute(name)
                 or (names.is_index(name) and position == 0)
             )
@@ -313,6 +321,7 @@ class _Finder:
         ids = table.column(likely["user"] or 0), table.column(likely["item"] or 0)
         stars = (n for n in free if n not in likely.values() and columns[n].is_stars)
         clean = (n for n in stars if len(columns[n].numbers) == len(columns[n].filled))
+        clean = (n for n in clean if n != position or role == "values" or not table.header)
         values = [
             n
             for n in clean

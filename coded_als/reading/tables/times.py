@@ -76,10 +76,13 @@ class Times:
         if cells.dtype in (pl.Date, pl.Datetime):
             return np.asarray(cells.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6)
         if self._is_serial:
-            text = cells.cast(pl.String).str.replace(",", ".", literal=True)
-            days = text.cast(pl.Float64, strict=False).to_numpy()
+            text = cells.cast(pl.String, strict=False)
+            days = (
+                text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+            )
+            written = calendar.seconds(text) if np.isnan(days).any() else np.nan
             return np.where(
-                np.abs(days) < 1e6, np.round((days - clocks.SERIAL_1970) * 86_400), np.nan
+                np.abs(days) < 1e6, np.round((days - clocks.SERIAL_1970) * 86_400), written
             )
         if cells.dtype.is_integer() or (self._is_numeric and cells.dtype == pl.String):
             small = cells.cast(pl.Int32, strict=False)  # half the memory, for most files
