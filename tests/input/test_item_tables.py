@@ -140,6 +140,11 @@ def test_the_ids_are_the_column_that_has_the_items_in_the_whole_file(column):
     assert titles(model) == {name: f"Film {name}" for name in rated}
 
 
+def test_an_id_with_a_zero_character_is_not_taken_for_another():
+    model, table = fitted(b"id,title\nk1,Mug\nk1\0,Cap\nk2,Pot\n", ["k1", "k2"])
+    assert (titles(model), table.rows) == ({"k1": "Mug", "k2": "Pot"}, 2)
+
+
 def test_row_numbers_do_not_beat_named_ids():
     frame = pd.DataFrame({"movieId": [3, 2, 1, 9, 8], "title": NAMES})
     assert fitted(frame.to_csv().encode(), ["1", "2", "3", "4"])[1].item == "movieId"

@@ -142,9 +142,10 @@ def _one_row_each(frame: pl.DataFrame, titled: int | None, context: ReadContext)
     """Return a row for each id of the first column, with its rows' values and their last title."""
     ids = frame.columns[0]
     context.skip("without an id", frame[ids].null_count())
-    is_too_long = frame[ids].str.len_chars() > context.limits.max_id_length
-    context.skip("with too long an id", int(is_too_long.sum()))
-    frame = frame.filter(~is_too_long)
+    is_odd = frame[ids].str.len_chars() > context.limits.max_id_length
+    is_odd |= frame[ids].str.contains("\0", literal=True)  # NumPy would drop it from an id's end
+    context.skip("whose id is too long, or has a zero character", int(is_odd.sum()))
+    frame = frame.filter(~is_odd)
     if repeats := len(frame) - frame[ids].n_unique():
         context.note(
             f"rows that repeat an id: {repeats:,}; each item has the values of all its rows"
