@@ -27,7 +27,6 @@ SUITES = [
 ON_REQUEST = [
     "cpu",
     "scaling",
-    "hundred",
     "tuning",
     "search",
     "beyond",

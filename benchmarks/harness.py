@@ -21,7 +21,6 @@ from coded_als.loopback.cluster import Cluster, Service
 MOVIELENS_1M = {"users": 6040, "items": 3706, "entries": 1_000_000}
 MOVIELENS_2M = {"users": 13_800, "items": 27_000, "entries": 2_000_000}
 MOVIELENS_20M = {"users": 138_000, "items": 27_000, "entries": 20_000_000}
-NETFLIX_100M = {"users": 480_000, "items": 18_000, "entries": 100_000_000}
 OBJECTIVES = ["full", "implicit", "explicit"]
 EIGHT_ITERATIONS: dict[str, Any] = {"rank": 64, "max_iterations": 8, "tolerance": 0}
 ROOT = Path(__file__).parents[1]
