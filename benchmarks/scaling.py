@@ -91,7 +91,7 @@ def _runs(
     def run(size: int, **more: str) -> _Run:
         return _run(clusters[size], datasets[size], options | more)
 
-    asked = options | {"tune": None}
+    asked = {field: value for field, value in options.items() if field != "tune"}
     with throttled(clusters.values(), _QUOTA):
         plans = {n: clusters[n].client.plan(dataset=datasets[n].id, **asked).plan for n in _SIZES}
     for size, plan in plans.items():
@@ -100,6 +100,7 @@ def _runs(
         turns = [[*together.map(run, smaller), run(most)] for _ in range(min(setup.repeats, 3))]
         with clusters[most].frozen(_FROZEN):
             hurt = [] if "tune" in options else [run(most) for _ in turns]
+    print(name, [round(run.seconds, 1) for run in [*turns[-1], *hurt]], flush=True)  # it takes long
     for size, cluster in clusters.items():
         cluster.client.delete_dataset(datasets[size])
     return dict(zip(_SIZES, map(list, zip(*turns, strict=True)), strict=True)), hurt
