@@ -125,7 +125,7 @@ class Catalog:
 
 def _key(text: str) -> _Key:
     """Return what a value is compared by. One with leading zeros is a code, and no number."""
-    text = text.strip()
+    text = unicodedata.normalize("NFKC", text).strip()
     return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
 
 

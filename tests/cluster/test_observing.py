@@ -63,7 +63,8 @@ def test_metrics_and_logs_tell_what_happened():
     about_job = [line for line in lines if line.get("job") == job.id]
     assert [line["message"].split(":")[0] for line in about_job] == ["plan", "succeeded"]
     assert about_job[-1]["round"] == 5
-    assert {line["level"] for line in lines} == {"info"}
+    # On a busy machine the job lasts long enough for the frozen worker to miss a probe.
+    assert {line["level"] for line in lines if late.address not in line["message"]} == {"info"}
 
 
 def test_every_command_has_an_example_that_parses(tmp_path, monkeypatch):

@@ -169,7 +169,7 @@ def test_the_answer_says_why_ids_do_not_match(rated, listed, cause):
 
 
 def test_numbers_are_compared_as_numbers_and_codes_as_text():
-    sizes, codes = ["8.0", "8.50", "8", "1e+01", "8,5"], ["007", "7", "07", "7.0", "x"]
+    sizes, codes = ["8.0", "8.50", "８", "1e+01", "8,5"], ["007", "7", "07", "7.0", "x"]
     model, _ = fitted(as_csv([["id", "size", "code"], *zip(IDS, sizes, codes, strict=True)]))
     for wanted in (8, 8.0, "8", "8.00"):
         assert passing(model, size=wanted) == ["k1", "k3"]

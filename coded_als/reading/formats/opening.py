@@ -66,7 +66,7 @@ def _open_file(path: Path, context: ReadContext) -> Ratings | Grid:
 
     text = Text(path, context)
     if not text.opening:
-        raise Problem("the file is empty; send ratings or a matrix")
+        raise Problem("the file is empty; send a table or a matrix")
     if matrix_market.BANNER.search(text.opening):
         return matrix_market.read_matrix_market(text, context)
     if json_text.looks_like_json(text.opening) and not context.options.delimiter:

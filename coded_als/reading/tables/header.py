@@ -28,7 +28,7 @@ def find_table(grid: Grid, context: ReadContext, constants: Mapping[str, str] = 
     """Return the grid's table, with any constant columns added and those of `drop` marked."""
     table = Table(grid, grid.names, grid.head, 1) if grid.names else _find_header(grid, context)
     if not table.body:
-        raise NoRows("the file is empty below its header; add a row for each rating")
+        raise NoRows("the file is empty below its header; add its rows")
     context.limits.check_columns(table.width)
     if table.header:
         table = table.with_constants(constants)
