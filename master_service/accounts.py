@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from coded_als.base.errors import TooLarge, Unavailable, describe_bytes
+from coded_als.base.resources import return_freed_memory
 
 SLIGHT_BYTES = 48 << 20  # the master's own reserve covers this, so serving need not wait for it
 WAIT_SECONDS = 20  # for room, before a request is refused
@@ -84,6 +85,9 @@ class Account:
                 held.callback(self._slight.release)
             else:
                 held.enter_context(self.claimed(min(size, self.room), owner, WAIT_SECONDS))
+            if size > self.room / 20:
+                return_freed_memory()
+                held.callback(return_freed_memory)
             yield
 
     def join(self, claim: Claim) -> None:

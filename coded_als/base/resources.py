@@ -24,6 +24,7 @@ _QUOTA_FILES = (
 _MEMORY_FILES = "memory.max", "memory.high", "memory.limit_in_bytes"
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
 _WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
+_SMALL_ROOM = 4 << 30
 _NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
 _ENOUGH_OPEN_FILES = 65_536, 10_240  # macOS may refuse the first
 
@@ -139,9 +140,21 @@ def keep_freed_memory(room: int = 0) -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         # Buffers of up to 16 MiB come from the heap, which keeps 64 MiB free, or up to 256 in
         # a large room.
-        trim_threshold, mmap_threshold = -1, -3  # the parameters' numbers in malloc.h
+        trim_threshold, mmap_threshold, most_heaps = (
+            -1,
+            -3,
+            -8,
+        )  # the parameters' numbers in malloc.h
         mallopt(trim_threshold, min(max(64 << 20, room // 64), 256 << 20))
         mallopt(mmap_threshold, 16 << 20)
+        if 0 < room < _SMALL_ROOM:  # or each of many threads would keep as much in its own heap
+            mallopt(most_heaps, 1)
+
+
+def return_freed_memory() -> None:
+    """Give the system back what glibc has kept, since Python's objects could not reuse it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @functools.cache  # every health probe reads the limits, and the search costs more than the reading

@@ -50,6 +50,10 @@ def test_long_numbers_survive_json_and_parquet(read):
         assert read(data).users == sorted(map(str, ids))
 
 
+def test_a_printed_dictionary_may_have_numbers_as_keys(read):
+    assert read("{'user': 1, 'item': 2, 7: 'x'}\n{'user': 3, 'item': 2}\n").users == ["1", "3"]
+
+
 def test_quotes_that_are_part_of_a_title_stay(read):
     text = 'user\ttitle\trating\n1\t12" Single\t4\n1\t"Big" Night\t3\n1\t"Say \\"Hi\\""\t2\n'
     assert read(text).items == ['"Big" Night', '12" Single', 'Say "Hi"']

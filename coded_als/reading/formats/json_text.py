@@ -116,7 +116,8 @@ def _parse(source: bytes, first_line: int) -> Any:
     except json.JSONDecodeError as error:
         if re.match(rb"\{u?'", source):  # as Python prints a dictionary
             with suppress(ValueError, SyntaxError, TypeError):
-                return ast.literal_eval(source.decode())
+                # By way of JSON, so that keys are text here too.
+                return _DECODER.decode(json.dumps(ast.literal_eval(source.decode()), default=str))
         raise _invalid(error, first_line) from None
 
 
