@@ -178,7 +178,7 @@ def test_one_long_id_among_many_and_a_prune(cramped, client):
 
 
 def test_small_uploads_leave_a_full_disk_room_to_delete(engine, image):
-    options = {"mem_limit": "600m", "tmpfs": {"/data": "size=40m,mode=1777"}}
+    options = {"mem_limit": "600m", "tmpfs": {"/data": "size=40m,uid=10001,gid=10001"}}
     with (
         master_and_worker(engine, image, for_master=options) as (client, master, _),
         probed(master),
