@@ -148,6 +148,7 @@ def test_what_it_cannot_do_is_refused_by_name(monkeypatch, options, error, words
         coded_als.fit(RATINGS, **options)
 
 
+@pytest.mark.slow
 def test_the_command_starts_workers_only_if_asked(ratings_csv):
     line = "fit", ratings_csv, "--rank", 3, "--json"
     here, there = (command(*line, *more, cwd=ratings_csv.parent) for more in ([], ["--h", 1]))

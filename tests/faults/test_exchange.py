@@ -42,6 +42,7 @@ def test_the_master_sends_only_the_first_factor_and_the_result_is_that_of_als(
     assert np.median(sent) < FACTOR_BYTES.min() < sent[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["implicit", "explicit"])
 def test_factors_stay_on_the_workers_until_the_end(faulty, objective):
     ratings, options = as_sparse(stars(3000, 3000, density=0.004)), JOB | {"objective": objective}

@@ -26,6 +26,7 @@ from tests.faults.conftest import FaultyCluster
 from tests.support.processes import master_of, metric, until
 from tests.support.reference import noise
 
+pytestmark = pytest.mark.slow
 WORK = 'memory_bytes{kind="work"}'
 
 

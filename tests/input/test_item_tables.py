@@ -199,6 +199,7 @@ def test_a_quoted_cell_may_have_line_breaks(delimiter, text, place):
     assert (table.rows, titles(model)["k1"]) == (5, text)
 
 
+@pytest.mark.slow
 def test_every_override_has_a_flag(tmp_path):
     (tmp_path / "r.csv").write_text("user,item\nann,k1\nbob,k2\n")
     (tmp_path / "i.txt").write_bytes("a~b~c~d\n'Žal~1'~x~k1~9\nUp~y~k2~8\n".encode("cp852"))
@@ -243,6 +244,7 @@ def test_similar_answers_for_the_item_that_was_meant_or_not_at_all(query, item):
 WORDS = ["flavour", "estimate", "candidate", "grid", "update", "valid", "mood", "sentiment"]
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.data())
 def test_any_item_table_gives_each_item_its_title_and_its_values(data):

@@ -127,7 +127,8 @@ def workload_of(ratings, options):
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "scores")) for way in WAYS]
+    "way",
+    [pytest.param(way, marks=[pytest.mark.slow] * (way in ("exchange", "scores"))) for way in WAYS],
 )
 @pytest.mark.parametrize(
     "histories",
