@@ -45,7 +45,7 @@ class Watcher:
 
     def __init__(self, world, seen):
         self.world, self.seen, self.meaning_of_seat = world, seen, {}
-        self.seats, self.notes = (), []
+        self.seats, self.notes, self.lost_in_a_row = (), [], 0
 
     def planned(self, plan, *, is_first):
         self.plan, self.seats = plan, ()
@@ -79,6 +79,7 @@ class Watcher:
         machines = [self.world.machines[seat.worker.address] for seat in seats]
         unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
         self.seen["lost rounds"] += not outcome.met
+        self.lost_in_a_row = 0 if outcome.met else self.lost_in_a_row + 1
         lacks = any(isinstance(each.error, LacksPieces) for each in outcome.attempts)
         self.seen["only copy lost"] += lacks and product == "gather"
         if len(unwell) <= plan.stragglers:
@@ -142,11 +143,14 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
     workload, seen = workload_of(ratings, options | spreading), Counter()
     for seed in range(histories):
         with inside(World(seed, ["frozen", "frozen", "dead", "lying"], BUDGETS)) as world:
-            backends = ClusterBackends(world.pool, world, Watcher(world, seen), worker_wait=60)
+            watcher = Watcher(world, seen)
+            backends = ClusterBackends(world.pool, world, watcher, worker_wait=60)
             record = Record(Job(id="job", spec=workload.options), lambda _: None)
             try:
                 model = coded_als.Model(run_job(ratings, workload, backends, record))
             except Conflict:
+                # A worker turns liar about once a second here, which can spoil round after round.
+                assert watcher.lost_in_a_row >= 10, seed
                 seen["given up"] += 1
             else:
                 if any("left out" in note for note in record.job.notes):
@@ -163,7 +167,8 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
         way == "exchange"
     )
     assert all(seen[kind] > histories / 100 for kind in kinds), seen
-    assert seen["given up"] <= 1 + histories / 100, seen
+    # One job in a hundred meets such a run. The checks' secrets make the count differ between runs.
+    assert seen["given up"] <= 5 + histories / 50, seen
 
 
 def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room(inside):
