@@ -25,6 +25,7 @@ SUITES = [
     "rank",
 ]
 ON_REQUEST = [
+    "shop",
     "cpu",
     "scaling",
     "tuning",

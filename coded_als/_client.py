@@ -4,7 +4,7 @@ import io
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 from urllib.parse import quote
 
 from coded_als import api
@@ -12,6 +12,7 @@ from coded_als._connection import id_of, path_of, pieces_of
 from coded_als._errors import ApiError, JobFailed, checked
 from coded_als._housekeeping import Housekeeping
 from coded_als._model import Model
+from coded_als._serving import Serving
 from coded_als._uploads import (
     as_file,
     counts_columns,
@@ -31,8 +32,8 @@ _NOT_FOR_A_REFRESH = ("holdout", "split", "initial_model")
 _RESTART_SECONDS = 60  # how long `wait` bears with a master that does not answer
 
 
-class Client(Housekeeping):
-    """A connection to a master, for uploading data, running jobs and downloading models.
+class Client(Housekeeping, Serving):
+    """A connection to a master, for uploading data, running jobs and using their models.
 
     `url` and `token` default to CODED_ALS_URL and CODED_ALS_API_TOKEN. `timeout` bounds each
     silence of the master, in seconds, and not a whole job.
@@ -51,9 +52,9 @@ class Client(Housekeeping):
         return self.train(dataset, progress=progress, **training)
 
     def refresh(
-        self, name: str, data: object, *, progress: _Progress | None = None, **options: Any
+        self, name: str, data: object = None, *, progress: _Progress | None = None, **options: Any
     ) -> api.Job:
-        """Add ratings to the dataset of this name, and train its model on from where it is.
+        """Add any ratings and the stored events to a named dataset, and train its model on.
 
         Both names move if the job succeeds, and else this raises JobFailed. The model keeps its
         options, unless `options` give others. It is not downloaded.
@@ -121,15 +122,20 @@ class Client(Housekeeping):
         """Store a file, an array, a SciPy sparse matrix, or a pandas or Polars frame.
 
         A folder, a pattern or a list of paths gives the parts of one table. `options` are the
-        fields of `api.UploadOptions`. `items` and `item_options` go to `upload_items`.
+        fields of `api.UploadOptions`. `items` and `item_options` go to `upload_items`. With
+        `extends`, data of None adds only the stored events of that name.
         """
         overrides = options_for(
             data, checked(api.UploadOptions, {"file_name": file_name(data)} | options)
         )
         with ExitStack() as files:  # a table that is not there should not cost a long upload
             table = None if items is None else files.enter_context(as_file(items))
-            file = files.enter_context(as_file(data, by_position=counts_columns(overrides)))
             query = overrides.model_dump(exclude_none=True, exclude={"name"} if table else None)
+            file: BinaryIO = io.BytesIO()
+            if data is None and overrides.extends:
+                query["events_only"] = True
+            else:
+                file = files.enter_context(as_file(data, by_position=counts_columns(overrides)))
             dataset = self._call(
                 api.Dataset, "POST", "/v1/datasets", params=query, content=pieces_of(file)
             )

@@ -43,6 +43,7 @@ class Model:
 
     def __init__(self, parts: ModelData) -> None:
         self._data = data = parts
+        self._of_users = data  # a served model puts users with new events here
         self.user_ids, self.item_ids = data.user_ids, data.item_ids
         self.user_factors, self.item_factors = data.user_factors, data.item_factors
         self.options = data.training.options
@@ -85,7 +86,8 @@ class Model:
         """Return the user's n best items, or fewer if the filters leave fewer.
 
         An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
-        with these values in the item table, such as {"genres": "Western"}. `offset` skips the best.
+        with these values in the item table, such as {"genres": "Western", "price": {"lt": 10}}.
+        `offset` skips the best.
         """
         return self.recommend_many(
             [user],
@@ -110,11 +112,10 @@ class Model:
     ) -> list[Recommendations]:
         """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
-        rows = self._data.users.rows(names)
+        rows = self._of_users.users.rows(names)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
-        lists = (
-            each for ranked in ranker.known_users(rows[rows >= 0]) for each in self._lists(ranked)
-        )
+        batches = ranker.known_users(self._of_users, rows[rows >= 0])
+        lists = (each for ranked in batches for each in self._lists(ranked))
         results = []
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
             items, scores, titles = next(
@@ -196,13 +197,14 @@ class Model:
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Do what `export` does, to an open file that need not be seekable."""
-        from coded_als.serving import export  # imports Polars
+        from coded_als.data.parquet import write_frames  # imports Polars
+        from coded_als.serving import export
 
         ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
         if format not in ("csv", "parquet"):
             raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
-        write = export.write_csv if format == "csv" else export.write_parquet
-        write(self._data, ranker, file, progress or (lambda *_: None))
+        write = export.write_csv if format == "csv" else write_frames
+        write(export.frames_of(self._data, ranker, self._everyone(), progress), file)
 
     def to_frame(
         self,
@@ -218,15 +220,18 @@ class Model:
 
         Unknown users are left out, with a warning.
         """
-        from coded_als.serving import export  # imports Polars
+        import polars
 
-        rows = np.flatnonzero(self._data.user_counts)
+        from coded_als.serving import export
+
+        groups = self._everyone()
         if users is not None:
             names = as_ids(users)
             rows = self._data.users.rows(names)
+            groups = iter([(self._data, rows[rows >= 0])])
             _warn_of_unknown("users", self._data.users.unknown(names), stacklevel=3)
         ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
-        return export.as_frame(self._data, ranker, rows[rows >= 0])
+        return polars.concat(export.frames_of(self._data, ranker, groups))
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
         """Return the score of each (user, item) pair, or None where either is unknown.
@@ -236,30 +241,41 @@ class Model:
         users, items = as_ids(users), as_ids(items)
         if len(users) != len(items):
             raise CodedALSError(f"there are {len(users)} users and {len(items)} items; give pairs")
-        rows, columns = self._data.users.rows(users), self._data.items.rows(items)
-        scores = evaluation.predict(self._data, rows, columns).astype(object)
-        scores[(rows < 0) | (columns < 0)] = None
+        data, scores = self._of_users, np.full(len(users), None)
+        rows, columns = data.users.rows(users), data.items.rows(items)
+        is_known = (rows >= 0) & (columns >= 0)
+        scores[is_known] = evaluation.predict(data, rows[is_known], columns[is_known])
         return Predictions(
             scores=scores.tolist(),
-            unknown_users=self._data.users.unknown(users),
+            unknown_users=data.users.unknown(users),
             unknown_items=self._data.items.unknown(items),
         )
 
     def similar_items(
-        self, item: Id, n: int = 10, *, where: Where | None = None, offset: int = 0
+        self,
+        item: Id,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        where: Where | None = None,
+        offset: int = 0,
     ) -> Neighbours:
         """Return the n other items whose factors are nearest to this item's, by cosine.
 
         `item` is an id, or else words that only one title has. The result names the item taken.
         """
-        (barred, _), row = self._items.barred(where), self._items.row(item)
-        rows, cosines = self._item_directions.nearest(row, n, offset, barred)
+        (barred, _), row = self._items.barred(where, exclude, candidates), self._items.row(item)
+        vector, barred = self.item_factors[row], np.append(barred, row)
+        rows, cosines = self._item_directions.nearest(vector, n, offset, barred)
         ids, titles = self.item_ids[rows].tolist(), self._data.titles(rows)
         return Neighbours(ids, cosines, titles, str(self.item_ids[row]))
 
     def similar_users(self, user: Id, n: int = 10, *, offset: int = 0) -> Neighbours:
         """Return the n other users whose factors are nearest to this user's, by cosine."""
-        rows, cosines = self._user_directions.nearest(self._data.users.row(user), n, offset, [])
+        vector = self._of_users.user_factors[self._of_users.users.row(user)]
+        own = self._data.users.rows([as_id(user)])
+        rows, cosines = self._user_directions.nearest(vector, n, offset, own[own >= 0])
         return Neighbours(self.user_ids[rows].tolist(), cosines)
 
     def find_items(self, query: str, n: int = 10) -> ItemList:
@@ -267,22 +283,22 @@ class Model:
         rows = np.concatenate([np.zeros(0, int), *self._items.found(as_id(query))])
         return self._item_list(rows, self._data.item_counts[rows], n)
 
-    def history(self, user: Id, n: int = 100) -> ItemList:
+    def history(self, user: Id, n: int = 100, *, offset: int = 0) -> ItemList:
         """Return the items of a user's entries with their values, the highest first."""
-        rows, values = self._data.history(self._data.users.row(user))
+        rows, values = self._of_users.history(self._of_users.users.row(user))
         order = np.argsort(-values, kind="stable")
-        return self._item_list(rows[order], values[order], n)
+        return self._item_list(rows[order], values[order], n, offset)
 
     def explain(self, user: Id, item: Id) -> Explanation:
         """Return what each entry of the user's history adds to the item's score."""
-        data, column = self._data, self._data.items.row(item)
+        data, column = self._of_users, self._data.items.row(item)
         if not data.training.has_history:
             raise CodedALSError(
                 "a model of a full matrix keeps no histories; explain for one that you give"
             )
-        row = self._data.users.row(user)
+        row = data.users.row(user)
         exact = self._explain(*data.history(row), column)
-        product = self.user_factors[row] @ self.item_factors[column]
+        product = data.user_factors[row] @ self.item_factors[column]
         score = float(product + data.user_biases[row]) + float(data.item_biases[column])
         return exact.model_copy(update={"score": score, "remainder": score - exact.score})
 
@@ -360,10 +376,15 @@ class Model:
             titles = self._data.titles(ranked.items[row, :count]) if self._data.catalog else None
             yield ids[row][:count], scores[row][:count], titles
 
-    def _item_list(self, rows: Array, values: Array, n: int) -> ItemList:
-        check_page(n, 0)
-        items, titles = self.item_ids[rows[:n]].tolist(), self._data.titles(rows[:n])
-        return ItemList(items=items, values=values[:n].tolist(), titles=titles, total=len(rows))
+    def _item_list(self, rows: Array, values: Array, n: int, offset: int = 0) -> ItemList:
+        check_page(n, offset)
+        page = slice(offset, offset + n)
+        items, titles = self.item_ids[rows[page]].tolist(), self._data.titles(rows[page])
+        return ItemList(items=items, values=values[page].tolist(), titles=titles, total=len(rows))
+
+    def _everyone(self) -> Iterator[tuple[ModelData, Array]]:
+        """Yield the rows of all known users, with the model that has them."""
+        yield self._data, np.flatnonzero(self._data.user_counts)
 
     def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
         """Return the rows and values of a history's known items, and its unknown items.

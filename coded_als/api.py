@@ -1,5 +1,14 @@
 """The documents that the master's routes take and give."""
 
+from coded_als.schema.changes import (
+    Erasure,
+    ErasureRequest,
+    Event,
+    EventBatch,
+    EventReceipt,
+    ItemChanges,
+    ItemReceipt,
+)
 from coded_als.schema.cluster import AnswerCounts, Worker, WorkerList
 from coded_als.schema.datasets import (
     Dataset,
@@ -54,13 +63,20 @@ __all__ = [
     "Dataset",
     "DatasetChoice",
     "DatasetPage",
+    "Erasure",
+    "ErasureRequest",
     "EvaluateRequest",
     "Evaluation",
+    "Event",
+    "EventBatch",
+    "EventReceipt",
     "ExplainRequest",
     "Explanation",
     "Inventory",
+    "ItemChanges",
     "ItemList",
     "ItemOptions",
+    "ItemReceipt",
     "ItemTable",
     "Job",
     "JobOptions",

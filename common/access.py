@@ -14,18 +14,30 @@ from common.settings import PREFIX, ServiceSettings
 # Probes, and pages that hold no data, are open to anyone.
 _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
 
+_FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|similar|predict)|datasets/[^/]+/events)"
+# A replica holds the models' files, so what they tell is no secret from it.
+_FOR_A_REPLICA = (
+    r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export)"
+    r"|GET /v1/replication/.*|GET /metrics"
+)
+# The requests that the lesser tokens allow, and those in words.
+_RIGHTS = {
+    "shop_token": (re.compile(_FOR_A_SHOP), "ask for recommendations and send events"),
+    "replica_token": (re.compile(f"{_FOR_A_SHOP}|{_FOR_A_REPLICA}"), "serve and follow the master"),
+}
+
 _Headers = dict[bytes, bytes]
 
 
 class Access:
-    """Middleware that demands the token or, if none is set, refuses other sites' web pages.
+    """Middleware that demands a token or, if none is set, refuses other sites' web pages.
 
     It is plain ASGI, since Starlette's BaseHTTPMiddleware would hide a client's disconnect.
     """
 
     def __init__(self, app: ASGIApp, settings: ServiceSettings) -> None:
         self._app = app
-        self._token = settings.token.get_secret_value().encode() if settings.token else None
+        self._tokens = {n: t.get_secret_value().encode() for n, t in settings.tokens.items()}
         self._variable = settings.token_variable
         self._hosts = set(settings.allowed_hosts.lower().replace(",", " ").split())
         self._objection = functools.lru_cache(64)(self._judge)  # a worker is asked in every round
@@ -35,19 +47,25 @@ class Access:
         if scope["type"] == "http" and not _OPEN_PATHS.fullmatch(scope["path"]):
             headers: _Headers = dict(scope["headers"])
             refusal = (
-                self._check_token(headers, self._token)
-                if self._token
-                else self._check_site(headers)
+                self._check_token(headers, scope) if self._tokens else self._check_site(headers)
             )
         await (refusal or self._app)(scope, receive, send)
 
-    def _check_token(self, headers: _Headers, token: bytes) -> Response | None:
-        """Return a refusal, unless the request carries the token."""
+    def _check_token(self, headers: _Headers, scope: Scope) -> Response | None:
+        """Return a refusal, unless the request carries a token that allows it."""
         scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
-        if hmac.compare_digest(given, token) and scheme.lower() == b"bearer":
-            return None
-        detail = f"the token is missing or wrong; send {self._variable} as a bearer token"
-        return problem_response(401, detail, {"www-authenticate": "Bearer"})
+        shown = [name for name, token in self._tokens.items() if hmac.compare_digest(given, token)]
+        if not shown or scheme.lower() != b"bearer":
+            names = " or ".join(PREFIX + name.upper() for name in self._tokens)
+            detail = f"the token is missing or wrong; send {names} as a bearer token"
+            return problem_response(401, detail, {"www-authenticate": "Bearer"})
+        if shown[0] in _RIGHTS:
+            allowed, words = _RIGHTS[shown[0]]
+            scope["state"]["is_shop"] = shown[0] == "shop_token"
+            if not allowed.fullmatch(f"{scope['method']} {scope['path']}"):
+                detail = f"this token may only {words}; send {self._variable} to the master"
+                return problem_response(403, detail)
+        return None
 
     def _check_site(self, headers: _Headers) -> Response | None:
         """Return a refusal if the request may come from another site's page in a browser."""

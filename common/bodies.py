@@ -1,10 +1,11 @@
 """Keeps a request within the service's memory, and a large JSON body off the event loop."""
 
 import asyncio
+import inspect
 import json
 import re
 from collections.abc import Callable, Coroutine
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from typing import Any, Protocol
 
 from fastapi import Request, Response
@@ -22,6 +23,7 @@ STALLED_SECONDS = 60.0  # a client that sends or reads nothing for this long is 
 _QUICK_BYTES = 1 << 16  # a body of this size is parsed and checked in a millisecond or two
 _MOST_VALUES, _MOST_LISTS = 2_200_000, 10_000  # the largest request has two million ids
 _BYTES_A_BYTE = 16  # what a body of short ids takes, as Python's objects
+_JSON = "application/json"
 _STRING = re.compile(rb'"[^"]*"')
 
 
@@ -44,13 +46,20 @@ def hold_room(request: Request, size: float, owner: str) -> None:
 
 
 class BoundedRoute(APIRoute):
-    """A route that limits its JSON body, and parses and checks a large one in a thread."""
+    """A route that limits its JSON body, and parses and checks a large one in a thread.
+
+    An async endpoint that takes only its path's parameters, `request` for its body and `http` is
+    called directly, since FastAPI's general way there takes longer than a recommendation.
+    """
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
         if not self.body_field:
             return handle
         kind = TypeAdapter[Any](self.body_field.field_info.annotation or Any)
+
+        names = inspect.signature(self.endpoint).parameters.keys() - self.param_convertors.keys()
+        is_direct = inspect.iscoroutinefunction(self.endpoint) and names == {"request", "http"}
 
         async def bounded(request: Request) -> Response:
             with ExitStack() as request.state.held:
@@ -59,6 +68,10 @@ class BoundedRoute(APIRoute):
                 is_json = "json" in request.headers.get("content-type", "")
                 if is_json and len(ready.content) > _QUICK_BYTES:
                     ready.checked = await in_daemon_thread(lambda: _checked(ready.content, kind))
+                if is_direct and not request.scope["query_string"] and ready.is_sound(kind):
+                    given = request.path_params | {"request": ready.checked, "http": request}
+                    answer = await self.endpoint(**given)
+                    return Response(answer.model_dump_json(), media_type=_JSON)
                 return await handle(ready)
 
         return bounded
@@ -68,6 +81,13 @@ class _Ready(Request):
     """A request whose body has arrived, and may have been checked. FastAPI takes that as it is."""
 
     content, checked = b"", None
+
+    def is_sound(self, kind: TypeAdapter[Any]) -> bool:
+        """Check the body, and return whether it passes. FastAPI words the refusal if not."""
+        if self.checked is None and self.headers.get("content-type", "").startswith(_JSON):
+            with suppress(ValueError, RecursionError):
+                self.checked = kind.validate_python(json.loads(self.content))
+        return self.checked is not None
 
     async def body(self) -> bytes:
         return self.content
@@ -92,6 +112,8 @@ async def _received(request: Request) -> bytes:
             await in_daemon_thread(lambda: hold_room(request, _BYTES_A_BYTE * stated, "a request"))
         size += len(chunk)
         chunks += [chunk] * (stated <= MOST_JSON_BYTES)
+        if size == stated <= _QUICK_BYTES:
+            return b"".join(chunks)
         if size > MOST_JSON_BYTES:
             raise TooLarge(f"the body may be {describe_bytes(MOST_JSON_BYTES)} at most")
 

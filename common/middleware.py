@@ -1,12 +1,12 @@
-"""What both services put around their routes: a path prefix, and metrics."""
+"""What the services put around their routes: a path prefix, and metrics."""
 
 import functools
 import re
 import time
+from collections.abc import Awaitable
 
-from fastapi import Response
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Histogram, generate_latest
-from starlette.types import ASGIApp, Receive, Scope, Send
+from prometheus_client import Counter, Histogram
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 _PLAIN_PATH = re.compile(rb"((?:/[\w~-][\w.~-]*)+)/?")  # anything else could lead to another site
 SECONDS_BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
@@ -14,7 +14,8 @@ SECONDS_BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 _REQUESTS = Histogram(
     "coded_als_request_seconds", "Time to serve a request.", ["route"], buckets=SECONDS_BUCKETS
 )
-_requests_to = functools.cache(_REQUESTS.labels)
+_RESPONSES = Counter("coded_als_responses", "Requests, by their answer.", ["route", "status"])
+_requests_to, _responses_of = functools.cache(_REQUESTS.labels), functools.cache(_RESPONSES.labels)
 
 
 class ForwardedPrefix:
@@ -31,24 +32,25 @@ class ForwardedPrefix:
         await self._app(scope, receive, send)
 
 
-def metrics() -> Response:
-    """Return this service's metrics in Prometheus' text format."""
-    return Response(generate_latest(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
-
-
 class RequestTimer:
-    """Middleware that records how long each request takes, by route."""
+    """Middleware that records how long each request takes and how it is answered, by route."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started = time.perf_counter()
+        started, status = time.perf_counter(), 500
+
+        def noting(message: Message) -> Awaitable[None]:
+            nonlocal status
+            status = message.get("status", status)
+            return send(message)
+
         try:
-            await self._app(scope, receive, send)
+            await self._app(scope, receive, noting)
         finally:
             if scope["type"] == "http":
                 # By the route's name, so that callers cannot make up labels.
-                _requests_to(getattr(scope.get("route"), "name", None) or "other").observe(
-                    time.perf_counter() - started
-                )
+                route = getattr(scope.get("route"), "name", None) or "other"
+                _requests_to(route).observe(time.perf_counter() - started)
+                _responses_of(route, status).inc()

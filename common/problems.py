@@ -41,7 +41,8 @@ def answer_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(Problem)
     async def known(_: Request, error: Problem) -> Response:
-        return problem_response(error.status, str(error))
+        later = {"retry-after": "1"} if error.status == 503 else None
+        return problem_response(error.status, str(error), later)
 
     @app.exception_handler(OwnFault)
     async def own(_: Request, fault: OwnFault) -> Response:
@@ -82,7 +83,7 @@ def _methods(app: FastAPI, request: Request) -> str:
         routes = (route for route in app.routes if not isinstance(route, Mount))
         return any(route.matches(scope)[0] is Match.FULL for route in routes)
 
-    return ", ".join(filter(takes, ["GET", "HEAD", "POST", "PUT", "DELETE"]))
+    return ", ".join(filter(takes, ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"]))
 
 
 def _describe(error: Mapping[str, Any]) -> str:

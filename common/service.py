@@ -1,4 +1,4 @@
-"""Builds and runs a FastAPI application the same way for both services."""
+"""Builds and runs a FastAPI application the same way for all services."""
 
 import ipaddress
 import socket
@@ -7,14 +7,16 @@ from importlib.metadata import version
 from typing import Any
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegistry, generate_latest
 
+from coded_als.base.errors import Problem
 from common import bodies
 from common.access import Access
 from common.bodies import BoundedRoute
 from common.logs import log, set_up_logs
-from common.middleware import ForwardedPrefix, RequestTimer, metrics
+from common.middleware import ForwardedPrefix, RequestTimer
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
 
@@ -22,7 +24,9 @@ from common.settings import PREFIX, ServiceSettings
 _KEEP_ALIVE_SECONDS = 120
 
 
-def create_service(title: str, settings: ServiceSettings, **options: Any) -> FastAPI:
+def create_service(
+    title: str, settings: ServiceSettings, registry: CollectorRegistry = REGISTRY, **options: Any
+) -> FastAPI:
     """Return an app with the access checks, limits, error handling and metrics of a service.
 
     `options` go to FastAPI. Its routers must have the `route_class` BoundedRoute.
@@ -42,14 +46,57 @@ def create_service(title: str, settings: ServiceSettings, **options: Any) -> Fas
     app.add_middleware(ForwardedPrefix)  # innermost, so that the others see the plain path
     app.add_middleware(Access, settings)
     app.add_middleware(RequestTimer)
-    app.add_api_route("/metrics", metrics, response_class=PlainTextResponse, tags=["cluster"])
+
+    @app.get("/metrics", response_class=PlainTextResponse, tags=["cluster"])
+    def metrics() -> Response:
+        """Return this service's metrics in Prometheus' text format."""
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
     return app
+
+
+def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> None:
+    """Add routes that users call. They refuse unknown parameters, and declare any token."""
+    for router in routers:
+        app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
+    if settings.tokens:
+        _describe_token(app)
+
+
+def _describe_token(app: FastAPI) -> None:
+    """Declare the bearer token in the OpenAPI document, so that /docs offers to send it.
+
+    The check itself is middleware, which FastAPI cannot see.
+    """
+    describe = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = describe()
+        document["security"] = [{"token": []}]
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+async def _refuse_unknown_parameters(request: Request) -> None:
+    if not request.scope["query_string"] or not request.scope["path"].startswith("/v1/"):
+        return
+    known = [
+        name
+        for parameter in request.scope["route"].dependant.query_params
+        for name in getattr(parameter.field_info.annotation, "model_fields", [parameter.alias])
+    ]
+    for name in request.query_params:
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise Problem(f"unknown query parameter {name[:40]!r}; this route takes {takes}")
 
 
 def serve(app: FastAPI, settings: ServiceSettings) -> None:
     """Run the app until the process is told to stop."""
     set_up_logs(settings.log_level, as_json=settings.log_format == "json")
-    listener = _listen(settings)
+    listener = listen(settings)
     if hasattr(socket, "TCP_USER_TIMEOUT"):  # or a client that never reads would keep its answer
         milliseconds = int(1000 * bodies.STALLED_SECONDS)
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
@@ -81,7 +128,7 @@ def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | st
         address = ipaddress.ip_address(host.strip("[]"))
     except ValueError:  # Docker takes a bare port for one on every address
         address = ipaddress.IPv4Address(0)
-    if not settings.token and not address.is_loopback:
+    if not settings.tokens and not address.is_loopback:
         log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
     if settings.has_dashboard and port:
         name = f"[{address}]" if address.version == 6 else address
@@ -92,13 +139,15 @@ def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | st
         )
 
 
-def _listen(settings: ServiceSettings) -> socket.socket:
+def listen(settings: ServiceSettings, *, reuse_port: bool = False) -> socket.socket:
     if settings.listen_fd is not None:
         return socket.socket(fileno=settings.listen_fd)
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         takes_both = settings.host == "::" and socket.has_dualstack_ipv6()
         address = settings.host, settings.port
-        return socket.create_server(address, family=family, dualstack_ipv6=takes_both)
+        return socket.create_server(
+            address, family=family, dualstack_ipv6=takes_both, reuse_port=reuse_port
+        )
     except OSError as error:
         sys.exit(f"error: cannot listen: {error.strerror}; set {PREFIX}HOST or {PREFIX}PORT")

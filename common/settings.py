@@ -1,9 +1,16 @@
-"""Settings that both services read from the environment."""
+"""Settings that the services read from the environment."""
 
 import sys
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from coded_als.base.resources import usable_cores
@@ -16,7 +23,7 @@ Token = Annotated[SecretStr, BeforeValidator(str.strip), Field(min_length=1)]
 
 
 class ServiceSettings(BaseSettings):
-    """The settings that master and worker both have. Each is a CODED_ALS_ variable."""
+    """The settings that master, replica and worker all have. Each is a CODED_ALS_ variable."""
 
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
 
@@ -35,8 +42,8 @@ class ServiceSettings(BaseSettings):
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
-    # The setting that holds the token which callers of this service must show.
-    token_field: ClassVar[str] = "worker_token"
+    # The settings with the tokens that callers may show. The first gives every right.
+    token_fields: ClassVar[tuple[str, ...]] = ("worker_token",)
     has_dashboard: ClassVar[bool] = False
 
     @field_validator("workers", mode="before")
@@ -45,15 +52,15 @@ class ServiceSettings(BaseSettings):
         return parse_names(given) if isinstance(given, str) else given
 
     @property
-    def token(self) -> SecretStr | None:
-        """The token that callers of this service must show, if one is set."""
-        token: SecretStr | None = getattr(self, self.token_field)
-        return token
+    def tokens(self) -> dict[str, SecretStr]:
+        """The tokens that this service takes, by their settings. With none it is open."""
+        given = {name: getattr(self, name) for name in self.token_fields}
+        return {name: token for name, token in given.items() if token}
 
     @property
     def token_variable(self) -> str:
-        """The name of the environment variable that sets `token`."""
-        return PREFIX + self.token_field.upper()
+        """The name of the environment variable for the token that gives every right."""
+        return PREFIX + self.token_fields[0].upper()
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -62,4 +69,21 @@ class ServiceSettings(BaseSettings):
             return cls()
         except ValidationError as error:
             first = error.errors()[0]
-            sys.exit(f"error: {PREFIX}{str(first['loc'][0]).upper()}: {first['msg']}")
+            name = f"{PREFIX}{str(first['loc'][0]).upper()}: " if first["loc"] else ""
+            sys.exit(f"error: {name}{first['msg'].removeprefix('Value error, ')}")
+
+
+class ApiSettings(ServiceSettings):
+    """The settings of a service that users call: the master, or a replica."""
+
+    api_token: Token | None = None
+    replica_token: Token | None = None
+    shop_token: Token | None = None
+    token_fields: ClassVar[tuple[str, ...]] = "api_token", "replica_token", "shop_token"
+
+    @model_validator(mode="after")
+    def _tokens_differ(self) -> Self:
+        if len(set(self.tokens.values())) < len(self.tokens):
+            names = ", ".join(PREFIX + name.upper() for name in self.tokens)
+            raise ValueError(f"{names} give different rights, so they must differ")
+        return self

@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import psutil
 
 from coded_als.base.errors import Problem, TooLarge, describe_bytes
-from master_service.accounts import Account, Claim
+from common.accounts import Account, Claim
 
 _Result = TypeVar("_Result")
 _SLIGHT_BYTES = 24 << 20  # the master's own reserve covers this, so a small file never waits

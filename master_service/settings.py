@@ -1,19 +1,17 @@
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
-from pydantic import ByteSize, Field
+from pydantic import ByteSize, Field, model_validator
 
 from coded_als.base.resources import master_memory_budget
 from coded_als.reading.limits import ReadLimits
-from common.settings import ServiceSettings, Token
+from common.settings import ApiSettings
 
 
-class MasterSettings(ServiceSettings, ReadLimits):
+class MasterSettings(ApiSettings, ReadLimits):
     """What the master reads from its environment. docs/reference.md describes each."""
 
     port: int = Field(8000, ge=0, le=65535)
-    api_token: Token | None = None
-    token_field: ClassVar[str] = "api_token"
     has_dashboard: ClassVar[bool] = True
     data_dir: Path = Path("coded-als-data")
     # A worker that has ignored its probes this long is lost, and no longer merely late.
@@ -26,3 +24,10 @@ class MasterSettings(ServiceSettings, ReadLimits):
     max_queued_jobs: int = Field(100, ge=1)
     max_running_jobs: int = Field(4, ge=1)
     max_upload_bytes: ByteSize = ByteSize(16 << 30)
+    max_event_backlog: int = Field(10_000_000, ge=1)
+
+    @model_validator(mode="after")
+    def _can_be_managed(self) -> Self:
+        if self.tokens and not self.api_token:
+            raise ValueError(f"a shop's or a replica's token needs {self.token_variable} beside it")
+        return self

@@ -13,7 +13,7 @@ from coded_als import Client, CodedALSError, Model
 from coded_als.base.errors import Problem
 from coded_als.loopback.cluster import Cluster
 from coded_als.serving.model_data import FORMAT_VERSION
-from master_service.accounts import Account
+from common.accounts import Account
 from master_service.storage import database
 from master_service.storage.folder import DataFolder
 from tests.support.processes import ROOT
@@ -79,7 +79,7 @@ def test_a_master_that_is_killed_in_mid_migration_loses_nothing(tmp_path):
     opened = DataFolder(folder, Account(1 << 30))
     for name, loss in expected(sample)["models"].items():
         model, before = (
-            opened.models.load(name),
+            opened.served.load(name),
             Model.load(sample / "folder/models" / name / "model.npz"),
         )
         assert model.loss == loss

@@ -12,7 +12,7 @@ import pytest
 from coded_als.models import FAMILIES
 from tests.support.processes import ROOT
 
-PACKAGES = ["coded_als", "common", "master_service", "worker_service"]
+PACKAGES = ["coded_als", "common", "master_service", "serving_service", "worker_service"]
 
 
 def nodes(packages):

@@ -13,11 +13,11 @@ from coded_als.base.errors import IN_ITEMS, CodedALSError
 # The commands, as module:function, under their headings in the help.
 _COMMANDS = {
     None: """demo:demo cluster:up fit:tune fit:fit datasets:inspect serving:recommend serving:export
-        serving:similar serving:predict serving:explain serving:evaluate plan:plan cluster:jobs
-        cluster:cancel cluster:retry cluster:workers""",
+        serving:similar serving:predict serving:explain serving:evaluate cluster:serve plan:plan
+        cluster:jobs cluster:cancel cluster:retry cluster:workers""",
     "Operating a master": """fit:refresh datasets:upload datasets:items housekeeping:datasets
         housekeeping:models housekeeping:name housekeeping:delete housekeeping:prune
-        housekeeping:backup housekeeping:restore""",
+        housekeeping:erase housekeeping:backup housekeeping:restore""",
 }
 
 

@@ -1,5 +1,6 @@
-"""Commands that run a cluster or look at one."""
+"""Commands that run a cluster or a replica, or look at one."""
 
+import os
 import signal
 import sys
 import time
@@ -10,9 +11,10 @@ from typing import Annotated
 import typer
 
 from coded_als._cli.fit import check_output, finish
-from coded_als._cli.flags import Json, Url
+from coded_als._cli.flags import Json, Url, given
 from coded_als._client import Client
 from coded_als._terminal.output import print_json, print_table, say
+from coded_als.base.errors import CodedALSError
 from coded_als.loopback.cluster import Cluster
 
 
@@ -37,6 +39,28 @@ def up(
         while True:
             cluster.master.check()
             time.sleep(0.2)
+
+
+def serve(
+    model: Annotated[
+        Path | None,
+        typer.Argument(exists=True, dir_okay=False, help="A model file, in place of a master."),
+    ] = None,
+    url: Annotated[str | None, typer.Option(help="The master to follow.")] = None,
+    port: Annotated[int | None, typer.Option(help="By default 8002; 0 picks a free one.")] = None,
+    data_dir: Annotated[Path | None, typer.Option(help="For its copy of the models.")] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="How many cores to use.")] = None,
+) -> None:
+    """Serve a master's named models as a replica, also while the master is away. Or serve a file.
+
+    Example: `coded-als serve --url http://127.0.0.1:8000 --port 8002 --data-dir replica`
+    """
+    if model and url:
+        raise CodedALSError("give either a model file or --url")
+    flags = {"MODEL_FILE": model, "URL": url, "PORT": port, "DATA_DIR": data_dir}
+    settings = given(flags | {"PROCESSES": processes})
+    os.environ.update({f"CODED_ALS_{name}": str(value) for name, value in settings.items()})
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "serving_service"])
 
 
 def workers(url: Url = None, json: Json = False) -> None:

@@ -14,6 +14,7 @@ from coded_als._cli.flags import (
     Files,
     Items,
     Json,
+    NewFiles,
     Url,
     data_of,
     fields_of,
@@ -114,15 +115,16 @@ def tune(
 @item_flags
 def refresh(
     name: Annotated[str, typer.Argument(help="The name of a dataset and of its model.")],
-    files: Files,
+    files: NewFiles = None,
     items: Items = None,
     url: Url = None,
     json: Json = False,
     **flags: Any,
 ) -> None:
-    """Add new ratings to a named dataset, and train its model on with the same options.
+    """Add a named dataset's events and any new ratings to it, and train its model on.
 
-    Both names move once the job has succeeded. The earlier model stays, to roll back to.
+    The model keeps its options. Both names move once the job has succeeded. The earlier model
+    stays, to roll back to.
 
     Example: `coded-als refresh shop today.csv --url http://127.0.0.1:8000`
     """
@@ -134,7 +136,10 @@ def refresh(
         )
         uploading, training = split_options(refresh_options(client, name, changes))
         job = finish(
-            client, client.submit(_upload(client, files, uploading), **training), None, json=json
+            client,
+            client.submit(_upload(client, files or [], uploading), **training),
+            None,
+            json=json,
         )
     if not json:
         print("To roll back the ratings, and the model:")

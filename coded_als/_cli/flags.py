@@ -16,8 +16,8 @@ _Command = TypeVar("_Command", bound=Callable[..., None])
 Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The master's URL.")]
 
 
-def _existing(paths: list[Path]) -> list[Path]:
-    for path in paths:
+def _existing(paths: list[Path] | None) -> list[Path] | None:
+    for path in paths or ():
         if not path.exists() and not re.search(r"[*?[]", str(path)):
             raise typer.BadParameter(f"File {str(path)!r} does not exist.")
     return paths
@@ -30,6 +30,10 @@ Files = Annotated[
         metavar="FILE...",
         help="Ratings or a matrix; or the parts of a table, as files, a folder or a pattern.",
     ),
+]
+NewFiles = Annotated[
+    list[Path] | None,
+    typer.Argument(callback=_existing, metavar="[FILE...]", help="Ratings to add to the events."),
 ]
 Items = Annotated[
     Path | None, typer.Option(exists=True, help="A table of item ids, titles and attributes.")
@@ -88,9 +92,9 @@ def fields_of(options: type[BaseModel], flags: dict[str, Any]) -> dict[str, Any]
     return {name: flags[name] for name in options.model_fields}
 
 
-def data_of(files: list[Path]) -> Path | list[Path]:
+def data_of(files: list[Path]) -> Path | list[Path] | None:
     """Return the files of a command as `Client.upload` takes them."""
-    return files[0] if len(files) == 1 else files
+    return files[0] if len(files) == 1 else files or None
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:

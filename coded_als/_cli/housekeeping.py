@@ -142,6 +142,27 @@ def prune(
     _report("Would delete" if dry_run else "Deleted", pruned, json=json)
 
 
+def erase(
+    users: Annotated[list[str], typer.Argument(help="The users' ids.")],
+    url: Url = None,
+    json: Json = False,
+) -> None:
+    """Erase users from every dataset, model and event, on the master and its replicas.
+
+    Example: `coded-als erase 42 --url http://127.0.0.1:8000`
+    """
+    with Client(url) as client:
+        erased = client.erase(users)
+    if json:
+        print_json(erased)
+        return
+    print(
+        f"Erased {erased.users} of {counted(len(set(users)), 'user')}, from "
+        f"{counted(len(erased.datasets), 'dataset')}, {counted(len(erased.models), 'model')} and "
+        f"{counted(erased.events, 'event')}. Earlier backups and downloads still have them."
+    )
+
+
 def backup(
     file: Annotated[Path, typer.Argument(dir_okay=False, help="The file to write.")],
     url: Url = None,

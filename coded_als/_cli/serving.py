@@ -1,4 +1,4 @@
-"""Commands that serve a model: from its file, with no cluster, or downloaded from a master."""
+"""Commands that serve a model: from its file, with no cluster, or through a master or a replica."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Files, Json, data_of, flags_of
+from coded_als._cli.flags import Files, Json, data_of, flags_of, given
 from coded_als._client import Client
 from coded_als._model import Model
 from coded_als._terminal.output import print_json, printable, say
@@ -14,16 +14,17 @@ from coded_als._terminal.progress import users_display
 from coded_als._terminal.results import print_evaluation
 from coded_als.api import ReadOptions
 from coded_als.base.errors import CodedALSError
-from coded_als.serving.items import parse_where
+from coded_als.serving.conditions import parse_where
 
 ModelFile = Annotated[
     Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")
 ]
-MasterUrl = Annotated[str | None, typer.Option(help="A master to take the model from.")]
+MasterUrl = Annotated[str | None, typer.Option(help="A master or a replica that has the model.")]
 Where = Annotated[
     list[str] | None,
     typer.Option(
-        help="COLUMN=VALUE in the item table. Repeatable; of one column's values, any will do."
+        help="A condition on the item table: genres=Western, genres!=Horror or price<10. "
+        "Repeatable; of one column's values, any will do."
     ),
 ]
 Offset = Annotated[int, typer.Option(help="How many of the best to pass over.")]
@@ -66,11 +67,14 @@ def recommend(
         "where": parse_where(where or []),
         "offset": offset,
     }
-    loaded = _load(model, url)
-    if history:
-        results = [loaded.recommend_for_history(dict(map(_entry, history)), n, **filters)]
+    entries = dict(map(_entry, history)) if history else None
+    if url:
+        with Client(url) as client:
+            results = client.recommend(str(model), users, n, history=entries, **filters).results
+    elif entries:
+        results = [_load(model).recommend_for_history(entries, n, **filters)]
     else:
-        results = loaded.recommend_many(users or [], n, **filters)
+        results = _load(model).recommend_many(users or [], n, **filters)
     for found in results:
         if not found.known:
             whom = "this history" if history else f"the user {found.user!r}"
@@ -119,6 +123,8 @@ def similar(
     item: Annotated[str, typer.Argument(help="An item's id or title; with --users, a user's.")],
     n: Count = 10,
     users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
     where: Where = None,
     offset: Offset = 0,
     url: MasterUrl = None,
@@ -128,16 +134,22 @@ def similar(
 
     Example: `coded-als similar model.npz 318`
     """
-    loaded = _load(model, url)
-    if users and where:
-        raise CodedALSError("--where filters items, so it does not go with --users")
-    if users:
-        found = loaded.similar_users(item, n, offset=offset)
+    filters = given({"exclude": exclude, "candidates": candidate, "where": where})
+    if users and filters:
+        raise CodedALSError(f"--{min(filters)} filters items, so it does not go with --users")
+    filters |= {"where": parse_where(where)} if where else {}
+    title = None
+    if url:
+        with Client(url) as client:
+            whose: dict[str, Any] = {"user" if users else "item": item}
+            found = client.similar(str(model), n=n, offset=offset, **whose, **filters)
+    elif users:
+        found = _load(model).similar_users(item, n, offset=offset)
     else:
-        found = loaded.similar_items(item, n, where=parse_where(where or []), offset=offset)
-    if found.item not in (None, item):
+        found = (loaded := _load(model)).similar_items(item, n, offset=offset, **filters)
         [title] = loaded.find_items(found.item or "", 1).titles or [None]
-        say(f"Like the item {found.item}: {title}")
+    if found.item not in (None, item):
+        say(f"Like the item {found.item}" + (f": {title}" if title else ""))
     if json:
         print_json(found)
     else:
@@ -151,7 +163,11 @@ def predict(
 
     Example: `coded-als predict model.npz 42 318`
     """
-    found = _load(model, url).predict([user], [item])
+    if url:
+        with Client(url) as client:
+            found = client.predict(str(model), [user], [item])
+    else:
+        found = _load(model).predict([user], [item])
     if json:
         print_json(found)
     elif found.scores[0] is None:
@@ -173,7 +189,11 @@ def explain(
 
     Example: `coded-als explain model.npz 42 318`
     """
-    found = _load(model, url).explain(user, item)
+    if url:
+        with Client(url) as client:
+            found = client.explain(str(model), user, item)
+    else:
+        found = _load(model).explain(user, item)
     if json:
         print_json(found)
         return
@@ -209,7 +229,7 @@ def _entry(text: str) -> tuple[str, float | None]:
         raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
 
 
-def _load(model: Path, url: str | None) -> Model:
+def _load(model: Path, url: str | None = None) -> Model:
     if not url:
         if not (model.exists() or model.suffix or model.parent.parts):
             raise CodedALSError(f"{model}: No such file; for a model on a master, give --url")

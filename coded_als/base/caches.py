@@ -25,6 +25,13 @@ class Recent(Generic[_Value]):
                 del self._values[next(iter(self._values))]
         return value
 
+    def peek(self, key: Hashable) -> _Value | None:
+        """Return the key's value if it is kept, and else None."""
+        with self._lock:
+            if (value := self._values.pop(key, None)) is not None:
+                self._values[key] = value
+        return value
+
 
 class Lazy(Generic[_Value]):
     """Makes its value at the first call, once, however many threads ask for it."""

@@ -30,6 +30,12 @@ class Problem(CodedALSError):
     status = 422
 
 
+class Forbidden(Problem):
+    """The caller's token does not give the right to do this."""
+
+    status = 403
+
+
 class NotFound(Problem):
     """The thing that a request names does not exist."""
 

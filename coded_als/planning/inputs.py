@@ -146,7 +146,7 @@ class Workload:
         if not self.options.tolerance:
             return most
         if self.options.initial_model:  # measured with a fiftieth of the ratings new: 2 to 9
-            return min(most, 4 if self.objective.is_linear else 5)
+            return min(most, 4)
         if self.solver == "krylov":
             return min(most, 9 if rounds_per_iteration(rank) == 1 else 6)
         return min(most, 25)

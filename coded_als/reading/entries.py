@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, balanced_slices, ceil_div, panels
 from coded_als.base.errors import Problem
+from coded_als.base.repeats import settled
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch, in_parts
 from coded_als.data.ratings import Ratings, occurrences
 from coded_als.reading.context import ReadContext
@@ -69,7 +70,7 @@ def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: Read
     firsts = np.concatenate([[True], keys[1:] != keys[:-1]])
     if merged := len(keys) - int(np.count_nonzero(firsts)):
         context.reading.merged += merged
-        _merge(cells, np.flatnonzero(firsts), rule)
+        cells.values, cells.times = settled(cells.values, cells.times, np.flatnonzero(firsts), rule)
         keys = keys[firsts]
     cells.columns = np.bitwise_and(
         keys, (1 << bits) - 1, out=cells.columns[: len(keys)], casting="unsafe"
@@ -155,25 +156,3 @@ def compact(values: Array, scratch: Scratch = Scratch()) -> Array:  # noqa: B008
         )
     dtype = np.float32 if is_exact else np.float64
     return values if values.dtype == dtype else scratch.mapped(values, np.asarray, dtype)
-
-
-def _merge(cells: Cells, starts: Array, rule: str) -> None:
-    """Leave one value and one time for each run of repeats. The runs begin at `starts`."""
-    lengths, times = np.diff(starts, append=len(cells.values)), cells.times
-    if rule in ("last", "latest"):
-        chosen = starts + lengths - 1
-        if rule == "latest" and times is not None:
-            # An unknown time is older than any other, and among equal times the last row wins.
-            is_older = ~(times >= np.repeat(np.fmax.reduceat(times, starts), lengths))
-            newest = np.maximum.reduceat(np.where(is_older, -1, np.arange(len(times))), starts)
-            chosen = np.where(newest < 0, chosen, newest)
-        cells.values, cells.times = cells.values[chosen], None if times is None else times[chosen]
-        return
-    with np.errstate(over="ignore", invalid="ignore"):
-        merged = (np.maximum if rule == "max" else np.add).reduceat(
-            cells.values, starts, dtype=float
-        )
-    if not np.isfinite(merged).all():
-        raise Problem("a repeated pair's values add up to infinity; scale the ratings down")
-    cells.values = merged / lengths if rule == "mean" else merged
-    cells.times = None if times is None else np.fmax.reduceat(times, starts)

@@ -15,7 +15,7 @@ from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.entries import Cells, assemble
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import describe_merging, read
-from coded_als.schema.datasets import Reading, ReadOptions
+from coded_als.schema.datasets import Duplicates, Reading, ReadOptions
 
 
 def read_onto(
@@ -39,7 +39,25 @@ def read_onto(
     new, reading, notes = read(path, ReadContext(options, limits, path.parent, memory))
     _check_alike(earlier, reading, options)
 
+    if (old.times is None) != (new.times is None):
+        notes.append(
+            f"the {'old' if old.times is None else 'new'} entries have no times, so they count as "
+            "the oldest"
+        )
     context = ReadContext(options, limits, path.parent, memory)
+    is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
+    joined = join(old, new, context, "sum" if is_counted else "last")
+    notes[0] += f". {describe_growth(old, joined)}"  # it only reports, while the later notes warn
+    reading.weights = reading.weights or earlier.weights
+    if merged := context.reading.merged:
+        reading = reading.model_copy(update={"duplicates": context.reading.duplicates})
+        notes.append(f"pairs that were there already: {merged:,}; {describe_merging(reading)}")
+        reading.merged += merged
+    return joined, reading, notes
+
+
+def join(old: Ratings, new: Ratings, context: ReadContext, default: Duplicates = "last") -> Ratings:
+    """Return the old entries and the new as one matrix. The new may repeat pairs themselves."""
     (user_ids, users), (item_ids, items) = (
         _union(old.user_ids, new.user_ids),
         _union(old.item_ids, new.item_ids),
@@ -64,22 +82,15 @@ def read_onto(
             for each in (old, new)
         ]
         cells.times = joined_of(times, dtype=np.result_type(*times))
-        if old.times is None or new.times is None:
-            notes.append(
-                f"the {'old' if old.times is None else 'new'} entries have no times, so they count "
-                "as the oldest"
-            )
-    is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
-    joined = assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
-    notes[0] += (  # which only reports, while the later notes warn
-        f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
-        f"{len(user_ids) - len(old.user_ids):,}, new items: {len(item_ids) - len(old.item_ids):,}"
+    return assemble(cells, user_ids, item_ids, context, default)
+
+
+def describe_growth(old: Ratings, joined: Ratings) -> str:
+    users, items = np.subtract(joined.matrix.shape, old.matrix.shape)
+    return (
+        f"Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
+        f"{users:,}, new items: {items:,}"
     )
-    if merged := context.reading.merged:
-        reading = reading.model_copy(update={"duplicates": context.reading.duplicates})
-        notes.append(f"pairs that were there already: {merged:,}; {describe_merging(reading)}")
-        reading.merged += merged
-    return joined, reading, notes
 
 
 def _check_alike(earlier: Reading, reading: Reading, options: ReadOptions) -> None:

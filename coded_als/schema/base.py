@@ -62,6 +62,10 @@ class Shelved(Stored):
     """The names that stand for this record now."""
     size_bytes: int = 0
     """The record's size on the master's disk. A model shares its histories with its dataset."""
+    events_until: dict[str, int] = Field(default_factory=dict)
+    """By a dataset's name, the position in the master's log up to which it includes the events."""
+    cells_until: int = 0
+    """The position of the last change to an item's cells before its item table was uploaded."""
 
 
 class Page(Document):

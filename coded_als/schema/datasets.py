@@ -107,6 +107,13 @@ class UploadOptions(ReadOptions):
     """To show in lists."""
 
 
+class UploadQuery(UploadOptions):
+    """The query of an upload."""
+
+    events_only: bool = False
+    """Send no file, and add only the stored events of the name in `extends`."""
+
+
 def _like_ratings(name: str) -> Any:
     return Field(None, description=ReadOptions.model_fields[name].description)
 
@@ -182,6 +189,8 @@ class Reading(Document):
     value: str | None = None
     time: str | None = None
     """The column whose times were kept."""
+    weights: str | None = None
+    """The numbers that the words of the value column stood for."""
     duplicates: Duplicates | None = None
     by_time: bool = False
     """Whether `last` went by the times, as with duplicates=latest, and not by the file's order."""
@@ -189,6 +198,11 @@ class Reading(Document):
     """How many rows repeated an earlier pair of user and item."""
     skipped: dict[str, int] = Field(default_factory=dict)
     """How many rows gave no entry, by reason."""
+
+    @property
+    def rule(self) -> str:
+        """The override `duplicates` that settles repeated pairs in the same way."""
+        return "latest" if self.by_time else self.duplicates or "last"
 
 
 class Dataset(Shelved):

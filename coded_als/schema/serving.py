@@ -17,10 +17,9 @@ History = (
     | Annotated[list[Id], Field(max_length=100_000, fail_fast=True)]
 )
 _Wanted = str | bool | StrictInt | float
-Where = Annotated[
-    dict[str, _Wanted | Annotated[list[_Wanted], Field(max_length=1000, fail_fast=True)]],
-    Field(max_length=100, fail_fast=True),
-]
+_AnyOf = _Wanted | Annotated[list[_Wanted], Field(max_length=1000, fail_fast=True)]
+_Operators = Annotated[dict[str, _AnyOf], Field(max_length=10, fail_fast=True)]
+Where = Annotated[dict[str, _AnyOf | _Operators], Field(max_length=100, fail_fast=True)]
 Offset = Annotated[int, Field(ge=0, le=1_000_000)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Request = TypeVar("_Request", bound=Request)
@@ -31,6 +30,13 @@ def _either(request: _Request, one: str, other: str) -> _Request:
     if (getattr(request, one) is None) == (getattr(request, other) is None):
         raise ValueError(f"give either {one} or {other}")
     return request
+
+
+class Served(Document):
+    """An answer that says which model gave it."""
+
+    model: str | None = Field(None, exclude_if=lambda given: given is None)
+    """The id of the model that answered, if a master or a replica was asked."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,8 @@ class RecommendRequest(Request):
     """Choose among these items only."""
     include_seen: bool = False
     where: Where | None = None
-    """Only items with these values in the item table. A list stands for any of its values."""
+    """Only items with these values in the item table. A list stands for any of its values, and
+    an object gives some of `lt`, `le`, `gt`, `ge`, `eq` and `not`."""
     offset: Offset = 0
     """How many of the best to pass over, for later pages."""
 
@@ -77,7 +84,7 @@ class RecommendRequest(Request):
         return _either(self, "users", "history")
 
 
-class RecommendResults(Document):
+class RecommendResults(Served):
     """The recommendations for each user, in the order of the request."""
 
     model_config = example(
@@ -97,7 +104,7 @@ class PredictRequest(Request):
     """One item for each of `users`."""
 
 
-class Predictions(Document):
+class Predictions(Served):
     """The scores of (user, item) pairs, in the order of the request."""
 
     model_config = example(scores=[3.9, None], unknown_users=[], unknown_items=["new"])
@@ -117,14 +124,18 @@ class SimilarRequest(Request):
     """An item's id, or its title."""
     user: Id | None = None
     n: Count = 10
+    exclude: Ids = Field(default_factory=list)
+    candidates: Ids | None = None
+    """Choose among these items only."""
     where: Where | None = None
     """Only items with these values in the item table."""
     offset: Offset = 0
 
     @model_validator(mode="after")
     def _names_one(self) -> Self:
-        if self.where and self.item is None:
-            raise ValueError("where filters items, so it needs item")
+        filters = {"where": self.where, "exclude": self.exclude, "candidates": self.candidates}
+        for name in [name for name, given in filters.items() if given and self.item is None]:
+            raise ValueError(f"{name} filters items, so it needs item")
         return _either(self, "item", "user")
 
 
@@ -137,6 +148,8 @@ class Neighbours:
     titles: list[str | None] | None = None
     item: str | None = None
     """The id of the item that these are like, which may have been given by its title."""
+    model: str | None = field(default=None, compare=False)
+    """The id of the model that answered, if a master or a replica was asked."""
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.ids, self.scores, strict=True)
@@ -145,7 +158,7 @@ class Neighbours:
         return len(self.ids)
 
 
-class ItemList(Document):
+class ItemList(Served):
     """Items with a number each: a user's values for them, or their counts of entries."""
 
     items: list[str]
@@ -170,7 +183,7 @@ class ExplainRequest(Request):
         return _either(self, "user", "history")
 
 
-class Explanation(Document):
+class Explanation(Served):
     """An item's score split into parts: score = baseline + the contributions + remainder."""
 
     model_config = example(

@@ -19,6 +19,10 @@ class ModelInfo(Shelved):
     """The id of the dataset that it was trained on, which may have been deleted."""
     trained_as: str | None = None
     """The name that its job gave it, whether or not it still has it."""
+    dataset_name: str | None = None
+    """The name that its dataset had, whose events reach this model."""
+    duplicates: str | None = None
+    """How its dataset settles a repeated pair, which holds for events too."""
     options: dict[str, Any] | None = None
     """Its job's options that differ from the defaults, ready to be given to `fit`."""
     columns: list[str] | None = None

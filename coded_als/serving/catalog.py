@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,14 +12,10 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
 from coded_als.base.texts import common_rows
-from coded_als.serving.ids import as_id
+from coded_als.serving.conditions import ValueIndex, keys_of, tests_of
 
-SEPARATOR = "|"  # between the values of one cell
-MARKS = ";>,/\n、，•"  # may part values in a file, where the reader puts SEPARATOR in their place
-_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*|,\d\d?)?|\.\d+)(e[-+]\d{1,3})?", re.ASCII)
-_PREFIX = "catalog_"
+_PREFIX, _STORED = "catalog_", ("columns", "has_titles", "cells", "text", "starts")
 _ARTICLES = {"the", "a", "an", "le", "la", "les", "l", "el", "il", "der", "die", "das"}
-_Key = str | Decimal
 
 
 @dataclass(frozen=True)
@@ -32,16 +27,27 @@ class Catalog:
     cells: Array  # items × columns: the number of a text, or -1 for an empty cell
     text: Array  # all the texts' bytes, end to end
     starts: Array  # where each text begins, and at last their length
-    _indexes: dict[int, dict[_Key, list[int]]] = field(default_factory=dict, init=False)
+    # Texts that came later, numbered on from the others. Joining them would copy all of `text`.
+    added: tuple[str, ...] = ()
+    _indexes: dict[int, ValueIndex] = field(default_factory=dict, init=False)
 
     def as_arrays(self) -> dict[str, Array]:
-        names = "columns", "has_titles", "cells", "text", "starts"
-        return {_PREFIX + name: getattr(self, name) for name in names}
+        arrays = {name: getattr(self, name) for name in _STORED}
+        if added := [text.encode() for text in self.added]:
+            arrays["text"] = np.append(self.text, np.frombuffer(b"".join(added), np.uint8))
+            ends = self.starts[-1] + np.cumsum([len(text) for text in added])
+            arrays["starts"] = np.append(self.starts, ends)
+        return {_PREFIX + name: array for name, array in arrays.items()}
+
+    @classmethod
+    def empty(cls, items: int) -> Self:
+        cells, text = np.zeros((items, 0), np.int32), np.zeros(0, np.uint8)
+        return cls(np.array([], str), np.array(False), cells, text, np.zeros(1, np.int64))
 
     @classmethod
     def among(cls, arrays: Mapping[str, Array]) -> Self | None:
         """Return the catalog that `as_arrays` added to these arrays, if it did."""
-        own = {n.removeprefix(_PREFIX): arrays[n] for n in arrays if n.startswith(_PREFIX)}
+        own: dict[str, Any] = {n: arrays[_PREFIX + n] for n in _STORED if _PREFIX + n in arrays}
         return cls(**own) if own else None
 
     def fits(self, items: int) -> bool:
@@ -61,16 +67,58 @@ class Catalog:
             return None
         return [self._text(number) for number in self.cells[rows, 0].tolist()]
 
+    def with_cells(self, changes: Iterable[tuple[int, str, str | None]]) -> "Catalog":
+        """Return a table in which each (row, column, text) is set. A row of -1 only adds a column.
+
+        A new column `title` holds the titles, if there are none so far.
+        """
+        by_column: dict[str, dict[int, str | None]] = {}
+        table, names = self, dict[str, str]()
+        for row, given, text in changes:
+            if given not in names:  # one column can be spelt in several ways
+                table = table if table.find(given) is not None else _with_column(table, given)
+                names[given] = str(table.columns[table.find(given)])
+            by_column.setdefault(names[given], {})[row] = text
+        if not by_column:
+            return self
+        cells, first = table.cells.copy(), len(self.starts) - 1
+        numbers = {text: first + n for n, text in enumerate(self.added)}
+        # Indexing a column anew would read all its cells. A new column may have moved the others.
+        indexes = dict(self._indexes) if table is self else {}
+        for name, texts in by_column.items():
+            column = table.columns.tolist().index(name)
+            texts.pop(-1, None)
+            for row, text in texts.items():
+                cells[row, column] = numbers.setdefault(text, first + len(numbers)) if text else -1
+            if column in indexes:
+                index = indexes[column] = dict(indexes[column])
+                for text in filter(None, set(texts.values())):
+                    index |= {key: [*{*index.get(key, ()), numbers[text]}] for key in keys_of(text)}
+        changed = replace(table, cells=cells, added=tuple(numbers))
+        vars(changed)["_indexes"] = indexes
+        if "_titles_and_words" in vars(self) and str(table.columns[0]) not in by_column:
+            vars(changed)["_titles_and_words"] = self._titles_and_words
+        return changed
+
+    def find(self, name: str) -> int | None:
+        """Return the position of the column that a name means."""
+        names, wanted = self.columns.tolist(), str(name).casefold()
+        folded = [each.casefold() for each in names]
+        if wanted not in folded:  # a type may follow the name, as in genre:token_seq
+            folded = [each.split(":")[0] for each in folded]
+        if name in names:
+            return int(names.index(name))
+        return folded.index(wanted) if wanted in folded else None
+
     def matching(self, where: Mapping[str, Any]) -> Array:
-        """Return which items have, in each of these columns, one of the values given for it."""
+        """Return which items meet the condition on each of these columns."""
         is_wanted = np.ones(len(self.cells), bool)
-        for name, given in where.items():
+        for name, condition in where.items():
             column = self._column(name)
-            index, accepted = self._index(column), np.zeros(len(self.starts), bool)
-            is_one = isinstance(given, str) or not isinstance(given, Iterable)
-            for value in [given] if is_one else given:
-                accepted[_holding(index, as_id(value).casefold())] = True
-            is_wanted &= accepted[self.cells[:, column]]  # an empty cell meets the spare last place
+            for texts, must_hold in tests_of(name, condition, self._index(column)):
+                holds = np.zeros(len(self.starts) + len(self.added), bool)
+                holds[texts] = True  # an empty cell meets the spare last place
+                is_wanted &= holds[self.cells[:, column]] == must_hold
         return is_wanted
 
     def search(self, query: str) -> list[list[int]]:
@@ -91,31 +139,28 @@ class Catalog:
         return [(title.casefold(), " ".join(words_of(title))) for title in titles]
 
     def _column(self, name: str) -> int:
-        names = self.columns.tolist()
-        folded = [each.casefold() for each in names]
-        if str(name).casefold() not in folded:  # a type may follow the name, as in genre:token_seq
-            folded = [each.split(":")[0] for each in folded]
-        if name not in names and str(name).casefold() not in folded:
-            listed = ", ".join(map(repr, names[:30]))
+        if (column := self.find(name)) is None:
+            listed = ", ".join(map(repr, self.columns[:30].tolist()))
             raise CodedALSError(
                 f"where names {name!r:.60}, and the item table's columns are {listed}"
             )
-        return int(names.index(name)) if name in names else folded.index(name.casefold())
+        return column
 
-    def _index(self, column: int) -> dict[_Key, list[int]]:
-        """Return, for each value, the numbers of a column's texts that hold it."""
+    def _index(self, column: int) -> ValueIndex:
         if column not in self._indexes:
-            index: dict[_Key, list[int]] = {}
+            index: ValueIndex = {}
             for number in np.unique(self.cells[:, column]).tolist():
-                if text := (self._text(number) or "").casefold():
-                    for value in set(map(_key, [text, *text.split(SEPARATOR)])):
-                        index.setdefault(value, []).append(number)
+                if text := self._text(number):
+                    for key in keys_of(text):
+                        index.setdefault(key, []).append(number)
             self._indexes[column] = index
         return self._indexes[column]
 
     def _text(self, number: int) -> str | None:
         if number < 0:
             return None
+        if number >= len(self.starts) - 1:
+            return self.added[number - len(self.starts) + 1]
         return (
             self.text[self.starts[number] : self.starts[number + 1]]
             .tobytes()
@@ -123,18 +168,15 @@ class Catalog:
         )
 
 
-def _key(text: str) -> _Key:
-    """Return what a value is compared by. One with leading zeros is a code, and no number."""
-    text = unicodedata.normalize("NFKC", text).strip()
-    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
-
-
-def _holding(index: Mapping[_Key, list[int]], wanted: str) -> list[int]:
-    """Return the texts that hold a value, or else all of its parts, as "Comedy, Drama" has."""
-    if isinstance(key := _key(wanted), Decimal) or key in index:
-        return index.get(key, [])
-    parts = (set(index.get(_key(part), [])) for part in re.split(f"[{MARKS}]", wanted))
-    return list(set.intersection(*parts))
+def _with_column(table: Catalog, name: str) -> Catalog:
+    is_title = name.casefold() == "title" and not table.has_titles
+    names, place = table.columns.tolist(), 0 if is_title else len(table.columns)
+    return replace(
+        table,
+        columns=np.array([*names[:place], name, *names[place:]], str),
+        has_titles=np.array(is_title or table.has_titles),
+        cells=np.insert(table.cells, place, -1, axis=1),
+    )
 
 
 def words_of(text: str) -> list[str]:

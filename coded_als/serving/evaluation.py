@@ -88,7 +88,7 @@ class TestRows:
         if not len(self.ranked_users):
             return {}
         ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
-        batches = list(ranker.known_users(self.ranked_users, by_popularity=baseline))
+        batches = list(ranker.known_users(data, self.ranked_users, by_popularity=baseline))
         items, scores = (
             np.vstack([b.items for b in batches]),
             np.vstack([b.scores for b in batches]),

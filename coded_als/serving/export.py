@@ -1,15 +1,15 @@
 """Writes every user's recommendations, holding one batch of them at a time."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
 
 import numpy as np
 import polars as pl
 
 from coded_als.base.arrays import Array
-from coded_als.data.parquet import write_frames
 from coded_als.data.ratings import id_series
+from coded_als.kernels.top import Ranked
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
 
@@ -21,13 +21,11 @@ _FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
 _NUMBER = r"^-\d+(\.\d+)?$"
 
 
-def write_csv(data: ModelData, ranker: Ranker, file: BinaryIO, progress: _Progress) -> None:
+def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO) -> None:
     ids = pl.col(pl.String)
     is_formula = ids.str.contains(_FORMULA) & ~ids.str.contains(_NUMBER)
     inert = pl.when(is_formula).then(ids.str.replace("^", "'")).otherwise(ids)
-    for number, frame in enumerate(
-        _frames(data, ranker, np.flatnonzero(data.user_counts), progress)
-    ):
+    for number, frame in enumerate(frames):
         # Quoted, or a spreadsheet that splits at semicolons could find a formula inside an id.
         text = frame.with_columns(inert).write_csv(
             include_header=not number, quote_style="non_numeric"
@@ -36,38 +34,44 @@ def write_csv(data: ModelData, ranker: Ranker, file: BinaryIO, progress: _Progre
         file.flush()
 
 
-def write_parquet(data: ModelData, ranker: Ranker, file: BinaryIO, progress: _Progress) -> None:
-    write_frames(_frames(data, ranker, np.flatnonzero(data.user_counts), progress), file)
-
-
-def as_frame(data: ModelData, ranker: Ranker, rows: Array) -> pl.DataFrame:
-    if len(rows):
-        return pl.concat(_frames(data, ranker, rows, lambda *_: None))
-    return as_frame(data, ranker, np.zeros(1, int)).clear()  # which has the right columns
-
-
-def _frames(
-    data: ModelData, ranker: Ranker, rows: Array, progress: _Progress
+def frames_of(
+    data: ModelData,
+    ranker: Ranker,
+    groups: Iterable[tuple[ModelData, Array]],
+    progress: _Progress | None = None,
 ) -> Iterator[pl.DataFrame]:
-    """Yield these users' recommendations, as frames of user, place, item, score and title."""
-    user_ids, item_ids = id_series(data.user_ids), id_series(data.item_ids)
-    done, held = 0, []
+    """Yield recommendations as frames of user, place, item, score and title: at least one frame.
+
+    Each group is a model that has some of the users, and their rows in it.
+    """
+    item_ids = id_series(data.item_ids)
     titles = data.titles(np.arange(len(item_ids)))
-    titled, written_at = titles and pl.Series(titles, dtype=pl.String), time.monotonic()
-    for ranked in ranker.known_users(rows):
+    titled = None if titles is None else pl.Series(titles, dtype=pl.String)
+    score_type = np.result_type(data.item_factors, data.user_biases)
+
+    def frame(user_ids: Array, ranked: Ranked) -> pl.DataFrame:
         user, place = np.nonzero(np.isfinite(ranked.scores))
         columns = {
-            "user": user_ids.gather(rows[done + user]),
+            "user": id_series(user_ids).gather(user),
             "place": place + 1,
             "item": item_ids.gather(ranked.items[user, place]),
-            "score": ranked.scores[user, place],
+            "score": ranked.scores[user, place].astype(score_type, copy=False),
         }
-        if isinstance(titled, pl.Series):
+        if titled is not None:
             columns["title"] = titled.gather(ranked.items[user, place])
-        held.append(pl.DataFrame(columns))
-        done += len(ranked.items)
-        progress(done, len(rows))
-        is_due = time.monotonic() >= written_at + _FRAME_SECONDS
-        if done == len(rows) or is_due or sum(map(len, held)) >= _FRAME_ROWS:
-            yield pl.concat(held)
-            held, written_at = [], time.monotonic()
+        return pl.DataFrame(columns)
+
+    held, written_at = list[pl.DataFrame](), time.monotonic()
+    for among, rows in groups:
+        done = 0
+        for ranked in ranker.known_users(among, rows):
+            held.append(frame(among.user_ids[rows[done : done + len(ranked.items)]], ranked))
+            done += len(ranked.items)
+            if progress:
+                progress(done, len(rows))
+            is_due = time.monotonic() >= written_at + _FRAME_SECONDS
+            if is_due or sum(map(len, held)) >= _FRAME_ROWS:
+                yield pl.concat(held)
+                held, written_at = [], time.monotonic()
+    nobody = Ranked(np.zeros((0, 1), int), np.zeros((0, 1)))
+    yield pl.concat(held) if held else frame(data.user_ids[:0], nobody)

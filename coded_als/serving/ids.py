@@ -1,5 +1,6 @@
 """Finds a model's row for a user or item id, given as text or as a number."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,7 +24,7 @@ def as_ids(given: Iterable[object]) -> list[str]:
     # A string is iterable too: "42" would silently mean the ids 4 and 2.
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise CodedALSError(f"expected a list of ids, not {given!r}; write [{given!r}]")
-    return [as_id(each) for each in given]
+    return [each if type(each) is str else as_id(each) for each in given]
 
 
 class Index:
@@ -36,7 +37,7 @@ class Index:
 
     def rows(self, ids: Iterable[str]) -> Array:
         """Return each id's row, or -1 if it is unknown."""
-        return np.array([self._rows.get(name, -1) for name in ids], np.intp)
+        return np.fromiter(map(self._rows.get, ids, itertools.repeat(-1)), np.intp)
 
     def row(self, given: object) -> int:
         """Return one id's row, or raise `UnknownId`."""

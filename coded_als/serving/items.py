@@ -1,9 +1,8 @@
 """Picks a model's items: by filters, and by title."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,24 +17,6 @@ from coded_als.serving.model_data import ModelData
 Where = Mapping[str, Any]
 _MOST_FILTERS_KEPT = 32
 _NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
-
-
-def parse_where(conditions: Iterable[str]) -> dict[str, list[Any]]:
-    """Return the filter of texts such as `genres=Western`, or of one JSON object."""
-    where: dict[str, list[Any]] = {}
-    for text in conditions:
-        column, equals, value = text.partition("=")
-        given: Any = {column: value} if equals else None
-        if text.startswith("{"):
-            with suppress(ValueError, RecursionError):
-                given = json.loads(text)
-        if not isinstance(given, dict):
-            raise CodedALSError(
-                f"where is {text!r:.80}, and not COLUMN=VALUE, such as genres=Western"
-            )
-        for column, values in given.items():
-            where.setdefault(column, []).extend(values if isinstance(values, list) else [values])
-    return where
 
 
 class Items:
@@ -55,11 +36,8 @@ class Items:
         """Return the rows that these filters rule out, and the candidates that are unknown."""
         data, parts, unknown = self._data, [self._unrated], []
         if where:
-            parts = [
-                self._filters.get(repr(where), lambda: self._ruled_out(where))
-                if _is_plain(where)
-                else self._ruled_out(where)
-            ]
+            key, rule_out = _key_of(where), partial(self._ruled_out, where)
+            parts = [self._filters.get(key, rule_out) if key else rule_out()]
         if candidates is not None:
             names = as_ids(candidates)
             parts.append(
@@ -121,7 +99,7 @@ class Items:
         if not catalog:
             raise CodedALSError(
                 "where needs an item table, and this model has none; train with `--items FILE`, or "
-                "after PUT /v1/datasets/{id}/items"
+                "set cells by PATCH /v1/datasets/{name}/items"
             )
         return np.flatnonzero(~catalog.matching(where) | (self._data.item_counts == 0))
 
@@ -138,10 +116,13 @@ def _means(query: str, title: str) -> bool:
     return not (is_series or (has_number and left))
 
 
-def _is_plain(where: Where) -> bool:
-    """Return whether a filter's `repr` says all about it, and is short enough to keep."""
-    return (
-        isinstance(where, dict)
-        and len(repr(where)) < 1000
-        and all(isinstance(v, str | int | float | list) for v in where.values())
-    )
+def _key_of(where: Where) -> str | None:
+    """Return a filter's `repr`, if that says all about it and is short enough to keep."""
+    key = repr(where)
+    return key if len(key) < 1000 and isinstance(where, dict) and _is_plain(where) else None
+
+
+def _is_plain(given: object) -> bool:
+    if isinstance(given, dict):
+        return all(map(_is_plain, given.values()))
+    return isinstance(given, str | int | float | list)

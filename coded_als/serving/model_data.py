@@ -1,5 +1,6 @@
 """The contents of a trained model, and its file: an `.npz` with one array for each field."""
 
+import copy
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
@@ -67,7 +68,9 @@ class ModelData:
     history_items: Array
     history_values: Array
     training: TrainingRecord
-    catalog: Catalog | None = None  # an earlier release ignores its arrays
+    # An earlier release ignores the arrays of these two.
+    catalog: Catalog | None = None
+    history_times: Array | None = None  # only where they decide which of two values counts
 
     @cached_property
     def objective(self) -> Objective:
@@ -93,8 +96,16 @@ class ModelData:
 
     def indexed(self) -> Self:
         """Build the id indexes now, so that no later lookup has to wait for them."""
-        _ = self.users, self.items, self.longest_item
+        _ = self.users, self.items, self.longest_item, self.objective, self.trained_items
         return self
+
+    def changed(self, **given: Any) -> Self:
+        """Return a copy with other users or another catalog, which keeps the items' indexes."""
+        copied = copy.copy(self)
+        vars(copied).update(given)
+        if "user_ids" in given:
+            vars(copied).pop("users", None)
+        return copied
 
     def titles(self, items: Array) -> list[str | None] | None:
         """Return the titles of these rows of items, if the model has titles."""
@@ -111,6 +122,7 @@ class ModelData:
         return (
             arrays
             | (self.catalog.as_arrays() if self.catalog else {})
+            | ({} if self.history_times is None else {"history_times": self.history_times})
             | {
                 "training": self.training.model_dump_json(),
                 "format_version": self._least_format,
@@ -127,7 +139,9 @@ class ModelData:
             arrays["training"].item(), extra="ignore"
         )
         return cls(
-            **{name: arrays[name] for name in _stored_fields()}, catalog=Catalog.among(arrays)
+            **{name: arrays[name] for name in _stored_fields()},
+            catalog=Catalog.among(arrays),
+            history_times=arrays.get("history_times"),
         )
 
     def save(self, path: Path) -> None:
@@ -182,4 +196,4 @@ class ModelData:
 
 
 def _stored_fields() -> list[str]:
-    return [field.name for field in fields(ModelData) if field.name != "catalog"]
+    return [field.name for field in fields(ModelData) if field.default is not None]

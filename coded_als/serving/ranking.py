@@ -24,9 +24,10 @@ class Ranker:
         self._data, self._n, self._include_seen = data, n, include_seen
         self._barred, self._offset = barred, offset
 
-    def known_users(self, rows: Array, *, by_popularity: bool = False) -> Iterator[Ranked]:
-        """Yield the rankings for these rows of users, a batch at a time."""
-        data = self._data
+    def known_users(
+        self, data: ModelData, rows: Array, *, by_popularity: bool = False
+    ) -> Iterator[Ranked]:
+        """Yield the rankings for these rows of `data`'s users, a batch at a time."""
         # Each batch reads all the items' factors, which must not take longer than scoring it.
         items, rank = data.item_factors.shape
         step = max(16, _BATCH_SCORES // items, min(rank // 2, _MOST_BATCH_SCORES // items))
@@ -79,17 +80,17 @@ class Directions:
         self._factors = factors
 
     def nearest(
-        self, row: int, n: int, offset: int, barred: Array | list[int]
+        self, vector: Array, n: int, offset: int, barred: Array
     ) -> tuple[Array, list[float]]:
-        """Return the rows and cosines of a row's n nearest neighbours, after the first `offset`.
+        """Return the rows and cosines of a vector's n nearest neighbours, after the first `offset`.
 
         A vector of zeros has no direction, so it neither has neighbours nor is one.
         """
         check_page(n, offset)
-        lengths = self._lengths * self._lengths[row]
+        lengths = self._lengths * float(np.sqrt(np.vecdot(vector, vector)))
         cosines = np.full(len(lengths), -np.inf)
-        np.divide(self._factors @ self._factors[row], lengths, out=cosines, where=lengths > 0)
-        cosines[row] = cosines[barred] = -np.inf
+        np.divide(self._factors @ vector, lengths, out=cosines, where=lengths > 0)
+        cosines[barred] = -np.inf
         ranked = top(cosines[None], n + offset).after(offset)
         found = np.isfinite(ranked.scores)
         scores = ranked.scores[found].clip(-1, 1)

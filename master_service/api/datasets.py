@@ -10,15 +10,16 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
 from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
+from coded_als.base.errors import Problem
 from coded_als.base.files import sync_folder
-from coded_als.data.ratings import Ratings
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.base import Name
+from coded_als.schema.datasets import UploadQuery
 from common.bodies import BoundedRoute, room_for
 from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received
-from master_service.storage.datasets import CATALOG_FILE, ingest, ingest_items
+from master_service.storage.datasets import CATALOG_FILE, Backlog, ingest, ingest_items
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], route_class=BoundedRoute)
 
@@ -28,13 +29,16 @@ _JOINING_BYTES = 40  # for each old entry, while a dataset is extended
 
 @router.post("", status_code=201, openapi_extra=TAKES_FILE)
 async def upload_dataset(
-    request: Request, options: Annotated[UploadOptions, Query()], master: Master
+    request: Request, options: Annotated[UploadQuery, Query()], master: Master
 ) -> Dataset:
     """Store a file of ratings as a dataset.
 
     The body is the raw file, whatever its content type, or a form with the file as its one part.
+    One that `extends` a name takes in that name's stored events too.
     """
     shelf = master.folder.datasets
+    if options.events_only and options.extends not in shelf.names:
+        raise Problem("events belong to a dataset's name; give one as extends, or send a file")
     if options.extends is not None:
         await run_in_threadpool(shelf.get, options.extends)  # before a long upload, not after it
 
@@ -50,10 +54,12 @@ async def upload_dataset(
         _base(master, options) as base,
         contextmanager_in_threadpool(shelf.new_folder()) as folder,
     ):
+        if options.events_only and upload.path.stat().st_size:
+            raise Problem("events_only would pass over the file; leave out one of the two")
         options = options.model_copy(update={"file_name": options.file_name or upload.name})
-        work = partial(
-            ingest, upload.path, folder, base, options, _limits(master), master.isolation.limit
-        )
+        backlog = await run_in_threadpool(_backlog, master, base, options.extends)
+        given = upload.path, folder, base, backlog, options, _limits(master)
+        work = partial(ingest, *given, master.isolation.limit)
         dataset = await upload.read(work, _JOINING_BYTES * base.entries if base else 0)
         await run_in_threadpool(store, dataset)
     return await run_in_threadpool(shelf.described, dataset)
@@ -70,14 +76,17 @@ async def upload_items(
     shelf = master.folder.datasets
     rated = await run_in_threadpool(shelf.get, id)
     folder = shelf.root / rated.id
-    async with received(request, master) as upload:
+    turn = contextmanager_in_threadpool(master.folder.turn())
+    async with received(request, master) as upload, turn:
         table = await upload.read(
             partial(ingest_items, upload.path, folder, rated.reading, options, _limits(master))
         )
 
         def store() -> Dataset:
             with shelf.renaming():
-                dataset = shelf.get(folder.name).model_copy(update={"item_table": table})
+                dataset = shelf.get(folder.name).model_copy(
+                    update={"item_table": table, "cells_until": master.folder.log.ends()["cells"]}
+                )
                 upload.path.with_name(CATALOG_FILE).replace(folder / CATALOG_FILE)
                 sync_folder(folder)
                 shelf.records.put(dataset)
@@ -111,7 +120,7 @@ def name_dataset(id: Name, choice: DatasetChoice, master: Master) -> Dataset | N
 @router.get("/{id}/entries", response_class=Response)
 def download_entries(id: str, request: Request, master: Master) -> Download:
     """Download a dataset as it was read: Parquet, with the columns user, item, value and time."""
-    ratings = Ratings.load(master.folder.datasets.folder(id))
+    ratings = master.folder.datasets.mapped(id)
     size = _ENTRIES_BYTES + 2 * (ratings.user_ids.nbytes + ratings.item_ids.nbytes)
 
     def write(file: BinaryIO) -> None:
@@ -156,12 +165,20 @@ async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Da
         if options.name
         else nullcontext()
     )
-    async with turn:
+    async with turn, contextmanager_in_threadpool(master.folder.turn()):
         base = await run_in_threadpool(hold, options.extends)
         try:
             yield base
         finally:
             await run_in_threadpool(release, base)
+
+
+def _backlog(master: MasterState, base: Dataset | None, given: str | None) -> Backlog | None:
+    """Return the events that an extension takes in, if it gives its base by a name."""
+    if not base or not given or given == base.id:
+        return None
+    span = base.events_until.get(given, 0), master.folder.log.ends()["events"]
+    return Backlog(master.folder.root / "master.db", given, *span)
 
 
 def _limits(master: MasterState) -> ReadLimits:

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from common.serving.live import model_ages
 from master_service.api.state import MasterState
 
 
 class StateCollector(Collector):
-    """Reports the queue's depth, memory, disk, and the workers and their answers."""
+    """Reports the queue, memory, disk, the named models, and the workers and their answers."""
 
     def __init__(self, master: MasterState) -> None:
         self._master = master
@@ -28,6 +29,7 @@ class StateCollector(Collector):
         yield _by_kind("coded_als_memory_bytes", "The master's account of its memory.", uses)
         usage = folder.usage() | {"free": shutil.disk_usage(folder.root).free}
         yield _by_kind("coded_als_disk_bytes", "In the data folder, and free on its disk.", usage)
+        yield from self._of_names()
         # Kept on the workers' own records, so that a series ends when its worker does.
         answers = CounterMetricFamily(
             "coded_als_answers",
@@ -38,6 +40,29 @@ class StateCollector(Collector):
             for outcome, count in worker.answers:
                 answers.add_metric([worker.address, outcome], count)
         yield answers
+
+    def _of_names(self) -> Iterator[Metric]:
+        folder = self._master.folder
+        yield model_ages(folder.served.named())
+        succeeded = GaugeMetricFamily(
+            "coded_als_last_success_timestamp_seconds",
+            "When a job last trained a model under this name, whether or not it is served.",
+            labels=["name"],
+        )
+        for name, edition in folder.served.named().items():
+            if name != edition.model:
+                clause = (
+                    "WHERE json_extract(document, '$.trained_as') = ? ORDER BY number DESC LIMIT 1"
+                )
+                times = [m.created.timestamp() for m in folder.models.records.select(clause, name)]
+                succeeded.add_metric([name], max([edition.created, *times]))
+        yield succeeded
+        backlog = GaugeMetricFamily(
+            "coded_als_event_backlog", "Events that the next refresh will take in.", labels=["name"]
+        )
+        for name, count in self._master.intake.backlogs().items():
+            backlog.add_metric([name], count)
+        yield backlog
 
 
 def _by_kind(name: str, description: str, values: Mapping[str, float]) -> Metric:

@@ -10,19 +10,23 @@ from fastapi.concurrency import run_in_threadpool
 
 from coded_als.api import Inventory, PruneRequest
 from coded_als.base.errors import Conflict
-from coded_als.schema.base import Stored
+from coded_als.schema.base import Shelved, Stored
 from common.bodies import BoundedRoute
 from common.downloads import Download
 from master_service.api.state import Master, MasterState
 from master_service.api.uploads import TAKES_FILE, received
 from master_service.storage.backups import check_empty, restore_backup, write_backup
+from master_service.storage.folder import DataFolder
 
 router = APIRouter(prefix="/v1", tags=["housekeeping"], route_class=BoundedRoute)
 
 
 @router.post("/prune")
 async def prune(request: PruneRequest, master: Master) -> Inventory:
-    """Delete old datasets, models and ended jobs, and return their ids."""
+    """Delete old datasets, models and ended jobs, and return their ids.
+
+    Events go too, once every dataset and model that stays has taken them in.
+    """
     pruned = await run_in_threadpool(_prune, request, master)
     for dataset in [] if request.dry_run else pruned.datasets:
         await master.pool.free_dataset(dataset)
@@ -31,7 +35,7 @@ async def prune(request: PruneRequest, master: Master) -> Inventory:
 
 @router.get("/backup", response_class=Response)
 async def backup(master: Master) -> Download:
-    """Download all datasets, models, jobs and names as they are now, as one tar file."""
+    """Download all datasets, models, jobs, names and events as they are now, as one tar file."""
     return Download("coded-als-backup.tar", partial(write_backup, master.folder))
 
 
@@ -69,7 +73,26 @@ def _prune(request: PruneRequest, master: MasterState) -> Inventory:
         for job_id in pruned.jobs:
             jobs.delete(job_id)
             folder.drop_checkpoints(job_id)
+    with folder.database.lock:
+        folder.log.prune(_events_taken_in(folder))
     return pruned
+
+
+def _events_taken_in(folder: DataFolder) -> dict[str, int]:
+    """Return for each name how far its events are in all that has the name, or had it."""
+    until: dict[str, int] = {}
+    datasets = {dataset.id: dataset for dataset in folder.datasets.records.all()}
+    claims: list[tuple[Shelved, list[str]]] = [
+        (dataset, folder.datasets.names_of(dataset.id)) for dataset in datasets.values()
+    ]
+    for model in folder.models.records.all():
+        names = [folder.served.dataset_name(model), *folder.models.names_of(model.id)]
+        claims += [(each, names) for each in (model, datasets.get(model.dataset or "")) if each]
+    for record, names in claims:
+        for name in {*names, *record.events_until}:
+            position = record.events_until.get(name, 0)
+            until[name] = min(position, until.get(name, position))
+    return until
 
 
 def _due(newest_first: Sequence[Stored], request: PruneRequest, spared: set[str]) -> list[str]:

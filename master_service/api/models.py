@@ -10,7 +10,8 @@ from coded_als.base.npy import write_npz
 from coded_als.schema.base import Name
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
-from common.serving_routes import using
+from common.serving.live import with_changed_cells
+from common.serving.routes import using
 from master_service.api.state import Force, Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/models", tags=["models"], route_class=BoundedRoute)
@@ -50,16 +51,19 @@ def delete_model(id: str, master: Master, force: Force = False) -> None:
 
 @router.get("/{id}/factors", response_class=Response)
 def download_model(id: str, master: Master) -> Download:
-    """Download a model as a NumPy `.npz` file."""
-    models = master.folder.models
-    write = partial(write_npz, arrays=models.read(id).as_arrays())
-    return Download(f"{quote(models.id_of(id))}.npz", write, size_of(write))
+    """Download a model as a NumPy `.npz` file: as it was trained, with its present item table."""
+    with master.folder.models.files_lock:
+        edition = master.folder.served.edition(id)
+        data = master.folder.models.read(edition.model)
+    data = with_changed_cells(data, edition, master.folder.log.reader)
+    write = partial(write_npz, arrays=data.as_arrays())
+    return Download(f"{quote(edition.model)}.npz", write, size_of(write))
 
 
 @router.post("/{id}/evaluate", tags=["serving"])
 def evaluate(id: str, request: EvaluateRequest, master: Master) -> Evaluation:
     """Measure a model on an uploaded dataset of test ratings."""
-    with using(master.folder.models, id) as model:
+    with using(master.folder.served, id) as model:
         test = master.folder.datasets.ratings(request.dataset)
         size = _EVALUATION_BYTES * test.entries
         with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):

@@ -11,12 +11,13 @@ from weakref import WeakValueDictionary
 from fastapi import Depends, Query, Request
 
 from coded_als.base.errors import Conflict
-from master_service.accounts import Account
+from common.accounts import Account
 from master_service.cluster.membership.pool import Pool
 from master_service.isolation import Isolation
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
+from master_service.storage.intake import Intake
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class MasterState:
     queue: JobQueue
     memory: Account
     isolation: Isolation
+    intake: Intake
     # Datasets that an upload is adding to, which must not be deleted meanwhile.
     being_extended: Counter[str] = field(default_factory=Counter)
     # Uploads that extend a name and move it take turns, or one's entries would be dropped.

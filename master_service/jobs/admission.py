@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from coded_als.api import Job, Plan
 from coded_als.planning.inputs import Fleet, Workload
 from coded_als.planning.planner import nearest_plan
-from master_service.accounts import Account, Claim
+from common.accounts import Account, Claim
 
 # Short jobs have places of their own, so that long ones cannot take them all.
 _SHORT_SECONDS = 10

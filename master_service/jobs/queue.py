@@ -6,8 +6,10 @@ import sqlite3
 import statistics
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+
+from prometheus_client import Counter
 
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.base.errors import Conflict, Problem, TooMany
@@ -24,6 +26,9 @@ from master_service.jobs.run import Run, Services, count_crash
 from master_service.jobs.store import JobStore
 
 _LOOK_AGAIN_SECONDS = 0.25  # while a job waits; an upload that ends does not wake the queue
+_JOBS = Counter("coded_als_jobs", "Jobs that have ended since the master started.", ["outcome"])
+for _outcome in ("succeeded", "failed", "cancelled"):
+    _JOBS.labels(_outcome)  # a series that began at 1 would show no increase
 
 
 class JobQueue:
@@ -40,6 +45,7 @@ class JobQueue:
         self._changed = threading.Condition()
         self._tickets: dict[str, Ticket] = {}  # of the unfinished jobs
         self._runs: dict[str, Run] = {}
+        self._held: Collection[str] = ()  # datasets whose jobs may not run just now
         self._closing = False
         self.fault: str | None = None  # why no job can start just now
         self._some_job_ended = asyncio.Event()
@@ -79,7 +85,7 @@ class JobQueue:
                 job.place = job.waiting_for = None
                 self.store.put(job)
                 self._folder.drop_checkpoints(job.id)
-                self._ended(job.id)
+                self._ended(job)
 
     def look_again(self) -> None:
         """Have the queue notice jobs that were put into the database in some other way."""
@@ -98,6 +104,27 @@ class JobQueue:
                 if needed
             }
         self._folder.disk.restock()
+
+    @contextmanager
+    def holding(self, datasets: Collection[str]) -> Iterator[None]:
+        """Run a block during which no job on these datasets runs. Those under way start again."""
+
+        def under_way() -> list[Run]:
+            return [run for run in self._runs.values() if run.job.spec.dataset in datasets]
+
+        try:
+            with self._changed:
+                self._held = datasets
+                for run in under_way():
+                    run.stop()
+                self._changed.wait_for(lambda: not under_way())
+                for job in self.store.unfinished():
+                    if job.spec.dataset in datasets and job.id in self._tickets:
+                        self._tickets.pop(job.id).close()  # or it would keep other jobs waiting
+            yield
+        finally:
+            self._held = ()
+            self.look_again()
 
     @contextmanager
     def unless_needed(self, record_id: str) -> Iterator[None]:
@@ -198,13 +225,15 @@ class JobQueue:
                 job, self._services.workload(job.spec.dataset, job.spec), self._fleet(job.spec)
             )
             for job in self.store.unfinished()
-            if job.id not in self._tickets
+            if job.id not in self._tickets and job.spec.dataset not in self._held
         }
         waiting: dict[str, Job] = {}
         with self._changed:
             # A plan leaves out the odd small worker, so a typical one's budget counts.
             room = statistics.median_low([w.budget for w in self._services.pool.alive()] or [0])
             for job in [] if self._closing else self.store.unfinished():
+                if job.spec.dataset in self._held:
+                    continue
                 if job.id in needs and job.id not in self._tickets:
                     self._tickets[job.id] = self._admission.ticket(job.id, needs[job.id])
                 if job.id in self._runs or job.id not in self._tickets:
@@ -237,7 +266,7 @@ class JobQueue:
         finally:
             with self._changed:
                 del self._runs[run.job.id]
-                self._ended(run.job.id)
+                self._ended(run.job)
             gc.collect()  # a worker's error and its traceback can keep the job's arrays in a cycle
 
     def _record(self, run: Run) -> bool:
@@ -249,8 +278,10 @@ class JobQueue:
             return False
         return True
 
-    def _ended(self, job_id: str) -> None:
-        if ticket := self._tickets.pop(job_id, None):
+    def _ended(self, job: Job) -> None:
+        if job.ended:
+            _JOBS.labels(job.state).inc()
+        if ticket := self._tickets.pop(job.id, None):
             ticket.close()
         self._changed.notify_all()
         with suppress(RuntimeError):  # the loop has closed

@@ -14,9 +14,9 @@ from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
 from coded_als.serving.model_data import ModelData
 from common import logs
+from common.accounts import Account
 from common.bridge import Bridge, Stopped
 from common.logs import log
-from master_service.accounts import Account
 from master_service.backend import ClusterBackends
 from master_service.cluster.faults import OutOfFiles
 from master_service.cluster.membership.pool import Pool
@@ -135,8 +135,11 @@ class Run:
 
     def _train_and_store(self) -> None:
         job, models, model = self.job, self._folder.models, self._train()
-        catalog = catalog_for(self._folder.datasets.folder(job.spec.dataset), model.item_ids)
-        model = replace(model, catalog=catalog)
+        datasets = self._folder.datasets
+        dataset = datasets.get(job.spec.dataset)  # before its table, which an upload may replace
+        catalog = catalog_for(datasets.folder(dataset.id), model.item_ids)
+        times = datasets.mapped(dataset.id).times if dataset.reading.by_time else None
+        model = replace(model, catalog=catalog, history_times=times)
         with models.new_folder() as folder:
             save_arrays(folder, model.as_arrays())
             self._bridge.raise_if_stopped()
@@ -149,6 +152,11 @@ class Run:
                 items=len(model.item_ids),
                 dataset=job.spec.dataset,
                 trained_as=job.spec.name,
+                dataset_name=job.spec.dataset_name
+                or job.named.get("dataset", dataset.extends_name),
+                duplicates=dataset.reading.rule,
+                events_until=dataset.events_until,
+                cells_until=dataset.cells_until,
                 options=job.best
                 or differing(job.spec.model_dump(include=set(JobOptions.model_fields))),
                 columns=catalog.columns.tolist() if catalog else None,

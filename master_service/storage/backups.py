@@ -20,8 +20,9 @@ from typing import Any, BinaryIO
 
 from coded_als.api import Dataset, Inventory, Job, ModelInfo
 from coded_als.base.errors import Conflict, Problem
-from coded_als.base.files import replacing, sync_folder
+from coded_als.base.files import link_or_copy, replacing, sync_folder
 from coded_als.schema.base import ID
+from common.serving.log import TABLES
 from master_service.storage.database import FORMAT_VERSION, Database, Table
 from master_service.storage.folder import DataFolder
 
@@ -30,6 +31,7 @@ _PATH = re.compile(
     rf"master\.db|(datasets|models)/{ID.pattern}/\w+\.np[yz]|checkpoints/{ID.pattern}\.(npz|json)"
 )
 _TABLES = "datasets", "models", "jobs", "rounds", "names"
+_LOG_TABLES = *TABLES, "event_ids", "pruned", "erasing", "sqlite_sequence"  # the last has its ends
 _PIECE_BYTES = 1 << 20
 
 
@@ -37,7 +39,8 @@ def write_backup(folder: DataFolder, file: BinaryIO) -> None:
     """Write the master's state of one moment, while it goes on working."""
     with tempfile.TemporaryDirectory(dir=folder.scratch) as name:
         snapshot = Path(name)
-        _take_snapshot(folder, snapshot)
+        with folder.turn():
+            _take_snapshot(folder, snapshot)
         checksums: dict[str, str] = {}
         with tarfile.open(fileobj=file, mode="w|", bufsize=_PIECE_BYTES // 16) as archive:
             _add_json(archive, _FIRST, {"format": FORMAT_VERSION, "version": version("coded-als")})
@@ -94,16 +97,7 @@ def _take_snapshot(folder: DataFolder, snapshot: Path) -> None:
             relative = path.relative_to(folder.root)
             if _PATH.fullmatch(relative.as_posix()):
                 with suppress(FileNotFoundError):  # a checkpoint whose job has just ended
-                    _link_or_copy(path, snapshot / relative)
-
-
-def _link_or_copy(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        target.hardlink_to(source)
-    except OSError:  # not every file system has hard links
-        with source.open("rb") as content, replacing(target) as copy:
-            shutil.copyfileobj(content, copy)
+                    link_or_copy(path, snapshot / relative)
 
 
 def _add_json(archive: tarfile.TarFile, name: str, document: object) -> None:
@@ -132,7 +126,7 @@ def _unpack(backup: Path, staged: Path) -> None:
                 raise ValueError(f"it holds {member.name[:80]!r}")
             if member.islnk():
                 found[member.name] = found[member.linkname]
-                _link_or_copy(staged / member.linkname, staged / member.name)
+                link_or_copy(staged / member.linkname, staged / member.name)
                 continue
             (staged / member.name).parent.mkdir(parents=True, exist_ok=True)
             checksum = hashlib.sha256()
@@ -181,7 +175,7 @@ def _adopt(folder: DataFolder, staged: Path, database: Database, inventory: Inve
         "WHERE json_extract(document, '$.state') = 'running'"
     ):
         Table(database, "job", Job).put(job.model_copy(update={"state": "queued", "phase": None}))
-    with folder.renaming():
+    with folder.turn(), folder.renaming():
         check_empty(folder)
         for kind, ids in (("datasets", inventory.datasets), ("models", inventory.models)):
             for record_id in ids:
@@ -190,9 +184,11 @@ def _adopt(folder: DataFolder, staged: Path, database: Database, inventory: Inve
             sync_folder(folder.root / kind)
         for checkpoint in staged.glob("checkpoints/*"):
             checkpoint.replace(folder.checkpoints / checkpoint.name)
-        for table in _TABLES:
-            for row in database.rows(f"SELECT * FROM {table}"):
-                folder.database.query(
-                    f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", *row
-                )
+        for table in (*_TABLES, *_LOG_TABLES):
+            folder.database.query(f"DELETE FROM {table}")  # the log may have outlived its datasets
+            marks = ", ".join("?" * len(database.query(f"PRAGMA table_info({table})")))
+            rows = database.rows(f"SELECT * FROM {table}")
+            folder.database.for_each(f"INSERT INTO {table} VALUES ({marks})", rows)
+        folder.log.disown_followers()
+    folder.log.reader.look_again()
     return inventory

@@ -2,13 +2,14 @@
 
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import NotFound, Problem
+from common.serving.log import SCHEMA, purge
 
 # Entry n takes a database from format n to n + 1. A released entry never changes.
 _MIGRATIONS = [
@@ -31,7 +32,14 @@ _MIGRATIONS = [
         kind TEXT NOT NULL, name TEXT NOT NULL, id TEXT NOT NULL, PRIMARY KEY (kind, name)
     );
     """,
-    "SELECT 1",  # format 3 may have ids of variable length, which earlier releases cannot open
+    # Format 3 also may have ids of variable length.
+    f"""
+    {SCHEMA};
+    CREATE TABLE event_ids (digest BLOB PRIMARY KEY, time REAL NOT NULL) WITHOUT ROWID;
+    CREATE TABLE pruned (name TEXT PRIMARY KEY, position INTEGER NOT NULL);
+    CREATE TABLE epochs (id TEXT PRIMARY KEY, ends TEXT);
+    CREATE TABLE erasing (user TEXT);
+    """,
 ]
 FORMAT_VERSION = len(_MIGRATIONS)
 
@@ -57,6 +65,14 @@ class Database:
     def query(self, statement: str, *values: object) -> list[Any]:
         with self.lock:
             return self._connection.execute(statement, values).fetchall()
+
+    def for_each(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
+        with self.transaction():
+            self._connection.executemany(statement, rows)
+
+    def purge(self) -> None:
+        with self.lock:
+            purge(self._connection)
 
     def rows(self, statement: str) -> Iterator[Any]:
         """Yield a query's rows one at a time. No other thread may use the database meanwhile."""

@@ -1,58 +1,99 @@
-"""Turns uploaded files into a dataset's files. This runs in a process without the database."""
+"""Turns uploaded files into a dataset's files. This runs in a process of its own."""
 
-import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions, UploadOptions
+from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions
 from coded_als.base.arrays import Array
-from coded_als.base.files import replacing
+from coded_als.base.files import link_or_copy, replacing
 from coded_als.base.npy import write_npz
-from coded_als.base.texts import common_rows, packed, unpacked
+from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import read_onto
+from coded_als.reading.extension import describe_growth, join, read_onto
 from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
+from coded_als.schema.datasets import UploadQuery
 from coded_als.serving.catalog import Catalog
 
 CATALOG_FILE = "catalog.npz"
+_EVENT = np.dtype([("user", np.int32), ("item", np.int32), ("value", float), ("time", float)])
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """The stored events that an extension takes in: those of a name between two positions."""
+
+    database: Path
+    name: str
+    after: int
+    until: int
+
+    def ratings(self) -> Ratings | None:
+        """Return the events in their order for each user, with any pairs still repeated."""
+        statement = (
+            "SELECT user, item, value, time FROM events "
+            "WHERE position > ? AND position <= ? AND +name = ? ORDER BY position"
+        )
+        users, items = dict[str, int](), dict[str, int]()
+        with closing(sqlite3.connect(self.database)) as connection:
+            found = connection.execute(statement, (self.after, self.until, self.name))
+            numbered = (
+                (users.setdefault(user, len(users)), items.setdefault(item, len(items)), *rest)
+                for user, item, *rest in found
+            )
+            cells = np.fromiter(numbered, _EVENT)
+        if not len(cells):
+            return None
+        cells = cells[np.argsort(cells["user"], kind="stable")]
+        starts = np.searchsorted(cells["user"], np.arange(len(users) + 1))
+        matrix = csr_array((cells["value"], cells["item"], starts), (len(users), len(items)))
+        return Ratings(matrix, id_array([*users]), id_array([*items]), cells["time"])
 
 
 def ingest(
     upload: Path,
     folder: Path,
     base: Dataset | None,
-    options: UploadOptions,
+    backlog: Backlog | None,
+    options: UploadQuery,
     limits: ReadLimits,
     memory: float,
 ) -> Dataset:
-    """Read an upload into a new dataset's folder, after any base's entries. Return its record."""
+    """Write a new dataset's folder, and return its record.
+
+    It has any base's entries, then the upload's, and then any backlog's.
+    """
     for left_over in folder.iterdir():  # of an attempt that ran out of memory
         left_over.unlink()
     overrides = ReadOptions(**options.model_dump(include=set(ReadOptions.model_fields)))
-    table = None
-    if base:
-        old = folder.with_name(base.id)
-        ratings, reading, notes = read_onto(
-            Ratings.load(old), base.reading, upload, overrides, limits, memory
-        )
-        if base.item_table and (stored := _stored_catalog(old)):
-            with (
-                (old / CATALOG_FILE).open("rb") as source,
-                replacing(folder / CATALOG_FILE) as copy,
-            ):
-                shutil.copyfileobj(source, copy)
-            matched = len(common_rows(stored[0], ratings.item_ids)[0])
-            table = base.item_table.model_copy(update={"matched": matched, "notes": []})
-    else:
+    if not base:
         ratings, reading, notes = read(
             upload, ReadContext(overrides, limits, upload.parent, memory)
         )
+    elif options.events_only:
+        ratings, notes = Ratings.load(folder.with_name(base.id)), ["No file was read"]
+        reading = base.reading.model_copy(update={"merged": 0, "skipped": {}})
+    else:
+        old = Ratings.load(folder.with_name(base.id))
+        ratings, reading, notes = read_onto(old, base.reading, upload, overrides, limits, memory)
+    if backlog and (events := backlog.ratings()):
+        rule = ReadOptions.model_validate({"duplicates": reading.rule})
+        events = replace(events, times=None) if ratings.times is None else events
+        before, ratings = (
+            ratings,
+            join(ratings, events, ReadContext(rule, limits, upload.parent, memory)),
+        )
+        notes[0] += f". Events taken in: {events.entries:,}. {describe_growth(before, ratings)}"
     ratings.save(folder)
+    taken = {backlog.name: backlog.until} if backlog else {}
     return Dataset(
         id=folder.name,
         users=len(ratings.user_ids),
@@ -64,8 +105,20 @@ def ingest(
         extends=base.id if base else None,
         extends_name=options.extends if base and options.extends != base.id else None,
         has_times=ratings.times is not None,
-        item_table=table,
+        item_table=_carry_table(base, folder, ratings) if base else None,
+        events_until=base.events_until | taken if base else {},
+        cells_until=base.cells_until if base else 0,
     )
+
+
+def _carry_table(base: Dataset, folder: Path, ratings: Ratings) -> ItemTable | None:
+    """Give an extension its base's item table, and return what that matches now."""
+    old = folder.with_name(base.id)
+    if not base.item_table or not (stored := _stored_catalog(old)):
+        return None
+    link_or_copy(old / CATALOG_FILE, folder / CATALOG_FILE)
+    matched = len(common_rows(stored[0], ratings.item_ids)[0])
+    return base.item_table.model_copy(update={"matched": matched, "notes": []})
 
 
 def ingest_items(

@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,11 +14,15 @@ from pathlib import Path
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, entries_in_memory
-from master_service.accounts import Account
+from common.accounts import Account
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
+from master_service.storage.log import Log
 from master_service.storage.models import Models
+from master_service.storage.served import ServedModels
 from master_service.storage.shelf import Datasets
+
+_EVERY_TURN = 10**6
 
 
 class DataFolder:
@@ -26,6 +31,7 @@ class DataFolder:
     def __init__(self, root: Path, memory: Account) -> None:
         self.root = root.absolute()
         self.checkpoints = self.root / "checkpoints"
+        self._turns = Account(_EVERY_TURN)
         try:
             root.mkdir(parents=True, exist_ok=True)
             # Held until the process ends, however it does.
@@ -40,9 +46,9 @@ class DataFolder:
             self.datasets = Datasets(
                 Table(self.database, "dataset", Dataset), self.root / "datasets", arrays
             )
-            self.models = Models(
-                Table(self.database, "model", ModelInfo), self.root / "models", memory
-            )
+            self.models = Models(Table(self.database, "model", ModelInfo), self.root / "models")
+            self.log = Log(self.database, self.root / "master.db")
+            self.served = ServedModels(self.models, self.datasets, self.log.reader, memory)
             self._sweep_checkpoints()
             for path in (
                 self.datasets.root,
@@ -83,6 +89,16 @@ class DataFolder:
                     yield
             finally:
                 self.models.reread_names()
+
+    @contextmanager
+    def turn(self, *, alone: bool = False) -> Iterator[None]:
+        """Run a block that copies stored files, or `alone` one that rewrites them.
+
+        A copy that ran beside an erasure could keep the user.
+        """
+        with self._turns.open(_EVERY_TURN if alone else 1, "a turn") as claim:
+            self._turns.take(claim, threading.TIMEOUT_MAX)
+            yield
 
     def usage(self) -> dict[str, int]:
         """Return the bytes on disk by kind. A file that a model shares counts for its dataset."""

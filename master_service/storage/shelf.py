@@ -5,8 +5,9 @@ files without a record, which the next start sweeps away, but never a record wit
 """
 
 import shutil
+import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,7 @@ from master_service.storage.database import Table
 
 _Record = TypeVar("_Record", Dataset, ModelInfo)
 _MOST_WITH_STATISTICS = 2
+_NEXT = ".next"  # ends the name of a whole folder that is about to replace another
 
 
 class Shelf(Generic[_Record]):
@@ -34,10 +36,14 @@ class Shelf(Generic[_Record]):
     def __init__(self, records: Table[_Record], root: Path) -> None:
         self.records: Table[_Record] = records
         self.root = root
-        self._names: dict[str, str] = {}  # a copy of the table, so that a lookup never blocks
+        self.names: dict[str, str] = {}  # a copy of the table, so that a lookup never blocks
+        self.listeners: list[Callable[[], None]] = []  # are called after each `renaming`
+        self.files_lock = threading.RLock()  # is held while a folder is mapped or replaced
         self._keeping, self._keepers, self._doomed = threading.Lock(), 0, list[Path]()
         self.reread_names()
         root.mkdir(exist_ok=True)
+        for successor in root.glob(f"*{_NEXT}"):  # a crash came in the middle of `rewriting`
+            _put_in_place(successor)
         known = records.ids()
         for folder in root.iterdir():
             if ID.fullmatch(folder.name) and folder.name not in known:
@@ -55,12 +61,27 @@ class Shelf(Generic[_Record]):
             shutil.rmtree(folder, ignore_errors=True)
             raise
 
+    @contextmanager
+    def rewriting(self, record_id: str, scratch: Path) -> Iterator[Path]:
+        """Yield an empty folder, which then replaces the record's, whole or not at all."""
+        draft = Path(tempfile.mkdtemp(dir=scratch))
+        try:
+            draft.chmod(self.root.stat().st_mode)
+            yield draft
+            sync_folder(draft)
+            with self.files_lock:
+                successor = draft.rename(self.root / f"{record_id}{_NEXT}")
+                sync_folder(self.root)
+                _put_in_place(successor)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
     def id_of(self, name: str) -> str:
         """Return the id that a name stands for, and anything else as it is. Never blocks."""
-        return self._names.get(name, name)
+        return self.names.get(name, name)
 
     def names_of(self, record_id: str) -> list[str]:
-        return sorted(name for name, owner in self._names.items() if owner == record_id)
+        return sorted(name for name, owner in self.names.items() if owner == record_id)
 
     def get(self, name: str) -> _Record:
         """Return a record as it is stored, or raise `NotFound`."""
@@ -93,9 +114,13 @@ class Shelf(Generic[_Record]):
         """Make a name stand for a record, and return that; or free the name."""
         query, kind = self.records.database.query, self.records.noun
         with self.renaming():
-            if to is None and name not in self._names:
+            if to is None and name not in self.names:
                 raise NotFound(f"no {kind} has the name {name!r}")
             target = None if to is None else self.get(to)
+            if name in self.names:  # whatever has had a name can be rolled back to
+                former = self.get(name)
+                former.events_until.setdefault(name, 0)
+                self.records.put(former)
             query("DELETE FROM names WHERE kind = ? AND name = ?", kind, name)
             if target:
                 query("INSERT INTO names VALUES (?, ?, ?)", kind, name, target.id)
@@ -104,9 +129,11 @@ class Shelf(Generic[_Record]):
     def reread_names(self) -> None:
         database = self.records.database
         if not database.in_transaction:  # else its end will call this again
-            self._names = dict(
+            self.names = dict(
                 database.query("SELECT name, id FROM names WHERE kind = ?", self.records.noun)
             )
+            for listener in self.listeners:
+                listener()
 
     def delete(self, name: str, *, force: bool = False) -> None:
         """Delete a record and its files. One that has a name needs `force`."""
@@ -137,15 +164,31 @@ class Shelf(Generic[_Record]):
                 shutil.rmtree(folder, ignore_errors=True)
 
 
+def _put_in_place(successor: Path) -> None:
+    folder = successor.with_suffix("")
+    if folder.exists():
+        shutil.rmtree(folder)
+    successor.rename(folder)
+    sync_folder(folder.parent)
+
+
 class Datasets(Shelf[Dataset]):
     """The stored datasets. Those used last keep their statistics from job to job."""
 
     def __init__(self, records: Table[Dataset], root: Path, scratch: Scratch) -> None:
         super().__init__(records, root)
-        self._scratch = scratch
+        self.scratch, self.files_lock = scratch, records.database.lock
         self._statistics = Recent[Recent[Any]](_MOST_WITH_STATISTICS)
 
+    def mapped(self, name: str) -> Ratings:
+        with self.files_lock:
+            return Ratings.load(self.folder(name))
+
     def ratings(self, name: str) -> Ratings:
-        ratings = Ratings.load(self.folder(name))
-        kept = self._statistics.get(ratings.dataset, lambda: ratings.statistics)
-        return replace(ratings, scratch=self._scratch, statistics=kept)
+        """Return a dataset's ratings for a job, with what earlier jobs found out about them."""
+        ratings = self.mapped(name)
+        # An erasure changes the shape, and so leaves the earlier statistics behind.
+        kept = self._statistics.get(
+            (ratings.dataset, ratings.matrix.shape), lambda: ratings.statistics
+        )
+        return replace(ratings, scratch=self.scratch, statistics=kept)

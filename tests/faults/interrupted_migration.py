@@ -10,7 +10,7 @@ import sqlite3
 import sys
 from pathlib import Path
 
-from master_service.accounts import Account
+from common.accounts import Account
 from master_service.storage.folder import DataFolder
 
 

@@ -19,7 +19,7 @@ from pydantic import ValidationError
 from coded_als import ApiError, Client, Model, api
 from coded_als.data.synthetic import generate
 from coded_als.loopback.cluster import Cluster
-from master_service.accounts import Account
+from common.accounts import Account
 from master_service.storage import backups
 from master_service.storage.folder import DataFolder
 from tests.faults.conftest import FaultyCluster

@@ -3,7 +3,7 @@
 import threading
 import time
 
-from master_service.accounts import Account
+from common.accounts import Account
 from tests.support.processes import until
 from worker_service.turns import Turns, Usage
 

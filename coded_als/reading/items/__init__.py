@@ -28,10 +28,11 @@ from coded_als.reading.tables.grid import Grid, Need
 from coded_als.reading.tables.header import find_table, table_like
 from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
+from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import ItemOptions, ItemTable, ReadOptions
-from coded_als.serving.catalog import SEPARATOR, Catalog
+from coded_als.serving.catalog import Catalog
+from coded_als.serving.conditions import SEPARATOR
 
-_MOST_COLUMNS = 200
 _TITLE = re.compile(r"(\w{0,9}(title|name)|titel|titre|titulo|label|description)")
 
 
@@ -72,9 +73,9 @@ def _read(source: Source, context: ReadContext, rated: Rated) -> tuple[Table, di
         table = table_like(first, grid) if first else _first_table(grid, context, rated)
         if not first:
             first, kept = table, [n for n in range(table.width) if n not in table.dropped]
-            if not 2 <= len(kept) <= _MOST_COLUMNS:
+            if not 2 <= len(kept) <= MOST_COLUMNS:
                 raise Problem(
-                    f"it may have from 2 to {_MOST_COLUMNS} columns, and has {len(kept):,}; change "
+                    f"it may have from 2 to {MOST_COLUMNS} columns, and has {len(kept):,}; change "
                     "it, or drop"
                 )
         elif table.body and (

@@ -49,6 +49,7 @@ def offer_weights(cells: Sequence[str], beside: Sequence[str] = ()) -> str | Non
 def weigh(cells: pl.Series, place: Place, context: ReadContext) -> Array:
     """Return the numbers that `weights` gives these words, with NaN where one is absent."""
     given, missing = context.options.weights or "", context.options.missing
+    context.reading.weights = given
     weights = {word.lower(): number for word, number in parse_weights(given).items()}
     words = as_text(cells, place).str.strip_chars()
     words = (words.replace(missing, None) if missing else words).str.to_lowercase()

@@ -65,15 +65,18 @@ class Pool:
         worker.kept = {(of, name): held for of, name, held in recent}
 
     async def free_dataset(self, dataset: str) -> None:
-        """Have the workers drop a dataset's shares. They expire on a worker that cannot be told."""
+        """Have the workers drop a dataset's shares. One that is away is told when it returns."""
 
         async def tell(worker: Worker) -> None:
             with suppress(WorkerError, OutOfFiles, TimeoutError):
                 async with asyncio.timeout(self.probe_seconds):
-                    await self.link.drop_dataset(worker.address, dataset)
+                    await self._drop_datasets(worker)
                     await asyncio.shield(self._probe_now(worker.address))  # for its new memory_used
 
         self._datasets.pop(dataset, None)
+        for worker in self.workers:
+            worker.kept = {name: held for name, held in worker.kept.items() if name[0] != dataset}
+            worker.to_drop.add(dataset)
         await asyncio.gather(*map(tell, self.alive()))
 
     async def watch(self) -> None:
@@ -114,6 +117,11 @@ class Pool:
             if live_ones_too or not worker.alive:
                 self._probe_now(address)
 
+    async def _drop_datasets(self, worker: Worker) -> None:
+        for dataset in list(worker.to_drop):
+            await self.link.drop_dataset(worker.address, dataset)
+            worker.to_drop.discard(dataset)
+
     def _probe_now(self, address: str) -> asyncio.Task[None]:
         if address not in self._probes:
             self._probes[address] = asyncio.create_task(self._probe(address))
@@ -125,6 +133,7 @@ class Pool:
         try:
             beat = Heartbeat(seats=list(worker.seat_ids), datasets=list(self._datasets))
             async with asyncio.timeout(self.probe_seconds):
+                await self._drop_datasets(worker)
                 health = await self.link.heartbeat(address, beat)
         except TimeoutError:
             worker.missed_probe(time.monotonic())

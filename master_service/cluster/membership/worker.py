@@ -128,6 +128,7 @@ class Worker:
         self.lateness: dict[Duty, Lateness] = {"blocks": Lateness(), "pieces": Lateness()}
         # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
         self.kept: Mapping[tuple[str, str], str] = {}
+        self.to_drop: set[str] = set()  # datasets whose shares it has yet to be told to forget
         self.came_with_shares = False  # which a master may have sent before it was restarted
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf

@@ -36,8 +36,8 @@ class Account:
     So small work does not queue behind large work, and large work is never starved.
     """
 
-    def __init__(self, room: float) -> None:
-        self.room = room
+    def __init__(self, room: float, whose: str = "the master") -> None:
+        self.room, self._whose = room, whose
         self._claims: list[Claim] = []  # in the order of their arrival
         self._cached: dict[Hashable, tuple[float, Callable[[], None]]] = {}  # least recent first
         self._changed = threading.Condition()
@@ -62,7 +62,7 @@ class Account:
         """Return a claim of memory that is held, or refuse one that takes too much or too long."""
         if size > self.room:
             raise TooLarge(
-                f"{owner} takes {describe_bytes(size)}, and the master has room for "
+                f"{owner} takes {describe_bytes(size)}, and {self._whose} has room for "
                 f"{describe_bytes(self.room)}; give it more memory, and raise "
                 "CODED_ALS_MEMORY_BUDGET if that is set"
             )
@@ -70,7 +70,7 @@ class Account:
             self.close(claim)
             raise Unavailable(
                 f"other work holds the {describe_bytes(size)} that {owner} takes; try again later, "
-                "or give the master more memory"
+                f"or give {self._whose} more memory"
             )
         return claim
 

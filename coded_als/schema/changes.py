@@ -1,0 +1,98 @@
+"""The API's description of what changes between trainings: events, items' cells and erasures."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, StrictFloat, StrictInt
+
+from coded_als.schema.base import Document, Request, example
+
+MOST_IN_A_BATCH = 5000
+MOST_COLUMNS = 200
+
+
+def _checked_id(given: str | int) -> str:
+    if not (text := str(given)) or "\0" in text:
+        raise ValueError("an id may not be empty, or have a zero character")
+    return text
+
+
+def _checked_row(row: dict[str, Any]) -> dict[str, Any]:
+    if type(row.get("item")) not in (str, int):
+        raise ValueError("give the item's id as `item`, beside the columns to set")
+    if not all(0 < len(name.strip()) <= 200 and name.isprintable() for name in row):
+        raise ValueError("a column's name has from 1 to 200 printable characters")
+    return row | {"item": _checked_id(row["item"])}
+
+
+_Id = Annotated[str | StrictInt, AfterValidator(_checked_id)]
+_Cell = str | bool | StrictInt | float
+_Row = Annotated[
+    dict[str, _Cell | Annotated[list[_Cell], Field(max_length=1000, fail_fast=True)] | None],
+    Field(max_length=MOST_COLUMNS, fail_fast=True),
+    AfterValidator(_checked_row),
+]
+_Batch = Field(max_length=MOST_IN_A_BATCH, fail_fast=True)
+
+
+class Event(Request):
+    """One thing that a user did with an item."""
+
+    user: _Id
+    item: _Id
+    value: Annotated[StrictFloat, Field(ge=-1e15, le=1e15)] | str | None = None
+    """A number, or a word of the dataset's `weights`. By default the item was liked."""
+    time: datetime | None = None
+    """As in ISO 8601, or as seconds since 1970. By default when it arrived."""
+    id: _Id | None = None
+    """An event with an id that was seen before is passed over, so a retry is safe."""
+
+
+class EventBatch(Request):
+    """Events for a dataset's name. They are stored all or none."""
+
+    model_config = example(events=[{"user": "42", "item": "318", "id": "order-1017"}])
+
+    events: Annotated[list[Event], _Batch]
+
+
+class EventReceipt(Document):
+    """What became of a batch of events, once it is on disk."""
+
+    accepted: int
+    repeated: int
+    """How many were passed over, because their ids had been seen."""
+
+
+class ItemChanges(Request):
+    """Cells to set in the item table of a dataset's name."""
+
+    model_config = example(items=[{"item": "589", "in_stock": False}])
+
+    items: Annotated[list[_Row], _Batch]
+    """Each has the `item`, and values by column. Null empties a cell, and a list gives several."""
+
+
+class ItemReceipt(Document):
+    """How much a change of the item table has set."""
+
+    items: int
+    cells: int
+
+
+class ErasureRequest(Request):
+    """The users to erase."""
+
+    model_config = example(users=["42"])
+
+    users: Annotated[list[_Id], Field(min_length=1, max_length=100_000, fail_fast=True)]
+
+
+class Erasure(Document):
+    """What held the erased users, and no longer does."""
+
+    users: int
+    """How many of the users were found anywhere."""
+    events: int
+    datasets: list[str]
+    models: list[str]

@@ -1,0 +1,6 @@
+"""Serving, as the master and its replicas both do it.
+
+routes   the routes that recommend and predict
+live     a model that heeds the events and the item changes since its training
+log      those changes in SQLite, and what a replica is told of them
+"""

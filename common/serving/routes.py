@@ -1,0 +1,194 @@
+"""Routes that recommend and predict. They need only a `ModelStore` as `request.state.models`."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Annotated, BinaryIO, Literal, TypeVar
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from prometheus_client import Counter
+
+from coded_als import CodedALSError, Model, UnknownId, api
+from coded_als.base.errors import Forbidden, NotFound, Problem, TooLarge
+from coded_als.schema.serving import Offset, Served
+from coded_als.serving.conditions import parse_where
+from coded_als.serving.ids import as_ids
+from common.bodies import BoundedRoute, hold_room, room_for
+from common.downloads import Download
+from common.serving.live import LiveModel, ModelStore
+
+router = APIRouter(prefix="/v1/models/{id}", tags=["serving"], route_class=BoundedRoute)
+
+_USERS = Counter("coded_als_users", "Users who were given recommendations.", ["known"])
+_USERS_BY_KNOWN = {known: _USERS.labels(str(known).lower()) for known in (True, False)}
+_Answer = TypeVar("_Answer", bound=Served)
+_MOST_RESULTS = 1_000_000  # bounds the size of one response
+# Scoring this many item factors takes less time than passing the work to a thread and back.
+_QUICK_FACTORS = 4_000_000
+_QUICK_ITEMS = 100_000  # a column's first filter reads all of its cells
+_QUICK_IDS = 2000  # to exclude, or to choose among
+_QUICK_RESULTS, _RESULT_BYTES = 10_000, 250  # more results than this are worth counting as memory
+_EXPORT_BYTES, _EXPORTED_ID_BYTES = 44 << 20, 100  # a batch of scores and rows; a user or an item
+_Count = Annotated[int, Query(ge=1, le=1000)]
+
+
+async def _store(request: Request) -> ModelStore:
+    store: ModelStore = request.state.models
+    return store
+
+
+_Store = Annotated[ModelStore, Depends(_store)]
+
+
+@contextmanager
+def using(store: ModelStore, name: str, users: Iterable[object] = ()) -> Iterator[LiveModel]:
+    """Yield a model for a request about these users. It stays the same, even if its name moves."""
+    with _statuses():
+        yield store.load(name).heeding(as_ids(users))
+
+
+@contextmanager
+def _statuses() -> Iterator[None]:
+    """Give the errors from using a model an HTTP status."""
+    try:
+        yield
+    except Problem:
+        raise
+    except CodedALSError as error:
+        raise (NotFound if isinstance(error, UnknownId) else Problem)(str(error)) from None
+
+
+def _by(model: LiveModel, answer: _Answer) -> _Answer:
+    answer.model = model.edition.model
+    return answer
+
+
+@router.post("/recommend")
+async def recommend(id: str, request: api.RecommendRequest, http: Request) -> api.RecommendResults:
+    """Recommend items for known users, or for a new user's history.
+
+    An unknown user gets the most-rated items.
+    """
+    store: ModelStore = http.state.models
+    users, loaded = request.users or [], store.in_memory(id)
+    is_quick = loaded and len(users) == 1 and _is_quick(loaded, request)
+    if loaded and is_quick and (model := loaded.heeding_at_once(str(users[0]))):
+        with _statuses():
+            return _recommend(model, request)
+
+    def load_and_recommend() -> api.RecommendResults:
+        with using(store, id, users) as model:
+            results = (len(users) or 1) * min(request.n, len(model.item_ids))
+            if _QUICK_RESULTS < results <= _MOST_RESULTS:
+                hold_room(http, _RESULT_BYTES * results, "an answer")
+            return _recommend(model, request)
+
+    # Starlette's pool, because jobs depend on asyncio's few threads.
+    return await run_in_threadpool(load_and_recommend)
+
+
+def _is_quick(model: Model, request: api.RecommendRequest) -> bool:
+    """Return whether one user's list is made so soon that the event loop may wait for it."""
+    return (
+        request.n + request.offset <= 100
+        and len(request.exclude) + len(request.candidates or ()) <= _QUICK_IDS
+        and (not (request.where or request.candidates) or len(model.item_ids) <= _QUICK_ITEMS)
+        and model.item_factors.size <= _QUICK_FACTORS
+    )
+
+
+def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.RecommendResults:
+    filters = dict(vars(request))
+    users, history = filters.pop("users"), filters.pop("history")
+    if users is None:
+        results = [model.recommend_for_history(history, **filters)]
+        return api.RecommendResults(model=model.edition.model, results=results)
+    each = min(request.n + request.offset, len(model.item_ids)) + len(request.candidates or [])
+    if len(users) * each > _MOST_RESULTS:
+        raise TooLarge(
+            f"users × (n + candidates) may be {_MOST_RESULTS:,} at most; ask in batches, or use "
+            "/export"
+        )
+    results = model.recommend_many(users, **filters)
+    for result in results:
+        _USERS_BY_KNOWN[result.known].inc()
+    return api.RecommendResults(model=model.edition.model, results=results)
+
+
+@router.post("/predict")
+def predict(id: str, request: api.PredictRequest, store: _Store) -> api.Predictions:
+    """Return the score of each (user, item) pair."""
+    with using(store, id, request.users) as model:
+        return _by(model, model.predict(request.users, request.items))
+
+
+@router.post("/similar")
+def similar(id: str, request: api.SimilarRequest, store: _Store, http: Request) -> api.Neighbours:
+    """Return an item's nearest items, or a user's nearest users."""
+    if request.item is None and getattr(http.state, "is_shop", False):
+        raise Forbidden("the shop's token may ask for similar items, and not for other users")
+    with using(store, id, [request.user] if request.item is None else []) as model:
+        if request.item is None:
+            found = model.similar_users(str(request.user), request.n, offset=request.offset)
+        else:
+            found = model.similar_items(**{k: v for k, v in request if k != "user"})
+        return replace(found, model=model.edition.model)
+
+
+@router.get("/items")
+def find_items(
+    id: str, store: _Store, search: Annotated[str, Query(max_length=1000)], n: _Count = 10
+) -> api.ItemList:
+    """Find items by id or by words of their title, with their counts of entries."""
+    with using(store, id) as model:
+        return _by(model, model.find_items(search, n))
+
+
+@router.get("/history")
+def history(id: str, store: _Store, user: str, n: _Count = 100, offset: Offset = 0) -> api.ItemList:
+    """Return a user's entries and events, the highest values first."""
+    with using(store, id, [user]) as model:
+        return _by(model, model.history(user, n, offset=offset))
+
+
+@router.post("/explain")
+def explain(id: str, request: api.ExplainRequest, store: _Store) -> api.Explanation:
+    """Return what each entry of a user's history adds to an item's score."""
+    with using(store, id, [request.user] if request.history is None else []) as model:
+        if request.history is not None:
+            return _by(model, model.explain_for_history(request.history, request.item))
+        return _by(model, model.explain(str(request.user), request.item))
+
+
+@router.get("/export", response_class=Response)
+def export(
+    id: str,
+    store: _Store,
+    http: Request,
+    n: _Count = 10,
+    format: Literal["csv", "parquet"] = "csv",
+    include_seen: bool = False,
+    where: Annotated[
+        list[str] | None, Query(description="Such as genres=Western or price<10. Repeatable.")
+    ] = None,
+) -> Download:
+    """Download all known users' recommendations, as rows of user, place, item, score and title."""
+
+    def write(file: BinaryIO) -> None:
+        with using(store, id) as model, room_for(http, _export_bytes(model), "an export"):
+            model.write_recommendations(
+                file,
+                format,
+                n,
+                include_seen=include_seen,
+                where=parse_where(where or []),
+                progress=download.raise_if_abandoned,
+            )
+
+    download = Download(f"recommendations.{format}", write)
+    return download
+
+
+def _export_bytes(model: Model) -> int:
+    return _EXPORT_BYTES + _EXPORTED_ID_BYTES * (len(model.user_ids) + len(model.item_ids))

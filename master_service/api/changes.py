@@ -1,0 +1,52 @@
+"""Routes that take events, changes to items and erasures, and those that replicas follow."""
+
+from functools import partial
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from coded_als import api
+from coded_als.base.npy import write_npz
+from common.bodies import BoundedRoute
+from common.downloads import Download, size_of
+from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed
+from master_service.api.state import Master, MasterState
+from master_service.jobs.erasure import erase
+
+router = APIRouter(tags=["serving"], route_class=BoundedRoute)
+
+
+@router.post("/v1/datasets/{id}/events")
+async def send_events(id: str, request: api.EventBatch, http: Request) -> api.EventReceipt:
+    """Store events under a dataset's name. Its models heed them from the next request on."""
+    master: MasterState = http.state.master
+    return await master.intake.add_events(id, request.events)
+
+
+@router.patch("/v1/datasets/{id}/items")
+def update_items(id: str, request: api.ItemChanges, master: Master) -> api.ItemReceipt:
+    """Set cells in the item table of a dataset's name. Its models see them at once."""
+    return master.intake.set_cells(id, request.items)
+
+
+@router.post("/v1/erasures")
+async def erase_users(request: api.ErasureRequest, master: Master) -> api.Erasure:
+    """Erase users from every dataset, model and event. Replicas follow within moments."""
+    users = [str(user) for user in request.users]
+    erasure = await run_in_threadpool(erase, master.folder, users, master.queue.holding)
+    for dataset in erasure.datasets:
+        await master.pool.free_dataset(dataset)
+    return erasure
+
+
+@router.get(FEED_PATH, include_in_schema=False)
+def follow(cursor: Annotated[Cursor, Query()], master: Master) -> Feed:
+    with master.folder.database.lock:
+        return master.folder.log.feed(cursor, master.folder.served.named())
+
+
+@router.get(MODELS_PATH + "/{id}", include_in_schema=False)
+def copy_model(id: str, master: Master) -> Response:
+    write = partial(write_npz, arrays=master.folder.models.read(id).as_arrays())
+    return Download("model.npz", write, size_of(write))

@@ -1,0 +1,179 @@
+"""Erases users from all that the master stores.
+
+The users are noted in the database first, and that note goes last. Every step in between can be
+done again, so a master that was killed in one finishes the erasure as it starts.
+"""
+
+import math
+import sqlite3
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coded_als.api import Erasure
+from coded_als.base.arrays import Array, panels
+from coded_als.base.errors import NotFound
+from coded_als.base.files import link_or_copy
+from coded_als.base.npy import map_arrays, save_arrays
+from coded_als.base.scratch import PANEL_ENTRIES, Scratch
+from coded_als.base.texts import common_rows, id_array, packed, unpacked
+from coded_als.reading.context import quoted
+from common.logs import log
+from master_service.jobs.store import JobStore
+from master_service.storage.datasets import CATALOG_FILE
+from master_service.storage.folder import DataFolder
+
+# Keeps the jobs on these datasets from running, for the length of a block.
+Holding = Callable[[Collection[str]], AbstractContextManager[object]]
+# A model's arrays that hold what these of its dataset do.
+_HISTORY = {"history_items": "items", "history_values": "values", "history_times": "times"}
+
+
+def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure:
+    """Erase these users, and those of any erasure that failed. Return once no file holds them."""
+    database = folder.database
+    with folder.turn(alone=True):
+        folder.log.begin_epoch()
+        with database.transaction():
+            database.for_each("INSERT INTO erasing VALUES (?)", [(user,) for user in users])
+            events = database.query(
+                "SELECT position, user FROM events WHERE user IN (SELECT user FROM erasing)"
+            )
+            # A trigger deletes each event. The last row tells replicas to purge even without any.
+            rows = [*((position,) for position, _ in events), (None,)]
+            database.for_each("INSERT INTO erased VALUES (NULL, ?)", rows)
+        found, datasets, models = _finish(folder, holding)
+    found = found.union(user for _, user in events).intersection(users)
+    return Erasure(users=len(found), events=len(events), datasets=datasets, models=models)
+
+
+def finish_erasure(folder: DataFolder) -> None:
+    """Finish an erasure that a crash cut short. No job may be running yet."""
+    if folder.database.query("SELECT 1 FROM erasing LIMIT 1"):
+        try:
+            _finish(folder, lambda _: nullcontext())
+        except (OSError, sqlite3.Error) as error:  # the master must start, so that room can be made
+            log.error("an erasure is unfinished (%s); ask for it again", error)
+
+
+def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], list[str]]:
+    """Rewrite the files, and return the users, datasets and models that were found."""
+    database, jobs = folder.database, JobStore(folder.database)
+    noted = database.query("SELECT DISTINCT user FROM erasing WHERE user IS NOT NULL")
+    users, found = id_array([user for (user,) in noted]), set[str]()
+    with folder.datasets.keeping_files(), folder.models.keeping_files():
+        datasets = [d for d in sorted(folder.datasets.records.ids()) if _holds(folder, d, users)]
+        with holding(datasets):
+            for job in jobs.all():
+                if job.spec.dataset in datasets:
+                    folder.drop_checkpoints(job.id)
+            for dataset in sorted(folder.datasets.records.ids()):
+                with suppress(NotFound):  # it has just been deleted
+                    found |= _from_dataset(folder, dataset, users, jobs)
+            models = {m: _from_model(folder, m, users) for m in sorted(folder.models.records.ids())}
+    with folder.renaming():  # which also has the backlogs counted again
+        database.query("UPDATE erasing SET user = NULL")
+    database.purge()
+    with database.transaction():
+        database.query("DELETE FROM erasing")
+    return found.union(*models.values()), datasets, [m for m, held in models.items() if held]
+
+
+def _holds(folder: DataFolder, dataset: str, users: Array) -> bool:
+    ids = unpacked(map_arrays(folder.datasets.root / dataset))["user_ids"]
+    return bool(len(common_rows(ids, users)[0]))
+
+
+def _from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore) -> set[str]:
+    shelf = folder.datasets
+    arrays = unpacked(map_arrays(shelf.folder(dataset)))
+    rows = np.sort(common_rows(arrays["user_ids"], users)[0])
+    found = set(arrays["user_ids"][rows].tolist())
+    if found:
+        by_entry = [name for name in ("values", "items", "times") if name in arrays]
+        by_user = ["user_ids"] if by_entry else ["user_ids", "matrix"]
+        arrays |= _without(arrays, rows, by_user, "starts", by_entry, shelf.scratch)
+    entries = arrays["values" if "values" in arrays else "matrix"].size
+    if not entries:  # nothing could be trained on it
+        for job in jobs.unfinished():
+            if job.spec.dataset == dataset:
+                job.state, job.error = "failed", "all the users of its dataset were erased"
+                jobs.put(job)
+        shelf.delete(dataset, force=True)
+        return found
+    with folder.renaming():  # before the files, since these say who must go from the notes
+        record = shelf.get(dataset)
+        for user in found:
+            record.notes = [note.replace(quoted(user), "(erased)") for note in record.notes]
+        record.users, record.entries = len(arrays["user_ids"]), entries
+        shelf.records.put(record)
+    if found:
+        with shelf.rewriting(dataset, folder.scratch) as draft:
+            save_arrays(draft, packed(arrays))
+            if (table := shelf.root / dataset / CATALOG_FILE).exists():
+                link_or_copy(table, draft / CATALOG_FILE)
+    return found
+
+
+def _from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
+    shelf, found = folder.models, set[str]()
+    with suppress(NotFound):  # it has just been deleted
+        data = shelf.read(model)
+        rows = np.sort(common_rows(data.user_ids, users)[0])
+        found = set(data.user_ids[rows].tolist())
+        if found:
+            by_user = ["user_ids", "user_factors", "user_biases", "user_counts"]
+            by_entry = [name for name in _HISTORY if getattr(data, name) is not None]
+            left = _without(
+                vars(data), rows, by_user, "history_starts", by_entry, folder.datasets.scratch
+            )
+            data = replace(data, **left | _shared(folder, shelf.get(model).dataset, left))
+            with shelf.rewriting(model, folder.scratch) as draft:
+                save_arrays(draft, data.as_arrays())
+        with folder.renaming():  # after the files, since this is what makes replicas fetch them
+            shelf.records.put(shelf.get(model).model_copy(update={"users": len(data.user_ids)}))
+    return found
+
+
+def _shared(folder: DataFolder, dataset: str | None, left: dict[str, Any]) -> dict[str, Any]:
+    """Return the dataset's files that equal a model's histories, so that they stay one copy."""
+    own = map_arrays(folder.datasets.root / dataset) if dataset else {}
+    return {
+        name: own[theirs]
+        for name, theirs in _HISTORY.items()
+        if name in left and theirs in own and np.array_equal(left[name], own[theirs])
+    }
+
+
+def _without(
+    arrays: dict[str, Any],
+    rows: Array,
+    by_user: list[str],
+    starts: str,
+    by_entry: Sequence[str],
+    scratch: Scratch,
+) -> dict[str, Any]:
+    """Return the named arrays without some users. `starts` has where their entries begin."""
+    count = len(arrays["user_ids"])
+    kept = np.column_stack([np.append(0, rows + 1), np.append(rows, count)])
+    left = {name: _spans(arrays[name], kept, scratch) for name in by_user}
+    if by_entry:
+        bounds = arrays[starts]
+        left |= {name: _spans(arrays[name], bounds[kept], scratch) for name in by_entry}
+        left[starts] = np.append(0, np.delete(np.diff(bounds), rows).cumsum()).astype(bounds.dtype)
+    return left
+
+
+def _spans(array: Array, spans: Array, scratch: Scratch) -> Array:
+    """Return these spans of an array's rows as one array, which is on disk if it is large."""
+    pieces = [array[start:stop] for start, stop in spans.tolist()]
+    if array.dtype.kind not in "iuf":
+        return np.concatenate(pieces)
+    width, length = math.prod(array.shape[1:]), sum(map(len, pieces))
+    parts = (
+        piece[rows].ravel() for piece in pieces for rows in panels(len(piece), width, PANEL_ENTRIES)
+    )
+    return scratch.joined(parts, length * width, array.dtype).reshape(length, *array.shape[1:])

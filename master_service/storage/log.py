@@ -1,0 +1,90 @@
+"""The master's side of the log: what it tells replicas, and what it prunes."""
+
+import json
+import time
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+from common.serving.log import ENDS, TABLES, Cursor, Edition, Feed, LogReader
+from master_service.storage.database import Database
+
+_FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
+_ID_SECONDS = 30 * 86_400  # how long an event's id is remembered at least
+
+
+class Log:
+    """The events and item changes in the master's database.
+
+    Each run of the master is an epoch, and the next run notes where the log then ended. A cursor
+    beyond that is from a future that was lost, as when an older copy of the folder is put back.
+    """
+
+    def __init__(self, database: Database, path: Path) -> None:
+        self._database, self.reader = database, LogReader(path)
+        self._epoch = ""
+
+    def ends(self) -> dict[str, int]:
+        """Return the last position in each table."""
+        return dict.fromkeys(TABLES, 0) | dict(self._database.query(ENDS))
+
+    def count(self, name: str, after: int) -> int:
+        statement = "SELECT count(*) FROM events WHERE position > ? AND +name = ?"
+        return int(self._database.query(statement, after, name)[0][0])
+
+    def begin_epoch(self) -> None:
+        """Begin this run's epoch. It must precede every change to the log, and every feed."""
+        if not self._epoch:
+            epoch = uuid.uuid4().hex
+            with self._database.transaction():
+                statement = "UPDATE epochs SET ends = ? WHERE ends IS NULL"
+                self._database.query(statement, json.dumps(self.ends()))
+                self._database.query("INSERT INTO epochs VALUES (?, NULL)", epoch)
+            self._epoch = epoch
+
+    def disown_followers(self) -> None:
+        """Make every replica copy the log anew."""
+        self._database.query("DELETE FROM epochs")
+        self._epoch = ""
+
+    def feed(self, cursor: Cursor, editions: Mapping[str, Edition]) -> Feed:
+        """Return what comes after a replica's cursor. The caller holds the database's lock."""
+        self.begin_epoch()
+        query = self._database.query
+        epochs = query("SELECT ends FROM epochs WHERE id = ?", cursor.epoch)
+        ends = json.loads(epochs[0][0]) if epochs and epochs[0][0] else self.ends()
+        is_ours = bool(epochs) and all(getattr(cursor, table) <= ends[table] for table in TABLES)
+        rows = {
+            table: query(
+                f"SELECT * FROM {table} WHERE position > ? ORDER BY position LIMIT {most}",
+                getattr(cursor, table) if is_ours else 0,
+            )
+            for table, most in _FEED_ROWS.items()
+        }
+        return Feed(
+            epoch=self._epoch,
+            starts_anew=not is_ours,
+            rows=rows,
+            has_more=any(len(rows[table]) == most for table, most in _FEED_ROWS.items()),
+            editions=dict(editions),
+            pruned=dict(query("SELECT name, position FROM pruned")),
+        )
+
+    def prune(self, needed: Mapping[str, int]) -> None:
+        """Delete each name's events up to its position here, and all of any other name's."""
+        query, end = self._database.query, self.ends()["events"]
+        with self._database.transaction():
+            for (name,) in query("SELECT DISTINCT name FROM events"):
+                position = needed.get(name, end)
+                query("DELETE FROM events WHERE position <= ? AND +name = ?", position, name)
+                query(
+                    "INSERT INTO pruned VALUES (?, ?) ON CONFLICT (name) "
+                    "DO UPDATE SET position = max(position, excluded.position)",
+                    name,
+                    position,
+                )
+            for (name,) in query("SELECT DISTINCT name FROM cells"):
+                if name not in needed:
+                    query("DELETE FROM cells WHERE name = ?", name)
+                    self.disown_followers()
+            query("DELETE FROM event_ids WHERE time < ?", time.time() - _ID_SECONDS)

@@ -1,0 +1,83 @@
+"""A replica's folder. The follower writes it, and the serving processes read it.
+
+Models and the log are written first, and the manifest that names them last. So whenever the replica
+is stopped, the manifest describes something whole, and whatever it does not name can be deleted.
+"""
+
+import fcntl
+import shutil
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote
+
+from pydantic import BaseModel, Field, ValidationError
+
+from coded_als.base.errors import Problem
+from coded_als.base.files import replacing
+from common.serving.log import Edition
+
+
+class Manifest(BaseModel):
+    """What a replica serves."""
+
+    log: str | None = None  # the name of its copy of the log
+    editions: dict[str, Edition] = Field(default_factory=dict)
+
+
+class ReplicaFolder:
+    """The paths in the folder. All that it holds can be fetched again, so it needs no backup."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.absolute()
+        self.models, self.logs = self.root / "served", self.root / "logs"
+        self.metrics = self.root / "counters"
+        self._manifest, self._synced = self.root / "manifest.json", self.root / "synced"
+
+    def claim(self) -> None:
+        """Make the folder this replica's, until its first process ends."""
+        try:
+            if (self.root / "master.db").exists():
+                raise Problem(f"{self.root} is a master's folder; give the replica its own")
+            self.root.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.root / "lock").open("ab")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for folder in (self.models, self.logs, self.metrics):
+                folder.mkdir(exist_ok=True)
+            for counters in self.metrics.glob("*.db"):
+                counters.unlink()
+        except BlockingIOError:
+            raise Problem(f"another replica is using {self.root}; give each its own") from None
+        except OSError as error:
+            raise Problem(f"cannot use the data folder {self.root}: {error}") from None
+
+    def folder_of(self, edition: Edition) -> Path:
+        return self.models / f"model-{quote(edition.model, safe='')[:80]}-{edition.users}"
+
+    def manifest(self) -> Manifest | None:
+        """Return what to serve, or None if the replica has never heard from a master."""
+        with suppress(FileNotFoundError, ValidationError):
+            return Manifest.model_validate_json(self._manifest.read_bytes())
+        return None
+
+    def publish(self, manifest: Manifest) -> None:
+        with replacing(self._manifest) as file:
+            file.write(manifest.model_dump_json().encode())
+
+    def sweep(self, editions: Collection[Edition], logs: Collection[str | None]) -> None:
+        """Delete all models and logs but these. A process that has one open can go on using it."""
+        kept = {self.folder_of(edition) for edition in editions}
+        for folder in set(self.models.glob("model-*")) - kept:
+            shutil.rmtree(folder)
+        for file in self.logs.glob("log-*.db*"):
+            if file.name.partition(".db")[0] + ".db" not in logs:
+                file.unlink(missing_ok=True)
+
+    def mark_synced(self) -> None:
+        self._synced.touch()
+
+    def lag(self) -> float:
+        """Return the seconds since the replica last had all that the master did, or was set up."""
+        since = self._synced if self._synced.exists() else self.root / "lock"
+        return max(0.0, time.time() - since.stat().st_mtime)

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+from pydantic import ByteSize, Field, field_validator
+
+from coded_als.base.resources import master_memory_budget
+from common.settings import ApiSettings
+
+
+class ReplicaSettings(ApiSettings):
+    """What a replica reads from its environment. docs/reference.md describes each."""
+
+    port: int = Field(8002, ge=0, le=65535)
+    url: str = "http://127.0.0.1:8000"
+    model_file: Path | None = None  # to serve, in place of a master's models
+    data_dir: Path = Path("coded-als-replica")
+    processes: int = Field(1, ge=1, le=256)
+    memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
+
+    @field_validator("url")
+    @classmethod
+    def _with_scheme(cls, url: str) -> str:
+        return (url if "://" in url else f"http://{url}").rstrip("/")
+
+    @property
+    def credentials(self) -> dict[str, str]:
+        """The header that this replica shows to the master."""
+        token = self.replica_token or self.api_token
+        return {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}

@@ -1,0 +1,84 @@
+"""The models of one serving process, kept as the replica's manifest says."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from coded_als.base.errors import NotFound, Unavailable
+from coded_als.base.npy import map_arrays
+from coded_als.serving.model_data import ModelData
+from common.logs import log
+from common.serving.live import LiveModel, model_ages
+from common.serving.log import LogReader
+from serving_service.folder import Manifest, ReplicaFolder
+
+_LOOK_SECONDS = 0.1
+
+
+class ReplicaModels(Collector):
+    """A replica's `ModelStore`. A new manifest takes effect once all its models are loaded."""
+
+    def __init__(self, folder: ReplicaFolder) -> None:
+        self._folder, self._models = folder, dict[str, LiveModel]()
+        self._log: LogReader | None = None
+        self._complaint = ""
+        self.manifest: Manifest | None = None
+
+    def in_memory(self, name: str) -> LiveModel | None:
+        return self._models.get(name)
+
+    def load(self, name: str) -> LiveModel:
+        if model := self._models.get(name):
+            return model
+        self.check_ready()
+        names = ", ".join(map(repr, sorted(self._models)[:20])) or "none"
+        raise NotFound(
+            f"there is no model {name!r:.80} here; a replica serves the named models, now {names}"
+        )
+
+    def check_ready(self) -> None:
+        if not self.manifest:
+            raise Unavailable("this replica has no models from its master yet; its log says why")
+
+    def watch(self) -> None:
+        while True:
+            time.sleep(_LOOK_SECONDS)
+            self.look()
+
+    def look(self) -> None:
+        """Take up any change in the folder. A failure leaves the models that are served."""
+        try:
+            manifest = self._folder.manifest()
+            if manifest and manifest != self.manifest:
+                self._adopt(manifest)
+            if self._log:
+                self._log.look_again()
+        except Exception as error:  # the follower may have replaced a model meanwhile
+            if repr(error) != self._complaint:
+                log.warning("cannot load the models in %s: %r", self._folder.root, error)
+            self._complaint = repr(error)
+
+    def collect(self) -> Iterator[Metric]:
+        yield model_ages(self.manifest.editions if self.manifest else {})
+        yield GaugeMetricFamily(
+            "coded_als_replica_lag_seconds",
+            "Since it last had all that the master did.",
+            self.lag(),
+        )
+
+    def lag(self) -> float:
+        has_no_master = self.manifest and not self.manifest.log
+        return 0 if has_no_master else self._folder.lag()
+
+    def _adopt(self, manifest: Manifest) -> None:
+        reader, loaded = self._log, {model.edition: model for model in self._models.values()}
+        if manifest.log and not (self.manifest and self.manifest.log == manifest.log):
+            reader, loaded = LogReader(self._folder.logs / manifest.log), {}
+        for edition in set(manifest.editions.values()) - loaded.keys():
+            data = ModelData.from_arrays(map_arrays(self._folder.folder_of(edition)))
+            loaded[edition] = LiveModel(data, edition, reader)
+            loaded[edition].heeding()  # so that no request waits for the item table
+        self._models = {name: loaded[edition] for name, edition in manifest.editions.items()}
+        self._log, self.manifest = reader, manifest
