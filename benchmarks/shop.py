@@ -43,13 +43,12 @@ def measure(setup: Setup) -> Iterator[Figure]:
             yield _beside_work(one, cluster, client, plain, setup.repeats)
             with _replica(cluster, setup, 2) as two:
                 yield _two_processes(one, two, plain, setup.repeats)
-
-        singly = [{"events": [event | {"id": "ID"}]} for event in events]
-        rates, empty = in_turn(
-            setup.repeats,
-            lambda: wrk(f"{cluster.url}/v1/datasets/shop/events", singly).rate,
-            lambda: wrk(f"{cluster.url}/healthz").rate,
-        )
+            singly = [{"events": [event | {"id": "ID"}]} for event in events]
+            rates, empty = in_turn(
+                setup.repeats,
+                lambda: wrk(f"{cluster.url}/v1/datasets/shop/events", singly).rate,
+                lambda: wrk(_empty_route(one)).rate,
+            )
         yield _of("events a second, singly from 16 clients / an empty route", rates, empty, 0.25)
         yield _among_many(cluster, client, setup)
 
@@ -66,7 +65,7 @@ def _rates(
     with Client(replica.address) as client:  # the first request after an event makes the fit
         first, later = (_seconds(partial(client.recommend, "shop", buyers, 1)) for _ in range(2))
     runs = [partial(wrk, _route(replica), bodies) for bodies in (plain, *kinds.values())]
-    loads = in_turn(repeats, partial(wrk, f"http://{replica.address}/healthz"), *runs)
+    loads = in_turn(repeats, partial(wrk, _empty_route(replica)), *runs)
     empty, usual, *others = ([load.rate for load in each] for each in loads)
     yield _of("one user's top 10, requests a second / an empty route", usual, empty, 0.5)
     for kind, rates in zip(kinds, others, strict=True):
@@ -167,6 +166,11 @@ def _again_and_again(work: Callable[[], None]) -> Iterator[None]:
         finally:
             is_over.set()
         repeating.result()
+
+
+def _empty_route(replica: Service) -> str:
+    """Return the cheapest route that any service has."""
+    return f"http://{replica.address}/readyz"
 
 
 def _route(replica: Service, name: str = "shop") -> str:

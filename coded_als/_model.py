@@ -370,11 +370,11 @@ class Model:
         self, ranked: Ranked
     ) -> Iterator[tuple[list[str], list[float], list[str | None] | None]]:
         """Return each user's item ids, scores and titles, without the places that stayed empty."""
-        counts = np.isfinite(ranked.scores).sum(axis=1).tolist()
         ids, scores = self.item_ids[ranked.items].tolist(), ranked.scores.tolist()
-        for row, count in enumerate(counts):
+        for row, own in enumerate(scores):
+            count = own.index(-np.inf) if own and own[-1] == -np.inf else len(own)
             titles = self._data.titles(ranked.items[row, :count]) if self._data.catalog else None
-            yield ids[row][:count], scores[row][:count], titles
+            yield ids[row][:count], own[:count], titles
 
     def _item_list(self, rows: Array, values: Array, n: int, offset: int = 0) -> ItemList:
         check_page(n, offset)

@@ -1,11 +1,10 @@
 """Keeps a request within the service's memory, and a large JSON body off the event loop."""
 
 import asyncio
-import inspect
 import json
 import re
 from collections.abc import Callable, Coroutine
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any, Protocol
 
 from fastapi import Request, Response
@@ -20,10 +19,9 @@ from common.problems import MOST_ERRORS
 
 MOST_JSON_BYTES = 32 << 20
 STALLED_SECONDS = 60.0  # a client that sends or reads nothing for this long is dropped
-_QUICK_BYTES = 1 << 16  # a body of this size is parsed and checked in a millisecond or two
+QUICK_BYTES = 1 << 16  # a body of this size is parsed and checked in a millisecond or two
 _MOST_VALUES, _MOST_LISTS = 2_200_000, 10_000  # the largest request has two million ids
 _BYTES_A_BYTE = 16  # what a body of short ids takes, as Python's objects
-_JSON = "application/json"
 _STRING = re.compile(rb'"[^"]*"')
 
 
@@ -46,11 +44,7 @@ def hold_room(request: Request, size: float, owner: str) -> None:
 
 
 class BoundedRoute(APIRoute):
-    """A route that limits its JSON body, and parses and checks a large one in a thread.
-
-    An async endpoint that takes only its path's parameters, `request` for its body and `http` is
-    called directly, since FastAPI's general way there takes longer than a recommendation.
-    """
+    """A route that limits its JSON body, and parses and checks a large one in a thread."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
@@ -58,20 +52,13 @@ class BoundedRoute(APIRoute):
             return handle
         kind = TypeAdapter[Any](self.body_field.field_info.annotation or Any)
 
-        names = inspect.signature(self.endpoint).parameters.keys() - self.param_convertors.keys()
-        is_direct = inspect.iscoroutinefunction(self.endpoint) and names == {"request", "http"}
-
         async def bounded(request: Request) -> Response:
             with ExitStack() as request.state.held:
                 ready = _Ready(request.scope, request.receive)
-                ready.content = await _received(request)
+                ready.content = await received(request)
                 is_json = "json" in request.headers.get("content-type", "")
-                if is_json and len(ready.content) > _QUICK_BYTES:
+                if is_json and len(ready.content) > QUICK_BYTES:
                     ready.checked = await in_daemon_thread(lambda: _checked(ready.content, kind))
-                if is_direct and not request.scope["query_string"] and ready.is_sound(kind):
-                    given = request.path_params | {"request": ready.checked, "http": request}
-                    answer = await self.endpoint(**given)
-                    return Response(answer.model_dump_json(), media_type=_JSON)
                 return await handle(ready)
 
         return bounded
@@ -82,13 +69,6 @@ class _Ready(Request):
 
     content, checked = b"", None
 
-    def is_sound(self, kind: TypeAdapter[Any]) -> bool:
-        """Check the body, and return whether it passes. FastAPI words the refusal if not."""
-        if self.checked is None and self.headers.get("content-type", "").startswith(_JSON):
-            with suppress(ValueError, RecursionError):
-                self.checked = kind.validate_python(json.loads(self.content))
-        return self.checked is not None
-
     async def body(self) -> bytes:
         return self.content
 
@@ -96,7 +76,7 @@ class _Ready(Request):
         return self.checked or json.loads(self.content)
 
 
-async def _received(request: Request) -> bytes:
+async def received(request: Request) -> bytes:
     """Return the body. The rest of a large one waits on the network until there is room for it."""
     stated = int(request.headers.get("content-length", MOST_JSON_BYTES))
     chunks, size, stream = list[bytes](), 0, request.stream()
@@ -108,11 +88,11 @@ async def _received(request: Request) -> bytes:
             raise HTTPException(408, "the body stopped arriving") from None
         if chunk is None:
             return b"".join(chunks)
-        if size <= _QUICK_BYTES < size + len(chunk) and stated <= MOST_JSON_BYTES:
+        if size <= QUICK_BYTES < size + len(chunk) and stated <= MOST_JSON_BYTES:
             await in_daemon_thread(lambda: hold_room(request, _BYTES_A_BYTE * stated, "a request"))
         size += len(chunk)
         chunks += [chunk] * (stated <= MOST_JSON_BYTES)
-        if size == stated <= _QUICK_BYTES:
+        if size == stated <= QUICK_BYTES:
             return b"".join(chunks)
         if size > MOST_JSON_BYTES:
             raise TooLarge(f"the body may be {describe_bytes(MOST_JSON_BYTES)} at most")

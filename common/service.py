@@ -9,7 +9,9 @@ from typing import Any
 import uvicorn
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegistry, generate_latest
+from starlette.middleware import Middleware
 
 from coded_als.base.errors import Problem
 from common import bodies
@@ -19,6 +21,7 @@ from common.logs import log, set_up_logs
 from common.middleware import ForwardedPrefix, RequestTimer
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
+from common.shortcut import Shortcut
 
 # Far longer than any client keeps an idle connection, so that the two never race to close it.
 _KEEP_ALIVE_SECONDS = 120
@@ -59,6 +62,9 @@ def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> 
     """Add routes that users call. They refuse unknown parameters, and declare any token."""
     for router in routers:
         app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
+    routes = [route for router in routers for route in router.routes if isinstance(route, APIRoute)]
+    marked = [route for route in routes if hasattr(route.endpoint, "body_type")]
+    app.user_middleware.append(Middleware(Shortcut, marked))  # innermost, behind the access check
     if settings.tokens:
         _describe_token(app)
 

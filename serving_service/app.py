@@ -41,7 +41,7 @@ def create_app(settings: ReplicaSettings) -> FastAPI:
             yield {"models": store, "memory": memory, "master": master, "settings": settings}
 
     app = create_service("coded-als replica", settings, registry, lifespan=lifespan)
-    add_routes(app, settings, routes.router, router)
+    add_routes(app, settings, router, routes.router)
     return app
 
 

@@ -4,6 +4,7 @@ Equal scores go by their column. Scores that differ only by rounding can be comp
 since BLAS rounds a batch differently from a single row.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
+
+_SHORT_ROW = 30_000  # up to about here, one partition is faster than dealing into groups first
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ def check_page(n: int, offset: int) -> None:
 
 def top(scores: Array, n: int, rounding: Rounding | None = None) -> Ranked:
     """Return the columns and values of each row's n highest scores."""
+    if len(scores) == 1 and (clear := _top_of_one(scores, n, rounding.slack[0] if rounding else 0)):
+        return clear
     rows = np.arange(len(scores))[:, None]
     columns = _leaders(scores, n + 1)  # the one more shows whether the last place is contested
     columns = columns[rows, np.argsort(-scores[rows, columns])]
@@ -61,6 +66,19 @@ def top(scores: Array, n: int, rounding: Rounding | None = None) -> Ranked:
         order = np.argsort(-exact, kind="stable")[:count]
         columns[row, :count], best[row, :count] = rivals[order], exact[order]
     return Ranked(columns, best)
+
+
+def _top_of_one(scores: Array, n: int, slack: float) -> Ranked | None:
+    """Return `top` of one short row by few calls of NumPy, or None if some scores are close."""
+    if not n < scores.size <= _SHORT_ROW:
+        return None
+    row = scores[0]
+    columns = row.argpartition(-n - 1)[-n - 1 :]
+    columns = columns[row[columns].argsort()[::-1]]
+    best, slack = row[columns], float(slack)
+    if all(higher - lower > slack for higher, lower in itertools.pairwise(best.tolist())):
+        return Ranked(columns[None, :n], best[None, :n])
+    return None
 
 
 def _leaders(scores: Array, n: int) -> Array:

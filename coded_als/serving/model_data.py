@@ -94,9 +94,21 @@ class ModelData:
         """The largest norm among the items' factors, which bounds a score's rounding."""
         return float(np.sqrt(np.vecdot(self.item_factors, self.item_factors).max(initial=0)))
 
+    @cached_property
+    def largest_bias(self) -> float:
+        return float(np.abs(self.item_biases).max(initial=0))
+
     def indexed(self) -> Self:
         """Build the id indexes now, so that no later lookup has to wait for them."""
-        _ = self.users, self.items, self.longest_item, self.objective, self.trained_items
+        for name in (
+            "users",
+            "items",
+            "objective",
+            "trained_items",
+            "longest_item",
+            "largest_bias",
+        ):
+            getattr(self, name)
         return self
 
     def changed(self, **given: Any) -> Self:

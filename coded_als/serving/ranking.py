@@ -1,8 +1,9 @@
 """Ranks items for users, and finds similar users or items."""
 
+import functools
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -59,18 +60,23 @@ class Ranker:
             return np.asarray(products.sum(axis=1) + data.item_biases[items])
 
         # The errors of a sum's terms have random signs, so they grow with the root of their number.
-        sizes = np.linalg.norm(factors, axis=1) * data.longest_item
-        sizes += np.abs(data.item_biases).max() if data.objective.predicts_ratings else 0
-        return Rounding(
-            np.finfo(factors.dtype).eps * (4 + math.sqrt(factors.shape[1])) * sizes, exact
-        )
+        share = _epsilon(factors.dtype) * (4 + math.sqrt(factors.shape[1]))
+        slack = np.sqrt(np.vecdot(factors, factors)) * (share * data.longest_item)
+        return Rounding(slack + share * data.largest_bias if data.largest_bias else slack, exact)
 
     def _best(self, scores: Array, seen: list[Array], rounding: Rounding | None = None) -> Ranked:
-        scores[:, self._barred] = -np.inf
-        if not self._include_seen:
-            for row, items in zip(scores, seen, strict=True):
+        for number, items in enumerate(seen):
+            row = scores[number]
+            row[self._barred] = -np.inf
+            if not self._include_seen:
                 row[items] = -np.inf
-        return top(scores, self._n + self._offset, rounding).after(self._offset)
+        ranked = top(scores, self._n + self._offset, rounding)
+        return ranked.after(self._offset) if self._offset else ranked
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 class Directions:
@@ -96,6 +102,6 @@ class Directions:
         scores = ranked.scores[found].clip(-1, 1)
         return ranked.items[found], scores.tolist()
 
-    @cached_property
+    @functools.cached_property
     def _lengths(self) -> Array:
         return np.asarray(np.sqrt(np.vecdot(self._factors, self._factors)), float)

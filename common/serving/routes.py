@@ -17,6 +17,7 @@ from coded_als.serving.ids import as_ids
 from common.bodies import BoundedRoute, hold_room, room_for
 from common.downloads import Download
 from common.serving.live import LiveModel, ModelStore
+from common.shortcut import with_shortcut
 
 router = APIRouter(prefix="/v1/models/{id}", tags=["serving"], route_class=BoundedRoute)
 
@@ -65,6 +66,7 @@ def _by(model: LiveModel, answer: _Answer) -> _Answer:
 
 
 @router.post("/recommend")
+@with_shortcut
 async def recommend(id: str, request: api.RecommendRequest, http: Request) -> api.RecommendResults:
     """Recommend items for known users, or for a new user's history.
 

@@ -11,6 +11,7 @@ from coded_als.base.npy import write_npz
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed
+from common.shortcut import with_shortcut
 from master_service.api.state import Master, MasterState
 from master_service.jobs.erasure import erase
 
@@ -18,6 +19,7 @@ router = APIRouter(tags=["serving"], route_class=BoundedRoute)
 
 
 @router.post("/v1/datasets/{id}/events")
+@with_shortcut
 async def send_events(id: str, request: api.EventBatch, http: Request) -> api.EventReceipt:
     """Store events under a dataset's name. Its models heed them from the next request on."""
     master: MasterState = http.state.master
