@@ -1,4 +1,5 @@
-# docker compose up --scale worker=7 [--scale straggler=2]; docs/deployment.md has the variables.
+# docker compose up --scale worker=7 [--scale straggler=2] [--scale server=2]
+# docs/deployment.md has the variables.
 # Only keys that both Compose v2 and docker-compose 1.29 know are used.
 
 x-service: &service
@@ -9,12 +10,19 @@ x-service: &service
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
+x-logs: &logs
+  CODED_ALS_LOG_LEVEL: ${CODED_ALS_LOG_LEVEL:-}
+  CODED_ALS_LOG_FORMAT: ${CODED_ALS_LOG_FORMAT:-}
+
+x-serving-tokens: &serving-tokens
+  CODED_ALS_REPLICA_TOKEN: ${CODED_ALS_REPLICA_TOKEN:-}
+  CODED_ALS_SHOP_TOKEN: ${CODED_ALS_SHOP_TOKEN:-}
+
 x-environment: &environment
+  <<: *logs
   # The master's pool, and the peers that workers fetch factors from.
   CODED_ALS_WORKERS: workers:8001
   CODED_ALS_WORKER_TOKEN: ${CODED_ALS_WORKER_TOKEN:-}
-  CODED_ALS_LOG_LEVEL: ${CODED_ALS_LOG_LEVEL:-}
-  CODED_ALS_LOG_FORMAT: ${CODED_ALS_LOG_FORMAT:-}
 
 x-worker-environment: &worker-environment
   <<: *environment
@@ -51,7 +59,7 @@ services:
       args:
         - BASE_IMAGE
     environment:
-      <<: *environment
+      <<: [*environment, *serving-tokens]
       CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
       CODED_ALS_PUBLISHED_AT: ${CODED_ALS_PUBLISH:-127.0.0.1:8000}
     ports:
@@ -74,6 +82,23 @@ services:
       NETEM_JITTER: ${STRAGGLER_JITTER:-}
       CODED_ALS_SLOW_PROBABILITY: "1"
       CODED_ALS_SLOW_SECONDS: ${STRAGGLER_SLOW_SECONDS:-0}
+    deploy:
+      replicas: 0
+
+  server:
+    <<: *service
+    command: [python, -m, serving_service]
+    pull_policy: never
+    depends_on: [master]
+    environment:
+      <<: [*logs, *serving-tokens]
+      CODED_ALS_URL: http://master:8000
+      CODED_ALS_THREADS: ${CODED_ALS_THREADS:-1}
+      CODED_ALS_PUBLISHED_AT: ${CODED_ALS_PUBLISH_SERVERS:-127.0.0.1:8002-8009}
+    ports:
+      - ${CODED_ALS_PUBLISH_SERVERS:-127.0.0.1:8002-8009}:8000
+    volumes:
+      - /data  # nameless, so that each replica has its own
     deploy:
       replicas: 0
 

@@ -15,8 +15,11 @@ import coded_als
 from coded_als import Client, Model, api
 from coded_als._cli import build_app
 from master_service.settings import MasterSettings
+from serving_service.settings import ReplicaSettings
+from tests.release import service_surface
 from tests.release.surface import collect
-from tests.support.processes import ROOT
+from tests.serving.shop import QUICK, Shop, http_to, ratings
+from tests.support.processes import ROOT, closed_port
 from worker_service.settings import WorkerSettings
 
 README = (ROOT / "README.md").read_text()
@@ -24,8 +27,14 @@ README = (ROOT / "README.md").read_text()
 ELSEWHERE = ("make ", "pip install ", "docker compose ")
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", README, re.S)
+def blocks(language, page=README):
+    return re.findall(rf"```{language}\n(.*?)```", page, re.S)
+
+
+def write_movies(ratings_csv):
+    items = sorted({line.split(",")[1] for line in ratings_csv.read_text().splitlines()[1:]})
+    movies = ["item,title,genres", *(f"{item},Film {item},Western" for item in items)]
+    ratings_csv.with_name("movies.csv").write_text("\n".join(movies))
 
 
 def run(*line, cwd):
@@ -50,9 +59,7 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
         if not line.startswith(ELSEWHERE)
     ]
     script = "\n".join(lines).replace("http://127.0.0.1:8000", cluster.url)
-    items = sorted({line.split(",")[1] for line in ratings_csv.read_text().splitlines()[1:]})
-    movies = ["item,title,genres", *(f"{item},Film {item},Western" for item in items)]
-    ratings_csv.with_name("movies.csv").write_text("\n".join(movies))
+    write_movies(ratings_csv)
     output = run("bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent)
     _, *printed, answer = output.splitlines()
     assert any(line.startswith("  coded-als fit ratings.csv --") for line in printed)
@@ -65,6 +72,23 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
 def test_the_readmes_python(ratings_csv):
     [program] = blocks("python")
     assert len(run("python", "-c", program, cwd=ratings_csv.parent).splitlines()) == 6
+
+
+@pytest.mark.slow
+def test_the_serving_pages_commands(ratings_csv, lacking):
+    shutil.which("curl") or lacking("curl is not installed")
+    write_movies(ratings_csv)
+    script = "".join(blocks("sh", (ROOT / "docs/serving.md").read_text()))
+    with Shop() as shop:
+        script = script.replace("http://127.0.0.1:8000", shop.url).replace(
+            "8002", str(closed_port())
+        )
+        script = f"trap 'kill %1 2>/dev/null || true' EXIT\n{script}"
+        output = run("bash", "-eu", "-c", script, cwd=ratings_csv.parent)
+    assert '"known":true' in output
+    assert '{"accepted":1,"repeated":0}' in output
+    assert len(re.findall(r"\tFilm \d+$", output, re.M)) == 3
+    assert "Erased 1 of 1 user, from 1 dataset, 1 model and 1 event" in output
 
 
 def table(page, heading):
@@ -149,17 +173,25 @@ def test_every_override_is_in_overrides():
 
 
 def test_every_setting_is_in_settings():
-    fields = [*MasterSettings.model_fields, *WorkerSettings.model_fields]
+    fields = [
+        *MasterSettings.model_fields,
+        *ReplicaSettings.model_fields,
+        *WorkerSettings.model_fields,
+    ]
     assert {name.upper() for name in fields} - entries("reference.md", "Settings") == set()
 
 
-def test_every_metric_is_in_metrics_with_its_service_and_labels(cluster):
+def test_every_metric_is_in_metrics_with_its_service_and_labels():
     documented = set()
     for who, *cells in table("reference.md", "Metrics"):
-        for service in ["master", "worker"] if who.strip() == "both" else [who.strip()]:
+        for service in who.strip().split(", "):
             for name, *labels in (re.findall(r"\w+", span) for span in code(*cells)):
                 documented.add((f"metric {service} coded_als_{name}", *sorted(labels)))
-    lines = collect(cluster.url)
+    with Shop() as shop, shop.client() as client:
+        client.fit(ratings(), name="shop", **QUICK)
+        with shop.replica() as replica, http_to(replica.url) as http:
+            lines = service_surface.metrics("replica", http.get("/metrics").text)
+        lines |= collect(shop.url)
     served = {(name, *lines[name]["has"]) for name in lines if name.startswith("metric ")}
     assert served == documented
 

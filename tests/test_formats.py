@@ -16,6 +16,7 @@ from coded_als.serving.model_data import FORMAT_VERSION
 from common.accounts import Account
 from master_service.storage import database
 from master_service.storage.folder import DataFolder
+from tests.serving.shop import served_history
 from tests.support.processes import ROOT
 
 FORMATS = ROOT / "tests" / "formats"
@@ -62,6 +63,16 @@ def test_a_data_folder_or_a_backup_opens_whole_and_its_job_resumes(sample, tmp_p
         for name, titles in stored.get("titles", {}).items():
             assert client.download(name).recommend("ann").titles == titles
             assert client.wait(client.submit(name, rank=1, holdout=0.3, split="latest")).metrics
+        for dataset in [each for each in client.datasets() if each.names]:
+            name, item = dataset.names[0], client.entries(dataset)["item"][0]
+            client.send_events(name, [{"user": "later", "item": item, "value": 3}])
+            assert served_history(cluster.url, "later", name) == {item: 3}
+        for name, histories in stored.get("histories", {}).items():
+            assert {
+                user: served_history(cluster.url, user, name) for user in histories
+            } == histories
+            [found] = client.recommend(name, "new", where={"in_stock": False}).results
+            assert len(found) == client.send_events(name, stored["events"]).repeated == 1
         for job_id, loss in stored["failed"].items():
             job = client.wait(client.retry(job_id))
             assert "resumed from the checkpoint" in job.notes[-1]

@@ -4,11 +4,12 @@ import re
 import shlex
 import signal
 import subprocess
+from contextlib import suppress
 
 import pytest
 import scipy.sparse
 
-from coded_als import ApiError, Client
+from coded_als import ApiError, Client, CodedALSError
 from tests.deployment.compose import Compose, address_of, find_compose
 from tests.support.objectives import as_sparse, stars
 from tests.support.processes import ROOT, until, used
@@ -224,3 +225,28 @@ def test_the_master_finds_fifty_replicas(compose):
         stack.wait_for(50, seconds=400)
         found = {worker.address for worker in stack.client.workers()}
         assert found == set(map(address_of, stack.containers("worker")))
+
+
+def test_servers_scale_and_outlive_the_master(compose):
+    tokens = {f"CODED_ALS_{name}_TOKEN": name for name in ("API", "REPLICA", "SHOP")}
+    with compose(2, **tokens) as stack:
+        stack.up(worker=1, server=2)
+        stack.wait_for(1)
+        model = stack.client.fit(as_sparse(stars()), name="shop", rank=2)
+
+        def tills():
+            ports = (each.ports["8000/tcp"][0]["HostPort"] for each in stack.containers("server"))
+            return [Client(f"127.0.0.1:{port}", token="SHOP") for port in ports]
+
+        def all_know(user):
+            with suppress(CodedALSError):
+                return [t.recommend("shop", user).results[0].known for t in tills()] == [True] * 2
+
+        until(lambda: all_know(0), 90, pause=0.5)
+        tills()[0].send_events("shop", [{"user": "new", "item": 1}])
+        until(lambda: all_know("new"))
+        stack.containers("master")[0].stop()
+        stack.containers("server")[0].restart()
+        assert stack.containers("server")[0].logs().count(b"Traceback") == 0
+        until(lambda: all_know("new"), 90, pause=0.5)
+        assert [till.recommend("shop", 0).results for till in tills()] == [[model.recommend(0)]] * 2

@@ -11,6 +11,7 @@ import pytest
 import coded_als
 from coded_als import ApiError, Client
 from tests.serving.shop import QUICK, Shop, http_to, ratings, served_history, user, wait_until_level
+from tests.support.nginx import before_replicas
 from tests.support.processes import closed_port, command, metric, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -77,6 +78,23 @@ def test_a_replica_gives_the_masters_answers_and_passes_writes_on(shop, client):
         assert not [*replica.folder.glob("served/*")]
 
 
+@pytest.mark.slow
+def test_behind_nginx_a_dead_replica_costs_no_request(shop, client, tmp_path, lacking):
+    client.fit(ratings(), name="shop", **QUICK)
+    with (
+        shop.replica() as one,
+        shop.replica() as other,
+        before_replicas([one.address, other.address], tmp_path, lacking) as url,
+        Client(url) as front,
+    ):
+        expected = client.recommend("shop", ANN)
+        assert all(front.recommend("shop", ANN) == expected for _ in range(10))
+        assert all(metric(each, 'users_total{known="true"}') for each in (one, other))
+        one.process.kill()
+        assert all(front.recommend("shop", ANN) == expected for _ in range(10))
+        assert front.send_events("shop", EVENTS["events"]).accepted == 1
+
+
 def test_a_file_is_served_by_several_processes_that_share_it_and_are_replaced(tmp_path):
     model = coded_als.fit(ratings(), **QUICK)
     model.save(tmp_path / "my shop.npz")
@@ -101,6 +119,7 @@ def test_a_file_is_served_by_several_processes_that_share_it_and_are_replaced(tm
     assert [path.name for path in tmp_path.iterdir()] == ["my shop.npz"]
 
 
+@pytest.mark.slow
 def test_mistakes_at_the_start_are_named(tmp_path, shop):
     nowhere = f"http://127.0.0.1:{closed_port()}"
     (tmp_path / "bad.npz").write_text("no model")
@@ -118,6 +137,7 @@ def test_mistakes_at_the_start_are_named(tmp_path, shop):
     assert "not a model file" in command("serve", "bad.npz", cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_each_token_has_its_rights_and_no_more(monkeypatch):
     monkeypatch.setenv("CODED_ALS_API_TOKEN", "admin")
     with Shop(SHOP_TOKEN="shop", REPLICA_TOKEN="replica") as shop, shop.client() as client:
