@@ -1,6 +1,7 @@
 """Commands that serve a model: from its file, with no cluster, or through a master or a replica."""
 
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -70,7 +71,13 @@ def recommend(
     entries = dict(map(_entry, history)) if history else None
     if url:
         with Client(url) as client:
-            results = client.recommend(str(model), users, n, history=entries, **filters).results
+            ask = partial(client.recommend, str(model), n=n, history=entries, **filters)
+            # A request has limits that a command has not.
+            size = max(1, min(10_000, 1_000_000 // max(1, n + offset + len(candidate or ()))))
+            batches = (
+                [users[at : at + size] for at in range(0, len(users), size)] if users else [None]
+            )
+            results = [found for batch in batches for found in ask(batch).results]
     elif entries:
         results = [_load(model).recommend_for_history(entries, n, **filters)]
     else:

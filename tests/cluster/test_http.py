@@ -35,7 +35,7 @@ def test_allow_names_every_method_of_a_path(cluster, http):
     for service in (cluster.master, cluster.workers[0]):
         base = f"http://{service.address}"
         for path, methods in http.get(f"{base}/openapi.json").json()["paths"].items():
-            refusal = http.patch(base + re.sub(r"{\w+}", "x", path))
+            refusal = http.request("TRACE", base + re.sub(r"{\w+}", "x", path))
             assert refusal.status_code == 405
             allowed = set(refusal.headers["allow"].lower().split(", "))
             assert allowed == {*methods, *(["head"] if path.endswith("z") else [])}, path

@@ -220,11 +220,12 @@ def test_the_routes_the_file_and_the_model_agree(stored, http, tmp_path):
     assert post("recommend", history={"2": 5}).json()["results"] == [
         vars(model.recommend_for_history({2: 5}))
     ]
-    assert post("predict", users=[1, 2], items=["3", "x"]).json() == vars(
-        model.predict([1, 2], [3, "x"])
-    )
-    assert post("similar", user=0).json() == vars(model.similar_users(0))
-    assert post("explain", user=1, item=2).json() == vars(model.explain(1, 2))
+    for answer, expected in [
+        (post("predict", users=[1, 2], items=["3", "x"]), model.predict([1, 2], [3, "x"])),
+        (post("similar", user=0), model.similar_users(0)),
+        (post("explain", user=1, item=2), model.explain(1, 2)),
+    ]:
+        assert answer.json() == vars(expected) | {"model": model_id}
     assert post("similar", item="x").status_code == 404
     assert "give pairs" in post("predict", users=[1], items=[]).json()["detail"]
     assert "either users or history" in post("recommend").json()["detail"]
