@@ -17,7 +17,7 @@ _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
 _FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|similar|predict)|datasets/[^/]+/events)"
 # A replica holds the models' files, so what they tell is no secret from it.
 _FOR_A_REPLICA = (
-    r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export)"
+    r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export|factors)"
     r"|GET /v1/replication/.*|GET /metrics"
 )
 # The requests that the lesser tokens allow, and those in words.

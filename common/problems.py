@@ -1,6 +1,7 @@
 """Turns every failure of a request into an RFC 9457 problem document."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -16,6 +17,8 @@ from common.logs import log
 
 MEDIA_TYPE = "application/problem+json"
 MOST_ERRORS = 5  # that one refusal names
+_SHOULD_BE = ": Input should be "
+_TYPE = re.compile(r"(constrained-)?(str|int|float|bool)|(list|dict)\[.*")  # of a union, in a place
 
 
 class ProblemDocument(BaseModel):
@@ -51,9 +54,7 @@ def answer_with_problems(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
-        return problem_response(
-            422, "; ".join(_describe(each) for each in error.errors()[:MOST_ERRORS])
-        )
+        return problem_response(422, "; ".join(_describe_all(error.errors()[:MOST_ERRORS])))
 
     @app.exception_handler(HTTPException)
     async def routing(request: Request, error: HTTPException) -> Response:
@@ -86,13 +87,27 @@ def _methods(app: FastAPI, request: Request) -> str:
     return ", ".join(filter(takes, ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"]))
 
 
+def _describe_all(errors: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a message for each place. A field of several types has an error for each type."""
+    by_place: dict[str, list[str]] = {}
+    for text in map(_describe, errors):
+        place, _, wanted = text.partition(_SHOULD_BE)
+        by_place.setdefault(place, []).extend([wanted] if wanted else [])
+    return [
+        place + _SHOULD_BE * bool(wanted) + ", or ".join(dict.fromkeys(wanted))
+        for place, wanted in by_place.items()
+    ]
+
+
 def _describe(error: Mapping[str, Any]) -> str:
     """Return one of pydantic's validation errors as a short message."""
     if isinstance(error.get("input"), bytes):
         return "the body must be JSON, sent with Content-Type: application/json"
     if error["type"] == "json_invalid":
         return f"the body is not valid JSON: {error['ctx']['error']}"
-    place = ".".join(str(part) for part in error["loc"][1:]) or error["loc"][0]
-    if error["type"] == "extra_forbidden":
+    parts = [str(part) for part in error["loc"][1:]]
+    is_named = error["type"] == "extra_forbidden"  # by the caller, in any way
+    place = ".".join(p for p in parts if is_named or not _TYPE.fullmatch(p)) or error["loc"][0]
+    if is_named:
         return f"{place}: unknown field; /docs lists the known ones"
     return f"{place}: {error['msg'].removeprefix('Value error, ')}"

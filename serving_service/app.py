@@ -3,6 +3,7 @@
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 from urllib.parse import quote
 
 import aiohttp
@@ -13,9 +14,11 @@ from prometheus_client.multiprocess import MultiProcessCollector
 
 from coded_als import api
 from coded_als.base.errors import Conflict, Unavailable
+from coded_als.base.npy import write_npz
 from coded_als.base.resources import master_room
 from common.accounts import Account
 from common.bodies import BoundedRoute
+from common.downloads import Download, size_of
 from common.service import add_routes, create_service
 from common.serving import routes
 from serving_service.folder import ReplicaFolder
@@ -61,6 +64,14 @@ async def readiness(request: Request) -> dict[str, str]:
     return {"status": "ok"}
 
 
+@router.get("/v1/models/{id}/factors", response_class=Response)
+def download_model(id: str, http: Request) -> Download:
+    """Download a model as a NumPy `.npz` file: as it was trained, with its present item table."""
+    with routes.using(http.state.models, id) as model:
+        write = partial(write_npz, arrays=model.__getstate__())
+    return Download(f"{quote(model.edition.model)}.npz", write, size_of(write))
+
+
 @router.post("/v1/datasets/{id}/events", response_model=api.EventReceipt)
 async def send_events(id: str, _: api.EventBatch, http: Request) -> Response:
     """Pass events on to the master."""
@@ -85,6 +96,10 @@ async def update_items(id: str, _: api.ItemChanges, http: Request) -> Response:
 @router.post("/v1/erasures", response_model=api.Erasure)
 async def erase_users(_: api.ErasureRequest, http: Request) -> Response:
     """Pass an erasure on to the master, with the caller's token."""
+    if (manifest := http.state.models.manifest) and manifest.is_orphaned:
+        raise Unavailable(
+            "the master lacks the models that are served here; erase after its restore"
+        )
     return await _pass_on(http, "/v1/erasures", _credentials_of(http), _OTHER_SECONDS)
 
 

@@ -24,6 +24,7 @@ class Manifest(BaseModel):
 
     log: str | None = None  # the name of its copy of the log
     editions: dict[str, Edition] = Field(default_factory=dict)
+    is_orphaned: bool = False  # whether the master has lost all this, and waits for a restore
 
 
 class ReplicaFolder:
@@ -53,7 +54,7 @@ class ReplicaFolder:
             raise Problem(f"cannot use the data folder {self.root}: {error}") from None
 
     def folder_of(self, edition: Edition) -> Path:
-        return self.models / f"model-{quote(edition.model, safe='')[:80]}-{edition.users}"
+        return self.models / f"model-{quote(edition.model, safe='')[:80]}-{edition.revision}"
 
     def manifest(self) -> Manifest | None:
         """Return what to serve, or None if the replica has never heard from a master."""

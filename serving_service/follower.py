@@ -118,25 +118,33 @@ class Follower:
         response = self._http.get(FEED_PATH, params=cursor.model_dump())
         feed = Feed.model_validate_json(_checked(response).content)
         if feed.starts_anew and served.editions and not feed.editions:
+            self._publish(served.model_copy(update={"is_orphaned": True}))
             raise CodedALSError(
                 "it has another data folder than before, and no named model; the earlier models "
                 "are served until it has one"
             )
         if feed.starts_anew or not self._copy:
-            if self._copy:
-                self._copy.close()
+            outdated, self._copy = self._copy, None
+            if outdated:
+                outdated.close()
+            folder.sweep([*served.editions.values(), *feed.editions.values()], [served.log])
             self._copy = _Copy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
         self._copy.add(feed)
         if not feed.has_more and self._has_models(feed):
-            manifest = Manifest(log=self._copy.name, editions=feed.editions)
-            if manifest != self._manifest:
-                folder.publish(manifest)
-                self._manifest = manifest
-            else:  # a step later, when the serving processes have moved on
-                folder.sweep(feed.editions.values(), [manifest.log])
+            if not self._publish(Manifest(log=self._copy.name, editions=feed.editions)):
+                # Only a step later, when the serving processes have moved on.
+                folder.sweep(feed.editions.values(), [self._copy.name])
                 self._copy.forget(feed.pruned)
             folder.mark_synced()
         return feed.has_more
+
+    def _publish(self, manifest: Manifest) -> bool:
+        """Have this served, and return whether that is a change."""
+        if manifest == self._manifest:
+            return False
+        self._folder.publish(manifest)
+        self._manifest = manifest
+        return True
 
     def _has_models(self, feed: Feed) -> bool:
         """Return whether all the named models are here. If not, have the next one fetched."""

@@ -49,7 +49,7 @@ def main() -> None:
 def _unpack(file: Path, folder: ReplicaFolder) -> None:
     """Put a model file into the folder, so that all processes map one copy of it."""
     data = ModelData.load(file)
-    edition = Edition(file.stem, len(data.user_ids), file.stat().st_mtime)
+    edition = Edition(file.stem, "", file.stat().st_mtime)
     folder.folder_of(edition).mkdir()
     save_arrays(folder.folder_of(edition), data.as_arrays())
     folder.publish(Manifest(editions={file.stem: edition}))

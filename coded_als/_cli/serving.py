@@ -77,7 +77,7 @@ def recommend(
             batches = (
                 [users[at : at + size] for at in range(0, len(users), size)] if users else [None]
             )
-            results = [found for batch in batches for found in ask(batch).results]
+            results = [found for batch in batches for found in ask(users=batch).results]
     elif entries:
         results = [_load(model).recommend_for_history(entries, n, **filters)]
     else:

@@ -54,7 +54,9 @@ class Service:
         """Raise an error with the last line of the process's log, if the process has ended."""
         if self.process and self.process.poll() is not None:
             lines = self.log.read_text(errors="replace").splitlines() or ["it said nothing"]
-            raise CodedALSError(f"{self.module} stopped: {lines[-1].removeprefix('error: ')}")
+            code, cause = self.process.returncode, lines[-1].removeprefix("error: ")
+            cause = cause if code >= 0 else f"it was ended by the signal {-code}, after: {cause}"
+            raise CodedALSError(f"{self.module} stopped: {cause}")
 
     def stop(self, grace: float = 0) -> None:
         """Ask the process to end, and kill it after `grace` seconds."""

@@ -40,7 +40,7 @@ class Event(Request):
 
     user: _Id
     item: _Id
-    value: Annotated[StrictFloat, Field(ge=-1e15, le=1e15)] | str | None = None
+    value: StrictFloat | str | None = None
     """A number, or a word of the dataset's `weights`. By default the item was liked."""
     time: datetime | None = None
     """As in ISO 8601, or as seconds since 1970. By default when it arrived."""
@@ -78,6 +78,7 @@ class ItemReceipt(Document):
 
     items: int
     cells: int
+    new_columns: list[str]
 
 
 class ErasureRequest(Request):

@@ -21,6 +21,8 @@ class ModelInfo(Shelved):
     """The name that its job gave it, whether or not it still has it."""
     dataset_name: str | None = None
     """The name that its dataset had, whose events reach this model."""
+    revision: str = ""
+    """Changes whenever an erasure rewrites the model."""
     duplicates: str | None = None
     """How its dataset settles a repeated pair, which holds for events too."""
     options: dict[str, Any] | None = None

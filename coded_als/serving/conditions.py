@@ -20,6 +20,9 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _RANGES = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
 _SIGNS = {"=": "eq", "!=": "not", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _Key = str | Decimal
+# A table may write a flag in one way, and a change to it in the other.
+_TRUTHS: dict[_Key, _Key] = {"true": Decimal(1), "false": Decimal(0)}
+_TRUTHS |= {number: word for word, number in _TRUTHS.items()}
 # For each value in a column, the numbers of the texts that hold it.
 ValueIndex = dict[_Key, list[int]]
 
@@ -93,7 +96,9 @@ def _key(text: str) -> _Key:
 def _holding(index: ValueIndex, wanted: str) -> list[int]:
     """Return the texts that hold a value, or else all of its parts, as "Comedy, Drama" has."""
     wanted = wanted.casefold()
-    if isinstance(key := _key(wanted), Decimal) or key in index:
+    if (key := _key(wanted)) in _TRUTHS:
+        return [*index.get(key, []), *index.get(_TRUTHS[key], [])]
+    if isinstance(key, Decimal) or key in index:
         return index.get(key, [])
     parts = (set(index.get(_key(part), [])) for part in re.split(f"[{MARKS}]", wanted))
     return list(set.intersection(*parts))

@@ -37,7 +37,8 @@ class LiveModel(Model):
     def __init__(self, data: ModelData, edition: Edition, log: LogReader | None) -> None:
         super().__init__(data.indexed())
         self.edition, self._log = edition, log if edition.dataset_name else None
-        self._table, self._last_cell = (data, self._items), 0  # with the cells up to there
+        # The model with its present item table, and the position of the last cell that is in it.
+        self._table, self._last_cell = (data, self._items), 0
         self._changing = threading.Lock()
         # By user and the position of their last event. False stands for the user as trained.
         self._fits = Recent[ModelData | bool](_MOST_FITS_KEPT)

@@ -41,7 +41,7 @@ class Edition:
     """A model as it is served: which files, and which part of the log applies to them."""
 
     model: str
-    users: int  # an erasure leaves fewer, so this tells a model's files from its earlier ones
+    revision: str  # of its files, which an erasure rewrites
     created: float
     dataset_name: str = ""  # whose events and cells reach it
     events_until: int = 0
@@ -71,6 +71,10 @@ class Feed(BaseModel):
 
 def purge(connection: sqlite3.Connection) -> None:
     """Rewrite a database, since its free pages and its write-ahead log keep deleted rows."""
+    # SQLite would make its copy in /tmp, which in a container is memory.
+    [(_, _, file), *_] = connection.execute("PRAGMA database_list").fetchall()
+    folder = str(Path(file).parent).replace("'", "''")
+    connection.execute(f"PRAGMA temp_store_directory = '{folder}'")
     connection.execute("VACUUM")
     is_busy, _, _ = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
     if is_busy:

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 
 from coded_als import api
 from coded_als.base.npy import write_npz
@@ -13,7 +12,6 @@ from common.downloads import Download, size_of
 from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed
 from common.shortcut import with_shortcut
 from master_service.api.state import Master, MasterState
-from master_service.jobs.erasure import erase
 
 router = APIRouter(tags=["serving"], route_class=BoundedRoute)
 
@@ -35,11 +33,7 @@ def update_items(id: str, request: api.ItemChanges, master: Master) -> api.ItemR
 @router.post("/v1/erasures")
 async def erase_users(request: api.ErasureRequest, master: Master) -> api.Erasure:
     """Erase users from every dataset, model and event. Replicas follow within moments."""
-    users = [str(user) for user in request.users]
-    erasure = await run_in_threadpool(erase, master.folder, users, master.queue.holding)
-    for dataset in erasure.datasets:
-        await master.pool.free_dataset(dataset)
-    return erasure
+    return await master.erase([str(user) for user in request.users])
 
 
 @router.get(FEED_PATH, include_in_schema=False)

@@ -76,8 +76,7 @@ async def upload_items(
     shelf = master.folder.datasets
     rated = await run_in_threadpool(shelf.get, id)
     folder = shelf.root / rated.id
-    turn = contextmanager_in_threadpool(master.folder.turn())
-    async with received(request, master) as upload, turn:
+    async with received(request, master) as upload, master.folder.awaited_turn():
         table = await upload.read(
             partial(ingest_items, upload.path, folder, rated.reading, options, _limits(master))
         )
@@ -165,7 +164,7 @@ async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Da
         if options.name
         else nullcontext()
     )
-    async with turn, contextmanager_in_threadpool(master.folder.turn()):
+    async with turn, master.folder.awaited_turn():
         base = await run_in_threadpool(hold, options.extends)
         try:
             yield base

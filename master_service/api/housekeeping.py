@@ -15,6 +15,7 @@ from common.bodies import BoundedRoute
 from common.downloads import Download
 from master_service.api.state import Master, MasterState
 from master_service.api.uploads import TAKES_FILE, received
+from master_service.jobs.erasure import is_unfinished
 from master_service.storage.backups import check_empty, restore_backup, write_backup
 from master_service.storage.folder import DataFolder
 
@@ -43,8 +44,10 @@ async def backup(master: Master) -> Download:
 async def restore(request: Request, master: Master) -> Inventory:
     """Fill an empty master from a backup. Its unfinished jobs go on."""
     await run_in_threadpool(check_empty, master.folder)
-    async with received(request, master, limit=math.inf) as upload:
+    async with received(request, master, limit=math.inf) as upload, master.folder.awaited_turn():
         restored = await run_in_threadpool(restore_backup, master.folder, upload.path)
+    if await run_in_threadpool(is_unfinished, master.folder):
+        await master.erase([])
     await run_in_threadpool(master.queue.look_again)
     return restored
 
@@ -79,7 +82,7 @@ def _prune(request: PruneRequest, master: MasterState) -> Inventory:
 
 
 def _events_taken_in(folder: DataFolder) -> dict[str, int]:
-    """Return for each name how far its events are in all that has the name, or had it."""
+    """Return for each name the last event that all its datasets and models, old too, include."""
     until: dict[str, int] = {}
     datasets = {dataset.id: dataset for dataset in folder.datasets.records.all()}
     claims: list[tuple[Shelved, list[str]]] = [

@@ -2,18 +2,21 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Annotated
 from weakref import WeakValueDictionary
 
 from fastapi import Depends, Query, Request
+from fastapi.concurrency import run_in_threadpool
 
+from coded_als.api import Erasure
 from coded_als.base.errors import Conflict
 from common.accounts import Account
 from master_service.cluster.membership.pool import Pool
 from master_service.isolation import Isolation
+from master_service.jobs.erasure import erase, is_unfinished
 from master_service.jobs.queue import JobQueue
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
@@ -35,6 +38,17 @@ class MasterState:
     being_extended: Counter[str] = field(default_factory=Counter)
     # Uploads that extend a name and move it take turns, or one's entries would be dropped.
     name_locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+    # Erasures wait here, since on threads a burst of them would leave none for other requests.
+    erasing: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    async def erase(self, users: Sequence[str]) -> Erasure:
+        """Erase these users and those of any unfinished erasure, and free the workers' shares."""
+        async with self.erasing:
+            stale = await run_in_threadpool(_stale_datasets, self.folder)
+            erasure = await run_in_threadpool(erase, self.folder, users, self.queue.holding)
+        for dataset in stale.union(erasure.datasets):
+            await self.pool.free_dataset(dataset)
+        return erasure
 
     @contextmanager
     def unless_needed(self, record_id: str) -> Iterator[None]:
@@ -43,6 +57,11 @@ class MasterState:
             if self.being_extended[record_id]:
                 raise Conflict(f"an upload is extending {record_id}; try again when it has ended")
             yield
+
+
+def _stale_datasets(folder: DataFolder) -> set[str]:
+    """Return the datasets that an unfinished erasure may have rewritten: all, if there is one."""
+    return folder.datasets.records.ids() if is_unfinished(folder) else set()
 
 
 async def _state(request: Request) -> MasterState:

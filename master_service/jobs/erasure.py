@@ -6,6 +6,7 @@ done again, so a master that was killed in one finishes the erasure as it starts
 
 import math
 import sqlite3
+import uuid
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
@@ -28,7 +29,7 @@ from master_service.storage.folder import DataFolder
 
 # Keeps the jobs on these datasets from running, for the length of a block.
 Holding = Callable[[Collection[str]], AbstractContextManager[object]]
-# A model's arrays that hold what these of its dataset do.
+# For each array of a model's histories, the array of its dataset that has the same numbers.
 _HISTORY = {"history_items": "items", "history_values": "values", "history_times": "times"}
 
 
@@ -50,13 +51,19 @@ def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure
     return Erasure(users=len(found), events=len(events), datasets=datasets, models=models)
 
 
-def finish_erasure(folder: DataFolder) -> None:
-    """Finish an erasure that a crash cut short. No job may be running yet."""
-    if folder.database.query("SELECT 1 FROM erasing LIMIT 1"):
-        try:
-            _finish(folder, lambda _: nullcontext())
-        except (OSError, sqlite3.Error) as error:  # the master must start, so that room can be made
-            log.error("an erasure is unfinished (%s); ask for it again", error)
+def is_unfinished(folder: DataFolder) -> bool:
+    return bool(folder.database.query("SELECT 1 FROM erasing LIMIT 1"))
+
+
+def finish_erasure(folder: DataFolder) -> bool:
+    """Finish any erasure that a crash cut short, before jobs run. Return whether there was one."""
+    if not is_unfinished(folder):
+        return False
+    try:
+        _finish(folder, lambda _: nullcontext())
+    except (OSError, sqlite3.Error) as error:  # the master must start, so that room can be made
+        log.error("an erasure is unfinished (%s); ask for it again", error)
+    return True
 
 
 def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], list[str]]:
@@ -74,6 +81,7 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
                 with suppress(NotFound):  # it has just been deleted
                     found |= _from_dataset(folder, dataset, users, jobs)
             models = {m: _from_model(folder, m, users) for m in sorted(folder.models.records.ids())}
+    # The rows stay without their ids, so that a crash in the purge has it done again.
     with folder.renaming():  # which also has the backlogs counted again
         database.query("UPDATE erasing SET user = NULL")
     database.purge()
@@ -104,7 +112,8 @@ def _from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore
                 jobs.put(job)
         shelf.delete(dataset, force=True)
         return found
-    with folder.renaming():  # before the files, since these say who must go from the notes
+    # The record goes first: once the files are rewritten, a second try would not find the users.
+    with folder.renaming():
         record = shelf.get(dataset)
         for user in found:
             record.notes = [note.replace(quoted(user), "(erased)") for note in record.notes]
@@ -134,7 +143,9 @@ def _from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
             with shelf.rewriting(model, folder.scratch) as draft:
                 save_arrays(draft, data.as_arrays())
         with folder.renaming():  # after the files, since this is what makes replicas fetch them
-            shelf.records.put(shelf.get(model).model_copy(update={"users": len(data.user_ids)}))
+            if (record := shelf.get(model)).users != len(data.user_ids):
+                record.users, record.revision = len(data.user_ids), uuid.uuid4().hex[:12]
+                shelf.records.put(record)
     return found
 
 

@@ -122,6 +122,12 @@ class Run:
             self._recorder.note(
                 f"the model {spec.name!r} does not learn from the entries that holdout keeps back"
             )
+        name, dataset = spec.dataset_name or "", self._folder.datasets.get(spec.dataset)
+        if self._folder.log.pruned().get(name, 0) > dataset.events_until.get(name, 0):
+            self._recorder.note(
+                f"the earlier events of {name!r} are pruned, and this dataset was not extended by "
+                "them; the model has them only if the uploaded file did"
+            )
         patience = services.settings.worker_wait_seconds
         return run_job(
             self._folder.datasets.ratings(spec.dataset),

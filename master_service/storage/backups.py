@@ -31,7 +31,8 @@ _PATH = re.compile(
     rf"master\.db|(datasets|models)/{ID.pattern}/\w+\.np[yz]|checkpoints/{ID.pattern}\.(npz|json)"
 )
 _TABLES = "datasets", "models", "jobs", "rounds", "names"
-_LOG_TABLES = *TABLES, "event_ids", "pruned", "erasing", "sqlite_sequence"  # the last has its ends
+# SQLite's own table of sequences keeps the log's positions from being used again.
+_LOG_TABLES = *TABLES, "event_ids", "pruned", "erasing", "sqlite_sequence"
 _PIECE_BYTES = 1 << 20
 
 
@@ -86,7 +87,7 @@ def restore_backup(folder: DataFolder, backup: Path) -> Inventory:
 
 
 def _take_snapshot(folder: DataFolder, snapshot: Path) -> None:
-    """Copy the database, and link to the files of its records. No such file is ever rewritten."""
+    """Copy the database, and link to the files of its records. None is ever changed in place."""
     shelves = folder.datasets, folder.models
     with folder.datasets.keeping_files(), folder.models.keeping_files(), ExitStack() as stack:
         with folder.database.lock:
@@ -175,7 +176,7 @@ def _adopt(folder: DataFolder, staged: Path, database: Database, inventory: Inve
         "WHERE json_extract(document, '$.state') = 'running'"
     ):
         Table(database, "job", Job).put(job.model_copy(update={"state": "queued", "phase": None}))
-    with folder.turn(), folder.renaming():
+    with folder.renaming():
         check_empty(folder)
         for kind, ids in (("datasets", inventory.datasets), ("models", inventory.models)):
             for record_id in ids:

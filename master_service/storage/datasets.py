@@ -15,7 +15,7 @@ from coded_als.base.npy import write_npz
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import describe_growth, join, read_onto
+from coded_als.reading.extension import join, read_onto
 from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
@@ -91,7 +91,8 @@ def ingest(
             ratings,
             join(ratings, events, ReadContext(rule, limits, upload.parent, memory)),
         )
-        notes[0] += f". Events taken in: {events.entries:,}. {describe_growth(before, ratings)}"
+        added = ratings.entries - before.entries
+        notes[0] += f". Stored events: {events.entries:,}, which add {added:,} entries"
     ratings.save(folder)
     taken = {backlog.name: backlog.until} if backlog else {}
     return Dataset(

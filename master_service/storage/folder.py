@@ -1,5 +1,6 @@
 """Opens the folder in which a master keeps everything that outlasts it."""
 
+import asyncio
 import fcntl
 import itertools
 import os
@@ -7,8 +8,8 @@ import shlex
 import shutil
 import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 from coded_als.api import Dataset, Job, ModelInfo
@@ -22,7 +23,7 @@ from master_service.storage.models import Models
 from master_service.storage.served import ServedModels
 from master_service.storage.shelf import Datasets
 
-_EVERY_TURN = 10**6
+_ALL_TURNS = 10**6  # more than could ever be shared at once
 
 
 class DataFolder:
@@ -31,7 +32,7 @@ class DataFolder:
     def __init__(self, root: Path, memory: Account) -> None:
         self.root = root.absolute()
         self.checkpoints = self.root / "checkpoints"
-        self._turns = Account(_EVERY_TURN)
+        self._turns = Account(_ALL_TURNS)
         try:
             root.mkdir(parents=True, exist_ok=True)
             # Held until the process ends, however it does.
@@ -92,12 +93,20 @@ class DataFolder:
 
     @contextmanager
     def turn(self, *, alone: bool = False) -> Iterator[None]:
-        """Run a block that copies stored files, or `alone` one that rewrites them.
+        """Hold a readers-writer lock: shared to copy stored files, and `alone` to rewrite them.
 
         A copy that ran beside an erasure could keep the user.
         """
-        with self._turns.open(_EVERY_TURN if alone else 1, "a turn") as claim:
+        with self._turns.open(_ALL_TURNS if alone else 1, "a turn") as claim:
             self._turns.take(claim, threading.TIMEOUT_MAX)
+            yield
+
+    @asynccontextmanager
+    async def awaited_turn(self) -> AsyncIterator[None]:
+        """Hold a shared `turn`, without waiting on a thread that its present holder may need."""
+        with self._turns.open(1, "a turn") as claim:
+            while not self._turns.take(claim):  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
             yield
 
     def usage(self) -> dict[str, int]:

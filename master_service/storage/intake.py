@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from coded_als.api import Dataset, Event, EventReceipt, ItemReceipt
+from coded_als.base.caches import Recent
 from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
 from coded_als.models import FAMILIES
 from coded_als.schema.changes import MOST_COLUMNS
@@ -25,6 +26,8 @@ from master_service.storage.folder import DataFolder
 _Batch = tuple[str, Sequence[Event]]  # a dataset's name, and its events
 _Row = tuple[str, str, str, float, float]
 _COMMIT_EVENTS = 5000  # one commit takes about this many at most, which bounds its memory
+# One value this many times the dataset's largest would take over the next model.
+_MOST_FACTOR = 100
 
 
 @dataclass
@@ -33,6 +36,7 @@ class _Target:
 
     weights: dict[str, float]
     liked: float  # the value of an event that gives none
+    most: float  # the largest size of a value
     backlog: int
 
 
@@ -44,6 +48,7 @@ class Intake:
         self._waiting: list[tuple[_Batch, asyncio.Future[EventReceipt]]] = []
         self._writer, self._writing = ThreadPoolExecutor(1, "events"), set[asyncio.Task[None]]()
         self._targets: dict[str, _Target] = {}
+        self._ranges = Recent[tuple[float, float]](100)  # of each dataset's values
         self._columns: dict[str, set[str]] = {}
         for shelf in (folder.datasets, folder.models):
             shelf.listeners += [self._targets.clear, self._columns.clear]
@@ -75,7 +80,7 @@ class Intake:
         for number, row in enumerate(items):
             self._check_length(f"items.{number}.item", row["item"])
         with self._database.lock:
-            self._named(name)
+            table = self._named(name).item_table
             if name not in self._columns:
                 stored = self._database.query(
                     "SELECT DISTINCT heading FROM cells WHERE name = ?", name
@@ -85,9 +90,14 @@ class Intake:
                 raise Problem(f"changes may set {MOST_COLUMNS} columns in all; set fewer")
             self._prepare()
             self._database.for_each("INSERT INTO cells VALUES (NULL, ?, ?, ?, ?)", cells)
+            known = {
+                c.casefold() for c in (*self._columns[name], *(table.columns if table else ()))
+            }
+            added = sorted(column for column in columns if column.casefold() not in known)
             self._columns[name] = columns
             self._folder.log.reader.look_again()
-        return ItemReceipt(items=len({row["item"] for row in items}), cells=len(cells))
+        count = len({row["item"] for row in items})
+        return ItemReceipt(items=count, cells=len(cells), new_columns=added)
 
     async def _write_all(self) -> None:
         loop = asyncio.get_running_loop()
@@ -152,15 +162,16 @@ class Intake:
                 own.add(digest)
         if rows and target.backlog + len(rows) > self._settings.max_event_backlog:
             raise TooMany(
-                f"{target.backlog:,} events of {name!r} are waiting to be taken in; run `coded-als "
-                f"refresh {name}`, or raise CODED_ALS_MAX_EVENT_BACKLOG"
+                f"{target.backlog:,} events of {name!r} are waiting, and with these they would be "
+                f"over {self._settings.max_event_backlog:,}; run `coded-als refresh {name}`, or "
+                "raise CODED_ALS_MAX_EVENT_BACKLOG"
             )
         target.backlog += len(rows)
         seen |= own - {b""}
         return rows
 
     def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
-        """Insert rows by few statements. After each, this thread must wait for Python's lock."""
+        """Insert many rows a statement, since after each this thread waits for the GIL again."""
         for start in range(0, len(rows), 1000):
             page = rows[start : start + 1000]
             marks = ", ".join([f"({_marks(len(page[0]))})"] * len(page))
@@ -193,9 +204,13 @@ class Intake:
             own = (models.get(each.model) for each in served if each.dataset_name == name)
             is_rated = any(FAMILIES[model.objective].predicts_ratings for model in own)
             weights = parse_weights(dataset.reading.weights) if dataset.reading.weights else {}
+            lowest, highest = self._ranges.get(
+                (dataset.id, dataset.entries), lambda: (matrix.data.min(), matrix.data.max())
+            )
             self._targets[name] = _Target(
                 {word.lower(): number for word, number in weights.items()},
-                float(matrix.data.max()) if is_rated else 1.0,
+                float(highest) if is_rated else 1.0,
+                _MOST_FACTOR * max(-float(lowest), float(highest), 10),
                 self._folder.log.count(name, dataset.events_until.get(name, 0)),
             )
         return self._targets[name]
@@ -208,15 +223,24 @@ class Intake:
 
 
 def _value_of(number: int, given: float | str | None, target: _Target) -> float:
-    if not isinstance(given, str):
-        return target.liked if given is None else given
-    if (word := given.strip().lower()) not in target.weights:
+    if given is None:
+        return target.liked
+    if isinstance(given, str) and given.strip().lower() in target.weights:
+        return target.weights[given.strip().lower()]
+    try:
+        value = float(given)
+    except ValueError:
         known = f"one of {', '.join(target.weights)}"
         way_out = known if target.weights else "upload the dataset with weights"
         raise Problem(
             f"events.{number}.value: {given!r:.60} has no weight; give a number, or {way_out}"
+        ) from None
+    if not abs(value) <= target.most:
+        raise Problem(
+            f"events.{number}.value: {value:g} is far outside the dataset's values; an event may "
+            f"have {target.most:g} at most"
         )
-    return target.weights[word]
+    return value
 
 
 def _digest(name: str, event_id: object) -> bytes:

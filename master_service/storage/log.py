@@ -17,7 +17,8 @@ class Log:
     """The events and item changes in the master's database.
 
     Each run of the master is an epoch, and the next run notes where the log then ended. A cursor
-    beyond that is from a future that was lost, as when an older copy of the folder is put back.
+    beyond that end has rows that the master has lost,
+    as when an older copy of its folder is put back.
     """
 
     def __init__(self, database: Database, path: Path) -> None:
@@ -31,6 +32,10 @@ class Log:
     def count(self, name: str, after: int) -> int:
         statement = "SELECT count(*) FROM events WHERE position > ? AND +name = ?"
         return int(self._database.query(statement, after, name)[0][0])
+
+    def pruned(self) -> dict[str, int]:
+        """Return for each name the position up to which its events are deleted."""
+        return dict(self._database.query("SELECT name, position FROM pruned"))
 
     def begin_epoch(self) -> None:
         """Begin this run's epoch. It must precede every change to the log, and every feed."""
@@ -67,7 +72,7 @@ class Log:
             rows=rows,
             has_more=any(len(rows[table]) == most for table, most in _FEED_ROWS.items()),
             editions=dict(editions),
-            pruned=dict(query("SELECT name, position FROM pruned")),
+            pruned=self.pruned(),
         )
 
     def prune(self, needed: Mapping[str, int]) -> None:

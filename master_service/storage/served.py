@@ -70,14 +70,16 @@ class ServedModels:
         with suppress(NotFound):  # an earlier release did not note it on the model
             rule = rule or self._datasets.get(info.dataset or name).reading.rule
         until = info.events_until.get(name, 0), info.cells_until
-        return Edition(info.id, info.users, info.created.timestamp(), name, *until, rule or "last")
+        return Edition(
+            info.id, info.revision, info.created.timestamp(), name, *until, rule or "last"
+        )
 
     def _forget(self) -> None:
         """Look up names afresh, and unload the models that are deleted or rewritten."""
         self._editions = {}
         for edition in list(self._loaded):
             stored = self._models.records.select("WHERE id = ?", edition.model)
-            if not stored or stored[0].users != edition.users:
+            if not stored or stored[0].revision != edition.revision:
                 self._memory.evict(edition)
 
     def _load(self, info: ModelInfo, edition: Edition) -> LiveModel:

@@ -117,7 +117,8 @@ class Shelf(Generic[_Record]):
             if to is None and name not in self.names:
                 raise NotFound(f"no {kind} has the name {name!r}")
             target = None if to is None else self.get(to)
-            if name in self.names:  # whatever has had a name can be rolled back to
+            # The former holder can be rolled back to. This entry keeps `prune` off its events.
+            if name in self.names:
                 former = self.get(name)
                 former.events_until.setdefault(name, 0)
                 self.records.put(former)

@@ -1,14 +1,20 @@
 """After an erasure no file holds the user, and everyone else is as before."""
 
 import itertools
+import json
 import multiprocessing
+import shutil
 import signal
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
+import psutil
 import pytest
 
+from coded_als import ApiError, Client
 from common.accounts import Account
 from master_service.jobs.erasure import finish_erasure
 from master_service.storage.folder import DataFolder
@@ -89,6 +95,46 @@ def test_a_job_under_way_starts_again_without_the_user(shop, client):
     assert len(client.result(queued).user_ids) == 39
     assert client.wait(job).state == "cancelled"
     assert files_holding(shop.data_dir, ANN) == []
+
+
+@pytest.mark.slow
+def test_a_burst_of_erasures_waits_for_an_extension_and_leaves_it_without_the_users(shop, client):
+    client.upload(RATINGS, name="shop")
+    [reader] = psutil.Process(shop.master.process.pid).children()
+    reader.suspend()
+    with ThreadPoolExecutor(60) as pool:
+        extension = pool.submit(client.upload, RATINGS.tail(1), extends="shop")
+        until(lambda: len([*shop.data_dir.glob("datasets/*")]) == 2)
+        erasures = [pool.submit(client.erase, user(n % 10)) for n in range(55)]
+        time.sleep(1)
+        assert client.dataset("shop").users == 40
+        reader.resume()
+        assert sum(each.result().users for each in erasures) == 10
+    assert client.dataset(extension.result()).users == 30
+    assert files_holding(shop.data_dir, ANN) == []
+
+
+@pytest.mark.slow
+def test_a_replica_tells_two_erasures_of_one_restored_model_apart(tmp_path):
+    with Shop(DATA_DIR=tmp_path / "data") as shop, shop.client() as client:
+        client.fit(RATINGS, name="shop", **QUICK)
+        client.backup(tmp_path / "backup.tar")
+        client.erase(BOB)
+        with shop.replica() as replica, Client(replica.url) as through:
+            with killed([shop.master]):
+                shutil.rmtree(shop.data_dir)
+            shop.wait_until_master_is_ready()
+            with killed([replica]):
+                client.restore(tmp_path / "backup.tar")
+                client.erase(ANN)
+            wait_until_level(replica)
+            assert files_holding(replica.folder, ANN) == []
+            with killed([shop.master]):
+                shutil.rmtree(shop.data_dir)
+            until(lambda: json.loads((replica.folder / "manifest.json").read_text())["is_orphaned"])
+            time.sleep(1)  # the serving process looks ten times a second
+            with pytest.raises(ApiError, match="erase after its restore"):
+                through.erase(BOB)
 
 
 def test_matrices_long_ids_and_the_last_user(shop, client):

@@ -62,6 +62,7 @@ def test_a_replica_gives_the_masters_answers_and_passes_writes_on(shop, client):
                     assert (ours.status_code, ours.text) == (theirs.status_code, theirs.text)
                     assert ours.is_success or path.endswith("red") or body["n"] == 0
             assert http.get("/healthz").json()["lag_seconds"] < 20
+        assert through.download("shop").to_frame(where={"price": 1})["item"].unique().item() == "i1"
         with pytest.raises(ApiError, match="serves the named models"):
             through.recommend(unnamed, ANN)
         with pytest.raises(ApiError, match="no dataset has the name"):
@@ -155,7 +156,7 @@ def test_each_token_has_its_rights_and_no_more(monkeypatch):
 
         for_all = {"healthz", "readyz"}
         for_shop = for_all | {"recommend", "similar", "predict", "events"}
-        reading = {"explain", "items", "history", "export", "changes", "shop", "metrics"}
+        reading = {"explain", "items", "history", "export", "factors", "changes", "shop", "metrics"}
         with shop.replica(SHOP_TOKEN="shop", REPLICA_TOKEN="replica") as replica:
             for url in (shop.url, replica.url):
                 assert allowed(url, None) == allowed(url, "wrong") == for_all

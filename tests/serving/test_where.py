@@ -88,7 +88,11 @@ def test_served_models_see_changed_cells_at_once_and_later_ones_keep_them(shop, 
         {"item": "i29", "price": 1, "title": "=New"},
         {"item": "not yet sold", "price": 2},
     ]
-    assert client.update_items("shop", changes).cells == 9
+    assert dict(client.update_items("shop", changes)) == {
+        "items": 5,
+        "cells": 9,
+        "new_columns": ["in_stock"],
+    }
     for _ in ("served", "refreshed"):
         assert kept(price={"lt": 20}) == kept(genres="Crime") == [2]
         assert kept(in_stock={"not": False}) == [1, 2, 3, 4]
@@ -100,7 +104,7 @@ def test_served_models_see_changed_cells_at_once_and_later_ones_keep_them(shop, 
         ) == [0]
         client.refresh("shop")
 
-    client.update_items("shop", [{"item": "i0", "in_stock": True, "price": 3}])
+    client.update_items("shop", [{"item": "i0", "in_stock": 1, "price": 3}])
     assert (kept(in_stock=True), kept(price={"lt": 20})) == ([0], [0, 2])
     flags = ["--where", "price<5", "--where", "in_stock!=false", "--include-seen"]
     lines = command("recommend", "shop", user(0), "--url", shop.url, *flags).stdout.splitlines()
