@@ -24,7 +24,8 @@ COPY pyproject.toml constraints.txt /src/
 RUN python3 -m venv /opt/coded-als \
     && cd /src \
     && python -c "import tomllib; \
-print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+p = tomllib.load(open('pyproject.toml', 'rb'))['project']; e = p['optional-dependencies']; \
+print(*p['dependencies'], *e['postgres'], *e['s3'], sep='\n')" \
         > dependencies.txt \
     && pip install --constraint constraints.txt --requirement dependencies.txt
 

@@ -26,6 +26,8 @@ SUITES = [
 ]
 ON_REQUEST = [
     "shop",
+    "guard",
+    "database",
     "cpu",
     "scaling",
     "tuning",

@@ -2,6 +2,7 @@
 
 import io
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -12,6 +13,7 @@ from coded_als._connection import id_of, path_of, pieces_of
 from coded_als._errors import ApiError, JobFailed, checked
 from coded_als._housekeeping import Housekeeping
 from coded_als._model import Model
+from coded_als._refreshing import start_refresh
 from coded_als._serving import Serving
 from coded_als._uploads import (
     as_file,
@@ -22,13 +24,12 @@ from coded_als._uploads import (
     warn_of,
 )
 from coded_als.base.errors import CodedALSError
+from coded_als.remote import located
 
 if TYPE_CHECKING:
     import polars
 
 _Progress = Callable[[api.Job], None]
-# A refresh trains on all of its data, from the model that it replaces.
-_NOT_FOR_A_REFRESH = ("holdout", "split", "initial_model")
 _RESTART_SECONDS = 60  # how long `wait` bears with a master that does not answer
 
 
@@ -52,17 +53,37 @@ class Client(Housekeeping, Serving):
         return self.train(dataset, progress=progress, **training)
 
     def refresh(
-        self, name: str, data: object = None, *, progress: _Progress | None = None, **options: Any
+        self,
+        name: str,
+        data: object = None,
+        *,
+        guard: bool = False,
+        key: str | None = None,
+        candidate: str | None = None,
+        progress: _Progress | None = None,
+        **options: Any,
     ) -> api.Job:
         """Add any ratings and the stored events to a named dataset, and train its model on.
 
         Both names move if the job succeeds, and else this raises JobFailed. The model keeps its
-        options, unless `options` give others. It is not downloaded.
+        options, unless `options` give others. It is not downloaded. With `guard`, a check that
+        fails stops the job; without, it is a warning. A second call with a `key` returns the first
+        one's job. A `candidate` name is given to the result, and `name` stays as it is.
         """
-        uploading, training = split_options(refresh_options(self, name, options))
-        dataset = self.upload(data, **uploading)
-        warn_of(dataset)
-        return self.succeeded(self.submit(dataset, **training), progress=progress)
+        options |= {"guard": guard, "key": key, "candidate": candidate}
+        job, dataset = start_refresh(self, name, data, options)
+        if dataset:
+            warn_of(dataset)
+        job = self.succeeded(job, progress=progress)
+        for finding in job.findings if dataset else ():
+            if dataset and finding not in dataset.findings:
+                warnings.warn(f"warning: {finding.detail}", stacklevel=2)
+        return job
+
+    def job_with_key(self, name: str, key: str) -> api.Job | None:
+        """Return the job that holds a key for this name: it is unfinished, or has succeeded."""
+        page = self._call(api.JobPage, "GET", "/v1/jobs", params={"name": name, "key": key})
+        return next(iter(page.jobs), None)
 
     def tune(
         self,
@@ -121,10 +142,13 @@ class Client(Housekeeping, Serving):
     ) -> api.Dataset:
         """Store a file, an array, a SciPy sparse matrix, or a pandas or Polars frame.
 
-        A folder, a pattern or a list of paths gives the parts of one table. `options` are the
+        A folder, a pattern or a list of paths gives the parts of one table. So does an s3://
+        address, and a postgresql:// one gives the rows of `query`. `options` are the
         fields of `api.UploadOptions`. `items` and `item_options` go to `upload_items`. With
         `extends`, data of None adds only the stored events of that name.
         """
+        data, options = located(data, options)
+        items, item_options = located(items, item_options or {})
         overrides = options_for(
             data, checked(api.UploadOptions, {"file_name": file_name(data)} | options)
         )
@@ -163,6 +187,7 @@ class Client(Housekeeping, Serving):
 
         `data` is whatever `upload` takes, and `options` are the fields of `api.ItemOptions`.
         """
+        data, options = located(data, options)
         query = checked(api.ItemOptions, options).model_dump(exclude_none=True)
         with as_file(data) as file:
             path = path_of("datasets", dataset, "/items")
@@ -252,12 +277,3 @@ class Client(Housekeeping, Serving):
     def workers(self) -> list[api.Worker]:
         """Return the workers that the master knows of, alive or not."""
         return self._call(api.WorkerList, "GET", "/v1/workers").workers
-
-
-def refresh_options(client: Client, name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options of `fit` that extend a named dataset, and retrain its model."""
-    model = client.model(name)
-    earlier = model.options or client.download(model).options.model_dump(exclude_defaults=True)
-    kept = {option: value for option, value in earlier.items() if option not in _NOT_FOR_A_REFRESH}
-    start = name if changes.get("rank", model.rank) == model.rank else None
-    return kept | {"name": name, "extends": name, "initial_model": start} | dict(changes)

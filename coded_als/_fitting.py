@@ -17,12 +17,21 @@ from coded_als.base.resources import master_memory_budget, threads_allowed
 from coded_als.fitting.job import check_split, run_job
 from coded_als.fitting.running import Record
 from coded_als.planning.inputs import Workload
+from coded_als.remote import located
 from coded_als.schema.base import new_id
 from coded_als.training.backend import Backend
 from coded_als.training.local import LocalBackend
 
 _Progress = Callable[[Job], None]
-_STORED_BY_A_MASTER = "initial_model", "name", "dataset_name", "extends"
+_STORED_BY_A_MASTER = (
+    "initial_model",
+    "name",
+    "dataset_name",
+    "extends",
+    "refreshes",
+    "guard",
+    "key",
+)
 
 
 def fit(data: object, *, progress: _Progress | None = None, **options: Any) -> Model:
@@ -86,6 +95,7 @@ class LocalJob:
             )
         uploading, training = split_options(options)
         items, item_options = uploading.pop("items", None), uploading.pop("item_options", None)
+        data, uploading = located(data, uploading)
         given = checked(UploadOptions, uploading).model_dump(include=set(ReadOptions.model_fields))
         self._ratings, reading, notes = read_here(data, given)
         self._catalog, table = None, None

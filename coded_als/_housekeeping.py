@@ -42,6 +42,15 @@ class Housekeeping(Connection):
         """Move a name to a model, to promote it or to roll back. None frees the name."""
         self._send("PUT", path_of("models", name), json={"model": model and id_of(model)})
 
+    def promote(self, model: api.ModelInfo | str, name: str) -> api.Move:
+        """Move a name to a model and to its dataset, in one step."""
+        path = path_of("models", name, "/promote")
+        return self._call(api.Move, "POST", path, json={"model": id_of(model)})
+
+    def rollback(self, name: str) -> api.Move:
+        """Move a name back to the model that had it before, and to that one's dataset."""
+        return self._call(api.Move, "POST", path_of("models", name, "/rollback"))
+
     def delete_dataset(self, dataset: api.Dataset | str, *, force: bool = False) -> None:
         """Delete a dataset. One that has a name needs `force`."""
         self._send(

@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Self
 
 import numpy as np
 
+from coded_als import remote
 from coded_als.api import (
+    Comparison,
     Evaluation,
     Explanation,
     ItemList,
@@ -21,6 +24,7 @@ from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.files import replacing
 from coded_als.kernels.top import Ranked, check_page
 from coded_als.serving import evaluation
+from coded_als.serving.comparison import compare
 from coded_als.serving.fold_in import fold_in
 from coded_als.serving.ids import as_id, as_ids
 from coded_als.serving.items import Items, Where
@@ -114,6 +118,9 @@ class Model:
         names = as_ids(users)
         rows = self._of_users.users.rows(names)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
+        if len(names) == 1 and (row := rows.item()) >= 0:
+            [(items, scores, titles)] = self._lists(ranker.one_user(self._of_users, row))
+            return [Recommendations(names[0], items, scores, True, unknown, titles)]
         batches = ranker.known_users(self._of_users, rows[rows >= 0])
         lists = (each for ranked in batches for each in self._lists(ranked))
         results = []
@@ -162,17 +169,29 @@ class Model:
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
         where: Where | None = None,
+        raw: bool = False,
+        table: str | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
 
         Any titles come last. In CSV, text that a spreadsheet would run as a formula gets an
-        apostrophe in front. `progress` is told how many users are done, and of how many.
+        apostrophe in front, unless `raw`. `path` may be an s3:// address, or a postgresql:// one
+        with `table`. `progress` is told how many users are done, and of how many.
         """
-        path = Path(path)
-        if (format := path.suffix.lower()[1:]) not in ("csv", "parquet"):
+        is_table = remote.is_table(path)
+        format = "csv" if is_table else Path(path).suffix.lower()[1:]
+        if table and not is_table:
+            raise CodedALSError("table names a database's table; give its postgresql:// address")
+        if format not in ("csv", "parquet"):
             raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
-        with replacing(path) as file:
+        has_titles = self._data.titles(np.zeros(0, int)) is not None
+        is_remote = remote.is_remote(path)
+        with (
+            remote.sink(str(path), table, has_titles)
+            if is_remote
+            else replacing(Path(path)) as file
+        ):
             self.write_recommendations(
                 file,
                 format,
@@ -181,6 +200,7 @@ class Model:
                 candidates=candidates,
                 include_seen=include_seen,
                 where=where,
+                raw=raw or is_table,
                 progress=progress,
             )
 
@@ -194,6 +214,7 @@ class Model:
         candidates: Iterable[Id] | None = None,
         include_seen: bool = False,
         where: Where | None = None,
+        raw: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Do what `export` does, to an open file that need not be seekable."""
@@ -203,7 +224,7 @@ class Model:
         ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
         if format not in ("csv", "parquet"):
             raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
-        write = export.write_csv if format == "csv" else write_frames
+        write = partial(export.write_csv, raw=raw) if format == "csv" else write_frames
         write(export.frames_of(self._data, ranker, self._everyone(), progress), file)
 
     def to_frame(
@@ -322,6 +343,23 @@ class Model:
         items = self._data.items.rows(test.item_ids.tolist())[cells.col]
         rows = evaluation.TestRows(self._data, users, items, cells.data, relevant_from)
         return evaluation.evaluate(self._data, [rows], k)
+
+    def compare(
+        self,
+        other: Self,
+        data: object,
+        k: int = 10,
+        *,
+        relevant_from: float | None = None,
+        **reading: Any,
+    ) -> Comparison:
+        """Return this model's and another's metrics on the same test ratings, and their difference.
+
+        Unknown users count too, with the most-rated items that they would get.
+        """
+        from coded_als._reading import as_ratings  # Polars and SciPy are slow to import
+
+        return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
 
     def _explain(self, items: Array, values: Array, column: int) -> Explanation:
         if not len(items):

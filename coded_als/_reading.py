@@ -24,6 +24,7 @@ from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
+from coded_als.remote import located
 from coded_als.serving.catalog import Catalog
 
 
@@ -34,6 +35,7 @@ def as_ratings(data: object, overrides: Mapping[str, Any]) -> Ratings:
 
 def read_here(data: object, overrides: Mapping[str, Any]) -> tuple[Ratings, Reading, list[str]]:
     """Return the ratings, the record of how they were read, and the notes on that."""
+    data, overrides = located(data, overrides)
     options = options_for(data, checked(ReadOptions, overrides))
     with _source(data, by_position=counts_columns(options)) as (source, scratch):
         return read(source, ReadContext(options, _limits(), scratch))
@@ -43,6 +45,7 @@ def read_items_here(
     data: object, overrides: Mapping[str, Any], item_ids: Array, reading: Reading
 ) -> tuple[Catalog, ItemTable]:
     """Return an item table's rows for these items, and a description of the table."""
+    data, overrides = located(data, overrides)
     options = checked(ItemOptions, overrides)
     with _source(data) as (source, scratch):
         ids, catalog, table = read_items(

@@ -22,14 +22,15 @@ import numpy as np
 from coded_als._errors import checked
 from coded_als.api import Dataset, JobSpec, ReadOptions, UploadOptions
 from coded_als.base.errors import CodedALSError
-from coded_als.base.files import GATHERED, natural_order
+from coded_als.base.files import GATHERED, is_hidden, natural_order
+from coded_als.remote import Remote
 
 _Options = TypeVar("_Options", bound=ReadOptions)
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options of `fit` that are for `upload`, and those for `submit`, both checked."""
-    for_upload = (UploadOptions.model_fields.keys() - {"name"}) | {"items", "item_options"}
+    for_upload = (UploadOptions.model_fields.keys() - {"name"}) | {"items", "item_options", "query"}
     uploading = {name: value for name, value in options.items() if name in for_upload}
     training = {name: value for name, value in options.items() if name not in for_upload}
     if training.get("name"):
@@ -75,6 +76,8 @@ def files_of(data: Any) -> list[tuple[str, Path]]:
 
 def file_name(data: Any) -> str | None:
     """Return what to call this data in lists, if it comes from files."""
+    if isinstance(data, Remote):
+        return data.description
     paths = (
         data
         if isinstance(data, list | tuple)
@@ -104,17 +107,11 @@ def _expanded(path: Path) -> list[Path]:
         file
         for each in found
         for file in (each.rglob("*") if each.is_dir() else [each])
-        if file is each or (file.is_file() and not _is_hidden(file.relative_to(each)))
+        if file is each or (file.is_file() and not is_hidden(file.relative_to(each)))
     ]
     if not files:
         raise CodedALSError(f"{path} {'holds' if path.is_dir() else 'matches'} no file")
     return sorted(files, key=lambda file: natural_order(str(file)))
-
-
-def _is_hidden(path: Path) -> bool:
-    """Return whether a file is left out of its folder. Hudi's marks stay, for the reader to see."""
-    is_mark = path.name == "hoodie.properties" or path.name.startswith(".hoodie_partition_metadata")
-    return not is_mark and any(part.startswith(".") for part in path.parts)
 
 
 @contextmanager
@@ -145,7 +142,7 @@ def as_file(data: Any, *, by_position: bool = False) -> Iterator[BinaryIO]:
 
 def in_memory(data: Any, *, by_position: bool = False) -> Any:
     """Return typed data as a Polars frame, a sparse matrix or an array, and other data as it is."""
-    if isinstance(data, bytes | str | PathLike) or _is_open(data) or files_of(data):
+    if isinstance(data, bytes | str | PathLike | Remote) or _is_open(data) or files_of(data):
         return data
     if hasattr(data, "iloc") and data.ndim == 2:
         return _from_pandas(data, index_last=by_position)
@@ -182,6 +179,8 @@ def _write(data: Any, file: BinaryIO) -> None:
     """Write what `in_memory` returned, in the supported format that suits its type."""
     if isinstance(data, bytes):
         file.write(data)
+    elif isinstance(data, Remote):
+        data.fetch_into(file)
     elif _is_open(data):  # as text
         file.writelines(line.encode(errors="surrogateescape") for line in data)
     elif isinstance(data, np.ndarray):

@@ -11,9 +11,11 @@ from coded_als.schema.changes import (
 )
 from coded_als.schema.cluster import AnswerCounts, Worker, WorkerList
 from coded_als.schema.datasets import (
+    Addition,
     Dataset,
     DatasetChoice,
     DatasetPage,
+    Finding,
     ItemOptions,
     ItemTable,
     Reading,
@@ -27,6 +29,7 @@ from coded_als.schema.jobs import (
     JobSpec,
     Round,
     RoundPage,
+    Standing,
     Trial,
     Tune,
     TuneOptions,
@@ -41,6 +44,8 @@ from coded_als.schema.plans import (
     Speeds,
 )
 from coded_als.schema.serving import (
+    CompareRequest,
+    Comparison,
     EvaluateRequest,
     Evaluation,
     ExplainRequest,
@@ -53,13 +58,25 @@ from coded_als.schema.serving import (
     Recommendations,
     RecommendRequest,
     RecommendResults,
+    Scorecard,
     SimilarRequest,
 )
-from coded_als.schema.stored import Inventory, ModelChoice, ModelInfo, ModelPage, PruneRequest
+from coded_als.schema.stored import (
+    Inventory,
+    ModelChoice,
+    ModelInfo,
+    ModelPage,
+    Move,
+    PromoteRequest,
+    PruneRequest,
+)
 
 __all__ = [
+    "Addition",
     "Answer",
     "AnswerCounts",
+    "CompareRequest",
+    "Comparison",
     "Dataset",
     "DatasetChoice",
     "DatasetPage",
@@ -72,6 +89,7 @@ __all__ = [
     "EventReceipt",
     "ExplainRequest",
     "Explanation",
+    "Finding",
     "Inventory",
     "ItemChanges",
     "ItemList",
@@ -86,6 +104,7 @@ __all__ = [
     "ModelChoice",
     "ModelInfo",
     "ModelPage",
+    "Move",
     "Neighbours",
     "Partition",
     "Plan",
@@ -93,6 +112,7 @@ __all__ = [
     "PlanRequest",
     "PredictRequest",
     "Predictions",
+    "PromoteRequest",
     "PruneRequest",
     "ReadOptions",
     "Reading",
@@ -102,8 +122,10 @@ __all__ = [
     "Round",
     "RoundPage",
     "SchemeTime",
+    "Scorecard",
     "SimilarRequest",
     "Speeds",
+    "Standing",
     "Trial",
     "Tune",
     "TuneOptions",

@@ -55,7 +55,7 @@ class BoundedRoute(APIRoute):
         async def bounded(request: Request) -> Response:
             with ExitStack() as request.state.held:
                 ready = _Ready(request.scope, request.receive)
-                ready.content = await received(request)
+                ready.content = await _received(request)
                 is_json = "json" in request.headers.get("content-type", "")
                 if is_json and len(ready.content) > QUICK_BYTES:
                     ready.checked = await in_daemon_thread(lambda: _checked(ready.content, kind))
@@ -76,7 +76,7 @@ class _Ready(Request):
         return self.checked or json.loads(self.content)
 
 
-async def received(request: Request) -> bytes:
+async def _received(request: Request) -> bytes:
     """Return the body. The rest of a large one waits on the network until there is room for it."""
     stated = int(request.headers.get("content-length", MOST_JSON_BYTES))
     chunks, size, stream = list[bytes](), 0, request.stream()

@@ -4,6 +4,7 @@ FastAPI's general way there, through its routers and dependencies, takes as long
 recommendation. Any request that is not plainly sound goes that way still, and is refused there.
 """
 
+import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
@@ -14,7 +15,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from common.bodies import QUICK_BYTES, received
+from common import bodies
 
 _Endpoint = TypeVar("_Endpoint", bound=Callable[[str, Any, Request], Awaitable[BaseModel]])
 _JSON = b"application/json"
@@ -43,33 +44,43 @@ class Shortcut:
 
     async def _answer(self, route: APIRoute, id: str, http: Request, send: Send) -> None:
         try:
-            body = await received(http)
-            if (request := _checked(route, body)) is None:
-                await self._app(http.scope, _replaying(body, http.receive), send)
-                return
-            with ExitStack() as http.state.held:
+            async with asyncio.timeout(bodies.STALLED_SECONDS):
+                first = await http.receive()
+        except TimeoutError:
+            first = {"type": "http.disconnect"}
+        request = None if first.get("more_body") else _checked(route, first.get("body", b""))
+        if request is None:
+            await self._app(http.scope, _replaying(first, http.receive), send)
+            return
+        try:
+            with ExitStack() as http.scope["state"]["held"]:
                 answer: BaseModel = await route.endpoint(id, request, http)
-                response = Response(answer.model_dump_json(), media_type=_JSON.decode())
+                body = answer.__pydantic_serializer__.to_json(answer)
         except Exception as error:
-            response = await _handled(http, error)
-        await response(http.scope, http.receive, send)
+            await (await _handled(http, error))(http.scope, http.receive, send)
+            return
+        headers = [(b"content-length", b"%d" % len(body)), (b"content-type", _JSON)]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
 
 
 def _is_small_json(scope: Scope) -> bool:
     headers = dict(scope["headers"])
     size = int(headers.get(b"content-length", 0))
-    return 0 < size <= QUICK_BYTES and headers.get(b"content-type", b"").split(b";")[0] == _JSON
+    return (
+        0 < size <= bodies.QUICK_BYTES and headers.get(b"content-type", b"").split(b";")[0] == _JSON
+    )
 
 
 def _checked(route: APIRoute, body: bytes) -> Any:
     try:
-        return vars(route.endpoint)["body_type"].model_validate(json.loads(body))
+        return vars(route.endpoint)["body_type"].model_validate(json.loads(body.decode()))
     except (ValueError, RecursionError):
         return None
 
 
-def _replaying(body: bytes, receive: Receive) -> Receive:
-    messages: list[Message] = [{"type": "http.request", "body": body}]
+def _replaying(first: Message, receive: Receive) -> Receive:
+    messages = [first]
 
     async def replay() -> Message:
         return messages.pop() if messages else await receive()

@@ -9,14 +9,16 @@ import typer
 
 from coded_als._terminal.output import never_fail_to_encode, printable, say
 from coded_als.base.errors import IN_ITEMS, CodedALSError
+from coded_als.remote import without_password
 
 # The commands, as module:function, under their headings in the help.
 _COMMANDS = {
     None: """demo:demo cluster:up fit:tune fit:fit datasets:inspect serving:recommend serving:export
-        serving:similar serving:predict serving:explain serving:evaluate cluster:serve plan:plan
-        cluster:jobs cluster:cancel cluster:retry cluster:workers""",
+        serving:similar serving:predict serving:explain serving:evaluate serving:compare
+        cluster:serve plan:plan cluster:jobs cluster:cancel cluster:retry cluster:workers""",
     "Operating a master": """fit:refresh datasets:upload datasets:items housekeeping:datasets
-        housekeeping:models housekeeping:name housekeeping:delete housekeeping:prune
+        housekeeping:models housekeeping:name housekeeping:promote housekeeping:rollback
+        housekeeping:delete housekeeping:prune
         housekeeping:erase housekeeping:backup housekeeping:restore""",
 }
 
@@ -70,5 +72,5 @@ def main() -> None:
             message += ". Its overrides are the flags --items-id, --items-header and so on"
     except OSError as error:
         message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
-    print(f"error: {printable(message)}", file=sys.stderr)
+    print(f"error: {printable(without_password(message))}", file=sys.stderr)
     sys.exit(status)

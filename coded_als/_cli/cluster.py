@@ -32,7 +32,8 @@ def up(
     Example: `coded-als up --workers 7 --data-dir data`
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with suppress(KeyboardInterrupt), Cluster(workers, port, {"DATA_DIR": data_dir}) as cluster:
+    cluster = Cluster(workers, port, {"DATA_DIR": data_dir}, logs=data_dir / "logs")
+    with suppress(KeyboardInterrupt), cluster:
         print(cluster.url, flush=True)
         say(f"{workers} workers are up; that address has the dashboard. Ctrl-C stops them.")
         say(f"Logs are in {cluster.master.log.parent}")

@@ -18,11 +18,12 @@ from coded_als._cli.flags import (
 )
 from coded_als._client import Client
 from coded_als._terminal.output import counted, print_json, print_table, printable, say
-from coded_als.api import Dataset, ItemOptions, ReadOptions
+from coded_als.api import Dataset, ItemOptions
 from coded_als.base.arrays import Array
+from coded_als.schema.datasets import SourceOptions
 
 
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 def inspect(
     files: Files,
     n: Annotated[int, typer.Option("-n", min=0, help="How many entries to show.")] = 5,
@@ -84,7 +85,7 @@ def inspect(
         print(f"\nTimes run from {span[0]} to {span[1]}.")
 
 
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 @item_flags
 def upload(
     files: Files,

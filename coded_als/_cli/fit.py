@@ -23,17 +23,19 @@ from coded_als._cli.flags import (
     item_flags,
     take_item_options,
 )
-from coded_als._client import Client, refresh_options
+from coded_als._client import Client
 from coded_als._fitting import LocalJob, option_for_a_master, option_for_workers
+from coded_als._refreshing import start_refresh
 from coded_als._terminal.output import print_json, printable, say
 from coded_als._terminal.progress import JobDisplay
-from coded_als._terminal.results import fit_line, print_evaluation, print_winner
+from coded_als._terminal.results import fit_line, print_comparison, print_evaluation, print_winner
 from coded_als._uploads import split_options
-from coded_als.api import Dataset, Job, JobOptions, ReadOptions, TuneOptions
+from coded_als.api import Dataset, Job, JobOptions, TuneOptions
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import usable_cores
 from coded_als.codes.entangled import EntangledCode
 from coded_als.planning.inputs import default_stragglers
+from coded_als.schema.datasets import SourceOptions
 
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[
@@ -52,7 +54,7 @@ _MOST_NEEDED_WORKERS = 64
 
 
 @flags_of(JobOptions, "Training")
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 @item_flags
 def fit(
     files: Files,
@@ -76,7 +78,7 @@ def fit(
 
 
 @flags_of(JobOptions, "Options to keep fixed", unset=True)
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 @flags_of(TuneOptions, "The search")
 @item_flags
 def tune(
@@ -96,7 +98,7 @@ def tune(
 
     Example: `coded-als tune ratings.csv --items movies.csv --out model.npz`
     """
-    reading = fields_of(ReadOptions, flags)
+    reading = fields_of(SourceOptions, flags)
     table = {"items": items} | {n: v for n, v in flags.items() if n.startswith("items_")}
     options = reading | given(fields_of(JobOptions, flags)) | take_item_options(items, flags)
     options |= {"tune": fields_of(TuneOptions, flags), "name": name, "extends": extends}
@@ -111,11 +113,20 @@ def tune(
 
 
 @flags_of(JobOptions, "Options to change", unset=True)
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 @item_flags
 def refresh(
     name: Annotated[str, typer.Argument(help="The name of a dataset and of its model.")],
     files: NewFiles = None,
+    guard: Annotated[
+        bool, typer.Option("--guard", help="Move the names only if data and model pass the checks.")
+    ] = False,
+    key: Annotated[
+        str | None, typer.Option(help="A second run with this key does nothing.")
+    ] = None,
+    candidate: Annotated[
+        str | None, typer.Option(help="Give the result this name, and leave NAME alone.")
+    ] = None,
     items: Items = None,
     url: Url = None,
     json: Json = False,
@@ -126,31 +137,36 @@ def refresh(
     The model keeps its options. Both names move once the job has succeeded. The earlier model
     stays, to roll back to.
 
-    Example: `coded-als refresh shop today.csv --url http://127.0.0.1:8000`
+    Example: `coded-als refresh shop today.csv --guard --key 2026-01-31 --url http://127.0.0.1:8000`
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cancels the job too
+    changes = take_item_options(items, flags) | given(flags)
+    changes |= {"guard": guard, "key": key, "candidate": candidate}
     with Client(url) as client:
-        changes, earlier = (
-            take_item_options(items, flags) | given(flags),
-            client.model(name),
-        )
-        uploading, training = split_options(refresh_options(client, name, changes))
-        job = finish(
-            client,
-            client.submit(_upload(client, files or [], uploading), **training),
-            None,
-            json=json,
-        )
-    if not json:
-        print("To roll back the ratings, and the model:")
-        print(
-            *(f"  coded-als name {name} {old}" for old in (_base_of(job, url), earlier.id)),
-            sep="\n",
-        )
+        job, dataset = start_refresh(client, name, data_of(files or []), changes)
+        if dataset:
+            describe_dataset(dataset)
+        else:
+            say(f"{job.id} has this key, and {'has succeeded' if job.ended else 'is under way'}.")
+        if not dataset and job.ended:
+            print_json(job) if json else print("Nothing has changed.")
+            return
+        job = finish(client, job, None, json=json)
+    for finding in job.findings:
+        if not dataset or finding not in dataset.findings:
+            say(f"warning: {finding.detail}")
+    if json:
+        return
+    if job.comparison:
+        print_comparison(job.comparison, "served", "refreshed")
+    print("To serve it:" if candidate else "To roll back the ratings and the model:")
+    print(
+        f"  coded-als promote {candidate} {name}" if candidate else f"  coded-als rollback {name}"
+    )
 
 
 def _train(
-    files: list[Path],
+    files: list[str],
     out: Path,
     url: str | None,
     workers: int | None,
@@ -160,7 +176,7 @@ def _train(
 ) -> Job:
     uploading, training = split_options(options)
     check_output(out)
-    for file in [*files, *filter(None, [options.get("items")])]:
+    for file in [*map(Path, files), *filter(None, [options.get("items")])]:
         if out.exists() and file.exists() and out.samefile(file):
             raise CodedALSError(f"--out would overwrite the input {file}; choose another name")
     stored = option_for_a_master(options)
@@ -196,7 +212,7 @@ def _workers_for(options: dict[str, Any]) -> int:
     return min(workers, _MOST_NEEDED_WORKERS)
 
 
-def _upload(client: Client, files: list[Path], options: dict[str, Any]) -> Dataset:
+def _upload(client: Client, files: list[str], options: dict[str, Any]) -> Dataset:
     dataset = client.upload(data_of(files), **options)
     describe_dataset(dataset)
     return dataset

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -10,30 +11,33 @@ import typer
 from pydantic import BaseModel
 
 from coded_als.api import ItemOptions
+from coded_als.remote import is_remote
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
 Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The master's URL.")]
 
 
-def _existing(paths: list[Path] | None) -> list[Path] | None:
-    for path in paths or ():
-        if not path.exists() and not re.search(r"[*?[]", str(path)):
-            raise typer.BadParameter(f"File {str(path)!r} does not exist.")
-    return paths
+def _existing(places: list[str] | None) -> list[str] | None:
+    for place in places or ():
+        is_there = place == "-" or is_remote(place) or Path(place).exists()
+        if not is_there and not re.search(r"[*?[]", place):
+            raise typer.BadParameter(f"File {place!r} does not exist.")
+    return places
 
 
+_PLACES = "Also - for standard input, s3://…, or postgresql://… with --query."
 Files = Annotated[
-    list[Path],
+    list[str],
     typer.Argument(
         callback=_existing,
         metavar="FILE...",
-        help="Ratings or a matrix; or the parts of a table, as files, a folder or a pattern.",
+        help=f"Ratings or a matrix; or a table's parts, as files, a folder or a pattern. {_PLACES}",
     ),
 ]
 NewFiles = Annotated[
-    list[Path] | None,
-    typer.Argument(callback=_existing, metavar="[FILE...]", help="Ratings to add to the events."),
+    list[str] | None,
+    typer.Argument(callback=_existing, metavar="[FILE...]", help=f"Ratings to add. {_PLACES}"),
 ]
 Items = Annotated[
     Path | None, typer.Option(exists=True, help="A table of item ids, titles and attributes.")
@@ -92,8 +96,12 @@ def fields_of(options: type[BaseModel], flags: dict[str, Any]) -> dict[str, Any]
     return {name: flags[name] for name in options.model_fields}
 
 
-def data_of(files: list[Path]) -> Path | list[Path] | None:
+def data_of(files: list[str]) -> object:
     """Return the files of a command as `Client.upload` takes them."""
+    if files == ["-"]:
+        return sys.stdin.buffer
+    if "-" in files or len(set(map(is_remote, files))) > 1:
+        raise typer.BadParameter("give files, or addresses, or - alone; they cannot be mixed")
     return files[0] if len(files) == 1 else files or None
 
 

@@ -11,7 +11,7 @@ from coded_als._cli.fit import check_output
 from coded_als._cli.flags import Json, Url
 from coded_als._client import Client
 from coded_als._terminal.output import counted, print_json, print_table, printable
-from coded_als.api import Inventory
+from coded_als.api import Inventory, Move
 from coded_als.base.errors import CodedALSError, describe_bytes
 from coded_als.schema.base import ID
 
@@ -90,6 +90,33 @@ def name(
     print(f"The name {printable(name)} now stands for {printable(target or 'nothing')}.")
 
 
+def promote(
+    other: Annotated[str, typer.Argument(help="The name or the id of the model to serve.")],
+    name: Annotated[str, typer.Argument(help="The name to move.")],
+    url: Url = None,
+    json: Json = False,
+) -> None:
+    """Move a name to another model and to its dataset, in one step.
+
+    Example: `coded-als promote trial shop`
+    """
+    with Client(url) as client:
+        _report_move(client.promote(other, name), json=json)
+
+
+def rollback(
+    name: Annotated[str, typer.Argument(help="The name to move.")],
+    url: Url = None,
+    json: Json = False,
+) -> None:
+    """Move a name back to its earlier model and to that one's dataset, in one step.
+
+    Example: `coded-als rollback shop`
+    """
+    with Client(url) as client:
+        _report_move(client.rollback(name), json=json)
+
+
 def delete(
     ids: Annotated[
         list[str], typer.Argument(help="Ids of datasets, models or ended jobs; or names.")
@@ -116,7 +143,7 @@ def delete(
 
 def prune(
     older_than: Annotated[str | None, typer.Option(help="An age, such as 30d, 12h or 2w.")] = None,
-    keep: Annotated[int | None, typer.Option(help="Spare the newest so many of each kind.")] = None,
+    keep: Annotated[int | None, typer.Option(help="Spare each name's newest so many.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list what would go.")] = False,
     url: Url = None,
     json: Json = False,
@@ -196,6 +223,16 @@ def _kind(given: str, is_dataset: bool) -> str:
 
 def _when(moment: datetime) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M}"
+
+
+def _report_move(move: Move, *, json: bool) -> None:
+    if json:
+        print_json(move)
+        return
+    both = " and ".join(filter(None, [move.model, move.dataset]))
+    print(f"The name {move.name} now stands for {both}.")
+    if move.former_model:
+        print(f"To undo that:\n  coded-als promote {move.former_model} {move.name}")
 
 
 def _report(verb: str, inventory: Inventory, *, json: bool) -> None:

@@ -1,5 +1,6 @@
 """Commands that serve a model: from its file, with no cluster, or through a master or a replica."""
 
+import sys
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -7,14 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Files, Json, data_of, flags_of, given
+from coded_als._cli.flags import Files, Json, Url, data_of, flags_of, given
 from coded_als._client import Client
 from coded_als._model import Model
 from coded_als._terminal.output import print_json, printable, say
 from coded_als._terminal.progress import users_display
-from coded_als._terminal.results import print_evaluation
-from coded_als.api import ReadOptions
+from coded_als._terminal.results import print_comparison, print_evaluation
 from coded_als.base.errors import CodedALSError
+from coded_als.schema.datasets import SourceOptions
 from coded_als.serving.conditions import parse_where
 
 ModelFile = Annotated[
@@ -36,6 +37,8 @@ Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. R
 Candidate = Annotated[
     list[str] | None, typer.Option("--candidates", help="An item to choose among. Repeatable.")
 ]
+Cutoff = Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")]
+RelevantFrom = Annotated[float | None, typer.Option(help="The least relevant value.")]
 IncludeSeen = Annotated[bool, typer.Option("--include-seen", help="Keep items already rated.")]
 
 
@@ -100,12 +103,16 @@ def recommend(
 
 def export(
     model: ModelFile,
-    out: Annotated[Path, typer.Argument(help="A .csv or .parquet file to write.")],
+    out: Annotated[
+        str, typer.Argument(help="A .csv or .parquet file or s3://… key; -; or postgresql://….")
+    ],
     n: Count = 10,
     exclude: Exclude = None,
     candidate: Candidate = None,
     include_seen: IncludeSeen = False,
     where: Where = None,
+    raw: Annotated[bool, typer.Option("--raw", help="No apostrophes before formulas.")] = False,
+    table: Annotated[str | None, typer.Option(help="The database's table to replace.")] = None,
     url: MasterUrl = None,
 ) -> None:
     """Write every user's recommendations to a file.
@@ -113,16 +120,13 @@ def export(
     Example: `coded-als export model.npz recommendations.parquet -n 20`
     """
     loaded = _load(model, url)
+    filters: dict[str, Any] = {"exclude": exclude or (), "candidates": candidate, "raw": raw}
+    filters |= {"include_seen": include_seen, "where": parse_where(where or [])}
     with users_display() as progress:
-        loaded.export(
-            out,
-            n,
-            exclude=exclude or (),
-            candidates=candidate,
-            include_seen=include_seen,
-            where=parse_where(where or []),
-            progress=progress,
-        )
+        if out == "-" and not table:
+            loaded.write_recommendations(sys.stdout.buffer, "csv", n, progress=progress, **filters)
+        else:
+            loaded.export(out, n, table=table, progress=progress, **filters)
 
 
 def similar(
@@ -209,12 +213,12 @@ def explain(
     _print_scores([("(baseline)", found.baseline), ("(the rest)", rest), ("(score)", found.score)])
 
 
-@flags_of(ReadOptions, "Reading the file")
+@flags_of(SourceOptions, "Reading the file")
 def evaluate(
     model: ModelFile,
     files: Files,
-    k: Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")] = 10,
-    relevant_from: Annotated[float | None, typer.Option(help="The least relevant value.")] = None,
+    k: Cutoff = 10,
+    relevant_from: RelevantFrom = None,
     url: MasterUrl = None,
     json: Json = False,
     **reading: Any,
@@ -225,6 +229,26 @@ def evaluate(
     """
     found = _load(model, url).evaluate(data_of(files), k, relevant_from=relevant_from, **reading)
     (print_json if json else print_evaluation)(found)
+
+
+@flags_of(SourceOptions, "Reading the file")
+def compare(
+    first: ModelFile,
+    second: ModelFile,
+    files: Files,
+    k: Cutoff = 10,
+    relevant_from: RelevantFrom = None,
+    url: Url = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Measure two models on the same test ratings, and say whether one is surely better.
+
+    Example: `coded-als compare shop trial tomorrow.csv --url http://127.0.0.1:8000`
+    """
+    one, other = (_load(each, None if each.is_file() else url) for each in (first, second))
+    found = one.compare(other, data_of(files), k, relevant_from=relevant_from, **reading)
+    print_json(found) if json else print_comparison(found, str(first), str(second))
 
 
 def _entry(text: str) -> tuple[str, float | None]:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from coded_als._terminal.output import print_table, printable
-from coded_als.api import Evaluation, Job, Metrics, Trial
+from coded_als.api import Comparison, Evaluation, Job, Metrics, Trial
+from coded_als.remote import is_remote, without_password
 
 # The metrics that mean something for each goal, the main one first; and its baseline's name.
 _SHOWN = {"ranking": ["ndcg", "recall", "precision", "map"], "rating": ["rmse", "mae"]}
@@ -21,6 +22,41 @@ def print_evaluation(found: Evaluation) -> None:
         f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} are also in training; "
         f"{found.unknown_rows:,} left out as unknown."
     )
+    if found.interval:
+        name, (low, high) = _SHOWN[found.goal or "ranking"][0], found.interval
+        covered = f" The lists cover {found.coverage:.1%} of the items." if found.coverage else ""
+        print(f"With 95% confidence, {_heading(name, found)} is {low:.4f} to {high:.4f}.{covered}")
+
+
+def print_comparison(found: Comparison, first: str, second: str) -> None:
+    """Print two models' metrics, and whether one is surely the better."""
+    names = _SHOWN["rating"] * (found.metric == "rmse") + _SHOWN["ranking"][:2]
+    rows = (
+        [
+            label,
+            *(None if (x := getattr(card, name)) is None else f"{x:.4f}" for name in names),
+            card.coverage and f"{card.coverage:.1%}",
+            f"{card.unknown_users:,}",
+        ]
+        for label, card in ((first, found.first), (second, found.second))
+    )
+    print_table(["", *(_heading(name, found) for name in names), "coverage", "unknown users"], rows)
+    print(
+        f"Test rows: {found.rows:,}, of {found.users:,} users; {found.seen_rows:,} left out, since "
+        "a model was trained on them."
+    )
+    if found.interval and found.difference is not None:
+        low, high = found.interval
+        better = second if (found.difference > 0) == (found.metric == "ndcg") else first
+        verdict = (
+            "neither is surely better" if low <= 0 <= high else f"{printable(better)} is better"
+        )
+        print(
+            f"The difference in {_heading(found.metric, found)} is {found.difference:+.4f}, and "
+            f"with 95% confidence {low:+.4f} to {high:+.4f}: {verdict}."
+        )
+    if found.overlap is not None:
+        print(f"A user's two lists share {found.overlap:.0%} of their items.")
 
 
 def print_winner(job: Job) -> None:
@@ -42,13 +78,14 @@ def describe_trial(trial: Trial) -> str:
         f"{key}={value}" for key, value in trial.options.items() if key not in _SAME_IN_ALL_TRIALS
     )
     options = "the defaults of fit" if trial.is_default else " ".join(varied)
+    options += f", cut from rank {trial.cut_from}" if trial.cut_from else ""
     figure = f"{_heading(name, found)} {getattr(found, name):.4f}"
     return f"Trial {trial.number:>2}: {figure} in {trial.seconds:4.1f} s, {options}"
 
 
-def fit_line(files: list[Path], out: Path, options: Mapping[str, Any]) -> str:
+def fit_line(files: list[str], out: Path, options: Mapping[str, Any]) -> str:
     """Return the command that trains with these options, quoted for a shell."""
-    words = ["coded-als", "fit", *(f"./{f}" if str(f).startswith("-") else str(f) for f in files)]
+    words = ["coded-als", "fit", *map(_as_argument, files)]
     for name, value in {**options, "out": out}.items():
         flag = name.replace("_", "-")
         if isinstance(value, bool):
@@ -57,6 +94,12 @@ def fit_line(files: list[Path], out: Path, options: Mapping[str, Any]) -> str:
             for each in value if isinstance(value, list) else [value]:
                 words += [f"--{flag}", str(each)]
     return " ".join(map(_quoted, words))
+
+
+def _as_argument(file: str) -> str:
+    if is_remote(file):
+        return without_password(file)
+    return f"./{file}" if file.startswith("-") and file != "-" else file
 
 
 def _quoted(word: str) -> str:
@@ -80,5 +123,5 @@ def _print_metrics(found: Evaluation, models: Mapping[str, Metrics]) -> None:
     print_table(["", *(_heading(name, found) for name in names)], cells)
 
 
-def _heading(name: str, found: Evaluation) -> str:
+def _heading(name: str, found: Evaluation | Comparison) -> str:
     return name if name in _SHOWN["rating"] else f"{name}@{found.k}"

@@ -50,6 +50,12 @@ def sync_folder(path: Path) -> None:
         os.close(folder)
 
 
+def is_hidden(path: Path) -> bool:
+    """Return whether a file is left out of its folder. Hudi's marks stay, for the reader to see."""
+    is_mark = path.name == "hoodie.properties" or path.name.startswith(".hoodie_partition_metadata")
+    return not is_mark and any(part.startswith(".") for part in path.parts)
+
+
 def natural_order(name: str) -> list[str | int]:
     """Return a key that sorts part-2 before part-10."""
     return [int(text) if n % 2 else text for n, text in enumerate(re.split(r"(\d{1,18})", name))]

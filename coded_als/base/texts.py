@@ -46,6 +46,14 @@ def common_rows(first: Array, second: Array) -> tuple[Array, Array]:
     return order[:-1][is_shared], order[1:][is_shared] - len(first)
 
 
+def rows_in(ids: Array, wanted: Array) -> Array:
+    """Return where an array of distinct ids has each wanted one, or -1. Those may repeat."""
+    distinct, places = np.unique(wanted, return_inverse=True)
+    rows, (own, theirs) = np.full(len(distinct), -1), common_rows(ids, distinct)
+    rows[theirs] = own
+    return np.asarray(rows[places])
+
+
 def packed(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arrays with two that a file can hold for each of variable length."""
     plain = {name: array for name, array in arrays.items() if not is_variable(array)}

@@ -3,10 +3,11 @@
 import json
 from dataclasses import asdict, replace
 
-from coded_als.api import Dataset, JobOptions
+from coded_als.api import Dataset, Finding, JobOptions
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
 from coded_als.fitting.model import build_model, matched_factors
+from coded_als.fitting.rehearsal import rehearse, setback
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.search import search
 from coded_als.fitting.trials import Journal
@@ -32,12 +33,14 @@ def run_job(
     record: Record,
     *,
     initial: ModelData | None = None,
+    served: ModelData | None = None,
     journal: Journal | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> ModelData:
     """Return the model that the record's job asks for, and put its results on the job.
 
-    With a journal and checkpoints, a job that was interrupted goes on from where it was.
+    With a journal and checkpoints, a job that was interrupted goes on from where it was. A
+    refresh gives the model that is `served`, to be checked against.
     """
     job, checkpoints = record.job, checkpoints or Checkpoints()
     options: JobOptions = job.spec
@@ -51,13 +54,20 @@ def run_job(
     training, notes = _training(ratings, workload, options)
     for note in notes:
         record.note(note)
+    start = matched_factors(initial, ratings, record) if initial else None
+    if served and not job.comparison:
+        record.phase("check")
+        job.comparison = rehearse(training, backends, served, start)
+        record.phase("prepare")
+    if job.comparison and (detail := setback(job.comparison)):
+        record.found([Finding(check="model", detail=detail)])
     precision = checkpoints.begin(_problem(training))
     if precision:
         training = training.under(options.model_copy(update={"precision": precision}))
     trained = training.run(
         trainer_of(options.objective),
         backends,
-        initial=matched_factors(initial, ratings, record) if initial else None,
+        initial=start,
         progress=record,
         checkpoints=checkpoints,
     )

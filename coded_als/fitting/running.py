@@ -6,7 +6,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
-from coded_als.api import Job, JobOptions, Trial
+from coded_als.api import Finding, Job, JobOptions, Trial
+from coded_als.base.errors import Problem
 from coded_als.models import objective_of
 from coded_als.planning.inputs import Workload
 from coded_als.training.backend import Backend
@@ -54,6 +55,16 @@ class Record(Progress):
     def note(self, text: str) -> None:
         if text not in self.job.notes and len(self.job.notes) < _MOST_NOTES:
             self.job.notes.append(text)
+
+    def found(self, findings: Sequence[Finding]) -> None:
+        """Add the checks that a refresh has not passed, and stop one that has a guard."""
+        self.job.findings += [each for each in findings if each not in self.job.findings]
+        if findings and self.job.spec.guard:
+            causes = "; ".join(f"{each.check}: {each.detail}" for each in findings)
+            raise Problem(
+                f"the guard stopped this refresh, and no name has moved. {causes}. If that is as "
+                "it should be, refresh without the guard"
+            )
 
     def clock(self) -> None:
         """Book the time since the last call to the current phase."""

@@ -105,7 +105,7 @@ class Trials(Lab):
         options = differing(options | self.stated)
         key = json.dumps([options, label], sort_keys=True)
         if key not in self._journal.finished:
-            self._add(key, options, measure or self._train_and_score, is_default)
+            self._add(key, options, measure or self._train_and_score, label, is_default)
         finished = self._journal.finished.get(key)
         if not finished:
             return None
@@ -124,6 +124,7 @@ class Trials(Lab):
         key: str,
         options: Options,
         measure: Callable[[Options], Scores | None],
+        cut_from: int | None,
         is_default: bool,
     ) -> None:
         """Train and score these options, and add the trial to the journal."""
@@ -140,6 +141,7 @@ class Trials(Lab):
             options=options,
             metrics=scores.metrics,
             seconds=round(time.monotonic() - started, 4),
+            cut_from=cut_from,
             is_default=is_default,
         )
         self._journal.add(key, Finished(trial=trial, folds=scores.folds))

@@ -19,6 +19,7 @@ from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import allow_many_open_files, usable_cores
 
 _LOOPBACK = "127.0.0.1"
+_MOST_LOG_BYTES = 10 << 20
 
 
 class Service:
@@ -74,10 +75,17 @@ class Cluster:
     """A master and its workers on loopback, which run for the length of a `with` block.
 
     `settings` are CODED_ALS_ settings without that prefix. A value of None leaves one as it is.
+    The logs go to the folder `logs`, or else are deleted at the end.
     """
 
-    def __init__(self, workers: int, port: int = 0, settings: Mapping[str, object] = {}) -> None:
-        self._count, self._port = workers, port
+    def __init__(
+        self,
+        workers: int,
+        port: int = 0,
+        settings: Mapping[str, object] = {},
+        logs: Path | None = None,
+    ) -> None:
+        self._count, self._port, self._logs = workers, port, logs
         self._settings = {name: value for name, value in settings.items() if value is not None}
         self._services: list[Service] = []
 
@@ -148,8 +156,21 @@ class Cluster:
                 "WORKERS": addresses,
                 **self._settings,
             }
+        if self._logs:
+            self._keep_logs(self._logs)
         for service in self._services:
             service.start()
+
+    def _keep_logs(self, folder: Path) -> None:
+        """Have each service append to a file of its own. One that has grown large is set aside."""
+        with suppress(OSError):  # the master says better what is wrong with its folder
+            folder.mkdir(parents=True, exist_ok=True)
+            for service in self._services:
+                path = folder / f"{service.settings.get('NAME', 'master')}.log"
+                path.touch()
+                if path.stat().st_size > _MOST_LOG_BYTES:
+                    path.replace(path.with_suffix(".old.log"))
+                service.log = path
 
     def add_service(self, module: str, port: int) -> Service:
         """Return a new service, not yet started, that will stop with the cluster."""

@@ -50,7 +50,10 @@ def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
         (found if is_modest else last_resorts).append(entangled.estimate(partition))
     if not must_code(workload) and (replication := Replication(workload, fleet)).fits:
         found.append(replication.estimate())
-    return found or last_resorts
+    return [
+        replace(each, running_seconds=workload.trainings * each.running_seconds)
+        for each in found or last_resorts
+    ]
 
 
 def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:

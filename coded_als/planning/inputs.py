@@ -53,6 +53,7 @@ class Workload:
     dataset: str | None = None
     master_slowdown: float = 1  # how many times as long its serial work takes as `costs` says
     running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
+    trainings: int = 1  # a refresh first trains a stand-in, to check by
 
     @classmethod
     def of(

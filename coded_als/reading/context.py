@@ -25,7 +25,7 @@ _PLAIN = re.compile(r"[-+=,./*\w]*\w")
 class ReadAgain(Exception):
     """Raised when a file turns out to need these overrides, so that reading starts again."""
 
-    def __init__(self, note: str | None = None, **overrides: str) -> None:
+    def __init__(self, note: str | None = None, **overrides: object) -> None:
         super().__init__(note)
         self.note, self.overrides = note, overrides
 
@@ -39,6 +39,8 @@ class ReadContext:
     scratch: Path
     memory: float = math.inf  # the most bytes that reading could ever be given
     is_for_items: bool = False  # whether a table of items is wanted, and not ratings
+    earlier: Reading | None = None  # how the dataset that this file extends was read
+    carried: frozenset[str] = frozenset()  # the options that come from there, and not from the user
     reading: Reading = field(default_factory=Reading)
     notes: list[str] = field(default_factory=list)
     unpacked: Counter[int] = field(default_factory=Counter)  # bytes, by layer of packing

@@ -1,6 +1,8 @@
-"""Joins newly read ratings to those of an earlier dataset."""
+"""Reads a file as an earlier dataset was read, and joins its ratings to that dataset's."""
 
+import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,49 +13,66 @@ from coded_als.base import texts
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings, row_panels
-from coded_als.reading.context import ReadContext, advice
+from coded_als.reading.context import ReadContext, advice, quoted
 from coded_als.reading.entries import Cells, assemble
-from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import describe_merging, read
+from coded_als.reading.spelling import as_known
+from coded_als.reading.tables import names
 from coded_als.schema.datasets import Duplicates, Reading, ReadOptions
 
+_LEAST_DATE = 1e8  # in seconds since 1970; a smaller time is a count of something
 
-def read_onto(
-    old: Ratings,
-    earlier: Reading,
-    path: Path,
-    options: ReadOptions,
-    limits: ReadLimits,
-    memory: float,
+
+def read_alike(
+    old: Ratings, path: Path, context: ReadContext
 ) -> tuple[Ratings, Reading, list[str]]:
-    """Return what `read` does, for the old entries followed by the file's.
+    """Return what `read` does, for a file that extends the old entries, or refuse one unlike them.
 
-    A rule for repeated pairs that was chosen for the old entries holds for the new ones too.
+    The choices that `context.earlier` records hold for the file too, unless its options differ.
     """
-    usual = "last" if earlier.value else "sum"
-    chosen = (
-        "latest" if earlier.by_time else None if earlier.duplicates == usual else earlier.duplicates
+    earlier, given = context.earlier, context.options
+    assert earlier
+    usual = "last" if earlier.value and not earlier.weights else "sum"
+    has_rule = earlier.layout == "ratings" and earlier.rule != usual
+    kept = {"duplicates": earlier.rule if has_rule else None, "day_first": earlier.day_first}
+    kept |= {"missing": earlier.missing, "incomplete": earlier.incomplete}
+    context.options = given.model_copy(
+        update={n: v for n, v in kept.items() if getattr(given, n) is None}
     )
-    if earlier.layout == "ratings" and not options.duplicates:
-        options = options.model_copy(update={"duplicates": chosen})
-    new, reading, notes = read(path, ReadContext(options, limits, path.parent, memory))
-    _check_alike(earlier, reading, options)
-
+    new, reading, notes = read(path, context)
+    user_ids, of_users = as_known("user", new.user_ids, old.user_ids, may_refuse=not given.user)
+    item_ids, of_items = as_known("item", new.item_ids, old.item_ids, may_refuse=not given.item)
+    new = replace(new, user_ids=user_ids, item_ids=item_ids)
+    if earlier.layout == reading.layout == "ratings":
+        _check_ids(old, earlier, new, reading, given)
+        _check_times(old, new, reading)
+    _check_values(earlier, reading, given)
+    reading.weights = reading.weights or earlier.weights
+    reading.day_first = earlier.day_first if reading.day_first is None else reading.day_first
     if (old.times is None) != (new.times is None):
         notes.append(
             f"the {'old' if old.times is None else 'new'} entries have no times, so they count as "
             "the oldest"
         )
-    context = ReadContext(options, limits, path.parent, memory)
+    return new, reading, [*notes, *of_users, *of_items]
+
+
+def extended(
+    old: Ratings, new: Ratings, reading: Reading, notes: list[str], context: ReadContext
+) -> Ratings:
+    """Return the old entries followed by a file's, and add to the file's record and notes."""
     is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
     joined = join(old, new, context, "sum" if is_counted else "last")
-    notes[0] += f". {describe_growth(old, joined)}"  # it only reports, while the later notes warn
-    reading.weights = reading.weights or earlier.weights
+    users, items = np.subtract(joined.matrix.shape, old.matrix.shape)
+    notes[0] += (  # which only reports, while the later notes warn
+        f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
+        f"{users:,}, new items: {items:,}"
+    )
     if merged := context.reading.merged:
-        reading = reading.model_copy(update={"duplicates": context.reading.duplicates})
+        reading.duplicates = context.reading.duplicates
         notes.append(f"pairs that were there already: {merged:,}; {describe_merging(reading)}")
         reading.merged += merged
-    return joined, reading, notes
+    return joined
 
 
 def join(old: Ratings, new: Ratings, context: ReadContext, default: Duplicates = "last") -> Ratings:
@@ -85,28 +104,75 @@ def join(old: Ratings, new: Ratings, context: ReadContext, default: Duplicates =
     return assemble(cells, user_ids, item_ids, context, default)
 
 
-def describe_growth(old: Ratings, joined: Ratings) -> str:
-    users, items = np.subtract(joined.matrix.shape, old.matrix.shape)
-    return (
-        f"Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
-        f"{users:,}, new items: {items:,}"
-    )
+def _check_ids(
+    old: Ratings, earlier: Reading, new: Ratings, reading: Reading, given: ReadOptions
+) -> None:
+    """Refuse ids from another column than the dataset's, unless the user has chosen that."""
+    for role, known, ids in (
+        ("user", old.user_ids, new.user_ids),
+        ("item", old.item_ids, new.item_ids),
+    ):
+        before, now = getattr(earlier, role), getattr(reading, role)
+        if getattr(given, role) or earlier.header != reading.header or _stem(before) == _stem(now):
+            continue
+        # A plain name says what its column holds, as in a query that renames the columns.
+        is_plain = role in (_stem(before), _stem(now))
+        if not (is_plain and _shapes(ids) & _shapes(known)):
+            raise Problem(
+                f"the dataset took its {role}s from the column {quoted(before)}, and the file "
+                f"would give them from {quoted(now)}; rename that, or set "
+                f"{advice(**{role: now})} if it holds the same ids"
+            )
 
 
-def _check_alike(earlier: Reading, reading: Reading, options: ReadOptions) -> None:
-    """Refuse a file that was read unlike the old entries, unless its sender has asked for that."""
-    roles = earlier.user, earlier.item, earlier.value or "none"
-    has_no_names = earlier.layout == reading.layout == "ratings" and not (
-        earlier.header or reading.header
+def _stem(name: str | None) -> str:
+    """Return a column's name without what does not change its meaning."""
+    return re.sub(r"(ids?|s)$", "", names.plain(name or ""))
+
+
+def _shapes(ids: Array) -> set[str]:
+    """Return how some of these ids are built, such as "a-0" for "sku-17"."""
+    some = ids[:: 1 + len(ids) // 1000].tolist()
+    return {re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", each)) for each in some}
+
+
+def _check_times(old: Ratings, new: Ratings, reading: Reading) -> None:
+    """Refuse small counts beside dates, since every new entry would be the oldest or the latest."""
+    if old.times is None or new.times is None:
+        return
+    before, now = (
+        np.fmax.reduce(np.abs(times[:: 1 + len(times) // 10_000]))
+        for times in (old.times, new.times)
     )
-    is_swapped = bool(earlier.user) and (reading.user, reading.item) == (earlier.item, earlier.user)
-    differs = (reading.user, reading.item) != roles[:2]
-    if differs and (has_no_names or is_swapped) and not options.user:
+    if min(before, now) < _LEAST_DATE <= max(before, now) and max(before, now) > 100 * min(
+        before, now
+    ):
+        ours, theirs = (
+            ("dates", f"numbers such as {now:g}")
+            if now < before
+            else (f"numbers such as {before:g}", "dates")
+        )
         raise Problem(
-            f"the file would have its users in column {reading.user!r}, and the dataset had them "
-            "in "
-            f"{earlier.user!r}; to read it alike, set "
-            f"{advice(user=roles[0], item=roles[1], value=roles[2])}. Else set user and item"
+            f"the dataset's times are {ours}, and the column {quoted(reading.time)} holds "
+            f"{theirs}; write them alike, or set time=none"
+        )
+
+
+def _check_values(earlier: Reading, reading: Reading, options: ReadOptions) -> None:
+    """Refuse values of another kind than the dataset's, unless the user has chosen them."""
+    before, now = _stem(earlier.value), _stem(reading.value)
+    is_other = earlier.header and reading.header and before != now and "value" not in (before, now)
+    if (
+        before
+        and now
+        and (is_other or (earlier.weights and not reading.weights))
+        and not (options.value or options.weights)
+    ):
+        weighed = f", weighed by {earlier.weights}" if earlier.weights else ""
+        raise Problem(
+            f"the dataset took its values from the column {quoted(earlier.value)}{weighed}, and "
+            f"the file would give the numbers in {quoted(reading.value)}; add that column, or set "
+            f"{advice(value=reading.value)} if they are on the same scale"
         )
     was_counted, is_counted = (r.layout == "ratings" and not r.value for r in (earlier, reading))
     if is_counted and earlier.value and not options.value:

@@ -13,6 +13,7 @@ from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, is_no_p
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.parts import Part, parts_of
 from coded_als.reading.tables import doubts, lists
+from coded_als.reading.tables.alike import carry_over
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.header import NoRows, find_table, table_like
 from coded_als.reading.tables.layout import find_layout
@@ -33,6 +34,7 @@ def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str
     if not ratings.entries:
         raise Problem(NO_VALUES)
     _refuse_unused(options, context.reading)
+    context.reading.missing, context.reading.incomplete = options.missing, options.incomplete
     values = (
         ratings.matrix.ravel("K") if isinstance(ratings.matrix, np.ndarray) else ratings.matrix.data
     )
@@ -102,6 +104,7 @@ def _first_table(grid: Grid, part: Part, context: ReadContext) -> Table:
         table = lists.lines_of_items(grid, context)
     else:
         table = find_table(grid, context, part.constants)
+        carry_over(table, context)
         table.layout = find_layout(table, context.options)
     context.reading.layout = table.layout
     context.reading.header = table.header is not None and not context.reading.grouping

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import Field, ValidationError, field_validator, model_validator
@@ -96,6 +97,13 @@ class ReadOptions(Request):
         return codecs.lookup(name).name
 
 
+class SourceOptions(ReadOptions):
+    """The overrides, and what a client needs to fetch the data."""
+
+    query: str | None = Field(None, max_length=1_000_000)
+    """The SQL that selects the rows, where the data is a postgresql:// address."""
+
+
 class UploadOptions(ReadOptions):
     """The overrides of an upload, and what is to become of it."""
 
@@ -162,6 +170,7 @@ class ItemTable(Document):
     """The columns that `where` can filter by."""
     several: list[str] = Field(default_factory=list)
     """Those in which an item may have several values."""
+    uploaded: datetime | None = None
     notes: list[str]
 
 
@@ -189,6 +198,12 @@ class Reading(Document):
     value: str | None = None
     time: str | None = None
     """The column whose times were kept."""
+    columns: list[str] = Field(default_factory=list)
+    """The names of a table's first 200 columns, or else their positions."""
+    day_first: bool | None = None
+    """Whether the day came before the month, if the dates or an override said so."""
+    missing: str | None = None
+    incomplete: str | None = None
     weights: str | None = None
     """The numbers that the words of the value column stood for."""
     duplicates: Duplicates | None = None
@@ -203,6 +218,26 @@ class Reading(Document):
     def rule(self) -> str:
         """The override `duplicates` that settles repeated pairs in the same way."""
         return "latest" if self.by_time else self.duplicates or "last"
+
+
+class Finding(Document):
+    """A check that new ratings or a new model did not pass."""
+
+    check: str
+    """values, volume, new ids, flood, taste, repeat, rollback or model."""
+    detail: str
+
+
+class Addition(Document):
+    """One upload's part of a dataset, by which later ones are judged."""
+
+    digest: str | None = None
+    """A hash of the file's bytes."""
+    rows: float | None = None
+    """How many rows it added to an earlier dataset. Null for a first upload."""
+    new_users: float = 0
+    """The share of those rows whose user the dataset lacked; likewise `new_items`."""
+    new_items: float = 0
 
 
 class Dataset(Shelved):
@@ -221,6 +256,10 @@ class Dataset(Shelved):
     """The name by which the upload gave that dataset, if it gave a name."""
     has_times: bool = False
     item_table: ItemTable | None = None
+    additions: list[Addition] = Field(default_factory=list)
+    """The last uploads that led to this dataset, the latest last."""
+    findings: list[Finding] = Field(default_factory=list)
+    """What is odd about the last of them, beside the dataset that it extends."""
 
 
 class DatasetChoice(Request):

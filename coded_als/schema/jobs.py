@@ -8,9 +8,10 @@ from pydantic import Field, ValidationError, model_validator
 from coded_als.models import FAMILIES, objective_of
 from coded_als.schema.base import Document, Name, Page, Request, Stored, example
 from coded_als.schema.cluster import AnswerCounts
+from coded_als.schema.datasets import Finding
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan
-from coded_als.schema.serving import Evaluation
+from coded_als.schema.serving import Comparison, Evaluation
 
 
 class TuneOptions(Request):
@@ -41,6 +42,8 @@ class Trial(Document):
     """The objective, the rank, and those that differ from the defaults of `fit`."""
     metrics: Evaluation
     seconds: float
+    cut_from: int | None = None
+    """The rank of the decomposition that this trial's model was cut from, if it was."""
     is_default: bool = False
     """Whether these are the options that `fit` would have taken."""
     won: bool = False
@@ -60,6 +63,14 @@ def objectives_for(goal: str, stated: Mapping[str, Any]) -> list[str]:
     return suitable
 
 
+class Standing(Request):
+    """The dataset and the model that a name stands for at one moment."""
+
+    name: Name
+    dataset: str
+    model: str
+
+
 class JobSpec(JobOptions):
     """A request to train a model: a dataset and the options."""
 
@@ -73,6 +84,12 @@ class JobSpec(JobOptions):
     """A name to move to the job's dataset at the same moment."""
     tune: Tune | None = None
     """Search for the options that the request does not state, then train the winner."""
+    refreshes: Standing | None = None
+    """What a refresh started from. It is checked against that, and fails if its name has moved."""
+    guard: bool = False
+    """Fail a refresh, and move no name, if its data or its model does not pass a check."""
+    key: str | None = Field(None, min_length=1, max_length=255)
+    """If a job with this key and `name` is unfinished or has succeeded, that one is given."""
 
     @model_validator(mode="before")
     @classmethod
@@ -122,13 +139,19 @@ class Job(Stored):
     spec: JobSpec
     named: dict[str, str] = Field(default_factory=dict)
     """The names that the request gave for `dataset` and `initial_model`. `spec` has their ids."""
+    refreshes: Standing | None = None
+    """What the job's name stood for, if it trains on an extension of that name's dataset."""
+    findings: list[Finding] = Field(default_factory=list)
+    """The checks that a refresh did not pass."""
+    comparison: Comparison | None = None
+    """A refresh's check: the served model first, against one trained without some new rows."""
     place: int | None = None
     """Its place among the queued jobs, from 1."""
     waiting_for: str | None = None
     """What keeps a queued job from starting, or a running one waiting for the compiler."""
     plan: Plan | None = None
     phase: str | None = None
-    """The phase of a running job: search, prepare, iterate or finish."""
+    """The phase of a running job: search, prepare, check, iterate or finish."""
     cancelling: bool = False
     """Whether the job has been cancelled and will end after its present step."""
     iteration: int = 0

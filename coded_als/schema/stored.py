@@ -5,6 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from coded_als.schema.base import Document, Page, Request, Shelved, example
+from coded_als.schema.serving import Comparison, Evaluation
 
 
 class ModelInfo(Shelved):
@@ -29,6 +30,30 @@ class ModelInfo(Shelved):
     """Its job's options that differ from the defaults, ready to be given to `fit`."""
     columns: list[str] | None = None
     """The columns of the model's item table, if it has one."""
+    seconds: float | None = None
+    """How long its job ran."""
+    metrics: Evaluation | None = None
+    """Its job's metrics on a holdout, or else those of the search's winner."""
+    comparison: Comparison | None = None
+    """Its job's check against the model that was served before."""
+    before: dict[str, list[str]] = Field(default_factory=dict)
+    """For each name that it has had, the models that a rollback returns to, the latest first."""
+
+
+class PromoteRequest(Request):
+    """The model that a name is to stand for, together with its dataset."""
+
+    model: str
+
+
+class Move(Document):
+    """What a name stands for after a promotion or a rollback, and what it stood for before."""
+
+    name: str
+    model: str
+    dataset: str | None
+    former_model: str | None
+    former_dataset: str | None
 
 
 class ModelChoice(Request):
@@ -54,7 +79,7 @@ class PruneRequest(Request):
     older_than_days: float | None = Field(None, ge=0, le=100_000)
     """Delete what is older than this."""
     keep: int | None = Field(None, ge=0, le=10**9)
-    """Delete all but the newest so many of each kind."""
+    """Delete all but the newest so many of each kind, counted for each name."""
     dry_run: bool = False
     """Only say what would be deleted."""
 

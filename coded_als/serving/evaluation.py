@@ -22,6 +22,7 @@ from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
 
 _BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
+_SHOWN = "shown"  # beside the metrics of lists: the items that are in any of them
 
 
 def predict(data: ModelData, users: Array, items: Array) -> Array:
@@ -51,7 +52,7 @@ class TestRows:
     ) -> None:
         known = (users >= 0) & (items >= 0)
         known &= (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
-        self._width = len(data.item_ids)
+        self._width, self.known_items = len(data.item_ids), int((data.item_counts > 0).sum())
         self.users, self._items = users[known].astype(np.int64), items[known]
         self._values = values[known].astype(float)
         cells = self.users * self._width + self._items
@@ -99,14 +100,27 @@ class TestRows:
         """Return each ranked user's metrics, given their lists."""
         listed = lists.items + self._width * self.ranked_users[:, None]
         hits = _among(listed, self._relevant) & np.isfinite(lists.scores)
-        places = np.arange(1, hits.shape[1] + 1)
-        gains, reachable = 1 / np.log2(places + 1), np.minimum(self._counts, k)
-        return {
-            "precision": hits.sum(axis=1) / k,
-            "recall": hits.sum(axis=1) / self._counts,
-            "ndcg": hits @ gains / gains.cumsum()[reachable - 1],
-            "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
-        }
+        shown = np.unique(lists.items[np.isfinite(lists.scores)])
+        return list_metrics(hits, self._counts, k) | {_SHOWN: shown}
+
+
+def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
+    """Return each user's metrics, given which places are hits and how many items are relevant."""
+    places, reachable = np.arange(1, hits.shape[1] + 1), np.minimum(relevant, k)
+    ideal = np.cumsum(1 / np.log2(np.arange(2, reachable.max(initial=1) + 2)))
+    return {
+        "precision": hits.sum(axis=1) / k,
+        "recall": hits.sum(axis=1) / relevant,
+        "ndcg": hits @ (1 / np.log2(places + 1)) / ideal[reachable - 1],
+        "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
+    }
+
+
+def margin(variance: float, count: int) -> float:
+    """Return half the width of a mean's 95% confidence interval, by Student's t."""
+    from scipy.special import stdtrit  # slow to import, and serving needs none of it
+
+    return float(stdtrit(count - 1, 0.975) * math.sqrt(max(0, variance) / count))
 
 
 class Tally:
@@ -117,12 +131,17 @@ class Tally:
             Counter[str](),
             [defaultdict[str, float](float) for _ in range(2)],
         )
+        self._squares, self._shown, self._items = defaultdict[str, float](float), set[int](), 0
 
     def add(self, rows: TestRows, model: dict[str, Array], baseline: dict[str, Array]) -> Self:
         self._counts.update(rows.counts)
         for sums, results in zip(self._sums, (model, baseline), strict=True):
-            for name, each in results.items():
-                sums[name] += float(each.sum())
+            for name in results.keys() - {_SHOWN}:
+                sums[name] += float(results[name].sum())
+        for name in model.keys() & {"ndcg", "rmse"}:
+            self._squares[name] += float(model[name] @ model[name])
+        self._shown.update(model[_SHOWN].tolist() if _SHOWN in model else ())
+        self._items = rows.known_items
         return self
 
     def evaluation(self, k: int, goal: str) -> Evaluation:
@@ -131,9 +150,19 @@ class Tally:
             return math.sqrt(average) if name == "rmse" else average
 
         model, baseline = ({n: mean(n, total) for n, total in sums.items()} for sums in self._sums)
-        return Evaluation.model_validate(
-            model | self._counts | {"popular": baseline, "k": k, "goal": goal}
-        )
+        coverage = len(self._shown) / self._items if self._shown else None
+        more = {"popular": baseline, "k": k, "goal": goal, "coverage": coverage}
+        interval = self._interval("rmse" if goal == "rating" else "ndcg")
+        return Evaluation.model_validate(model | self._counts | more | {"interval": interval})
+
+    def _interval(self, name: str) -> tuple[float, float] | None:
+        count = self._counts["rows" if name == "rmse" else "users"]
+        if count < 2 or name not in self._squares:
+            return None
+        mean = self._sums[0][name] / count
+        half = margin((self._squares[name] - count * mean**2) / (count - 1), count)
+        low, high = max(0, mean - half), mean + half
+        return (math.sqrt(low), math.sqrt(high)) if name == "rmse" else (low, min(1, high))
 
 
 def evaluate(data: ModelData, parts: Iterable[TestRows], k: int) -> Evaluation:

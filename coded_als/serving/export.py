@@ -21,13 +21,13 @@ _FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
 _NUMBER = r"^-\d+(\.\d+)?$"
 
 
-def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO) -> None:
+def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, *, raw: bool) -> None:
     ids = pl.col(pl.String)
     is_formula = ids.str.contains(_FORMULA) & ~ids.str.contains(_NUMBER)
     inert = pl.when(is_formula).then(ids.str.replace("^", "'")).otherwise(ids)
     for number, frame in enumerate(frames):
         # Quoted, or a spreadsheet that splits at semicolons could find a formula inside an id.
-        text = frame.with_columns(inert).write_csv(
+        text = (frame if raw else frame.with_columns(inert)).write_csv(
             include_header=not number, quote_style="non_numeric"
         )
         file.write(text.encode())

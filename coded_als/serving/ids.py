@@ -22,7 +22,9 @@ def as_id(given: object) -> str:
 
 def as_ids(given: Iterable[object]) -> list[str]:
     # A string is iterable too: "42" would silently mean the ids 4 and 2.
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+    if type(given) is not list and (
+        isinstance(given, str | bytes) or not isinstance(given, Iterable)
+    ):
         raise CodedALSError(f"expected a list of ids, not {given!r}; write [{given!r}]")
     return [each if type(each) is str else as_id(each) for each in given]
 

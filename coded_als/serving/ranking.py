@@ -40,6 +40,11 @@ class Ranker:
             else:
                 yield self.vectors(data.user_factors[batch], data.user_biases[batch], seen)
 
+    def one_user(self, data: ModelData, row: int) -> Ranked:
+        """Return what `known_users` would for one row, without the cost of handling a batch."""
+        own = slice(row, row + 1)
+        return self.vectors(data.user_factors[own], data.user_biases[own], [data.history(row)[0]])
+
     def vectors(self, factors: Array, biases: Array, seen: list[Array]) -> Ranked:
         """Return the rankings for users with these factors, biases and seen items."""
         scores = factors @ self._data.item_factors.T

@@ -155,10 +155,15 @@ class Prepared:
             _mark_at_random(held, share, seed)
         else:
             _mark_latest(held, matrix, times, share, seed)
-        training, times = _part(matrix, times, held, False, scratch)
+        return replace(self, times=times).without(held, share, seed, rule)
+
+    def without(self, held: Array, *name: Hashable) -> Self:
+        """Return this data with the marked entries held out. `name` says which they are."""
+        matrix, scratch = replace(self.ratings, matrix=self.training).sparse(), self.ratings.scratch
+        training, times = _part(matrix, self.times, held, False, scratch)
         return replace(
             self,
-            selection=self.selection.then(share, seed, rule),
+            selection=self.selection.then(*name),
             training=training,
             test=_part(matrix, None, held, True, scratch)[0],
             times=times,

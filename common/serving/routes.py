@@ -174,6 +174,7 @@ def export(
     where: Annotated[
         list[str] | None, Query(description="Such as genres=Western or price<10. Repeatable.")
     ] = None,
+    raw: Annotated[bool, Query(description="No apostrophes that guard a spreadsheet.")] = False,
 ) -> Download:
     """Download all known users' recommendations, as rows of user, place, item, score and title."""
 
@@ -185,6 +186,7 @@ def export(
                 n,
                 include_seen=include_seen,
                 where=parse_where(where or []),
+                raw=raw,
                 progress=download.raise_if_abandoned,
             )
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
+from datetime import UTC, datetime
 from functools import partial
 from typing import Annotated, BinaryIO
 
@@ -10,7 +11,7 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 
 from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
-from coded_als.base.errors import Problem
+from coded_als.base.errors import Conflict, Problem
 from coded_als.base.files import sync_folder
 from coded_als.reading.limits import ReadLimits
 from coded_als.schema.base import Name
@@ -47,7 +48,7 @@ async def upload_dataset(
             shelf.records.put(dataset)
             if options.name:
                 shelf.move_name(options.name, dataset.id)
-        return dataset
+            return shelf.get(dataset.id)
 
     async with (
         received(request, master) as upload,
@@ -61,7 +62,7 @@ async def upload_dataset(
         given = upload.path, folder, base, backlog, options, _limits(master)
         work = partial(ingest, *given, master.isolation.limit)
         dataset = await upload.read(work, _JOINING_BYTES * base.entries if base else 0)
-        await run_in_threadpool(store, dataset)
+        dataset = await run_in_threadpool(store, dataset)
     return await run_in_threadpool(shelf.described, dataset)
 
 
@@ -83,6 +84,9 @@ async def upload_items(
 
         def store() -> Dataset:
             with shelf.renaming():
+                if shelf.id_of(id) != rated.id:
+                    raise Conflict(f"the name {id!r} has moved meanwhile; send the table again")
+                table.uploaded = datetime.now(UTC)
                 dataset = shelf.get(folder.name).model_copy(
                     update={"item_table": table, "cells_until": master.folder.log.ends()["cells"]}
                 )

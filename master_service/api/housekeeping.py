@@ -1,6 +1,7 @@
 """Routes that prune, back up and restore what a master stores."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -8,9 +9,9 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from coded_als.api import Inventory, PruneRequest
+from coded_als.api import Dataset, Inventory, Job, ModelInfo, PruneRequest
 from coded_als.base.errors import Conflict
-from coded_als.schema.base import Shelved, Stored
+from coded_als.schema.base import Shelved
 from common.bodies import BoundedRoute
 from common.downloads import Download
 from master_service.api.state import Master, MasterState
@@ -20,6 +21,7 @@ from master_service.storage.backups import check_empty, restore_backup, write_ba
 from master_service.storage.folder import DataFolder
 
 router = APIRouter(prefix="/v1", tags=["housekeeping"], route_class=BoundedRoute)
+_Record = Dataset | ModelInfo | Job
 
 
 @router.post("/prune")
@@ -60,11 +62,13 @@ def _prune(request: PruneRequest, master: MasterState) -> Inventory:
         spared = {*needed, *+master.being_extended}
         spared |= {dataset.id for dataset in datasets if folder.datasets.names_of(dataset.id)}
         spared |= {each for model in named for each in (model.id, model.dataset) if each}
-        pruned = Inventory(
-            datasets=_due(datasets, request, spared), models=_due(models, request, spared)
-        )
-        spared |= {model.job for model in models if model.id not in pruned.models}
-        pruned.jobs = _due(jobs.all(), request, spared)
+        pruned = Inventory(models=_due(models, request, spared))
+        kept = [model for model in models if model.id not in pruned.models]
+        spared |= {model.dataset for model in kept if model.dataset and _names_of(model)}
+        pruned.datasets = _due(datasets, request, spared)
+        # A job that has succeeded holds its key, and a late second run must still find that.
+        keyed = {job.id for job in jobs.all() if job.spec.key and job.model}
+        pruned.jobs = _due(jobs.all(), request, spared | keyed | {model.job for model in kept})
         if request.dry_run:
             return pruned
         for shelf, ids in ((folder.models, pruned.models), (folder.datasets, pruned.datasets)):
@@ -98,7 +102,23 @@ def _events_taken_in(folder: DataFolder) -> dict[str, int]:
     return until
 
 
-def _due(newest_first: Sequence[Stored], request: PruneRequest, spared: set[str]) -> list[str]:
+def _due(newest_first: Sequence[_Record], request: PruneRequest, spared: set[str]) -> list[str]:
     limit = datetime.now(UTC) - timedelta(days=request.older_than_days or 0)
-    old = newest_first[request.keep or 0 :]
-    return [each.id for each in old if each.created <= limit and each.id not in spared]
+    due, newer = [], Counter[str]()
+    for record in newest_first:
+        names = _names_of(record) or {""}
+        is_kept = any(newer[name] < (request.keep or 0) for name in names)
+        due += [record.id] * (not is_kept and record.created <= limit and record.id not in spared)
+        newer.update(names)
+    return due
+
+
+def _names_of(record: _Record) -> set[str]:
+    """Return the names that a record has, had or was meant for."""
+    if isinstance(record, Job):
+        given = {record.spec.name}
+    elif isinstance(record, ModelInfo):
+        given = {record.trained_as, *record.before}
+    else:
+        given = {record.extends_name, *record.events_until}
+    return set(filter(None, given))

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Header, HTTPException, Query, Request, R
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
-from coded_als.base.errors import Conflict
+from coded_als.base.errors import Conflict, Problem
 from common.bodies import BoundedRoute
 from master_service.api.first_client import as_listed_for
 from master_service.api.state import Limit, Master, Offset
@@ -37,9 +37,21 @@ async def submit_job(
 
 
 @router.get("")
-def list_jobs(request: Request, master: Master, limit: Limit = 100, offset: Offset = 0) -> JobPage:
+def list_jobs(
+    request: Request,
+    master: Master,
+    limit: Limit = 100,
+    offset: Offset = 0,
+    key: Annotated[str | None, Query(description="Only the job that holds this key.")] = None,
+    name: Annotated[str | None, Query(description="The name that goes with `key`.")] = None,
+) -> JobPage:
     """List the jobs, newest first."""
     store = master.queue.store
+    if name and not key:
+        raise Problem("name says whose key is meant, so it needs key")
+    if key:
+        found = [*filter(None, [store.with_key(name, key)])]
+        return JobPage(jobs=found, total=len(found))
     jobs = [as_listed_for(request, job) for job in store.newest(limit, offset)]
     return JobPage(jobs=jobs, total=store.count())
 
@@ -83,9 +95,11 @@ def list_rounds(
     limit: Limit = 1000,
     offset: Offset = 0,
     answers: Annotated[bool, Query(description="False leaves them out, for a short page.")] = True,
+    slowest: Annotated[bool, Query(description="List the slowest first.")] = False,
 ) -> RoundPage:
     """List a job's rounds, oldest first, with who answered when and who was cancelled."""
-    rounds = master.queue.store.rounds(id, limit, offset)
+    store = master.queue.store
+    rounds = (store.slowest_rounds if slowest else store.rounds)(id, limit, offset)
     for record in [] if answers else rounds:
         record.answers = []
     return RoundPage(rounds=rounds, total=master.queue.store.get(id).rounds)

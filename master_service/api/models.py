@@ -5,14 +5,26 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, Response
 
-from coded_als.api import EvaluateRequest, Evaluation, ModelChoice, ModelInfo, ModelPage
+from coded_als.api import (
+    CompareRequest,
+    Comparison,
+    EvaluateRequest,
+    Evaluation,
+    ModelChoice,
+    ModelInfo,
+    ModelPage,
+    Move,
+    PromoteRequest,
+)
 from coded_als.base.npy import write_npz
 from coded_als.schema.base import Name
+from coded_als.serving.comparison import compare
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.live import with_changed_cells
 from common.serving.routes import using
 from master_service.api.state import Force, Limit, Master, Offset
+from master_service.jobs.promotion import promote, roll_back
 
 router = APIRouter(prefix="/v1/models", tags=["models"], route_class=BoundedRoute)
 _EVALUATION_BYTES = 120  # for each test row
@@ -39,6 +51,18 @@ def name_model(id: Name, choice: ModelChoice, master: Master) -> ModelInfo | Non
     shelf = master.folder.models
     moved = shelf.move_name(id, choice.model)
     return moved and shelf.described(moved)
+
+
+@router.post("/{id}/promote")
+def promote_model(id: Name, request: PromoteRequest, master: Master) -> Move:
+    """Move the name in the path to a model and to its dataset, in one step."""
+    return promote(master.folder, id, request.model)
+
+
+@router.post("/{id}/rollback")
+def roll_back_model(id: Name, master: Master) -> Move:
+    """Move the name in the path to the model that had it before, and to that one's dataset."""
+    return roll_back(master.folder, id)
 
 
 @router.delete("/{id}", status_code=204)
@@ -68,3 +92,13 @@ def evaluate(id: str, request: EvaluateRequest, master: Master) -> Evaluation:
         size = _EVALUATION_BYTES * test.entries
         with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
             return model.evaluate(test, request.k, relevant_from=request.relevant_from)
+
+
+@router.post("/{id}/compare", tags=["serving"])
+def compare_models(id: str, request: CompareRequest, master: Master) -> Comparison:
+    """Measure this model and another on the same uploaded test ratings."""
+    first, second = map(master.folder.models.read, (id, request.other))
+    test = master.folder.datasets.ratings(request.dataset)
+    size = _EVALUATION_BYTES * (test.entries + request.k * len(test.user_ids))
+    with master.memory.claimed(size, "a comparison", _EVALUATION_WAIT_SECONDS):
+        return compare(first, second, test, request.k, request.relevant_from)

@@ -22,6 +22,7 @@ from common.logs import log
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.policy.seating import plannable
 from master_service.jobs.admission import Admission, Ticket, needs_of
+from master_service.jobs.refresh import refreshed_by
 from master_service.jobs.run import Run, Services, count_crash
 from master_service.jobs.store import JobStore
 
@@ -56,7 +57,7 @@ class JobQueue:
             return repeated
         self._folder.disk.check_room()
         job = self._with_ids(request)
-        job.plan = self._plan(job.spec)  # it can take seconds, so it must not hold the lock
+        job.plan = self._plan(job)  # it can take seconds, so it must not hold the lock
         with self._changed:
             if repeated := self.store.repeated(request, idempotency_key):
                 return repeated
@@ -66,10 +67,14 @@ class JobQueue:
 
     def retry(self, job_id: str) -> Job:
         # It was accepted once, so it runs on however many workers there are now.
-        self._plan(self._retriable(job_id).spec.model_copy(update={"h": None, "stragglers": 0}))
+        job = self._retriable(job_id)
+        job.spec = job.spec.model_copy(update={"h": None, "stragglers": 0})
+        self._plan(job)
         with self._changed:
             self._changed.wait_for(lambda: job_id not in self._runs, 5)  # its thread is ending
             job = self._retriable(job_id)
+            if other := self.store.with_key(job.spec.name, job.spec.key):
+                raise Conflict(f"{other.id} has the same key, and is {other.state}")
             self._check_acceptable(job.spec)
             job.state, job.error, job.crashes = "queued", None, 0
             self.store.put(job)
@@ -100,7 +105,12 @@ class JobQueue:
             yield {
                 needed: job
                 for job in self.store.unfinished()
-                for needed in (job.id, job.spec.dataset, job.spec.initial_model)
+                for needed in (
+                    job.id,
+                    job.spec.dataset,
+                    job.spec.initial_model,
+                    job.refreshes and job.refreshes.model,
+                )
                 if needed
             }
         self._folder.disk.restock()
@@ -168,11 +178,16 @@ class JobQueue:
         if request.initial_model is not None:
             ids["initial_model"] = self._folder.models.get(request.initial_model).id
         named = {field: given for field in ids if (given := getattr(request, field)) != ids[field]}
-        return Job(id=new_id("job"), spec=request.model_copy(update=ids), named=named)
+        return Job(
+            id=new_id("job"),
+            spec=request.model_copy(update=ids),
+            named=named,
+            refreshes=refreshed_by(request, self._folder),
+        )
 
-    def _plan(self, spec: JobSpec) -> Plan:
-        self._check_acceptable(spec)
-        return make_plan(self._services.workload(spec.dataset, spec), self._fleet(spec))
+    def _plan(self, job: Job) -> Plan:
+        self._check_acceptable(job.spec)
+        return make_plan(self._services.workload(job), self._fleet(job.spec))
 
     def _fleet(self, spec: JobSpec) -> Fleet:
         return fleet_of(plannable(self._services.pool.workers, spec.stragglers))
@@ -221,9 +236,7 @@ class JobQueue:
     def _start_what_fits(self) -> dict[str, Job]:
         """Start the jobs whose turn has come, and return the others by their ids."""
         needs = {  # planning can take seconds, so it must not hold the lock
-            job.id: needs_of(
-                job, self._services.workload(job.spec.dataset, job.spec), self._fleet(job.spec)
-            )
+            job.id: needs_of(job, self._services.workload(job), self._fleet(job.spec))
             for job in self.store.unfinished()
             if job.id not in self._tickets and job.spec.dataset not in self._held
         }

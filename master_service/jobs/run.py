@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from coded_als.api import Job, JobOptions, ModelInfo
-from coded_als.base.errors import Conflict, Problem
+from coded_als.base.errors import Problem
 from coded_als.base.npy import save_arrays
 from coded_als.fitting.job import run_job
 from coded_als.fitting.trials import Journal, differing
@@ -23,6 +23,7 @@ from master_service.cluster.membership.pool import Pool
 from master_service.jobs.admission import Ticket
 from master_service.jobs.checkpoints import CheckpointFile
 from master_service.jobs.recorder import Recorder
+from master_service.jobs.refresh import check_unchanged, findings_before
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
 from master_service.storage.datasets import catalog_for
@@ -41,9 +42,10 @@ class Services:
     pool: Pool
     memory: Account
 
-    def workload(self, dataset: str, options: JobOptions) -> Workload:
-        stored = self.folder.datasets.get(dataset)
-        return Workload.of(stored, options, self.memory.room, master_slowdown())
+    def workload(self, job: Job) -> Workload:
+        stored = self.folder.datasets.get(job.spec.dataset)
+        workload = Workload.of(stored, job.spec, self.memory.room, master_slowdown())
+        return replace(workload, trainings=2) if job.refreshes else workload
 
 
 def count_crash(job: Job) -> None:
@@ -98,7 +100,7 @@ class Run:
                 )
             self._recorder.phase("prepare")
             self._folder.disk.check_room()
-            self._check_names()
+            check_unchanged(self.job, self._folder)
             self._train_and_store()
         except Stopped:
             job.state = "cancelled" if job.cancelling else "queued"
@@ -128,13 +130,16 @@ class Run:
                 f"the earlier events of {name!r} are pruned, and this dataset was not extended by "
                 "them; the model has them only if the uploaded file did"
             )
+        if job.refreshes:
+            self._recorder.found(findings_before(job, self._folder))
         patience = services.settings.worker_wait_seconds
         return run_job(
             self._folder.datasets.ratings(spec.dataset),
-            services.workload(spec.dataset, spec),
+            services.workload(job),
             ClusterBackends(services.pool, self._bridge, self._recorder, patience),
             self._recorder,
             initial=self._folder.models.read(spec.initial_model) if spec.initial_model else None,
+            served=self._folder.models.read(job.refreshes.model) if job.refreshes else None,
             journal=Journal(self._folder.journal(job.id)),
             checkpoints=self._checkpoint,
         )
@@ -158,13 +163,18 @@ class Run:
                 items=len(model.item_ids),
                 dataset=job.spec.dataset,
                 trained_as=job.spec.name,
-                dataset_name=job.spec.dataset_name
-                or job.named.get("dataset", dataset.extends_name),
+                dataset_name=job.refreshes.name
+                if job.refreshes
+                else job.spec.dataset_name or job.named.get("dataset", dataset.extends_name),
                 duplicates=dataset.reading.rule,
                 events_until=dataset.events_until,
                 cells_until=dataset.cells_until,
                 options=job.best
                 or differing(job.spec.model_dump(include=set(JobOptions.model_fields))),
+                seconds=job.seconds.get("total"),
+                metrics=job.metrics
+                or next((each.metrics for each in job.trials if each.won), None),
+                comparison=job.comparison,
                 columns=catalog.columns.tolist() if catalog else None,
             )
             job.state, job.model = "succeeded", info.id
@@ -175,26 +185,11 @@ class Run:
 
     def _move_names(self, model_id: str) -> None:
         spec = self.job.spec
-        self._check_names()
+        check_unchanged(self.job, self._folder)
         if spec.name:
             self._folder.models.move_name(spec.name, model_id)
         if spec.dataset_name:
             self._folder.datasets.move_name(spec.dataset_name, spec.dataset)
-
-    def _check_names(self) -> None:
-        """Refuse to finish a refresh whose names have moved: it would undo what moved them."""
-        spec, datasets = self.job.spec, self._folder.datasets
-        own = datasets.get(spec.dataset)
-        if not (name := spec.dataset_name) or name != own.extends_name:
-            return
-        has_moved = datasets.id_of(name) not in (own.extends, own.id)
-        if spec.name and spec.name == self.job.named.get("initial_model"):
-            has_moved |= self._folder.models.id_of(spec.name) != spec.initial_model
-        if has_moved:
-            raise Conflict(
-                f"the name {name!r} has moved since this job's ratings were added to it, by "
-                "another refresh or a rollback; this job changed nothing, so send its file again"
-            )
 
     def _save(self) -> None:
         self._recorder.clock()

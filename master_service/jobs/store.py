@@ -20,12 +20,21 @@ class JobStore(Table[Job]):
             self.database.query(statement, idempotency_key, job.id)
 
     def repeated(self, spec: JobSpec, idempotency_key: str | None) -> Job | None:
-        """The job that an earlier request with this key made."""
+        """Return the job that an earlier request with either kind of key made."""
         for job in self.select("WHERE idempotency_key = ?", idempotency_key):
             if job.spec.model_dump() | job.named != spec.model_dump():
                 raise Conflict(f"this Idempotency-Key made {job.id}, which differs; use a new key")
             return job
-        return None
+        return self.with_key(spec.name, spec.key)
+
+    def with_key(self, name: str | None, key: str | None) -> Job | None:
+        """Return the job that has this key and name, unless it failed or was cancelled."""
+        clause = (
+            "WHERE json_extract(document, '$.spec.key') = ? AND json_extract(document, "
+            "'$.spec.name') IS ? AND json_extract(document, '$.state') "
+            "NOT IN ('failed', 'cancelled')"
+        )
+        return next(iter(self.select(clause, key, name)), None) if key else None
 
     def unfinished(self) -> list[Job]:
         """Return the queued and running jobs, in the order in which they run."""
@@ -41,6 +50,14 @@ class JobStore(Table[Job]):
     def add_round(self, job_id: str, record: Round) -> None:
         statement = "INSERT INTO rounds VALUES (?, ?, ?)"
         self.database.query(statement, job_id, record.number, record.model_dump_json())
+
+    def slowest_rounds(self, job_id: str, limit: int, offset: int) -> list[Round]:
+        statement = (
+            "SELECT document FROM rounds WHERE job = ? "
+            "ORDER BY json_extract(document, '$.seconds') DESC LIMIT ? OFFSET ?"
+        )
+        rows = self.database.query(statement, job_id, limit, offset)
+        return [Round.model_validate_json(document) for (document,) in rows]
 
     def rounds(self, job_id: str, limit: int, offset: int) -> list[Round]:
         statement = (

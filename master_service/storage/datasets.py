@@ -1,11 +1,15 @@
 """Turns uploaded files into a dataset's files. This runs in a process of its own."""
 
+import hashlib
 import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import xxhash
 from scipy.sparse import csr_array
 
 from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions
@@ -13,17 +17,19 @@ from coded_als.base.arrays import Array
 from coded_als.base.files import link_or_copy, replacing
 from coded_als.base.npy import write_npz
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
+from coded_als.checking.additions import NewRows
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import join, read_onto
+from coded_als.reading.extension import extended, join, read_alike
 from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
-from coded_als.schema.datasets import UploadQuery
+from coded_als.schema.datasets import Addition, UploadQuery
 from coded_als.serving.catalog import Catalog
 
 CATALOG_FILE = "catalog.npz"
+_MOST_ADDITIONS = 30  # that a dataset remembers
 _EVENT = np.dtype([("user", np.int32), ("item", np.int32), ("value", float), ("time", float)])
 
 
@@ -74,42 +80,70 @@ def ingest(
     for left_over in folder.iterdir():  # of an attempt that ran out of memory
         left_over.unlink()
     overrides = ReadOptions(**options.model_dump(include=set(ReadOptions.model_fields)))
+    context = partial(ReadContext, limits=limits, scratch=upload.parent, memory=memory)
+    digest = None if options.events_only else _digest_of(upload)
     if not base:
-        ratings, reading, notes = read(
-            upload, ReadContext(overrides, limits, upload.parent, memory)
+        ratings, reading, notes = read(upload, context(overrides))
+        return _saved(
+            ratings,
+            folder,
+            options,
+            reading=reading,
+            notes=notes,
+            additions=[Addition(digest=digest)],
         )
-    elif options.events_only:
-        ratings, notes = Ratings.load(folder.with_name(base.id)), ["No file was read"]
-        reading = base.reading.model_copy(update={"merged": 0, "skipped": {}})
-    else:
-        old = Ratings.load(folder.with_name(base.id))
-        ratings, reading, notes = read_onto(old, base.reading, upload, overrides, limits, memory)
+
+    old = ratings = Ratings.load(folder.with_name(base.id))
+    new, notes = None, ["No file was read"]
+    reading = base.reading.model_copy(update={"merged": 0, "skipped": {}})
+    if not options.events_only:
+        alike = context(overrides, earlier=base.reading)
+        new, reading, notes = read_alike(old, upload, alike)
+        ratings = extended(old, new, reading, notes, context(alike.options))
     if backlog and (events := backlog.ratings()):
         rule = ReadOptions.model_validate({"duplicates": reading.rule})
-        events = replace(events, times=None) if ratings.times is None else events
-        before, ratings = (
-            ratings,
-            join(ratings, events, ReadContext(rule, limits, upload.parent, memory)),
-        )
+        timed = replace(events, times=None) if ratings.times is None else events
+        before, ratings = ratings, join(ratings, timed, context(rule))
         added = ratings.entries - before.entries
         notes[0] += f". Stored events: {events.entries:,}, which add {added:,} entries"
+        new = join(new, events, context(rule)) if new else events
+    additions, findings = base.additions, []
+    if new:
+        rows = NewRows(old, new, reading)
+        own = rows.summary(digest)
+        additions, findings = [*additions, own][-_MOST_ADDITIONS:], rows.findings(own, additions)
+    return _saved(
+        ratings,
+        folder,
+        options,
+        reading=reading,
+        notes=notes + [f"warning: {finding.detail}" for finding in findings],
+        additions=additions,
+        findings=findings,
+        extends=base.id,
+        extends_name=options.extends if options.extends != base.id else None,
+        item_table=_carry_table(base, folder, ratings),
+        events_until=base.events_until | ({backlog.name: backlog.until} if backlog else {}),
+        cells_until=base.cells_until,
+    )
+
+
+def _saved(ratings: Ratings, folder: Path, options: UploadQuery, **fields: Any) -> Dataset:
     ratings.save(folder)
-    taken = {backlog.name: backlog.until} if backlog else {}
     return Dataset(
         id=folder.name,
         users=len(ratings.user_ids),
         items=len(ratings.item_ids),
         entries=ratings.entries,
-        reading=reading,
-        notes=notes,
         file_name=options.file_name,
-        extends=base.id if base else None,
-        extends_name=options.extends if base and options.extends != base.id else None,
         has_times=ratings.times is not None,
-        item_table=_carry_table(base, folder, ratings) if base else None,
-        events_until=base.events_until | taken if base else {},
-        cells_until=base.cells_until if base else 0,
+        **fields,
     )
+
+
+def _digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()
 
 
 def _carry_table(base: Dataset, folder: Path, ratings: Ratings) -> ItemTable | None:

@@ -11,6 +11,7 @@ from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 
 _FORMAT_1_FILE = "model.npz"
+_MOST_ROLLBACKS = 100
 
 
 class Models(Shelf[ModelInfo]):
@@ -37,6 +38,25 @@ class Models(Shelf[ModelInfo]):
             if (folder / _FORMAT_1_FILE).exists():
                 return ModelData.load(folder / _FORMAT_1_FILE)
             return ModelData.from_arrays(map_arrays(folder))
+
+    def move_name(self, name: str, to: str | None) -> ModelInfo | None:
+        """Move a name, and note on its new holder the way back."""
+        with self.renaming():
+            former = self.get(name) if name in self.names else None
+            way_back = [former.id, *self.way_back(former, name)] if former else []
+            if moved := super().move_name(name, to):
+                start = way_back.index(moved.id) + 1 if moved.id in way_back else 0
+                moved = self.get(moved.id)
+                moved.before[name] = way_back[start:][:_MOST_ROLLBACKS]
+                self.records.put(moved)
+        return moved
+
+    def way_back(self, model: ModelInfo, name: str) -> list[str]:
+        """Return the models that had the name before this one, the latest first."""
+        if name in model.before:
+            return model.before[name]
+        earlier = (each for each in self.records.all() if each.created < model.created)
+        return [each.id for each in earlier if each.trained_as == name]  # of an earlier release
 
     def delete(self, name: str, *, force: bool = False) -> None:
         with self.files_lock:

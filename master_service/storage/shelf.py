@@ -117,15 +117,15 @@ class Shelf(Generic[_Record]):
             if to is None and name not in self.names:
                 raise NotFound(f"no {kind} has the name {name!r}")
             target = None if to is None else self.get(to)
-            # The former holder can be rolled back to. This entry keeps `prune` off its events.
-            if name in self.names:
-                former = self.get(name)
-                former.events_until.setdefault(name, 0)
-                self.records.put(former)
+            # Any holder can be rolled back to, and this entry keeps `prune` off its events.
+            for holder in {self.names.get(name), target and target.id} - {None}:
+                record = self.get(str(holder))
+                record.events_until.setdefault(name, 0)
+                self.records.put(record)
             query("DELETE FROM names WHERE kind = ? AND name = ?", kind, name)
             if target:
                 query("INSERT INTO names VALUES (?, ?, ?)", kind, name, target.id)
-        return target
+        return target and self.get(target.id)
 
     def reread_names(self) -> None:
         database = self.records.database

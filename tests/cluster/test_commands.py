@@ -160,3 +160,17 @@ def test_a_killed_fit_leaves_no_process_behind(ratings_csv):
             fit.kill()
     assert len(children) == 5
     until(lambda: all(map(is_gone, children)))
+
+
+@pytest.mark.slow
+def test_up_keeps_its_logs_in_the_data_folder(tmp_path):
+    line = [sys.executable, "-m", "coded_als", "up", "--workers", "1", "--port", "0"]
+    for _ in range(2):
+        with subprocess.Popen(line, cwd=tmp_path, stdout=subprocess.PIPE) as up:
+            assert up.stdout.readline().startswith(b"http://")
+            up.terminate()
+    logs = {path.name: path.read_text() for path in tmp_path.glob("coded-als-data/logs/*")}
+    assert {name: text.count(" listens on ") for name, text in logs.items()} == {
+        "master.log": 2,
+        "worker-1.log": 2,
+    }

@@ -1,10 +1,12 @@
 import re
+import time
 
 import pytest
 from playwright.sync_api import expect
 
 from coded_als import Client, Model
 from coded_als.loopback.cluster import Cluster
+from tests.refreshing.days import first_and_days, standing
 from tests.support.nginx import behind_nginx
 from tests.support.processes import frozen, until
 from tests.support.reference import noise
@@ -74,6 +76,8 @@ def test_tune_shows_its_trials_and_only_the_metric_of_its_goal(page, cluster, cl
         f"{winner.number} won{winner.metrics.ndcg:.4f}"
     )
     expect(page.locator("#trials")).to_contain_text("the defaults of fit")
+    shown = page.locator("#trials td:nth-child(3)").all_inner_texts()
+    assert len(set(shown)) == len(shown)
     expect(page.locator("#search-result")).to_contain_text("most popular")
     expect(page.locator("#job")).not_to_contain_text("RMSE")
     page.set_viewport_size({"width": 360, "height": 700})
@@ -184,3 +188,64 @@ def test_the_dashboard_and_the_api_page_work_under_a_prefix(page, cluster, ratin
         with page.expect_response(f"{url}/v1/workers") as answer:
             button(page, "Execute").click()
         assert answer.value.ok
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_operator_compares_promotes_and_rolls_back(page, tmp_path):
+    page.expected = "Failed to load resource"
+    page.on("dialog", lambda dialog: dialog.accept())
+    first, days = first_and_days(3)
+    with Cluster(2) as cluster, Client(cluster.url) as client:
+        client.fit(first, name="shop", rank=8, holdout=0.1)
+        oldest = standing(client)
+        client.refresh("shop", days[0])
+        served = standing(client)
+        client.refresh("shop", days[1], candidate="trial", rank=2)
+        client.upload(days[2], file_name="<b>later</b>.csv")
+        page.goto(cluster.url)
+        names, rows = page.locator("#names"), page.locator("#versions tbody tr")
+        expect(rows).to_have_count(3)
+        expect(rows.nth(1)).to_contain_text(re.compile(r"served20\d\d-.* m?s.*NDCG@10 [+−]0"))
+        expect(rows.nth(2)).to_contain_text("most popular")
+
+        rows.first.get_by_role("button", name="Compare").click()
+        expect(names).to_contain_text("Choose a dataset of test ratings")
+        page.get_by_label("Compare on").select_option(label="<b>later</b>.csv")
+        rows.first.get_by_role("button", name="Compare").click()
+        expected = client.download("shop").compare(client.download("trial"), days[2])
+        expect(page.locator("#outcome")).to_contain_text(f"{expected.second.ndcg:.4f}")
+        expect(page.locator("#outcome")).to_contain_text(f"{-expected.difference:.4f} (95%")
+        page.screenshot(path=tmp_path / "names.png", full_page=True)
+
+        rows.first.get_by_role("button", name="Promote").click()
+        expect(rows.first).to_contain_text("served")
+        assert standing(client) == standing(client, "trial")
+        for row, expected in ((1, served), (2, oldest)):
+            button(page, "Roll back").click()
+            expect(rows.nth(row)).to_contain_text("served")
+            assert standing(client) == expected
+        button(page, "Roll back").click()
+        expect(names).to_contain_text("no model that had the name 'shop' before")
+        page.set_viewport_size({"width": 360, "height": 700})
+        until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
+
+
+def test_a_slow_round_is_found_and_a_filtered_models_loss_never_rises(page, tmp_path):
+    options = {"rank": 4, "solver": "als", "tolerance": 0, "max_iterations": 300, "stragglers": 0}
+    with Cluster(2) as cluster, Client(cluster.url) as client:
+        job = client.submit(
+            client.upload(noise(60, 40)), spectral_power=2, scheme="replicated", **options
+        )
+        until(lambda: client.job(job).rounds > 20, pause=0.005)
+        with frozen(cluster.workers[1:]):
+            time.sleep(1.2)
+        slowest = max(client.rounds(client.succeeded(job))[20:], key=lambda each: each.seconds)
+        page.goto(cluster.url)
+        row = page.locator("#slowest tbody tr", has=button(page, str(slowest.number)))
+        expect(row).to_contain_text(re.compile(r"1\.?\d* sworker-2"))
+        row.get_by_role("button").click()
+        expect(page.locator("#window-name")).to_contain_text(f"{slowest.number - 1} to")
+        points = page.locator("#loss polyline").get_attribute("points").split()
+        heights = [round(float(point.split(",")[1])) for point in points]
+        assert heights == sorted(heights) != heights[::-1]
+        page.screenshot(path=tmp_path / "slowest.png", full_page=True)

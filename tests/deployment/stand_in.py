@@ -63,7 +63,13 @@ def stand_in_image(engine):
 
 def _wanted():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    return project["project"]["dependencies"] + project["build-system"]["requires"]
+    extras = project["project"]["optional-dependencies"]
+    return (
+        project["project"]["dependencies"]
+        + extras["postgres"]
+        + extras["s3"]
+        + project["build-system"]["requires"]
+    )
 
 
 def _root_filesystem(folder):

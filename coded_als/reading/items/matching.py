@@ -9,21 +9,13 @@ import polars as pl
 from coded_als.base.arrays import Array
 from coded_als.data.ratings import id_series
 from coded_als.reading.context import ReadContext, advice, quoted
+from coded_als.reading.spelling import DIFFERENCES
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import is_value
 from coded_als.reading.tables.table import Table
 
 _USUAL_NAMES = "id handle slug code name title label description category categories genre genres "
 _USUAL_NAMES += "tags type brand author artist price year"
-_ID = pl.first()
-# How one id may be written in two ways, and what is left of it without that.
-_DIFFERENCES = {
-    "leading zeros": _ID.str.strip_chars_start("0"),
-    "a .0 at the end": _ID.str.replace(r"[.,]0+$", ""),
-    "upper and lower case": _ID.str.to_lowercase(),
-    "blanks and dashes": _ID.str.replace_all(r"[\s_-]", ""),
-    "letters before the number": _ID.str.replace(r"^\D+0*(\d+)$", "$1"),
-}
 
 
 @dataclass(frozen=True)
@@ -46,7 +38,7 @@ class Rated:
         ours = self.ids.filter(~self.ids.is_in(cells.implode())).to_frame("rated")
         theirs = cells.filter(~cells.is_in(self.ids.implode())).unique().to_frame("listed")
         found = []
-        for way, key in _DIFFERENCES.items():
+        for way, key in DIFFERENCES.items():
             pairs = ours.with_columns(key=key).join(
                 theirs.with_columns(key=key).unique("key"), "key"
             )

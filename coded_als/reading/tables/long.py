@@ -12,6 +12,7 @@ from coded_als.base.scratch import Spool
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, advice, quoted
 from coded_als.reading.entries import Cells, assemble, compact
+from coded_als.reading.tables.alike import MOST_REMEMBERED_COLUMNS
 from coded_als.reading.tables.grid import Need
 from coded_als.reading.tables.ids import Ids, gaps
 from coded_als.reading.tables.lists import list_mark, unpacked
@@ -33,6 +34,9 @@ class LongReader:
         reading = context.reading
         reading.user, reading.item = first.name(roles.user), first.name(roles.item)
         reading.value = None if roles.value is None else first.name(roles.value)
+        reading.columns = [
+            first.name(n)[:200] for n in range(min(first.width, MOST_REMEMBERED_COLUMNS))
+        ]
         self._users, self._items = Ids("user", context), Ids("item", context)
         self._values = Spool(context.arrays)
         self._times = None

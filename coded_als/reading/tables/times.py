@@ -18,6 +18,7 @@ class _Candidate:
     """The times under one order of day and month."""
 
     def __init__(self, context: ReadContext, *, day_first: bool) -> None:
+        self.day_first = day_first
         self.calendar = clocks.Calendar(day_first=day_first)
         self.seconds = Spool(context.arrays)
         self.misses, self.first_miss = 0, ""
@@ -28,7 +29,8 @@ class Times:
 
     def __init__(self, name: str, head: Column, context: ReadContext) -> None:
         self._name, self._context, options = name, context, context.options
-        self._is_needed = bool(options.time) or options.duplicates == "latest"
+        is_asked_for = bool(options.time) and "time" not in context.carried
+        self._is_needed = is_asked_for or options.duplicates == "latest"
         self._is_numeric, self._is_compact = (
             head.is_numeric and not head.is_date,
             head.is_compact_date,
@@ -55,6 +57,9 @@ class Times:
         """Return the times, with NaN where an entry has none; or None if they cannot be read."""
         best, *others = sorted(self._candidates, key=lambda candidate: candidate.misses)
         times = best.seconds.whole()
+        is_settled = bool(others) and best.misses < others[0].misses
+        given = self._context.options.day_first
+        self._context.reading.day_first = best.day_first if is_settled else given
         for other in others:
             pairs = zip(in_parts(times), in_parts(other.seconds.whole()), strict=True)
             is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
@@ -98,5 +103,9 @@ class Times:
     def _give_up(self, cause: str) -> Array | None:
         if self._is_needed:
             raise Problem(cause)
+        if self._context.earlier and self._context.earlier.time:
+            raise Problem(
+                f"{cause}. The dataset has times; to add these rows without, set time=none"
+            )
         self._context.note(f"no times were kept: {cause}")
         return None

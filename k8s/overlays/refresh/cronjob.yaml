@@ -19,7 +19,6 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
-      # A second try after a refresh that did succeed would count the day's events twice.
       backoffLimit: 0
       activeDeadlineSeconds: 21600
       template:
@@ -45,7 +44,7 @@ spec:
                 - |
                   coded-als prune --older-than 30d --keep 7
                   day=`date --utc --date yesterday +%F`
-                  coded-als refresh shop "/incoming/$day.csv"
+                  coded-als refresh shop "/incoming/$day.csv" --guard --key "$day"
               env:
                 - {name: CODED_ALS_URL, value: "http://master:8000"}
                 - name: CODED_ALS_API_TOKEN

@@ -6,6 +6,9 @@ export const figure = (number, digits = 6) =>
 export const duration = (seconds) =>
   seconds < 1 ? `${figure(1000 * seconds, 2)} ms` : `${figure(seconds, 3)} s`;
 
+// Swedish writes a time as ISO 8601 does.
+export const moment = (time) => new Date(time).toLocaleString("sv", { dateStyle: "short", timeStyle: "short" });
+
 export function bytes(number) {
   const power = Math.min(4, Math.floor(Math.log2(number || 1) / 10));
   return `${figure(number / 1024 ** power, 3)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;

@@ -1,8 +1,8 @@
 // The chosen job, live. Only a window of its rounds is fetched whole, however many it has.
 
 import { get, post, send } from "./api.js";
-import { byId, html, onSubmit, show, showList } from "./dom.js";
-import { count, duration, figure } from "./format.js";
+import { byId, html, onSubmit, show, showList, table } from "./dom.js";
+import { count, duration, figure, workerNames } from "./format.js";
 import { drawLoss } from "./loss.js";
 import { quality, showTrials } from "./quality.js";
 import { drawTimeline } from "./timeline.js";
@@ -33,6 +33,7 @@ export async function refreshJob(workers) {
       mine.rounds = (await get(`${mine.path}/rounds?${wanted}`)).rounds;
       mine.window = wanted;
     }
+    if (job.rounds !== mine.job?.rounds) mine.slowest = (await get(`${mine.path}/rounds?slowest=true&limit=5`)).rounds;
     await readLosses(mine, job);
     if (mine !== view) return;
     mine.job = job;
@@ -50,22 +51,48 @@ async function readLosses(mine, job) {
     for (const round of rounds) if (round.loss !== null) mine.losses.set(round.iteration, round.loss);
     mine.read = rounds.at(-1)?.number ?? job.rounds;
   }
-  if (job.loss !== null) mine.losses.set(job.iteration, job.loss);
+  // The final loss is taken after `spectral_power`, which gives up some of it on purpose.
+  const isFiltered = job.state === "succeeded" && { ...job.spec, ...job.best }.spectral_power;
+  if (job.loss !== null && !isFiltered) mine.losses.set(job.iteration, job.loss);
 }
 
-function showJob({ job, rounds, losses }, workers) {
+function showJob({ job, rounds, losses, slowest }, workers) {
   byId("job-body").hidden = false;
   show(byId("job-error"), job.error ?? "");
   show(byId("job-status"), html("strong", {}, job.state), status(job));
   show(byId("job-plan"), job.plan ? `Plan: ${job.plan.reason}.` : "");
-  showList(byId("job-notes"), [...job.notes, ...(job.metrics ? [`on the holdout: ${quality(job.metrics)}`] : [])]);
+  showList(byId("job-notes"), [...job.notes, ...job.findings.map(({ detail }) => `warning: ${detail}`), ...(job.metrics ? [`on the holdout: ${quality(job.metrics)}`] : [])]);
   showTrials(job);
   const offered = { cancel: ["queued", "running"], retry: ["failed", "cancelled"], download: ["succeeded"] };
   for (const button of byId("job-actions").elements) button.hidden = !offered[button.value].includes(job.state);
   show(byId("window-name"), rounds.length ? `${count(rounds[0].number)} to ${count(rounds.at(-1).number)} of ${count(job.rounds)}` : "None yet");
   drawTimeline(byId("timeline"), rounds, workers);
+  showSlowest(slowest, workers);
   drawLoss(byId("loss"), losses);
 }
+
+function showSlowest(rounds, workers) {
+  const names = workerNames(workers), nameOf = ({ worker }) => names.get(worker) ?? worker;
+  const rows = rounds.map(({ number, product, seconds, decoded, answers }) => {
+    // A round ends with the last answer that it needs. One that was lost was let down by those that failed.
+    const last = answers.filter(({ outcome }) => outcome === "used").toSorted((a, b) => a.ended - b.ended).slice(-1);
+    const having = (wanted) => [...new Set(answers.filter(({ outcome }) => outcome === wanted).map(nameOf))].join(", ");
+    return [
+      html("button", { class: "link", value: number }, count(number)),
+      product,
+      duration(seconds),
+      decoded ? last.map(nameOf).join("") : `lost: ${having("failed") || having("cancelled")}`,
+      having("cancelled"),
+    ];
+  });
+  show(byId("slowest"), rows.length ? table(["round", "product", "took", "waited for", "cancelled"], rows) : []);
+}
+
+byId("slowest").addEventListener("click", ({ target }) => {
+  if (!target.value) return;
+  slider.value = target.value - 2;
+  slider.dispatchEvent(new Event("input"));
+});
 
 function status(job) {
   const { objective, rank } = { ...job.spec, ...job.best };

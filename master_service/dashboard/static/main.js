@@ -4,6 +4,7 @@ import { get } from "./api.js";
 import { byId, show } from "./dom.js";
 import { chooseJob, chosenModel, refreshJob } from "./job.js";
 import { showJobs, showModels, showWorkers } from "./lists.js";
+import { showNames } from "./names.js";
 import { loadDatasets } from "./new-job.js";
 import { offerModels } from "./serving.js";
 
@@ -16,13 +17,14 @@ function choose(id) {
 }
 
 async function refresh() {
-  const [{ workers }, page] = await Promise.all([get("workers"), get("jobs?limit=30"), loadDatasets()]);
+  const [{ workers }, page, datasets] = await Promise.all([get("workers"), get("jobs?limit=30"), loadDatasets()]);
   choose(location.hash.slice(1) || (page.jobs[0]?.id ?? ""));
   showWorkers(workers);
   showJobs(page, chosen);
   await refreshJob(workers);
   const stored = await get("models"); // after the job, so that it has the job's model
   showModels(stored);
+  showNames(stored.models, datasets, () => wake());
   offerModels(stored.models, chosenModel());
 }
 

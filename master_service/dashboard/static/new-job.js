@@ -13,7 +13,7 @@ export async function loadDatasets(uploaded) {
   const mine = ++latest;
   wanted = uploaded ?? wanted;
   const page = await get("datasets");
-  if (mine !== latest) return; // a later list may hold a dataset that this one lacks
+  if (mine !== latest) return datasets; // a later list may hold a dataset that this one lacks
   const chosen = wanted ?? choice.value;
   datasets = page.datasets;
   wanted = null;
@@ -27,6 +27,7 @@ export async function loadDatasets(uploaded) {
     show(form.elements.objective, await objectives());
     await showObjective();
   }
+  return datasets;
 }
 
 const showObjective = async () => show(byId("objective-options"), await objectiveFields(form.elements.objective.value));

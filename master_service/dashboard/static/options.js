@@ -2,7 +2,7 @@
 
 import { html } from "./dom.js";
 
-const OWN_FIELDS = ["name", "extends", "file_name", "rank"];
+const OWN_FIELDS = ["name", "extends", "file_name", "events_only", "rank"];
 
 async function described() {
   const response = await fetch("openapi.json");

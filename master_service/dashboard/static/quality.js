@@ -19,6 +19,11 @@ export function quality(metrics) {
     .join(", ");
 }
 
+export function difference({ metric, k, difference: change, interval }) {
+  const signed = (number) => `${number < 0 ? "−" : "+"}${Math.abs(number).toFixed(4)}`;
+  return `${heading(metric, { k })} ${signed(change)} (95%: ${interval.map(signed).join(" to ")})`;
+}
+
 export function showTrials({ spec, trials, best }) {
   byId("search").hidden = !spec.tune;
   if (!spec.tune) return;
@@ -29,12 +34,12 @@ export function showTrials({ spec, trials, best }) {
   const sign = name === "rmse" ? 1 : -1;
   const rows = trials
     .toSorted((a, b) => b.won - a.won || sign * (a.metrics[name] - b.metrics[name]))
-    .map(({ number, options, metrics, seconds, won, is_default }) => {
+    .map(({ number, options, metrics, seconds, won, is_default, cut_from }) => {
       const varied = Object.entries(options).filter(([option]) => !SAME_IN_ALL_TRIALS.includes(option));
       return [
         won ? html("strong", {}, `${number} won`) : String(number),
         value(metrics, name),
-        is_default ? "the defaults of fit" : words(Object.fromEntries(varied)),
+        is_default ? "the defaults of fit" : words(Object.fromEntries(varied)) + (cut_from ? `, cut from rank ${cut_from}` : ""),
         duration(seconds),
       ];
     });

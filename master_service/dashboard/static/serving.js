@@ -33,10 +33,12 @@ const itemTable = (items, titles, numbers, heading, cell = (item) => item) =>
   table(["item", ...(titles ? ["title"] : []), heading],
     items.map((item, n) => [cell(item), ...(titles ? [titles[n] ?? ""] : []), figure(numbers[n], 3)]));
 
+const OPERATORS = { "=": "eq", "!=": "not", "<": "lt", "<=": "le", ">": "gt", ">=": "ge" };
+
 function filterOf(text) {
-  const [, column, value] = text.match(/^([^=]+)=(.*)$/s) ?? [];
-  if (!column) throw new Error("Write the filter as column=value.");
-  return { [column.trim()]: value };
+  const [, column, sign, value] = text.match(/^(.+?)([!<>]?=|[<>])(.*)$/s) ?? [];
+  if (!column) throw new Error("Write the filter as column=value, or with != < <= > or >=.");
+  return { [column.trim()]: { [OPERATORS[sign]]: value } };
 }
 
 onSubmit(byId("recommend-form"), async ({ user, where }) => {

@@ -1,0 +1,186 @@
+"""Checks that new rows' items still go with their users and values, as the dataset's own do.
+
+Shuffled items keep every count, and spoil only this. Two signals are measured, each of which is 0
+by chance, on the new rows and on old ones:
+
+- How far above the middle a user's new item ranks among other users' new items, by how like the
+  user its takers in the dataset are.
+- The correlation of a value with the mean of its item's other values.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.base.arrays import Array, panels
+from coded_als.data.ratings import Sparse
+
+_USERS, _ROWS, _OWN_ROWS = 1500, 3000, 300  # the most users and rows to rank, and rows of one user
+_PANEL_ENTRIES, _PANEL_USERS = 2_000_000, 20_000  # of the dataset, to measure by
+_SURE, _SURE_ALONE = 2.0, 3.8  # of evidence: from both signals, or from one against the other
+_LEAST_OTHERS = 3  # values of an item, for their mean to say something
+_RANK_DEVIATION = 12**-0.5  # of a rank that is uniform between 0 and 1
+
+
+class _Signal(NamedTuple):
+    """A measured signal, and its standard error if there is none but chance."""
+
+    size: float = 0
+    error: float = 1
+
+    def evidence(self, usual: "_Signal") -> float:
+        """Return the log of how much likelier this is by chance than on an ordinary day.
+
+        A day's users are more alike than all users, and tastes move on. So an ordinary day is
+        taken to have 0.6 ± 0.25 of the old rows' signal.
+        """
+        if usual.size < 3 * usual.error:
+            return 0
+        spread = math.hypot(self.error, 0.25 * usual.size)
+        squares = ((self.size - 0.6 * usual.size) / spread) ** 2 - (self.size / self.error) ** 2
+        return squares / 2 + math.log(spread / self.error)
+
+
+class _Case(NamedTuple):
+    """One user, whose `row` in the dataset may be -1."""
+
+    row: int
+    context: Array  # the items to go by
+    tested: Array  # the items to rank
+    offered: Array  # as many of their items, for other users' to be ranked among
+
+
+def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator[str]:
+    """Yield a finding if a signal is gone. `users` and `items` map the new ids to the old."""
+    random = np.random.default_rng(0)
+    panel, cases = _Panel(old, random), list(_new_cases(old, new, users, items, random))
+    ranks = panel.ranks(cases), panel.ranks(list(_old_cases(old, cases, random)))
+    values = panel.agreements(new[: 1 + _PANEL_ENTRIES * new.shape[0] // new.nnz], items)
+    by_ranks, by_values = (found.evidence(usual) for found, usual in (ranks, values))
+    if by_ranks + by_values < _SURE and max(by_ranks, by_values) < _SURE_ALONE:
+        return
+    if by_ranks > by_values:
+        found, usual = (f"{0.5 + each.size:.0%}" for each in ranks)
+        yield (
+            f"users' new items do not go with their other items: they beat {found} of other "
+            f"users' new items, where chance gives 50% and the dataset's own {usual}"
+        )
+    else:
+        yield (
+            "the new values do not go with their items: their correlation with the items' means "
+            f"is {values[0].size:.2f}, and in the dataset {values[1].size:.2f}"
+        )
+
+
+def _items_of(matrix: Sparse, row: int) -> Array:
+    start, stop = matrix.indptr[row : row + 2] if row >= 0 else (0, 0)
+    return matrix.indices[start:stop]
+
+
+def _new_cases(
+    old: Sparse, new: Sparse, users: Array, items: Array, random: np.random.Generator
+) -> Iterator[_Case]:
+    """Yield some users' new items to rank. A new user's are ranked by half of them."""
+    rows, count = 0, 0
+    for user in random.permutation(new.shape[0])[: 20 * _USERS].tolist():
+        history, own = _items_of(old, users[user]), items[_items_of(new, user)]
+        own = random.permutation(np.unique(own[own >= 0]))
+        fresh = own[~np.isin(own, history)]
+        size = min(_OWN_ROWS, len(fresh), (len(fresh) + len(history)) // 2)
+        if size:
+            yield _Case(users[user], np.append(history, fresh[size:]), fresh[:size], own[:size])
+        rows, count = rows + size, count + bool(size)
+        if rows >= _ROWS or count == _USERS:
+            return
+
+
+def _old_cases(old: Sparse, like: list[_Case], random: np.random.Generator) -> Iterator[_Case]:
+    """Yield old users' items to rank, by no more other items than the new cases have."""
+    sizes = np.repeat([len(case.context) for case in like], [len(case.tested) for case in like])
+    rows = random.permutation(np.flatnonzero(np.diff(old.indptr) > 1))
+    for row in rows[: _USERS if like else 0].tolist():
+        own = random.permutation(_items_of(old, row))
+        size = min(len(own) // 2, _ROWS // _USERS)
+        yield _Case(row, own[size:][: random.choice(sizes)], own[:size], own[:size])
+
+
+class _Panel:
+    """Some of the dataset's users, who show which items go together and how each is valued."""
+
+    def __init__(self, old: Sparse, random: np.random.Generator) -> None:
+        count = min(_PANEL_USERS, _PANEL_ENTRIES * old.shape[0] // old.nnz + 1)
+        self._rows = np.sort(random.permutation(old.shape[0])[:count])
+        self._entries = old[self._rows]
+        cells = self._entries.tocoo()
+        self._counts = np.bincount(cells.col, minlength=old.shape[1])
+        sizes = np.bincount(cells.row)[cells.row] * self._counts[cells.col]
+        weights: Array = np.asarray(sizes**-0.5, np.float32)
+        self._matrix = csr_array((weights, (cells.row, cells.col)), cells.shape)
+
+    def ranks(self, cases: list[_Case]) -> _Signal:
+        """Return how far the tested items' mean rank is above one half."""
+        if len(cases) < 2:
+            return _Signal()
+        owners = np.arange(len(cases)).repeat([len(case.tested) for case in cases])
+        tested, pool = (np.concatenate(each) for each in list(zip(*cases, strict=True))[2:])
+        takers = self._matrix[:, np.append(tested, pool)]
+        scores = (
+            row for at in panels(len(cases), 1, 100) for row in self._scores(cases[at], takers)
+        )
+        total = weight = 0.0
+        for number, (own, offered) in enumerate(row.reshape(2, -1) for row in scores):
+            own, is_rival = own[owners == number], ~np.isin(pool, cases[number].context)
+            if len(others := np.sort(offered[is_rival & (owners != number)])):
+                places = [np.searchsorted(others, own, side) for side in ("left", "right")]
+                share = 1 / (1 / len(own) + 1 / len(others))
+                total, weight = (
+                    total + share * (np.mean(places) / len(others) - 0.5),
+                    weight + share,
+                )
+        # Each row is also in the others' pools, which adds to the variance.
+        return (
+            _Signal(total / weight, _RANK_DEVIATION * (1.5 / weight) ** 0.5)
+            if weight
+            else _Signal()
+        )
+
+    def _scores(self, cases: list[_Case], takers: Sparse) -> Array:
+        """Return the mean likeness of each item's takers to each user. Popularity has no part."""
+        starts = np.cumsum([0, *(len(case.context) for case in cases)])
+        columns = np.concatenate([case.context for case in cases])
+        shape = len(cases), self._matrix.shape[1]
+        contexts = csr_array((np.ones(starts[-1], np.float32), columns, starts), shape)
+        likeness = (self._matrix @ contexts.T).toarray().T
+        is_self = np.equal.outer([case.row for case in cases], self._rows)
+        likeness[is_self] = 0
+        others = takers.sum(axis=0) - (csr_array(is_self) @ takers).toarray()
+        return np.asarray(likeness @ takers / np.maximum(others, 1e-6))
+
+    def agreements(self, new: Sparse, items: Array) -> tuple[_Signal, _Signal]:
+        """Return how well new values, and old ones, agree with their items' other values."""
+        old = self._entries
+        own, columns = _centred(old), items[new.indices]
+        sums = np.append(np.bincount(old.indices, own, old.shape[1]), 0)
+        counts = np.append(self._counts, 0)
+        return (
+            _correlation(_centred(new), sums[columns], counts[columns]),
+            _correlation(own, sums[old.indices] - own, counts[old.indices] - 1),
+        )
+
+
+def _centred(matrix: Sparse) -> Array:
+    """Return the values less their users' means. Logarithms keep one huge count from deciding."""
+    values, sizes = np.arcsinh(matrix.data.astype(float)), np.diff(matrix.indptr)
+    users = np.arange(len(sizes)).repeat(sizes)
+    return np.asarray(values - np.bincount(users, values)[users] / sizes[users])
+
+
+def _correlation(values: Array, sums: Array, counts: Array) -> _Signal:
+    usable = (counts >= _LEAST_OTHERS) & (np.abs(values) > 1e-9)
+    values, means = values[usable], sums[usable] / counts[usable]
+    if len(values) < 10 or min(values.std(), means.std()) < 1e-9:
+        return _Signal()
+    return _Signal(float(np.corrcoef(values, means)[0, 1]), len(values) ** -0.5)

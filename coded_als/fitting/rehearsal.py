@@ -1,0 +1,79 @@
+"""Compares a refresh with the served model, on recent rows that neither has seen.
+
+The refreshed model will have seen every row. So a stand-in is trained first, in the same way but
+without some of the rows that the served model lacks.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from coded_als.api import Comparison
+from coded_als.base.arrays import Array
+from coded_als.base.texts import rows_in
+from coded_als.data.ratings import Ratings, Sparse
+from coded_als.fitting.model import as_trained
+from coded_als.fitting.running import Backends, Training
+from coded_als.models import trainer_of
+from coded_als.serving.comparison import compare
+from coded_als.serving.model_data import ModelData
+from coded_als.training.context import Factors
+
+_K = 10
+_LEAST_USERS, _MOST_USERS = 20, 2000  # fewer could show no difference, and more take long to rank
+_MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a share of the served model's figure
+
+
+def rehearse(
+    training: Training, backends: Backends, served: ModelData, initial: Factors | None
+) -> Comparison | None:
+    """Return the served model against a stand-in, or None if too few of its users have new rows."""
+    data, ratings = training.data, training.data.ratings
+    if isinstance(data.training, np.ndarray) or not served.training.has_history:
+        return None
+    places = _recent(data.training, ratings, served)
+    if len(places) < _LEAST_USERS:
+        return None
+    held = ratings.scratch.empty(data.training.nnz, bool)
+    held[:], held[np.concatenate(places)] = False, True
+    name = "rehearsal", zlib.crc32(np.concatenate(places).tobytes())
+    training = replace(training, data=replace(data, times=None).without(held, *name))
+    trainer = trainer_of(training.workload.options.objective)
+    stand_in = as_trained(training, training.run(trainer, backends, initial=initial))
+    assert training.data.test is not None
+    return compare(
+        served, stand_in, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K
+    )
+
+
+def setback(found: Comparison) -> str | None:
+    """Return how the second model is worse than the first, if it is so surely and by much."""
+    if found.difference is None or found.interval is None:
+        return None
+    before, now = (getattr(card, found.metric) for card in (found.first, found.second))
+    sign = 1 if found.metric == "rmse" else -1
+    is_sure = min(sign * bound for bound in found.interval) > 0
+    if not is_sure or sign * found.difference <= _MOST_WORSE[found.metric] * before:
+        return None
+    return (
+        f"the new model's {found.metric} is {now:.4f} and the served one's {before:.4f}, on "
+        f"{found.rows:,} new rows of {found.users:,} users that neither was trained on"
+    )
+
+
+def _recent(matrix: Sparse, ratings: Ratings, served: ModelData) -> list[Array]:
+    """Return, for some of the served model's users, the places of half of their new entries.
+
+    A user that it lacks would flatter any new model.
+    """
+    random, rows = np.random.default_rng(0), rows_in(served.user_ids, ratings.user_ids)
+    columns = rows_in(ratings.item_ids, served.item_ids)
+    before = np.append(np.diff(served.history_starts), 0)[rows]
+    users = np.flatnonzero((np.diff(matrix.indptr) > before) & (before > 0))
+    places = []
+    for user in random.permutation(users)[:_MOST_USERS].tolist():
+        own = np.arange(matrix.indptr[user], matrix.indptr[user + 1])
+        own = own[~np.isin(matrix.indices[own], columns[served.history(rows[user])[0]])]
+        places.append(random.permutation(own)[: (len(own) + 1) // 2])
+    return places
