@@ -15,7 +15,7 @@ from coded_als.base.scratch import Scratch
 from coded_als.data.synthetic import generate
 from coded_als.loopback.cluster import Cluster
 from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import read_onto
+from coded_als.reading.extension import extended, read_alike
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
 from tests.support.objectives import all_scores
@@ -61,7 +61,8 @@ def test_reading_and_extending_on_disk_settle_repeats_as_polars_does(tmp_path, i
     )
     parts[1].write_parquet(tmp_path / "more.parquet")
     old, reading, _ = read(parts[0], ReadContext(options, limits, tmp_path, memory=1))
-    both, *_ = read_onto(old, reading, tmp_path / "more.parquet", options, limits, memory=1)
+    context = ReadContext(options, limits, tmp_path, memory=1, earlier=reading)
+    both = extended(old, *read_alike(old, tmp_path / "more.parquet", context), context.aside())
 
     def settled(rows):
         rows = rows.sort("timestamp", maintain_order=True) if rule == "latest" else rows

@@ -244,7 +244,7 @@ def compare(
 ) -> None:
     """Measure two models on the same test ratings, and say whether one is surely better.
 
-    Example: `coded-als compare shop trial tomorrow.csv --url http://127.0.0.1:8000`
+    Example: `coded-als compare shop trial test.csv --url http://127.0.0.1:8000`
     """
     one, other = (_load(each, None if each.is_file() else url) for each in (first, second))
     found = one.compare(other, data_of(files), k, relevant_from=relevant_from, **reading)

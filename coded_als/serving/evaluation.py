@@ -6,6 +6,7 @@ most that k places could gain. Average precision sums the precision at each hit,
 """
 
 import math
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
@@ -118,7 +119,8 @@ def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
 
 def margin(variance: float, count: int) -> float:
     """Return half the width of a mean's 95% confidence interval, by Student's t."""
-    from scipy.special import stdtrit  # slow to import, and serving needs none of it
+    with warnings.catch_warnings():  # it is slow to import, and adds to the caller's filters
+        from scipy.special import stdtrit
 
     return float(stdtrit(count - 1, 0.975) * math.sqrt(max(0, variance) / count))
 

@@ -81,8 +81,8 @@ def test_a_refresh_never_undoes_what_happened_meanwhile(cluster, client, name, m
 
 def test_a_refused_item_table_or_other_columns_change_nothing(client, name):
     first = client.upload(b"5,x,ann\n", user=2, item=1, value=0, name=name)
-    with pytest.raises(ApiError, match="set user=2 item=1 value=0"):
-        client.upload(b"4,7,9\n", extends=name, name=name)
+    with pytest.raises(ApiError, match="took its users from the column '2'"):
+        client.upload(b"4,7,3,1700000000\n", extends=name, name=name)
     with pytest.raises(ApiError, match="no id"):
         client.upload(MONDAY, extends=name, name=name, items=b"id,title\n1,Up\n")
     assert client.dataset(name).id == client.datasets()[0].id == first.id

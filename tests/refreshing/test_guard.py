@@ -13,7 +13,7 @@ from tests.refreshing.days import first_and_days, standing
 from tests.serving.shop import files_holding
 from tests.support.processes import command, frozen, until
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 FIRST, DAYS = first_and_days(7)
 OPTIONS = {"rank": 8, "max_iterations": 4}
 TABLE = b"item,title\n" + b"".join(b"%d,Film\n" % item for item in FIRST["item"][:9])

@@ -46,6 +46,7 @@ def fill(client):
         client.send_events("shop", [each | {"id": f"{_} {each}"} for each in events])
 
 
+@pytest.mark.slow
 def test_a_user_goes_from_the_master_its_replicas_and_the_workers(shop, client):
     fill(client)
     client.send_events("shop", [{"user": "only@events", "item": "i1"}])

@@ -96,6 +96,7 @@ def test_behind_nginx_a_dead_replica_costs_no_request(shop, client, tmp_path, la
         assert front.send_events("shop", EVENTS["events"]).accepted == 1
 
 
+@pytest.mark.slow
 def test_a_file_is_served_by_several_processes_that_share_it_and_are_replaced(tmp_path):
     model = coded_als.fit(ratings(), **QUICK)
     model.save(tmp_path / "my shop.npz")
