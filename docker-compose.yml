@@ -14,9 +14,10 @@ x-logs: &logs
   CODED_ALS_LOG_LEVEL: ${CODED_ALS_LOG_LEVEL:-}
   CODED_ALS_LOG_FORMAT: ${CODED_ALS_LOG_FORMAT:-}
 
+# A token without a value is passed on only if it is set, so that an empty one can be refused.
 x-serving-tokens: &serving-tokens
-  CODED_ALS_REPLICA_TOKEN: ${CODED_ALS_REPLICA_TOKEN:-}
-  CODED_ALS_SHOP_TOKEN: ${CODED_ALS_SHOP_TOKEN:-}
+  CODED_ALS_REPLICA_TOKEN:
+  CODED_ALS_SHOP_TOKEN:
 
 x-environment: &environment
   <<: *logs
@@ -60,7 +61,7 @@ services:
         - BASE_IMAGE
     environment:
       <<: [*environment, *serving-tokens]
-      CODED_ALS_API_TOKEN: ${CODED_ALS_API_TOKEN:-}
+      CODED_ALS_API_TOKEN:
       CODED_ALS_PUBLISHED_AT: ${CODED_ALS_PUBLISH:-127.0.0.1:8000}
     ports:
       - ${CODED_ALS_PUBLISH:-127.0.0.1:8000}:8000

@@ -233,8 +233,16 @@ class Client(Housekeeping, Serving):
                 latest = self._call(api.Job, "GET", path_of("jobs", job), params={"wait": wait})
             except CodedALSError as error:
                 is_refusal = isinstance(error, ApiError) and error.status < 500
-                if is_refusal or time.monotonic() > min(deadline, heard + _RESTART_SECONDS):
+                if is_refusal:
                     raise
+                if time.monotonic() > min(deadline, heard + _RESTART_SECONDS):
+                    said = (
+                        f"{error}. The job {id_of(job)} is not cancelled, and goes on once its "
+                        "master runs: `coded-als jobs` then shows its state and its model"
+                    )
+                    if isinstance(error, ApiError):
+                        raise ApiError(error.status, said) from None
+                    raise CodedALSError(said) from error.__cause__
                 time.sleep(0.2)
                 continue
             heard = time.monotonic()

@@ -33,6 +33,7 @@ class Connection:
         url = url or os.environ.get("CODED_ALS_URL") or "http://127.0.0.1:8000"
         token = token or os.environ.get("CODED_ALS_API_TOKEN")
         self.url = url if "://" in url else f"http://{url}"
+        self._has_answered = False
         credentials = {b"authorization": f"Bearer {token.strip()}".encode()} if token else {}
         try:
             self._http = httpx.Client(
@@ -79,14 +80,19 @@ class Connection:
 
         try:
             with self._http.stream(method, path, **request) as response:
+                self._has_answered = True
                 if response.is_success:
                     yield response
                     return
                 response.read()
         except httpx.HTTPError as error:
+            advice = (
+                "it answered before, so it may be restarting, or a port-forward to it has ended"
+                if self._has_answered
+                else "check the address and any port-forward, or start one with `coded-als up`"
+            )
             raise CodedALSError(
-                f"no answer from a master at {self.url} ({error or type(error).__name__}); "
-                "`coded-als up` starts one"
+                f"no answer from a master at {self.url} ({error or type(error).__name__}); {advice}"
             ) from error
         try:
             detail = str(response.json()["detail"])

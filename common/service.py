@@ -1,8 +1,9 @@
 """Builds and runs a FastAPI application the same way for all services."""
 
-import ipaddress
+import asyncio
 import socket
 import sys
+import time
 from importlib.metadata import version
 from typing import Any
 
@@ -118,23 +119,36 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=1,
+        timeout_graceful_shutdown=settings.stop_seconds[1],
     )
-    uvicorn.Server(config).run([listener])
+    _Server(config, settings.stop_seconds[0]).run([listener])
+
+
+class _Server(uvicorn.Server):
+    """Before it stops, it tells callers to close their connections, with their next answers.
+
+    Closing an idle connection itself would drop a request that is just on its way.
+    """
+
+    def __init__(self, config: uvicorn.Config, seconds: float) -> None:
+        super().__init__(config)
+        self._seconds = seconds
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        state, deadline = self.server_state, time.monotonic() + self._seconds
+        state.default_headers = [*state.default_headers, (b"connection", b"close")]
+        while state.connections and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
+        await super().shutdown(sockets)
 
 
 def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | str) -> None:
     """Log where the service can be reached, and warn if strangers could use it."""
     log.info("%s listens on %s port %s", app.title, host, port)
-    if settings.published_at == "none":
+    if (address := settings.public_host) is None:
         return
-    if settings.published_at:
-        host, _, port = settings.published_at.rpartition(":")
-    try:
-        address = ipaddress.ip_address(host.strip("[]"))
-    except ValueError:  # Docker takes a bare port for one on every address
-        address = ipaddress.IPv4Address(0)
-    if not settings.tokens and not address.is_loopback:
+    port = settings.published_at.rpartition(":")[2] if settings.published_at else port
+    if settings.is_open_to_strangers:
         log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
     if settings.has_dashboard and port:
         name = f"[{address}]" if address.version == 6 else address

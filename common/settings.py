@@ -1,5 +1,7 @@
 """Settings that the services read from the environment."""
 
+import ipaddress
+import os
 import sys
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -31,7 +33,7 @@ class ServiceSettings(BaseSettings):
     port: int = Field(ge=0, le=65535)
     # A socket that the parent process has bound already, in place of host and port.
     listen_fd: int | None = None
-    # Where a container's port is published, as Docker writes it, or "none". Only the log uses it.
+    # Where a container's port is published, as Docker writes it, or "none".
     published_at: str | None = None
     # The master's pool; and for a worker, the peers that it may fetch from.
     workers: Annotated[tuple[tuple[str, int], ...], NoDecode] = ()
@@ -45,6 +47,9 @@ class ServiceSettings(BaseSettings):
     # The settings with the tokens that callers may show. The first gives every right.
     token_fields: ClassVar[tuple[str, ...]] = ("worker_token",)
     has_dashboard: ClassVar[bool] = False
+    # On being told to stop: how long open connections may still bring a request, and how long
+    # the requests under way then have.
+    stop_seconds: ClassVar[tuple[int, int]] = 0, 1
 
     @field_validator("workers", mode="before")
     @classmethod
@@ -61,6 +66,33 @@ class ServiceSettings(BaseSettings):
     def token_variable(self) -> str:
         """The name of the environment variable for the token that gives every right."""
         return PREFIX + self.token_fields[0].upper()
+
+    @property
+    def public_host(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        """The address at which callers reach the service, or None if it is not published."""
+        if self.published_at == "none":
+            return None
+        host = self.published_at.rpartition(":")[0] if self.published_at else self.host
+        try:
+            return ipaddress.ip_address("127.0.0.1" if host == "localhost" else host.strip("[]"))
+        except ValueError:  # a name, or a bare port, which Docker opens on every address
+            return ipaddress.IPv4Address(0)
+
+    @property
+    def is_open_to_strangers(self) -> bool:
+        host = self.public_host
+        return not self.tokens and host is not None and not host.is_loopback
+
+    @model_validator(mode="after")
+    def _no_token_was_lost(self) -> Self:
+        """Refuse an empty token, which is what an unset shell variable leaves in a Secret."""
+        for name in (PREFIX + field.upper() for field in self.token_fields):
+            if os.environ.get(name) == "" and self.is_open_to_strangers:
+                raise ValueError(
+                    f"{name} is empty, so anyone who can reach this port could use it; give it a "
+                    "token, or unset it to go without"
+                )
+        return self
 
     @classmethod
     def from_environment(cls) -> Self:

@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import ClassVar
 
 from pydantic import ByteSize, Field, field_validator
 
@@ -15,6 +16,7 @@ class ReplicaSettings(ApiSettings):
     data_dir: Path = Path("coded-als-replica")
     processes: int = Field(1, ge=1, le=256)
     memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
+    stop_seconds: ClassVar[tuple[int, int]] = 1, 10
 
     @field_validator("url")
     @classmethod

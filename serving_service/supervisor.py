@@ -21,8 +21,6 @@ from serving_service.folder import Manifest, ReplicaFolder
 from serving_service.follower import Follower
 from serving_service.settings import ReplicaSettings
 
-_GRACE_SECONDS = 5
-
 
 def main() -> None:
     settings = ReplicaSettings.from_environment()
@@ -105,4 +103,4 @@ def _keep_running(
             process.terminate()
         for process in processes:
             with suppress(subprocess.TimeoutExpired):
-                process.wait(_GRACE_SECONDS)
+                process.wait(sum(settings.stop_seconds) + 1)

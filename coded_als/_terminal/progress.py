@@ -8,6 +8,7 @@ from typing import Self
 from coded_als._terminal.output import console, is_watched, say
 from coded_als._terminal.results import describe_trial
 from coded_als.api import Job
+from coded_als.schema.jobs import COMPILING
 
 _LINE_SECONDS = 2.0  # between lines of progress, where no bar can be drawn
 
@@ -40,7 +41,7 @@ class JobDisplay:
                 self._said.add(line)
                 say(line)
         step = f"trial {len(job.trials) + 1}" if is_searching else f"iteration {job.iteration}"
-        is_compiling = job.waiting_for and not job.place
+        is_compiling = job.waiting_for == COMPILING
         status = f"{'compiling' if is_compiling else job.phase or job.state}, {step}"
         if job.loss is not None:
             status += f", loss {job.loss:.6g}"

@@ -10,6 +10,7 @@ from coded_als.api import Finding, Job, JobOptions, Trial
 from coded_als.base.errors import Problem
 from coded_als.models import objective_of
 from coded_als.planning.inputs import Workload
+from coded_als.schema.jobs import COMPILING
 from coded_als.training.backend import Backend
 from coded_als.training.context import Context, Progress, Schedule
 from coded_als.training.prepared import Prepared
@@ -69,7 +70,7 @@ class Record(Progress):
     def clock(self) -> None:
         """Book the time since the last call to the current phase."""
         now, seconds = time.monotonic(), self.job.seconds
-        phase = "compile" if self.job.waiting_for else self.job.phase
+        phase = "compile" if self.job.waiting_for == COMPILING else self.job.phase
         if phase:
             seconds[phase] = seconds.get(phase, 0) + now - self._tick
         seconds["total"], self._tick = now - self._began, now

@@ -13,6 +13,9 @@ from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan
 from coded_als.schema.serving import Comparison, Evaluation
 
+# What a job is `waiting_for` while a process compiles.
+COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
+
 
 class TuneOptions(Request):
     """What a search aims at, and when it must stop."""
@@ -148,7 +151,7 @@ class Job(Stored):
     place: int | None = None
     """Its place among the queued jobs, from 1."""
     waiting_for: str | None = None
-    """What keeps a queued job from starting, or a running one waiting for the compiler."""
+    """What keeps a queued job from starting, or a running one from going on."""
     plan: Plan | None = None
     phase: str | None = None
     """The phase of a running job: search, prepare, check, iterate or finish."""

@@ -18,6 +18,7 @@ from coded_als.kernels.compile_cache import is_compiling
 from coded_als.planning.estimate import DenseWork
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import refusal
+from coded_als.schema.jobs import COMPILING
 from common.bridge import Bridge
 from master_service.cluster.courier import Courier
 from master_service.cluster.faults import WorkerError, WrongAnswer
@@ -41,7 +42,7 @@ class Observer(Protocol):
 
     def note(self, text: str) -> None: ...
 
-    def compiling(self, is_so: bool) -> None: ...
+    def waiting(self, cause: str | None) -> None: ...
 
     def round_ended(
         self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
@@ -135,10 +136,11 @@ class Team:
     def _run_round(self, demand: Demand[object]) -> Outcome:
         def tell_if_compiling() -> None:
             healths = (seat.worker.health for seat in self._couriers if seat.worker.alive)
-            self._observer.compiling(is_compiling() or any(h and h.is_compiling for h in healths))
+            is_so = is_compiling() or any(h and h.is_compiling for h in healths)
+            self._observer.waiting(COMPILING if is_so else None)
 
         outcome = self._bridge.wait(run_round(demand, self._couriers), tell_if_compiling)
-        self._observer.compiling(False)
+        self._observer.waiting(None)
         return outcome
 
     def _learn(self, timings: Sequence[Timing]) -> None:
@@ -159,8 +161,11 @@ class Team:
             if offered != too_few:
                 self._adopt(policy.before_round(self._roster, self._pool.workers, time.monotonic()))
                 if self._roster.seating:
+                    self._observer.waiting(None)
                     return self._roster.seating
                 too_few = offered
+                lack = "those that are alive cannot hold it" if offered else "none is alive"
+                self._observer.waiting(f"workers: {lack}")
             if time.monotonic() > deadline:
                 raise self._gave_up_waiting(offered)
             self._bridge.wait(asyncio.sleep(0.1))

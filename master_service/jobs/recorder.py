@@ -13,7 +13,6 @@ from master_service.cluster.seats import Attempt, Outcome, Seat
 from master_service.jobs.admission import Ticket
 from master_service.jobs.store import JobStore
 
-_COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
 _ROUND_SECONDS = Histogram(
     "coded_als_round_seconds",
     "Until a round has enough answers.",
@@ -40,10 +39,10 @@ class Recorder(Record):
         self._ticket.cover(plan)
         self.publish()
 
-    def compiling(self, is_so: bool) -> None:
-        if is_so != bool(self.job.waiting_for):
+    def waiting(self, cause: str | None) -> None:
+        if cause != self.job.waiting_for:
             self.clock()
-            self.job.waiting_for = _COMPILING if is_so else None
+            self.job.waiting_for = cause
             self.publish()
 
     def round_ended(

@@ -1,6 +1,7 @@
 """Who may call the services."""
 
 import socket
+from contextlib import nullcontext
 
 import httpx
 import pytest
@@ -85,6 +86,33 @@ def test_listening_beyond_loopback_without_a_token_warns(caplog, monkeypatch):
         settings = WorkerSettings(host=host, port=0, worker_token=token)
         serve(create_service("test", settings), settings)
         assert ("set CODED_ALS_WORKER_TOKEN" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(
+    ("host", "published", "is_refused"),
+    [
+        ("0.0.0.0", None, True),
+        ("::", None, True),
+        ("0.0.0.0", "8000", True),
+        ("0.0.0.0", "127.0.0.1:8000", False),
+        ("localhost", None, False),
+    ],
+)
+def test_an_empty_token_opens_nothing_to_strangers(monkeypatch, host, published, is_refused):
+    from master_service.settings import MasterSettings
+    from serving_service.settings import ReplicaSettings
+    from worker_service.settings import WorkerSettings
+
+    for kind, name in [
+        (MasterSettings, "API"),
+        (ReplicaSettings, "SHOP"),
+        (WorkerSettings, "WORKER"),
+    ]:
+        monkeypatch.setenv(f"CODED_ALS_{name}_TOKEN", "")
+        with pytest.raises(ValueError, match="TOKEN is empty") if is_refused else nullcontext():
+            assert kind(host=host, published_at=published).tokens == {}
+        monkeypatch.delenv(f"CODED_ALS_{name}_TOKEN")
+        assert kind(host=host, published_at=published).is_open_to_strangers == is_refused
 
 
 def test_no_request_names_a_path_or_an_address(cluster, client, http):

@@ -69,6 +69,17 @@ def test_a_cancellation_that_was_acknowledged_outlives_the_master(faulty, user):
     assert (job.state, job.cancelling) == ("cancelled", False)
 
 
+def test_a_client_that_loses_the_master_names_its_job_which_goes_on(faulty, user, monkeypatch):
+    monkeypatch.setattr("coded_als._client._RESTART_SECONDS", 0)
+    job = user.submit(user.upload(RATINGS), max_iterations=300, **JOB)
+    with killed([faulty.master]), pytest.raises(CodedALSError) as lost:
+        user.succeeded(job)
+    assert f"{job.id} is not cancelled" in str(lost.value)
+    assert "coded-als up" not in str(lost.value)
+    faulty.wait_until_ready()
+    assert user.wait(job, timeout=60).state == "succeeded"
+
+
 def test_a_second_master_on_the_folder_is_refused(faulty):
     with pytest.raises(CodedALSError, match="another master is using"):
         Cluster(0, settings={"DATA_DIR": faulty.data_dir}).__enter__()

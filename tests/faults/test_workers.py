@@ -54,7 +54,9 @@ def test_too_many_losses_mean_a_smaller_h_for_the_papers_solver(cluster, client)
 def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_path):
     job = running(user, max_iterations=60)
     with frozen(faulty.workers):
+        until(lambda: user.job(job).waiting_for == "workers: none is alive")
         failed = user.wait(job, timeout=30)
+        assert failed.waiting_for is None
         assert "no worker has been alive for 2 s" in failed.error
     faulty.wait_until_ready()
     assert command("retry", job.id, "--url", faulty.url, cwd=tmp_path).returncode == 0

@@ -58,7 +58,7 @@ class Watcher:
         self.seen["too small"] += "left out" in text
         self.seen["lies to peers"] += "gave a peer wrong numbers" in text
 
-    def compiling(self, _):
+    def waiting(self, _):
         pass
 
     def round_ended(self, product, _threshold, outcome, seats):

@@ -122,6 +122,15 @@ def test_a_file_is_served_by_several_processes_that_share_it_and_are_replaced(tm
 
 
 @pytest.mark.slow
+def test_a_replica_that_stops_tells_a_caller_to_close_before_it_does(tmp_path):
+    coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
+    with serving("shop.npz", cwd=tmp_path) as (process, url), http_to(url) as http:
+        assert "connection" not in http.get("/readyz").headers
+        process.terminate()
+        until(lambda: http.get("/readyz").headers.get("connection") == "close", pause=0)
+
+
+@pytest.mark.slow
 def test_mistakes_at_the_start_are_named(tmp_path, shop):
     nowhere = f"http://127.0.0.1:{closed_port()}"
     (tmp_path / "bad.npz").write_text("no model")
