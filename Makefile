@@ -6,7 +6,7 @@ COMPILE := @$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als c
 PLATFORMS := aarch64-apple-darwin x86_64-apple-darwin aarch64-manylinux_2_28 x86_64-manylinux_2_28
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-browser test-containers test-netem chaos check format bench bench-paper pin check-wheels
+.PHONY: demo test test-slow test-browser test-containers test-kubernetes test-netem chaos check format bench bench-paper pin check-wheels
 
 demo: .venv/.product
 	$(BIN)/coded-als demo
@@ -22,6 +22,15 @@ test-browser: $(READY)
 
 test-containers: $(READY)
 	$(BIN)/pytest -m "containers and not fifty" tests/deployment $(ARGS)
+
+# With ARGS=--kubeconfig=FILE it uses that cluster. It never reads KUBECONFIG.
+ifeq ($(findstring --kubeconfig,$(ARGS)),)
+test-kubernetes: $(READY) .venv/kubernetes/.ready
+	$(BIN)/python -m tests.kubernetes $(ARGS)
+else
+test-kubernetes: $(READY)
+	$(BIN)/pytest -m kubernetes tests/kubernetes $(ARGS)
+endif
 
 test-netem: $(READY)
 	$(BIN)/pytest -m qemu --capture=no
@@ -57,6 +66,11 @@ check-wheels:
 		uv pip compile pyproject.toml --constraint constraints.txt --only-binary :all: --quiet \
 			--python-platform $$platform --python-version $$python >/dev/null || exit 1; \
 	done; done
+
+.venv/kubernetes/.ready: | .venv/.product
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv/kubernetes" --channel conda-forge \
+		kubernetes-server=1.34 kubernetes-client=1.34 etcd coredns cni-plugins tini >/dev/null
+	touch $@
 
 .venv/.bench: $(READY)
 	$(INSTALL) --editable '.[bench]'

@@ -1,14 +1,4 @@
 apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: master-data
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests:
-      storage: 20Gi
----
-apiVersion: v1
 kind: Service
 metadata:
   name: master
@@ -61,6 +51,12 @@ spec:
             - name: CODED_ALS_WORKER_TOKEN
               valueFrom:
                 secretKeyRef: {name: tokens, key: worker}
+            - name: CODED_ALS_REPLICA_TOKEN
+              valueFrom:
+                secretKeyRef: {name: tokens, key: replica, optional: true}
+            - name: CODED_ALS_SHOP_TOKEN
+              valueFrom:
+                secretKeyRef: {name: tokens, key: shop, optional: true}
           ports:
             - {name: http, containerPort: 8000}
           resources:

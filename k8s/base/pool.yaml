@@ -1,10 +1,12 @@
-# Headless: the name gives every ready worker's address, and the master asks each of them.
+# Headless: the name gives every worker's address, and the master asks each of them.
 apiVersion: v1
 kind: Service
 metadata:
   name: workers
 spec:
   clusterIP: None
+  # The master probes workers itself, and must find a new one before that counts as ready.
+  publishNotReadyAddresses: true
   selector:
     coded-als/pool: workers
   ports:
@@ -17,6 +19,8 @@ metadata:
   name: workers
 spec:
   maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  # Without the stragglers: one that cannot start would block every drain.
   selector:
     matchLabels:
-      coded-als/pool: workers
+      app.kubernetes.io/component: worker

@@ -21,7 +21,7 @@ def find_compose(major):
         if shutil.which(line[0]):
             found = subprocess.run([*line, "version", "--short"], capture_output=True, timeout=60)
             version = found.stdout.decode().lstrip("v").partition(".")[0]
-            if version.isdecimal() and min(int(version), 2) == major:
+            if version.isdecimal() and int(version) == major:
                 return line
     return None
 

@@ -5,7 +5,7 @@ import docker
 import pytest
 import yaml
 
-from tests.deployment.stand_in import NoBaseImage, base_image_for
+from tests.deployment.stand_in import NoBaseImage, base_image_for, built_image
 from tests.support.processes import ROOT
 
 
@@ -29,11 +29,7 @@ def base_image(engine, lacking):
 
 @pytest.fixture(scope="session")
 def image(engine, base_image):
-    """The project's Dockerfile, built."""
-    tag = "coded-als:test"
-    arguments = {"BASE_IMAGE": base_image}
-    engine.images.build(path=str(ROOT), tag=tag, buildargs=arguments, rm=True, forcerm=True)
-    return tag
+    return built_image(engine, base_image)
 
 
 @pytest.fixture(scope="session")

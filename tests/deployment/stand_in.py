@@ -45,6 +45,13 @@ def base_image_for(engine):
         return stand_in_image(engine)
 
 
+def built_image(engine, base_image):
+    """The tag of the project's Dockerfile, built."""
+    tag, arguments = "coded-als:test", {"BASE_IMAGE": base_image}
+    engine.images.build(path=str(ROOT), tag=tag, buildargs=arguments, rm=True, forcerm=True)
+    return tag
+
+
 def stand_in_image(engine):
     """Its tag. Built once for each set of dependencies and pins."""
     recipe = b"".join(path.read_bytes() for path in (ROOT / "constraints.txt", Path(__file__)))

@@ -43,7 +43,7 @@ def two_jobs_of_each_objective(stack):
 
 @pytest.mark.heavy  # CI runs other tests on the same cores
 def test_a_first_job_is_about_as_quick_as_the_next(compose):
-    with compose(2) as stack:
+    with compose(5) as stack:
         stack.up()
         for first, second in two_jobs_of_each_objective(stack):
             print(f"{first['total']:.2f} s, then {second['total']:.2f} s")
@@ -54,7 +54,7 @@ class TestSevenWorkers:
     @pytest.fixture(scope="class")
     @classmethod
     def stack(cls, compose):
-        with compose(2, CODED_ALS_API_TOKEN="a$b c", CODED_ALS_WORKER_TOKEN="inner") as stack:
+        with compose(5, CODED_ALS_API_TOKEN="a$b c", CODED_ALS_WORKER_TOKEN="inner") as stack:
             stack.up()
             yield stack
 
@@ -144,7 +144,7 @@ class TestSevenWorkers:
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("major", [1, 2])
+@pytest.mark.parametrize("major", [1, 2, 5])
 def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
     with compose(major) as stack:
         client = stack.client
@@ -178,7 +178,7 @@ def test_scaling_while_the_master_runs_and_models_outlive_it(compose, major):
         assert_one_machine_result(client, job, RATINGS)
 
 
-@pytest.mark.parametrize("major", [pytest.param(1, marks=pytest.mark.heavy), 2])
+@pytest.mark.parametrize("major", [*(pytest.param(n, marks=pytest.mark.heavy) for n in (1, 2)), 5])
 def test_the_readme_pasted_from_no_image(compose, major, ratings_csv):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     [script] = [block for block in blocks if "docker compose up" in block]
@@ -206,7 +206,7 @@ def test_the_readme_pasted_from_no_image(compose, major, ratings_csv):
 
 
 def test_a_straggler_is_delayed_or_says_why_not(compose):
-    with compose(2) as stack:
+    with compose(5) as stack:
         stack.up(worker=0, straggler=1)
         [straggler] = stack.containers("straggler")
         said = until(straggler.logs).decode()
@@ -220,7 +220,7 @@ def test_a_straggler_is_delayed_or_says_why_not(compose):
 
 @pytest.mark.fifty
 def test_the_master_finds_fifty_replicas(compose):
-    with compose(2) as stack:
+    with compose(5) as stack:
         stack.up(worker=50)
         stack.wait_for(50, seconds=400)
         found = {worker.address for worker in stack.client.workers()}
@@ -229,7 +229,7 @@ def test_the_master_finds_fifty_replicas(compose):
 
 def test_servers_scale_and_outlive_the_master(compose):
     tokens = {f"CODED_ALS_{name}_TOKEN": name for name in ("API", "REPLICA", "SHOP")}
-    with compose(2, **tokens) as stack:
+    with compose(5, **tokens) as stack:
         stack.up(worker=1, server=2)
         stack.wait_for(1)
         model = stack.client.fit(as_sparse(stars()), name="shop", rank=2)

@@ -1,7 +1,10 @@
 import kubernetes_validate
 import pytest
 
-FOLDERS = [".", "overlays/netem", "overlays/stragglers", "overlays/refresh"]
+from tests.support.processes import ROOT
+
+FOLDERS = [".", *sorted(f"overlays/{path.name}" for path in (ROOT / "k8s" / "overlays").iterdir())]
+SHAPED = {"overlays/netem": {"worker", "straggler"}, "overlays/stragglers": {"straggler"}}
 
 
 def templates(objects):
@@ -27,7 +30,7 @@ def test_every_object_fits_the_schema_strictly(render, folder):
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_selectors_reach_the_pods_they_are_meant_for(render, folder):
     objects = render(folder)
-    pool = templates(objects).keys() - {"master"}
+    pool = {"worker", "straggler"}
     assert objects["Service", "workers"]["spec"]["clusterIP"] == "None"
     assert selected(objects["Service", "workers"]["spec"]["selector"], objects) == pool
     assert selected(objects["Service", "master"]["spec"]["selector"], objects) == {"master"}
@@ -40,24 +43,40 @@ def test_selectors_reach_the_pods_they_are_meant_for(render, folder):
     )
     assert (callers, called) == ([{"master"}, pool], [pool])
     assert {each["port"] for each in to_dns["ports"]} == {53}
-    for template in templates(objects).values():
-        assert {"name": "CODED_ALS_WORKERS", "value": "workers:8001"} in template["spec"][
-            "containers"
-        ][0]["env"]
-    budget = objects["PodDisruptionBudget", "workers"]["spec"]
-    assert selected(budget["selector"]["matchLabels"], objects) == pool
+    for name in [*pool, "master"]:
+        [container] = templates(objects)[name]["spec"]["containers"]
+        assert {"name": "CODED_ALS_WORKERS", "value": "workers:8001"} in container["env"]
+    for name in ("worker", "server"):
+        budget = objects["PodDisruptionBudget", f"{name}s"]["spec"]
+        assert selected(budget["selector"]["matchLabels"], objects) == {name}
+        assert "replicas" not in objects["Deployment", name]["spec"]
+    policy = objects["NetworkPolicy", "servers"]["spec"]
+    assert selected(policy["podSelector"]["matchLabels"], objects) == {"server"}
+    [called] = policy["egress"][0]["to"]
+    assert selected(called["podSelector"]["matchLabels"], objects) == {"master"}
     for name in templates(objects):
         selector = objects["Deployment", name]["spec"]["selector"]["matchLabels"]
         assert selected(selector, objects) == {name}
 
 
-@pytest.mark.parametrize(
-    ("folder", "shaped"), list(zip(FOLDERS, [set(), {"worker"}, {"straggler"}, set()], strict=True))
-)
-def test_only_the_netem_init_container_is_privileged(render, folder, shaped):
-    objects = render(folder)
-    level = objects["Namespace", "coded-als"]["metadata"]["labels"]
-    assert list(level.values()) == ["privileged" if shaped else "restricted"]
+@pytest.mark.parametrize("folder", [*FOLDERS[1:], "base"])
+def test_deleting_an_overlay_or_the_base_would_delete_no_data(render, folder):
+    assert not {kind for kind, _ in render(folder)} & {"Namespace", "PersistentVolumeClaim"}
+
+
+def test_the_laptop_overlay_requests_what_the_manual_says(render):
+    pods, cores, mebibytes = templates(render("overlays/laptop")), 0, 0
+    for name, count in {"master": 1, "worker": 7, "server": 2}.items():
+        requests = pods[name]["spec"]["containers"][0]["resources"]["requests"]
+        cores += count * int(requests["cpu"].removesuffix("m")) / 1000
+        mebibytes += count * int(requests["memory"].removesuffix("Mi"))
+    said = f"requests {cores:.2f} cores and {mebibytes / 1024:.1f} GiB"
+    assert said in (ROOT / "docs" / "deployment.md").read_text()
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_only_the_netem_init_container_is_privileged(render, folder):
+    objects, shaped = render(folder), SHAPED.get(folder, ())
     for name, template in templates(objects).items():
         pod = template["spec"]
         assert ("initContainers" in pod) == (name in shaped)

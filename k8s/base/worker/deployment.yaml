@@ -2,11 +2,10 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: worker
+  labels:
+    app.kubernetes.io/component: worker
 spec:
-  replicas: 7
-  # A disruption budget does not bind a rollout, so this one takes no worker away before its
-  # successor has been ready for longer than DNS can be stale.
-  minReadySeconds: 35
+  # A disruption budget does not bind a rollout, so this one adds a worker before it takes one.
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
@@ -59,9 +58,12 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 5
             failureThreshold: 60
-          # Patient: a slow worker is the master's business, and an unready one leaves DNS.
+          # DNS may be cached for 30 s. Until the master can have found a new worker, neither the
+          # disruption budget nor a rollout may count on it.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
+            initialDelaySeconds: 35
+            periodSeconds: 2
             timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /healthz, port: http}

@@ -1,14 +1,3 @@
-# Your own export writes each day's new ratings to this claim, as 2026-01-31.csv.
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: incoming
-spec:
-  accessModes: [ReadWriteOnce]
-  resources:
-    requests:
-      storage: 5Gi
----
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -20,6 +9,11 @@ spec:
   jobTemplate:
     spec:
       backoffLimit: 0
+      # An evicted pod is replaced. Each day's key makes it safe to run any number of times.
+      podFailurePolicy:
+        rules:
+          - action: Ignore
+            onPodConditions: [{type: DisruptionTarget, status: "True"}]
       activeDeadlineSeconds: 21600
       template:
         metadata:
@@ -40,11 +34,21 @@ spec:
               image: coded-als:local
               command:
                 - sh
-                - -ec
+                - -c
                 - |
-                  coded-als prune --older-than 30d --keep 7
-                  day=`date --utc --date yesterday +%F`
-                  coded-als refresh shop "/incoming/$day.csv" --guard --key "$day"
+                  # A shell passes no signal on by itself, and `refresh` cancels its job on this one.
+                  trap 'kill $!; wait $!; exit 143' TERM
+                  status=0
+                  run() { coded-als "$@" & wait $! || status=1; }
+                  run prune --older-than 30d --keep 7
+                  # Days that were missed come first. Only yesterday's file must be there.
+                  for ago in 7 6 5 4 3 2 1; do
+                    day=`date --utc --date "$ago days ago" +%F`
+                    if [ $ago = 1 ] || [ -e "/incoming/$day.csv" ]; then
+                      run refresh shop "/incoming/$day.csv" --guard --key "$day"
+                    fi
+                  done
+                  exit $status
               env:
                 - {name: CODED_ALS_URL, value: "http://master:8000"}
                 - name: CODED_ALS_API_TOKEN

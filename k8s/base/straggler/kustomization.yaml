@@ -1,8 +1,7 @@
-# The worker Deployment under another name, shaped.
+# The worker Deployment under another name. Overlays give it pods, and the base takes them away.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-resources: [../../../base/worker]
-components: [../../../components/netem]
+resources: [../worker]
 patches:
   - target: {kind: Deployment}
     options: {allowNameChange: true}
@@ -11,8 +10,10 @@ patches:
       kind: Deployment
       metadata:
         name: straggler
+        labels:
+          app.kubernetes.io/component: straggler
       spec:
-        replicas: 2
+        replicas: 0
         selector:
           matchLabels:
             app.kubernetes.io/component: straggler

@@ -1,0 +1,102 @@
+# The serving replicas, which a shop calls.
+apiVersion: v1
+kind: Service
+metadata:
+  name: server
+spec:
+  selector:
+    app.kubernetes.io/component: server
+  ports:
+    - {name: http, port: 8000, targetPort: http}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: servers
+spec:
+  # Rounded up, so the last replica is never evicted.
+  minAvailable: 50%
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/component: server
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: server
+spec:
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels:
+      app.kubernetes.io/component: server
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: coded-als
+        app.kubernetes.io/component: server
+    spec:
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/component: server
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: server
+          image: coded-als:local
+          command: [python, -m, serving_service]
+          env:
+            - {name: CODED_ALS_URL, value: "http://master:8000"}
+            - name: CODED_ALS_THREADS
+              valueFrom:
+                resourceFieldRef: {resource: limits.cpu}
+            - name: CODED_ALS_REPLICA_TOKEN
+              valueFrom:
+                secretKeyRef: {name: tokens, key: replica}
+            - name: CODED_ALS_SHOP_TOKEN
+              valueFrom:
+                secretKeyRef: {name: tokens, key: shop, optional: true}
+          ports:
+            - {name: http, containerPort: 8000}
+          resources:
+            requests: {cpu: 500m, memory: 2Gi}
+            limits: {cpu: "1", memory: 2Gi}
+          # Nodes learn a little later that a pod has left the Service, and still send it callers.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 5}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 60
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            timeoutSeconds: 5
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - name: data
+          emptyDir: {}
+        - name: scratch
+          emptyDir: {}
