@@ -25,6 +25,7 @@ SUITES = [
     "rank",
 ]
 ON_REQUEST = [
+    "network",
     "shop",
     "guard",
     "database",

@@ -70,7 +70,9 @@ class Figure:
         return not too_high and not too_low
 
     def row(self) -> list[str]:
-        bounds = [(sign, b) for sign, b in (("≤", self.at_most), ("≥", self.at_least)) if b]
+        bounds = [
+            (sign, b) for sign, b in (("≤", self.at_most), ("≥", self.at_least)) if b is not None
+        ]
         target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds)
         verdict = "" if self.holds else " MISSED"
         return [self.what, f"{self.value:.4g}", target + verdict, self.detail]
