@@ -74,8 +74,9 @@ class _Remote(Service):
 class LinkedCluster(Cluster):
     """Start it inside `namespace()`, which then is the master's. It has a worker for each link."""
 
-    def __init__(self, links: Sequence[Link]) -> None:
+    def __init__(self, links: Sequence[Link], congestion: str | None = None) -> None:
         super().__init__(len(links))
+        self._route = f"congctl {congestion}" if congestion else ""
         self._links, self._network, self._stack = links, next(_NETWORKS), ExitStack()
         self._lan, self._has_netem = f"lan{self._network}", has_netem()
 
@@ -108,7 +109,7 @@ class LinkedCluster(Cluster):
         _run(
             f"ip link set {device} gso_max_segs 1 up",
             f"ip address add {net}.{number}/32 dev {device}",
-            f"ip route add {net}.0/24 dev {device} congctl cubic",  # Linux's usual default
+            f"ip route add {net}.0/24 dev {device} {self._route}",
         )
         for other in {*range(1, len(self._links) + 1), 254} - {number}:
             _run(f"ip neighbour add {net}.{other} lladdr {_mac(other)} dev {device}")
@@ -146,7 +147,7 @@ class LinkedCluster(Cluster):
 
     def _keep_running(self, line: str) -> None:
         """Start a program that ends with the cluster. Both of these need an open standard input."""
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.STDOUT}
         process = subprocess.Popen(line.split(), process_group=self._reaper.pid, **pipes)  # type: ignore[call-overload]
         self._stack.enter_context(process)
 

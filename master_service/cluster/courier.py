@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from coded_als.base.arrays import Array
 from common.bridge import in_daemon_thread
@@ -15,6 +15,8 @@ from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Work
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.seats import Ask, Content, Delivery, Outcome, Piece, Seat, Share
 
+_Result = TypeVar("_Result")
+_COLD_ROUND_TRIPS = 10  # what a request of a megabyte takes on a new connection
 _DROP_TIMEOUT = 2.0
 _MOST_UPLOADS = 3  # at once to one seat, each on a connection of its own; a block has three shares
 # A failed upload is not repeated sooner, or each round would encode a share that is refused again.
@@ -96,9 +98,9 @@ class Courier:
         task = Frame(Task(kernel=ask.kernel, shares=versions, exchange=exchange), ask.operands)
         outcome.bytes_sent += task.size
         try:
-            effort, result, size = await self._pool.link.compute(
-                self._worker.address, self._seat.id, task, ask.answer_shape
-            )
+            place = self._worker.address, self._seat.id
+            request = self._pool.link.compute(*place, task, ask.answer_shape)
+            effort, result, size = await _lingering(request, self._worker.distance)
         except Refused as refusal:
             if refusal.status == 404:  # the seat expired while the worker was away
                 self._forget(*self._uploads)
@@ -187,6 +189,24 @@ class Courier:
         upload = self._uploads.get(name)
         if upload and upload.task.done() and upload.task.result():
             del self._uploads[name]
+
+
+async def _lingering(request: Coroutine[Any, Any, _Result], distance: float) -> _Result:
+    """Await a request. On a long link, it may go on for a little after it has been cancelled.
+
+    Cancelling closes its connection. The next request would pay for a handshake and a slow start,
+    and so be late too: a worker that lost one round by chance would lose them all.
+    """
+    if not distance:
+        return await request
+    task, started = asyncio.create_task(request), time.monotonic()
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())  # so none is logged
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        grace = _COLD_ROUND_TRIPS * min(distance, time.monotonic() - started)
+        asyncio.get_running_loop().call_later(grace, task.cancel)
+        raise
 
 
 async def _arrival(upload: asyncio.Task[Exception | None]) -> None:

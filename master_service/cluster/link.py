@@ -26,6 +26,7 @@ from common.wire import PIECE_BYTES
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
 
 _Kept = tuple[str, str] | None
+_HEARTBEAT = "/v1/heartbeat"
 _IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
 
 
@@ -36,13 +37,16 @@ class Link:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
         # No client on top: its cookies, redirects and hooks take a tenth of a small round.
         self._http = CancellableTransport()
+        # Apart, or a probe would now and then take a task's connection, and leave it a cold one.
+        self._probes = CancellableTransport()
 
     async def close(self) -> None:
         await self._http.aclose()
+        await self._probes.aclose()
 
     async def heartbeat(self, address: str, beat: Heartbeat) -> Health:
         answer = await self._request(
-            "POST", f"{address}/v1/heartbeat", beat.model_dump_json().encode()
+            "POST", address + _HEARTBEAT, beat.model_dump_json().encode()
         )
         try:
             return Health.model_validate_json(bytes(answer))
@@ -107,7 +111,8 @@ class Link:
         own_faults: list[Exception] = []
         try:
             request = self._build(method, target, body, own_faults)
-            response = await self._http.handle_async_request(request)
+            http = self._probes if target.endswith(_HEARTBEAT) else self._http
+            response = await http.handle_async_request(request)
             try:
                 length = response.headers.get("content-length", "0")
                 if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
@@ -192,7 +197,7 @@ class CancellableTransport(httpx.AsyncBaseTransport):
 
     def __init__(self) -> None:
         self._session = aiohttp.ClientSession(
-            connector=_AbortingConnector(
+            connector=_Connector(
                 limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket
             ),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -234,11 +239,14 @@ class _Body(httpx.AsyncByteStream):
         await self._response.wait_for_close()
 
 
-class _AbortingConnector(aiohttp.TCPConnector):
-    """Aborts connections with unsent bytes, which a frozen worker would never read."""
+class _Connector(aiohttp.TCPConnector):
+    """Takes the connection last used. Aborts one with bytes that a frozen worker has not read."""
 
-    async def connect(self, *arguments: Any, **options: Any) -> Connection:
-        connection = await super().connect(*arguments, **options)
+    async def connect(self, request: Any, *arguments: Any, **options: Any) -> Connection:  # type: ignore[override]
+        # aiohttp would take the one longest idle, whose TCP window has shrunk to that of a new one.
+        if idle := self._conns.get(request.connection_key):
+            idle.rotate(1)
+        connection = await super().connect(request, *arguments, **options)
         transport = connection.transport
 
         def abort_if_unsent() -> None:

@@ -108,7 +108,7 @@ def start_containerd(image_archive):
         sandbox_image = "docker.io/library/sandbox:local"
         disable_apparmor = true
         restrict_oom_score_adj = true
-        cni = {{bin_dir = "{TOOLS}/bin", conf_dir = "{HOME}/cni"}}
+        cni = {{bin_dir = "{TOOLS}/lib/cni", conf_dir = "{HOME}/cni"}}
     """
     start(f"containerd --config {written('containerd.toml', config)}")
     until(lambda: succeeds("ctr version"), 60, pause=0.2)

@@ -15,6 +15,7 @@ from common.messages import Health
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
 _MOST_DOUBLINGS = 5  # so a slow worker gets a retest at least every 32 rounds
+_NEAR_SECONDS = 0.005
 Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
 Verdict = Literal["in time", "late", "wrong", "untried"]
 
@@ -132,7 +133,7 @@ class Worker:
         self.came_with_shares = False  # which a master may have sent before it was restarted
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf
-        self._latency: float | None = None
+        self._latencies: tuple[float, ...] = ()  # of the latest probes
 
     @property
     def alive(self) -> bool:
@@ -153,6 +154,12 @@ class Worker:
         return not self.alive or self.is_slow
 
     @property
+    def distance(self) -> float:
+        """The seconds of a round trip on its link, or 0 if a busy machine could explain them."""
+        least = min(self._latencies, default=0)
+        return least if least > _NEAR_SECONDS else 0
+
+    @property
     def budget(self) -> int:
         """The bytes that it may hold, or 0 until it has said so."""
         return int(min(self.health.memory_budget, self.machine_share)) if self.health else 0
@@ -162,7 +169,7 @@ class Worker:
             self.paces.clear()
         if not self.health:
             self.came_with_shares = health.shares > 0
-        self.health, self._latency = health, latency
+        self.health, self._latencies = health, (*self._latencies[-15:], latency)
         self.pass_time(now)
         if self._move(Event.ANSWERED_PROBE, None):
             self._deadline = now + self._timeout
@@ -195,7 +202,7 @@ class Worker:
             alive=self.alive,
             error=self.error,
             answers=self.answers,
-            latency_seconds=self._latency,
+            latency_seconds=self._latencies[-1] if self._latencies else None,
             **(self.health.model_dump() if self.health else {}),
         )
 

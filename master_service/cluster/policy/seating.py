@@ -25,6 +25,7 @@ _MOST_FAILED_ROUNDS = 10  # a job gives up after this many in a row, plus one fo
 # A new plan loads every share again. So that a job still gets to work while workers trickle in,
 # it grows only after this many seconds plus this many of its slowest rounds.
 _GROWTH_SECONDS, _GROWTH_ROUNDS = 1.0, 5
+_FAR_SECONDS = 0.1  # even a new worker's first probe takes less than this, unless its link is slow
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,13 @@ class Roster:
 
 
 def plannable(workers: Sequence[Worker], stragglers: int | None) -> list[Worker]:
-    """Return the workers to plan on: those alive, and the silent ones if the job outruns them."""
+    """Return the workers to plan on: those alive, and the silent ones if the job outruns them.
+
+    A plan takes its spares from the end, so workers that are far beyond the nearest come last.
+    """
     alive = [worker for worker in workers if worker.alive]
+    nearest = min((worker.distance for worker in alive), default=0)
+    alive.sort(key=lambda worker: worker.distance > max(_FAR_SECONDS, 4 * nearest))
     silent = [worker for worker in workers if worker.state is State.SILENT]
     if stragglers is None:
         stragglers = default_stragglers(len(alive) + len(silent))
