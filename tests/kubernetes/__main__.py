@@ -1,16 +1,17 @@
 """Runs the suite on a sealed cluster of its own: `python -m tests.kubernetes [PYTEST ARGUMENTS]`.
 
-Every process, mount, file and link of the cluster belongs to new namespaces, and ends with them.
-Only control groups outlive a namespace, so a keeper removes those, even if this process is killed.
+Every process, mount and link of the cluster belongs to new namespaces, and ends with them. Its
+control groups and volumes would stay, so a keeper removes those, even if this process is killed.
 """
 
 import os
 import select
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
-import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,12 +38,12 @@ def main():
 
 def keep(image, *arguments):
     """Run the node until it ends, or until standard input closes."""
-    name = f"coded-als-{uuid.uuid4().hex[:8]}"
-    groups = [hierarchy / name for hierarchy in hierarchies()]
+    volumes = Path(tempfile.mkdtemp(prefix="coded-als-"))  # on disk, or pods would pay in memory
+    groups = [hierarchy / volumes.name for hierarchy in hierarchies()]
     line = [
         *("unshare", "--net", "--mount", "--uts", "--ipc", "--pid", "--fork", "--mount-proc"),
         *("--kill-child", TOOLS / "bin" / "tini", "--"),
-        *(sys.executable, "-m", "tests.kubernetes.node", name, image, *arguments),
+        *(sys.executable, "-m", "tests.kubernetes.node", volumes, image, *arguments),
     ]
     path = f"{TOOLS / 'bin'}:{Path(sys.executable).parent}:{os.environ['PATH']}"
     try:
@@ -57,6 +58,7 @@ def keep(image, *arguments):
         return node.returncode if node.returncode >= 0 else 130
     finally:
         remove_groups(groups)
+        shutil.rmtree(volumes)
 
 
 def hierarchies():

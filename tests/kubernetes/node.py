@@ -205,9 +205,9 @@ def start_dns():
     )
 
 
-def offer_volumes():
+def offer_volumes(volumes):
     for number, size in enumerate(["20Gi", "5Gi"]):
-        (folder := HOME / f"volume-{number}").mkdir()
+        (folder := volumes / f"volume-{number}").mkdir()
         os.chown(folder, 10001, 10001)  # hostPath ignores fsGroup
         spec = {"capacity": {"storage": size}, "hostPath": {"path": str(folder)}}
         spec["accessModes"] = ["ReadWriteOnce"]
@@ -219,7 +219,7 @@ def create(manifest):
     run("kubectl create --filename -", input=json.dumps(manifest).encode())
 
 
-def main(cgroup, image, *arguments):
+def main(volumes, image, *arguments):
     saving = subprocess.Popen(["docker", "save", image], stdout=subprocess.PIPE)
     select.select([saving.stdout], [], [], 300)  # it must connect before its socket is hidden
     seal()
@@ -229,9 +229,9 @@ def main(cgroup, image, *arguments):
     try:
         start_containerd(saving.stdout)
         start_control_plane()
-        start_node(cgroup)
+        start_node(cgroup=Path(volumes).name)
         start_dns()
-        offer_volumes()
+        offer_volumes(Path(volumes))
         until(lambda: succeeds("kubectl wait --for=condition=Ready node/node"), 180, pause=0.5)
     except AssertionError:
         for log in HOME.glob("*.log"):

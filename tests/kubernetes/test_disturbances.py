@@ -33,7 +33,8 @@ def twins(installed):
             LONG | {"objective": "implicit", "max_iterations": 100},
         ),
     ]
-    return [(data, options, scores(client.fit(data, **options))) for data, options in jobs]
+    models = [client.succeeded(client.submit(data, **options)).model for data, options in jobs]
+    return [(*job, scores(client.download(m))) for job, m in zip(jobs, models, strict=True)]
 
 
 @contextmanager

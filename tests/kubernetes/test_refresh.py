@@ -24,7 +24,7 @@ def export(kube):
         day = datetime.now(UTC).date() - timedelta(ago)
         header, *rows = (kube.folder / "ratings.csv").read_text().splitlines()
         chosen = np.random.default_rng(ago).choice(rows, 5, replace=False)
-        text = "\n".join([header, *(f"day{ago},{row.partition(',')[2]}" for row in chosen)])
+        text = "\n".join([header, *(f"900{ago},{row.partition(',')[2]}" for row in chosen)])
         kube("exec", "-i", "export", "--", "tee", f"/incoming/{day}.csv", given=text)
 
     yield export
@@ -53,7 +53,7 @@ def test_a_missed_night_is_caught_up_and_a_second_run_changes_nothing(kube, expo
     name = start_night(kube)
     assert outcome(kube, name) == "Complete", kube("logs", f"job/{name}")
     model = kube.client.model("shop").id
-    assert kube.client.download(model).user_ids.tolist()[-2:] == ["day3", "day1"]
+    assert kube.client.download(model).user_ids.tolist()[-2:] == ["9001", "9003"]
     assert outcome(kube, start_night(kube)) == "Complete"
     assert (kube.client.model("shop").id, kube.client.dataset("shop").entries) == (
         model,
