@@ -72,6 +72,11 @@ check-wheels:
 		kubernetes-server=1.34 kubernetes-client=1.34 etcd coredns cni-plugins tini >/dev/null
 	touch $@
 
+# The peer of the suite `next`. It needs PyTorch, so it gets an environment of its own.
+.venv/sequential: | .venv/.product
+	micromamba create --yes --quiet --prefix "$(CURDIR)/$@" --channel conda-forge python=3.11 pytorch-cpu pip
+	$@/bin/pip install --quiet cornac==3.0.1
+
 .venv/.bench: $(READY)
 	$(INSTALL) --editable '.[bench]'
 	touch $@

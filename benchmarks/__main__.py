@@ -25,6 +25,8 @@ SUITES = [
     "rank",
 ]
 ON_REQUEST = [
+    "next",
+    "new_items",
     "network",
     "shop",
     "guard",
@@ -45,7 +47,9 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"by default {SUITES}; or of {ON_REQUEST}")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--ratings", type=Path, help="use this file instead of generated ratings")
-    parser.add_argument("--data", type=Path, help="a folder with gowalla/ and ml-latest-small/")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with gowalla/, beauty/ and ml-latest-small/"
+    )
     parser.add_argument("--keep", type=Path, help="keep generated ratings in this folder")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:

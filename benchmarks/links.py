@@ -147,7 +147,11 @@ class LinkedCluster(Cluster):
 
     def _keep_running(self, line: str) -> None:
         """Start a program that ends with the cluster. Both of these need an open standard input."""
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.STDOUT}
+        pipes = {
+            "stdin": subprocess.PIPE,
+            "stdout": subprocess.DEVNULL,
+            "stderr": subprocess.STDOUT,
+        }
         process = subprocess.Popen(line.split(), process_group=self._reaper.pid, **pipes)  # type: ignore[call-overload]
         self._stack.enter_context(process)
 

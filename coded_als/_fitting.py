@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from coded_als._errors import JobFailed, checked
@@ -14,7 +14,8 @@ from coded_als._uploads import split_options, warn_of
 from coded_als.api import Dataset, Job, JobSpec, Plan, ReadOptions, UploadOptions
 from coded_als.base.errors import CodedALSError, Problem, TooLarge, describe_bytes
 from coded_als.base.resources import master_memory_budget, threads_allowed
-from coded_als.fitting.job import check_split, run_job
+from coded_als.fitting.attributes import Table
+from coded_als.fitting.job import check_suited, run_job
 from coded_als.fitting.running import Record
 from coded_als.planning.inputs import Workload
 from coded_als.remote import located
@@ -98,9 +99,10 @@ class LocalJob:
         data, uploading = located(data, uploading)
         given = checked(UploadOptions, uploading).model_dump(include=set(ReadOptions.model_fields))
         self._ratings, reading, notes = read_here(data, given)
-        self._catalog, table = None, None
+        self._table: Table | None = None
+        table = None
         if items is not None:
-            self._catalog, table = read_items_here(
+            self._table, table = read_items_here(
                 items, item_options or {}, self._ratings.item_ids, reading
             )
         self.dataset = Dataset(
@@ -114,7 +116,7 @@ class LocalJob:
             item_table=table,
         )
         spec = checked(JobSpec, training | {"dataset": self.dataset.id})
-        check_split(spec, self.dataset)
+        check_suited(spec, self.dataset)
         self.job = Job(id=new_id("job"), spec=spec, state="running", seconds={"queue": 0})
 
     def run(self, progress: _Progress | None) -> Model:
@@ -131,7 +133,9 @@ class LocalJob:
             )
             record.phase("prepare")
             try:
-                data = run_job(self._ratings, workload, _LocalBackends(record), record)
+                data = run_job(
+                    self._ratings, workload, _LocalBackends(record), record, table=self._table
+                )
             except (Problem, MemoryError) as error:
                 cause = f"memory ran out ({error}); lower rank"
                 job.state, job.error = "failed", str(error) if isinstance(error, Problem) else cause
@@ -140,7 +144,7 @@ class LocalJob:
             record.phase(None)
         if job.error:
             raise JobFailed(job)
-        return Model(replace(data, catalog=self._catalog))
+        return Model(data)
 
 
 @dataclass(frozen=True)

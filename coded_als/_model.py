@@ -86,12 +86,13 @@ class Model:
         include_seen: bool = False,
         where: Where | None = None,
         offset: int = 0,
+        variety: float = 0,
     ) -> Recommendations:
         """Return the user's n best items, or fewer if the filters leave fewer.
 
         An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
         with these values in the item table, such as {"genres": "Western", "price": {"lt": 10}}.
-        `offset` skips the best.
+        `offset` skips the best. `variety`, from 0 to 1, trades score for unlike items.
         """
         return self.recommend_many(
             [user],
@@ -101,6 +102,7 @@ class Model:
             include_seen=include_seen,
             where=where,
             offset=offset,
+            variety=variety,
         )[0]
 
     def recommend_many(
@@ -113,11 +115,12 @@ class Model:
         include_seen: bool = False,
         where: Where | None = None,
         offset: int = 0,
+        variety: float = 0,
     ) -> list[Recommendations]:
         """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
         rows = self._of_users.users.rows(names)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
         if len(names) == 1 and (row := rows.item()) >= 0:
             [(items, scores, titles)] = self._lists(ranker.one_user(self._of_users, row))
             return [Recommendations(names[0], items, scores, True, unknown, titles)]
@@ -141,15 +144,17 @@ class Model:
         include_seen: bool = False,
         where: Where | None = None,
         offset: int = 0,
+        variety: float = 0,
     ) -> Recommendations:
         """Return the n best items for a new user, without retraining.
 
         `history` is {item: value}, or a list of items that the user liked. Those count as 1, or as
-        the highest rating if the model predicts ratings; and so does a value of None.
+        the highest rating if the model predicts ratings; and so does a value of None. Both forms
+        are in order, oldest first.
         """
-        items, values, strangers = self._entries(history)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset)
-        fit = fold_in(self._data, items, values) if len(items) else None
+        items, values, times, strangers = self._entries(history)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
+        fit = fold_in(self._data, items, values, times) if len(items) else None
         # With nothing to go by, all scores would be equal.
         known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
         if fit and known:
@@ -281,14 +286,26 @@ class Model:
         candidates: Iterable[Id] | None = None,
         where: Where | None = None,
         offset: int = 0,
+        next: bool = False,
     ) -> Neighbours:
         """Return the n other items whose factors are nearest to this item's, by cosine.
 
         `item` is an id, or else words that only one title has. The result names the item taken.
+        With `next`, a model with transitions gives what is taken next after it, with scores.
         """
         (barred, _), row = self._items.barred(where, exclude, candidates), self._items.row(item)
         vector, barred = self.item_factors[row], np.append(barred, row)
-        rows, cosines = self._item_directions.nearest(vector, n, offset, barred)
+        if next:
+            if self._data.item_inputs is None or not self.options.transitions:
+                raise CodedALSError(
+                    "this model does not know what follows what; train it with transitions, or "
+                    "tune it with next=1"
+                )
+            ranker, start = Ranker(self._data, n, barred, offset=offset), self._data.item_inputs
+            [found] = self._lists(ranker.vectors(start[row : row + 1], np.zeros(1), [barred[:0]]))
+            return Neighbours(*found, str(self.item_ids[row]))
+        is_doubtful = partial(self._items.share_one_user, row)
+        rows, cosines = self._item_directions.nearest(vector, n, offset, barred, is_doubtful)
         ids, titles = self.item_ids[rows].tolist(), self._data.titles(rows)
         return Neighbours(ids, cosines, titles, str(self.item_ids[row]))
 
@@ -318,15 +335,15 @@ class Model:
                 "a model of a full matrix keeps no histories; explain for one that you give"
             )
         row = data.users.row(user)
-        exact = self._explain(*data.history(row), column)
+        exact = self._explain(*data.history(row), data.times(row), column)
         product = data.user_factors[row] @ self.item_factors[column]
         score = float(product + data.user_biases[row]) + float(data.item_biases[column])
         return exact.model_copy(update={"score": score, "remainder": score - exact.score})
 
     def explain_for_history(self, history: History, item: Id) -> Explanation:
         """Return what each entry of a new user's history adds to the item's score."""
-        items, values, _ = self._entries(history)
-        return self._explain(items, values, self._data.items.row(item))
+        items, values, times, _ = self._entries(history)
+        return self._explain(items, values, times, self._data.items.row(item))
 
     def evaluate(
         self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
@@ -361,12 +378,14 @@ class Model:
 
         return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
 
-    def _explain(self, items: Array, values: Array, column: int) -> Explanation:
+    def _explain(
+        self, items: Array, values: Array, times: Array | None, column: int
+    ) -> Explanation:
         if not len(items):
             raise UnknownId("the model knows none of the history's items; give some that it does")
-        fit = fold_in(self._data, items, values)
-        [vector] = self._data.objective.item_vectors(self._data.trained_items, np.array([column]))
-        contributions = fit.parts @ vector
+        fit, trained = fold_in(self._data, items, values, times), self._data.trained_items
+        [vector] = self._data.objective.item_vectors(trained, np.array([column]))
+        contributions = fit.parts @ vector * trained.lifts(np.array([column]))
         item_bias = float(self._data.item_biases[column])
         order = np.argsort(-contributions, kind="stable")
         return Explanation(
@@ -385,11 +404,15 @@ class Model:
         candidates: Iterable[Id] | None,
         include_seen: bool,
         where: Where | None,
-        offset: int,
+        offset: int = 0,
+        variety: float = 0,
     ) -> tuple[Ranker, list[str]]:
         """Return a ranker for these filters, and the candidates that the model does not know."""
         barred, unknown = self._items.barred(where, exclude, candidates)
-        return Ranker(self._data, n, barred, include_seen=include_seen, offset=offset), unknown
+        ranker = Ranker(
+            self._data, n, barred, include_seen=include_seen, offset=offset, variety=variety
+        )
+        return ranker, unknown
 
     def _ranker_for_all(
         self,
@@ -400,7 +423,7 @@ class Model:
         where: Where | None,
     ) -> Ranker:
         """Return a ranker for a table of many users, which has no place for unknown candidates."""
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, 0)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where)
         _warn_of_unknown("candidates", unknown, stacklevel=4)
         return ranker
 
@@ -424,8 +447,8 @@ class Model:
         """Yield the rows of all known users, with the model that has them."""
         yield self._data, np.flatnonzero(self._data.user_counts)
 
-    def _entries(self, history: History) -> tuple[Array, Array, list[str]]:
-        """Return the rows and values of a history's known items, and its unknown items.
+    def _entries(self, history: History) -> tuple[Array, Array, Array, list[str]]:
+        """Return the rows, values and places of a history's known items, and its unknown items.
 
         An item without a value gets NaN.
         """
@@ -435,8 +458,10 @@ class Model:
             )
         if isinstance(history, Mapping):
             given = {as_id(item): value for item, value in history.items()}
+            names = list(given)
         else:
-            given = dict.fromkeys(as_ids(history))
+            given = dict.fromkeys(names := as_ids(history))
+        latest = {name: place for place, name in enumerate(names)}
         for item, value in given.items():
             is_rating = isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15
             if value is not None and not is_rating:
@@ -444,7 +469,8 @@ class Model:
                     f"the history gives {item!r} the value {value!r}; give a rating"
                 )
         rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
-        return rows[rows >= 0], values[rows >= 0], self._data.items.unknown(given)
+        places, is_known = np.array(list(latest.values()), float), rows >= 0
+        return rows[is_known], values[is_known], places[is_known], self._data.items.unknown(given)
 
 
 def _warn_of_unknown(what: str, ids: list[str], stacklevel: int) -> None:

@@ -43,15 +43,15 @@ def read_here(data: object, overrides: Mapping[str, Any]) -> tuple[Ratings, Read
 
 def read_items_here(
     data: object, overrides: Mapping[str, Any], item_ids: Array, reading: Reading
-) -> tuple[Catalog, ItemTable]:
-    """Return an item table's rows for these items, and a description of the table."""
+) -> tuple[tuple[Array, Catalog], ItemTable]:
+    """Return the ids and the rows of a table for these items, and a description of it."""
     data, overrides = located(data, overrides)
     options = checked(ItemOptions, overrides)
     with _source(data) as (source, scratch):
         ids, catalog, table = read_items(
             source, scratch, options, _limits(), Rated(item_ids, reading.item)
         )
-    return catalog.for_items(ids, item_ids), table
+    return (ids, catalog), table
 
 
 @contextmanager

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from coded_als._client import Client
 
 # A refresh trains on all of its data, from the model that it replaces.
-_NOT_KEPT = "holdout", "split", "initial_model"
+_NOT_KEPT = "holdout", "split", "next", "cutoff", "initial_model"
 
 
 def start_refresh(

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 import coded_als
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array
-from coded_als.serving.fold_in import factors_for
+from coded_als.serving.fold_in import fit_users
 from coded_als.serving.model_data import ModelData
 
 try:
@@ -81,7 +81,7 @@ class CodedALS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             self._matrix(X, reset=False),
             ModelData.from_arrays(self.model_.__getstate__()),
         )
-        return np.asarray(factors_for(data, matrix) * self._lengths, matrix.dtype)
+        return np.asarray(fit_users(data, matrix, None)[0] * self._lengths, matrix.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the scores of all items for these coordinates, without any biases."""

@@ -24,7 +24,7 @@ for name in [name for name in os.environ if name.startswith("CODED_ALS_")]:
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail a test that lacks a tool")
     parser.addoption("--kubeconfig", help="the cluster for the tests marked `kubernetes`")
-    parser.addoption("--chaos-jobs", type=int, default=8)
+    parser.addoption("--chaos-jobs", type=int, default=10)
     parser.addoption("--chaos-seed", type=int, default=0)
 
 

@@ -48,13 +48,14 @@ def recommend(
     n: Count = 10,
     history: Annotated[
         list[str] | None,
-        typer.Option(help="A new user's ITEM=VALUE or liked ITEM, in place of ids. Repeatable."),
+        typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
     ] = None,
     exclude: Exclude = None,
     candidate: Candidate = None,
     include_seen: IncludeSeen = False,
     where: Where = None,
     offset: Offset = 0,
+    variety: Annotated[float, typer.Option(help="From 0 to 1: trade score for unlike items.")] = 0,
     url: MasterUrl = None,
     json: Json = False,
 ) -> None:
@@ -70,8 +71,10 @@ def recommend(
         "include_seen": include_seen,
         "where": parse_where(where or []),
         "offset": offset,
-    }
+    } | given({"variety": variety or None})
+    # An item that is given twice takes its later place.
     entries = dict(map(_entry, history)) if history else None
+    entries = entries and {n: entries[n] for n in [*dict(map(_entry, (history or [])[::-1]))][::-1]}
     if url:
         with Client(url) as client:
             ask = partial(client.recommend, str(model), n=n, history=entries, **filters)
@@ -134,6 +137,7 @@ def similar(
     item: Annotated[str, typer.Argument(help="An item's id or title; with --users, a user's.")],
     n: Count = 10,
     users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
+    next: Annotated[bool, typer.Option("--next", help="Find what is taken next after it.")] = False,
     exclude: Exclude = None,
     candidate: Candidate = None,
     where: Where = None,
@@ -146,6 +150,7 @@ def similar(
     Example: `coded-als similar model.npz 318`
     """
     filters = given({"exclude": exclude, "candidates": candidate, "where": where})
+    filters |= given({"next": next or None})
     if users and filters:
         raise CodedALSError(f"--{min(filters)} filters items, so it does not go with --users")
     filters |= {"where": parse_where(where)} if where else {}

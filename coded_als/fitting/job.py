@@ -1,28 +1,41 @@
 """A whole job: any search, the training of its winner, and the model."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, replace
 
-from coded_als.api import Dataset, Finding, JobOptions
+from coded_als.api import Dataset, Finding, JobOptions, TuneOptions
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
-from coded_als.fitting.model import build_model, matched_factors
+from coded_als.fitting.attributes import (
+    Table,
+    columns_meant,
+    leaning,
+    with_attributes,
+    with_new_items,
+)
+from coded_als.fitting.model import as_factored, build_model, matched_factors, with_popularity
 from coded_als.fitting.rehearsal import rehearse, setback
 from coded_als.fitting.running import Backends, Record, Training
-from coded_als.fitting.search import search
+from coded_als.fitting.search import search, validated
 from coded_als.fitting.trials import Journal
+from coded_als.fitting.validation import check_times, needing_times, with_holdout
 from coded_als.models import objective_of, trainer_of
 from coded_als.planning.inputs import Workload
 from coded_als.serving.model_data import ModelData
 from coded_als.training.context import Checkpoints
 from coded_als.training.prepared import prepare
+from coded_als.training.searching import Result
+
+_LEANINGS = 0, 1, 3, 10, 30  # how many of an item's entries its attributes may count as
 
 
-def check_split(options: JobOptions, dataset: Dataset) -> None:
-    if options.split == "latest" and not dataset.has_times:
-        raise Problem(
-            "split=latest needs each entry's time, and the data has none; give it again with time "
-            "set to its column of times, or use split=random"
+def check_suited(options: JobOptions, dataset: Dataset) -> None:
+    """Refuse options that need something which the dataset lacks."""
+    check_times(options, dataset)
+    if options.attributes:
+        columns_meant(
+            options.attributes, dataset.item_table.columns if dataset.item_table else None
         )
 
 
@@ -32,6 +45,7 @@ def run_job(
     backends: Backends,
     record: Record,
     *,
+    table: Table | None = None,
     initial: ModelData | None = None,
     served: ModelData | None = None,
     journal: Journal | None = None,
@@ -54,6 +68,8 @@ def run_job(
     training, notes = _training(ratings, workload, options)
     for note in notes:
         record.note(note)
+    if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
+        record.note("next and cutoff say what holdout and tune keep back; this job trains on all")
     start = matched_factors(initial, ratings, record) if initial else None
     if served and not job.comparison:
         record.phase("check")
@@ -61,6 +77,7 @@ def run_job(
         record.phase("prepare")
     if job.comparison and (detail := setback(job.comparison)):
         record.found([Finding(check="model", detail=detail)])
+    leaning_on = _best_leaning(training, table, backends, record) if table else 0
     precision = checkpoints.begin(_problem(training))
     if precision:
         training = training.under(options.model_copy(update={"precision": precision}))
@@ -71,18 +88,47 @@ def run_job(
         progress=record,
         checkpoints=checkpoints,
     )
-    model = build_model(training, trained)
+
+    def finished(model: ModelData) -> ModelData:
+        if table and options.attributes:
+            return with_new_items(leaning(with_attributes(model, table), leaning_on), table)
+        return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
+
+    model = build_model(training, trained, finished)
     job.converged, job.loss, job.metrics = trained.converged, trained.loss, model.training.metrics
     return model
+
+
+def _best_leaning(training: Training, table: Table, backends: Backends, record: Record) -> float:
+    """Return how far items should lean on their attributes, as measured on a stand-in model."""
+    options, goal = training.workload.options, training.workload.objective.goal
+    tune = TuneOptions.model_validate({"goal": goal})
+    if not options.attributes or not (found := validated(training, tune, record)):
+        return 0
+    (trial, scorer), results = found, list[Result]()
+    stand_in = as_factored(trial, trial.run(trainer_of(options.objective), backends))
+    with suppress(Problem), backends.open(training.workload.with_options(transitions=0)) as backend:
+        model = with_attributes(with_popularity(scorer.ready(stand_in), options.popularity), table)
+        for entries in _LEANINGS:
+            leant = leaning(model, entries)
+            scores = (
+                scorer.by_rating(leant)
+                if goal == "rating"
+                else scorer.by_ranking(leant, [options.rank], None, backend)[0]
+            )
+            results.append(Result({"entries": entries}, scores.folds))
+    sure = [
+        each for each in results if each.score - results[0].score > each.noise_against(results[0])
+    ]
+    return float(max(sure, key=lambda each: each.score).options["entries"]) if sure else 0
 
 
 def _training(
     ratings: Ratings, workload: Workload, options: JobOptions
 ) -> tuple[Training, list[str]]:
     """Return the training that these options ask for, and notes on how it takes the ratings."""
-    data, notes = prepare(ratings, objective_of(options))
-    if options.holdout:
-        data = data.split(options.holdout, options.seed, options.split)
+    data, notes = prepare(ratings, objective_of(options), with_times=bool(needing_times(options)))
+    data = with_holdout(data, options)
     return Training(data, replace(workload, entries=data.ratings.entries)).under(options), notes
 
 
@@ -90,4 +136,9 @@ def _problem(training: Training) -> str:
     """Return a name for what a training minimises and how, which its checkpoints must share."""
     selection, workload = training.data.selection, training.workload
     parts = selection.dataset, selection.steps, workload.options.objective, workload.solver
-    return json.dumps([*parts, asdict(workload.objective)], sort_keys=True)
+    # A checkpoint of an earlier release has none of these, and still fits where they are 0.
+    later = "recency", "transitions", "popularity"
+    fields = {
+        n: value for n, value in asdict(workload.objective).items() if value or n not in later
+    }
+    return json.dumps([*parts, fields], sort_keys=True)

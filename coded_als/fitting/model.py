@@ -1,5 +1,6 @@
 """Turns trained factors into a model, and an earlier model into the factors to start from."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +13,23 @@ from coded_als.base.errors import Problem
 from coded_als.base.texts import common_rows
 from coded_als.data.ratings import Ratings, Sparse, row_panels
 from coded_als.fitting.running import Training
+from coded_als.models.full import Full
 from coded_als.serving.evaluation import TestRows, evaluate
+from coded_als.serving.fold_in import fit_users, unit_parts
 from coded_als.serving.model_data import ModelData, TrainingRecord
 from coded_als.training.context import Factors, Progress, Trained
+from coded_als.training.prepared import Prepared
 
 _HOLDOUT_K = 10
 
 
-def build_model(training: Training, trained: Trained) -> ModelData:
-    """Return the model, with its metrics if entries were held out."""
+def build_model(
+    training: Training, trained: Trained, finished: Callable[[ModelData], ModelData]
+) -> ModelData:
+    """Return the model as `finished` leaves it, with its metrics if entries were held out."""
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
-    data, model = training.data, as_trained(training, trained)
+    data, model = training.data, finished(as_trained(training, trained))
     if data.test is not None:
         cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
         parts = (
@@ -31,20 +37,48 @@ def build_model(training: Training, trained: Trained) -> ModelData:
         )
         model.training.metrics = evaluate(model, parts, _HOLDOUT_K)
     # The users have seen the held-out items too, so those must not be recommended to them.
-    return replace(model, **_history(data.ratings.matrix))
+    times = data.ratings.times if model.objective.recency else None
+    return replace(model, **_history(data.ratings.matrix), history_times=times)
 
 
 def as_trained(training: Training, trained: Trained) -> ModelData:
     """Return a model whose users have seen only the entries that it was trained on."""
+    model, options = as_factored(training, trained), training.workload.options
+    if options.recency or options.transitions:
+        model = with_users_of(model, training.data)
+    return with_popularity(model, options.popularity)
+
+
+def with_popularity(model: ModelData, power: float) -> ModelData:
+    """Return a model from `as_factored` with each item's scores times its count to this power."""
+    if not power:
+        return model
+    lifts = (model.item_counts.clip(min=1) ** float(power)).astype(model.item_factors.dtype)
+    options = model.training.options.model_copy(update={"popularity": power})
+    record = model.training.model_copy(update={"options": options})
+    return replace(model, item_factors=model.item_factors * lifts[:, None], training=record)
+
+
+def with_users_of(model: ModelData, data: Prepared) -> ModelData:
+    """Return the model with the users of this data, each fitted to their training entries."""
+    factors, biases = fit_users(model, *data.timed)
+    users: dict[str, Any] = {"user_ids": data.ratings.user_ids, "user_counts": data.counts[0]}
+    return replace(
+        model, user_factors=factors, user_biases=biases, **users | _history(data.training)
+    )
+
+
+def as_factored(training: Training, trained: Trained) -> ModelData:
+    """Return a model with the factors as training left them, before recency and popularity."""
     factors, data = trained.factors, training.data
     options = training.workload.options.model_dump(include=set(JobOptions.model_fields))
     record = TrainingRecord(
-        options=JobOptions(**options | {"regularization": trained.regularization}),
+        options=JobOptions(**options | {"regularization": trained.regularization, "popularity": 0}),
         loss=trained.loss,
         **vars(data.summary),
         has_history=not isinstance(data.ratings.matrix, np.ndarray),
     )
-    return ModelData(
+    model = ModelData(
         user_ids=data.ratings.user_ids,
         item_ids=data.ratings.item_ids,
         user_factors=factors.users,
@@ -56,6 +90,10 @@ def as_trained(training: Training, trained: Trained) -> ModelData:
         training=record,
         **_history(data.training),
     )
+    if isinstance(objective := model.objective, Full) and objective.transitions:
+        inputs = training.stack.inputs(objective, factors.users, unit_parts(model))
+        return replace(model, item_inputs=inputs)
+    return model
 
 
 def _history(entries: "Array | Sparse") -> dict[str, Any]:
@@ -89,6 +127,9 @@ def matched_factors(initial: ModelData, ratings: Ratings, progress: Progress) ->
         f"the initial model knows {user_count:,} of the users and {item_count:,} of the items"
     )
     users_lost, items_lost = len(initial.user_ids) - user_count, len(initial.item_ids) - item_count
+    if initial.attributes:  # the item table brings back those without entries
+        rated = initial.item_ids[initial.item_counts > 0]
+        items_lost = len(rated) - len(common_rows(rated, ratings.item_ids)[0])
     if users_lost or items_lost:
         progress.note(
             f"the new model will lack {users_lost:,} of the initial model's "

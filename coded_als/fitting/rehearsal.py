@@ -38,7 +38,7 @@ def rehearse(
     held = ratings.scratch.empty(data.training.nnz, bool)
     held[:], held[np.concatenate(places)] = False, True
     name = "rehearsal", zlib.crc32(np.concatenate(places).tobytes())
-    training = replace(training, data=replace(data, times=None).without(held, *name))
+    training = replace(training, data=data.without(held, *name))
     trainer = trainer_of(training.workload.options.objective)
     stand_in = as_trained(training, training.run(trainer, backends, initial=initial))
     assert training.data.test is not None

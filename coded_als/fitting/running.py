@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 from coded_als.api import Finding, Job, JobOptions, Trial
 from coded_als.base.errors import Problem
 from coded_als.models import objective_of
+from coded_als.models.full.transitions import Stack, stacked
 from coded_als.planning.inputs import Workload
 from coded_als.schema.jobs import COMPILING
 from coded_als.training.backend import Backend
@@ -93,14 +94,28 @@ class Training:
         is_wide = data.needs_float64(options.precision)
         return Training(data, replace(self.workload, options=options, needs_float64=is_wide))
 
+    @property
+    def stack(self) -> Stack:
+        """The matrix that is factored, under `transitions`."""
+        return stacked(self.data, self.workload.options.transitions, self.workload.options.seed)
+
+    @property
+    def factored(self) -> Workload:
+        """The workload as backends get it. A stack that could outgrow the master is not built."""
+        most = self.workload.as_factored()
+        if most is self.workload or most.master_bytes > most.master_memory:
+            return most
+        return self.workload.as_factored(self.stack.ratings.entries)
+
     def run(
         self, trainer: Callable[[Context[Any]], _Result], backends: Backends, **outside: Any
     ) -> _Result:
         """Return the trainer's result on a new backend. `outside` holds more `Context` fields."""
-        workload, options = self.workload, self.workload.options
+        workload, options = self.factored, self.workload.options
         schedule = Schedule(
             workload.solver, options.seed, options.max_iterations, options.tolerance
         )
         with backends.open(workload) as backend:
-            given = workload.objective, self.data, schedule, backend, backends.raise_if_stopped
+            data = self.stack if options.transitions else self.data
+            given = self.workload.objective, data, schedule, backend, backends.raise_if_stopped
             return trainer(Context(*given, **outside))

@@ -8,6 +8,7 @@ import numpy as np
 from coded_als.api import Evaluation, TuneOptions
 from coded_als.base.arrays import Array
 from coded_als.data.ratings import row_panels
+from coded_als.fitting.model import with_users_of
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
 from coded_als.serving.evaluation import Tally, TestRows
@@ -30,14 +31,24 @@ class Scores(NamedTuple):
 
 
 class Scorer:
-    """Scores models that were trained on `data`, on a sample of the users of its test entries."""
+    """Scores models that were trained on `data`, on a sample of the users of its test entries.
+
+    With `asked`, it scores those histories in place of the users. Each has its owner's fold.
+    """
 
     def __init__(
-        self, data: Prepared, tune: TuneOptions, seed: int, relevant_from: float | None
+        self,
+        data: Prepared,
+        tune: TuneOptions,
+        seed: int,
+        relevant_from: float | None,
+        asked: tuple[Prepared, Array] | None = None,
     ) -> None:
+        self.tune, self._relevant_from, item_counts = tune, relevant_from, data.counts[1]
+        self._has_questions = asked is not None
+        data, owners = asked or (data, None)
         assert data.test is not None
-        self.tune, self._relevant_from = tune, relevant_from
-        user_counts, item_counts = data.counts
+        self._data, user_counts = data, data.counts[0]
         can_be_tested = np.zeros(len(user_counts), bool)
         for rows, panel in row_panels(data.test):
             cells = panel.tocoo()
@@ -52,11 +63,18 @@ class Scorer:
         users = np.random.default_rng([seed, len(users)]).permutation(users)[:most]
         self.users = len(users)
         self._fold_of = np.full(len(user_counts), -1)
-        self._fold_of[users] = np.arange(len(users)) % _FOLDS
+        turns = np.arange(len(users)) if owners is None else np.unique_inverse(owners[users])[1]
+        self._fold_of[users] = turns % _FOLDS
         cells = data.test[np.sort(users)].tocoo()
         self._cells = np.sort(users)[cells.row], cells.col, cells.data
         self._rows: TestRows | None = None
         self._baseline: dict[str, Array] = {}
+
+    def ready(self, model: ModelData) -> ModelData:
+        """Return a model from `as_factored` with the users that it is to be scored on."""
+        options = model.training.options
+        is_refitted = self._has_questions or options.recency or options.transitions
+        return with_users_of(model, self._data) if is_refitted else model
 
     def by_rating(self, model: ModelData) -> Scores:
         rows = self._test_rows(model)
@@ -64,7 +82,11 @@ class Scorer:
         return self._scores(rows, results, rows.users, -results["rmse"])
 
     def by_ranking(
-        self, model: ModelData, ranks: Sequence[int], weights: Array | None, backend: Backend
+        self,
+        model: ModelData,
+        ranks: Sequence[int],
+        weights: Array | None,
+        backend: Backend,
     ) -> list[Scores]:
         """Return the model's scores at each ascending rank, with its columns weighted."""
         rows, dtype = self._test_rows(model), model.item_factors.dtype

@@ -1,19 +1,20 @@
 """The whole search: a validation split, each objective's trials, and the winner."""
 
 from dataclasses import replace
+from functools import partial
 
 from coded_als.api import TuneOptions
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer
 from coded_als.fitting.trials import Journal, Spent, Trials, differing
+from coded_als.fitting.validation import for_trials, questions
 from coded_als.models import search_of
+from coded_als.models.full.sizes import WINDOW
 from coded_als.schema.jobs import objectives_for
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import Options, Result
 
 # The shares below were chosen on MovieLens and Gowalla.
-# Ranking is far noisier than rating, and needs the larger share of entries to be measured on.
-_VALIDATION_SHARE = {"ranking": 0.2, "rating": 0.1}
 _LEAST_ENTRIES, _LEAST_USERS = 20, 30  # entries to split at all; users to tell trials apart
 # A smaller rank wins if it is within noise of the best, and gives up no more than this share.
 _MOST_GIVEN_UP = {"ranking": 0.005, "rating": 0.001}
@@ -22,7 +23,9 @@ _VAGUE = 0.05  # noise of this share of the score makes a search no better than 
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
 # An initial model may have seen the validation rows, and the holdout is already out of the data.
-_NOT_FOR_TRIALS = ("initial_model", "holdout")
+_NOT_FOR_TRIALS = ("initial_model", "holdout", "next", "cutoff", "attributes")
+_SURE = 2  # standard errors, by which order must help for a search to go by it
+_HAS_TIMES = "the data has times; to recommend what each user takes next, tune with --next 1"
 _TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
 
 
@@ -33,8 +36,20 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     tune, stated = spec.tune, {k: v for k, v in spec.stated.items() if k not in _NOT_FOR_TRIALS}
     names = objectives_for(tune.goal, spec.stated)
     record.tried(journal.trials)
-    lab = _lab(training, stated, tune, backends, record, journal)
-    winner = _winner(lab, names, tune.goal, record) if lab else None
+    new_lab = partial(
+        _lab, stated=stated, tune=tune, backends=backends, record=record, journal=journal
+    )
+    lab = new_lab(training)
+    try:
+        if lab and spec.next and tune.goal == "ranking":
+            lab = _search_order(lab, names, record) or new_lab(_without_next(training))
+        elif training.data.ratings.times is not None and tune.goal == "ranking":
+            record.note(_HAS_TIMES)
+        if lab and not lab.results:
+            _search_families(lab, names)
+    except Spent:
+        record.note(f"the search stopped at its limit, after {len(journal.trials)} trials")
+    winner = _winner(lab, tune.goal, record) if lab else None
     if lab and winner:
         lab.trial_of(winner).won = True
         record.tried(journal.trials)
@@ -57,39 +72,76 @@ def _lab(
     journal: Journal,
 ) -> Trials | None:
     """Return the runner of trials on a validation split, or None if there is too little data."""
-    data, options, entries = training.data, training.workload.options, len(training.data.values)
-    if entries < _LEAST_ENTRIES:
+    entries, found = len(training.data.values), validated(training, tune, record)
+    if not found:
+        return None
+    entries *= 2 * WINDOW if training.workload.options.next else 1  # with its transitions
+    is_small = entries <= _FLOAT64_ENTRIES or training.workload.needs_float64
+    precision = {"precision": "float64" if is_small else "float32"}
+    if stated.get("precision", "auto") != "auto":
+        precision = {}
+    training, scorer = found
+    return Trials(training, stated | precision, scorer, backends, record, journal)
+
+
+def validated(
+    training: Training, tune: TuneOptions, record: Record
+) -> tuple[Training, Scorer] | None:
+    """Return a training without some entries, and a scorer on those; None if there are too few."""
+    data, options = training.data, training.workload.options
+    if len(data.values) < _LEAST_ENTRIES or (options.next and data.counts[0].max() < 2):
         return None
     relevant_from = None
     if tune.goal == "ranking" and data.has_all_cells:
         relevant_from = float(data.values.mean(dtype=float))
         record.note("every cell has a value, so trials are measured on the values above the mean")
-    validation = data.split(_VALIDATION_SHARE[tune.goal], (options.seed, 1), options.split)
-    scorer = Scorer(validation, tune, options.seed, relevant_from)
-    is_small = entries <= _FLOAT64_ENTRIES or training.workload.needs_float64
-    precision = {"precision": "float64" if is_small else "float32"}
-    if stated.get("precision", "auto") != "auto":
-        precision = {}
-    if not scorer.users:
+    split = for_trials(data, options, tune.goal)
+    is_asked = options.next and not options.cutoff and tune.goal == "ranking"
+    asked = questions(data, split, options) if is_asked else None
+    scorer = Scorer(split, tune, options.seed, relevant_from, asked)
+    return (replace(training, data=split), scorer) if scorer.users else None
+
+
+def _without_next(training: Training) -> Training:
+    return training.under(training.workload.options.model_copy(update={"next": None}))
+
+
+def _search_order(lab: Trials, names: list[str], record: Record) -> Trials | None:
+    """Search the options that go by the order of entries. Return None if that order says nothing.
+
+    The next entries are few, so a search that gains nothing from them is better off without them.
+    """
+    moves = search_of(names[0])(lab)
+    first = moves.first_trial(_safe(lab.data, names[0], lab.stated))
+    if not first or lab.trial_of(first).metrics.users < _LEAST_USERS:
+        return lab
+    ordered, control = moves.first_in_order(first)
+    is_told = lab.stated.get("recency") or lab.stated.get("transitions")
+    if not is_told and ordered.score - control.score <= _SURE * ordered.noise_against(control):
+        record.note(
+            "the order of the entries does not tell what comes next, so the later trials are those "
+            "of a search without next"
+        )
         return None
-    training = replace(training, data=validation)
-    return Trials(training, stated | precision, scorer, backends, record, journal)
+    lab.run({"objective": names[0]}, is_default=True)
+    moves.improve_in_order(ordered)
+    return lab
 
 
-def _winner(lab: Trials, names: list[str], goal: str, record: Record) -> Result | None:
-    """Run the trials, and return the best; or the first, if they cannot be told apart."""
-    try:
-        for name in names:
-            moves = search_of(name)(lab)
-            first = moves.first_trial(_safe(lab.data, name, lab.stated))
-            if name == names[0]:
-                lab.run({"objective": name}, is_default=True)
-            if first and lab.trial_of(first).metrics.users < _LEAST_USERS:
-                break
-            if first and (name == names[0] or not _is_hopeless(first, lab.results)):
-                moves.improve(first)
-    except Spent:
-        record.note(f"the search stopped at its limit, after {len(lab.results)} trials")
+def _search_families(lab: Trials, names: list[str]) -> None:
+    for name in names:
+        moves = search_of(name)(lab)
+        first = moves.first_trial(_safe(lab.data, name, lab.stated))
+        if name == names[0]:
+            lab.run({"objective": name}, is_default=True)
+        if first and lab.trial_of(first).metrics.users < _LEAST_USERS:
+            break
+        if first and (name == names[0] or not _is_hopeless(first, lab.results)):
+            moves.improve(first)
+
+
+def _winner(lab: Trials, goal: str, record: Record) -> Result | None:
+    """Return the best trial; or the first, if they cannot be told apart."""
     if not lab.results:
         return None
     safe, best_result = lab.results[0], max(lab.results, key=lambda result: result.score)

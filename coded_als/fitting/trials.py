@@ -11,7 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from coded_als.api import JobOptions, Trial
 from coded_als.base.arrays import Array
 from coded_als.base.files import replacing
-from coded_als.fitting.model import as_trained
+from coded_als.fitting.model import as_factored, with_popularity
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer, Scores
 from coded_als.models import objective_of, trainer_of
@@ -66,6 +66,7 @@ class Trials(Lab):
         journal: Journal,
     ) -> None:
         super().__init__(training.data, stated)
+        self._by_next = ["next"] if training.workload.options.next else []
         self._training, self._scorer, self._backends = training, scorer, backends
         self._record, self._journal = record, journal
         self._shown: list[Trial] = []  # one for each result
@@ -78,7 +79,7 @@ class Trials(Lab):
 
     def train(self, options: Options, trainer: Callable[[Context[Any]], _Result]) -> _Result | None:
         training = self._training.under(JobOptions(**options))
-        if self._backends.can_hold(training.workload):
+        if self._backends.can_hold(training.factored):
             return training.run(trainer, self._backends)
         rank = training.workload.options.rank
         self._record.note(f"trials of rank {rank} are left out: they do not fit in memory")
@@ -87,11 +88,17 @@ class Trials(Lab):
     def score(
         self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
     ) -> list[Scores]:
-        training = self._training.under(JobOptions(**options))
-        model = as_trained(training, trained)
+        # With weights, the factors are uncut: no spectral power is in them yet.
+        uncut = (
+            {} if weights is None else {"spectral_power": 0, "rank": len(trained.factors.items[0])}
+        )
+        training = self._training.under(JobOptions(**options | uncut))
+        model = self._scorer.ready(as_factored(training, trained))
         if self._scorer.tune.goal == "rating":
             return [self._scorer.by_rating(model)]
-        with self._backends.open(training.workload) as backend:
+        workload = self._training.under(JobOptions(**options | {"transitions": 0})).workload
+        with self._backends.open(workload) as backend:
+            model = with_popularity(model, workload.options.popularity)
             return self._scorer.by_ranking(model, ranks, weights, backend)
 
     def run(
@@ -103,7 +110,7 @@ class Trials(Lab):
         is_default: bool = False,
     ) -> Result | None:
         options = differing(options | self.stated)
-        key = json.dumps([options, label], sort_keys=True)
+        key = json.dumps([options, label, *self._by_next], sort_keys=True)
         if key not in self._journal.finished:
             self._add(key, options, measure or self._train_and_score, label, is_default)
         finished = self._journal.finished.get(key)

@@ -12,6 +12,7 @@ from coded_als.base.arrays import ceil_div
 from coded_als.base.scratch import entries_in_memory
 from coded_als.models import objective_of
 from coded_als.models.full.sizes import (
+    WINDOW,
     basis_capacity,
     extra_first_rounds,
     first_width,
@@ -53,6 +54,7 @@ class Workload:
     dataset: str | None = None
     master_slowdown: float = 1  # how many times as long its serial work takes as `costs` says
     running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
+    is_stack: bool = False  # of ratings and transitions, which the master holds whole
     trainings: int = 1  # a refresh first trains a stand-in, to check by
 
     @classmethod
@@ -84,6 +86,17 @@ class Workload:
     def with_options(self, **options: object) -> Self:
         return replace(self, options=self.options.model_copy(update=options))
 
+    def as_factored(self, entries: int | None = None) -> Self:
+        """Return the workload of the matrix that is factored: with any transitions, as more rows.
+
+        Without its count of entries, it takes the most that there can be.
+        """
+        if not self.options.transitions:
+            return self
+        most = self.entries + min(2 * WINDOW * self.entries, self.items**2)
+        stack = replace(self, users=self.users + self.items, entries=entries or most, dataset=None)
+        return replace(stack, is_stack=True).with_options(binary=False, transitions=0)
+
     def bound_to(self, plan: Plan) -> Self:
         """Return this workload with the scheme and precision that its data has been put into."""
         return replace(self.with_options(precision=plan.precision), running_as=plan.scheme)
@@ -91,14 +104,16 @@ class Workload:
     @cached_property
     def master_bytes(self) -> int:
         """About the most that the master holds, without D. The dataset itself is only mapped."""
+        if self.options.transitions:
+            return self.as_factored().master_bytes
         options, number = self.options, bytes_of(self.precisions[0])
         factors = 5 * number * (self.users + self.items) * options.rank
         if self.solver == "krylov":
             factors += number * self.side * min(self.side, basis_capacity(options.rank))
         reshaped = options.holdout or options.binary or not self.objective.is_linear
         is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
-        held = self.entries if self.is_dense else self.entries_in_memory
-        return factors + (24 * held if is_copied else 0)
+        held = self.entries if self.is_dense or self.is_stack else self.entries_in_memory
+        return factors + (24 * held if is_copied or self.is_stack else 0)
 
     @property
     def entries_in_memory(self) -> int:

@@ -36,6 +36,7 @@ def read_alike(
     has_rule = earlier.layout == "ratings" and earlier.rule != usual
     kept = {"duplicates": earlier.rule if has_rule else None, "day_first": earlier.day_first}
     kept |= {"missing": earlier.missing, "incomplete": earlier.incomplete}
+    kept |= {"ordered": earlier.ordered or None}
     context.options = given.model_copy(
         update={n: v for n, v in kept.items() if getattr(given, n) is None}
     )
@@ -43,6 +44,8 @@ def read_alike(
     user_ids, of_users = as_known("user", new.user_ids, old.user_ids, may_refuse=not given.user)
     item_ids, of_items = as_known("item", new.item_ids, old.item_ids, may_refuse=not given.item)
     new = replace(new, user_ids=user_ids, item_ids=item_ids)
+    if reading.ordered and old.times is not None and new.times is not None:
+        new.times[:] += np.nan_to_num(np.fmax.reduce(old.times)) + 1e-6
     if earlier.layout == reading.layout == "ratings":
         _check_ids(old, earlier, new, reading, given)
         _check_times(old, new, reading)
@@ -138,7 +141,7 @@ def _shapes(ids: Array) -> set[str]:
 
 def _check_times(old: Ratings, new: Ratings, reading: Reading) -> None:
     """Refuse small counts beside dates, since every new entry would be the oldest or the latest."""
-    if old.times is None or new.times is None:
+    if old.times is None or new.times is None or reading.ordered:
         return
     before, now = (
         np.fmax.reduce(np.abs(times[:: 1 + len(times) // 10_000]))

@@ -155,6 +155,7 @@ def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
     used |= {
         "layout": options.layout in (reading.layout, reading.grouping),
         "time": is_table or options.time == "none",
+        "ordered": reading.ordered or not options.ordered,
         "drop": reading.header is not None,
         "quote": reading.delimiter is not None,
         "member": bool(reading.members),

@@ -36,6 +36,8 @@ class ReadOptions(Request):
     """The column of ratings: its name, its position from 0, or none."""
     time: str | None = None
     """The column of times: its name, its position from 0, or none."""
+    ordered: bool | None = None
+    """Whether the rows are oldest first, so that their order stands for their times."""
     drop: list[str] | None = None
     """Columns to pass over, by name or position, separated by commas."""
     weights: str | None = None
@@ -198,6 +200,8 @@ class Reading(Document):
     value: str | None = None
     time: str | None = None
     """The column whose times were kept."""
+    ordered: bool = False
+    """Whether the order of the rows stands for their times, a microsecond apart."""
     columns: list[str] = Field(default_factory=list)
     """The names of a table's first 200 columns, or else their positions."""
     day_first: bool | None = None

@@ -1,8 +1,10 @@
 """The options of a training job, and the rules for combining them."""
 
+import math
+from datetime import UTC, date, datetime
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, GetJsonSchemaHandler, model_validator
+from pydantic import Field, GetJsonSchemaHandler, field_validator, model_validator
 
 from coded_als.models import FAMILIES, objective_of, owners_of
 from coded_als.schema.base import Request
@@ -12,6 +14,23 @@ if TYPE_CHECKING:
     FamilyName = str
 else:
     FamilyName = Literal[tuple(FAMILIES)]
+
+
+def seconds_of(time: str) -> float:
+    """Return an ISO date or a number as the reader would: in seconds, and UTC unless it says."""
+    try:
+        is_date = len(time) in (8, 14) and time.isdecimal() and time[:2] in ("19", "20")
+        if not is_date and math.isfinite(number := float(time)):
+            return number / float(1000 ** sum(abs(number) > each for each in (1e11, 1e14, 1e17)))
+    except ValueError:
+        pass
+    try:
+        moment = datetime.fromisoformat(f"{time[:8]}T{time[8:]:0<6}" if is_date else time)
+    except ValueError:
+        raise ValueError(
+            f"{time!r} is not a time; write 2026-01-31, 2026-01-31T12:00:00Z or seconds since 1970"
+        ) from None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
 def _mark_owners(schema: dict[str, Any]) -> None:
@@ -48,6 +67,10 @@ class JobOptions(Request):
     """The fraction of entries to keep back and measure the model on."""
     split: Literal["random", "latest"] = "random"
     """Which entries holdout and tune keep back: latest takes each user's most recent."""
+    next: int | None = Field(None, ge=1, le=10_000)
+    """Have holdout and tune measure each user's last so many entries; 1 is the very next item."""
+    cutoff: str | None = Field(None, max_length=100)
+    """A time, such as 2026-01-31. holdout and tune keep back everything after it."""
     initial_model: str | None = None
     """The id or name of a model of the same rank to start from, matched by user and item id."""
 
@@ -61,6 +84,14 @@ class JobOptions(Request):
     """For full: weight an item's cells by its count of entries to the power of -2 times this."""
     spectral_power: float = Field(0, ge=0, le=8)
     """For full: weight each factor by (its singular value / the largest) to this power."""
+    recency: float = Field(0, ge=0, le=1e9)
+    """A half-life, in entries: how fast a user's older entries stop counting. 0 is never."""
+    transitions: float = Field(0, ge=0, le=1000)
+    """For full: the weight of what follows what, against 1 for what occurs together."""
+    popularity: float = Field(0, ge=-2, le=2)
+    """For full and implicit: multiply an item's scores by its count of entries to this power."""
+    attributes: list[str] | None = Field(None, max_length=100, fail_fast=True)
+    """Columns of the item table from which an item with few or no entries gets its vector."""
     alpha: float = Field(1, ge=0, le=1e6)
     """For implicit: an entry r has the confidence 1 + alpha·|r|."""
     entry_regularization: float = Field(0, ge=0, le=1e12)
@@ -84,6 +115,20 @@ class JobOptions(Request):
     """For full. krylov, the default, needs the fewest rounds; paper codes every step of als."""
     precision: Literal["auto", "float32", "float64"] = "auto"
     """The floating-point type of the workers' shares and answers."""
+
+    @field_validator("cutoff", mode="before")
+    @classmethod
+    def _is_a_time(cls, given: object) -> object:
+        given = str(given) if isinstance(given, date | int | float) else given
+        if isinstance(given, str):
+            seconds_of(given)
+        return given
+
+    @field_validator("attributes", mode="before")
+    @classmethod
+    def _as_list(cls, given: object) -> object:
+        given = [given] if isinstance(given, str) else given
+        return (list(given) or None) if isinstance(given, list | tuple) else given
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

@@ -67,7 +67,7 @@ class RecommendRequest(Request):
 
     users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
     history: History | None = None
-    """A new user's items with their values, or as a list of liked items; in place of `users`."""
+    """In place of `users`: a new user's items, oldest first, with values or as a list of likes."""
     n: Count = 10
     exclude: Ids = Field(default_factory=list)
     candidates: Ids | None = None
@@ -78,6 +78,8 @@ class RecommendRequest(Request):
     an object gives some of `lt`, `le`, `gt`, `ge`, `eq` and `not`."""
     offset: Offset = 0
     """How many of the best to pass over, for later pages."""
+    variety: float = Field(0, ge=0, le=1)
+    """Trades score for unlike items: 0 not at all, and 1 wholly."""
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
@@ -130,9 +132,13 @@ class SimilarRequest(Request):
     where: Where | None = None
     """Only items with these values in the item table."""
     offset: Offset = 0
+    next: bool = False
+    """Give what is taken next after the item. The model must have `transitions`."""
 
     @model_validator(mode="after")
     def _names_one(self) -> Self:
+        if self.next and self.item is None:
+            raise ValueError("next is what follows an item, so it needs item")
         filters = {"where": self.where, "exclude": self.exclude, "candidates": self.candidates}
         for name in [name for name, given in filters.items() if given and self.item is None]:
             raise ValueError(f"{name} filters items, so it needs item")

@@ -67,6 +67,14 @@ class Catalog:
             return None
         return [self._text(number) for number in self.cells[rows, 0].tolist()]
 
+    def texts(self, name: str, rows: Array) -> list[str | None]:
+        """Return these rows' cells in a column."""
+        return [self._text(number) for number in self.cells[rows, self._column(name)].tolist()]
+
+    def with_rows(self, count: int) -> Self:
+        """Return this table with so many empty rows at its end."""
+        return replace(self, cells=np.pad(self.cells, ((0, count), (0, 0)), constant_values=-1))
+
     def with_cells(self, changes: Iterable[tuple[int, str, str | None]]) -> "Catalog":
         """Return a table in which each (row, column, text) is set. A row of -1 only adds a column.
 

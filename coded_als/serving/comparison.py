@@ -27,7 +27,7 @@ class _Side:
     def __init__(self, data: ModelData, user_ids: Array, all_items: Array) -> None:
         self.data, self.codes = data, rows_in(all_items, data.item_ids)
         self.users = _known(data.user_ids, data.user_counts, user_ids)
-        self.items = _known(data.item_ids, data.item_counts, all_items)
+        self.items = _known(data.item_ids, data.has_vector, all_items)
 
     def has_seen(self, users: Array, items: Array) -> Array:
         """Return which of these pairs, in the order of their users, the model was trained on."""
@@ -41,7 +41,7 @@ class _Side:
     def lists(self, users: Array, k: int) -> Array:
         """Return these users' lists as everyone's item numbers, with -1 in empty places."""
         data, rows = self.data, self.users[users]
-        ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
+        ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
         lists, known, done = np.full((len(users), k), -1), np.flatnonzero(rows >= 0), 0
         for ranked in (*ranker.known_users(data, rows[known]), ranker.popular([rows[:0]])):
             places = known[done : done + len(ranked.items)] if done < len(known) else rows < 0

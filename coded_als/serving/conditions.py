@@ -60,6 +60,18 @@ def keys_of(text: str) -> set[_Key]:
     return set(map(_key, [text, *text.split(SEPARATOR)]))
 
 
+def number_of(text: str) -> float | None:
+    """Return a cell's number, or its date as seconds since 1970; or None if it has neither."""
+    value = _ordered(_key(text))
+    return (
+        value
+        if value is None
+        else value.timestamp()
+        if isinstance(value, datetime)
+        else float(value)
+    )
+
+
 def tests_of(column: str, condition: Any, index: ValueIndex) -> list[tuple[list[int], bool]]:
     """Return lists of texts, each with whether a cell must be among them or must not."""
     operators = _operators(column, condition)

@@ -52,8 +52,8 @@ class TestRows:
         relevant_from: float | None,
     ) -> None:
         known = (users >= 0) & (items >= 0)
-        known &= (data.user_counts[users] > 0) & (data.item_counts[items] > 0)
-        self._width, self.known_items = len(data.item_ids), int((data.item_counts > 0).sum())
+        known &= (data.user_counts[users] > 0) & data.has_vector[items]
+        self._width, self.known_items = len(data.item_ids), int(data.has_vector.sum())
         self.users, self._items = users[known].astype(np.int64), items[known]
         self._values = values[known].astype(float)
         cells = self.users * self._width + self._items
@@ -89,7 +89,7 @@ class TestRows:
         """Return each ranked user's metrics, by the model or by the most-rated items."""
         if not len(self.ranked_users):
             return {}
-        ranker = Ranker(data, k, np.flatnonzero(data.item_counts == 0))
+        ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
         batches = list(ranker.known_users(data, self.ranked_users, by_popularity=baseline))
         items, scores = (
             np.vstack([b.items for b in batches]),

@@ -22,11 +22,12 @@ class User(NamedTuple):
     bias: float
     items: Array
     values: Array
+    times: Array | None
 
 
 def user_in(data: ModelData, row: int) -> User:
     name, bias = str(data.user_ids[row]), data.user_biases[row]
-    return User(name, data.user_factors[row], bias, *data.history(row))
+    return User(name, data.user_factors[row], bias, *data.history(row), data.times(row))
 
 
 def after_events(data: ModelData, name: str, events: Sequence[Event], rule: str) -> User | None:
@@ -48,15 +49,15 @@ def after_events(data: ModelData, name: str, events: Sequence[Event], rule: str)
         times[: span.stop - span.start] = data.history_times[span]
     order = np.argsort(rows, kind="stable")
     rows, starts = np.unique(rows[order], return_index=True)
-    values, _ = settled(values[order], times[order], starts, rule)
-    is_trained = data.item_counts[rows] > 0  # a holdout can take all of an item's entries
-    fit = fold_in(data, rows[is_trained], values[is_trained])
-    return User(name, fit.factors.astype(data.item_factors.dtype), fit.bias, rows, values)
+    values, when = settled(values[order], times[order], starts, rule)
+    is_trained = data.has_vector[rows]  # a holdout can take all of an item's entries
+    fit = fold_in(data, rows[is_trained], values[is_trained], np.asarray(when)[is_trained])
+    return User(name, fit.factors.astype(data.item_factors.dtype), fit.bias, rows, values, when)
 
 
 def with_users(data: ModelData, users: Sequence[User]) -> ModelData:
     """Return a model of these users alone, and the same items."""
-    ids, factors, biases, items, values = zip(*users, strict=True)
+    ids, factors, biases, items, values, times = zip(*users, strict=True)
     starts = np.cumsum([0, *map(len, items)])
     return data.changed(
         user_ids=id_array(ids),
@@ -66,6 +67,6 @@ def with_users(data: ModelData, users: Sequence[User]) -> ModelData:
         history_starts=starts,
         history_items=np.concatenate(items),
         history_values=np.concatenate(values),
-        history_times=None,
+        history_times=np.concatenate(times) if data.objective.recency else None,
         catalog=None,  # a copy that is kept must not hold on to an outdated table
     )

@@ -4,13 +4,13 @@ Under every objective the user's vector x solves A x = Σ t·y over their histor
 item's vector and t its target. So an item's score yᵀx splits into one part for each entry.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, balanced_slices, panels
+from coded_als.base.scratch import PANEL_ENTRIES
 from coded_als.serving.model_data import ModelData
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ class Fit:
     parts: Array  # a row for each entry; they add up to the factors and the rest of the bias
 
 
-def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
-    """Fit a user who gave these values to the items in these rows.
+def fold_in(data: ModelData, rows: Array, values: Array, times: Array | None = None) -> Fit:
+    """Fit a user who gave these values to the items in these rows, at these times.
 
     A value of NaN stands for an item that was liked: the highest rating, or else a count of 1.
     """
@@ -37,7 +37,11 @@ def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
     values = objective.value_map(np.where(is_bare, 1.0, values).astype(float))
     if objective.predicts_ratings:
         values[is_bare] = data.training.highest
-    equations, rank = objective.user_equations(items, rows, values), objective.rank
+    weights = recency_weights(np.array([0, len(rows)]), times, objective.recency)
+    if data.item_inputs is not None:
+        parts = data.item_inputs[rows] * (values * weights)[:, None]
+        return Fit(parts.sum(axis=0), 0.0, 0.0, parts)
+    equations, rank = objective.user_equations(items, rows, values, weights), objective.rank
     normal = equations.normal
     pulls = objective.item_vectors(items, rows) * equations.targets[:, None]
     if equations.nonnegative:  # factors held at zero drop out of the equations
@@ -53,19 +57,57 @@ def fold_in(data: ModelData, rows: Array, values: Array) -> Fit:
     return Fit(vector[:rank], bias, equations.offset, parts)
 
 
-def factors_for(data: ModelData, histories: "Sparse") -> Array:
-    """Return the factors that `fold_in` gives for each row of a matrix of users × items."""
-    objective, items = data.objective, len(data.item_ids)
-    if objective.is_linear:  # an entry's part depends on no other entry, so one product serves all
-        mapped, unit = histories.copy(), objective.value_map(np.ones(1))
-        mapped.data = objective.value_map(mapped.data)
-        return np.asarray(mapped @ (fold_in(data, np.arange(items), np.ones(items)).parts / unit))
-    factors = np.zeros((histories.shape[0], objective.rank))
-    for user, (start, stop) in enumerate(itertools.pairwise(histories.indptr)):
-        if stop > start:
-            entries = histories.indices[start:stop], histories.data[start:stop]
-            factors[user] = fold_in(data, *entries).factors
-    return factors
+def recency_weights(starts: Array, times: Array | None, half_life: float) -> Array:
+    """Return how much each entry counts, for users whose entries begin at `starts`.
+
+    The newest counts 1, and each `half_life` entries further back halve that. Entries with one time
+    share their places' weights evenly, so no id decides. One without a time is the oldest.
+    """
+    if times is None or not half_life or not len(times):
+        return np.ones(starts[-1])
+    users = np.arange(len(starts) - 1).repeat(np.diff(starts))
+    when = np.nan_to_num(times.astype(float), nan=-np.inf)
+    order = np.lexsort((when, users))
+    when, newer = when[order], starts[users + 1] - 1 - np.arange(len(order))
+    firsts = np.flatnonzero(np.append(True, (users[1:] != users[:-1]) | (when[1:] != when[:-1])))
+    sizes, weights = np.diff(firsts, append=len(order)), np.empty(len(order))
+    shares = np.add.reduceat(0.5 ** (newer / max(half_life, 1e-3)), firsts) / sizes
+    # A weight that no sum could feel would be a denormal number, which is slow to multiply.
+    weights[order] = np.where(shares < 1e-20, 0, shares).repeat(sizes)
+    return weights
+
+
+def unit_parts(data: ModelData) -> Array:
+    """Return what an entry of each item adds to its user's factors, for a linear objective."""
+    if data.item_inputs is not None:
+        return data.item_inputs
+    parts, unit = np.empty_like(data.item_factors), data.objective.value_map(np.ones(1))
+    for some in panels(len(parts), parts.shape[1], 1 << 18):
+        rows = np.arange(some.start, some.stop)
+        parts[some] = fold_in(data, rows, np.ones(len(rows))).parts / unit
+    return parts
+
+
+def fit_users(data: ModelData, histories: "Sparse", times: Array | None) -> tuple[Array, Array]:
+    """Return the factors and the bias that `fold_in` gives each row of users × items."""
+    objective, dtype, starts = data.objective, data.item_factors.dtype, histories.indptr
+    factors = np.zeros((len(starts) - 1, data.item_factors.shape[1]), dtype)
+    biases = np.zeros(len(factors), dtype)
+    if not objective.is_linear:
+        for user in np.flatnonzero(np.diff(starts)).tolist():
+            own = slice(starts[user], starts[user + 1])
+            when = None if times is None else times[own]
+            fit = fold_in(data, histories.indices[own], histories.data[own], when)
+            factors[user], biases[user] = fit.factors, fit.bias
+        return factors, biases
+    parts = unit_parts(data)  # an entry's part depends on no other, so one product serves all
+    for rows in balanced_slices(starts, 1 + histories.nnz // PANEL_ENTRIES):
+        panel = histories[rows]
+        when = None if times is None else times[starts[rows.start] : starts[rows.stop]]
+        weights = recency_weights(panel.indptr, when, objective.recency)
+        panel.data = (objective.value_map(panel.data.astype(float)) * weights).astype(dtype)
+        factors[rows] = panel @ parts
+    return factors, biases
 
 
 def _free_coordinates(normal: Array, pull: Array, rank: int) -> Array:

@@ -30,7 +30,7 @@ def as_ids(given: Iterable[object]) -> list[str]:
 
 
 class Index:
-    """A map from user or item ids to the model's rows. Ids with no training entry are unknown."""
+    """A map from user or item ids to the model's rows. An id whose count is 0 is unknown."""
 
     def __init__(self, noun: str, ids: Array, counts: Array) -> None:
         known = np.flatnonzero(counts)

@@ -24,7 +24,7 @@ class Items:
 
     def __init__(self, data: ModelData) -> None:
         self._data = data
-        self._unrated = np.flatnonzero(data.item_counts == 0)
+        self._unknown = np.flatnonzero(~data.has_vector)
         self._filters = Recent[Array](_MOST_FILTERS_KEPT)
 
     def barred(
@@ -34,7 +34,7 @@ class Items:
         candidates: Iterable[object] | None = None,
     ) -> tuple[Array, list[str]]:
         """Return the rows that these filters rule out, and the candidates that are unknown."""
-        data, parts, unknown = self._data, [self._unrated], []
+        data, parts, unknown = self._data, [self._unknown], []
         if where:
             key, rule_out = _key_of(where), partial(self._ruled_out, where)
             parts = [self._filters.get(key, rule_out) if key else rule_out()]
@@ -51,11 +51,11 @@ class Items:
 
     def found(self, query: str) -> list[Array]:
         """Return the rows that a search finds, in tiers from the best match; each by popularity."""
-        counts = self._data.item_counts
+        counts, is_known = self._data.item_counts, self._data.has_vector
         by_id = [row for row in self._data.items.rows([query]).tolist() if row >= 0]
         tiers = [by_id, *(self._data.catalog.search(query) if self._data.catalog else [])]
         known = (
-            [row for row in tier if counts[row] and (tier is by_id or row not in by_id)]
+            [row for row in tier if is_known[row] and (tier is by_id or row not in by_id)]
             for tier in tiers
         )
         return [np.array(sorted(tier, key=lambda row: -counts[row])) for tier in known if tier]
@@ -68,7 +68,7 @@ class Items:
         # Even an item without entries has the right to its title.
         tier, rows = next(((n, t) for n, t in enumerate(data.catalog.search(query)) if t), (0, []))
         rows = sorted(
-            (row for row in rows if data.item_counts[row]), key=lambda row: -data.item_counts[row]
+            (row for row in rows if data.has_vector[row]), key=lambda row: -data.item_counts[row]
         )
         titles = dict(zip(rows, data.titles(np.array(rows, int)) or [], strict=False))
         is_title = not self._is_like_an_id(query)
@@ -83,6 +83,19 @@ class Items:
             f"no item of this model's training has the id or the title {query!r:.80}"
             + (f"; the nearest is {listed}" if rows else "")
         )
+
+    def share_one_user(self, item: int, rows: Array) -> Array:
+        """Return which of these rows have a single user, who also has this item.
+
+        Such an item's vector is made of that user's, so its likeness to their others says nothing.
+        """
+        data, found = self._data, np.zeros(len(rows), bool)
+        if (data.item_counts[rows] == 1).any():
+            items, users = data.sole_users
+            near = np.unique(users[np.isin(items, rows)]).tolist()
+            sharing = [user for user in near if item in data.history(user)[0]]
+            found = np.isin(rows, items[np.isin(users, sharing)])
+        return found
 
     def _is_like_an_id(self, query: str) -> bool:
         """Return whether this differs from some ids in its digits alone, and so is meant as one."""
@@ -101,7 +114,7 @@ class Items:
                 "where needs an item table, and this model has none; train with `--items FILE`, or "
                 "set cells by PATCH /v1/datasets/{name}/items"
             )
-        return np.flatnonzero(~catalog.matching(where) | (self._data.item_counts == 0))
+        return np.flatnonzero(~catalog.matching(where) | ~self._data.has_vector)
 
 
 def _means(query: str, title: str) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 from pydantic import BaseModel
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, panels
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
@@ -21,6 +21,7 @@ from coded_als.base.texts import is_variable, packed, unpacked
 from coded_als.models import objective_of
 from coded_als.schema.options import FIRST_RELEASE_RANK, JobOptions
 from coded_als.schema.serving import Evaluation
+from coded_als.serving.attributes import Attributes
 from coded_als.serving.catalog import Catalog
 from coded_als.serving.ids import Index
 from coded_als.training.objective import Objective, TrainedItems
@@ -29,8 +30,10 @@ from coded_als.training.objective import Objective, TrainedItems
 _MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
     dict,  # format 2 has the same arrays, and options that a reader of format 1 would misread
     dict,  # format 3 may have ids of variable length
+    dict,  # format 4 may have recency, transitions, popularity or attributes
 ]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
+_OPTIONAL = "history_times", "item_inputs"
 
 
 class TrainingRecord(BaseModel):
@@ -70,7 +73,11 @@ class ModelData:
     training: TrainingRecord
     # An earlier release ignores the arrays of these two.
     catalog: Catalog | None = None
-    history_times: Array | None = None  # only where they decide which of two values counts
+    # Only for `recency`, or where they decide which of two values counts.
+    history_times: Array | None = None
+    # What an entry of each item adds to its user's vector, where the factors do not tell.
+    item_inputs: Array | None = None
+    attributes: Attributes | None = None
 
     @cached_property
     def objective(self) -> Objective:
@@ -82,12 +89,30 @@ class ModelData:
 
     @cached_property
     def items(self) -> Index:
-        return Index("item", self.item_ids, self.item_counts)
+        return Index("item", self.item_ids, self.has_vector)
+
+    @cached_property
+    def has_vector(self) -> Array:
+        """Which items are known: from their entries, or from their attributes."""
+        is_rated: Array = self.item_counts > 0
+        return is_rated | self.item_factors.any(axis=1) if self.attributes else is_rated
+
+    @cached_property
+    def sole_users(self) -> tuple[Array, Array]:
+        """The items that have one entry, and its user's row for each."""
+        is_lone, entries = self.item_counts == 1, self.history_items
+        parts = panels(len(entries), 1, 1 << 20)
+        found = [part.start + np.flatnonzero(is_lone[entries[part]]) for part in parts]
+        places = np.concatenate([np.zeros(0, int), *found])
+        return entries[places], np.searchsorted(self.history_starts, places, "right") - 1
 
     @cached_property
     def trained_items(self) -> TrainedItems:
-        mean = self.training.mean
-        return TrainedItems(self.item_factors, self.item_biases, self.item_counts, mean)
+        arrays, options = (
+            (self.item_factors, self.item_biases, self.item_counts),
+            self.training.options,
+        )
+        return TrainedItems(*arrays, self.training.mean, options.popularity, bool(self.attributes))
 
     @cached_property
     def longest_item(self) -> float:
@@ -128,13 +153,19 @@ class ModelData:
         entries = slice(self.history_starts[row], self.history_starts[row + 1])
         return self.history_items[entries], self.history_values[entries]
 
+    def times(self, row: int) -> Array | None:
+        """Return the times of the entries that `history` gives, if the model has them."""
+        entries = slice(self.history_starts[row], self.history_starts[row + 1])
+        return None if self.history_times is None else self.history_times[entries]
+
     def as_arrays(self) -> dict[str, Any]:
         """Return all that a model's file holds."""
         arrays = packed({name: getattr(self, name) for name in _stored_fields()})
         return (
             arrays
             | (self.catalog.as_arrays() if self.catalog else {})
-            | ({} if self.history_times is None else {"history_times": self.history_times})
+            | (self.attributes.as_arrays() if self.attributes else {})
+            | {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
             | {
                 "training": self.training.model_dump_json(),
                 "format_version": self._least_format,
@@ -151,9 +182,9 @@ class ModelData:
             arrays["training"].item(), extra="ignore"
         )
         return cls(
-            **{name: arrays[name] for name in _stored_fields()},
+            **{name: arrays[name] for name in [*_stored_fields(), *arrays.keys() & _OPTIONAL]},
             catalog=Catalog.among(arrays),
-            history_times=arrays.get("history_times"),
+            attributes=Attributes.among(arrays),
         )
 
     def save(self, path: Path) -> None:
@@ -184,6 +215,8 @@ class ModelData:
     def _least_format(self) -> int:
         """The earliest format that holds this model, so that earlier releases can open it."""
         options = self.training.options
+        if options.recency or options.transitions or options.popularity or options.attributes:
+            return 4
         is_new = (
             options.spectral_power or options.entry_regularization or options.transform != "none"
         )
@@ -204,6 +237,8 @@ class ModelData:
             and len(self.history_items) == len(self.history_values) == self.history_starts[-1]
             and self.history_items.max(initial=0) < items
             and (not self.catalog or self.catalog.fits(items))
+            and (self.item_inputs is None or self.item_inputs.shape == (items, rank))
+            and (self.history_times is None or len(self.history_times) == len(self.history_items))
         )
 
 

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError
 from coded_als.kernels.top import Ranked, Rounding, check_page, top
 from coded_als.serving.model_data import ModelData
 
+_POOL = 200  # `variety` orders so many of the best anew: the same for every page
 _BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 _MOST_BATCH_SCORES = 1 << 24  # bounds the memory of the larger batches that a high rank needs
 
@@ -19,11 +21,20 @@ class Ranker:
     """Finds users' n best items, leaving out the items whose rows are in `barred`."""
 
     def __init__(
-        self, data: ModelData, n: int, barred: Array, *, include_seen: bool = False, offset: int = 0
+        self,
+        data: ModelData,
+        n: int,
+        barred: Array,
+        *,
+        include_seen: bool = False,
+        offset: int = 0,
+        variety: float = 0,
     ) -> None:
         check_page(n, offset)
+        if not 0 <= variety <= 1:
+            raise CodedALSError(f"variety must be from 0 to 1, not {variety!r}")
         self._data, self._n, self._include_seen = data, n, include_seen
-        self._barred, self._offset = barred, offset
+        self._barred, self._offset, self._variety = barred, offset, variety
 
     def known_users(
         self, data: ModelData, rows: Array, *, by_popularity: bool = False
@@ -75,8 +86,33 @@ class Ranker:
             row[self._barred] = -np.inf
             if not self._include_seen:
                 row[items] = -np.inf
-        ranked = top(scores, self._n + self._offset, rounding)
+        end = self._n + self._offset
+        ranked = top(scores, max(end, _POOL) if self._variety else end, rounding)
+        if self._variety:
+            factors, lists = self._data.item_factors, zip(ranked.items, ranked.scores, strict=True)
+            order = np.array([_varied(factors, *each, self._variety, end) for each in lists])
+            ranked = Ranked(
+                *(np.take_along_axis(a, order, 1) for a in (ranked.items, ranked.scores))
+            )
         return ranked.after(self._offset) if self._offset else ranked
+
+
+def _varied(factors: Array, items: Array, scores: Array, variety: float, count: int) -> Array:
+    """Return the places of a ranked list's first items under maximal marginal relevance.
+
+    Each pick has the best balance of its score, and of being unlike those picked before.
+    """
+    order, pool = np.arange(len(items)), int(np.isfinite(scores[:_POOL]).sum())
+    if pool < 2:
+        return order[:count]
+    vectors, scores = factors[items[:pool]], scores[:pool]
+    vectors = vectors / np.sqrt(np.vecdot(vectors, vectors)).clip(min=1e-30)[:, None]
+    merits = (1 - variety) * (scores - scores[-1]) / ((scores[0] - scores[-1]) or 1)
+    likeness = np.zeros(pool)
+    for place in range(min(count, pool)):
+        order[place] = pick = np.argmax(merits - variety * likeness)
+        merits[pick], likeness = -np.inf, np.maximum(likeness, vectors @ vectors[pick])
+    return order[:count]
 
 
 @functools.cache
@@ -91,21 +127,32 @@ class Directions:
         self._factors = factors
 
     def nearest(
-        self, vector: Array, n: int, offset: int, barred: Array
+        self,
+        vector: Array,
+        n: int,
+        offset: int,
+        barred: Array,
+        is_doubtful: Callable[[Array], Array] | None = None,
     ) -> tuple[Array, list[float]]:
         """Return the rows and cosines of a vector's n nearest neighbours, after the first `offset`.
 
-        A vector of zeros has no direction, so it neither has neighbours nor is one.
+        A vector of zeros has no direction, so it neither has neighbours nor is one. Rows for which
+        `is_doubtful` holds come after all others.
         """
         check_page(n, offset)
         lengths = self._lengths * float(np.sqrt(np.vecdot(vector, vector)))
         cosines = np.full(len(lengths), -np.inf)
         np.divide(self._factors @ vector, lengths, out=cosines, where=lengths > 0)
         cosines[barred] = -np.inf
-        ranked = top(cosines[None], n + offset).after(offset)
-        found = np.isfinite(ranked.scores)
-        scores = ranked.scores[found].clip(-1, 1)
-        return ranked.items[found], scores.tolist()
+        count = n + offset
+        while True:
+            ranked = top(cosines[None], count)
+            rows = ranked.items[np.isfinite(ranked.scores)]
+            doubts = is_doubtful(rows) if is_doubtful else np.zeros(len(rows), bool)
+            if len(rows) < count or (~doubts).sum() >= n + offset:
+                rows = rows[np.argsort(doubts, kind="stable")[offset : n + offset]]
+                return rows, cosines[rows].clip(-1, 1).tolist()
+            count *= 4
 
     @functools.cached_property
     def _lengths(self) -> Array:

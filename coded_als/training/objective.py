@@ -41,6 +41,8 @@ class TrainedItems:
     biases: Array
     counts: Array
     mean_rating: float
+    popularity: float = 0  # the factors have been multiplied by their counts to this power
+    has_new: bool = False  # whether items without entries have factors, which training never saw
     _squares: dict[float, Array] = field(default_factory=dict)
 
     def weights(self, damping: float, rows: Array | slice = slice(None)) -> Array:
@@ -48,18 +50,26 @@ class TrainedItems:
         weights: Array = self.counts[rows].clip(min=1) ** (-2.0 * damping)
         return weights
 
+    def lifts(self, rows: Array | slice = slice(None)) -> Array:
+        """Return what `popularity` multiplies these items' scores by."""
+        return self.weights(-self.popularity / 2, rows)
+
+    def vectors(self, rows: Array | slice) -> Array:
+        """Return these items' factors as they were trained."""
+        factors = self.factors[rows].astype(float)
+        return factors / self.lifts(rows)[:, None] if self.popularity else factors
+
     @cached_property
     def gram(self) -> Array:
-        """Σ yyᵀ over all items' factors y."""
-        factors = self.factors.astype(float)
+        """Σ yyᵀ over all items' trained factors y."""
+        factors = self.vectors(self.counts > 0 if self.has_new else slice(None))
         return np.asarray(factors.T @ factors)
 
     def squares(self, damping: float) -> Array:
-        """Return Σ weight·y² over all items' factors y, by coordinate. It is computed once."""
+        """Return Σ weight·y² over all items' trained factors y, by coordinate."""
         if damping not in self._squares:
-            self._squares[damping] = np.einsum(
-                "i,ij,ij->j", self.weights(damping), self.factors, self.factors
-            )
+            weights = self.weights(damping + self.popularity)
+            self._squares[damping] = np.einsum("i,ij,ij->j", weights, self.factors, self.factors)
         return self._squares[damping]
 
 
@@ -81,6 +91,7 @@ class Objective(ABC):
     regularization: float | None
     binary: bool
     transform: str
+    recency: float
 
     name: ClassVar[str]
     default_regularization: ClassVar[float]
@@ -126,8 +137,13 @@ class Objective(ABC):
 
     def item_vectors(self, items: TrainedItems, rows: Array) -> Array:
         """Return the vectors y that a user's vector is multiplied with to score these items."""
-        return items.factors[rows].astype(float)
+        return items.vectors(rows)
 
     @abstractmethod
-    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
-        """Return the equations of a user with these mapped values for the items in these rows."""
+    def user_equations(
+        self, items: TrainedItems, rows: Array, values: Array, weights: Array
+    ) -> UserEquations:
+        """Return the equations of a user with these mapped values for the items in these rows.
+
+        A weight is the share of an entry that still counts.
+        """

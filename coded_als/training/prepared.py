@@ -1,7 +1,7 @@
 """The entries that a job trains on, and the views of them that backends take."""
 
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, balanced_slices
-from coded_als.base.caches import Lazy
+from coded_als.base.caches import Lazy, Recent
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
 from coded_als.data.ratings import Ratings, Sparse, entry_counts, row_panels, transposed
@@ -99,8 +99,10 @@ class Prepared:
     selection: Selection  # names the training entries
     training: "Array | Sparse"  # with the values as given
     value_map: ValueMap
-    times: Array | None = None  # of the training entries, for a split by time
+    times: Array | None = None  # of the training entries, if the job goes by them
     test: "Sparse | None" = None
+    # The last large thing made from the entries. Unlike a statistic, it ends with the job.
+    derived: Recent[Any] = field(default_factory=lambda: Recent(1))
 
     @property
     def side(self) -> int:
@@ -149,13 +151,55 @@ class Prepared:
     def split(self, share: float, seed: Seed, rule: str) -> Self:
         """Return this data with a share of its training entries held out to test on."""
         matrix, scratch = replace(self.ratings, matrix=self.training).sparse(), self.ratings.scratch
-        times = self.times if rule == "latest" else None
         held = scratch.empty(matrix.nnz, bool)
-        if times is None:
-            _mark_at_random(held, share, seed)
+        if rule == "latest" and self.times is not None:
+            _mark_latest(held, matrix, self.times, _latest_share(matrix, share), seed)
         else:
-            _mark_latest(held, matrix, times, share, seed)
-        return replace(self, times=times).without(held, share, seed, rule)
+            _mark_at_random(held, share, seed)
+        return self.without(held, share, seed, rule)
+
+    def without_last(self, counts: Array | int, seed: Seed, name: Hashable) -> Self:
+        """Return this data with so many of each user's latest entries held out, but never all."""
+        matrix, times = self.timed
+        held = self.ratings.scratch.empty(matrix.nnz, bool)
+        _mark_latest(held, matrix, times, np.asarray(counts), seed)
+        return self.without(held, "last", name, seed)
+
+    def until(self, time: float, count: int | None, seed: Seed) -> Self:
+        """Return this data with all after a time held out. Only each user's first `count` test."""
+        (matrix, times), scratch = self.timed, self.ratings.scratch
+        held = scratch.mapped(times, lambda part: part > time, bool)
+        if held.all() or not held.any():
+            raise Problem(
+                f"the cutoff leaves nothing to {'train' if held[0] else 'test'} on: the times run "
+                f"from {_written(np.fmin.reduce(times))} to {_written(np.fmax.reduce(times))}"
+            )
+        data = self.without(held, "until", time)
+        if not count:
+            return data
+        later, when = _part(matrix, times, held, True, scratch)
+        is_far = scratch.empty(later.nnz, bool)
+        for users, order in in_time_order(later, np.asarray(when), seed):
+            is_far[order] = np.arange(len(order)) - np.searchsorted(users, users) >= count
+        return replace(data, test=_part(later, None, is_far, False, scratch)[0])
+
+    @property
+    def timed(self) -> tuple[Sparse, Array]:
+        """The training entries and their times, for a job that has checked that there are some."""
+        assert self.times is not None
+        return replace(self.ratings, matrix=self.training).sparse(), self.times
+
+    def scales(self, dampings: tuple[float, float]) -> tuple[Array, Array]:
+        """Return what the cells of each row and of each column are multiplied by."""
+        rows, columns = (
+            np.maximum(n, 1.0) ** -a for n, a in zip(self.counts, dampings, strict=True)
+        )
+        return rows, columns
+
+    @property
+    def weighting(self) -> float:
+        """A number that names whatever `scales` depends on beside the dampings, or 0."""
+        return 0
 
     def without(self, held: Array, *name: Hashable) -> Self:
         """Return this data with the marked entries held out. `name` says which they are."""
@@ -211,7 +255,9 @@ class Prepared:
         )
 
 
-def prepare(ratings: Ratings, objective: Objective) -> tuple[Prepared, list[str]]:
+def prepare(
+    ratings: Ratings, objective: Objective, *, with_times: bool = True
+) -> tuple[Prepared, list[str]]:
     """Return all entries as this objective takes them, and notes for the user."""
     notes, matrix = [], ratings.matrix
     if isinstance(matrix, np.ndarray):
@@ -223,8 +269,14 @@ def prepare(ratings: Ratings, objective: Objective) -> tuple[Prepared, list[str]
         else:
             notes.append("every cell has a value, so recommendations leave out nothing as seen")
     selection = Selection(ratings.dataset, (ratings.entries,))
-    data = Prepared(ratings, selection, ratings.matrix, objective.value_map, ratings.times)
+    times = ratings.times if with_times else None
+    data = Prepared(ratings, selection, ratings.matrix, objective.value_map, times)
     return data, notes + objective.notes()
+
+
+def _written(time: float) -> str:
+    is_date = 1e8 < time < 1e11
+    return str(np.datetime64(int(time), "s")) if is_date else f"{time:g}"
 
 
 def _mark_at_random(held: Array, share: float, seed: Seed) -> None:
@@ -237,27 +289,37 @@ def _mark_at_random(held: Array, share: float, seed: Seed) -> None:
     np.random.default_rng(seed).shuffle(held)
 
 
-def _mark_latest(held: Array, matrix: Sparse, times: Array, share: float, seed: Seed) -> None:
-    """Mark this share of each user's entries: the most recent, but never all.
+def _latest_share(matrix: Sparse, share: float) -> Array:
+    """Return how many of each user's entries make this share. Fractions carry over to the next."""
+    return np.diff(np.floor(share * matrix.indptr + 0.5))
 
-    Fractions of an entry carry over from user to user. Chance decides among equal times, and an
-    entry without a time counts as the oldest.
-    """
-    counts = np.diff(matrix.indptr)
-    wanted = np.minimum(np.diff(np.floor(share * matrix.indptr + 0.5)), np.maximum(counts - 1, 0))
+
+def _mark_latest(held: Array, matrix: Sparse, times: Array, wanted: Array, seed: Seed) -> None:
+    """Mark so many of each user's entries: the most recent, but never all."""
+    wanted = np.minimum(wanted, np.maximum(np.diff(matrix.indptr) - 1, 0))
     if not wanted.any():
         raise Problem(
-            f"a share of {share:g} of each user's latest entries leaves none to test on; raise "
-            "holdout, or use split=random"
+            "keeping back each user's latest entries leaves none to test on; raise holdout, or use "
+            "split=random and no next"
         )
-    random = np.random.default_rng(seed)
+    for users, order in in_time_order(matrix, times, seed):
+        first = matrix.indptr[users[0]]
+        held[order] = matrix.indptr[users + 1] - (first + np.arange(len(order))) <= wanted[users]
+
+
+def in_time_order(matrix: Sparse, times: Array, seed: Seed) -> Iterator[tuple[Array, Array]]:
+    """Yield the entries of a few users at a time, each user's oldest first: users and places.
+
+    Chance decides among equal times, and an entry without a time counts as the oldest.
+    """
+    counts, random = np.diff(matrix.indptr), np.random.default_rng(seed)
     for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _PANEL_ENTRIES):
         first, end = matrix.indptr[rows.start], matrix.indptr[rows.stop]
         users = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
         mixed = random.permutation(end - first)
         when = np.nan_to_num(times[first:end], nan=-np.inf)
-        order = mixed[np.lexsort((when[mixed], users[mixed]))]
-        held[first + order] = matrix.indptr[users + 1] - np.arange(first, end) <= wanted[users]
+        if end > first:
+            yield users, first + mixed[np.lexsort((when[mixed], users[mixed]))]
 
 
 def _part(

@@ -22,11 +22,11 @@ class ScaledRatings:
     """
 
     def __init__(self, data: Prepared, dampings: tuple[float, float], precision: str) -> None:
-        self.data, self.precision, self.is_damped = data, precision, any(dampings)
-        self.key = data.value_map, *dampings  # with the data's selection, this names X
-        users, items = (
-            np.maximum(n, 1.0) ** -a for n, a in zip(data.counts, dampings, strict=True)
-        )
+        self.data, self.precision = data, precision
+        self.is_damped = bool(any(dampings) or data.weighting)
+        # With the data's selection, this names X.
+        self.key = data.value_map, *dampings, *filter(None, [data.weighting])
+        users, items = data.scales(dampings)
         self.scales: tuple[Array, Array] = users.astype(precision), items.astype(precision)
         self.short_side = int(len(users) >= len(items))  # which side B is: 0 users, 1 items
         self.shape = max(len(users), len(items)), min(len(users), len(items))

@@ -14,6 +14,7 @@ from coded_als.training.prepared import Prepared
 
 _Result = TypeVar("_Result")
 Options = dict[str, Any]
+HALF_LIVES, SAFE_HALF_LIFE = [0.5, 1, 2, 4, 8, 16, 32, 64, 128], 2
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,15 @@ class BaseSearch(ABC):
     @abstractmethod
     def improve(self, start: Result) -> None:
         """Run the trials that lead from a first result to the best."""
+
+    def first_in_order(self, start: Result) -> tuple[Result, Result]:
+        """Return a trial with recency, and the same without: their difference is order's worth."""
+        return self.lab.run(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
+
+    def improve_in_order(self, start: Result) -> None:
+        """Do what `improve` does, for data whose order matters."""
+        self.improve(start)
+        self.lab.climb(max(self.lab.results, key=lambda each: each.score), "recency", HALF_LIVES)
 
     @staticmethod
     def final_options(options: Options) -> Options:

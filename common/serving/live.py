@@ -11,11 +11,13 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from coded_als import Model
 from coded_als.base.arrays import Array
 from coded_als.base.caches import Recent
+from coded_als.base.texts import id_array, rows_in
 from coded_als.schema.base import ID
 from coded_als.serving import events
 from coded_als.serving.catalog import Catalog
 from coded_als.serving.items import Items
 from coded_als.serving.model_data import ModelData
+from coded_als.serving.new_items import described, with_items
 from common.serving.log import Edition, LogReader
 
 _MOST_FITS_KEPT = 10_000  # each takes about 3 kB
@@ -36,36 +38,40 @@ class LiveModel(Model):
 
     def __init__(self, data: ModelData, edition: Edition, log: LogReader | None) -> None:
         super().__init__(data.indexed())
-        self.edition, self._log = edition, log if edition.dataset_name else None
-        # The model with its present item table, and the position of the last cell that is in it.
-        self._table, self._last_cell = (data, self._items), 0
-        self._changing = threading.Lock()
         # By user and the position of their last event. False stands for the user as trained.
         self._fits = Recent[ModelData | bool](_MOST_FITS_KEPT)
+        self.edition, self._log = edition, log if edition.dataset_name else None
+        # The model with its present items, and the position of the last cell that is in its table.
+        self._trained, self._present, self._last_cell = data, dict(vars(self)), 0
+        self._changing = threading.Lock()
 
     def heeding(self, users: Iterable[str] = ()) -> Self:
         """Return this model as it is now, for a request about these users."""
         self._catch_up()
-        distinct = list(dict.fromkeys(users))
-        fits = self._fits_of(distinct)
-        if not fits or len(distinct) == 1:
-            return self._view(next(iter(fits.values()), None))
-        others = self._data.users.rows(user for user in distinct if user not in fits)
-        each = [(fit, 0) for fit in fits.values()] + [(self._data, n) for n in others if n >= 0]
-        return self._view(events.with_users(self._data, [events.user_in(*at) for at in each]))
+        return self._view().with_events_of(list(dict.fromkeys(users)))
+
+    def with_events_of(self, users: list[str]) -> Self:
+        """Have this view take these users as their events leave them, and return it."""
+        fits = self._fits_of(users)
+        if fits and len(users) == 1:
+            self._of_users = fits[users[0]]
+        elif fits:
+            others = self._data.users.rows(user for user in users if user not in fits)
+            each = [(fit, 0) for fit in fits.values()] + [(self._data, n) for n in others if n >= 0]
+            self._of_users = events.with_users(self._data, [events.user_in(*at) for at in each])
+        return self
 
     def heeding_at_once(self, user: str) -> Self | None:
         """Return what `heeding` would for one user, or None if that has some work to do first."""
         if self._log and self._log.last_cell > self._last_cell:
             return None
-        position = self._last_event(user)
-        fit = self._fits.peek((user, position)) if position else False
-        return None if fit is None else self._view(fit if isinstance(fit, ModelData) else None)
+        view, position = self._view(), self._last_event(user)
+        is_fitted = not position or vars(view)["_fits"].peek((user, position)) is not None
+        return view.with_events_of([user] if position else []) if is_fitted else None
 
-    def _view(self, of_users: ModelData | None) -> Self:
+    def _view(self) -> Self:
         view = object.__new__(type(self))  # `copy` would go through pickling
-        data, items = self._table
-        vars(view).update(vars(self), _data=data, _items=items, _of_users=of_users or data)
+        vars(view).update(self._present)
         return view
 
     def _last_event(self, user: str) -> int:
@@ -107,10 +113,16 @@ class LiveModel(Model):
         with self._changing:
             if not self._log or (last := self._log.last_cell) <= self._last_cell:
                 return
-            before = self._table[0]
-            data = with_changed_cells(self._data, self.edition, self._log, before, self._last_cell)
-            if data is not before:
-                self._table = data, Items(data)
+            before = self._present["_data"]
+            data = with_changed_cells(
+                self._trained, self.edition, self._log, before, self._last_cell
+            )
+            if data.item_factors is not before.item_factors:  # the fits knew other items
+                fits = {"_fits": Recent[ModelData | bool](_MOST_FITS_KEPT)}
+                self._present = self._present | vars(Model(data.indexed())) | fits
+            elif data is not before:
+                changed = {"_data": data, "_of_users": data, "_items": Items(data)}
+                self._present = self._present | changed
             self._last_cell = last
 
 
@@ -126,13 +138,27 @@ def with_changed_cells(
     A change that is older than the model's own table gives way to it, in the columns that it has.
     """
     data, uploaded = before or trained, trained.catalog
-    table = data.catalog or Catalog.empty(len(data.item_ids))
-    changed = table.with_cells(
-        (int(data.items.rows([item])[0]), column, text)
+    cells = [
+        (item, column, text)
         for position, item, column, text in log.cells(edition.dataset_name, after)
         if position > edition.cells_until or not uploaded or uploaded.find(column) is None
-    )
-    return data if changed is table else data.changed(catalog=changed)
+    ]
+    if not cells:
+        return data
+    items, columns, texts = zip(*cells, strict=True)
+    rows = data.items.rows(items)
+    if data.attributes and (rows < 0).any():  # any item of the table is the model's
+        strangers = id_array(list(dict.fromkeys(data.items.unknown(items))))
+        data = with_items(data, strangers[rows_in(data.item_ids, strangers) < 0].tolist())
+        rows = rows_in(data.item_ids, id_array(items))
+    table = data.catalog or Catalog.empty(len(data.item_ids))
+    table = table.with_cells(zip(rows.tolist(), columns, texts, strict=True))
+    data = data.changed(catalog=table)
+    if not data.attributes:
+        return data
+    used = {table.find(name) for name in data.attributes.names}
+    is_used = {column: table.find(column) in used for column in set(columns)}
+    return described(data, np.unique(rows[[is_used[column] for column in columns]]))
 
 
 def model_ages(editions: Mapping[str, Edition]) -> Metric:

@@ -93,7 +93,7 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
 def _is_quick(model: Model, request: api.RecommendRequest) -> bool:
     """Return whether one user's list is made so soon that the event loop may wait for it."""
     return (
-        request.n + request.offset <= 100
+        request.n + request.offset <= (20 if request.variety else 100)
         and len(request.exclude) + len(request.candidates or ()) <= _QUICK_IDS
         and (not (request.where or request.candidates) or len(model.item_ids) <= _QUICK_ITEMS)
         and model.item_factors.size <= _QUICK_FACTORS

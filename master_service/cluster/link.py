@@ -45,9 +45,7 @@ class Link:
         await self._probes.aclose()
 
     async def heartbeat(self, address: str, beat: Heartbeat) -> Health:
-        answer = await self._request(
-            "POST", address + _HEARTBEAT, beat.model_dump_json().encode()
-        )
+        answer = await self._request("POST", address + _HEARTBEAT, beat.model_dump_json().encode())
         try:
             return Health.model_validate_json(bytes(answer))
         except ValidationError:
@@ -197,9 +195,7 @@ class CancellableTransport(httpx.AsyncBaseTransport):
 
     def __init__(self) -> None:
         self._session = aiohttp.ClientSession(
-            connector=_Connector(
-                limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket
-            ),
+            connector=_Connector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("user-agent", "accept", "accept-encoding", "content-type"),
             timeout=aiohttp.ClientTimeout(),

@@ -29,6 +29,8 @@ def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
         return Needs(workload.master_memory, 0, is_short=False)
     plan, extra = job.plan, 0
     if job.spec.tune:
+        if job.spec.next:  # its trials have transitions
+            workload = workload.with_options(transitions=1).as_factored()
         ranks = [job.spec.rank] if "rank" in job.spec.stated else _SEARCH_RANKS
         largest = (workload.with_options(rank=min(rank, workload.side)) for rank in ranks)
         plans = (nearest_plan(each, fleet) for each in largest) if fleet.workers else ()

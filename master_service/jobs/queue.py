@@ -13,7 +13,7 @@ from prometheus_client import Counter
 
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.base.errors import Conflict, Problem, TooMany
-from coded_als.fitting.job import check_split
+from coded_als.fitting.job import check_suited
 from coded_als.planning.inputs import Fleet
 from coded_als.planning.planner import make_plan
 from coded_als.schema.base import new_id
@@ -198,7 +198,7 @@ class JobQueue:
             self._folder.datasets.get(spec.dataset),
             self._services.settings.max_queued_jobs,
         )
-        check_split(spec, dataset)
+        check_suited(spec, dataset)
         if spec.initial_model is not None:
             initial = self._folder.models.get(spec.initial_model)
             if initial.rank != spec.rank:

@@ -5,9 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
-from coded_als.api import Job, JobOptions, ModelInfo
+from coded_als.api import Dataset, Job, JobOptions, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.npy import save_arrays
+from coded_als.fitting.attributes import Table
 from coded_als.fitting.job import run_job
 from coded_als.fitting.trials import Journal, differing
 from coded_als.planning.inputs import Workload
@@ -26,7 +27,7 @@ from master_service.jobs.recorder import Recorder
 from master_service.jobs.refresh import check_unchanged, findings_before
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
-from master_service.storage.datasets import catalog_for
+from master_service.storage.datasets import stored_catalog
 from master_service.storage.folder import DataFolder
 
 # A job that takes the master down with it must not do so for ever.
@@ -118,7 +119,7 @@ class Run:
         if self.job.state != "succeeded":
             self._save()
 
-    def _train(self) -> ModelData:
+    def _train(self, table: Table | None) -> ModelData:
         job, spec, services = self.job, self.job.spec, self._services
         if spec.holdout and spec.name:
             self._recorder.note(
@@ -138,6 +139,7 @@ class Run:
             services.workload(job),
             ClusterBackends(services.pool, self._bridge, self._recorder, patience),
             self._recorder,
+            table=table,
             initial=self._folder.models.read(spec.initial_model) if spec.initial_model else None,
             served=self._folder.models.read(job.refreshes.model) if job.refreshes else None,
             journal=Journal(self._folder.journal(job.id)),
@@ -145,12 +147,21 @@ class Run:
         )
 
     def _train_and_store(self) -> None:
-        job, models, model = self.job, self._folder.models, self._train()
-        datasets = self._folder.datasets
-        dataset = datasets.get(job.spec.dataset)  # before its table, which an upload may replace
-        catalog = catalog_for(datasets.folder(dataset.id), model.item_ids)
-        times = datasets.mapped(dataset.id).times if dataset.reading.by_time else None
-        model = replace(model, catalog=catalog, history_times=times)
+        job, models, datasets = self.job, self._folder.models, self._folder.datasets
+
+        def dataset_and_table() -> tuple[Dataset, Table | None]:
+            dataset = datasets.get(job.spec.dataset)  # first, since an upload may replace its table
+            return dataset, stored_catalog(datasets.folder(dataset.id))
+
+        if job.spec.attributes:
+            dataset, table = dataset_and_table()
+            model = self._train(table)
+        else:  # a table that arrives during the training is still in time
+            model, (dataset, table) = self._train(None), dataset_and_table()
+            model = replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
+        if dataset.reading.by_time:
+            model = replace(model, history_times=datasets.mapped(dataset.id).times)
+        catalog = model.catalog
         with models.new_folder() as folder:
             save_arrays(folder, model.as_arrays())
             self._bridge.raise_if_stopped()

@@ -149,7 +149,7 @@ def _digest_of(path: Path) -> str:
 def _carry_table(base: Dataset, folder: Path, ratings: Ratings) -> ItemTable | None:
     """Give an extension its base's item table, and return what that matches now."""
     old = folder.with_name(base.id)
-    if not base.item_table or not (stored := _stored_catalog(old)):
+    if not base.item_table or not (stored := stored_catalog(old)):
         return None
     link_or_copy(old / CATALOG_FILE, folder / CATALOG_FILE)
     matched = len(common_rows(stored[0], ratings.item_ids)[0])
@@ -167,13 +167,8 @@ def ingest_items(
     return table
 
 
-def catalog_for(folder: Path, item_ids: Array) -> Catalog | None:
-    """Return the rows of these items in a dataset's item table, if it has one."""
-    stored = _stored_catalog(folder)
-    return stored[1].for_items(stored[0], item_ids) if stored else None
-
-
-def _stored_catalog(folder: Path) -> tuple[Array, Catalog] | None:
+def stored_catalog(folder: Path) -> tuple[Array, Catalog] | None:
+    """Return the ids and the rows of a dataset's item table, if it has one."""
     if not (folder / CATALOG_FILE).exists():
         return None
     with np.load(folder / CATALOG_FILE, allow_pickle=False) as file:

@@ -157,7 +157,9 @@ class Intake:
             self._check_length(f"events.{number}.item", item)
             value = _value_of(number, event.value, target)
             if not digest or (digest not in seen and digest not in own):
-                seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else now
+                seconds = now + 1e-6 * len(rows)  # so that events without times keep their order
+                if moment:
+                    seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
                 rows.append((name, user, item, value, seconds))
                 own.add(digest)
         if rows and target.backlog + len(rows) > self._settings.max_event_backlog:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 
+import polars as pl
 import psutil
 import pytest
 
@@ -32,8 +33,20 @@ KINDS = [
     {"objective": "explicit", "holdout": 0.1},
     {"objective": "explicit", "nonnegative": True},
     {"tune": {"trials": 4}, "max_iterations": 3},
+    {"transitions": 1, "recency": 3, "popularity": -0.2, "next": 1, "holdout": 0.1},
+    {"objective": "implicit", "regularization": 2, "recency": 5, "attributes": ["shelf"]},
 ]
 TWINS = 8 * len(KINDS)  # further jobs repeat these, each on an upload of its own
+
+
+def upload_for(job, ratings):
+    """The arguments of `upload`: with an order and an item table, for a job that needs them."""
+    cells = as_sparse(ratings)
+    if "recency" not in job:
+        return {"data": cells}
+    rows = pl.DataFrame({"user": cells.row, "item": cells.col, "rating": cells.data})
+    table = pl.DataFrame({"item": range(80), "shelf": [f"shelf-{n % 5}" for n in range(80)]})
+    return {"data": rows.sample(fraction=1, shuffle=True, seed=0), "ordered": True, "items": table}
 
 
 def strike(cluster, client, rng, done, finished):
@@ -123,15 +136,15 @@ def test_chaos(request, tmp_path):
     settings["WORKER_TIMEOUT_SECONDS"] = 3
     with FaultyCluster(6, settings=settings) as cluster, Client(cluster.url) as client:
         shapes = [rng.choice([(70, 50), (50, 70)]) for _ in jobs]
-        data = [as_sparse(stars(*shape, seed=n)) for n, shape in enumerate(shapes)]
+        data = [upload_for(jobs[n], stars(*shape, seed=n)) for n, shape in enumerate(shapes)]
         with ThreadPoolExecutor(3) as pool:
-            twins = list(pool.map(lambda d, job: all_scores(client.fit(d, **job)), data, jobs))
+            twins = list(pool.map(lambda d, job: all_scores(client.fit(**d, **job)), data, jobs))
         descriptors = open_by_master(cluster)[2]
 
         finished = threading.Semaphore(0)
 
         def run(number):
-            dataset = persistently(lambda: client.upload(data[number % TWINS]))
+            dataset = persistently(lambda: client.upload(**data[number % TWINS]))
             key = {"idempotency_key": str(number)}
             job = persistently(lambda: client.submit(dataset, **key, **jobs[number % TWINS]))
             job = client.wait(job, timeout=600)

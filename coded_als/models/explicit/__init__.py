@@ -45,11 +45,13 @@ class Explicit(Objective):
         factors = super().item_vectors(items, rows)
         return np.column_stack([factors, np.ones(len(rows))]) if self.biases else factors
 
-    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
+    def user_equations(
+        self, items: TrainedItems, rows: Array, values: Array, weights: Array
+    ) -> UserEquations:
         vectors = self.item_vectors(items, rows)
-        penalties = np.full(vectors.shape[1], self.penalty * len(rows))
+        penalties = np.full(vectors.shape[1], self.penalty * weights.sum())
         penalties[self.rank :] = self.bias_regularization
         mean = items.mean_rating if self.biases else 0.0
-        targets = values - mean - items.biases[rows]
-        normal = vectors.T @ vectors + np.diag(penalties)
+        targets = weights * (values - mean - items.biases[rows])
+        normal = (vectors.T * weights) @ vectors + np.diag(penalties)
         return UserEquations(normal, targets, mean, self.nonnegative)

@@ -19,10 +19,15 @@ class Full(Objective):
     user_damping: float
     item_damping: float
     spectral_power: float
+    transitions: float
+    popularity: float
 
     name = "full"
     default_regularization = 0.0
-    searched = "binary", "transform", "user_damping", "item_damping", "spectral_power"
+    searched = (
+        *("binary", "transform", "user_damping", "item_damping", "spectral_power"),
+        *("popularity", "recency", "transitions"),
+    )
     is_linear = True
     predicts_ratings = False
 
@@ -30,10 +35,13 @@ class Full(Objective):
         """Return what each of these descending singular values is multiplied by."""
         return np.asarray((sigma / (sigma.max(initial=0) or 1)) ** self.spectral_power)
 
-    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
+    def user_equations(
+        self, items: TrainedItems, rows: Array, values: Array, weights: Array
+    ) -> UserEquations:
         # The factors are balanced, so their weighted Gram matrix is the diagonal of the filtered
         # singular values. Fitting a user by the unfiltered ones leaves the filter in force.
         filtered = items.squares(self.item_damping)
         largest = filtered.max() or 1
         sigma = largest * (filtered / largest) ** (1 / (1 + self.spectral_power))
-        return UserEquations(sigma + self.penalty, values * items.weights(self.item_damping, rows))
+        targets = weights * values * items.weights(self.item_damping, rows)
+        return UserEquations(sigma + self.penalty, targets)

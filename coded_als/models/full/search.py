@@ -1,6 +1,7 @@
 """Searches the options of `full`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,6 +11,8 @@ from coded_als.models.full.trainer import Decomposition, decompose, sketch
 from coded_als.training.context import State
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import (
+    HALF_LIVES,
+    SAFE_HALF_LIFE,
     BaseSearch,
     Options,
     Result,
@@ -24,6 +27,9 @@ _DAMPINGS = {
     "user_damping": [0, 0.2, 0.4, 0.6, 0.8],
 }
 _POWERS = [0, 0.5, 1, 2]
+_POPULARITIES = [-0.5, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4]
+_TRANSITIONS = [0, 0.5, 2, 8]
+_FREE = {"spectral_power": 0, "popularity": 0, "recency": 0}  # no decomposition depends on these
 _FIRST = 256  # the rank of the decompositions that choose the values and the dampings
 # Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
 _LATER: tuple[int, ...] = 512, 1024, 1536
@@ -31,18 +37,19 @@ _LATER: tuple[int, ...] = 512, 1024, 1536
 
 @dataclass
 class _Latest:
-    """The last decomposition, with the scores of its cuts by spectral power and rank."""
+    """The last decomposition, with the scores of its cuts by the free options and the rank."""
 
     options: Options
     found: Decomposition
     basis: State | None
-    scores: dict[tuple[float, int], Any] = field(default_factory=dict)
+    scores: dict[tuple[float, ...], Any] = field(default_factory=dict)
 
 
 class Search(BaseSearch):
     """Decomposes once for each choice of values and dampings, and cuts ranks and powers from it."""
 
     _latest: _Latest | None = None
+    _within = _FIRST  # the rank of the decomposition that the search has grown to
 
     @staticmethod
     def safe_options(data: Prepared, stated: Options) -> Options:
@@ -69,7 +76,26 @@ class Search(BaseSearch):
             best = result if result and result.score > best.score else best
         for name, dampings in _DAMPINGS.items():
             best = self.lab.climb(best, name, dampings, rescaled)
-        self._grow(best)
+        self._climb_free(self._grow(best, _LATER), popularity=_POPULARITIES)
+
+    def first_in_order(self, start: Result) -> tuple[Result, Result]:
+        ranks = doubling_ranks(self.lab.data, _FIRST)
+        cut = partial(self._cut, within=_FIRST, ranks=ranks)
+        following = {"transitions": _TRANSITIONS[2], "item_damping": 0.2, "rank": ranks[-1]}
+        start = cut(start.options | following) or start  # which may not fit in memory
+        start = self.lab.climb(start, "rank", ranks, cut)
+        return cut(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
+
+    def improve_in_order(self, start: Result) -> None:
+        """Its decompositions cost several of `improve`'s, so it takes few and coarse steps."""
+        ranks = doubling_ranks(self.lab.data, _FIRST)
+        cut = partial(self._cut, within=_FIRST, ranks=ranks)
+        best = self._climb_free(self.lab.climb(start, "rank", ranks, cut), recency=HALF_LIVES)
+        best = self.lab.climb(best, "transitions", _TRANSITIONS, cut)
+        best = self.lab.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], cut)
+        stages = [within for within in _LATER[:2] if within <= self.lab.data.side]
+        best = self._grow(best, stages)
+        self._climb_free(best, popularity=_POPULARITIES[1::2], recency=HALF_LIVES)
 
     @staticmethod
     def final_options(options: Options) -> Options:
@@ -78,17 +104,25 @@ class Search(BaseSearch):
         kept = {name: value for name, value in options.items() if name != "max_iterations"}
         return kept | ({"max_iterations": _iterations(rank)} if rank > _FIRST else {})
 
-    def _grow(self, best: Result) -> None:
+    def _climb_free(self, best: Result, **ladders: Sequence[float]) -> Result:
+        """Move options that need no new decomposition."""
+        cut = partial(self._cut, within=max(self._within, _rank(best)), ranks=[])
+        for name, ladder in ladders.items():
+            best = self.lab.climb(best, name, ladder, cut)
+        return best
+
+    def _grow(self, best: Result, later: Sequence[int]) -> Result:
         """Try the ranks between the powers of two, and higher ones while the figures rise."""
         side = self.lab.data.side
-        stages = (2 * _rank(best),) if _rank(best) < _FIRST else _LATER
+        stages = (2 * _rank(best),) if _rank(best) < _FIRST else later
         for within in stages:
             powers = doubling_ranks(self.lab.data, within)
             ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
             ranks = [rank for rank in ranks if rank <= min(within, side)]
             start = self._cut(best.options, within, ranks)
             if not start:  # it does not fit in memory
-                return
+                break
+            self._within = within
             best = self.lab.climb(
                 start, "rank", ranks, partial(self._cut, within=within, ranks=ranks)
             )
@@ -96,7 +130,8 @@ class Search(BaseSearch):
             if _rank(best) < within or within == stages[-1]:
                 best = self._best_cut(best, ranks, within)
             if _rank(best) < within:
-                return
+                break
+        return best
 
     def _best_cut(self, start: Result, ranks: list[int], within: int) -> Result:
         """Return the best rank and power. A higher power needs a higher rank, so both move."""
@@ -133,15 +168,15 @@ class Search(BaseSearch):
 
         def measure(chosen: Options) -> Any:
             rank, objective = chosen["rank"], lab.objective(chosen)
-            latest = self._decomposed(chosen | {"rank": max(within, rank), "spectral_power": 0})
-            power = objective.spectral_power
-            if latest and (power, rank) not in latest.scores:
+            latest = self._decomposed(chosen | {"rank": max(within, rank)} | _FREE)
+            free = [getattr(objective, name) for name in _FREE]
+            if latest and (*free, rank) not in latest.scores:
                 lowest = rank // 2 if within <= _FIRST else min(rank, within // 2)
                 near = [] if "rank" in lab.stated else [r for r in ranks if lowest <= r <= 4 * rank]
                 near, weights = sorted({rank, *near}), objective.spectral_filter(latest.found.sigma)
                 scores = lab.score(chosen, latest.found.uncut(), near, weights)
-                latest.scores |= {(power, r): each for r, each in zip(near, scores, strict=True)}
-            return latest and latest.scores[power, rank]
+                latest.scores |= {(*free, r): each for r, each in zip(near, scores, strict=True)}
+            return latest and latest.scores[*free, rank]
 
         is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
         limit = {"max_iterations": _iterations(within)} if is_lanczos else {}

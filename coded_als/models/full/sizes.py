@@ -5,6 +5,7 @@ from coded_als.base.arrays import ceil_div
 # Narrow blocks reach a given accuracy with far fewer vectors, but leave each worker fewer columns.
 # This width gives sixteen workers four each. It must not depend on their number, or results would.
 _WIDEST_BLOCK = 64
+WINDOW = 8  # how many of the entries after one count as following it
 
 
 def block_width(rank: int) -> int:

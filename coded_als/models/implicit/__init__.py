@@ -18,6 +18,7 @@ class Implicit(Objective):
     alpha: float
     entry_regularization: float
     inner_steps: int | None
+    popularity: float
 
     name = "implicit"
     default_regularization = 20.0
@@ -30,8 +31,10 @@ class Implicit(Objective):
     def gradient_steps(self) -> int:
         return self.inner_steps or 1
 
-    def user_equations(self, items: TrainedItems, rows: Array, values: Array) -> UserEquations:
-        vectors, extra = self.item_vectors(items, rows), self.alpha * np.abs(values)
-        penalty = self.penalty + self.entry_regularization * len(rows)
+    def user_equations(
+        self, items: TrainedItems, rows: Array, values: Array, weights: Array
+    ) -> UserEquations:
+        vectors, extra = self.item_vectors(items, rows), self.alpha * np.abs(values) * weights
+        penalty = self.penalty + self.entry_regularization * weights.sum()
         normal = items.gram + penalty * np.eye(self.rank) + (vectors.T * extra) @ vectors
-        return UserEquations(normal, (1 + extra) * (values > 0))
+        return UserEquations(normal, (weights + extra) * (values > 0))

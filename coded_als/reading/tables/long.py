@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from coded_als.base.arrays import panels
 from coded_als.base.errors import Problem
-from coded_als.base.scratch import Spool
+from coded_als.base.scratch import PANEL_ENTRIES, Spool
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, advice, quoted
 from coded_als.reading.entries import Cells, assemble, compact
@@ -66,7 +67,11 @@ class LongReader:
         with ThreadPoolExecutor(1) as helper:
             joined = helper.submit(self._values.whole)
             times = self._times.finish() if self._times else None
-        if times is not None and roles.time is not None:
+        if context.options.ordered:
+            # So small a step that an extension's rows end before the next live event.
+            places = (np.arange(p.start, p.stop) / 1e6 for p in panels(len(rows), 1, PANEL_ENTRIES))
+            times, context.reading.ordered = context.arrays.joined(places, len(rows), float), True
+        elif times is not None and roles.time is not None:
             context.reading.time = self._first.name(roles.time)
         is_counted = roles.value is None or bool(context.options.weights)
         cells = Cells(rows, columns, joined.result(), times)
