@@ -98,7 +98,9 @@ def test_training_by_panels_changes_no_result(request, monkeypatch, tmp_path, ra
     honest = coded_als._fitting.run_job
     monkeypatch.setattr(
         "coded_als._fitting.run_job",
-        lambda ratings, *rest: honest(replace(ratings, scratch=Scratch(tmp_path, 300)), *rest),
+        lambda ratings, *rest, **more: honest(
+            replace(ratings, scratch=Scratch(tmp_path, 300)), *rest, **more
+        ),
     )
     found = coded_als.fit(frame, **options)
     assert relative_error(all_scores(found), all_scores(expected)) < 1e-9

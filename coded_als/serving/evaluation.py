@@ -6,6 +6,7 @@ most that k places could gain. Average precision sums the precision at each hit,
 """
 
 import math
+import threading
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -23,6 +24,7 @@ from coded_als.serving.model_data import ModelData
 from coded_als.serving.ranking import Ranker
 
 _BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
+_IMPORTING = threading.Lock()
 _SHOWN = "shown"  # beside the metrics of lists: the items that are in any of them
 
 
@@ -119,7 +121,8 @@ def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
 
 def margin(variance: float, count: int) -> float:
     """Return half the width of a mean's 95% confidence interval, by Student's t."""
-    with warnings.catch_warnings():  # it is slow to import, and adds to the caller's filters
+    # It is slow to import, and adds to the caller's filters, which one thread must restore.
+    with _IMPORTING, warnings.catch_warnings():
         from scipy.special import stdtrit
 
     return float(stdtrit(count - 1, 0.975) * math.sqrt(max(0, variance) / count))

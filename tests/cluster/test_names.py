@@ -119,7 +119,8 @@ def test_the_latest_split_keeps_back_each_users_most_recent_entries():
     matrix = csr_array(rng.random((300, 900)) < rng.random((300, 1)) ** 3)
     times = rng.permutation(matrix.nnz).astype(float)
     times[::50] = np.nan
-    prepared._mark_latest(held := np.empty(matrix.nnz, bool), matrix, times, 0.2, 0)
+    wanted = prepared._latest_share(matrix, 0.2)
+    prepared._mark_latest(held := np.empty(matrix.nnz, bool), matrix, times, wanted, 0)
     assert held.sum() == pytest.approx(0.2 * matrix.nnz, rel=0.01)
     for own, when in zip(
         *(np.split(a, matrix.indptr[1:-1]) for a in (held, np.nan_to_num(times, nan=-1))),

@@ -87,9 +87,9 @@ def test_a_deleted_worker_and_a_deleted_master(kube, twins):
     with jobs_running(kube, twins) as jobs:
         kube("delete", "pod", next(iter(kube.pods("worker"))), "--now")
         kube("delete", "pod", *kube.pods("master"))
-        gone = datetime.now(UTC)
+        gone, finished = datetime.now(UTC), len(jobs)
         kube.rolled_out("master")
-    assert any(job.created < gone < job.finished for job in jobs)
+    assert any(job.created < gone for job in jobs[finished:])
     kube.wait_for_pool()
 
 

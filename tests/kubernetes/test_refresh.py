@@ -69,14 +69,17 @@ def test_an_evicted_pod_cancels_its_job_and_the_day_counts_once(kube, export):
     before = client.dataset("shop").entries
     export(2)
     workers = kube.get("deployment/worker")["spec"]["replicas"]
-    kube.scale("worker", 0)  # so that the job is still under way when its pod ends
+    # With only stragglers, the job is still under way when its pod ends.
+    kube("apply", "-k", "k8s/overlays/slow")
+    kube.scale("worker", 0)
     kube.wait_for_pool()
     name = start_night(kube)
     [job] = until(lambda: [job for job in client.jobs() if not job.ended], 120)
     [pod] = [pod for pod in kube.pods("refresh") if pod.startswith(name)]
     assert kube.evict(pod)
     assert client.wait(job, timeout=20).state == "cancelled"
-    kube.scale("worker", workers)
     assert outcome(kube, name) == "Complete"
+    kube.scale("worker", workers)
+    kube("apply", "-k", "k8s")
     assert client.dataset("shop").entries == before + 5
     kube.wait_for_pool()
