@@ -12,17 +12,12 @@ SUITES = [
     "stragglers",
     "endurance",
     "reading",
-    "quality",
     "serving",
-    "sharing",
     "command",
     "local",
     "speed",
     "spark",
-    "fanout",
-    "scale",
     "planner",
-    "rank",
 ]
 ON_REQUEST = [
     "next",

@@ -3,14 +3,12 @@
 import os
 import platform
 import statistics
-import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
-from unittest import mock
 
 import psutil
 
@@ -134,17 +132,6 @@ def hardware() -> str:
         f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, {memory:.0f} GiB, "
         f"Python {platform.python_version()}. Master and workers share those cores."
     )
-
-
-@contextmanager
-def as_release(commit: str, setup: Setup) -> Iterator[None]:
-    """Make the processes that start in this block run a release from the repository's history."""
-    release = setup.scratch / commit
-    release.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit], timeout=60)
-    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True, timeout=60)
-    with mock.patch.dict(os.environ, PYTHONPATH=str(release)):
-        yield
 
 
 def cpu_seconds(cluster: Cluster) -> list[float]:

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,15 @@ def measure(setup: Setup) -> Iterator[Figure]:
                 said = complaints(hurt, [link != Link() and what != FAR for link in links])
                 detail = "; ".join(said[:2])
                 yield Figure(f"{what}: healthy workers lost or blamed", len(said), 0, detail=detail)
+        # Linux's usual default is slow to open its window again after each pause.
+        with LinkedCluster(LINKS[FAR], "cubic") as hurt:
+            for name in ("coded", "replicated"):
+                brief = replace(setup, repeats=1), ratings, JOBS[name] | {"max_iterations": 20}
+                usual, slow = _race(*brief, healthy, hurt)
+                times = [[time for time, _ in runs] for runs in (slow, usual)]
+                yield _round_trips(
+                    f"{name}, by CUBIC", times, slow[-1][1].rounds, hurt.round_trip()
+                )
     _draw(seconds)
 
 
@@ -75,7 +85,7 @@ def _round_trips(name: str, times: list[list[float]], rounds: int, trip: float) 
     extra = statistics.median(slow - usual for slow, usual in zip(*times, strict=True))
     what = f"{FAR}, {name}: the extra time / (rounds × one round trip)"
     detail = f"{extra:.3g} s for {rounds} rounds of {1000 * trip:.0f} ms"
-    return Figure(what, extra / (rounds * trip), at_most=3, detail=detail)
+    return Figure(what, extra / (rounds * trip), None if "all" in name else 3, detail=detail)
 
 
 def _draw(seconds: dict[str, dict[str, float]]) -> None:

@@ -17,8 +17,8 @@ def main(folder: Path, seconds: float) -> None:
     from cornac.models.sasrec import recom_sasrec
 
     users, items = np.load(folder / "train.npy")
-    rows = [(user, user, item) for user, item in zip(users.tolist(), items.tolist(), strict=True)]
-    data = SequentialDataset.build(rows, fmt="USI")
+    pairs = enumerate(zip(users.tolist(), items.tolist(), strict=True))
+    data = SequentialDataset.build([(u, u, item, n) for n, (u, item) in pairs], fmt="USIT")
     deadline, batches = time.monotonic() + seconds, recom_sasrec.session_seq_iter
 
     def until_deadline(*arguments: Any, **options: Any) -> Any:

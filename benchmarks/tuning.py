@@ -43,7 +43,7 @@ def measure(setup: Setup) -> Iterator[Figure]:
         if path := setup.public("gowalla/train.npz"):
             train, test = load_npz(path), load_npz(Path(path).with_name("test.npz"))
             yield from _ranking(
-                client, "Gowalla", train, test, "recall", 20, least=0.188, most_time=30
+                client, "Gowalla", train, test, "recall", 20, least=0.191, most_time=30
             )
 
 
