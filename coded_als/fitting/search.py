@@ -162,14 +162,19 @@ def _is_hopeless(first: Result, results: list[Result]) -> bool:
 
 
 def _smallest_near(best: Result, results: list[Result], most_given_up: float) -> Result:
-    """Return the result of the smallest rank, which serves fastest, among those near the best."""
+    """Return the result of the smallest rank, which serves fastest, among those near the best.
+
+    Of those it takes the one that leans least on its last factors, which converge last.
+    """
     near = [
         result
         for result in results
         if best.score - result.score
         <= min(best.noise_against(result), most_given_up * abs(best.score))
     ]
-    return min(near, key=lambda result: (result.options["rank"], -result.score))
+    return min(
+        near, key=lambda r: (r.options["rank"], -r.options.get("spectral_power", 0), -r.score)
+    )
 
 
 def _safe(data: Prepared, name: str, stated: Options) -> Options:

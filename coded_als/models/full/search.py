@@ -29,6 +29,7 @@ _DAMPINGS = {
 _POWERS = [0, 0.5, 1, 2]
 _POPULARITIES = [-0.5, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4]
 _TRANSITIONS = [0, 0.5, 2, 8]
+_ENTRIES_FOR_A_ROW = 180  # a row of the shorter side costs a decomposition as much as so many
 _FREE = {"spectral_power": 0, "popularity": 0, "recency": 0}  # no decomposition depends on these
 _FIRST = 256  # the rank of the decompositions that choose the values and the dampings
 # Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
@@ -76,7 +77,9 @@ class Search(BaseSearch):
             best = result if result and result.score > best.score else best
         for name, dampings in _DAMPINGS.items():
             best = self.lab.climb(best, name, dampings, rescaled)
-        self._climb_free(self._grow(best, _LATER), popularity=_POPULARITIES)
+        best = self._climb_free(self._grow(best, _LATER), popularity=_POPULARITIES)
+        if best.options.get("popularity"):  # a higher power favours popular items, so both move
+            self._climb_free(best, spectral_power=_POWERS)
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
         ranks = doubling_ranks(self.lab.data, _FIRST)
@@ -87,15 +90,26 @@ class Search(BaseSearch):
         return cut(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
-        """Its decompositions cost several of `improve`'s, so it takes few and coarse steps."""
-        ranks = doubling_ranks(self.lab.data, _FIRST)
+        """Take as many of the steps that need decompositions as twice `improve`'s work allows."""
+        ranks, steps = doubling_ranks(self.lab.data, _FIRST), self._affordable_steps(start.options)
         cut = partial(self._cut, within=_FIRST, ranks=ranks)
         best = self._climb_free(self.lab.climb(start, "rank", ranks, cut), recency=HALF_LIVES)
-        best = self.lab.climb(best, "transitions", _TRANSITIONS, cut)
-        best = self.lab.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], cut)
-        stages = [within for within in _LATER[:2] if within <= self.lab.data.side]
-        best = self._grow(best, stages)
-        self._climb_free(best, popularity=_POPULARITIES[1::2], recency=HALF_LIVES)
+        if steps >= 3:
+            best = self.lab.climb(best, "transitions", _TRANSITIONS, cut)
+        if steps >= 1:
+            best = self.lab.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], cut)
+        if steps >= 2:
+            best = self._grow(best, [rank for rank in _LATER[:2] if rank <= self.lab.data.side])
+        self._climb_free(best, popularity=_POPULARITIES[1::2])
+
+    def _affordable_steps(self, options: Options) -> float:
+        """Return how many steps of two decompositions cost what sixteen plain ones do."""
+
+        def cost(data: Prepared) -> float:
+            return len(data.values) + _ENTRIES_FOR_A_ROW * data.side
+
+        with_transitions = self.lab.train(options, lambda context: cost(context.data))
+        return 8 * cost(self.lab.data) / (with_transitions or math.inf)
 
     @staticmethod
     def final_options(options: Options) -> Options:
