@@ -34,7 +34,7 @@ class Task:
         is_last = pl.int_range(pl.len()).over("user") == pl.len().over("user") - 1
         self.train, test = rows.filter(~is_last), rows.filter(is_last)
         self.test = test.sample(min(len(test), _MOST_USERS), seed=0)
-        self.reading = {} if "time" in rows.columns else {"ordered": True}
+        self.reading: dict[str, Any] = {} if "time" in rows.columns else {"ordered": True}
         self.users: list[int] = self.test["user"].to_list()
 
     def tuned(self, **options: Any) -> tuple[Model, float]:
@@ -54,7 +54,7 @@ class Task:
         """Return the most popular unseen items, or those nearest the last one by their users."""
         cells = self.train["user"].to_numpy(), self.train["item"].to_numpy()
         matrix = csr_array((np.ones(len(self.train), np.float32), cells))
-        by_item, counts = matrix.T.tocsr(), matrix.sum(axis=0)
+        by_item, counts = matrix.T.tocsr(), np.bincount(cells[1])
         last, lists = dict(zip(*cells, strict=True)), []
         for user in self.users:
             scores = 1e-9 * counts.astype(float)
@@ -123,15 +123,15 @@ def _requests(setup: Setup, task: Task, model: Model) -> Iterator[Figure]:
     }
     for what, ask in asks.items():
         times = in_turn(setup.repeats, *(partial(seconds, ask, each) for each in (model, plain)))
-        value = statistics.median(np.divide(*times))
+        value = statistics.median(np.divide(times[0], times[1]))
         yield Figure(f"a request for {what} / on a plain model of that rank", value, 1.2)
 
 
 def _draw(task: Task, model: Model) -> None:
-    options = model.options.model_dump(exclude_defaults=True)
+    options = model.options.model_dump(exclude_defaults=True, exclude={"popularity"})
     curves = {
         "popularity": {
-            power: task.lists_of(coded_als.fit(task.train, **options | {"popularity": power}))
+            power: task.lists_of(coded_als.fit(task.train, popularity=power, **options))
             for power in (0.2, 0, -0.2, -0.4, -0.6, -0.9)
         },
         "variety": {v: task.lists_of(model, variety=v) for v in (0, 0.3, 0.5, 0.7, 0.9)},

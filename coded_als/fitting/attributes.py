@@ -106,8 +106,8 @@ def _terms(catalog: Catalog, names: list[str], rows: Array) -> tuple[Attributes,
         columns[name] = {"edges": edges, "terms": list(kept)}
         each = sum(kept.values()) / max(1, texts.total())
         strengths += [(_USUAL_TERMS / max(each, _USUAL_TERMS)) ** 0.5] * len(kept)
-    text = np.frombuffer(json.dumps(columns).encode(), np.uint8)
-    return Attributes(text, np.zeros(0)), np.array(strengths, np.float32)
+    stored = np.frombuffer(json.dumps(columns).encode(), np.uint8)
+    return Attributes(stored, np.zeros(0)), np.array(strengths, np.float32)
 
 
 def _regression(model: ModelData, features: Sparse, rated: Array) -> Array:

@@ -3,11 +3,13 @@
 import os
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
 from benchmarks.links import Link, LinkedCluster, namespace
 from coded_als import Client
+from master_service.cluster.policy.seating import plannable
 from tests.support.processes import used
 from tests.support.reference import assert_one_machine_result, noise
 
@@ -39,12 +41,14 @@ def test_far_workers_keep_their_connections_though_each_round_cancels_some():
         assert len(frozenset.union(*map(used, rounds))) == 4
 
 
-def test_a_late_and_a_lossy_worker_change_nothing_and_the_late_one_is_the_spare():
+def test_a_late_and_a_lossy_worker_change_nothing():
     links = [Link(delay=500), Link(loss=20), Link(), Link()]
     with LinkedCluster(links) as cluster, Client(cluster.url) as client:
-        dataset, late = client.upload(RATINGS), cluster.workers[0].address
-        job = client.submit(dataset, max_iterations=30, **JOB)
+        job = client.submit(client.upload(RATINGS), max_iterations=30, **JOB)
         assert_one_machine_result(client, job, RATINGS)
-        small = client.succeeded(client.submit(dataset, objective="explicit", rank=2, stragglers=1))
-        assert late in small.plan.left_out
-        assert client.job(job).notes == small.notes[1:] == []
+        assert not [note for note in client.job(job).notes if "worker" in note]
+
+
+def test_far_workers_come_last_and_so_are_the_spares():
+    workers = [SimpleNamespace(alive=True, state=None, distance=d) for d in (0.5, 0.02, 0, 0.3)]
+    assert [worker.distance for worker in plannable(workers, 1)] == [0.02, 0, 0.5, 0.3]

@@ -21,7 +21,8 @@ def find_compose(major):
         if shutil.which(line[0]):
             found = subprocess.run([*line, "version", "--short"], capture_output=True, timeout=60)
             version = found.stdout.decode().lstrip("v").partition(".")[0]
-            if version.isdecimal() and int(version) == major:
+            # conda-forge's build, which is of the current version, does not know its number.
+            if version.strip().replace("dev", "5") == str(major):
                 return line
     return None
 
