@@ -298,8 +298,7 @@ class Model:
         if next:
             if self._data.item_inputs is None or not self.options.transitions:
                 raise CodedALSError(
-                    "this model does not know what follows what; train it with transitions, or "
-                    "tune it with next=1"
+                    "this model does not know what follows what; train it with transitions above 0"
                 )
             ranker, start = Ranker(self._data, n, barred, offset=offset), self._data.item_inputs
             [found] = self._lists(ranker.vectors(start[row : row + 1], np.zeros(1), [barred[:0]]))

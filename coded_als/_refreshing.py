@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from coded_als import api
 from coded_als._uploads import split_options
+from coded_als.models import owners_of
 
 if TYPE_CHECKING:
     from coded_als._client import Client
@@ -25,7 +26,12 @@ def start_refresh(
     model = client.model(name)
     start = {"name": name, "model": model.id, "dataset": client.dataset(name).id}
     own = model.options or client.download(model).options.model_dump(exclude_defaults=True)
-    kept = {option: value for option, value in own.items() if option not in _NOT_KEPT}
+    objective = options.get("objective", model.objective)
+    kept = {
+        option: value
+        for option, value in own.items()
+        if option not in _NOT_KEPT and objective in (owners_of(option) or [objective])
+    }
     initial = model.id if options.get("rank", model.rank) == model.rank else None
     usual = {"name": target, "extends": name, "initial_model": initial, "refreshes": start}
     uploading, training = split_options(kept | usual | options)

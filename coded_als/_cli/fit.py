@@ -106,6 +106,7 @@ def tune(
     if not json:
         # By id, since the name may now stand for a dataset that has these ratings already.
         base = {"extends": _base_of(job, url) if extends else None, "url": url}
+        base |= {} if job.spec.holdout else {"next": None, "cutoff": None}  # only trials used them
         print(
             "To train it again:\n  "
             f"{fit_line(files, out, reading | (job.best or {}) | table | base)}"

@@ -168,6 +168,8 @@ def similar(
         say(f"Like the item {found.item}" + (f": {title}" if title else ""))
     if json:
         print_json(found)
+    elif where and not found:
+        say("No item is left by these filters.")
     else:
         _print_scores(found, found.titles)
 

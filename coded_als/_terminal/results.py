@@ -67,7 +67,8 @@ def print_winner(job: Job) -> None:
         if default := next((trial for trial in job.trials if trial.is_default), None):
             rows["defaults of fit"] = default.metrics
         users = winner.metrics.users
-        print(f"{len(job.trials)} trials, measured on {users:,} users' held-back entries:")
+        whose = "histories' next" if job.spec.next else "users' held-back"
+        print(f"{len(job.trials)} trials, measured on {users:,} {whose} entries:")
         _print_metrics(winner.metrics, rows)
 
 

@@ -21,7 +21,9 @@ from coded_als.serving.model_data import ModelData
 from coded_als.serving.new_items import described, item_numbers, with_item_numbers, with_items
 
 Table = tuple[Array, Catalog]  # all of an item table, after the ids of its rows
-_MOST_TERMS, _USUAL_TERMS, _RANGES = 20_000, 4, 16
+_MOST_TERMS = 20_000
+_USUAL_TERMS = 4  # in a cell; the terms of a column with more are weakened
+_RANGES = 16  # that a column of numbers is cut into
 _PENALTIES = 300, 100, 30, 10, 3, 1, 0.3
 _STEPS, _TRIAL_WIDTH = 30, 32  # of conjugate gradients; and the factors that choose the penalty
 
@@ -29,7 +31,7 @@ _STEPS, _TRIAL_WIDTH = 30, 32  # of conjugate gradients; and the factors that ch
 def columns_meant(names: Sequence[str], columns: Sequence[str] | None) -> list[str]:
     """Return the table's columns that `attributes` names, alone or separated by commas."""
     if columns is None:
-        raise Problem("attributes names columns of an item table; give one, with `--items FILE`")
+        raise Problem("attributes names columns of an item table; give one as items (--items FILE)")
     table = replace(Catalog.empty(0), columns=np.array(columns, str))
     meant = []
     for given in names:
@@ -73,7 +75,7 @@ def leaning(model: ModelData, entries: float) -> ModelData:
     numbers, rows = item_numbers(model), np.arange(len(model.item_ids))
     guessed = model.attributes.numbers(model.catalog, rows)
     shares = guessed.any(axis=1) * entries / (entries + model.item_counts)
-    # Only what is scored leans. The inputs stay, since the users' vectors were made of them.
+    # Any `item_inputs` stay as they are, since the users' vectors are sums of them.
     scored = np.r_[: model.item_factors.shape[1], -1]
     numbers[:, scored] += shares[:, None] * (guessed - numbers)[:, scored]
     return with_item_numbers(model, numbers)

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 
 from coded_als.api import Dataset, Finding, JobOptions, TuneOptions
 from coded_als.base.errors import Problem
@@ -14,7 +15,13 @@ from coded_als.fitting.attributes import (
     with_attributes,
     with_new_items,
 )
-from coded_als.fitting.model import as_factored, build_model, matched_factors, with_popularity
+from coded_als.fitting.model import (
+    as_factored,
+    build_model,
+    matched_factors,
+    with_popularity,
+    with_users_of,
+)
 from coded_als.fitting.rehearsal import rehearse, setback
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.search import search, validated
@@ -24,7 +31,7 @@ from coded_als.models import objective_of, trainer_of
 from coded_als.planning.inputs import Workload
 from coded_als.serving.model_data import ModelData
 from coded_als.training.context import Checkpoints
-from coded_als.training.prepared import prepare
+from coded_als.training.prepared import Prepared, prepare
 from coded_als.training.searching import Result
 
 _LEANINGS = 0, 1, 3, 10, 30  # how many of an item's entries its attributes may count as
@@ -71,13 +78,14 @@ def run_job(
     if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
         record.note("next and cutoff say what holdout and tune keep back; this job trains on all")
     start = matched_factors(initial, ratings, record) if initial else None
+    leaning_on = _best_leaning(training, table, backends, record) if table else 0
+    finish = partial(_with_table, table, leaning_on)
     if served and not job.comparison:
         record.phase("check")
-        job.comparison = rehearse(training, backends, served, start)
+        job.comparison = rehearse(training, backends, served, start, finish)
         record.phase("prepare")
     if job.comparison and (detail := setback(job.comparison)):
         record.found([Finding(check="model", detail=detail)])
-    leaning_on = _best_leaning(training, table, backends, record) if table else 0
     precision = checkpoints.begin(_problem(training))
     if precision:
         training = training.under(options.model_copy(update={"precision": precision}))
@@ -89,14 +97,21 @@ def run_job(
         checkpoints=checkpoints,
     )
 
-    def finished(model: ModelData) -> ModelData:
-        if table and options.attributes:
-            return with_new_items(leaning(with_attributes(model, table), leaning_on), table)
-        return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
-
-    model = build_model(training, trained, finished)
+    model = build_model(training, trained, finish)
     job.converged, job.loss, job.metrics = trained.converged, trained.loss, model.training.metrics
     return model
+
+
+def _with_table(
+    table: Table | None, leaning_on: float, model: ModelData, data: Prepared
+) -> ModelData:
+    """Return a model that was trained on `data` with its item table, and any vectors from that."""
+    if not table or not model.training.options.attributes:
+        return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
+    model = leaning(with_attributes(model, table), leaning_on)
+    if leaning_on and not model.objective.is_linear:  # its users were fitted to the items unmoved
+        model = with_users_of(model, data)
+    return with_new_items(model, table)
 
 
 def _best_leaning(training: Training, table: Table, backends: Backends, record: Record) -> float:
@@ -136,8 +151,7 @@ def _problem(training: Training) -> str:
     """Return a name for what a training minimises and how, which its checkpoints must share."""
     selection, workload = training.data.selection, training.workload
     parts = selection.dataset, selection.steps, workload.options.objective, workload.solver
-    # A checkpoint of an earlier release has none of these, and still fits where they are 0.
-    later = "recency", "transitions", "popularity"
+    later = "recency", "transitions", "popularity"  # left out at 0, so that old checkpoints fit
     fields = {
         n: value for n, value in asdict(workload.objective).items() if value or n not in later
     }

@@ -20,16 +20,15 @@ from coded_als.serving.model_data import ModelData, TrainingRecord
 from coded_als.training.context import Factors, Progress, Trained
 from coded_als.training.prepared import Prepared
 
+Finish = Callable[[ModelData, Prepared], ModelData]  # gets a model, and what it was trained on
 _HOLDOUT_K = 10
 
 
-def build_model(
-    training: Training, trained: Trained, finished: Callable[[ModelData], ModelData]
-) -> ModelData:
-    """Return the model as `finished` leaves it, with its metrics if entries were held out."""
+def build_model(training: Training, trained: Trained, finish: Finish) -> ModelData:
+    """Return the model as `finish` leaves it, with its metrics if entries were held out."""
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
-    data, model = training.data, finished(as_trained(training, trained))
+    data, model = training.data, finish(as_trained(training, trained), training.data)
     if data.test is not None:
         cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
         parts = (
@@ -61,7 +60,9 @@ def with_popularity(model: ModelData, power: float) -> ModelData:
 
 def with_users_of(model: ModelData, data: Prepared) -> ModelData:
     """Return the model with the users of this data, each fitted to their training entries."""
-    factors, biases = fit_users(model, *data.timed)
+    factors, biases = fit_users(
+        model, replace(data.ratings, matrix=data.training).sparse(), data.times
+    )
     users: dict[str, Any] = {"user_ids": data.ratings.user_ids, "user_counts": data.counts[0]}
     return replace(
         model, user_factors=factors, user_biases=biases, **users | _history(data.training)

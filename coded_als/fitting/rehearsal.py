@@ -13,7 +13,7 @@ from coded_als.api import Comparison
 from coded_als.base.arrays import Array
 from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings, Sparse
-from coded_als.fitting.model import as_trained
+from coded_als.fitting.model import Finish, as_trained
 from coded_als.fitting.running import Backends, Training
 from coded_als.models import trainer_of
 from coded_als.serving.comparison import compare
@@ -26,7 +26,11 @@ _MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a share of the served model's fi
 
 
 def rehearse(
-    training: Training, backends: Backends, served: ModelData, initial: Factors | None
+    training: Training,
+    backends: Backends,
+    served: ModelData,
+    initial: Factors | None,
+    finish: Finish,
 ) -> Comparison | None:
     """Return the served model against a stand-in, or None if too few of its users have new rows."""
     data, ratings = training.data, training.data.ratings
@@ -40,7 +44,8 @@ def rehearse(
     name = "rehearsal", zlib.crc32(np.concatenate(places).tobytes())
     training = replace(training, data=data.without(held, *name))
     trainer = trainer_of(training.workload.options.objective)
-    stand_in = as_trained(training, training.run(trainer, backends, initial=initial))
+    trained = training.run(trainer, backends, initial=initial)
+    stand_in = finish(as_trained(training, trained), training.data)
     assert training.data.test is not None
     return compare(
         served, stand_in, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K

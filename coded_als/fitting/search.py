@@ -22,7 +22,8 @@ _HOPELESS = 0.03  # an objective gets no more trials if its first is surely behi
 _VAGUE = 0.05  # noise of this share of the score makes a search no better than a guess
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
-# An initial model may have seen the validation rows, and the holdout is already out of the data.
+# An initial model may have seen the validation rows, the next three have split the data already,
+# and attributes apply only to the final model.
 _NOT_FOR_TRIALS = ("initial_model", "holdout", "next", "cutoff", "attributes")
 _SURE = 2  # standard errors, by which order must help for a search to go by it
 _HAS_TIMES = "the data has times; to recommend what each user takes next, tune with --next 1"
@@ -43,7 +44,7 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     try:
         if lab and spec.next and tune.goal == "ranking":
             lab = _search_order(lab, names, record) or new_lab(_without_next(training))
-        elif training.data.ratings.times is not None and tune.goal == "ranking":
+        elif training.data.ratings.times is not None and tune.goal == "ranking" and not spec.cutoff:
             record.note(_HAS_TIMES)
         if lab and not lab.results:
             _search_families(lab, names)
@@ -109,14 +110,14 @@ def _without_next(training: Training) -> Training:
 def _search_order(lab: Trials, names: list[str], record: Record) -> Trials | None:
     """Search the options that go by the order of entries. Return None if that order says nothing.
 
-    The next entries are few, so a search that gains nothing from them is better off without them.
+    A plain search measures on more entries, so it chooses better wherever order does not help.
     """
     moves = search_of(names[0])(lab)
     first = moves.first_trial(_safe(lab.data, names[0], lab.stated))
     if not first or lab.trial_of(first).metrics.users < _LEAST_USERS:
         return lab
     ordered, control = moves.first_in_order(first)
-    is_told = lab.stated.get("recency") or lab.stated.get("transitions")
+    is_told = "recency" in lab.stated or lab.stated.get("transitions")
     if not is_told and ordered.score - control.score <= _SURE * ordered.noise_against(control):
         record.note(
             "the order of the entries does not tell what comes next, so the later trials are those "

@@ -79,7 +79,7 @@ def questions(whole: Prepared, split: Prepared, options: JobOptions) -> tuple[Pr
     assert options.next
     (matrix, times), kept = whole.timed, split.counts[0]
     order = np.concatenate([each for _, each in in_time_order(matrix, times, (options.seed, 1))])
-    turns = -((kept - whole.counts[0]) // options.next)
+    turns = np.ceil((whole.counts[0] - kept) / options.next).astype(int)  # questions for each user
     owners = np.arange(len(turns)).repeat(turns)
     turn = np.arange(len(owners)) - np.searchsorted(owners, owners)
     chosen = np.sort(np.random.default_rng(options.seed).permutation(len(owners))[:_MOST_QUESTIONS])

@@ -20,7 +20,8 @@ _LONGEST_TERM = 80
 def terms_of(text: str | None, edges: list[float]) -> set[str]:
     """Return a cell's values and their words; or, in a column of numbers, its range.
 
-    A number is in a narrow range and in two wide ones, so that near numbers share terms.
+    A number is in a narrow range and in two wide ones, so that near numbers share terms. The sixth
+    range gives #5, and #1: for the ranges 4 to 7, and #:1 for 2 to 5.
     """
     if text and edges and (number := number_of(text)) is not None:
         place = bisect.bisect_left(edges, number)

@@ -31,7 +31,7 @@ class Ranker:
         variety: float = 0,
     ) -> None:
         check_page(n, offset)
-        if not 0 <= variety <= 1:
+        if not isinstance(variety, int | float | np.number) or not 0 <= variety <= 1:
             raise CodedALSError(f"variety must be from 0 to 1, not {variety!r}")
         self._data, self._n, self._include_seen = data, n, include_seen
         self._barred, self._offset, self._variety = barred, offset, variety

@@ -171,7 +171,8 @@ class Prepared:
         held = scratch.mapped(times, lambda part: part > time, bool)
         if held.all() or not held.any():
             raise Problem(
-                f"the cutoff leaves nothing to {'train' if held[0] else 'test'} on: the times run "
+                f"the cutoff {_written(time)} leaves nothing to {'train' if held[0] else 'test'} "
+                "on: the times run "
                 f"from {_written(np.fmin.reduce(times))} to {_written(np.fmax.reduce(times))}"
             )
         data = self.without(held, "until", time)
@@ -299,8 +300,8 @@ def _mark_latest(held: Array, matrix: Sparse, times: Array, wanted: Array, seed:
     wanted = np.minimum(wanted, np.maximum(np.diff(matrix.indptr) - 1, 0))
     if not wanted.any():
         raise Problem(
-            "keeping back each user's latest entries leaves none to test on; raise holdout, or use "
-            "split=random and no next"
+            "keeping back each user's latest entries leaves none to test on, since each user "
+            "keeps one; use split=random and no next, or with split=latest raise holdout"
         )
     for users, order in in_time_order(matrix, times, seed):
         first = matrix.indptr[users[0]]

@@ -41,8 +41,9 @@ class LiveModel(Model):
         # By user and the position of their last event. False stands for the user as trained.
         self._fits = Recent[ModelData | bool](_MOST_FITS_KEPT)
         self.edition, self._log = edition, log if edition.dataset_name else None
-        # The model with its present items, and the position of the last cell that is in its table.
-        self._trained, self._present, self._last_cell = data, dict(vars(self)), 0
+        # Each request's copy starts from these attributes. A change of items replaces them whole.
+        self._present = dict(vars(self))
+        self._trained, self._last_cell = data, 0  # the position of the last cell that they include
         self._changing = threading.Lock()
 
     def heeding(self, users: Iterable[str] = ()) -> Self:

@@ -53,10 +53,17 @@ def test_items_with_few_entries_lean_on_attributes_only_where_those_help():
     assert relative_error(misled, plain) < 1e-5 < 0.1 < relative_error(told, plain)
 
 
+def test_users_fit_the_items_once_those_have_leant():
+    rows, table = tastes(users=45)
+    options = {"objective": "implicit", "regularization": 1, "rank": 12, "max_iterations": 3}
+    model = coded_als.fit(rows, items=table, attributes="shelf", **options)
+    assert model.explain("u0", "i75").remainder == pytest.approx(0, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"attributes": "shelf"}, "give one, with `--items"),
+        ({"attributes": "shelf"}, "give one as items"),
         ({"attributes": "colour", "items": TABLE}, "'colour'.*columns are .*'shelf'"),
         ({"attributes": "code", "items": TABLE.with_columns(code="c" + pl.col("item"))}, "no two"),
     ],

@@ -153,6 +153,10 @@ def test_a_search_finds_the_order_and_its_options_train_the_winner_again():
     assert ["--next 1" in str(each.notes) for each in (job, hinted)] == [False, True]
 
 
+def test_a_search_without_recency_still_tries_transitions():
+    assert "does not tell" not in str(searched(ROWS, next=1, recency=0, trials=8)[1].notes)
+
+
 def test_where_order_means_nothing_the_search_is_the_plain_one():
     mixed = ROWS.with_columns(pl.col("time").shuffle(1))
     (_, job), (_, plain) = (searched(mixed, next=n) for n in (1, None))

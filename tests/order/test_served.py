@@ -83,3 +83,16 @@ def test_an_item_that_is_added_to_a_served_table_is_recommended_at_once(shop):
         "ball",
         "i89",
     }
+
+
+@pytest.mark.slow
+def test_the_guard_passes_a_day_on_new_items_and_an_objective_can_change(shop):
+    client, (rows, table) = shop[0], tastes()
+    client.fit(rows, items=table, attributes=["shelf"], rank=3, item_damping=0.2, name="toys")
+    users = range(150)
+    day = {"user": [f"u{n}" for n in users], "item": [f"i{75 + n % 15}" for n in users]}
+    client.refresh("toys", pl.DataFrame(day | {"rating": 5.0}), candidate="trial")
+    found = client.model("trial").comparison
+    assert found.second.ndcg == pytest.approx(found.first.ndcg, rel=0.05)
+    assert found.first.ndcg > 0.1
+    assert client.refresh("toys", objective="implicit").spec.attributes == ["shelf"]

@@ -84,13 +84,17 @@ class Search(BaseSearch):
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
         ranks = doubling_ranks(self.lab.data, _FIRST)
         cut = partial(self._cut, within=_FIRST, ranks=ranks)
-        following = {"transitions": _TRANSITIONS[2], "item_damping": 0.2, "rank": ranks[-1]}
+        following = {"transitions": 2, "item_damping": 0.2, "rank": ranks[-1]}
         start = cut(start.options | following) or start  # which may not fit in memory
         start = self.lab.climb(start, "rank", ranks, cut)
         return cut(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
-        """Take as many of the steps that need decompositions as twice `improve`'s work allows."""
+        """Search within about twice the work of a plain search.
+
+        Three steps need new decompositions. The damping matters most, then a higher rank, and then
+        the weight of transitions; so they are given up in the opposite order.
+        """
         ranks, steps = doubling_ranks(self.lab.data, _FIRST), self._affordable_steps(start.options)
         cut = partial(self._cut, within=_FIRST, ranks=ranks)
         best = self._climb_free(self.lab.climb(start, "rank", ranks, cut), recency=HALF_LIVES)
@@ -103,7 +107,7 @@ class Search(BaseSearch):
         self._climb_free(best, popularity=_POPULARITIES[1::2])
 
     def _affordable_steps(self, options: Options) -> float:
-        """Return how many steps of two decompositions cost what sixteen plain ones do."""
+        """Return how many steps fit. A step takes two decompositions, and a plain search eight."""
 
         def cost(data: Prepared) -> float:
             return len(data.values) + _ENTRIES_FOR_A_ROW * data.side
