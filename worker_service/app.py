@@ -17,6 +17,7 @@ from coded_als.base.errors import NotFound, Problem
 from coded_als.base.resources import (
     control_groups,
     cpu_allowance,
+    keep_freed_memory,
     machine_cores,
     machine_id,
     worker_room,
@@ -48,7 +49,8 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         import_module(f"coded_als.kernels.{module}")
     core_slowdown()
     instance = uuid.uuid4().hex
-    store = ShareStore(worker_room(settings.memory_budget))
+    store = ShareStore(room := worker_room(settings.memory_budget))
+    keep_freed_memory(min(room, 4 << 30))  # never the larger heap of a master: workers are many
     engine, peers = Engine(settings), Peers(settings, store)
     machine = Machine(id=machine_id(), cores=machine_cores(), memory=psutil.virtual_memory().total)
     MEMORY.set_function(lambda: store.used)

@@ -24,7 +24,7 @@ _QUOTA_FILES = (
 _MEMORY_FILES = "memory.max", "memory.high", "memory.limit_in_bytes"
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
 _WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
-_SMALL_ROOM = 4 << 30
+_TINY_ROOM, _SMALL_ROOM = 256 << 20, 4 << 30
 _NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
 _ENOUGH_OPEN_FILES = 65_536, 10_240  # macOS may refuse the first
 
@@ -138,15 +138,12 @@ def threads_allowed() -> int:
 def keep_freed_memory(room: int = 0) -> None:
     """Make glibc keep freed buffers, so that each round need not fault its pages in anew."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold, most_heaps = -1, -3, -8  # their numbers in malloc.h
         # Buffers of up to 16 MiB come from the heap, which keeps 64 MiB free, or up to 256 in
-        # a large room.
-        trim_threshold, mmap_threshold, most_heaps = (
-            -1,
-            -3,
-            -8,
-        )  # the parameters' numbers in malloc.h
-        mallopt(trim_threshold, min(max(64 << 20, room // 64), 256 << 20))
-        mallopt(mmap_threshold, 16 << 20)
+        # a large room. In a tiny one, that could be what runs over the limit.
+        kept = 4 << 20 if 0 < room < _TINY_ROOM else min(max(64 << 20, room // 64), 256 << 20)
+        mallopt(trim_threshold, kept)
+        mallopt(mmap_threshold, min(16 << 20, kept // 4))
         if 0 < room < _SMALL_ROOM:  # or each of many threads would keep as much in its own heap
             mallopt(most_heaps, 1)
 
