@@ -158,7 +158,7 @@ def test_usage_is_counted_while_records_are_deleted(tmp_path):
 
 
 def test_a_backup_lets_others_write_and_delete_while_it_copies(tmp_path, monkeypatch):
-    folder, honest = DataFolder(tmp_path / "data", Account(1 << 20)), backups._link_or_copy
+    folder, honest = DataFolder(tmp_path / "data", Account(1 << 20)), backups.link_or_copy
     with folder.datasets.new_folder() as own:
         np.save(own / "matrix.npy", noise(2, 2))
         size = {"users": 2, "items": 2, "entries": 4}
@@ -169,7 +169,7 @@ def test_a_backup_lets_others_write_and_delete_while_it_copies(tmp_path, monkeyp
             other.submit(folder.datasets.delete, own.name).result(timeout=10)
         honest(source, target)
 
-    monkeypatch.setattr(backups, "_link_or_copy", meanwhile)
+    monkeypatch.setattr(backups, "link_or_copy", meanwhile)
     with (tmp_path / "backup.tar").open("wb") as file:
         backups.write_backup(folder, file)
     assert not own.exists()

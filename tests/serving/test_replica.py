@@ -126,7 +126,7 @@ def test_a_replica_that_stops_tells_a_caller_to_close_before_it_does(tmp_path):
     coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
     with serving("shop.npz", cwd=tmp_path) as (process, url), http_to(url) as http:
         assert "connection" not in http.get("/readyz").headers
-        process.terminate()
+        process.children()[0].terminate()  # as its supervisor does
         until(lambda: http.get("/readyz").headers.get("connection") == "close", pause=0)
 
 
