@@ -6,7 +6,6 @@ solve and to check, and the one with the most rows would be most of what the wor
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +42,7 @@ class PiecedVectors:
     added_gram: Array | None = None  # as the workers that solved them added it up, if they did
     added_squares: Array | None = None
     origin: Origin | None = None  # while the master lacks the pieces' values
+    _whole: Array | None = None
 
     @property
     def gram(self) -> Array:
@@ -58,9 +58,13 @@ class PiecedVectors:
         counts = np.split(self.counts, [piece.rows.start for piece in self.pieces[1:]])
         return np.asarray(sum(map(squares_of, self.parts, counts)))
 
-    @cached_property
+    @property
     def whole(self) -> Array:
-        return np.concatenate(self.parts)
+        # Python 3.11's `cached_property` has one lock for all instances. A job would hold it while
+        # the event loop gathers its pieces, and the loop would wait for it on another job's behalf.
+        if self._whole is None:
+            self._whole = np.concatenate(self.parts)
+        return self._whole
 
     @property
     def parts(self) -> list[Array]:
