@@ -69,7 +69,7 @@ def tune(
 
 
 def option_for_workers(options: Mapping[str, Any]) -> str | None:
-    """Return the name of a given option that says how to spread the work, if there is one."""
+    """Return the name of an option that is set and says how to spread the work, or None."""
     asks = {
         "stragglers": options.get("stragglers") is not None,
         "scheme": options.get("scheme", "auto") != "auto",
@@ -80,7 +80,7 @@ def option_for_workers(options: Mapping[str, Any]) -> str | None:
 
 
 def option_for_a_master(options: Mapping[str, Any]) -> str | None:
-    """Return the name of a given option that refers to what a master stores, if there is one."""
+    """Return the name of an option that is set and refers to what a master stores, or None."""
     return next((name for name in _STORED_BY_A_MASTER if options.get(name)), None)
 
 
@@ -100,9 +100,9 @@ class LocalJob:
         given = checked(UploadOptions, uploading).model_dump(include=set(ReadOptions.model_fields))
         self._ratings, reading, notes = read_here(data, given)
         self._table: Table | None = None
-        table = None
+        table_summary = None
         if items is not None:
-            self._table, table = read_items_here(
+            self._table, table_summary = read_items_here(
                 items, item_options or {}, self._ratings.item_ids, reading
             )
         self.dataset = Dataset(
@@ -113,7 +113,7 @@ class LocalJob:
             reading=reading,
             notes=notes,
             has_times=self._ratings.times is not None,
-            item_table=table,
+            item_table=table_summary,
         )
         spec = checked(JobSpec, training | {"dataset": self.dataset.id})
         check_suited(spec, self.dataset)
@@ -121,10 +121,8 @@ class LocalJob:
 
     def run(self, progress: _Progress | None) -> Model:
         """Return the job's model, or raise JobFailed."""
-        job, workload = (
-            self.job,
-            Workload.of(self.dataset, self.job.spec, master_memory_budget(), 1),
-        )
+        job = self.job
+        workload = Workload.of(self.dataset, job.spec, master_memory_budget(), master_slowdown=1)
         with ExitStack() as stack:
             if not progress and is_watched():
                 progress = stack.enter_context(JobDisplay())
@@ -149,7 +147,7 @@ class LocalJob:
 
 @dataclass(frozen=True)
 class _LocalBackends:
-    """Runs every training of a job on the local backend, which Ctrl-C stops by itself."""
+    """The `Backends` of a job in this process. Only Ctrl-C stops it, which needs no polling."""
 
     record: Record
 

@@ -47,7 +47,8 @@ class Model:
 
     def __init__(self, parts: ModelData) -> None:
         self._data = data = parts
-        self._of_users = data  # a served model puts users with new events here
+        # Users are looked up here. A served model swaps in users refitted to their new events.
+        self._of_users = data
         self.user_ids, self.item_ids = data.user_ids, data.item_ids
         self.user_factors, self.item_factors = data.user_factors, data.item_factors
         self.options = data.training.options
@@ -121,16 +122,14 @@ class Model:
         names = as_ids(users)
         rows = self._of_users.users.rows(names)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
-        if len(names) == 1 and (row := rows.item()) >= 0:
+        if len(names) == 1 and (row := rows.item()) >= 0:  # a fast path, with the same result
             [(items, scores, titles)] = self._lists(ranker.one_user(self._of_users, row))
             return [Recommendations(names[0], items, scores, True, unknown, titles)]
         batches = ranker.known_users(self._of_users, rows[rows >= 0])
         lists = (each for ranked in batches for each in self._lists(ranked))
-        results = []
+        results, none_seen = [], [rows[:0]]
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
-            items, scores, titles = next(
-                lists if known else self._lists(ranker.popular([rows[:0]]))
-            )
+            items, scores, titles = next(lists if known else self._lists(ranker.popular(none_seen)))
             results.append(Recommendations(name, items, scores, known, list(unknown), titles))
         return results
 
@@ -152,10 +151,10 @@ class Model:
         the highest rating if the model predicts ratings; and so does a value of None. Both forms
         are in order, oldest first.
         """
-        items, values, times, strangers = self._entries(history)
+        items, values, times, unknown_items = self._parse_history(history)
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
         fit = fold_in(self._data, items, values, times) if len(items) else None
-        # With nothing to go by, all scores would be equal.
+        # A vector of zeros scores all items alike, unless the model has biases to rank by.
         known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
         if fit and known:
             factors = fit.factors.astype(self.item_factors.dtype)
@@ -163,7 +162,7 @@ class Model:
         else:
             ranked = ranker.popular([items])
         best, scores, titles = next(self._lists(ranked))
-        return Recommendations(None, best, scores, known, strangers + unknown, titles)
+        return Recommendations(None, best, scores, known, unknown_items + unknown, titles)
 
     def export(
         self,
@@ -291,7 +290,7 @@ class Model:
         """Return the n other items whose factors are nearest to this item's, by cosine.
 
         `item` is an id, or else words that only one title has. The result names the item taken.
-        With `next`, a model with transitions gives what is taken next after it, with scores.
+        With `next`, a model with transitions returns the items most likely to follow this one.
         """
         (barred, _), row = self._items.barred(where, exclude, candidates), self._items.row(item)
         vector, barred = self.item_factors[row], np.append(barred, row)
@@ -300,8 +299,9 @@ class Model:
                 raise CodedALSError(
                     "this model does not know what follows what; train it with transitions above 0"
                 )
-            ranker, start = Ranker(self._data, n, barred, offset=offset), self._data.item_inputs
-            [found] = self._lists(ranker.vectors(start[row : row + 1], np.zeros(1), [barred[:0]]))
+            ranker = Ranker(self._data, n, barred, offset=offset)
+            user = self._data.item_inputs[row : row + 1]  # one whose only entry is this item
+            [found] = self._lists(ranker.vectors(user, np.zeros(1), [barred[:0]]))
             return Neighbours(*found, str(self.item_ids[row]))
         is_doubtful = partial(self._items.share_one_user, row)
         rows, cosines = self._item_directions.nearest(vector, n, offset, barred, is_doubtful)
@@ -334,6 +334,7 @@ class Model:
                 "a model of a full matrix keeps no histories; explain for one that you give"
             )
         row = data.users.row(user)
+        # Training stops short of an exact fit of the user. The difference is the remainder.
         exact = self._explain(*data.history(row), data.times(row), column)
         product = data.user_factors[row] @ self.item_factors[column]
         score = float(product + data.user_biases[row]) + float(data.item_biases[column])
@@ -341,7 +342,7 @@ class Model:
 
     def explain_for_history(self, history: History, item: Id) -> Explanation:
         """Return what each entry of a new user's history adds to the item's score."""
-        items, values, times, _ = self._entries(history)
+        items, values, times, _ = self._parse_history(history)
         return self._explain(items, values, times, self._data.items.row(item))
 
     def evaluate(
@@ -421,7 +422,7 @@ class Model:
         include_seen: bool,
         where: Where | None,
     ) -> Ranker:
-        """Return a ranker for a table of many users, which has no place for unknown candidates."""
+        """Return a ranker for an export, and warn of unknown candidates, which it cannot list."""
         ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where)
         _warn_of_unknown("candidates", unknown, stacklevel=4)
         return ranker
@@ -443,13 +444,13 @@ class Model:
         return ItemList(items=items, values=values[page].tolist(), titles=titles, total=len(rows))
 
     def _everyone(self) -> Iterator[tuple[ModelData, Array]]:
-        """Yield the rows of all known users, with the model that has them."""
+        """Yield all known users, as (model, its rows). A served model yields several such pairs."""
         yield self._data, np.flatnonzero(self._data.user_counts)
 
-    def _entries(self, history: History) -> tuple[Array, Array, Array, list[str]]:
-        """Return the rows, values and places of a history's known items, and its unknown items.
+    def _parse_history(self, history: History) -> tuple[Array, Array, Array, list[str]]:
+        """Return the rows, values and positions of a history's known items, and its unknown ids.
 
-        An item without a value gets NaN.
+        The positions serve as times. An item without a value gets NaN.
         """
         if hasattr(history, "iloc"):
             raise CodedALSError(

@@ -1,7 +1,7 @@
 """Checks the rows that are added to a dataset against its entries and its earlier additions.
 
 The limits are wide on purpose: a check that stops an ordinary day soon gets switched off.
-docs/operating.md gives each rule, and the suite `guard` counts what they stop.
+docs/operating.md gives each rule, and benchmarks/guard.py counts what they stop.
 """
 
 from collections.abc import Iterator, Sequence
@@ -62,7 +62,7 @@ class NewRows:
 
     @cached_property
     def _counts(self) -> tuple[Array, Array]:
-        """The new rows of each user and of each item. Without a value column, values count rows."""
+        """The number of new rows of each user, and of each item."""
         new = self._matrices[1]
         if self._is_counted:
             return new.sum(axis=1), new.sum(axis=0)
@@ -70,6 +70,7 @@ class NewRows:
 
     @property
     def _is_counted(self) -> bool:
+        """Whether the file had no values, so that a cell's value counts the rows of its pair."""
         return self.reading.layout == "ratings" and not self.reading.value
 
     @cached_property

@@ -1,10 +1,10 @@
 """Checks that new rows' items still go with their users and values, as the dataset's own do.
 
-Shuffled items keep every count, and spoil only this. Two signals are measured, each of which is 0
-by chance, on the new rows and on old ones:
+A shuffled item column keeps every count, so the other checks miss it. Two signals are measured, on
+the new rows and on old ones. Both are 0 for shuffled items:
 
-- How far above the middle a user's new item ranks among other users' new items, by how like the
-  user its takers in the dataset are.
+- How far above the middle a user's new item ranks among other users' new items. An item ranks high
+  if its takers, the users who have it in the dataset, are similar to this user.
 - The correlation of a value with the mean of its item's other values.
 """
 
@@ -19,14 +19,14 @@ from coded_als.base.arrays import Array, panels
 from coded_als.data.ratings import Sparse
 
 _USERS, _ROWS, _OWN_ROWS = 1500, 3000, 300  # the most users and rows to rank, and rows of one user
-_PANEL_ENTRIES, _PANEL_USERS = 2_000_000, 20_000  # of the dataset, to measure by
-_SURE, _SURE_ALONE = 2.0, 3.8  # of evidence: from both signals, or from one against the other
+_REFERENCE_ENTRIES, _REFERENCE_USERS = 2_000_000, 20_000  # the most that `_Reference` samples
+_SURE, _SURE_ALONE = 2.0, 3.8  # the `evidence` for a finding: of both signals summed, or of one
 _LEAST_OTHERS = 3  # values of an item, for their mean to say something
 _RANK_DEVIATION = 12**-0.5  # of a rank that is uniform between 0 and 1
 
 
 class _Signal(NamedTuple):
-    """A measured signal, and its standard error if there is none but chance."""
+    """A measured signal, and the standard error that it would have for shuffled items."""
 
     size: float = 0
     error: float = 1
@@ -45,20 +45,20 @@ class _Signal(NamedTuple):
 
 
 class _Case(NamedTuple):
-    """One user, whose `row` in the dataset may be -1."""
+    """One user whose items are ranked. `row` is the user's in the dataset, or -1 for a new user."""
 
     row: int
-    context: Array  # the items to go by
+    context: Array  # the items from which similar users are found
     tested: Array  # the items to rank
-    offered: Array  # as many of their items, for other users' to be ranked among
+    offered: Array  # equally many of the user's items, which rival other users' tested items
 
 
 def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator[str]:
     """Yield a finding if a signal is gone. `users` and `items` map the new ids to the old."""
     random = np.random.default_rng(0)
-    panel, cases = _Panel(old, random), list(_new_cases(old, new, users, items, random))
-    ranks = panel.ranks(cases), panel.ranks(list(_old_cases(old, cases, random)))
-    values = panel.agreements(new[: 1 + _PANEL_ENTRIES * new.shape[0] // new.nnz], items)
+    reference, cases = _Reference(old, random), list(_new_cases(old, new, users, items, random))
+    ranks = reference.ranks(cases), reference.ranks(list(_old_cases(old, cases, random)))
+    values = reference.agreements(new[: 1 + _REFERENCE_ENTRIES * new.shape[0] // new.nnz], items)
     by_ranks, by_values = (found.evidence(usual) for found, usual in (ranks, values))
     if by_ranks + by_values < _SURE and max(by_ranks, by_values) < _SURE_ALONE:
         return
@@ -83,7 +83,7 @@ def _items_of(matrix: Sparse, row: int) -> Array:
 def _new_cases(
     old: Sparse, new: Sparse, users: Array, items: Array, random: np.random.Generator
 ) -> Iterator[_Case]:
-    """Yield some users' new items to rank. A new user's are ranked by half of them."""
+    """Yield cases from the new rows. If a history is short, some new items join the context."""
     rows, count = 0, 0
     for user in random.permutation(new.shape[0])[: 20 * _USERS].tolist():
         history, own = _items_of(old, users[user]), items[_items_of(new, user)]
@@ -98,7 +98,7 @@ def _new_cases(
 
 
 def _old_cases(old: Sparse, like: list[_Case], random: np.random.Generator) -> Iterator[_Case]:
-    """Yield old users' items to rank, by no more other items than the new cases have."""
+    """Yield cases from the dataset, with contexts no longer than those of the new cases."""
     sizes = np.repeat([len(case.context) for case in like], [len(case.tested) for case in like])
     rows = random.permutation(np.flatnonzero(np.diff(old.indptr) > 1))
     for row in rows[: _USERS if like else 0].tolist():
@@ -107,11 +107,11 @@ def _old_cases(old: Sparse, like: list[_Case], random: np.random.Generator) -> I
         yield _Case(row, own[size:][: random.choice(sizes)], own[:size], own[:size])
 
 
-class _Panel:
+class _Reference:
     """Some of the dataset's users, who show which items go together and how each is valued."""
 
     def __init__(self, old: Sparse, random: np.random.Generator) -> None:
-        count = min(_PANEL_USERS, _PANEL_ENTRIES * old.shape[0] // old.nnz + 1)
+        count = min(_REFERENCE_USERS, _REFERENCE_ENTRIES * old.shape[0] // old.nnz + 1)
         self._rows = np.sort(random.permutation(old.shape[0])[:count])
         self._entries = old[self._rows]
         cells = self._entries.tocoo()
@@ -136,16 +136,12 @@ class _Panel:
             if len(others := np.sort(offered[is_rival & (owners != number)])):
                 places = [np.searchsorted(others, own, side) for side in ("left", "right")]
                 share = 1 / (1 / len(own) + 1 / len(others))
-                total, weight = (
-                    total + share * (np.mean(places) / len(others) - 0.5),
-                    weight + share,
-                )
+                total += share * (np.mean(places) / len(others) - 0.5)
+                weight += share
+        if not weight:
+            return _Signal()
         # Each row is also in the others' pools, which adds to the variance.
-        return (
-            _Signal(total / weight, _RANK_DEVIATION * (1.5 / weight) ** 0.5)
-            if weight
-            else _Signal()
-        )
+        return _Signal(total / weight, _RANK_DEVIATION * (1.5 / weight) ** 0.5)
 
     def _scores(self, cases: list[_Case], takers: Sparse) -> Array:
         """Return the mean likeness of each item's takers to each user. Popularity has no part."""

@@ -18,6 +18,8 @@ from coded_als.data.parquet import write_frames
 
 Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
+Seed: TypeAlias = int | tuple[int, ...]
+_SORTED_ENTRIES = 1 << 17  # entries sorted by time at once, which bounds the memory
 _MOST_STATISTICS = 24  # enough for one search; a statistic has at most a number per user and item
 
 
@@ -118,7 +120,7 @@ def occurrences(numbers: Array, count: int) -> Array:
 
 
 def row_panels(matrix: Sparse, entries: int = 0) -> Iterator[tuple[slice, Sparse]]:
-    """Yield consecutive rows of a CSR matrix with about this many entries, and their numbers."""
+    """Cut a CSR matrix into panels of about this many entries. Yield (rows, panel) pairs."""
     for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // (entries or PANEL_ENTRIES)):
         starts = matrix.indptr[rows.start : rows.stop + 1]
         span = slice(starts[0], starts[-1])
@@ -127,6 +129,22 @@ def row_panels(matrix: Sparse, entries: int = 0) -> Iterator[tuple[slice, Sparse
         panel.data, panel.indices = matrix.data[span], matrix.indices[span]
         panel.indptr = starts - starts[0]
         yield rows, panel
+
+
+def in_time_order(matrix: Sparse, times: Array, seed: Seed) -> Iterator[tuple[Array, Array]]:
+    """Yield entries sorted by user and then by time, a few users at a time.
+
+    Each pair of arrays has the entries' users, and their positions in `matrix.data`. Chance decides
+    among equal times, and an entry without a time counts as the oldest.
+    """
+    counts, random = np.diff(matrix.indptr), np.random.default_rng(seed)
+    for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _SORTED_ENTRIES):
+        first, end = matrix.indptr[rows.start], matrix.indptr[rows.stop]
+        users = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
+        mixed = random.permutation(end - first)
+        when = np.nan_to_num(times[first:end], nan=-np.inf)
+        if end > first:
+            yield users, first + mixed[np.lexsort((when[mixed], users[mixed]))]
 
 
 def transposed(matrix: Sparse, scratch: Scratch) -> Sparse:

@@ -20,12 +20,13 @@ from coded_als.serving.fold_in import unit_parts
 from coded_als.serving.model_data import ModelData
 from coded_als.serving.new_items import described, item_numbers, with_item_numbers, with_items
 
-Table = tuple[Array, Catalog]  # all of an item table, after the ids of its rows
+Table = tuple[Array, Catalog]  # an item table: the ids of its rows, and their cells
 _MOST_TERMS = 20_000
-_USUAL_TERMS = 4  # in a cell; the terms of a column with more are weakened
-_RANGES = 16  # that a column of numbers is cut into
+_USUAL_TERMS = 4  # if a column's cells have more terms on average, each term weighs less
+_RANGES = 16  # a column of numbers is cut into this many quantile ranges
 _PENALTIES = 300, 100, 30, 10, 3, 1, 0.3
-_STEPS, _TRIAL_WIDTH = 30, 32  # of conjugate gradients; and the factors that choose the penalty
+_STEPS = 30  # of conjugate gradients
+_PROBED_FACTORS = 32  # the penalty is chosen on this many first factors and the bias, to save time
 
 
 def columns_meant(names: Sequence[str], columns: Sequence[str] | None) -> list[str]:
@@ -46,7 +47,7 @@ def columns_meant(names: Sequence[str], columns: Sequence[str] | None) -> list[s
 
 
 def with_attributes(model: ModelData, table: Table) -> ModelData:
-    """Return the model with its table, and with the map from attributes to its items' numbers."""
+    """Return the model with its table, and with `Attributes` fitted to its `item_numbers`."""
     ids, catalog = table[0], table[1].for_items(table[0], model.item_ids)
     names = columns_meant(model.training.options.attributes or (), catalog.columns.tolist())
     inputs = unit_parts(model) if model.objective.is_linear else None
@@ -67,7 +68,10 @@ def with_attributes(model: ModelData, table: Table) -> ModelData:
 
 
 def leaning(model: ModelData, entries: float) -> ModelData:
-    """Return a model in which each item's attributes count as so many of its entries."""
+    """Return the model with each item's vector blended with the one that its attributes predict.
+
+    The prediction weighs `entries`, and the trained vector weighs the item's count of entries.
+    """
     if not entries:
         return model
     assert model.attributes
@@ -90,9 +94,10 @@ def with_new_items(model: ModelData, table: Table) -> ModelData:
 
 
 def _terms(catalog: Catalog, names: list[str], rows: Array) -> tuple[Attributes, Array]:
-    """Return the terms that two or more of these items have, without weights; and their strengths.
+    """Return `Attributes` without weights yet, and each term's strength as a feature.
 
-    The words of a long text are weaker, or they would drown the other columns.
+    A term is kept if two or more of these items have it. The words of a long text get less
+    strength, or they would drown the other columns.
     """
     columns, strengths = {}, list[float]()
     for name in names:
@@ -116,7 +121,7 @@ def _regression(model: ModelData, features: Sparse, rated: Array) -> Array:
     """Return `Attributes.weights`. A fifth of the items, left out at first, choose the penalty."""
     targets, rank = item_numbers(model)[rated].astype(np.float32), model.item_factors.shape[1]
     is_tested = np.random.default_rng(0).permutation(len(rated)) % 5 == 4
-    some = targets[:, np.r_[: min(rank, _TRIAL_WIDTH), -1]]
+    some = targets[:, np.r_[: min(rank, _PROBED_FACTORS), -1]]
 
     def error(penalty: float) -> float:
         weights = _ridge(features[~is_tested], some[~is_tested], penalty)

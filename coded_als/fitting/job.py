@@ -16,15 +16,15 @@ from coded_als.fitting.attributes import (
     with_new_items,
 )
 from coded_als.fitting.model import (
-    as_factored,
     build_model,
     matched_factors,
+    raw_model,
     with_popularity,
     with_users_of,
 )
 from coded_als.fitting.rehearsal import rehearse, setback
 from coded_als.fitting.running import Backends, Record, Training
-from coded_als.fitting.search import search, validated
+from coded_als.fitting.search import search, validation_split
 from coded_als.fitting.trials import Journal
 from coded_als.fitting.validation import check_times, needing_times, with_holdout
 from coded_als.models import objective_of, trainer_of
@@ -60,19 +60,19 @@ def run_job(
 ) -> ModelData:
     """Return the model that the record's job asks for, and put its results on the job.
 
-    With a journal and checkpoints, a job that was interrupted goes on from where it was. A
-    refresh gives the model that is `served`, to be checked against.
+    `initial` is a model to start from. A refresh passes the `served` model, which the new one is
+    compared with. With a journal and checkpoints, an interrupted job goes on from where it was.
     """
     job, checkpoints = record.job, checkpoints or Checkpoints()
     options: JobOptions = job.spec
     if job.spec.tune:
         job.best = None  # a retried job may have one
         record.phase("search")
-        training, _ = _training(ratings, workload, options)
+        training, _ = _prepare_training(ratings, workload, options)
         job.best = search(training, backends, record, journal or Journal(None))
         options = JobOptions(**job.best)
         record.phase("prepare")
-    training, notes = _training(ratings, workload, options)
+    training, notes = _prepare_training(ratings, workload, options)
     for note in notes:
         record.note(note)
     if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
@@ -86,8 +86,8 @@ def run_job(
         record.phase("prepare")
     if job.comparison and (detail := setback(job.comparison)):
         record.found([Finding(check="model", detail=detail)])
-    precision = checkpoints.begin(_problem(training))
-    if precision:
+    precision = checkpoints.begin(_checkpoint_key(training))
+    if precision:  # a resumed job keeps the precision of its checkpoint
         training = training.under(options.model_copy(update={"precision": precision}))
     trained = training.run(
         trainer_of(options.objective),
@@ -105,23 +105,23 @@ def run_job(
 def _with_table(
     table: Table | None, leaning_on: float, model: ModelData, data: Prepared
 ) -> ModelData:
-    """Return a model that was trained on `data` with its item table, and any vectors from that."""
+    """Attach the item table to a model trained on `data`, and apply the option `attributes`."""
     if not table or not model.training.options.attributes:
         return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
     model = leaning(with_attributes(model, table), leaning_on)
-    if leaning_on and not model.objective.is_linear:  # its users were fitted to the items unmoved
+    if leaning_on and not model.objective.is_linear:  # the items have moved, so refit the users
         model = with_users_of(model, data)
     return with_new_items(model, table)
 
 
 def _best_leaning(training: Training, table: Table, backends: Backends, record: Record) -> float:
-    """Return how far items should lean on their attributes, as measured on a stand-in model."""
+    """Return the best of `_LEANINGS` on a validation split, or 0 unless it wins beyond noise."""
     options, goal = training.workload.options, training.workload.objective.goal
     tune = TuneOptions.model_validate({"goal": goal})
-    if not options.attributes or not (found := validated(training, tune, record)):
+    if not options.attributes or not (found := validation_split(training, tune, record)):
         return 0
     (trial, scorer), results = found, list[Result]()
-    stand_in = as_factored(trial, trial.run(trainer_of(options.objective), backends))
+    stand_in = raw_model(trial, trial.run(trainer_of(options.objective), backends))
     with suppress(Problem), backends.open(training.workload.with_options(transitions=0)) as backend:
         model = with_attributes(with_popularity(scorer.ready(stand_in), options.popularity), table)
         for entries in _LEANINGS:
@@ -138,7 +138,7 @@ def _best_leaning(training: Training, table: Table, backends: Backends, record: 
     return float(max(sure, key=lambda each: each.score).options["entries"]) if sure else 0
 
 
-def _training(
+def _prepare_training(
     ratings: Ratings, workload: Workload, options: JobOptions
 ) -> tuple[Training, list[str]]:
     """Return the training that these options ask for, and notes on how it takes the ratings."""
@@ -147,11 +147,12 @@ def _training(
     return Training(data, replace(workload, entries=data.ratings.entries)).under(options), notes
 
 
-def _problem(training: Training) -> str:
-    """Return a name for what a training minimises and how, which its checkpoints must share."""
+def _checkpoint_key(training: Training) -> str:
+    """Return a key for a training's entries, loss and solver. A checkpoint must have the same."""
     selection, workload = training.data.selection, training.workload
     parts = selection.dataset, selection.steps, workload.options.objective, workload.solver
-    later = "recency", "transitions", "popularity"  # left out at 0, so that old checkpoints fit
+    # Checkpoints of earlier releases lack these options, so the key leaves them out at 0.
+    later = "recency", "transitions", "popularity"
     fields = {
         n: value for n, value in asdict(workload.objective).items() if value or n not in later
     }

@@ -1,4 +1,8 @@
-"""Turns trained factors into a model, and an earlier model into the factors to start from."""
+"""Turns trained factors into a model, and an earlier model into the factors to start from.
+
+A model is made in three stages, each of which calls the one before: `raw_model`, `adjusted_model`
+and `build_model`. Trials and stand-ins stop at one of the first two.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,15 +24,16 @@ from coded_als.serving.model_data import ModelData, TrainingRecord
 from coded_als.training.context import Factors, Progress, Trained
 from coded_als.training.prepared import Prepared
 
-Finish = Callable[[ModelData, Prepared], ModelData]  # gets a model, and what it was trained on
+# Adds the item table to a model, given the entries that the model was trained on.
+Finish = Callable[[ModelData, Prepared], ModelData]
 _HOLDOUT_K = 10
 
 
 def build_model(training: Training, trained: Trained, finish: Finish) -> ModelData:
-    """Return the model as `finish` leaves it, with its metrics if entries were held out."""
+    """Return the job's final model, with metrics if entries were held out."""
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
-    data, model = training.data, finish(as_trained(training, trained), training.data)
+    data, model = training.data, finish(adjusted_model(training, trained), training.data)
     if data.test is not None:
         cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
         parts = (
@@ -40,16 +45,16 @@ def build_model(training: Training, trained: Trained, finish: Finish) -> ModelDa
     return replace(model, **_history(data.ratings.matrix), history_times=times)
 
 
-def as_trained(training: Training, trained: Trained) -> ModelData:
-    """Return a model whose users have seen only the entries that it was trained on."""
-    model, options = as_factored(training, trained), training.workload.options
+def adjusted_model(training: Training, trained: Trained) -> ModelData:
+    """Return `raw_model` with recency and popularity applied. Its histories lack test entries."""
+    model, options = raw_model(training, trained), training.workload.options
     if options.recency or options.transitions:
         model = with_users_of(model, training.data)
     return with_popularity(model, options.popularity)
 
 
 def with_popularity(model: ModelData, power: float) -> ModelData:
-    """Return a model from `as_factored` with each item's scores times its count to this power."""
+    """Return a `raw_model` with each item's factors multiplied by its count to this power."""
     if not power:
         return model
     lifts = (model.item_counts.clip(min=1) ** float(power)).astype(model.item_factors.dtype)
@@ -60,16 +65,14 @@ def with_popularity(model: ModelData, power: float) -> ModelData:
 
 def with_users_of(model: ModelData, data: Prepared) -> ModelData:
     """Return the model with the users of this data, each fitted to their training entries."""
-    factors, biases = fit_users(
-        model, replace(data.ratings, matrix=data.training).sparse(), data.times
-    )
+    factors, biases = fit_users(model, data.sparse, data.times)
     users: dict[str, Any] = {"user_ids": data.ratings.user_ids, "user_counts": data.counts[0]}
     return replace(
         model, user_factors=factors, user_biases=biases, **users | _history(data.training)
     )
 
 
-def as_factored(training: Training, trained: Trained) -> ModelData:
+def raw_model(training: Training, trained: Trained) -> ModelData:
     """Return a model with the factors as training left them, before recency and popularity."""
     factors, data = trained.factors, training.data
     options = training.workload.options.model_dump(include=set(JobOptions.model_fields))

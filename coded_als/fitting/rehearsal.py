@@ -13,7 +13,8 @@ from coded_als.api import Comparison
 from coded_als.base.arrays import Array
 from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings, Sparse
-from coded_als.fitting.model import Finish, as_trained
+from coded_als.fitting.holdouts import without
+from coded_als.fitting.model import Finish, adjusted_model
 from coded_als.fitting.running import Backends, Training
 from coded_als.models import trainer_of
 from coded_als.serving.comparison import compare
@@ -22,7 +23,7 @@ from coded_als.training.context import Factors
 
 _K = 10
 _LEAST_USERS, _MOST_USERS = 20, 2000  # fewer could show no difference, and more take long to rank
-_MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a share of the served model's figure
+_MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a fraction of the served model's metric
 
 
 def rehearse(
@@ -36,16 +37,16 @@ def rehearse(
     data, ratings = training.data, training.data.ratings
     if isinstance(data.training, np.ndarray) or not served.training.has_history:
         return None
-    places = _recent(data.training, ratings, served)
+    places = _new_entries(data.training, ratings, served)
     if len(places) < _LEAST_USERS:
         return None
     held = ratings.scratch.empty(data.training.nnz, bool)
     held[:], held[np.concatenate(places)] = False, True
     name = "rehearsal", zlib.crc32(np.concatenate(places).tobytes())
-    training = replace(training, data=data.without(held, *name))
+    training = replace(training, data=without(data, held, *name))
     trainer = trainer_of(training.workload.options.objective)
     trained = training.run(trainer, backends, initial=initial)
-    stand_in = finish(as_trained(training, trained), training.data)
+    stand_in = finish(adjusted_model(training, trained), training.data)
     assert training.data.test is not None
     return compare(
         served, stand_in, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K
@@ -53,7 +54,7 @@ def rehearse(
 
 
 def setback(found: Comparison) -> str | None:
-    """Return how the second model is worse than the first, if it is so surely and by much."""
+    """Return a message if the second model is worse beyond noise and by over `_MOST_WORSE`."""
     if found.difference is None or found.interval is None:
         return None
     before, now = (getattr(card, found.metric) for card in (found.first, found.second))
@@ -67,10 +68,10 @@ def setback(found: Comparison) -> str | None:
     )
 
 
-def _recent(matrix: Sparse, ratings: Ratings, served: ModelData) -> list[Array]:
-    """Return, for some of the served model's users, the places of half of their new entries.
+def _new_entries(matrix: Sparse, ratings: Ratings, served: ModelData) -> list[Array]:
+    """Return, for each sampled user, the positions in `matrix.data` of half their new entries.
 
-    A user that it lacks would flatter any new model.
+    Only users whom the served model knows are sampled, since others would favour any new model.
     """
     random, rows = np.random.default_rng(0), rows_in(served.user_ids, ratings.user_ids)
     columns = rows_in(ratings.item_ids, served.item_ids)

@@ -1,4 +1,4 @@
-"""What a job needs from whoever runs it: a backend for each training, and a record."""
+"""One run of a trainer, and what a job needs from its caller: backends, and a record."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ class Backends(Protocol):
 
 
 class Record(Progress):
-    """Keeps a running job's document current, and calls `changed` after each change."""
+    """Writes progress into the `Job` that users see, and calls `changed` after each change."""
 
     def __init__(self, job: Job, changed: Callable[[Job], None]) -> None:
         self.job, self._changed = job, changed
@@ -59,7 +59,7 @@ class Record(Progress):
             self.job.notes.append(text)
 
     def found(self, findings: Sequence[Finding]) -> None:
-        """Add the checks that a refresh has not passed, and stop one that has a guard."""
+        """Add a refresh's failed checks to the job, and raise Problem if the job has `guard`."""
         self.job.findings += [each for each in findings if each not in self.job.findings]
         if findings and self.job.spec.guard:
             causes = "; ".join(f"{each.check}: {each.detail}" for each in findings)
@@ -96,12 +96,15 @@ class Training:
 
     @property
     def stack(self) -> Stack:
-        """The matrix that is factored, under `transitions`."""
+        """The ratings with the transitions below them, for a job with `transitions`."""
         return stacked(self.data, self.workload.options.transitions, self.workload.options.seed)
 
     @property
     def factored(self) -> Workload:
-        """The workload as backends get it. A stack that could outgrow the master is not built."""
+        """The workload of the matrix that is factored, which is the stack under `transitions`.
+
+        Counting a stack's entries builds it. If it might not fit, their upper bound is used.
+        """
         most = self.workload.as_factored()
         if most is self.workload or most.master_bytes > most.master_memory:
             return most

@@ -17,8 +17,8 @@ from coded_als.training.backend import Backend
 from coded_als.training.prepared import Prepared
 
 _FOLDS = 40  # groups of users; enough to estimate a comparison's noise to about a tenth
-# Ranking scores every item for a user, so many users are sampled: at most so many, or fewer where
-# that would take more than so many scores, but never fewer than the least.
+# Ranking scores every item for each user, so users are sampled: _MOST_USERS, or fewer if that would
+# take over _MOST_SCORES scores, but at least _LEAST_USERS.
 _MOST_USERS, _MOST_SCORES, _LEAST_USERS = 5000, 200_000_000, 1000
 _MOST_ROWS = 500_000  # for ratings, which are scored row by row
 
@@ -33,7 +33,8 @@ class Scores(NamedTuple):
 class Scorer:
     """Scores models that were trained on `data`, on a sample of the users of its test entries.
 
-    With `asked`, it scores those histories in place of the users. Each has its owner's fold.
+    `asked` is what `validation.questions` returns. With it, each question is scored as a user of
+    its own, and all questions of one real user share a fold.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Scorer:
         self._baseline: dict[str, Array] = {}
 
     def ready(self, model: ModelData) -> ModelData:
-        """Return a model from `as_factored` with the users that it is to be scored on."""
+        """Return a `raw_model` with its users refitted, if questions or its options need that."""
         options = model.training.options
         is_refitted = self._has_questions or options.recency or options.transitions
         return with_users_of(model, self._data) if is_refitted else model

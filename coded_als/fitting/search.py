@@ -6,7 +6,7 @@ from functools import partial
 from coded_als.api import TuneOptions
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer
-from coded_als.fitting.trials import Journal, Spent, Trials, differing
+from coded_als.fitting.trials import Journal, LimitReached, Trials, differing
 from coded_als.fitting.validation import for_trials, questions
 from coded_als.models import search_of
 from coded_als.models.full.sizes import WINDOW
@@ -14,18 +14,19 @@ from coded_als.schema.jobs import objectives_for
 from coded_als.training.prepared import Prepared
 from coded_als.training.searching import Options, Result
 
-# The shares below were chosen on MovieLens and Gowalla.
-_LEAST_ENTRIES, _LEAST_USERS = 20, 30  # entries to split at all; users to tell trials apart
-# A smaller rank wins if it is within noise of the best, and gives up no more than this share.
+_LEAST_ENTRIES = 20  # fewer are not split at all
+_LEAST_USERS = 30  # fewer cannot tell trials apart
+# The next three are fractions of the best score, and were chosen on MovieLens and Gowalla.
+# A smaller rank wins if it is within noise of the best, and gives up no more than this.
 _MOST_GIVEN_UP = {"ranking": 0.005, "rating": 0.001}
-_HOPELESS = 0.03  # an objective gets no more trials if its first is surely behind by this share
-_VAGUE = 0.05  # noise of this share of the score makes a search no better than a guess
+_HOPELESS = 0.03  # an objective gets no more trials if its first is surely this far behind
+_VAGUE = 0.05  # this much noise makes a search no better than a guess
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
 # An initial model may have seen the validation rows, the next three have split the data already,
 # and attributes apply only to the final model.
 _NOT_FOR_TRIALS = ("initial_model", "holdout", "next", "cutoff", "attributes")
-_SURE = 2  # standard errors, by which order must help for a search to go by it
+_SURE = 2  # a search uses the entries' order only if that gains this many standard errors
 _HAS_TIMES = "the data has times; to recommend what each user takes next, tune with --next 1"
 _TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
 
@@ -48,7 +49,7 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
             record.note(_HAS_TIMES)
         if lab and not lab.results:
             _search_families(lab, names)
-    except Spent:
+    except LimitReached:
         record.note(f"the search stopped at its limit, after {len(journal.trials)} trials")
     winner = _winner(lab, tune.goal, record) if lab else None
     if lab and winner:
@@ -57,7 +58,7 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
         options = winner.options
     else:
         record.note(_TOO_LITTLE)
-        options = _safe(training.data, names[0], stated)
+        options = _safe_options(training.data, names[0], stated)
     final = search_of(options["objective"]).final_options(options)
     if "precision" not in stated and final.get("precision") == "float64":
         del final["precision"]  # only comparisons needed it
@@ -73,7 +74,7 @@ def _lab(
     journal: Journal,
 ) -> Trials | None:
     """Return the runner of trials on a validation split, or None if there is too little data."""
-    entries, found = len(training.data.values), validated(training, tune, record)
+    entries, found = len(training.data.values), validation_split(training, tune, record)
     if not found:
         return None
     entries *= 2 * WINDOW if training.workload.options.next else 1  # with its transitions
@@ -85,7 +86,7 @@ def _lab(
     return Trials(training, stated | precision, scorer, backends, record, journal)
 
 
-def validated(
+def validation_split(
     training: Training, tune: TuneOptions, record: Record
 ) -> tuple[Training, Scorer] | None:
     """Return a training without some entries, and a scorer on those; None if there are too few."""
@@ -108,41 +109,43 @@ def _without_next(training: Training) -> Training:
 
 
 def _search_order(lab: Trials, names: list[str], record: Record) -> Trials | None:
-    """Search the options that go by the order of entries. Return None if that order says nothing.
+    """Search the options that use the entries' order, and return `lab`; or None if order is no use.
 
-    A plain search measures on more entries, so it chooses better wherever order does not help.
+    The caller then searches without `next`, which measures on more entries and so chooses better.
     """
-    moves = search_of(names[0])(lab)
-    first = moves.first_trial(_safe(lab.data, names[0], lab.stated))
+    family = search_of(names[0])(lab)
+    first = family.first_trial(_safe_options(lab.data, names[0], lab.stated))
     if not first or lab.trial_of(first).metrics.users < _LEAST_USERS:
         return lab
-    ordered, control = moves.first_in_order(first)
-    is_told = "recency" in lab.stated or lab.stated.get("transitions")
-    if not is_told and ordered.score - control.score <= _SURE * ordered.noise_against(control):
+    ordered, control = family.first_in_order(first)
+    is_order_stated = "recency" in lab.stated or lab.stated.get("transitions")
+    is_no_better = ordered.score - control.score <= _SURE * ordered.noise_against(control)
+    if is_no_better and not is_order_stated:
         record.note(
             "the order of the entries does not tell what comes next, so the later trials are those "
             "of a search without next"
         )
         return None
     lab.run({"objective": names[0]}, is_default=True)
-    moves.improve_in_order(ordered)
+    family.improve_in_order(ordered)
     return lab
 
 
 def _search_families(lab: Trials, names: list[str]) -> None:
+    """Run each family's search. Also try the defaults of `fit`, to show what the search gained."""
     for name in names:
-        moves = search_of(name)(lab)
-        first = moves.first_trial(_safe(lab.data, name, lab.stated))
+        family = search_of(name)(lab)
+        first = family.first_trial(_safe_options(lab.data, name, lab.stated))
         if name == names[0]:
             lab.run({"objective": name}, is_default=True)
         if first and lab.trial_of(first).metrics.users < _LEAST_USERS:
             break
         if first and (name == names[0] or not _is_hopeless(first, lab.results)):
-            moves.improve(first)
+            family.improve(first)
 
 
 def _winner(lab: Trials, goal: str, record: Record) -> Result | None:
-    """Return the best trial; or the first, if they cannot be told apart."""
+    """Return the smallest model near the best; or the first trial, if noise hides the best."""
     if not lab.results:
         return None
     safe, best_result = lab.results[0], max(lab.results, key=lambda result: result.score)
@@ -165,7 +168,8 @@ def _is_hopeless(first: Result, results: list[Result]) -> bool:
 def _smallest_near(best: Result, results: list[Result], most_given_up: float) -> Result:
     """Return the result of the smallest rank, which serves fastest, among those near the best.
 
-    Of those it takes the one that leans least on its last factors, which converge last.
+    Ties go to the highest spectral power. It gives least weight to the last factors, which are the
+    slowest to converge.
     """
     near = [
         result
@@ -178,6 +182,6 @@ def _smallest_near(best: Result, results: list[Result], most_given_up: float) ->
     )
 
 
-def _safe(data: Prepared, name: str, stated: Options) -> Options:
+def _safe_options(data: Prepared, name: str, stated: Options) -> Options:
     stated = stated | {"objective": name}
     return search_of(name).safe_options(data, stated) | stated

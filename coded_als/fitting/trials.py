@@ -11,7 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from coded_als.api import JobOptions, Trial
 from coded_als.base.arrays import Array
 from coded_als.base.files import replacing
-from coded_als.fitting.model import as_factored, with_popularity
+from coded_als.fitting.model import raw_model, with_popularity
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer, Scores
 from coded_als.models import objective_of, trainer_of
@@ -23,7 +23,7 @@ _Result = TypeVar("_Result")
 _DEFAULTS = JobOptions().model_dump()
 
 
-class Spent(Exception):
+class LimitReached(Exception):
     """The search has used up its trials or its seconds."""
 
 
@@ -66,10 +66,11 @@ class Trials(Lab):
         journal: Journal,
     ) -> None:
         super().__init__(training.data, stated)
-        self._by_next = ["next"] if training.workload.options.next else []
+        # A search with `next` may go on without it, and then scores the same options anew.
+        self._key_suffix = ["next"] if training.workload.options.next else []
         self._training, self._scorer, self._backends = training, scorer, backends
         self._record, self._journal = record, journal
-        self._shown: list[Trial] = []  # one for each result
+        self._shown: list[Trial] = []  # the job's `Trial` for each of `results`
 
     def trial_of(self, result: Result) -> Trial:
         return self._shown[self.results.index(result)]
@@ -88,12 +89,12 @@ class Trials(Lab):
     def score(
         self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
     ) -> list[Scores]:
-        # With weights, the factors are uncut: no spectral power is in them yet.
+        # With weights, `trained` is a whole decomposition: of its own rank, with no spectral power.
         uncut = (
             {} if weights is None else {"spectral_power": 0, "rank": len(trained.factors.items[0])}
         )
         training = self._training.under(JobOptions(**options | uncut))
-        model = self._scorer.ready(as_factored(training, trained))
+        model = self._scorer.ready(raw_model(training, trained))
         if self._scorer.tune.goal == "rating":
             return [self._scorer.by_rating(model)]
         workload = self._training.under(JobOptions(**options | {"transitions": 0})).workload
@@ -105,14 +106,14 @@ class Trials(Lab):
         self,
         options: Options,
         measure: Callable[[Options], Scores | None] | None = None,
-        label: int | None = None,
+        cut_from: int | None = None,
         *,
         is_default: bool = False,
     ) -> Result | None:
         options = differing(options | self.stated)
-        key = json.dumps([options, label, *self._by_next], sort_keys=True)
+        key = json.dumps([options, cut_from, *self._key_suffix], sort_keys=True)
         if key not in self._journal.finished:
-            self._add(key, options, measure or self._train_and_score, label, is_default)
+            self._add(key, options, measure or self._train_and_score, cut_from, is_default)
         finished = self._journal.finished.get(key)
         if not finished:
             return None
@@ -138,7 +139,7 @@ class Trials(Lab):
         earlier, tune = self._journal.trials, self._scorer.tune
         is_late = tune.seconds and sum(each.seconds for each in earlier) >= tune.seconds
         if is_late or len(earlier) == tune.trials:
-            raise Spent
+            raise LimitReached
         self._backends.raise_if_stopped()
         started, scores = time.monotonic(), measure(options)
         if not scores:

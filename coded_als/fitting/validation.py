@@ -1,4 +1,8 @@
-"""Which entries a job keeps back, to measure its model and to compare its trials."""
+"""Which entries a job keeps back, to measure its model and to compare its trials.
+
+Under `next`, trials are measured on *questions*. A question is a user's history up to some entry,
+with the `next` entries after it as the right answer. One user may give several questions.
+"""
 
 import math
 from dataclasses import replace
@@ -9,18 +13,19 @@ from scipy.sparse import csr_array
 from coded_als.api import Dataset, JobOptions
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings, Sparse
+from coded_als.data.ratings import Ratings, Sparse, in_time_order
+from coded_als.fitting.holdouts import without_last, without_later, without_share
 from coded_als.schema.options import seconds_of
-from coded_als.training.prepared import Prepared, in_time_order
+from coded_als.training.prepared import Prepared
 
-# These shares were chosen on MovieLens and Gowalla.
-# Ranking is far noisier than rating, and needs the larger share of entries to be measured on.
+# The fraction of entries that trials are measured on, as chosen on MovieLens and Gowalla.
+# Ranking is far noisier than rating, so it needs more.
 _SHARE = {"ranking": 0.2, "rating": 0.1}
 _ENOUGH_QUESTIONS, _MOST_QUESTIONS = 3000, 10_000
 
 
 def needing_times(options: JobOptions) -> list[str]:
-    """Return those of these options that go by the entries' times."""
+    """Return the names of the options that are set and that need the entries' times."""
     names = [
         name for name in ("next", "cutoff", "recency", "transitions") if getattr(options, name)
     ]
@@ -43,10 +48,10 @@ def with_holdout(data: Prepared, options: JobOptions) -> Prepared:
     if not options.holdout:
         return data
     if options.cutoff:
-        return data.until(seconds_of(options.cutoff), options.next, options.seed)
+        return without_later(data, seconds_of(options.cutoff), options.next, options.seed)
     if options.next:
-        return data.without_last(options.next, options.seed, options.next)
-    return data.split(options.holdout, options.seed, options.split)
+        return without_last(data, options.next, options.seed, options.next)
+    return without_share(data, options.holdout, options.seed, options.split)
 
 
 def for_trials(data: Prepared, options: JobOptions, goal: str) -> Prepared:
@@ -54,24 +59,24 @@ def for_trials(data: Prepared, options: JobOptions, goal: str) -> Prepared:
     seed = options.seed, 1
     if options.cutoff:
         time = seconds_of(options.cutoff)
-        if options.holdout:  # which has taken all after the cutoff, so trials get an earlier one
+        if options.holdout:  # it took all entries after the cutoff, so trials need an earlier one
             times = data.timed[1]
             time = float(np.nanquantile(times[:: 1 + len(times) // 10**6], 1 - _SHARE[goal] / 2))
             if not (times > time).any():
-                return data.split(_SHARE[goal], seed, "latest")
-        return data.until(time, options.next, seed)
+                return without_share(data, _SHARE[goal], seed, "latest")
+        return without_later(data, time, options.next, seed)
     if not options.next:
-        return data.split(_SHARE[goal], seed, options.split)
-    # With few users, one question each could not tell trials apart. So they are asked again,
-    # after each of their last few entries.
+        return without_share(data, _SHARE[goal], seed, options.split)
+    # With few users, one question each could not tell trials apart. So enough of each user's last
+    # entries are held out for several questions.
     counts = data.counts[0]
     most = math.ceil(_ENOUGH_QUESTIONS / max(1, int((counts > 1).sum())))
-    turns = np.clip(counts * _SHARE[goal] // options.next, 1, most if goal == "ranking" else 1)
-    return data.without_last(turns * options.next, seed, (options.next, goal))
+    per_user = np.clip(counts * _SHARE[goal] // options.next, 1, most if goal == "ranking" else 1)
+    return without_last(data, per_user * options.next, seed, (options.next, goal))
 
 
 def questions(whole: Prepared, split: Prepared, options: JobOptions) -> tuple[Prepared, Array]:
-    """Return histories, each with what came next as its test; and the user that each one is of.
+    """Return the questions as data with a row for each, and the row of each question's user.
 
     `split` is what `for_trials` made of `whole`, under `next`. The later histories of a user
     include entries that no model was trained on, as after live events.
@@ -79,8 +84,8 @@ def questions(whole: Prepared, split: Prepared, options: JobOptions) -> tuple[Pr
     assert options.next
     (matrix, times), kept = whole.timed, split.counts[0]
     order = np.concatenate([each for _, each in in_time_order(matrix, times, (options.seed, 1))])
-    turns = np.ceil((whole.counts[0] - kept) / options.next).astype(int)  # questions for each user
-    owners = np.arange(len(turns)).repeat(turns)
+    per_user = np.ceil((whole.counts[0] - kept) / options.next).astype(int)
+    owners = np.arange(len(per_user)).repeat(per_user)
     turn = np.arange(len(owners)) - np.searchsorted(owners, owners)
     chosen = np.sort(np.random.default_rng(options.seed).permutation(len(owners))[:_MOST_QUESTIONS])
     owners, firsts = owners[chosen], matrix.indptr[owners[chosen]]

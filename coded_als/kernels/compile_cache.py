@@ -24,7 +24,7 @@ def is_compiling() -> bool:
 
 
 def start_from_prepared() -> None:
-    """Copy the image's loops into an empty cache. Numba reads no folder that it cannot write to."""
+    """Copy the Docker image's compiled loops to a new cache: Numba ignores a read-only folder."""
     cache = os.environ.get("NUMBA_CACHE_DIR")
     if cache and _PREPARED.is_dir() and not Path(cache).exists():
         with suppress(OSError), tempfile.TemporaryDirectory(dir=Path(cache).parent) as draft:
@@ -33,7 +33,7 @@ def start_from_prepared() -> None:
 
 @contextmanager
 def turn(cache: str | None) -> Iterator[None]:
-    """Hold a cache's lock. It only saves work, so the block runs without it if need be."""
+    """Lock a cache, so that one process compiles. If locking fails or is slow, go on unlocked."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
     with ExitStack() as held:
         with suppress(OSError):

@@ -10,8 +10,9 @@ Operation = Literal["times", "transposed_times", "gram", "transposed_gram"]
 class Method(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     """Says how each row's vector is solved for. `gradient_loop` has the loss.
 
-    Small arrays go with it. A coordinate's penalty is `flat`, plus `per_entry` times the row's
-    count. With `white` and `back`, rows are solved in the basis that those lead to and from.
+    A half-step sends small arrays with it. A coordinate's penalty is `flat`, plus `per_entry` times
+    the row's count of entries. The optional matrices `white` and `back` change the basis: the fixed
+    vectors are multiplied by `white` and the guess by `back`, and the penalties apply there.
     """
 
     values: Literal["ratings", "confidences"] = Field(

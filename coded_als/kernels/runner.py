@@ -39,7 +39,7 @@ class PanelRunner:
     ) -> list[_Result]:
         """Give each thread some of the panels, and return each thread's result.
 
-        Dealt `evenly`, a thread always gets the same panels, so that sums come out the same.
+        With `evenly`, a thread always gets the same panels, so that sums come out the same.
         Otherwise each takes the next panel when it is free.
         """
         count, queue = max(1, min(self.threads, len(slices))), iter(slices)

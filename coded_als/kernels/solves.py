@@ -63,8 +63,9 @@ def fixed_factor(
     A column's offset is `mean`. With `has_bias` a vector's last coordinate is added to that, and
     then counts as 1. With `white` the vectors are then multiplied by it.
 
-    `sweeps` is how many passes over single rows will follow. If they are few, each pass applies
-    `white` to its own vector instead, so that a worker's time falls with its share of the rows.
+    `sweeps` is the rows to be solved, times the passes over each row's entries. If that is small,
+    the fixed vectors are left unwhitened and each pass applies `white` to its row's vector instead.
+    So a worker with few rows does not pay for whitening the whole other side.
 
     `buffers` keeps the memory for the next factor of this shape: fresh pages are slow to come by.
     """
@@ -73,9 +74,9 @@ def fixed_factor(
         check_floats("white", white, width, width)
         white = white.astype(dtype)
     count, rank = sum(map(len, pieces)), width - has_bias
-    # On a Zen 3 core, turning one pass takes about as long as whitening three vectors.
-    turn = white if has_bias or 3 * sweeps >= count else None
-    stored = rank if turn is None else width
+    # On a Zen 3 core, applying `white` in one pass takes as long as whitening three fixed vectors.
+    white_now = white if has_bias or 3 * sweeps >= count else None
+    stored = rank if white_now is None else width
     buffers, shape = {} if buffers is None else buffers, (count, stored, dtype)
     if shape not in buffers:
         if len(buffers) > 1:  # one for each side is all that a job needs
@@ -89,12 +90,12 @@ def fixed_factor(
             given, rows = piece[part], slice(first + part.start, first + part.stop)
             if has_bias:
                 offsets[rows] += given[:, rank]
-            if turn is None:
+            if white_now is None:
                 vectors[rows, :stored] = given[:, :rank]
             else:
-                np.matmul(given[:, :rank], turn[:rank], out=vectors[rows, :stored])
+                np.matmul(given[:, :rank], white_now[:rank], out=vectors[rows, :stored])
                 if has_bias:
-                    vectors[rows, :stored] += turn[rank]
+                    vectors[rows, :stored] += white_now[rank]
 
     # A factor is kept for later tasks, so it must be laid out whole even if this one is stopped.
     unstoppable = PanelRunner(runner.threads)
@@ -103,7 +104,7 @@ def fixed_factor(
     ):
         slices = list(panels(len(piece), width, _PANEL_NUMBERS))
         unstoppable.spread(partial(lay_out, piece, first), slices)
-    return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white, turn is not None)
+    return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white, white_now is not None)
 
 
 def _width_and_dtype(pieces: Sequence[Array]) -> tuple[int, np.dtype[np.generic]]:

@@ -28,16 +28,16 @@ class Ranked:
     scores: Array
 
     def after(self, offset: int) -> "Ranked":
-        """Return the ranking without its first so many places."""
+        """Return the ranking without its first `offset` places."""
         return Ranked(self.items[:, offset:], self.scores[:, offset:])
 
 
 @dataclass(frozen=True)
 class Rounding:
-    """How far apart two scores of a row must be for their order to be certain, and the remedy."""
+    """Lets `top` order the scores that differ only by rounding, by computing them again."""
 
-    slack: Array  # for each row
-    exact: Callable[[int, Array], Array]  # a row's scores in these columns
+    slack: Array  # for each row: scores that are this close may be in the wrong order
+    exact: Callable[[int, Array], Array]  # returns a row's precise scores in these columns
 
 
 def check_page(n: int, offset: int) -> None:
@@ -52,7 +52,7 @@ def top(scores: Array, n: int, rounding: Rounding | None = None) -> Ranked:
     if len(scores) == 1 and (clear := _top_of_one(scores, n, rounding.slack[0] if rounding else 0)):
         return clear
     rows = np.arange(len(scores))[:, None]
-    columns = _leaders(scores, n + 1)  # the one more shows whether the last place is contested
+    columns = _leaders(scores, n + 1)  # one extra, to see whether the last place is a near tie
     columns = columns[rows, np.argsort(-scores[rows, columns])]
     best = scores[rows, columns]
     slack = rounding.slack if rounding else np.zeros(len(scores))

@@ -1,8 +1,11 @@
-"""The registry of model families. Other code goes by a family's traits, and not by its name.
+"""The registry of model families.
+
+Other code goes by a family's traits, and not by its name. The exceptions are `full`'s transitions
+and Lanczos sizes, which `fitting` and `planning` import.
 
 A family is a folder with three modules:
 
-    __init__    its `Objective`: options, the traits that the planner prices, and a new user's fit
+    __init__    its `Objective`: options, traits for the planner, and a new user's equations
     trainer     `train(context)`, which returns the factors
     search      `Search`, which chooses the options that `tune` tries
 

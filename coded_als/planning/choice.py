@@ -13,7 +13,7 @@ from coded_als.schema.plans import Plan
 # A code never waits for a straggler, which predictions leave out. So it is taken if it is predicted
 # to be within this factor of the fastest scheme, plus these seconds.
 _CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.1
-# Workers are left out only for a clear gain: this share of the job, and these seconds in a round.
+# Workers are left out only if that saves this fraction of the time, and these seconds a round.
 _CLEAR_SHARE, _CLEAR_ROUND_SECONDS = 0.2, 0.008
 _LARGE_D = 1 << 30
 
@@ -43,11 +43,13 @@ def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
     last_resorts: list[Estimate] = []
     if may_code_columns(workload) and (columns := ColumnCode(workload, fleet)).fits:
         found.append(columns.estimate())
-    # Searching the partitions is most of the planner's time, so not for a D that cannot be taken.
-    is_out = must_replicate(workload) or (found and not _is_modest(4 * workload.side**2, workload))
+    # Searching the partitions takes most of the planner's time, so skip it if D is ruled out.
+    is_out = must_replicate(workload) or (
+        found and not _is_d_affordable(4 * workload.side**2, workload)
+    )
     if not is_out and (partition := entangled.choose(workload, fleet)):
-        is_modest = _is_modest(partition.master_bytes - workload.master_bytes, workload)
-        (found if is_modest else last_resorts).append(entangled.estimate(partition))
+        is_affordable = _is_d_affordable(partition.master_bytes - workload.master_bytes, workload)
+        (found if is_affordable else last_resorts).append(entangled.estimate(partition))
     if not must_code(workload) and (replication := Replication(workload, fleet)).fits:
         found.append(replication.estimate())
     return [
@@ -76,8 +78,8 @@ def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
     return chosen.plan.model_copy(update=update | {"predicted_seconds": round(chosen.seconds, 3)})
 
 
-def _is_modest(d_bytes: float, workload: Workload) -> bool:
-    """Return whether D is worth the master's memory: that of sparse ratings can dwarf them."""
+def _is_d_affordable(d_bytes: float, workload: Workload) -> bool:
+    """Return whether D is worth the master's memory. D is dense, and can dwarf sparse data."""
     return workload.is_dense or d_bytes <= max(_LARGE_D, workload.master_bytes)
 
 
@@ -120,7 +122,7 @@ def _why(chosen: Estimate, candidates: list[Estimate], workload: Workload) -> st
     options = workload.options
     if not workload.objective.is_linear:
         return f": the rows' solves of {options.objective} are not linear, so no code applies"
-    if chosen.name == "entangled":  # its own words say why this partition
+    if chosen.name == "entangled":  # `entangled.estimate` has given the reason already
         return ""
     if options.scheme != "auto":
         return f": scheme={options.scheme} was asked for"

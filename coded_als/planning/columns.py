@@ -112,7 +112,10 @@ class ColumnCode(Sizing):
         )
 
     def _seconds(self, passes: int, columns: int, answer_length: int) -> tuple[float, float]:
-        """Return a round's time on a worker, and on the master's link."""
+        """Return a round's seconds on a worker, and on the master's link.
+
+        DB takes two `passes` over the entries, and the last product, RB, takes one.
+        """
         down, up = (n * columns * self.number_bytes for n in (self.workload.side, answer_length))
         work = costs.product_work(
             passes * self.workload.entries,

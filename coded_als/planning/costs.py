@@ -12,14 +12,14 @@ JOB_SECONDS = 0.06  # of the master's time: records, and a model file's fixed co
 STORING_RATE = 5e8  # bytes a second, for a model's files
 ALGEBRA_RATE = 1.2e11  # the master's dense multiplications a second, times the bytes of a number
 SCIPY_RATE = 1.2e10  # likewise, its sparse multiplications
-EIGEN_SLOWDOWN = 6  # of n³ multiplications in an eigenproblem, against those in a product
+EIGEN_SLOWDOWN = 6  # an n×n eigenproblem takes as long as this many n×n products
 FOLDING_RATE = 2e9  # multiplications a second in encoding and decoding, which wait on memory
 RECONNECT_SECONDS = 3e-4  # cancelling a request closes its connection
 LEAST_KEPT_BYTES = 1 << 22  # a smaller factor costs the master less than a round to gather it
 TRANSPOSING_SECONDS = 2e-8  # for each entry
-# In forming D in float32: for a pair of sparse entries, a dense multiplication, and a cell.
+# Seconds in forming D in float32: per pair of sparse entries, per dense multiplication, per cell.
 _PAIR_SECONDS, _DENSE_SECONDS, CELL_SECONDS = 7e-10, 2e-11, 1e-8
-_NANOSECOND = ASSUMED_RATE / 1e9
+_NANOSECOND = ASSUMED_RATE / 1e9  # the work that one core does in a nanosecond
 _VECTOR_BYTES = 32  # the sparse loops take this much of a row at a time
 _CACHE_BYTES = 32 << 20  # the last level
 
@@ -27,15 +27,15 @@ _CACHE_BYTES = 32 << 20  # the last level
 def product_work(
     visits: float, sides: float, columns: int, number_bytes: int, *, is_dense: bool = False
 ) -> float:
-    """Return the work of a product that visits so many entries, for an operand this wide.
+    """Return the work of a product that reads `visits` entries, for an operand of `columns`.
 
     `sides` is the matrix's rows plus its columns. Operand and answer are laid out along them.
     """
     layout = sides * columns * number_bytes * _NANOSECOND
     if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
         return layout + visits * max(columns, 12) * number_bytes / 8
-    # Between Zen 3, where a pass over the entries costs as much as a vector, and Skylake, where
-    # the time is all in the vectors.
+    # An entry has a fixed cost, and a cost for each SIMD vector. The weights are a compromise
+    # between Zen 3, where the two are equal, and Skylake, which has no fixed cost.
     vectors = ceil_div(columns * number_bytes, _VECTOR_BYTES)
     return layout + visits * (0.3 + 0.95 * vectors) * _NANOSECOND
 
@@ -43,7 +43,7 @@ def product_work(
 def solve_work(
     entries: float, rows: float, width: int, steps: int | None, number_bytes: int
 ) -> float:
-    """Return the work of solving rows by so many gradient steps; or for None, kept nonnegative."""
+    """Return the work of solving rows by gradient `steps`. None means the nonnegative solver."""
     if steps is None:
         return (entries + 30 * rows) * width**2 * 0.25 * _NANOSECOND
     vectors = ceil_div(width * number_bytes, _VECTOR_BYTES)
@@ -51,7 +51,7 @@ def solve_work(
 
 
 def miss_work(entries: float, fixed_rows: int, row_bytes: int) -> float:
-    """Return the work of fetching so many entries' vectors, as far as they are not in a cache."""
+    """Return the work lost to cache misses in fetching the fixed vector of each entry."""
     missed = min(1, fixed_rows * row_bytes / _CACHE_BYTES)
     return entries * missed * 3 * ceil_div(row_bytes, _VECTOR_BYTES) * _NANOSECOND
 
@@ -67,7 +67,7 @@ def transfer_work(size: float) -> float:
 
 
 def fetch_work(requests: float) -> float:
-    """Return a worker's work in so many requests to peers, and in as many from them."""
+    """Return a worker's work in sending `requests` to its peers, and in answering as many."""
     return requests * 8e5 * _NANOSECOND
 
 
@@ -83,5 +83,5 @@ def forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]
 
 
 def scoring_work(users: int, rank: int, cuts: int) -> float:
-    """Return the multiplications that ranking one item for these users at some ranks is worth."""
+    """Return the work of scoring one item for these users, at `cuts` ranks up to `rank`."""
     return users * (rank + 40 * cuts)  # adding up and picking a score takes as long as forty

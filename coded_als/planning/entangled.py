@@ -35,9 +35,11 @@ def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
 
 
 def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidate | None:
-    # With h and precision both fixed there is no choice left, and the round's guard must do.
+    # With h fixed and no wider precision left, take the partition even if it may decode badly.
+    # Each round still checks the accuracy of its own decoding.
     is_forced = workload.options.h and precision == workload.precisions[-1]
-    hopeless = fleet.workers + 1  # a code decodes no better than one with a lower threshold
+    # Once a code decodes badly, skip those with about its threshold or more: they do no better.
+    hopeless = fleet.workers + 1
     for candidate in allowed(workload, fleet, precision):
         if candidate.fits and candidate.code.threshold < hopeless:
             if is_forced or candidate.decodes_well:

@@ -11,7 +11,7 @@ from coded_als.schema.base import Precision
 from coded_als.schema.plans import Plan
 
 _LEAST_ROUND_SECONDS = 0.05  # what a round's requests and checks may take by themselves
-_JOBS_ON_A_DATASET = 5  # between the one of a single `fit` and the dozen or more of a `tune`
+_JOBS_ON_A_DATASET = 5  # trainings that reuse the shares: a `fit` has one, and a `tune` a dozen
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class DenseWork:
     multiplications: float
     number_bytes: int
     cut_bytes: float  # of the operands and answers that are cut up
-    whole_bytes: float  # of those that every worker is sent, or answers with
+    whole_bytes: float  # of the operands and answers that every worker has whole
     rounds: int = 1
     held_bytes: float = 0  # of what is cut up and stays on the workers
 

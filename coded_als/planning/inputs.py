@@ -48,14 +48,14 @@ class Workload:
     items: int
     entries: int
     options: JobOptions
-    is_matrix: bool = False  # as opposed to a list of ratings
+    is_matrix: bool = False  # whether the data came as a matrix, and not as a list of ratings
     master_memory: float = math.inf
     needs_float64: bool = False
     dataset: str | None = None
-    master_slowdown: float = 1  # how many times as long its serial work takes as `costs` says
+    master_slowdown: float = 1  # multiplies the master's times in `costs`
     running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
-    is_stack: bool = False  # of ratings and transitions, which the master holds whole
-    trainings: int = 1  # a refresh first trains a stand-in, to check by
+    is_stack: bool = False  # whether it has transitions as rows, all held in the master's memory
+    trainings: int = 1  # 2 for a refresh, which first trains a stand-in
 
     @classmethod
     def of(
@@ -89,7 +89,7 @@ class Workload:
     def as_factored(self, entries: int | None = None) -> Self:
         """Return the workload of the matrix that is factored: with any transitions, as more rows.
 
-        Without its count of entries, it takes the most that there can be.
+        `entries` is that matrix's count of entries. Without it, an upper bound is used.
         """
         if not self.options.transitions:
             return self
@@ -98,7 +98,7 @@ class Workload:
         return replace(stack, is_stack=True).with_options(binary=False, transitions=0)
 
     def bound_to(self, plan: Plan) -> Self:
-        """Return this workload with the scheme and precision that its data has been put into."""
+        """Return this workload fixed to a running plan's scheme and precision."""
         return replace(self.with_options(precision=plan.precision), running_as=plan.scheme)
 
     @cached_property
@@ -190,12 +190,12 @@ class Fleet:
     memory: int | None = None  # the least budget of any of them
     paces: tuple[float, ...] = ()  # seconds for one unit of work, in recent tasks
     bandwidth: float = 1e9
-    are_real: bool = True
+    are_real: bool = True  # false for the made-up workers of a what-if request
     budgets: tuple[tuple[str, int], ...] = ()  # each real worker's address and memory budget
     cores: float = 1  # for each worker; fewer if they are slow, under a quota, or shared
-    # If workers run on the master's machine: its room for all of them and the master, and how many.
+    # If workers run on the master's machine: the bytes that they share with it, and their number.
     beside_master: tuple[float, int] | None = None
-    has_peers: bool = True
+    has_peers: bool = True  # whether the workers can fetch from each other
     kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that all of them hold
 
     def overridden_by(self, request: PlanRequest) -> Self:
@@ -220,7 +220,7 @@ class Fleet:
             yield from part.and_roomier_parts()
 
     def first(self, workers: int) -> Self:
-        """Return the fleet of only so many of these workers. Shares cut for all do not suit it."""
+        """Return the fleet of the first `workers`. Of the kept shares, only whole ones apply."""
         kept = frozenset(each for each in self.kept if each[1] == "whole")
         return replace(self, workers=workers, budgets=self.budgets[:workers], kept=kept)
 

@@ -43,7 +43,10 @@ def order_statistic(k: int, n: int) -> float:
 
 @functools.lru_cache(4096)
 def amplification(code: EntangledCode, workers: int, stragglers: int, *, worst: bool) -> float:
-    """Return how much decoding magnifies rounding, without neighbouring or random stragglers."""
+    """Return how much decoding magnifies rounding error when `stragglers` answers are missing.
+
+    With `worst` they are neighbours on the circle of angles, and otherwise they are random.
+    """
     angles, rng = spread_angles(workers), np.random.default_rng(0)
     if worst:  # the code is not the same all around the circle, so try the gap in several places
         starts = np.unique(np.linspace(0, workers, 8, endpoint=False).astype(int))
@@ -155,7 +158,7 @@ class Candidate:
     @property
     def decodes_well(self) -> bool:
         # Float32 has no digits to spare, so it must survive any s stragglers. In float64 a bad
-        # set is rare enough to be left to the round's guard.
+        # set is rare enough to be left to each round's own check of its decoding.
         factor = self._amplification(worst=self.precision == "float32")
         return factor <= AMPLIFICATION_LIMIT[self.precision]
 

@@ -40,12 +40,8 @@ class Replication(Sizing):
         return self._memory_bytes(exchange=self.exchange)
 
     def estimate(self) -> Estimate:
-        workload, fleet, workers, copies = (
-            self.workload,
-            self.fleet,
-            self.fleet.workers,
-            self.stragglers + 1,
-        )
+        workload, fleet = self.workload, self.fleet
+        workers, copies = fleet.workers, self.stragglers + 1
         spares = f"replicated on {copies} workers each" if copies > 1 else "without spare copies"
         passing = ", with the factors passed between workers" if self.exchange else ""
         plan = Plan(

@@ -20,8 +20,8 @@ _LONGEST_TERM = 80
 def terms_of(text: str | None, edges: list[float]) -> set[str]:
     """Return a cell's values and their words; or, in a column of numbers, its range.
 
-    A number is in a narrow range and in two wide ones, so that near numbers share terms. The sixth
-    range gives #5, and #1: for the ranges 4 to 7, and #:1 for 2 to 5.
+    A number is in a narrow range and in two wide ones, so that near numbers share terms. Range 5
+    gives the terms "#5", "#1:" (ranges 4 to 7) and "#:1" (ranges 2 to 5).
     """
     if text and edges and (number := number_of(text)) is not None:
         place = bisect.bisect_left(edges, number)
@@ -33,7 +33,7 @@ def terms_of(text: str | None, edges: list[float]) -> set[str]:
 
 @dataclass(frozen=True)
 class Attributes:
-    """The terms that a model knows, and what each adds to an item's numbers."""
+    """The terms that a model knows, and what each adds to an item's factors, inputs and bias."""
 
     # For each column, by its name: the `edges` of any ranges, and its `terms`. As JSON.
     columns: Array
@@ -56,7 +56,7 @@ class Attributes:
         return list(self._columns)
 
     def terms(self, table: Catalog, rows: Array) -> Iterator[list[int]]:
-        """Yield the numbers of the known terms that each of these rows has."""
+        """Yield, for each of these items, the rows of `weights` that belong to its terms."""
         columns = self._columns.values()
         for texts in zip(*(table.texts(name, rows) for name in self._columns), strict=True):
             yield sorted(

@@ -91,7 +91,7 @@ class Catalog:
             return self
         cells, first = table.cells.copy(), len(self.starts) - 1
         numbers = {text: first + n for n, text in enumerate(self.added)}
-        # Indexing a column anew would read all its cells. A new column may have moved the others.
+        # Keep the indexes, which are slow to build, unless a new column may have moved the others.
         indexes = dict(self._indexes) if table is self else {}
         for name, texts in by_column.items():
             column = table.columns.tolist().index(name)
@@ -125,12 +125,12 @@ class Catalog:
             column = self._column(name)
             for texts, must_hold in tests_of(name, condition, self._index(column)):
                 holds = np.zeros(len(self.starts) + len(self.added), bool)
-                holds[texts] = True  # an empty cell meets the spare last place
+                holds[texts] = True  # an empty cell, -1, reads the spare last place, which is False
                 is_wanted &= holds[self.cells[:, column]] == must_hold
         return is_wanted
 
     def search(self, query: str) -> list[list[int]]:
-        """Return the rows whose title is this; then is this but for a year; then has its words."""
+        """Return three lists of rows: exact titles, those equal by `name_of`, and word matches."""
         words, exact, near, partial = words_of(query), [], list[int](), list[int]()
         longest = max(words, key=len, default="")
         for row, (title, own) in enumerate(self._titles_and_words):
@@ -195,4 +195,6 @@ def words_of(text: str) -> list[str]:
 
 def name_of(title: str) -> list[str]:
     """Return a title's words without its brackets, and without articles, which catalogs move."""
-    return [word for word in words_of(re.sub(r"\(.*\)", "", title)) if word not in _ARTICLES]
+    start, end = title.find("("), title.rfind(")")
+    plain = title[:start] + title[end + 1 :] if 0 <= start < end else title
+    return [word for word in words_of(plain) if word not in _ARTICLES]

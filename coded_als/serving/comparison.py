@@ -22,7 +22,11 @@ if TYPE_CHECKING:
 
 
 class _Side:
-    """One model, with the test's users and everyone's items in its own numbering."""
+    """One of the two models, with maps between its rows and the comparison's numbering.
+
+    `users` and `items` give its row for each test user and each of `all_items`, or -1. `codes`
+    gives the position in `all_items` of each of its items.
+    """
 
     def __init__(self, data: ModelData, user_ids: Array, all_items: Array) -> None:
         self.data, self.codes = data, rows_in(all_items, data.item_ids)
@@ -39,7 +43,7 @@ class _Side:
         return seen
 
     def lists(self, users: Array, k: int) -> Array:
-        """Return these users' lists as everyone's item numbers, with -1 in empty places."""
+        """Return these users' lists as positions in `all_items`, with -1 in empty places."""
         data, rows = self.data, self.users[users]
         ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
         lists, known, done = np.full((len(users), k), -1), np.flatnonzero(rows >= 0), 0
@@ -121,9 +125,9 @@ def _known(ids: Array, counts: Array, wanted: Array) -> Array:
 
 
 def _by_user(users: Array, values: Array) -> Array:
-    """Return a number for each user, with the rows' mean as their mean, and its variance too.
+    """Return one number for each user, whose mean and standard error are those of the rows' mean.
 
-    One user's rows are not independent, so the interval must count users.
+    One user's rows are not independent, so the confidence interval must treat them as a cluster.
     """
     _, owners, sizes = np.unique(users, return_inverse=True, return_counts=True)
     return np.asarray(values.mean() + np.bincount(owners, values - values.mean()) / sizes.mean())

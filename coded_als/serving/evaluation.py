@@ -40,7 +40,7 @@ def predict(data: ModelData, users: Array, items: Array) -> Array:
 
 
 class TestRows:
-    """Test ratings, sorted out for a model and for any other that was trained on the same entries.
+    """Test ratings, filtered and indexed once for all models trained on the same entries.
 
     `users` and `items` are rows of the model, with -1 for an unknown id.
     """
@@ -121,7 +121,8 @@ def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
 
 def margin(variance: float, count: int) -> float:
     """Return half the width of a mean's 95% confidence interval, by Student's t."""
-    # It is slow to import, and adds to the caller's filters, which one thread must restore.
+    # SciPy is slow to import, and its import changes the warning filters. `catch_warnings` restores
+    # them, but is not thread-safe.
     with _IMPORTING, warnings.catch_warnings():
         from scipy.special import stdtrit
 
@@ -132,10 +133,8 @@ class Tally:
     """Adds up the results of `by_row` and `by_user`, over test rows of different users."""
 
     def __init__(self) -> None:
-        self._counts, self._sums = (
-            Counter[str](),
-            [defaultdict[str, float](float) for _ in range(2)],
-        )
+        self._counts = Counter[str]()
+        self._sums = [defaultdict[str, float](float) for _ in range(2)]  # the model, the baseline
         self._squares, self._shown, self._items = defaultdict[str, float](float), set[int](), 0
 
     def add(self, rows: TestRows, model: dict[str, Array], baseline: dict[str, Array]) -> Self:

@@ -78,7 +78,10 @@ def recency_weights(starts: Array, times: Array | None, half_life: float) -> Arr
 
 
 def unit_parts(data: ModelData) -> Array:
-    """Return what an entry of each item adds to its user's factors, for a linear objective."""
+    """Return what a mapped value of 1 for each item adds to a user's factors.
+
+    The objective must be linear: an entry's part then depends on none of the user's other entries.
+    """
     if data.item_inputs is not None:
         return data.item_inputs
     parts, unit = np.empty_like(data.item_factors), data.objective.value_map(np.ones(1))
@@ -100,7 +103,7 @@ def fit_users(data: ModelData, histories: "Sparse", times: Array | None) -> tupl
             fit = fold_in(data, histories.indices[own], histories.data[own], when)
             factors[user], biases[user] = fit.factors, fit.bias
         return factors, biases
-    parts = unit_parts(data)  # an entry's part depends on no other, so one product serves all
+    parts = unit_parts(data)  # so one sparse product fits many users
     for rows in balanced_slices(starts, 1 + histories.nnz // PANEL_ENTRIES):
         panel = histories[rows]
         when = None if times is None else times[starts[rows.start] : starts[rows.stop]]
@@ -112,7 +115,7 @@ def fit_users(data: ModelData, histories: "Sparse", times: Array | None) -> tupl
 
 def _free_coordinates(normal: Array, pull: Array, rank: int) -> Array:
     """Return a mask of the coordinates not held at 0 when the first `rank` cannot be negative."""
-    from scipy.optimize import lsq_linear  # slow to import, and only this objective needs it
+    from scipy.optimize import lsq_linear  # slow to import, and only `nonnegative` needs it
 
     values, vectors = np.linalg.eigh(normal)
     kept = values > 1e-14 * values.max()

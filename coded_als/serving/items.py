@@ -65,14 +65,18 @@ class Items:
         data, query = self._data, as_id(item)
         if not data.catalog or not data.items.unknown([query]):
             return data.items.row(query)
-        # Even an item without entries has the right to its title.
+        # Take the best tier before dropping unknown items, so that no looser match replaces one.
         tier, rows = next(((n, t) for n, t in enumerate(data.catalog.search(query)) if t), (0, []))
         rows = sorted(
             (row for row in rows if data.has_vector[row]), key=lambda row: -data.item_counts[row]
         )
         titles = dict(zip(rows, data.titles(np.array(rows, int)) or [], strict=False))
         is_title = not self._is_like_an_id(query)
-        if is_title and len(rows) == 1 and (tier < 2 or _means(query, titles[rows[0]] or "")):
+        if (
+            is_title
+            and len(rows) == 1
+            and (tier < 2 or _can_stand_for(query, titles[rows[0]] or ""))
+        ):
             return rows[0]
         listed = ", ".join(f"{str(data.item_ids[row])!r} ({titles[row]})" for row in rows[:5])
         if is_title and len(rows) > 1:
@@ -85,9 +89,9 @@ class Items:
         )
 
     def share_one_user(self, item: int, rows: Array) -> Array:
-        """Return which of these rows have a single user, who also has this item.
+        """Return which of the items in `rows` have only one user, who also has `item`.
 
-        Such an item's vector is made of that user's, so its likeness to their others says nothing.
+        Such an item's vector comes from that user's alone, so its likeness to `item` says nothing.
         """
         data, found = self._data, np.zeros(len(rows), bool)
         if (data.item_counts[rows] == 1).any():
@@ -117,8 +121,8 @@ class Items:
         return np.flatnonzero(~catalog.matching(where) | ~self._data.has_vector)
 
 
-def _means(query: str, title: str) -> bool:
-    """Return whether some words of a title can stand for it, and for no other of its series."""
+def _can_stand_for(query: str, title: str) -> bool:
+    """Return whether a query with some of a title's words means it, and not a sibling."""
     wanted, own = set(words_of(query)), name_of(title)
     if not wanted <= set(words_of(title)) or all(map(str.isdecimal, wanted)):
         return False
@@ -130,7 +134,7 @@ def _means(query: str, title: str) -> bool:
 
 
 def _key_of(where: Where) -> str | None:
-    """Return a filter's `repr`, if that says all about it and is short enough to keep."""
+    """Return a filter's `repr` as its cache key, or None if that is long or may be incomplete."""
     key = repr(where)
     return key if len(key) < 1000 and isinstance(where, dict) and _is_plain(where) else None
 

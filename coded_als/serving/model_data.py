@@ -71,11 +71,13 @@ class ModelData:
     history_items: Array
     history_values: Array
     training: TrainingRecord
-    # An earlier release ignores the arrays of these two.
+    # The item table. A release from before it ignores its arrays.
     catalog: Catalog | None = None
-    # Only for `recency`, or where they decide which of two values counts.
+    # The time of each entry in the histories. They are kept only for `recency`, or where times
+    # decide whether an event replaces a user's earlier value for the same item.
     history_times: Array | None = None
-    # What an entry of each item adds to its user's vector, where the factors do not tell.
+    # What an entry of each item adds to its user's vector. A linear model stores this if it has
+    # transitions or attributes, since it then no longer follows from the item factors.
     item_inputs: Array | None = None
     attributes: Attributes | None = None
 
@@ -99,7 +101,7 @@ class ModelData:
 
     @cached_property
     def sole_users(self) -> tuple[Array, Array]:
-        """The items that have one entry, and its user's row for each."""
+        """The rows of the items that have exactly one entry, and the row of each one's user."""
         is_lone, entries = self.item_counts == 1, self.history_items
         parts = panels(len(entries), 1, 1 << 20)
         found = [part.start + np.flatnonzero(is_lone[entries[part]]) for part in parts]
@@ -108,11 +110,9 @@ class ModelData:
 
     @cached_property
     def trained_items(self) -> TrainedItems:
-        arrays, options = (
-            (self.item_factors, self.item_biases, self.item_counts),
-            self.training.options,
-        )
-        return TrainedItems(*arrays, self.training.mean, options.popularity, bool(self.attributes))
+        arrays = self.item_factors, self.item_biases, self.item_counts
+        popularity = self.training.options.popularity
+        return TrainedItems(*arrays, self.training.mean, popularity, bool(self.attributes))
 
     @cached_property
     def longest_item(self) -> float:
@@ -243,4 +243,5 @@ class ModelData:
 
 
 def _stored_fields() -> list[str]:
+    """Return the fields that every model file has: those without a default of None."""
     return [field.name for field in fields(ModelData) if field.default is not None]

@@ -12,7 +12,7 @@ from coded_als.base.errors import CodedALSError
 from coded_als.kernels.top import Ranked, Rounding, check_page, top
 from coded_als.serving.model_data import ModelData
 
-_POOL = 200  # `variety` orders so many of the best anew: the same for every page
+_POOL = 200  # `variety` reorders this many best items, whatever the page, so that pages agree
 _BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 _MOST_BATCH_SCORES = 1 << 24  # bounds the memory of the larger batches that a high rank needs
 
@@ -69,6 +69,7 @@ class Ranker:
         return self._best(np.tile(self._data.item_counts.astype(float), (len(seen), 1)), seen)
 
     def _rounding(self, factors: Array) -> Rounding:
+        """Return these users' `Rounding`, so that a list is the same alone or in a batch."""
         data = self._data
 
         def exact(row: int, items: Array) -> Array:

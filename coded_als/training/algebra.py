@@ -29,7 +29,7 @@ def pseudo_inverse(matrix: Array, precision: str = "float64") -> Array:
 
 
 def whitening(matrix: Array, precision: str) -> tuple[Array, Array]:
-    """Return W with WᵀAW = I, and the W⁻ᵀ that undoes it. Both are 0 where the matrix A is."""
+    """Return W with WᵀAW = I, and W⁻ᵀ, for the matrix A. A's null space gives columns of zeros."""
     values, vectors = significant_eigenpairs(matrix, precision)
     padding = ((0, 0), (0, len(matrix) - len(values)))
     return np.pad(vectors / np.sqrt(values), padding), np.pad(vectors * np.sqrt(values), padding)

@@ -21,19 +21,22 @@ _USERS, _ITEMS = 0, 1
 
 
 class RowProblem(Protocol):
-    """What one family adds to the alternation."""
+    """The least-squares problem of one user or item, which a family gives to `alternate`."""
 
     width: int  # of a vector: the rank, and then any bias
     method: Method
-    penalties: Array  # two rows, with a number for each coordinate: flat, and for each entry
+    penalties: Array  # 2 × width: each coordinate's flat penalty, and what each entry adds to it
     regularization: float  # λ, for ratings in the unit below
     unit: float  # the ratings are divided by this for training, and the model is scaled back
 
     def arrays(self, fixed: Vectors) -> dict[str, Array]:
-        """Return the small arrays that go with the method, to solve one side against this one."""
+        """Return the arrays that `Method` lists, for a half-step with these vectors fixed."""
 
     def terms(self, fixed: Array, values: Array) -> Terms:
-        """Return what entries add to their rows' losses, given each one's vector and value."""
+        """Return what entries add to their rows' losses, given each one's fixed vector and value.
+
+        Training never calls this. The cluster does, to check its workers' answers.
+        """
 
 
 def alternate(problem: RowProblem, context: Context[Objective]) -> Trained:
@@ -45,6 +48,7 @@ def alternate(problem: RowProblem, context: Context[Objective]) -> Trained:
     )
 
     def held(side: int, vectors: Any) -> Any:
+        """Hand plain arrays, from the start or from a checkpoint, over to the backend."""
         return sides.hold(side, vectors) if isinstance(vectors, np.ndarray) else vectors
 
     def solve(side: int, fixed: Vectors, guess: Vectors | None) -> tuple[Vectors, float]:
@@ -54,7 +58,7 @@ def alternate(problem: RowProblem, context: Context[Objective]) -> Trained:
     def step(state: State) -> tuple[State, float]:
         u = held(_USERS, state["U"])
         v, _ = solve(_ITEMS, u, held(_ITEMS, state.get("V")))
-        # The users' half-step tells the whole loss, but for the items' penalty.
+        # The users' half-step returns all of the loss except the items' penalty.
         u, loss = solve(_USERS, v, u)
         loss += float(np.vdot(problem.penalties, v.squares))
         return {"U": u, "V": v}, unit**2 * max(0.0, loss)

@@ -34,21 +34,22 @@ class Backend(Protocol):
         """Return the half-steps on a matrix, for a family that solves row by row."""
 
     def best_items(self, scoring: Scoring) -> Ranked:
-        """Return the lists that a search measures a trial by."""
+        """Return each user's best items, from which a search computes a trial's metrics."""
 
 
 class Products(ABC):
     """Products with a tall matrix R and with D = RᵀR, and among the solver's own matrices.
 
-    A method is named for its factors: `bte` is BᵀE. Only the solver `paper` codes `btb`, `bte`,
-    `eg` and `bf` in ways of their own.
+    A method is named for its operands, in the letters of `models/full/als.py`: `db` is DB, and
+    `bte` is BᵀE. The last four exist so that the cluster can code them for the solver `paper`.
     """
 
     @abstractmethod
     def db(self, b: Array) -> Array: ...
 
     @abstractmethod
-    def rh(self, h: Array, /) -> Array: ...
+    def rh(self, h: Array, /) -> Array:
+        """Return RH, for any H with a row for each column of R."""
 
     def basis(self, rows: Array) -> Basis:
         """Return a basis that is kept in this array."""
@@ -88,7 +89,7 @@ class Vectors(Protocol):
 
     @property
     def squares(self) -> Array:
-        """Two rows: Σ x² by coordinate, and the same with each x weighted by its entries."""
+        """Two rows, by coordinate: Σ x², and Σ count·x² for each x's count of entries."""
 
     @property
     def nbytes(self) -> int: ...
@@ -111,7 +112,7 @@ class HalfStep:
 
     side: int  # 0 for the users, 1 for the items
     method: Method
-    arrays: Mapping[str, Array]  # the small ones that `Method` describes
+    arrays: Mapping[str, Array]  # `flat`, `per_entry`, and any `white` and `back`: see `Method`
     terms: EntryTerms  # the family's own statement of its loss, to check answers by
     fixed: Vectors
     guess: Vectors | None

@@ -9,10 +9,10 @@ _PANEL_COLUMNS = 2048
 
 
 class Basis:
-    """Has a vector in each row of `rows`. The solver appends to them, and only `rotate` rewrites.
+    """Orthonormal vectors, one in each row of `rows`.
 
-    So a backend may keep copies of the rows that a product has used. Weights have a column for
-    each of the first rows.
+    The solver only appends rows, and only `rotate` rewrites them. So a backend may keep copies of
+    the rows that it has seen. `weights` with n columns apply to the first n rows.
     """
 
     def __init__(self, rows: Array) -> None:
@@ -25,7 +25,7 @@ class Basis:
             subtract_product(block, (rows @ block.T).T, rows)  # BLAS is faster this way round
 
     def combined(self, weights: Array) -> Array:
-        """Return a sum of the rows for each row of weights."""
+        """Return weights · rows."""
         # This way round the result's transpose is in C order, as a factor should be.
         return np.asarray(self.rows[: weights.shape[1]].T @ weights.T.astype(self.rows.dtype)).T
 

@@ -32,7 +32,7 @@ class Checkpoints:
     """Keeps a recent iterate, for a job to resume from after a crash. This base keeps none."""
 
     def begin(self, problem: str) -> str | None:
-        """Drop any iterate of another problem. Return the precision of the one kept, if any."""
+        """Drop a saved iterate unless it has this `problem` key. Return its precision if kept."""
         return None
 
     def load(self) -> Iterate | None:
@@ -43,7 +43,7 @@ class Checkpoints:
 
 
 class Progress:
-    """Hears how far a training is. This base ignores it, as a search's trials do."""
+    """Receives a training's progress. This base class ignores it, and trials use it."""
 
     def phase(self, name: str) -> None: ...
 
@@ -106,9 +106,9 @@ class Context(Generic[_Objective]):
     ) -> Iterate:
         """Step until the loss settles or the iterations run out, and return the last iterate.
 
-        The loss has settled once a step gains no more than `rounding`, plus the tolerance's share
-        of the loss or of all that was gained from `untrained_loss`, whichever is less: on sparse
-        data the loss itself barely moves. Any `second_loss` must have settled too.
+        The loss has settled once a step gains at most tolerance · scale + `rounding`. The scale is
+        the loss, or the total gain since `untrained_loss` if that is less: on sparse data the loss
+        stays close to its untrained value. Any `second_loss` must have settled too.
         """
         self.progress.phase("iterate")
         schedule = self.schedule

@@ -32,7 +32,7 @@ class LocalBackend(ExitStack):
         return _Products(x, self.runner)
 
     def alternation(self, users: Rows, items: Rows) -> Alternation:
-        # After each small product BLAS's idle threads would spin on the cores that ours need.
+        # After each small product, BLAS's idle threads would spin on the cores that kernels need.
         self.enter_context(ONE_BLAS_THREAD)
         return _Alternation((users, items), self.runner)
 
@@ -98,7 +98,7 @@ class _Alternation:
         return _InMemory(vectors, self._sides[side].counts, self._runner)
 
     def solve(self, step: HalfStep) -> tuple[Vectors, float]:
-        from coded_als.kernels import solves
+        from coded_als.kernels import solves  # imports Numba
 
         method, arrays = step.method, step.arrays
         fixed = solves.fixed_factor(
@@ -124,7 +124,7 @@ class _Alternation:
 
 
 def _block_of(rows: Rows) -> "Block":
-    from coded_als.kernels.block import Block
+    from coded_als.kernels.block import Block  # imports Numba
 
     matrix = rows.matrix()
     values = None if rows.value_map.binary else rows.mapped(matrix.data)

@@ -51,11 +51,11 @@ class TrainedItems:
         return weights
 
     def lifts(self, rows: Array | slice = slice(None)) -> Array:
-        """Return what `popularity` multiplies these items' scores by."""
+        """Return count^popularity for these items, by which their factors were multiplied."""
         return self.weights(-self.popularity / 2, rows)
 
     def vectors(self, rows: Array | slice) -> Array:
-        """Return these items' factors as they were trained."""
+        """Return these items' factors as they were trained, without their `lifts`."""
         factors = self.factors[rows].astype(float)
         return factors / self.lifts(rows)[:, None] if self.popularity else factors
 
@@ -75,10 +75,10 @@ class TrainedItems:
 
 @dataclass(frozen=True)
 class UserEquations:
-    """One user's least squares: their vector x solves normal·x = Σ target·y over their history."""
+    """One user's normal equations: normal·x = Σ target·y, over the item vectors y of a history."""
 
-    normal: Array  # a matrix; or its diagonal, if that is all it has
-    targets: Array
+    normal: Array  # a matrix, or only the diagonal of a diagonal one
+    targets: Array  # one for each entry
     offset: float = 0.0  # added to each of the user's scores
     nonnegative: bool = False  # whether x's factors must stay at 0 or above
 
@@ -96,12 +96,13 @@ class Objective(ABC):
     name: ClassVar[str]
     default_regularization: ClassVar[float]
     searched: ClassVar[tuple[str, ...]]  # the fields that its search chooses, beside the rank
-    # Whether training needs only products with the ratings, which is what a code can cover.
+    # Whether training needs only products with the ratings, so that it can be coded. Serving then
+    # also assumes that a user's vector is linear in their values: see `fold_in.unit_parts`.
     is_linear: ClassVar[bool]
     # Whether a score estimates a rating. If so, an absent cell is unknown, and not a zero,
     # and the model may have biases.
     predicts_ratings: ClassVar[bool]
-    # Whether workers turn the fixed factor into another basis before they solve against it.
+    # Whether its half-steps have `white` and `back` (see `Method`), which the planner prices.
     is_whitened: ClassVar[bool] = False
     # The first format of model files whose readers know this family.
     first_format: ClassVar[int] = 1
@@ -113,7 +114,7 @@ class Objective(ABC):
 
     @property
     def goal(self) -> str:
-        """What its scores are good for, and so which metrics mean something: ranking or rating."""
+        """Whether the model is judged by "ranking" or by "rating"."""
         return "rating" if self.predicts_ratings else "ranking"
 
     @property
@@ -126,7 +127,7 @@ class Objective(ABC):
         return None
 
     def objection(self) -> str | None:
-        """Return why these options make no sense together, if they do not."""
+        """Return an error message if these options contradict each other, and else None."""
         if self.binary and self.transform != "none":
             return "binary makes every value 1, which leaves transform nothing to do; drop one"
         return None
@@ -145,5 +146,5 @@ class Objective(ABC):
     ) -> UserEquations:
         """Return the equations of a user with these mapped values for the items in these rows.
 
-        A weight is the share of an entry that still counts.
+        `weights` are from `recency`: 1 for the newest entry, and less for older ones.
         """

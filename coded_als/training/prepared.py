@@ -1,7 +1,7 @@
 """The entries that a job trains on, and the views of them that backends take."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -9,24 +9,22 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from coded_als.base.arrays import Array, balanced_slices
+from coded_als.base.arrays import Array
 from coded_als.base.caches import Lazy, Recent
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
-from coded_als.data.ratings import Ratings, Sparse, entry_counts, row_panels, transposed
+from coded_als.data.ratings import Ratings, Sparse, entry_counts, transposed
 from coded_als.training.objective import Objective, ValueMap
 
 _Value = TypeVar("_Value")
 # Outside this range of the largest value, float32 would lose the squares and their products.
 _FLOAT32_RANGE = 1e-4, 1e6
 _FLOAT64_MOST = 1e20
-Seed = int | tuple[int, ...]
-_PANEL_ENTRIES = 1 << 17  # bounds the memory of sorting by time
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Names some of a dataset's entries, by the steps that led to them."""
+    """A cache key for some of a dataset's entries: its id, and the steps that selected them."""
 
     dataset: str
     steps: tuple[Hashable, ...]
@@ -54,8 +52,8 @@ class Rows:
     name: str
     counts: Array  # of entries, in each row
     width: int
-    matrix: Callable[[], Any]  # with the values as given
-    pick: Callable[[Array], Any]  # gives the rows of these numbers, without building `matrix`
+    matrix: Callable[[], Any]  # with the values as given, before `value_map`
+    pick: Callable[[Array], Any]  # returns the rows at these indices, without building `matrix`
     is_dense: bool
     dtype: str
     selection: Selection
@@ -101,7 +99,7 @@ class Prepared:
     value_map: ValueMap
     times: Array | None = None  # of the training entries, if the job goes by them
     test: "Sparse | None" = None
-    # The last large thing made from the entries. Unlike a statistic, it ends with the job.
+    # Caches one large object, the stack of transitions. Unlike a `statistic`, it ends with the job.
     derived: Recent[Any] = field(default_factory=lambda: Recent(1))
 
     @property
@@ -141,54 +139,23 @@ class Prepared:
         return self.statistic(("summary", value_map), summarise)
 
     def statistic(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        """Return something that `make` works out from the training entries, and keep it."""
+        """Return `make()`, cached with the dataset for any job on the same training entries."""
         value: _Value = self.ratings.statistics.get((self.selection, key), make)
         return value
 
     def mapped_by(self, value_map: ValueMap) -> Self:
         return replace(self, value_map=value_map)
 
-    def split(self, share: float, seed: Seed, rule: str) -> Self:
-        """Return this data with a share of its training entries held out to test on."""
-        matrix, scratch = replace(self.ratings, matrix=self.training).sparse(), self.ratings.scratch
-        held = scratch.empty(matrix.nnz, bool)
-        if rule == "latest" and self.times is not None:
-            _mark_latest(held, matrix, self.times, _latest_share(matrix, share), seed)
-        else:
-            _mark_at_random(held, share, seed)
-        return self.without(held, share, seed, rule)
-
-    def without_last(self, counts: Array | int, seed: Seed, name: Hashable) -> Self:
-        """Return this data with so many of each user's latest entries held out, but never all."""
-        matrix, times = self.timed
-        held = self.ratings.scratch.empty(matrix.nnz, bool)
-        _mark_latest(held, matrix, times, np.asarray(counts), seed)
-        return self.without(held, "last", name, seed)
-
-    def until(self, time: float, count: int | None, seed: Seed) -> Self:
-        """Return this data with all after a time held out. Only each user's first `count` test."""
-        (matrix, times), scratch = self.timed, self.ratings.scratch
-        held = scratch.mapped(times, lambda part: part > time, bool)
-        if held.all() or not held.any():
-            raise Problem(
-                f"the cutoff {_written(time)} leaves nothing to {'train' if held[0] else 'test'} "
-                "on: the times run "
-                f"from {_written(np.fmin.reduce(times))} to {_written(np.fmax.reduce(times))}"
-            )
-        data = self.without(held, "until", time)
-        if not count:
-            return data
-        later, when = _part(matrix, times, held, True, scratch)
-        is_far = scratch.empty(later.nnz, bool)
-        for users, order in in_time_order(later, np.asarray(when), seed):
-            is_far[order] = np.arange(len(order)) - np.searchsorted(users, users) >= count
-        return replace(data, test=_part(later, None, is_far, False, scratch)[0])
+    @property
+    def sparse(self) -> Sparse:
+        """The training entries in CSR form, even if they are stored densely."""
+        return replace(self.ratings, matrix=self.training).sparse()
 
     @property
     def timed(self) -> tuple[Sparse, Array]:
         """The training entries and their times, for a job that has checked that there are some."""
         assert self.times is not None
-        return replace(self.ratings, matrix=self.training).sparse(), self.times
+        return self.sparse, self.times
 
     def scales(self, dampings: tuple[float, float]) -> tuple[Array, Array]:
         """Return what the cells of each row and of each column are multiplied by."""
@@ -199,20 +166,8 @@ class Prepared:
 
     @property
     def weighting(self) -> float:
-        """A number that names whatever `scales` depends on beside the dampings, or 0."""
+        """The weight of any transitions in `scales`, or 0. Cache keys of scaled data include it."""
         return 0
-
-    def without(self, held: Array, *name: Hashable) -> Self:
-        """Return this data with the marked entries held out. `name` says which they are."""
-        matrix, scratch = replace(self.ratings, matrix=self.training).sparse(), self.ratings.scratch
-        training, times = _part(matrix, self.times, held, False, scratch)
-        return replace(
-            self,
-            selection=self.selection.then(*name),
-            training=training,
-            test=_part(matrix, None, held, True, scratch)[0],
-            times=times,
-        )
 
     def needs_float64(self, precision: str) -> bool:
         """Return whether the values need float64, and refuse values that would overflow.
@@ -235,7 +190,7 @@ class Prepared:
         def matrix() -> Any:
             if is_dense:
                 return self.training.T if side else self.training
-            by_user = replace(self.ratings, matrix=self.training).sparse()
+            by_user = self.sparse
             return transposed(by_user, self.ratings.scratch) if side else by_user
 
         def pick(rows: Array) -> Any:
@@ -273,71 +228,3 @@ def prepare(
     times = ratings.times if with_times else None
     data = Prepared(ratings, selection, ratings.matrix, objective.value_map, times)
     return data, notes + objective.notes()
-
-
-def _written(time: float) -> str:
-    is_date = 1e8 < time < 1e11
-    return str(np.datetime64(int(time), "s")) if is_date else f"{time:g}"
-
-
-def _mark_at_random(held: Array, share: float, seed: Seed) -> None:
-    count = round(share * len(held))
-    if not 0 < count < len(held):
-        raise Problem(
-            f"holdout={share:g} of {len(held)} entries leaves none to train or to test on"
-        )
-    held[:count], held[count:] = True, False
-    np.random.default_rng(seed).shuffle(held)
-
-
-def _latest_share(matrix: Sparse, share: float) -> Array:
-    """Return how many of each user's entries make this share. Fractions carry over to the next."""
-    return np.diff(np.floor(share * matrix.indptr + 0.5))
-
-
-def _mark_latest(held: Array, matrix: Sparse, times: Array, wanted: Array, seed: Seed) -> None:
-    """Mark so many of each user's entries: the most recent, but never all."""
-    wanted = np.minimum(wanted, np.maximum(np.diff(matrix.indptr) - 1, 0))
-    if not wanted.any():
-        raise Problem(
-            "keeping back each user's latest entries leaves none to test on, since each user "
-            "keeps one; use split=random and no next, or with split=latest raise holdout"
-        )
-    for users, order in in_time_order(matrix, times, seed):
-        first = matrix.indptr[users[0]]
-        held[order] = matrix.indptr[users + 1] - (first + np.arange(len(order))) <= wanted[users]
-
-
-def in_time_order(matrix: Sparse, times: Array, seed: Seed) -> Iterator[tuple[Array, Array]]:
-    """Yield the entries of a few users at a time, each user's oldest first: users and places.
-
-    Chance decides among equal times, and an entry without a time counts as the oldest.
-    """
-    counts, random = np.diff(matrix.indptr), np.random.default_rng(seed)
-    for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _PANEL_ENTRIES):
-        first, end = matrix.indptr[rows.start], matrix.indptr[rows.stop]
-        users = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
-        mixed = random.permutation(end - first)
-        when = np.nan_to_num(times[first:end], nan=-np.inf)
-        if end > first:
-            yield users, first + mixed[np.lexsort((when[mixed], users[mixed]))]
-
-
-def _part(
-    matrix: Sparse, times: Array | None, held: Array, wanted: bool, scratch: Scratch
-) -> tuple[Sparse, Array | None]:
-    """Return the entries with the wanted mark as a matrix of the same shape, and their times."""
-    counts = []
-    for rows, panel in row_panels(matrix):
-        first = matrix.indptr[rows.start]
-        positions = np.flatnonzero(held[first : first + panel.nnz] == wanted)
-        counts.append(np.diff(np.searchsorted(positions, panel.indptr)))
-    starts = np.concatenate([[0], *counts]).cumsum().astype(matrix.indptr.dtype)
-
-    def chosen(array: Array) -> Array:
-        pairs = zip(in_parts(array), in_parts(held), strict=True)
-        parts = (part.compress(marks == wanted) for part, marks in pairs)
-        return scratch.joined(parts, int(starts[-1]), array.dtype)
-
-    entries = csr_array((chosen(matrix.data), chosen(matrix.indices), starts), matrix.shape)
-    return entries, None if times is None else chosen(times)

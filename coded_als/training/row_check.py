@@ -7,8 +7,8 @@ that is solved again. Two things hold on every path, and are demanded:
 - The vector lowers the loss by at least half of the first step's gain, which the checker computes.
 
 A *discrepancy* is a difference divided by what rounding may cause, which is the
-precision's epsilon times the sizes of the terms that enter the loss, times a margin.
-tests/unit/test_row_check.py holds the margin.
+precision's epsilon times the sizes of the terms that enter the loss, times a margin. Above 1, the
+answer counts as wrong. tests/unit/test_row_check.py tests the margin.
 """
 
 import itertools
@@ -21,7 +21,7 @@ import numpy as np
 from coded_als.base.arrays import Array, panels
 from coded_als.kernels.method import Method
 
-_MARGIN = 200  # thousands of awkward problems used under a tenth of the allowance with this
+_MARGIN = 200  # with this, thousands of awkward test problems had discrepancies below 0.1
 _PANEL_NUMBERS = 1 << 16  # a long row is taken in panels that stay in the cache
 _DOUBLE_EPSILON = float(np.finfo(float).eps)
 
@@ -41,7 +41,7 @@ EntryTerms = Callable[[Array, Array], Terms]
 
 
 class _Sample:
-    """The terms of some rows. Products with y are in its precision, and all else in float64."""
+    """The `Terms` of the checked rows. Products with y use y's precision, and all else float64."""
 
     def __init__(self, counts: Array, terms: Terms) -> None:
         self._starts = np.concatenate([[0], counts.cumsum()])
@@ -53,10 +53,11 @@ class _Sample:
         return np.add.reduceat(numbers, self._starts[:-1], axis=-1)
 
     def sweep(self, ends: Array, weightings: Array) -> tuple[Array, Array, Array]:
-        """Return each entry's y·x for the `ends`, and y²·v for the `weightings`; and the pulls.
+        """Return three results of one pass over the entries: dots, squares and pulls.
 
-        Both arguments hold several vectors for each row. A row's pull is Σ (t − w·(y·x))·y at its
-        first end.
+        Both arguments are n × rows × width. `ends` has each row's guess and its answer. For each
+        entry, dots has y·x for each x in `ends`, and squares has y²·v for each v in `weightings`.
+        A row's pull is Σ (t − w·(y·x))·y at its guess x.
         """
         dots, squares = (np.empty((len(each), len(self._fixed))) for each in (ends, weightings))
         pulls, dtype = np.zeros(ends.shape[1:]), self._fixed.dtype
@@ -83,7 +84,7 @@ class _Sample:
 
 
 class RowCheck:
-    """Checks the rows of one half-step, given all that went with it."""
+    """Checks the rows of one half-step, given the method, arrays and terms of its `HalfStep`."""
 
     def __init__(self, method: Method, arrays: Mapping[str, Array], terms: EntryTerms) -> None:
         self._method, self._terms, precision = method, terms, np.finfo(arrays["flat"].dtype)
@@ -107,7 +108,7 @@ class RowCheck:
         found = self._discrepancies(counts, fixed, ratings, guesses, answers)
         if (found <= 1).all():
             return found
-        # No worker is blamed for the master's own rounding or overflow.
+        # Repeat in float64, so that no worker is blamed for the master's own rounding or overflow.
         return self._discrepancies(counts, fixed.astype(float), ratings, guesses, answers)
 
     @np.errstate(all="ignore")  # a wrong answer may be huge

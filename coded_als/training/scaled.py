@@ -24,11 +24,11 @@ class ScaledRatings:
     def __init__(self, data: Prepared, dampings: tuple[float, float], precision: str) -> None:
         self.data, self.precision = data, precision
         self.is_damped = bool(any(dampings) or data.weighting)
-        # With the data's selection, this names X.
+        # Together with `data.selection`, this is X's cache key.
         self.key = data.value_map, *dampings, *filter(None, [data.weighting])
         users, items = data.scales(dampings)
         self.scales: tuple[Array, Array] = users.astype(precision), items.astype(precision)
-        self.short_side = int(len(users) >= len(items))  # which side B is: 0 users, 1 items
+        self.short_side = int(len(users) >= len(items))  # 0 for the users, 1 for the items
         self.shape = max(len(users), len(items)), min(len(users), len(items))
 
     def rows(self, side: int) -> Rows:
@@ -71,7 +71,7 @@ class ScaledRatings:
 
     def _squared_norm(self) -> float:
         users, items = (scale.astype(float) ** 2 for scale in self.scales)
-        if isinstance(self.data.training, np.ndarray):  # whose counts are all the same
+        if isinstance(self.data.training, np.ndarray):  # all users share a scale; all items too
             slices = panels(len(users), len(items), _PANEL_ENTRIES)
             parts = (self._dense[rows].astype(float) for rows in slices)
             return float(users[0] * items[0] * sum(np.vdot(part, part) for part in parts))

@@ -1,4 +1,4 @@
-"""What a family's search is built from: trials, a climb, and the candidates that all share."""
+"""What a family's search is built from: trials, hill climbing, and shared candidate values."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,12 +14,12 @@ from coded_als.training.prepared import Prepared
 
 _Result = TypeVar("_Result")
 Options = dict[str, Any]
-HALF_LIVES, SAFE_HALF_LIFE = [0.5, 1, 2, 4, 8, 16, 32, 64, 128], 2
+HALF_LIVES, SAFE_HALF_LIFE = [0.5, 1, 2, 4, 8, 16, 32, 64, 128], 2  # values of `recency`
 
 
 @dataclass(frozen=True)
 class Result:
-    """A finished trial: its options, and its score on each of some groups of users."""
+    """A finished trial: its options, and its score on each fold, which is a group of users."""
 
     options: Options
     folds: Sequence[float]  # higher is better
@@ -35,7 +35,10 @@ class Result:
 
 
 class Lab(ABC):
-    """Trains and scores options on one validation split. The `stated` ones override any others."""
+    """Runs a search's trials on one validation split. `fitting/trials.py` implements it.
+
+    `stated` has the options that the user fixed, which override those of any trial.
+    """
 
     def __init__(self, data: Prepared, stated: Options) -> None:
         self.data, self.stated, self.results = data, stated, list[Result]()
@@ -52,19 +55,23 @@ class Lab(ABC):
     def score(
         self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
     ) -> Sequence[Any]:
-        """Return the scores of some factors, cut to each ascending rank and weighted by column."""
+        """Score the factors once for each of the ascending `ranks`, on that many first columns.
+
+        `weights` multiply the columns first. The results are opaque, for a `measure` to return.
+        """
 
     @abstractmethod
     def run(
         self,
         options: Options,
         measure: Callable[[Options], Any] | None = None,
-        label: int | None = None,
+        cut_from: int | None = None,
     ) -> Result | None:
         """Return the result of a trial, or None if it does not fit in memory.
 
-        `measure` replaces training and scoring, and returns one of the results of `score`. `label`
-        joins the options in the trial's key, so that such a trial is not mistaken for a plain one.
+        `measure` replaces training and scoring, and returns one of the results of `score`.
+        `cut_from` is the rank of the larger model that it cuts this one from. It is part of the
+        trial's key, so that such a trial is not mistaken for a plain one.
         """
 
     def climb(
@@ -74,7 +81,10 @@ class Lab(ABC):
         ladder: Sequence[Any],
         run: Callable[[Options], Result | None] | None = None,
     ) -> Result:
-        """Move one option up its ladder, or else down, while that helps. Return the best result."""
+        """Step the option `name` through the ascending values in `ladder` while the score rises.
+
+        It tries higher values first, and lower ones if that gains nothing. Return the best result.
+        """
         if name in self.stated or not ladder:
             return start
         now, run = getattr(self.objective(start.options), name), run or self.run
@@ -110,11 +120,11 @@ class BaseSearch(ABC):
         """Run the trials that lead from a first result to the best."""
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
-        """Return a trial with recency, and the same without: their difference is order's worth."""
+        """Return a trial with recency and the same without, to test if the entries' order helps."""
         return self.lab.run(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
-        """Do what `improve` does, for data whose order matters."""
+        """Do what `improve` does, and also search the options that use the entries' order."""
         self.improve(start)
         self.lab.climb(max(self.lab.results, key=lambda each: each.score), "recency", HALF_LIVES)
 
@@ -130,13 +140,13 @@ def doubling_ranks(data: Prepared, most: int) -> list[int]:
 
 
 def safe_rank(data: Prepared) -> int:
-    """Return a rank that the data can fill: 64, or less if a side is short or entries are few."""
+    """Return the rank to start from: 64, or less if there are few users, items or entries."""
     most = min(64, data.side // 8, int((len(data.values) / 16) ** 0.5))
     return doubling_ranks(data, max(1, most))[-1]
 
 
 def value_choices(data: Prepared, stated: Options) -> list[Options]:
-    """Return the ways to take the values that are worth a trial for ranking, the safest first."""
+    """Return the settings of `binary` and `transform` to try for ranking, the safest first."""
     if "binary" in stated and (stated["binary"] or "transform" in stated):
         return [{}]
     plain: Options = {}
@@ -145,19 +155,17 @@ def value_choices(data: Prepared, stated: Options) -> list[Options]:
     if lowest == highest > 0:
         choices = [ones, plain]
         return [next(c for c in choices if _agrees(c, stated))]
-    # Where every cell has a value, or some are dislikes, having an entry does not say enough.
-    choices = (
-        [plain, log]
-        if data.has_all_cells
-        else [plain, log, ones]
-        if lowest < 0
-        else [ones, log, plain]
-    )
+    if data.has_all_cells:  # `binary` would make all cells equal
+        choices = [plain, log]
+    elif lowest < 0:  # `binary` would turn dislikes into likes
+        choices = [plain, log, ones]
+    else:
+        choices = [ones, log, plain]
     return [choice for choice in choices if _agrees(choice, stated)]
 
 
 def with_values(options: Options, choice: Options) -> Options:
-    """Return the options with this way to take the values in place of their own."""
+    """Return the options with the `binary` and `transform` of `choice` in place of their own."""
     return options | {"binary": False, "transform": "none"} | choice
 
 

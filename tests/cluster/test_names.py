@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als import ApiError, JobFailed
-from coded_als.training import prepared
+from coded_als.fitting import holdouts
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, metric, until
 
@@ -119,8 +119,8 @@ def test_the_latest_split_keeps_back_each_users_most_recent_entries():
     matrix = csr_array(rng.random((300, 900)) < rng.random((300, 1)) ** 3)
     times = rng.permutation(matrix.nnz).astype(float)
     times[::50] = np.nan
-    wanted = prepared._latest_share(matrix, 0.2)
-    prepared._mark_latest(held := np.empty(matrix.nnz, bool), matrix, times, wanted, 0)
+    wanted = holdouts._latest_share(matrix, 0.2)
+    holdouts._mark_latest(held := np.empty(matrix.nnz, bool), matrix, times, wanted, 0)
     assert held.sum() == pytest.approx(0.2 * matrix.nnz, rel=0.01)
     for own, when in zip(
         *(np.split(a, matrix.indptr[1:-1]) for a in (held, np.nan_to_num(times, nan=-1))),

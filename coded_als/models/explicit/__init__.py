@@ -41,7 +41,7 @@ class Explicit(Objective):
         return []
 
     def item_vectors(self, items: TrainedItems, rows: Array) -> Array:
-        """Return the items' factors, with a last coordinate of 1 that meets the user's bias."""
+        """Return the items' factors, with a last coordinate of 1 to multiply the user's bias."""
         factors = super().item_vectors(items, rows)
         return np.column_stack([factors, np.ones(len(rows))]) if self.biases else factors
 

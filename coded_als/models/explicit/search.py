@@ -40,6 +40,7 @@ class Search(BaseSearch):
         scores = {best.options["rank"]: best.score}
 
         def while_worth_it(options: Options) -> Result | None:
+            """Run this rank, unless the doubling before it gained too little."""
             rank = options["rank"]
             half, quarter = scores.get(rank // 2), scores.get(rank // 4)
             if half and quarter and half - quarter < _WORTH_DOUBLING * abs(half):

@@ -12,7 +12,7 @@ from coded_als.training.prepared import Prepared
 from coded_als.training.row_check import Terms
 
 _SAMPLE = 100_000  # ratings; enough to show their steps, and their spread to a quarter of a percent
-_LARGEST_STAR = 1e12  # a λ of up to one star must be a regularization that a job may have
+_LARGEST_STAR = 1e12  # the limit of the option `regularization`, since λ is scaled by the star
 _STAR_DEVIATION = 1.05  # of the ratings in MovieLens, in stars
 
 
@@ -24,22 +24,22 @@ def train(context: Context[Explicit]) -> Trained:
             f"the ratings range from {summary.lowest:g} to {summary.highest:g}, which is more "
             "than any regularization can match; drop any wrong ones, or scale them down"
         )
-    # The default λ suits stars, so without another the ratings are trained as if they were stars.
+    # The default λ suits stars, so unless λ is given the ratings are scaled to stars for training.
     unit = star if objective.regularization is None else 1.0
     return alternate(RatingProblem(objective, summary.mean / unit, unit), context)
 
 
 def one_star(data: Prepared) -> float:
-    """Return how much of the training ratings' scale is worth one star of five."""
+    """Return `star_size` of the training ratings, from a sample of them."""
     sample = data.value_map(data.values[:: 1 + len(data.values) // _SAMPLE])
     return min(star_size(sample, data.summary.lowest, data.summary.highest), _LARGEST_STAR)
 
 
 def star_size(values: Array, lowest: float, highest: float) -> float:
-    """Return how much of these ratings' scale is worth one star of five. For stars it is 1.
+    """Return the difference in these ratings that equals one star of five. For stars it is 1.
 
     Ratings with 3 to 5 equal steps count as whole stars, and those with 6 to 10 as half stars.
-    Fewer steps span four stars. Any others are measured by their spread.
+    With 1 or 2 steps, the whole range counts as four stars. Any others go by their deviation.
     """
     span = highest - lowest
     if not span:
@@ -76,8 +76,6 @@ class RatingProblem:
             offsets += fixed[:, -1]
             fixed = fixed.copy()
             fixed[:, -1] = 1
-        targets, rounded = (
-            values - offsets,
-            np.abs(values) + np.abs(offsets) + abs(self.method.mean),
-        )
+        targets = values - offsets
+        rounded = np.abs(values) + np.abs(offsets) + abs(self.method.mean)
         return Terms(fixed, np.ones(len(values)), targets, targets**2, rounded)

@@ -38,8 +38,9 @@ class Full(Objective):
     def user_equations(
         self, items: TrainedItems, rows: Array, values: Array, weights: Array
     ) -> UserEquations:
-        # The factors are balanced, so their weighted Gram matrix is the diagonal of the filtered
-        # singular values. Fitting a user by the unfiltered ones leaves the filter in force.
+        # The factors are balanced, so their weighted Gram matrix is diagonal, and holds the
+        # singular values times `spectral_filter`. A user who was fitted against those would cancel
+        # the filter, so the unfiltered values are recovered first.
         filtered = items.squares(self.item_damping)
         largest = filtered.max() or 1
         sigma = largest * (filtered / largest) ** (1 / (1 + self.spectral_power))

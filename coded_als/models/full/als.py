@@ -44,7 +44,7 @@ class Loss:
 
 
 def als_step(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
-    """Return the next B, and the loss of the given one, which is what its products tell."""
+    """Return the next B, and the loss of the given B, which the same products yield."""
     e = products.db(b)
     f = products.btb(b)
     m = products.bte(b, e)
@@ -52,12 +52,12 @@ def als_step(products: Products, b: Array, loss: Loss) -> tuple[Array, float]:
 
 
 def finish(products: Products, b: Array, loss: Loss) -> tuple[Array, Array, Array, float]:
-    """Return the longer side's best factor for this B, and B, both balanced; their σ; the loss."""
+    """Solve the longer side for this B, and `balance` both. Return that side, B, σ and the loss."""
     f = products.btb(b)
     s = loss.plus_lambda(f)
     other = products.rh(products.bf(b, loss.inverse(s)))
     other_gram = products.gram(other)
-    # It solves its least squares, so RB = other · S, and R is not needed again.
+    # `other` solves its least squares, so RB = other · S, and the error needs no product with R.
     error = max(0.0, float(loss.squared_norm - np.sum(other_gram * (2 * s - f))))
     other, b, sigma = balance(products, other, b, other_gram, f)
     return other, b, sigma, error + 2 * loss.regularization * float(sigma.sum())

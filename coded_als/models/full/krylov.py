@@ -29,9 +29,11 @@ from coded_als.training.basis import Basis, subtract_product
 from coded_als.training.context import State
 
 _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
-_LARGE_BASIS = 256  # these vectors show the norm of D, and fewer are cheap to be orthogonal to
+# From this many vectors on, T gives a good estimate of D's norm. `_orthonormal` needs that to skip
+# some of its work, which for a smaller basis is cheap anyway.
+_LARGE_BASIS = 256
 _MOST_DRIFT = 100  # in ε: how far from orthogonal to the older vectors a block may be left
-_CLEAR = 1e-4  # float32 resolves a Gram matrix's eigenvalues down to this share of the largest
+_FLOAT32_RESOLUTION = 1e-4  # the least ratio of a Gram matrix's eigenvalues that float32 resolves
 _ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
 _EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
 
@@ -47,7 +49,8 @@ class Lanczos:
         self._basis = np.empty((min(self._capacity, side), side), loss.precision)
         self._algebra = products.basis(self._basis)
         self._norm = math.inf  # of D, once it is known
-        self._may_drift = False  # whether the last block was made orthogonal to the whole basis
+        # Whether the next block may skip the older vectors, since the last one did not.
+        self._may_drift = False
 
     def start(self, block: Array) -> State:
         """Return the state before any product. Later blocks are as wide as this first one."""
@@ -96,7 +99,7 @@ class Lanczos:
         return b if len(squares) else np.zeros((len(b), 1), b.dtype)
 
     def filled(self, state: State) -> State:
-        """Return the state once the basis is full, or holds all there is. It never restarts."""
+        """Add blocks, with no restart, until the basis is full or no new direction is left."""
         self._adopt(state)
         width = block_width(self._rank)
         while len(state["T"]) < len(self._basis):
@@ -118,7 +121,7 @@ class Lanczos:
         return squares, y * np.sqrt(np.maximum(np.sqrt(squares) - self._loss.regularization, 0))
 
     def _extended(self, state: State, width: int) -> State:
-        """Return the state with one more block, or the same if the span holds all there is."""
+        """Return the state with one more block, or the same state if no new direction is left."""
         t, residual, size = state["T"], state["residual"], len(state["T"])
         if size >= _LARGE_BASIS and self._norm == math.inf:
             self._norm = float(np.linalg.eigvalsh(t[:_LARGE_BASIS, :_LARGE_BASIS])[-1])
@@ -130,7 +133,7 @@ class Lanczos:
         end = size + len(block)
         self._basis[size:end] = block
         product = self._products.db(block.T).T
-        # The block meets only the vectors that C names: the last block, or all after a restart.
+        # T couples the block only to C's non-zero columns: the last block, or all after a restart.
         coupling, diagonal = (block @ residual).astype(float) @ state["C"], block @ product.T
         first = int(np.argmax(np.append(coupling.any(axis=0), True)))
         known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
@@ -159,16 +162,16 @@ class Lanczos:
     def _orthonormal(self, vectors: Array, size: int, scale: float) -> Array:
         """Return orthonormal rows that span these, and are orthogonal to the first `size` vectors.
 
-        The given ones must be so already, but for the rounding of numbers as large as `scale`.
+        `vectors` must already be orthogonal to those, up to a rounding error of about ε · `scale`.
         """
         with np.errstate(over="ignore", invalid="ignore"):
             gram = inner_products(vectors.T)
-        if vectors.dtype != float and not _is_clear(gram):
+        if vectors.dtype != float and not _is_well_conditioned(gram):
             gram = inner_products(vectors.T.astype(float))
         values, directions = significant_eigenpairs(gram)
         block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
-        # Scaling up magnified what rounding left of the basis, so take that out again. If it was
-        # magnified little, every other block needs that only for its two predecessors.
+        # Normalising magnified that rounding error, so project the basis out again. If the error is
+        # still mild, every second block is projected against only the two blocks before it.
         is_mild = len(values) == len(vectors) > 0 and scale < _MOST_DRIFT * np.sqrt(values[-1])
         drifts = self._may_drift and is_mild
         self._algebra.project_out(block, slice(max(0, size - 2 * len(block)) * drifts, size))
@@ -220,7 +223,8 @@ class Lanczos:
     def _adopt(self, state: State) -> None:
         """Move a checkpoint's vectors into the basis.
 
-        One of the first release has a block in each of "Q0", "Q1", …, and no "C" or "squares".
+        The first release's checkpoints have a block in each of "Q0", "Q1", …, and no "C" or
+        "squares".
         """
         if state["Q0"].base is self._basis:
             return
@@ -235,9 +239,11 @@ class Lanczos:
             state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
 
 
-def _is_clear(gram: Array) -> bool:
+def _is_well_conditioned(gram: Array) -> bool:
     """Return whether float32 was enough for this Gram matrix."""
     if not np.isfinite(gram).all() or not gram.size:
         return False
     values = np.linalg.eigvalsh(gram)
-    return bool(values[0] > max(_CLEAR * values[-1], 1e-25))  # smaller squares have underflowed
+    return bool(
+        values[0] > max(_FLOAT32_RESOLUTION * values[-1], 1e-25)
+    )  # smaller squares have underflowed

@@ -1,4 +1,9 @@
-"""Searches the options of `full`."""
+"""Searches the options of `full`.
+
+A truncated SVD contains that of every lower rank. So most trials train nothing: a trial is a *cut*,
+the first columns of a larger decomposition, whose rank is called `within`. The *free* options apply
+after the decomposition. Only `binary`, `transform`, the dampings and `transitions` need a new one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,11 +34,11 @@ _DAMPINGS = {
 _POWERS = [0, 0.5, 1, 2]
 _POPULARITIES = [-0.5, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4]
 _TRANSITIONS = [0, 0.5, 2, 8]
-_ENTRIES_FOR_A_ROW = 180  # a row of the shorter side costs a decomposition as much as so many
-_FREE = {"spectral_power": 0, "popularity": 0, "recency": 0}  # no decomposition depends on these
-_FIRST = 256  # the rank of the decompositions that choose the values and the dampings
+_ENTRIES_FOR_A_ROW = 180  # in a decomposition, a row of the shorter side costs this many entries
+_FREE_OPTIONS = {"spectral_power": 0, "popularity": 0, "recency": 0}  # as decompositions have them
+_FIRST_RANK = 256  # the rank of the decompositions that choose the values and the dampings
 # Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
-_LATER: tuple[int, ...] = 512, 1024, 1536
+_LATER_RANKS: tuple[int, ...] = 512, 1024, 1536
 
 
 @dataclass
@@ -47,10 +52,10 @@ class _Latest:
 
 
 class Search(BaseSearch):
-    """Decomposes once for each choice of values and dampings, and cuts ranks and powers from it."""
+    """Climbs the rank and the spectral power, then the values and dampings, then higher ranks."""
 
     _latest: _Latest | None = None
-    _within = _FIRST  # the rank of the decomposition that the search has grown to
+    _within = _FIRST_RANK  # the rank of the decomposition that the search has grown to
 
     @staticmethod
     def safe_options(data: Prepared, stated: Options) -> Options:
@@ -59,68 +64,74 @@ class Search(BaseSearch):
         return {"rank": safe_rank(data), **value_choices(data, stated)[0], **dampings}
 
     def first_trial(self, safe: Options) -> Result | None:
-        ranks = doubling_ranks(self.lab.data, _FIRST)
-        return self._cut(safe, _FIRST, ranks) or self._cut(safe, safe["rank"], [])
+        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
+        return self._cut(safe, _FIRST_RANK, ranks) or self._cut(safe, safe["rank"], [])
 
     def improve(self, start: Result) -> None:
-        ladder = doubling_ranks(self.lab.data, _FIRST)
-        best = self._best_cut(start, ladder, _FIRST)
+        ladder = doubling_ranks(self.lab.data, _FIRST_RANK)
+        best = self._best_cut(start, ladder, _FIRST_RANK)
 
-        def rescaled(options: Options) -> Result | None:
-            """Return the better of this rank and its double, which more damping tends to want."""
+        def at_rank_or_double(options: Options) -> Result | None:
+            """Try the best rank so far and its double, since more damping favours a higher rank."""
             ranks = [rank for rank in ladder if rank / _rank(best) in (1, 2)] or [_rank(best)]
             results = [self._cut(options | {"rank": rank}, ranks[-1], ranks) for rank in ranks]
             return max(filter(None, results), key=lambda result: result.score, default=None)
 
         for choice in value_choices(self.lab.data, self.lab.stated)[1:]:
-            result = rescaled(with_values(best.options, choice))
+            result = at_rank_or_double(with_values(best.options, choice))
             best = result if result and result.score > best.score else best
         for name, dampings in _DAMPINGS.items():
-            best = self.lab.climb(best, name, dampings, rescaled)
-        best = self._climb_free(self._grow(best, _LATER), popularity=_POPULARITIES)
+            best = self.lab.climb(best, name, dampings, at_rank_or_double)
+        best = self._climb_free(self._grow(best, _LATER_RANKS), popularity=_POPULARITIES)
         if best.options.get("popularity"):  # a higher power favours popular items, so both move
             self._climb_free(best, spectral_power=_POWERS)
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
-        ranks = doubling_ranks(self.lab.data, _FIRST)
-        cut = partial(self._cut, within=_FIRST, ranks=ranks)
+        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
+        cut = partial(self._cut, within=_FIRST_RANK, ranks=ranks)
         following = {"transitions": 2, "item_damping": 0.2, "rank": ranks[-1]}
         start = cut(start.options | following) or start  # which may not fit in memory
         start = self.lab.climb(start, "rank", ranks, cut)
         return cut(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
-        """Search within about twice the work of a plain search.
+        """Search the options for ordered data, within about twice the work of `improve`.
 
         Three steps need new decompositions. The damping matters most, then a higher rank, and then
-        the weight of transitions; so they are given up in the opposite order.
+        the weight of transitions. If not all are affordable, the least important are skipped.
         """
-        ranks, steps = doubling_ranks(self.lab.data, _FIRST), self._affordable_steps(start.options)
-        cut = partial(self._cut, within=_FIRST, ranks=ranks)
+        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
+        steps = self._affordable_steps(start.options)
+        cut = partial(self._cut, within=_FIRST_RANK, ranks=ranks)
         best = self._climb_free(self.lab.climb(start, "rank", ranks, cut), recency=HALF_LIVES)
         if steps >= 3:
             best = self.lab.climb(best, "transitions", _TRANSITIONS, cut)
         if steps >= 1:
             best = self.lab.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], cut)
         if steps >= 2:
-            best = self._grow(best, [rank for rank in _LATER[:2] if rank <= self.lab.data.side])
+            later = [rank for rank in _LATER_RANKS[:2] if rank <= self.lab.data.side]
+            best = self._grow(best, later)
         self._climb_free(best, popularity=_POPULARITIES[1::2])
 
     def _affordable_steps(self, options: Options) -> float:
-        """Return how many steps fit. A step takes two decompositions, and a plain search eight."""
+        """Return how many steps of `improve_in_order` fit in the work of 16 plain decompositions.
+
+        That is twice what `improve` takes. A step takes two decompositions with transitions.
+        """
 
         def cost(data: Prepared) -> float:
             return len(data.values) + _ENTRIES_FOR_A_ROW * data.side
 
+        # This trains nothing. It only measures the matrix that a trainer would be given.
         with_transitions = self.lab.train(options, lambda context: cost(context.data))
         return 8 * cost(self.lab.data) / (with_transitions or math.inf)
 
     @staticmethod
     def final_options(options: Options) -> Options:
-        """Return the options without a trial's short cuts, where converging costs little more."""
+        """Lift the trials' limit on iterations, except at high ranks, where converging is slow."""
         rank = options["rank"]
         kept = {name: value for name, value in options.items() if name != "max_iterations"}
-        return kept | ({"max_iterations": _iterations(rank)} if rank > _FIRST else {})
+        return kept | ({"max_iterations": _iterations(rank)} if rank > _FIRST_RANK else {})
 
     def _climb_free(self, best: Result, **ladders: Sequence[float]) -> Result:
         """Move options that need no new decomposition."""
@@ -130,9 +141,9 @@ class Search(BaseSearch):
         return best
 
     def _grow(self, best: Result, later: Sequence[int]) -> Result:
-        """Try the ranks between the powers of two, and higher ones while the figures rise."""
+        """Try the ranks between the powers of two, and higher ones while the score rises."""
         side = self.lab.data.side
-        stages = (2 * _rank(best),) if _rank(best) < _FIRST else later
+        stages = (2 * _rank(best),) if _rank(best) < _FIRST_RANK else later
         for within in stages:
             powers = doubling_ranks(self.lab.data, within)
             ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
@@ -144,7 +155,7 @@ class Search(BaseSearch):
             best = self.lab.climb(
                 start, "rank", ranks, partial(self._cut, within=within, ranks=ranks)
             )
-            # Each power costs a product, so others are tried only where the growth would end.
+            # Each spectral power needs a new scoring, so they are tried only at the last stage.
             if _rank(best) < within or within == stages[-1]:
                 best = self._best_cut(best, ranks, within)
             if _rank(best) < within:
@@ -171,25 +182,25 @@ class Search(BaseSearch):
 
         best = self.lab.climb(start, "rank", ranks, cut)
         reached = [best]
-        # A higher rank favours a higher power, so lower ones have had their chance at the first.
-        lowest = best.options.get("spectral_power", 0) if within > _FIRST else 0
+        # A higher rank favours a higher power, so lower powers are not tried again as ranks grow.
+        lowest = best.options.get("spectral_power", 0) if within > _FIRST_RANK else 0
         powers = [power for power in _POWERS if power >= lowest]
         return self.lab.climb(best, "spectral_power", powers, at_its_best_rank)
 
     def _cut(self, options: Options, within: int, ranks: list[int]) -> Result | None:
         """Return the result of a model that is cut from a decomposition of the rank `within`.
 
-        The same product scores the neighbours among `ranks`, which are likely to be tried next.
+        The nearby `ranks` are scored in the same pass and kept, as they are likely to come next.
         """
         lab = self.lab
         within = lab.stated.get("rank") or min(within, max(lab.data.side, options["rank"]))
 
         def measure(chosen: Options) -> Any:
             rank, objective = chosen["rank"], lab.objective(chosen)
-            latest = self._decomposed(chosen | {"rank": max(within, rank)} | _FREE)
-            free = [getattr(objective, name) for name in _FREE]
+            latest = self._decomposed(chosen | {"rank": max(within, rank)} | _FREE_OPTIONS)
+            free = [getattr(objective, name) for name in _FREE_OPTIONS]
             if latest and (*free, rank) not in latest.scores:
-                lowest = rank // 2 if within <= _FIRST else min(rank, within // 2)
+                lowest = rank // 2 if within <= _FIRST_RANK else min(rank, within // 2)
                 near = [] if "rank" in lab.stated else [r for r in ranks if lowest <= r <= 4 * rank]
                 near, weights = sorted({rank, *near}), objective.spectral_filter(latest.found.sigma)
                 scores = lab.score(chosen, latest.found.uncut(), near, weights)
@@ -204,7 +215,7 @@ class Search(BaseSearch):
         """Return a decomposition with these options, or None if it does not fit in memory."""
         if self._latest and self._latest.options == options:
             return self._latest
-        earlier, self._latest = self._basis_for(options), None  # its memory is needed for the next
+        earlier, self._latest = self._basis_for(options), None  # frees the last factors' memory
         is_lanczos = options.get("solver", "auto") in ("auto", "krylov")
         found: tuple[Decomposition, State | None] | None
         if is_lanczos and not self.lab.stated.keys() & {"max_iterations", "tolerance"}:
@@ -229,7 +240,7 @@ class Search(BaseSearch):
 
 
 def _iterations(rank: int) -> int:
-    """Return enough iterations for all but a thousandth of the energy: 2.5·rank + 256 vectors.
+    """Return the iterations that multiply about 2.5·rank + 256 vectors: see `sketch_vectors`.
 
     The largest ranks get two, since a third would triple their time.
     """

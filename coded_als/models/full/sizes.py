@@ -1,11 +1,11 @@
-"""How wide the Lanczos solver's blocks are and how large its basis, for it and for the planner."""
+"""The sizes that both the trainer and the planner need: Lanczos blocks, basis and transitions."""
 
 from coded_als.base.arrays import ceil_div
 
 # Narrow blocks reach a given accuracy with far fewer vectors, but leave each worker fewer columns.
 # This width gives sixteen workers four each. It must not depend on their number, or results would.
 _WIDEST_BLOCK = 64
-WINDOW = 8  # how many of the entries after one count as following it
+WINDOW = 8  # for `transitions`: a user's next eight entries count as following an entry
 
 
 def block_width(rank: int) -> int:
@@ -42,7 +42,7 @@ def basis_capacity(rank: int) -> int:
 def sketch_vectors(rank: int) -> int:
     """Return the size of a trial's basis, in whole blocks.
 
-    On MovieLens and Gowalla, 2.5·rank + 256 vectors capture all but a thousandth of the energy.
+    On MovieLens and Gowalla, 2.5·rank + 256 vectors reach 99.9% of the optimum's Σσ².
     Above rank 512 the last of those cost more than they change a ranking.
     """
     vectors = min(12 * rank, 5 * rank // 2 + 256) if rank <= 512 else 2 * rank + _WIDEST_BLOCK

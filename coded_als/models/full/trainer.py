@@ -79,7 +79,8 @@ def decompose(context: Context[Full]) -> Decomposition:
 def sketch(context: Context[Full], earlier: State | None) -> tuple[Decomposition, State]:
     """Return a decomposition that is good enough for trials, and the state to go on from.
 
-    `earlier` is the state of a lower rank. The factors are Ritz vectors, which need no balancing.
+    It fills a basis of fixed size, and does not iterate until the loss settles. `earlier` is the
+    state of a lower rank. The factors are Ritz vectors, which need no balancing.
     """
     rank, (x, products, loss) = context.objective.rank, _problem(context)
     lanczos = Lanczos(products, x.shape[1], rank, loss, context.schedule.seed, sketch_vectors(rank))
@@ -107,7 +108,7 @@ def _undamped(x: ScaledRatings, users: Array, items: Array) -> tuple[Array, Arra
 
 
 def _start(x: ScaledRatings, context: Context[Full]) -> Array:
-    """Return the first block: random, but for what an earlier model knows."""
+    """Return the first block: an earlier model's factor where there is one, and else random."""
     width = first_width(context.objective.rank, context.schedule.solver, bool(context.initial))
     start = np.random.default_rng(context.schedule.seed).standard_normal((x.shape[1], width))
     if not context.initial:

@@ -1,8 +1,8 @@
-"""What follows what, as further rows of the matrix that `full` factors.
+"""The option `transitions`: which item follows which, as more rows of the matrix that is factored.
 
-P[i, j] adds up how often, and how closely, item j came after item i. Below the users' rows stands
-one for each item, from P + Pᵀ/2. The stack is factored like any ratings, so it is coded alike. An
-item's row then has a vector as a user's has, which says where its buyers went on to.
+P[i, j] adds up how often, and how closely, item j came after item i. The *stack* is the ratings
+with P + Pᵀ/2 below them, which has one row for each item. It is factored and coded like ratings.
+So each item also gets a row vector, as a user does, which scores the items that tend to follow it.
 """
 
 from dataclasses import dataclass, replace
@@ -12,28 +12,32 @@ from scipy.sparse import csr_array, vstack
 
 from coded_als.base.arrays import Array
 from coded_als.base.caches import Recent
-from coded_als.data.ratings import Ratings, Sparse
+from coded_als.data.ratings import Ratings, Sparse, in_time_order
 from coded_als.models.full import Full
 from coded_als.models.full.sizes import WINDOW
 from coded_als.training.objective import ValueMap
-from coded_als.training.prepared import Prepared, in_time_order
+from coded_als.training.prepared import Prepared
 
-_HALF_LIFE, _BACKWARDS = 2, 0.5  # of a gap, in places; and the weight of the opposite direction
+_HALF_LIFE = 2  # a pair's weight halves with every two entries that lie between its items
+_BACKWARDS = 0.5  # the weight of Pᵀ
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Prepared):
     """The ratings with the transitions below them. Their values are mapped already."""
 
-    of: Prepared
-    weight: float = 0
+    of: Prepared  # the ratings alone
+    weight: float = 0  # the job's `transitions`
 
     @property
     def weighting(self) -> float:
         return self.weight
 
     def scales(self, dampings: tuple[float, float]) -> tuple[Array, Array]:
-        """Damp an item's row as its column. At a weight of 1, both parts have the same norm."""
+        """Return the row and column scales. An item's row is damped as its column is.
+
+        At a weight of 1, the transitions have the same norm as the ratings.
+        """
         users, items = self.of.scales(dampings)
         together, following = self._squares(dampings)
         balance = np.sqrt(together.sum() / (following.sum() or 1)) or 1
@@ -42,7 +46,7 @@ class Stack(Prepared):
     def inputs(self, objective: Full, rows: Array, together: Array) -> Array:
         """Return what an entry of each item adds to its user's vector.
 
-        `rows` are the stack's row factors, and `together` is what it adds without transitions.
+        `rows` are the stack's row factors. `together` is what each entry adds without transitions.
         """
         dampings = objective.user_damping, objective.item_damping
         scales, counts = self.of.scales(dampings)[1], self.of.counts[1]

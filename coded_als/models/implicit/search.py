@@ -34,11 +34,11 @@ class Search(BaseSearch):
     def safe_options(data: Prepared, stated: Options) -> Options:
         """Return options whose λ is a little above the singular values of random entries."""
         counts = [each[each > 0].mean() for each in data.counts]
-        chance = sum(map(math.sqrt, counts))
+        noise_floor = sum(map(math.sqrt, counts))
         return {
             "rank": safe_rank(data),
-            "regularization": two_digits(1.2 * chance),
-            "entry_regularization": two_digits(0.08 * chance / math.sqrt(math.prod(counts))),
+            "regularization": two_digits(1.2 * noise_floor),
+            "entry_regularization": two_digits(0.08 * noise_floor / math.sqrt(math.prod(counts))),
             "max_iterations": _ITERATIONS,
             **_with_alpha(data, stated, value_choices(data, stated)[0]),
         }
@@ -59,13 +59,11 @@ class Search(BaseSearch):
             allowance -= work
             return self.lab.run(options)
 
-        def scaled(best: Result, name: str, step: float) -> Result:
-            now = (
-                getattr(self.lab.objective(best.options), name) or 0
-            )  # None if it is fixed at its default
-            return self.lab.climb(
-                best, name, [two_digits(now * step**n) for n in range(-3, 4)], run
-            )
+        def climb_by_factor(best: Result, name: str, step: float) -> Result:
+            # A `regularization` that the user fixed at its default is None.
+            now = getattr(self.lab.objective(best.options), name) or 0
+            ladder = [two_digits(now * step**n) for n in range(-3, 4)]
+            return self.lab.climb(best, name, ladder, run)
 
         def at_rank(options: Options) -> Result | None:
             """Run a rank with a λ to match: more factors need more of a penalty."""
@@ -86,16 +84,17 @@ class Search(BaseSearch):
                 with_values(best.options, _with_alpha(self.lab.data, self.lab.stated, choice))
             )
             best = result if result and result.score > best.score else best
-        best = scaled(best, "regularization", 1.6)
+        best = climb_by_factor(best, "regularization", 1.6)
         # A larger rank gains slowly but steadily, so small steps would drown in noise.
         ranks = doubling_ranks(self.lab.data, 256)
         ranks = [rank for rank in ranks if rank < best.options["rank"] or rank in ranks[-2:]]
         best = self.lab.climb(best, "rank", ranks, at_rank)
-        scaled(scaled(best, "alpha", 2), "entry_regularization", 4)
+        best = climb_by_factor(best, "alpha", 2)
+        climb_by_factor(best, "entry_regularization", 4)
 
 
 def _with_alpha(data: Prepared, stated: Options, choice: Options) -> Options:
-    """Return a way to take the values, with the alpha that suits their size."""
+    """Return one of `value_choices`, with the alpha that suits the size of its mapped values."""
     value_map = ValueMap.of(choice | stated)
     total = sum(np.abs(value_map(part)).sum(dtype=float) for part in in_parts(data.values))
     size = float(total) / len(data.values)
