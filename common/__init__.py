@@ -1,1 +1,1 @@
-"""Internal code that master and worker share. Programs use `coded_als` or the HTTP routes."""
+"""Internal code that the services share. Programs use `coded_als` or the HTTP routes."""

@@ -15,12 +15,12 @@ from common.settings import PREFIX, ServiceSettings
 _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
 
 _FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|similar|predict)|datasets/[^/]+/events)"
-# A replica holds the models' files, so what they tell is no secret from it.
+# A replica holds the models' files, so its token may read whatever those hold.
 _FOR_A_REPLICA = (
     r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export|factors)"
     r"|GET /v1/replication/.*|GET /metrics"
 )
-# The requests that the lesser tokens allow, and those in words.
+# For each lesser token: the requests that it allows, and how a refusal describes them.
 _RIGHTS = {
     "shop_token": (re.compile(_FOR_A_SHOP), "ask for recommendations and send events"),
     "replica_token": (re.compile(f"{_FOR_A_SHOP}|{_FOR_A_REPLICA}"), "serve and follow the master"),
@@ -40,7 +40,7 @@ class Access:
         self._tokens = {n: t.get_secret_value().encode() for n, t in settings.tokens.items()}
         self._variable = settings.token_variable
         self._hosts = set(settings.allowed_hosts.lower().replace(",", " ").split())
-        self._objection = functools.lru_cache(64)(self._judge)  # a worker is asked in every round
+        self._objection = functools.lru_cache(64)(self._judge)  # as this runs in every round
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = None

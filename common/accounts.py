@@ -1,4 +1,4 @@
-"""Shares out something that work needs and that runs out, such as the master's memory."""
+"""Shares out a limited resource, such as the master's memory, among the work that needs it."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -9,7 +9,7 @@ from typing import Self
 from coded_als.base.errors import TooLarge, Unavailable, describe_bytes
 from coded_als.base.resources import return_freed_memory
 
-SLIGHT_BYTES = 48 << 20  # the master's own reserve covers this, so serving need not wait for it
+SLIGHT_BYTES = 48 << 20  # a request this small fits in the master's reserve, outside the account
 WAIT_SECONDS = 20  # for room, before a request is refused
 
 
@@ -54,12 +54,12 @@ class Account:
             return sum(size for size, _ in self._cached.values())
 
     def open(self, size: float, owner: str) -> Claim:
-        """Return a claim that has joined the line. One for more than all the room takes it all."""
+        """Return a claim that waits in line. One larger than the room is let in alone."""
         self.join(claim := Claim(self, size, owner))
         return claim
 
     def claimed(self, size: float, owner: str, seconds: float) -> Claim:
-        """Return a claim of memory that is held, or refuse one that takes too much or too long."""
+        """Wait for this much memory and hold it. Raise if it cannot fit, or `seconds` pass."""
         if size > self.room:
             raise TooLarge(
                 f"{owner} takes {describe_bytes(size)}, and {self._whose} has room for "
@@ -110,6 +110,8 @@ class Account:
             after = sum(other.size for other in holders) + claim.size
             if holders and after > self.room:
                 return max(holders, key=lambda other: other.size)
+            # Give way to an earlier claim that waits, if this one would take the room that it needs
+            # and the claims before it would not.
             older = 0.0
             for other in self._claims[: self._claims.index(claim)]:
                 if other.is_held:

@@ -12,11 +12,11 @@ _MEANWHILE_SECONDS = 0.25
 
 
 class Stopped(Exception):
-    """The job was cancelled, or the master is shutting down."""
+    """The thread's work is no longer wanted: its job was stopped, or its client has left."""
 
 
 class Bridge:
-    """The one way from a job's thread to the event loop."""
+    """The way from a job's or a download's thread to the event loop."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
@@ -71,7 +71,7 @@ def _ends_within(future: concurrent.futures.Future[Any], seconds: float) -> bool
 
 
 async def in_daemon_thread(work: Callable[[], _Result]) -> _Result:
-    """Return the result of long arithmetic, run in a thread of its own.
+    """Return the result of long blocking work, run in a thread of its own.
 
     In asyncio's pool it would starve the routes, and hold up the master's exit.
     """

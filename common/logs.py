@@ -27,11 +27,8 @@ class _Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        level, message, fields = (
-            record.levelname.lower(),
-            super().format(record),
-            context.get() or {},
-        )
+        level, message = record.levelname.lower(), super().format(record)
+        fields = context.get() or {}
         if self._as_json:
             return json.dumps({"time": time, "level": level, **fields, "message": message})
         return " ".join([time, level, *(f"{name}={v}" for name, v in fields.items()), message])

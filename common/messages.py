@@ -42,7 +42,7 @@ class BlockProduct(_OnBlock, frozen=True):
     """Asks for XB (times), XᵀB (transposed_times), XᵀXB (gram) or XXᵀB (transposed_gram).
 
     X is the block, scaled by the arrays `row_scales` and `column_scales` if they are there. The
-    array `vectors` is Bᵀ, and the answer is transposed too: a mix of rows is cheap to make.
+    array `vectors` is Bᵀ, and the answer is transposed too, since rows are cheaper to encode.
     """
 
     name: Literal["block product"] = "block product"
@@ -121,7 +121,7 @@ class Task(BaseModel, frozen=True, extra="forbid"):
     """Asks a worker to apply a kernel to the arrays of held shares and those sent along."""
 
     kernel: Kernel
-    shares: dict[str, int] = Field(default_factory=dict, description="The version of each.")
+    shares: dict[str, int] = Field(default_factory=dict, description="Their versions, by name.")
     exchange: Exchange | None = None
 
 
@@ -167,8 +167,8 @@ class Health(BaseModel, frozen=True):
     memory_budget: int
     memory_kept: int = Field(0, description="The part of `memory_used` that no job is using.")
     cores: float = Field(1, gt=0, description="Its threads, or its CPU quota if that is less.")
-    slowdown: float = Field(1, ge=1, description="Of a core, against the planner's costs.")
+    slowdown: float = Field(1, ge=1, description="A core's time over the planner's estimate.")
     machine: Machine | None = None
-    groups: list[Machine] = Field(default_factory=list, description="Those that limit it.")
+    groups: list[Machine] = Field(default_factory=list, description="Its control groups.")
     has_peers: bool = False
     is_compiling: bool = False

@@ -18,7 +18,8 @@ from common.logs import log
 MEDIA_TYPE = "application/problem+json"
 MOST_ERRORS = 5  # that one refusal names
 _SHOULD_BE = ": Input should be "
-_TYPE = re.compile(r"(constrained-)?(str|int|float|bool)|(list|dict)\[.*")  # of a union, in a place
+# pydantic names a union's member types in an error's location, where they mean nothing to a user.
+_TYPE = re.compile(r"(constrained-)?(str|int|float|bool)|(list|dict)\[.*")
 
 
 class ProblemDocument(BaseModel):
@@ -106,8 +107,8 @@ def _describe(error: Mapping[str, Any]) -> str:
     if error["type"] == "json_invalid":
         return f"the body is not valid JSON: {error['ctx']['error']}"
     parts = [str(part) for part in error["loc"][1:]]
-    is_named = error["type"] == "extra_forbidden"  # by the caller, in any way
-    place = ".".join(p for p in parts if is_named or not _TYPE.fullmatch(p)) or error["loc"][0]
-    if is_named:
+    is_unknown = error["type"] == "extra_forbidden"  # the caller's name may look like a type
+    place = ".".join(p for p in parts if is_unknown or not _TYPE.fullmatch(p)) or error["loc"][0]
+    if is_unknown:
         return f"{place}: unknown field; /docs lists the known ones"
     return f"{place}: {error['msg'].removeprefix('Value error, ')}"

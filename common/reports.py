@@ -17,13 +17,13 @@ _SUMMARY_ROWS = 3
 class Report(NamedTuple):
     """The parts of an answer, for the solved rows A. Any part may have no rows.
 
-    A task with the array `probe` is answered with a summary in place of A. One with the arrays
-    `sample` and `sample_columns` is also shown the inputs of those rows.
+    A task with the array `probe` is answered with a summary in place of A. If it has the arrays
+    `sample` and `sample_columns`, the answer also has those rows and their inputs.
     """
 
     rows: Array  # A
     gram: Array  # AᵀA
-    summary: Array  # `Vectors.squares`; then AᵀA·probe, worked out from A, and the mean loss
+    summary: Array  # two rows of `Vectors.squares`; then Aᵀ(A·probe), with the mean loss last
     sample: Array  # the sampled rows of A
     guesses: Array  # what each of those started from
     fixed: Array  # the fixed vector of each of their entries

@@ -47,7 +47,7 @@ def create_service(
     )
     app.router.route_class = BoundedRoute
     answer_with_problems(app)
-    app.add_middleware(ForwardedPrefix)  # innermost, so that the others see the plain path
+    app.add_middleware(ForwardedPrefix)  # inside the other two, so that they see the plain path
     app.add_middleware(Access, settings)
     app.add_middleware(RequestTimer)
 
@@ -64,6 +64,7 @@ def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> 
     for router in routers:
         app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
     routes = [route for router in routers for route in router.routes if isinstance(route, APIRoute)]
+    # `with_shortcut` marks an endpoint with its `body_type`.
     marked = [route for route in routes if hasattr(route.endpoint, "body_type")]
     app.user_middleware.append(Middleware(Shortcut, marked))  # innermost, behind the access check
     if settings.tokens:
@@ -125,7 +126,7 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
 
 
 class _Server(uvicorn.Server):
-    """Before it stops, it tells callers to close their connections, with their next answers.
+    """A server that, before it stops, sends `Connection: close` with each remaining answer.
 
     Closing an idle connection itself would drop a request that is just on its way.
     """

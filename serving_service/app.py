@@ -77,7 +77,7 @@ async def send_events(id: str, _: api.EventBatch, http: Request) -> Response:
     """Pass events on to the master."""
     path = f"/v1/datasets/{_escaped(id)}/events"
     answer = await _pass_on(http, path, http.state.settings.credentials, _EVENT_SECONDS)
-    if answer.status_code in (401, 403):  # the caller's own token has been checked here
+    if answer.status_code in (401, 403):  # the request bore this replica's token, not the caller's
         raise Unavailable("the master refuses this replica; set CODED_ALS_REPLICA_TOKEN to its own")
     store: ReplicaModels = http.state.models
     editions = store.manifest.editions.values() if store.manifest else ()
@@ -125,7 +125,7 @@ async def _pass_on(http: Request, path: str, headers: dict[str, str], seconds: f
             allow_redirects=False,
         ) as answer:
             kept = {n: v for n, v in answer.headers.items() if n.lower() in _PASSED_BACK}
-            if answer.status not in (502, 504):  # a proxy's words for an absent master
+            if answer.status not in (502, 504):  # which a proxy answers when the master is down
                 return Response(await answer.read(), answer.status, kept)
     except (aiohttp.ClientError, TimeoutError):
         pass

@@ -24,7 +24,7 @@ class Manifest(BaseModel):
 
     log: str | None = None  # the name of its copy of the log
     editions: dict[str, Edition] = Field(default_factory=dict)
-    is_orphaned: bool = False  # whether the master has lost all this, and waits for a restore
+    is_orphaned: bool = False  # the master lacks these models, as before a restore
 
 
 class ReplicaFolder:
@@ -79,6 +79,6 @@ class ReplicaFolder:
         self._synced.touch()
 
     def lag(self) -> float:
-        """Return the seconds since the replica last had all that the master did, or was set up."""
+        """Return the seconds since the replica was last up to date, or else since it was set up."""
         since = self._synced if self._synced.exists() else self.root / "lock"
         return max(0.0, time.time() - since.stat().st_mtime)

@@ -1,4 +1,4 @@
-"""Keeps a replica's folder up with its master."""
+"""Keeps a replica's folder up to date with its master."""
 
 import shutil
 import sqlite3
@@ -32,8 +32,8 @@ _POLL_SECONDS = 0.2
 _SILENCE_SECONDS = 10  # after which a request to the master is given up, and made again
 
 
-class _Copy:
-    """A copy of the master's log, which notes how far it reaches in the same transactions."""
+class _LogCopy:
+    """The replica's copy of the master's log. Its rows and its cursor are committed together."""
 
     def __init__(self, path: Path) -> None:
         self.name, self._connection = path.name, sqlite3.connect(path)
@@ -81,7 +81,7 @@ class _Copy:
 
 
 class Follower:
-    """Asks the master for news several times a second. Events keep coming while a model does."""
+    """Polls the master's log. Models download in another thread, so events keep coming."""
 
     def __init__(self, folder: ReplicaFolder, settings: ReplicaSettings) -> None:
         self._folder, self._url = folder, settings.url
@@ -92,7 +92,7 @@ class Follower:
             trust_env=False,
         )
         self._manifest = folder.manifest()
-        self._copy: _Copy | None = None
+        self._copy: _LogCopy | None = None
         self._download: threading.Thread | None = None
         self._complaints: dict[str, str] = {}
 
@@ -113,7 +113,7 @@ class Follower:
         """Take in one answer of the master's, and return whether it has more to tell."""
         folder, served = self._folder, self._manifest or Manifest()
         if not self._copy and served.log and (folder.logs / served.log).exists():
-            self._copy = _Copy(folder.logs / served.log)
+            self._copy = _LogCopy(folder.logs / served.log)
         cursor = self._copy.cursor() if self._copy else Cursor()
         response = self._http.get(FEED_PATH, params=cursor.model_dump())
         feed = Feed.model_validate_json(_checked(response).content)
@@ -128,18 +128,18 @@ class Follower:
             if outdated:
                 outdated.close()
             folder.sweep([*served.editions.values(), *feed.editions.values()], [served.log])
-            self._copy = _Copy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
+            self._copy = _LogCopy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
         self._copy.add(feed)
         if not feed.has_more and self._has_models(feed):
             if not self._publish(Manifest(log=self._copy.name, editions=feed.editions)):
-                # Only a step later, when the serving processes have moved on.
+                # Clean up a step after a new manifest, when the serving processes have taken it up.
                 folder.sweep(feed.editions.values(), [self._copy.name])
                 self._copy.forget(feed.pruned)
             folder.mark_synced()
         return feed.has_more
 
     def _publish(self, manifest: Manifest) -> bool:
-        """Have this served, and return whether that is a change."""
+        """Write the manifest if it has changed, and return whether it has."""
         if manifest == self._manifest:
             return False
         self._folder.publish(manifest)

@@ -64,12 +64,12 @@ class ReplicaModels(Collector):
         yield model_ages(self.manifest.editions if self.manifest else {})
         yield GaugeMetricFamily(
             "coded_als_replica_lag_seconds",
-            "Since it last had all that the master did.",
+            "Time since the replica was last up to date with its master.",
             self.lag(),
         )
 
     def lag(self) -> float:
-        has_no_master = self.manifest and not self.manifest.log
+        has_no_master = self.manifest and not self.manifest.log  # it serves a model file
         return 0 if has_no_master else self._folder.lag()
 
     def _adopt(self, manifest: Manifest) -> None:

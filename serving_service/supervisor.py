@@ -68,7 +68,7 @@ def _listeners(settings: ReplicaSettings) -> list[socket.socket]:
 def _keep_running(
     listeners: list[socket.socket], folder: ReplicaFolder, settings: ReplicaSettings
 ) -> None:
-    """Run a process on each socket, and start another for any that dies. Its requests wait."""
+    """Run a process on each socket, and replace any that dies. The socket stays open meanwhile."""
     stated = settings.threads if "threads" in settings.model_fields_set else 0
     variables = {
         "PROMETHEUS_MULTIPROC_DIR": str(folder.metrics),

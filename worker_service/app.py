@@ -47,10 +47,10 @@ _KeptAs = Annotated[
 def create_app(settings: WorkerSettings) -> FastAPI:
     for module in ("solves", "sparse"):  # or the first sparse task would wait for Numba
         import_module(f"coded_als.kernels.{module}")
-    core_slowdown()
+    core_slowdown()  # measured now, while the worker is idle, and cached
     instance = uuid.uuid4().hex
     store = ShareStore(room := worker_room(settings.memory_budget))
-    keep_freed_memory(min(room, 4 << 30))  # never the larger heap of a master: workers are many
+    keep_freed_memory(min(room, 4 << 30))  # capped, since many workers may share a machine
     engine, peers = Engine(settings), Peers(settings, store)
     machine = Machine(id=machine_id(), cores=machine_cores(), memory=psutil.virtual_memory().total)
     MEMORY.set_function(lambda: store.used)
@@ -76,23 +76,23 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             task = Task.model_validate(message)
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
-        kernel, held, place = task.kernel, store.arrays(seat, task.shares), store.seat(seat)
+        kernel, held, holdings = task.kernel, store.arrays(seat, task.shares), store.seat(seat)
         if task.exchange:
             half_step = kernel.half_step if isinstance(kernel, Solve) else 0
             try:
-                held |= await peers.factors(place.pieces, half_step, task.exchange)
+                held |= await peers.factors(holdings.pieces, half_step, task.exchange)
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
         inputs = held | arrays
         store.make_room(tasks.working_bytes(kernel, inputs))
-        effort, result = await engine.answer(kernel, inputs, place, request.receive)
+        effort, result = await engine.answer(kernel, inputs, holdings, request.receive)
         if isinstance(kernel, Solve):
             report = functools.partial(tasks.reported, kernel, inputs, result)
             is_large = result.nbytes > PIECE_BYTES
             solved, result, checksums = await asyncio.to_thread(report) if is_large else report()
             effort = effort.model_copy(update=checksums)
             if task.exchange:
-                place.pieces.put(str(effort.digest), solved, kernel.half_step)
+                holdings.pieces.put(str(effort.digest), solved, kernel.half_step)
         return FrameResponse(Frame(effort, {"result": result}))
 
     app.router.add_api_route(
@@ -107,15 +107,12 @@ def create_app(settings: WorkerSettings) -> FastAPI:
 
     async def send_piece(request: Request) -> Response:
         """Send a peer a piece of a factor. If it is not here yet, wait up to `wait` seconds."""
-        pieces, wanted = (
-            store.seat(request.path_params["seat"]).pieces,
-            request.path_params["digest"],
-        )
+        pieces = store.seat(request.path_params["seat"]).pieces
+        wanted = request.path_params["digest"]
         if wanted not in pieces:
             with suppress(TimeoutError, ValueError):
-                async with asyncio.timeout(
-                    min(_MOST_WAIT_SECONDS, int(request.query_params.get("wait", 0)))
-                ):
+                seconds = min(_MOST_WAIT_SECONDS, int(request.query_params.get("wait", 0)))
+                async with asyncio.timeout(seconds):
                     await pieces.wait_for(wanted)
         if wanted not in pieces:
             raise NotFound(f"this seat lacks the piece {wanted[:40]!r}")
@@ -134,7 +131,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
     async def load_share(
         seat: str, name: str, request: Request, version: int = 0, keep: _KeptAs = None
     ) -> None:
-        """Hold a share, in place of any of that name and no later version."""
+        """Hold a share, unless the seat has a later version under that name."""
         _, arrays = await read_frame(request, store)
         store.put(seat, name, version, arrays)
         if keep:

@@ -38,9 +38,10 @@ class Engine:
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._settings = settings
-        self._usual = self._patient = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
-        if _THREADS_HAVE_PRIORITIES:  # their own turns, since the system makes them give way
-            self._patient = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority), Turns()
+        self._short = self._long = ThreadPoolExecutor(_MOST_TASKS, "kernel"), Turns()
+        # Long jobs take turns only among themselves: the system makes them give way to short ones.
+        if _THREADS_HAVE_PRIORITIES:
+            self._long = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority), Turns()
 
     async def answer(
         self, kernel: Kernel, inputs: Mapping[str, Array], seat: Holdings, receive: Receive
@@ -52,7 +53,7 @@ class Engine:
         else:
             answer = await self.run(work, seat, receive)
         KERNEL_SECONDS.observe(answer[0].seconds)
-        if random.random() < self._settings.slow_probability:
+        if random.random() < self._settings.slow_probability:  # straggle on purpose
             with suppress(TimeoutError):
                 await asyncio.wait_for(receive(), self._settings.slow_seconds)
         return answer
@@ -62,7 +63,7 @@ class Engine:
     ) -> tuple[Effort, _Result]:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
         is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS
-        threads, turns = self._patient if is_long else self._usual
+        threads, turns = self._long if is_long else self._short
         pauses: list[float] = []
         panels = PanelRunner(
             self._settings.threads,
@@ -94,7 +95,7 @@ class Engine:
 
 
 def _lower_priority() -> None:
-    with suppress(OSError):  # it is lower still already
+    with suppress(OSError):  # its priority is even lower already
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _LOW_PRIORITY)
 
 

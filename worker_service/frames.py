@@ -49,7 +49,7 @@ class BareRoute(APIRoute):
 
 
 class FrameResponse(Response):
-    """Sends a frame piece by piece, without copying its arrays."""
+    """Sends a frame in chunks, without copying its arrays."""
 
     media_type = wire.MEDIA_TYPE
 

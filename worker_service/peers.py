@@ -55,7 +55,8 @@ class Peers:
         skipped = exchange.guess_offset
         for number, piece in enumerate(exchange.guess):
             arrays[f"guess-{number}"], skipped = pieces.use(piece.digest, step)[skipped:], 0
-        pieces.forget_unused(step)  # not before, since a missing piece is solved again from these
+        # Only now: had a piece been missing, the older ones would be needed to solve it again.
+        pieces.forget_unused(step)
         return arrays
 
     async def _fetch_all(

@@ -20,9 +20,9 @@ from coded_als.base.errors import NotFound, TooLarge, describe_bytes
 from worker_service.turns import Usage
 
 # Workers that share a machine each have a budget of most of it. So kept shares also give way when
-# less than this share of the machine's memory is free.
-_FREE_SHARE = 0.2
-_SMALL_BYTES = 1 << 24  # looking for room for less would slow down small tasks
+# less than this fraction of the machine's memory is free.
+_FREE_FRACTION = 0.2
+_SMALL_BYTES = 1 << 24  # making room for less than this would slow down small tasks
 
 
 class PieceStore:
@@ -214,9 +214,10 @@ class ShareStore:
         return {share for seat in self._seats.values() for share in seat.shares.values()}
 
     def _relieve_machine(self, arriving: int) -> None:
+        """Evict idle kept shares if the machine would be short of memory with these bytes too."""
         if self._kept:
             memory = psutil.virtual_memory()
-            self._evict(arriving + _FREE_SHARE * memory.total - memory.available)
+            self._evict(arriving + _FREE_FRACTION * memory.total - memory.available)
 
     def _evict(self, size: float) -> None:
         """Forget kept shares that no seat uses, until that many bytes are free or none is left."""

@@ -42,7 +42,10 @@ def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
 
 
 def reported(kernel: Solve, inputs: _Inputs, result: Array) -> tuple[Array, Array, dict[str, str]]:
-    """Return a kernel's solved rows, the `Report` that its task asks for, and their checksums."""
+    """Return a `Solve`'s rows, the answer to send, and the checksums for its `Effort`.
+
+    The answer is laid out as `common.reports.Report` says.
+    """
     solved, gram = np.split(result, [len(result) - kernel.gram_rows])
     parts, width = [solved, gram], solved.shape[1] - 1
     if "probe" in inputs:
@@ -68,10 +71,8 @@ def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
         return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
     if isinstance(kernel, BasisProduct | BestItems | Recall):
         return 0  # they work on a small part of the job's arrays
-    rows, operand = (
-        inputs.get("rows", inputs.get("starts")),
-        inputs.get("vectors", inputs.get("flat")),
-    )
+    rows = inputs.get("rows", inputs.get("starts"))
+    operand = inputs.get("vectors", inputs.get("flat"))
     if rows is None or operand is None or not (rows.ndim and operand.ndim):
         return 0  # `apply` refuses these
     length = (
@@ -117,8 +118,8 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
     from coded_als.kernels import solves
 
     block, flat = _sparse_block(kernel, inputs, memo), inputs["flat"]
-    if memo.get("half step") != kernel.half_step:
-        memo["half step"] = memo["fixed"] = None  # the new one overwrites it
+    if memo.get("half step") != kernel.half_step:  # a half-step's tasks lay out `fixed` only once
+        memo["half step"] = memo["fixed"] = None  # its buffers are about to be overwritten
         pieces = _pieces(inputs, "fixed", flat.size)
         memo["fixed"] = solves.fixed_factor(
             pieces,
@@ -143,7 +144,7 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
     )
     if not kernel.gram_rows:
         return solved
-    with np.errstate(over="ignore"):  # only the losses can overflow, and no row of theirs is sent
+    with np.errstate(over="ignore"):  # only the losses can overflow, and their part is dropped
         gram = inner_products(solved)[: kernel.gram_rows].astype(solved.dtype)
     gram[:, -1] = 0
     return np.concatenate([solved, gram])
@@ -214,7 +215,7 @@ def _scales(inputs: _Inputs, name: str, part: slice, length: int) -> Array | Non
 
 
 def _pieces(inputs: _Inputs, name: str, width: int, *, whole: bool = False) -> list[Array]:
-    """Return the arrays name-0, name-1, …. Unless whole, they lose an answer's column of losses."""
+    """Return the arrays name-0, name-1, …. Unless `whole`, each is cut to `width` columns."""
     names = itertools.takewhile(inputs.__contains__, (f"{name}-{n}" for n in itertools.count()))
     pieces = [inputs[each] for each in names]
     if any(piece.ndim != 2 or piece.shape[1] < width for piece in pieces):

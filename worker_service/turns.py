@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 _HALF_LIFE_SECONDS = 2.0  # of a seat's past use
-_LEAD_SECONDS = 0.05  # before the turn changes hands, since each change empties the caches
+# A seat keeps the turn until it has used this much more than another: a change empties the caches.
+_LEAD_SECONDS = 0.05
 
 
 @dataclass(eq=False)

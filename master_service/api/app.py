@@ -30,16 +30,17 @@ from master_service.storage.intake import Intake
 
 def create_app(settings: MasterSettings) -> FastAPI:
     memory = Account(master_room(settings.memory_budget))
-    keep_freed_memory(int(memory.room))  # all of a round's answers, if it has many workers
+    keep_freed_memory(int(memory.room))  # so that each round reuses its answers' buffers
     folder, isolation = DataFolder(settings.data_dir, memory), Isolation(memory)
-    has_erased = finish_erasure(folder)
+    was_erasing = finish_erasure(folder)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
         link = Link(settings.worker_token)
         pool = Pool(link, settings)
-        await pool.refresh()  # so that a job from before a restart plans on all of them
-        for dataset in folder.datasets.records.ids() if has_erased else ():
+        await pool.refresh()  # so that a job resumed after a restart is planned on all workers
+        # The workers may still keep shares that hold the erased users.
+        for dataset in folder.datasets.records.ids() if was_erasing else ():
             await pool.free_dataset(dataset)
         probes = asyncio.create_task(pool.watch())
         queue = JobQueue(Services(settings, folder, pool, memory))

@@ -24,7 +24,7 @@ from master_service.storage.datasets import CATALOG_FILE, Backlog, ingest, inges
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], route_class=BoundedRoute)
 
-_ENTRIES_BYTES = 40 << 20  # for the frames of a download
+_ENTRIES_BYTES = 40 << 20  # for the data frames that a download is written from
 _JOINING_BYTES = 40  # for each old entry, while a dataset is extended
 
 
@@ -35,7 +35,7 @@ async def upload_dataset(
     """Store a file of ratings as a dataset.
 
     The body is the raw file, whatever its content type, or a form with the file as its one part.
-    One that `extends` a name takes in that name's stored events too.
+    An upload that `extends` a name takes in that name's stored events too.
     """
     shelf = master.folder.datasets
     if options.events_only and options.extends not in shelf.names:
@@ -163,12 +163,12 @@ async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Da
     if options.extends is None:
         yield None
         return
-    turn = (
+    name_lock = (
         master.name_locks.setdefault(options.name, asyncio.Lock())
         if options.name
         else nullcontext()
     )
-    async with turn, master.folder.awaited_turn():
+    async with name_lock, master.folder.awaited_turn():
         base = await run_in_threadpool(hold, options.extends)
         try:
             yield base
@@ -177,7 +177,7 @@ async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Da
 
 
 def _backlog(master: MasterState, base: Dataset | None, given: str | None) -> Backlog | None:
-    """Return the events that an extension takes in, if it gives its base by a name."""
+    """Return the stored events to add to an upload, if it extends a name and not an id."""
     if not base or not given or given == base.id:
         return None
     span = base.events_until.get(given, 0), master.folder.log.ends()["events"]

@@ -1,8 +1,8 @@
 """Keeps the client of version 0.1.0 able to list jobs.
 
 That client refuses a whole list if one job's rank is above the 1,024 that it knows. Later clients
-name themselves, but this one sends nothing that a plain httpx caller could not. So only its usual
-requests are taken for it: the first page, of its command's size, its method's size, or the largest.
+name themselves, but this one sends nothing that a plain httpx caller could not. So it is known by
+its usual requests: the first page of 20 jobs (its command), 100 (its method) or 1,000 (the most).
 """
 
 from fastapi import Request

@@ -29,7 +29,7 @@ class StateCollector(Collector):
         yield _by_kind("coded_als_memory_bytes", "The master's account of its memory.", uses)
         usage = folder.usage() | {"free": shutil.disk_usage(folder.root).free}
         yield _by_kind("coded_als_disk_bytes", "In the data folder, and free on its disk.", usage)
-        yield from self._of_names()
+        yield from self._metrics_by_name()
         # Kept on the workers' own records, so that a series ends when its worker does.
         answers = CounterMetricFamily(
             "coded_als_answers",
@@ -41,7 +41,7 @@ class StateCollector(Collector):
                 answers.add_metric([worker.address, outcome], count)
         yield answers
 
-    def _of_names(self) -> Iterator[Metric]:
+    def _metrics_by_name(self) -> Iterator[Metric]:
         folder = self._master.folder
         yield model_ages(folder.served.named())
         succeeded = GaugeMetricFamily(

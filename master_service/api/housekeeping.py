@@ -49,26 +49,27 @@ async def restore(request: Request, master: Master) -> Inventory:
     async with received(request, master, limit=math.inf) as upload, master.folder.awaited_turn():
         restored = await run_in_threadpool(restore_backup, master.folder, upload.path)
     if await run_in_threadpool(is_unfinished, master.folder):
-        await master.erase([])
+        await master.erase([])  # finishes the erasure that the backup holds
     await run_in_threadpool(master.queue.look_again)
     return restored
 
 
 def _prune(request: PruneRequest, master: MasterState) -> Inventory:
+    """Delete the old records that nothing needs, unless it is a dry run, and return their ids."""
     folder, jobs = master.folder, master.queue.store
     with master.queue.paused() as needed:
         datasets, models = folder.datasets.records.all(), folder.models.records.all()
         named = [model for model in models if folder.models.names_of(model.id)]
-        spared = {*needed, *+master.being_extended}
+        spared = {*needed, *+master.being_extended}  # `+` drops the counts of 0
         spared |= {dataset.id for dataset in datasets if folder.datasets.names_of(dataset.id)}
         spared |= {each for model in named for each in (model.id, model.dataset) if each}
-        pruned = Inventory(models=_due(models, request, spared))
+        pruned = Inventory(models=_expired(models, request, spared))
         kept = [model for model in models if model.id not in pruned.models]
         spared |= {model.dataset for model in kept if model.dataset and _names_of(model)}
-        pruned.datasets = _due(datasets, request, spared)
-        # A job that has succeeded holds its key, and a late second run must still find that.
+        pruned.datasets = _expired(datasets, request, spared)
+        # A job that succeeded with a key stays, or a repeated request would train again.
         keyed = {job.id for job in jobs.all() if job.spec.key and job.model}
-        pruned.jobs = _due(jobs.all(), request, spared | keyed | {model.job for model in kept})
+        pruned.jobs = _expired(jobs.all(), request, spared | keyed | {model.job for model in kept})
         if request.dry_run:
             return pruned
         for shelf, ids in ((folder.models, pruned.models), (folder.datasets, pruned.datasets)):
@@ -86,7 +87,7 @@ def _prune(request: PruneRequest, master: MasterState) -> Inventory:
 
 
 def _events_taken_in(folder: DataFolder) -> dict[str, int]:
-    """Return for each name the last event that all its datasets and models, old too, include."""
+    """Return for each name the last event that all its datasets and models, past ones too, have."""
     until: dict[str, int] = {}
     datasets = {dataset.id: dataset for dataset in folder.datasets.records.all()}
     claims: list[tuple[Shelved, list[str]]] = [
@@ -102,13 +103,15 @@ def _events_taken_in(folder: DataFolder) -> dict[str, int]:
     return until
 
 
-def _due(newest_first: Sequence[_Record], request: PruneRequest, spared: set[str]) -> list[str]:
+def _expired(newest_first: Sequence[_Record], request: PruneRequest, spared: set[str]) -> list[str]:
+    """Return the ids to delete: old, not spared, and not among the newest `keep` of any name."""
     limit = datetime.now(UTC) - timedelta(days=request.older_than_days or 0)
     due, newer = [], Counter[str]()
     for record in newest_first:
         names = _names_of(record) or {""}
         is_kept = any(newer[name] < (request.keep or 0) for name in names)
-        due += [record.id] * (not is_kept and record.created <= limit and record.id not in spared)
+        if not is_kept and record.created <= limit and record.id not in spared:
+            due.append(record.id)
         newer.update(names)
     return due
 

@@ -36,9 +36,9 @@ class MasterState:
     intake: Intake
     # Datasets that an upload is adding to, which must not be deleted meanwhile.
     being_extended: Counter[str] = field(default_factory=Counter)
-    # Uploads that extend a name and move it take turns, or one's entries would be dropped.
+    # Uploads that extend and move the same name take turns, or the later would undo the earlier.
     name_locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
-    # Erasures wait here, since on threads a burst of them would leave none for other requests.
+    # Erasures queue on the event loop, or a burst of them would take up all the routes' threads.
     erasing: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def erase(self, users: Sequence[str]) -> Erasure:

@@ -49,7 +49,7 @@ class Upload:
     master: MasterState
 
     async def read(self, work: Callable[[], _Result], extra_bytes: int = 0) -> _Result:
-        """Return the result of picklable work on the file, which is ended if the client leaves."""
+        """Run picklable `work` in a reader process, and end it if the client leaves."""
         left = threading.Event()
 
         async def watch() -> None:
@@ -97,7 +97,7 @@ async def _receive(request: Request, path: Path, limit: float) -> str | None:
         form = _OnePartForm(boundary, file) if boundary else None
         write = form.writelines if form else file.writelines
         received, written, held = 0, 0, []
-        writing = asyncio.ensure_future(asyncio.sleep(0))  # goes on while more is received
+        writing = asyncio.ensure_future(asyncio.sleep(0))  # the write under way, if any
         try:
             async for chunk in request.stream():
                 received += len(chunk)

@@ -1,9 +1,10 @@
 """The library's `Backend`, on the workers: it turns products and half-steps into rounds.
 
 products     DB and RH, coded or replicated, and their checks; `paper` codes every product
-dense        Gram matrices, rotations and trials' scores, where the workers are faster at them
+dense        Gram matrices and rotations, where the workers are faster at them than the master
 basis        the products with Lanczos' basis, likewise
-gram         forms D, for the code that needs it
+scoring      the lists of best items that a search measures a trial by, likewise
+gram         forms D = RᵀR on the master, for the entangled code
 half_steps   a half-step as a round, and solving one again whose vectors are lost
 exchange     how pieces of a factor pass among the workers, and back to the master
 vectors      a side's vectors, in the pieces that workers hold
@@ -23,10 +24,10 @@ from coded_als.training.backend import Alternation, Backend, Products
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
 from common.bridge import Bridge
-from master_service.backend.dense import best_items_on
 from master_service.backend.half_steps import HalfSteps
 from master_service.backend.paper import PaperProducts
 from master_service.backend.products import CodedProducts, ReplicatedProducts
+from master_service.backend.scoring import best_items_on
 from master_service.cluster.membership.fleet import fleet_of
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.policy.seating import plannable

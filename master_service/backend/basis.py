@@ -20,7 +20,7 @@ from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchR
 from master_service.cluster.seats import Ask, Seat, Seating, Share
 from master_service.cluster.team import Team
 
-_PANEL_VECTORS = 256  # the master does the vectors of a panel that is not full
+_PANEL_VECTORS = 256  # workers get only full panels; the master multiplies the rest itself
 
 
 class HeldBasis(Basis):
@@ -29,10 +29,11 @@ class HeldBasis(Basis):
     def __init__(self, rows: Array, team: Team) -> None:
         super().__init__(rows)
         self._team, self.revision = team, 0
-        # For each side of Q, the y of Freivalds' test, and its product with the rows so far.
+        # Freivalds' test needs a secret y for each side of the basis Q, and the images yᵀQ and Qy,
+        # which are extended as Q grows.
         self._secrets = [secret(length).astype(rows.dtype) for length in rows.shape]
         self._images = [np.zeros(length, rows.dtype) for length in rows.shape[::-1]]
-        self._held = 0
+        self._held = 0  # how many vectors the last product on the workers had
 
     def project_out(self, block: Array, used: slice) -> None:
         held = 0 if used.start else self._worth_holding(used.stop, len(block), rounds=2)
@@ -61,20 +62,17 @@ class HeldBasis(Basis):
 
     def _worth_holding(self, size: int, count: int, rounds: int) -> int:
         """Return how many of the first vectors the workers should multiply by `count` others."""
-        held, (capacity, side), number = (
-            size - size % _PANEL_VECTORS,
-            self.rows.shape,
-            self.rows.itemsize,
-        )
+        held, (capacity, side) = size - size % _PANEL_VECTORS, self.rows.shape
+        itemsize = self.rows.itemsize
         # While the basis grows, what is sent of it serves many later rounds too.
         sent = count if rounds > 1 else max(0, held - self._held)
         work = DenseWork(
             rounds * held * count * side,
-            number,
-            (rounds * count + sent) * side * number,
-            rounds * held * count * number,
+            itemsize,
+            (rounds * count + sent) * side * itemsize,
+            rounds * held * count * itemsize,
             rounds,
-            capacity * side * number,
+            capacity * side * itemsize,
         )
         return held if held and count and self._team.is_faster(work) else 0
 
@@ -90,11 +88,11 @@ class HeldBasis(Basis):
         else:
             shape, y, image = (held, side), self._secrets[1], self._images[1][:held]
         check = FreivaldsCheck(shape, held**0.5, lambda _: image, shape[0], y)
-        demand = partial(_Demand, self.rows[:held], self.revision, vectors, transpose, check)
+        demand = partial(_BasisDemand, self.rows[:held], self.revision, vectors, transpose, check)
         return self._team.run("QᵀZ" if transpose else "QC", demand)
 
 
-class _Demand(ReplicatedDemand[Array]):
+class _BasisDemand(ReplicatedDemand[Array]):
     """Asks for a `BasisProduct` with each stretch of the coordinates."""
 
     def __init__(

@@ -1,8 +1,8 @@
 """How the pieces of a factor pass among the workers, and back to the master.
 
 Each worker keeps the rows that it has just solved. In the next half-step those are pieces of the
-fixed factor, and a task names each piece, its checksum and its holder. The master steps in where
-that fails, having first got the piece if it lacks it:
+fixed factor, and a task names each piece, its checksum and its holder. A holder is *sound* if
+`may_hold` allows it. Where fetching fails the master steps in, first gathering a piece it lacks:
 
 - A piece without a sound holder is sent to one sound worker, which becomes its holder.
 - A worker that cannot get a piece says so, and is sent it. The holder is then not named again
@@ -33,7 +33,10 @@ class OutOfReach(Exception):
 
 
 class Routes:
-    """Decides, for one round, where each worker gets each piece from."""
+    """Decides, for one round, where each worker gets each piece from.
+
+    It updates the pieces' holders, and raises OutOfReach if the master must gather some first.
+    """
 
     def __init__(
         self,
@@ -52,11 +55,11 @@ class Routes:
             raise OutOfReach(fixed)
         if guess and is_missed(self._guesses):
             raise OutOfReach(guess)
-        # Whoever solved the last half-step has all of the guess, which was its fixed factor.
-        witness = next((piece.holder for piece in fixed.pieces if piece.holder in sound), None)
+        # The guess was the last half-step's fixed factor, so each seat that solved then has it all.
+        last_solver = next((piece.holder for piece in fixed.pieces if piece.holder in sound), None)
         for piece in self._guesses:
             if piece.fault or piece.holder not in sound:
-                piece.holder = witness if piece.values is None else None
+                piece.holder = last_solver if piece.values is None else None
         if guess and guess.origin and not all(piece.holder for piece in self._guesses):
             raise OutOfReach(guess)
         # A new holder is sent its piece with its own task, so it must be one that has a task.
@@ -68,6 +71,7 @@ class Routes:
 
     @property
     def is_blocked(self) -> bool:
+        """Whether the round cannot go on until the master has gathered a piece."""
         return is_missed(self._by_digest.values())
 
     def delivery(self, seat: Seat, rows: slice) -> Delivery:
@@ -87,9 +91,9 @@ class Routes:
 
 
 class Gathering(ReplicatedDemand[list[Array]]):
-    """Asks for the values of pieces. A stretch stands for the pieces that begin in it.
+    """Asks the workers to send pieces to the master. A stretch has the pieces that begin in it.
 
-    Its first worker is the one that solved them, as a rule. Any other fetches them from there.
+    The worker that is asked first has usually solved them. Any other fetches them from the holder.
     """
 
     def __init__(
@@ -131,13 +135,13 @@ class Gathering(ReplicatedDemand[list[Array]]):
 
 
 def may_hold(seat: Seat) -> bool:
-    """Return whether peers may be sent to this seat in this round."""
+    """Return whether other workers may be told to fetch pieces from this seat in this round."""
     lateness = seat.worker.lateness["pieces"]
     return (lateness.is_due_a_retest or not lateness.is_slow) and not seat.worker.is_avoided
 
 
 def is_missed(pieces: Iterable[Piece]) -> bool:
-    """Return whether a worker has asked the master for one of these that it does not have."""
+    """Return whether a worker failed to fetch one of these pieces, and the master lacks it too."""
     return any(piece.fault and piece.values is None for piece in pieces)
 
 

@@ -32,7 +32,9 @@ from master_service.cluster.team import Team
 # A holder may be silent for this long, plus half of a usual round, before the master fills in.
 # Less would mistake a busy machine's pauses for a fault.
 _LEAST_PATIENCE_SECONDS = 0.25
-_MOST_REPLAYED = 30  # after so many half-steps the master is sent both factors
+# After this many half-steps, the next two send their rows to the master. That bounds how many
+# half-steps a lost piece can have solved again.
+_MOST_REPLAYED = 30
 
 
 class HalfSteps:
@@ -42,7 +44,7 @@ class HalfSteps:
         self.team, self._mixing, self.sampler = team, Mixing(items.height), Sampler()
         self.sides = [Replicated(rows) for rows in self._mixing.sides(users, items)]
         self.numbers = itertools.count()  # of rounds, by which workers tell old pieces from new
-        self._solved, self._latest = 0, 0  # how many half-steps; and the `id` of the last one
+        self._steps_solved, self._latest_step_id = 0, 0
 
     def hold(self, side: int, vectors: Array) -> PiecedVectors:
         vectors = vectors[self._mixing.order] if side else vectors
@@ -51,12 +53,14 @@ class HalfSteps:
         return self.vectors(side, pieces, vectors.shape[1])
 
     def solve(self, step: HalfStep) -> tuple[PiecedVectors, float]:
-        may_stay = self._solved % (_MOST_REPLAYED + 2) < _MOST_REPLAYED
+        may_stay = self._steps_solved % (_MOST_REPLAYED + 2) < _MOST_REPLAYED
+        # A plan can grow by new workers only once the master has the factors.
         solved, loss = self._run(step, may_stay=may_stay and not self.team.has_newcomers)
         if solved.pieces[0].values is None:
             solved.origin = Origin(step, self._gather)
-        self._solved, self._latest = self._solved + 1, id(step)
-        self.team.pin(bool(solved.origin or _inputs(step)[-1].origin))
+        self._steps_solved, self._latest_step_id = self._steps_solved + 1, id(step)
+        fixed = _inputs(step)[-1]  # which is the next half-step's guess
+        self.team.pin(bool(solved.origin or fixed.origin))
         return solved, loss
 
     def vectors(self, side: int, pieces: list[Piece], width: int) -> PiecedVectors:
@@ -69,6 +73,7 @@ class HalfSteps:
         return self.team.probe_seconds if usual is None else _LEAST_PATIENCE_SECONDS + usual / 2
 
     def _run(self, step: HalfStep, *, may_stay: bool) -> tuple[PiecedVectors, float]:
+        """Run a half-step. With `may_stay`, its rows may stay on the workers."""
         demand = partial(HalfStepDemand, self, step, may_stay)
         while True:
             try:
@@ -91,9 +96,10 @@ class HalfSteps:
         vectors.origin = None
 
     def _solve_again(self, vectors: PiecedVectors) -> None:
+        """Recover lost vectors by repeating their half-step, with the rows sent to the master."""
         assert vectors.origin
         step = vectors.origin.step
-        if id(step) != self._latest:  # workers keep the inputs of the latest half-step only
+        if id(step) != self._latest_step_id:  # workers keep only the latest half-step's inputs
             for each in _inputs(step):
                 if each.origin:
                     self._solve_again(each)
@@ -113,9 +119,9 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         self._matrix, self._steps, self._step = steps.sides[step.side].matrix, steps, step
         *guesses, self._fixed = _inputs(step)
         self._guess, width = guesses[0] if guesses else None, self._fixed.width
-        absent = [each for each in _inputs(step) if each.origin]
-        if absent and not seating.plan.exchange:
-            raise OutOfReach(absent[0])
+        remote = [each for each in _inputs(step) if each.origin]
+        if remote and not seating.plan.exchange:
+            raise OutOfReach(remote[0])
         self._number, self._routes = next(steps.numbers), None
         asked = list(dict.fromkeys(seat for _, seat in self._dealt))
         if seating.plan.exchange:
@@ -125,15 +131,17 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         self._gram_rows = width if "white" in step.arrays else 0
         self._probe = secret(width).astype(step.arrays["flat"].dtype)
         is_large = self._matrix.height * self._probe.nbytes >= costs.LEAST_KEPT_BYTES
-        self._stays = may_stay and is_large and bool(self._routes) and all(map(may_hold, asked))
-        self._is_shown = self._stays or bool(absent)
+        self._rows_stay = may_stay and is_large and bool(self._routes) and all(map(may_hold, asked))
+        # The master checks sampled rows. If it lacks them or their inputs, the answer shows those.
+        self._shows_sample = self._rows_stay or bool(remote)
         spans = [stretch.rows for stretch in self._stretches]
         samples = steps.sampler.sample(self._matrix, spans, width)
         self._samples = {rows.start: sample for rows, sample in zip(spans, samples, strict=True)}
 
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:
         method, fixed, rows = self._step.method, self._fixed, stretch.rows_in_block
-        operands, count = {**self._step.arrays, **self._wishes(stretch)}, rows.stop - rows.start
+        operands = {**self._step.arrays, **self._report_arrays(stretch)}
+        count = rows.stop - rows.start
         if not self._routes:
             operands["fixed-0"] = fixed.whole
             operands |= {"guess-0": self._guess.whole[stretch.rows]} if self._guess else {}
@@ -162,13 +170,13 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         gram, squares = np.zeros((self._gram_rows, width)), np.zeros((2, width))
         for part in parts:
             rows = range(part.stretch.rows.start, part.stretch.rows.stop)
-            heights = Report.heights(len(rows), self._gram_rows, self._wishes(part.stretch))
+            heights = Report.heights(len(rows), self._gram_rows, self._report_arrays(part.stretch))
             report, seat = Report.split(part.result, heights), part.attempt.ask.seat
-            if self._stays:
-                name = part.attempt.effort.digest if part.attempt.effort else None
+            if self._rows_stay:
+                digest = part.attempt.effort.digest if part.attempt.effort else None
                 size = len(rows) * report.summary[0].nbytes
-                pieces.append(Piece(rows, size, name or "", None, seat))
-                loss += len(rows) * float(report.summary[2, -1])
+                pieces.append(Piece(rows, size, digest or "", None, seat))
+                loss += len(rows) * float(report.summary[2, -1])  # the mean loss
                 squares += report.summary[:2, :width]
             else:
                 pieces.append(Piece.of(rows.start, report.rows, seat))
@@ -180,10 +188,11 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         judge(cases, RowCheck(step.method, step.arrays, step.terms))
         solved = self._steps.vectors(step.side, pieces, width)
         solved.added_gram = gram if len(gram) else None
-        solved.added_squares = squares if self._stays else None
+        solved.added_squares = squares if self._rows_stay else None
         return solved, loss
 
     def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
+        """Return the usual timings, and whether each holder gave its peers their pieces in time."""
         verdicts: dict[Worker, Verdict] = {seat.worker: "untried" for seat in self._seating.seats}
         # Faults come last, so that one fault outweighs the same holder's sound pieces.
         for piece in sorted(self._fixed.pieces, key=lambda piece: piece.fault or ""):
@@ -192,28 +201,24 @@ class HalfStepDemand(ReplicatedDemand[tuple[PiecedVectors, float]]):
         as_holders = [Timing(worker, "pieces", verdict) for worker, verdict in verdicts.items()]
         return [*super().timings(attempts), *(as_holders if self._routes else ())]
 
-    def _wishes(self, stretch: Stretch) -> dict[str, Array]:
+    def _report_arrays(self, stretch: Stretch) -> dict[str, Array]:
         """Return the arrays that say what the stretch's `Report` is to hold."""
-        wishes = {"probe": self._probe} if self._stays else {}
-        if self._is_shown and (sample := self._samples[stretch.rows.start]):
-            wishes["sample"] = np.array([row.number - stretch.rows.start for row in sample])
-            wishes["sample_columns"] = np.concatenate([row.columns for row in sample], dtype=int)
-        return wishes
+        operands = {"probe": self._probe} if self._rows_stay else {}
+        if self._shows_sample and (sample := self._samples[stretch.rows.start]):
+            operands["sample"] = np.array([row.number - stretch.rows.start for row in sample])
+            operands["sample_columns"] = np.concatenate([row.columns for row in sample], dtype=int)
+        return operands
 
     def _cases(self, part: StretchResult, report: Report) -> Iterator[Case]:
-        """Yield an answer's sampled rows, with their inputs as it shows them or the master has."""
+        """Yield an answer's sampled rows, with their inputs from the answer or from the master."""
         width, first, start = self._fixed.width, part.stretch.rows.start, 0
         for place, row in enumerate(self._samples[first]):
-            if self._is_shown:
+            if self._shows_sample:
                 entries = report.fixed[start : (start := start + len(row.columns)), :width]
                 inputs = partial(np.asarray, entries), report.guesses[place, :width]
                 yield Case(part.attempt, row.values, *inputs, report.sample[place])
             else:
-                guess = (
-                    self._guess.take(np.array([row.number]))[0] if self._guess else 0 * self._probe
-                )
-                fixed, answer = (
-                    partial(self._fixed.take, row.columns),
-                    report.rows[row.number - first],
-                )
-                yield Case(part.attempt, row.values, fixed, guess, answer)
+                number = np.array([row.number])
+                guess = self._guess.take(number)[0] if self._guess else 0 * self._probe
+                fixed = partial(self._fixed.take, row.columns)
+                yield Case(part.attempt, row.values, fixed, guess, report.rows[row.number - first])

@@ -56,7 +56,7 @@ class TeamProducts(Products):
 
 
 class ProductChecks:
-    """Freivalds' checks for products with the tall X, or with some of its rows."""
+    """Freivalds' checks for products with X, the scaled ratings laid tall, or some of its rows."""
 
     def __init__(self, x: ScaledRatings) -> None:
         self._x, self._longest_sum = x, sum(int(counts.max()) for counts in x.data.counts)
@@ -112,10 +112,8 @@ class CodedProducts(TeamProducts):
             plan = seating.plan
             if plan.code == "column":
                 return ColumnDemand(seating, self._by_user, operation, b, self._checks.db())
-            code, right = (
-                EntangledCode(plan.p, 1, plan.r),
-                Operand("B", np.ascontiguousarray(b), held=False),
-            )
+            code = EntangledCode(plan.p, 1, plan.r)
+            right = Operand("B", np.ascontiguousarray(b), held=False)
             return EntangledDemand(seating, code, self._d(plan.shares_built_by), right)
 
         return self._team.run("DB", demand)
@@ -173,7 +171,7 @@ class ReplicatedProducts(TeamProducts):
 
 
 class _BlockProducts(ReplicatedDemand[Array]):
-    """Asks for an operation of each stretch on `b`. Operand and answers are transposed."""
+    """Asks each stretch X for XᵀXB (`gram`) or XB (`times`). B and the answers are transposed."""
 
     def __init__(
         self,

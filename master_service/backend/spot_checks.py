@@ -20,8 +20,8 @@ from master_service.cluster.schemes.checks import gram_discrepancy
 from master_service.cluster.seats import Attempt, Piece
 
 _ROWS_A_ROUND, _LEAST_ROWS_AN_ANSWER = 8, 2
-_ROUNDS_A_DRAW = 16  # finding an item's entries takes a pass over all, so rows are drawn ahead
-_MOST_NUMBERS = 1 << 22  # a row whose entries times the rank are more would strain the master
+_ROUNDS_A_DRAW = 16  # rows are drawn ahead, as finding their entries scans the whole matrix
+_MOST_NUMBERS = 1 << 22  # entries times rank; checking a larger row would strain the master
 _BATCH_NUMBERS = 1 << 17  # rows are checked together while their vectors stay in the cache
 
 
@@ -72,13 +72,13 @@ class Case(NamedTuple):
 
     attempt: Attempt
     ratings: Array
-    fixed: Callable[[], Array]  # taken only in its batch, since all rows' could be large
+    fixed: Callable[[], Array]  # its entries' fixed vectors, made on demand as they can be large
     guess: Array
     answer: Array
 
 
 def is_intact(report: Report, piece: Piece, attempt: Attempt, probe: Array) -> bool:
-    """Return whether an answer has its checksums, and the Gram matrix of its rows."""
+    """Return whether an answer matches its checksums, and its Gram matrix matches its rows."""
     effort, rest = attempt.effort, np.asarray(attempt.result)[len(report.rows) :]
     if not effort or (effort.digest, effort.checksum) != (piece.digest, digest(rest)):
         return False

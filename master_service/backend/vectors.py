@@ -37,9 +37,9 @@ class PiecedVectors:
 
     pieces: Sequence[Piece]
     width: int
-    counts: Array  # of the rows' entries
+    counts: Array  # how many entries each row has
     places: Array | None  # the workers have the trainer's row n at places[n]
-    added_gram: Array | None = None  # as the workers that solved them added it up, if they did
+    added_gram: Array | None = None  # the sum of the workers' parts of `gram`, if they sent any
     added_squares: Array | None = None
     origin: Origin | None = None  # while the master lacks the pieces' values
     _whole: Array | None = None
@@ -92,7 +92,7 @@ class PiecedVectors:
 
 
 class Mixing:
-    """`order` has the item at each place, and `places` the place of each item."""
+    """The workers' order of the items. `order[place]` is an item, and `places[item]` its place."""
 
     def __init__(self, count: int) -> None:
         self.order = np.argsort(np.arange(count, dtype=np.uint32) * _GOLDEN)

@@ -33,8 +33,8 @@ class _Upload(NamedTuple):
 class Courier:
     """Knows which shares a seat's worker has, and sends what an ask needs.
 
-    It is made in the job's thread, and then used on the event loop. It sends no share until
-    `predecessor`, the closing of the worker's earlier seat, has freed that seat's room.
+    It is made in the job's thread, and then used on the event loop. `predecessor` is the closing
+    of the worker's earlier seat. No share is sent before that ends, or the two might not both fit.
     """
 
     def __init__(self, seat: Seat, pool: Pool, predecessor: Future[None] | None) -> None:
@@ -51,7 +51,7 @@ class Courier:
         """Return the worker's answer to an ask, and count its bytes in `outcome`."""
         await self._pool.wait_until_reachable(self._worker)
         uploads = [self.load(share) for share in ask.shares]
-        if ask.delivery:  # before the shares have arrived, since peers may be waiting for them
+        if ask.delivery:  # pieces do not wait for the shares, since peers may be waiting for pieces
             await self._send_pieces(ask.delivery.ahead, ask.delivery.half_step, outcome)
         for upload in uploads:
             await _arrival(upload)
@@ -78,7 +78,7 @@ class Courier:
         return upload.task
 
     def load_spare(self, share: Share) -> None:
-        """Start the upload of a share that may never be needed, unless the worker keeps it."""
+        """Start to upload a share in case another holder is late, unless the worker keeps it."""
         if not share.content or self._kept_as(share.content) not in self._worker.kept:
             self.load(share)
 
@@ -100,7 +100,7 @@ class Courier:
         try:
             place = self._worker.address, self._seat.id
             request = self._pool.link.compute(*place, task, ask.answer_shape)
-            effort, result, size = await _lingering(request, self._worker.distance)
+            effort, result, size = await _with_grace(request, self._worker.distance)
         except Refused as refusal:
             if refusal.status == 404:  # the seat expired while the worker was away
                 self._forget(*self._uploads)
@@ -111,7 +111,7 @@ class Courier:
         return effort, result
 
     async def _fill_in(self, delivery: Delivery, missing: MissingPieces, outcome: Outcome) -> None:
-        """Send the pieces that the worker could not get from their holders, and mark those."""
+        """Send the pieces that the worker could not fetch, and note on each its holder's fault."""
         lacked = [
             delivery.by_digest[d] for d in missing.late + missing.wrong if d in delivery.by_digest
         ]
@@ -163,7 +163,7 @@ class Courier:
         return None
 
     async def _hand_over(self, share: Share, content: Content) -> None:
-        """Give the seat a share that the worker keeps, and send it first if it does not."""
+        """Have the seat take over a share that the worker kept from earlier, or else send it."""
         link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
         name = self._kept_as(content)
         may_have_it = name in self._worker.kept or self._worker.came_with_shares
@@ -191,7 +191,7 @@ class Courier:
             del self._uploads[name]
 
 
-async def _lingering(request: Coroutine[Any, Any, _Result], distance: float) -> _Result:
+async def _with_grace(request: Coroutine[Any, Any, _Result], distance: float) -> _Result:
     """Await a request. On a long link, it may go on for a little after it has been cancelled.
 
     Cancelling closes its connection. The next request would pay for a handshake and a slow start,
@@ -200,7 +200,7 @@ async def _lingering(request: Coroutine[Any, Any, _Result], distance: float) -> 
     if not distance:
         return await request
     task, started = asyncio.create_task(request), time.monotonic()
-    task.add_done_callback(lambda _: task.cancelled() or task.exception())  # so none is logged
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())  # so no error is logged
     try:
         return await asyncio.shield(task)
     except asyncio.CancelledError:

@@ -25,7 +25,7 @@ from common.messages import Effort, Health, Heartbeat, MissingPieces
 from common.wire import PIECE_BYTES
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
 
-_Kept = tuple[str, str] | None
+_Kept = tuple[str, str] | None  # the dataset and key under which a share outlives its seat
 _HEARTBEAT = "/v1/heartbeat"
 _IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
 
@@ -35,9 +35,9 @@ class Link:
 
     def __init__(self, token: SecretStr | None) -> None:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
-        # No client on top: its cookies, redirects and hooks take a tenth of a small round.
+        # No httpx.Client: its cookies, redirects and hooks would take a tenth of a small round.
         self._http = CancellableTransport()
-        # Apart, or a probe would now and then take a task's connection, and leave it a cold one.
+        # Probes have their own pool, or one could take the warm connection that a task needs.
         self._probes = CancellableTransport()
 
     async def close(self) -> None:
@@ -105,7 +105,7 @@ class Link:
     async def _request(
         self, method: str, target: str, body: bytes | wire.Frame, array_bytes: int = 0
     ) -> memoryview:
-        """Return the response's body, which may hold arrays of that many bytes and no more."""
+        """Return the response's body. One with more than `array_bytes` of arrays is refused."""
         own_faults: list[Exception] = []
         try:
             request = self._build(method, target, body, own_faults)
@@ -143,7 +143,7 @@ class Link:
             kind, size = wire.MEDIA_TYPE, body.size
             content = bytes(body) if body.is_small else _stream(body, own_faults)
         headers = {"content-type": kind, "content-length": str(size), **self._headers}
-        # httpx takes longer to parse a URL than to send a small request, so the path goes apart.
+        # httpx parses a URL more slowly than it sends a small request, so the path goes unparsed.
         address, _, path = target.partition("/")
         return httpx.Request(
             method,
@@ -162,9 +162,9 @@ def _origin(address: str) -> httpx.URL:
 async def _stream(
     frame: wire.Frame, own_faults: list[Exception]
 ) -> AsyncIterator[bytes | memoryview]:
-    """Yield a frame piece by piece, so that a frozen worker ties up only one piece.
+    """Yield a frame in chunks, so that a frozen worker ties up only one chunk.
 
-    An error in making a piece is the master's own, and is also appended to `own_faults`.
+    An error in making a chunk is the master's own, and is also appended to `own_faults`.
     """
     pieces = frame.pieces()
     if not frame.is_streamed:
@@ -220,7 +220,7 @@ class CancellableTransport(httpx.AsyncBaseTransport):
 
 
 class _Body(httpx.AsyncByteStream):
-    """Yields a response's pieces as they arrived, since joining or cutting them would copy."""
+    """Yields a response's chunks as they arrived, since joining or cutting them would copy."""
 
     def __init__(self, response: aiohttp.ClientResponse) -> None:
         self._response = response
@@ -236,7 +236,7 @@ class _Body(httpx.AsyncByteStream):
 
 
 class _Connector(aiohttp.TCPConnector):
-    """Takes the connection last used. Aborts one with bytes that a frozen worker has not read."""
+    """Reuses the most recent connection, and aborts any that is released with unsent bytes."""
 
     async def connect(self, request: Any, *arguments: Any, **options: Any) -> Connection:  # type: ignore[override]
         # aiohttp would take the one longest idle, whose TCP window has shrunk to that of a new one.

@@ -58,8 +58,8 @@ class Content:
 class Share:
     """Data that a worker holds for many rounds. It is built only if the worker lacks it.
 
-    `build` gives the share's arrays once, or else its `panels`, which the worker adds up. It may
-    take long, and is called in a thread of its own.
+    `build` yields one mapping with the share's arrays. If `panels` is not 0 it yields that many,
+    which the worker adds up. It may take long, and is called in a thread of its own.
     """
 
     name: str
@@ -83,7 +83,7 @@ class Piece:
     digest: str
     values: Array | None  # None while only workers have them
     holder: Seat | None = None
-    fault: Literal["late", "wrong"] | None = None  # as a worker reported it of the holder
+    fault: Literal["late", "wrong"] | None = None  # what went wrong when a worker fetched it
 
     @classmethod
     def of(cls, first_row: int, values: Array, holder: Seat | None = None) -> "Piece":

@@ -70,9 +70,13 @@ class Team:
         return self._wait_for_seating().plan
 
     def run(self, product: str, demand_for: Callable[[Seating], Demand[_Result]]) -> _Result:
-        """Return one round's result, from whichever workers can give it."""
+        """Return a round's result, and repeat the round until it has one.
+
+        `product` is the round's name in the job's record. `demand_for` is called anew for each try,
+        since the seating may have changed.
+        """
         while True:
-            plan, outcome, result = self._try(product, demand_for)
+            plan, outcome, result = self._try_round(product, demand_for)
             self._roster = policy.after_round(self._roster, outcome.seconds, met=outcome.met)
             if result is not None:
                 return result
@@ -85,14 +89,14 @@ class Team:
         self, product: str, demand_for: Callable[[Seating], Demand[_Result]]
     ) -> _Result | None:
         """Return one round's result, or None if it fails. That leaves the seating as it is."""
-        _, outcome, result = self._try(product, demand_for)
+        _, outcome, result = self._try_round(product, demand_for)
         if result is None:
             self._bridge.wait(self._blame_and_probe(outcome))
         return result
 
-    def pin(self, is_so: bool) -> None:
+    def pin(self, is_pinned: bool) -> None:
         """Say whether the seats hold the only copy of something, which a new plan would lose."""
-        self._roster = replace(self._roster, is_pinned=is_so)
+        self._roster = replace(self._roster, is_pinned=is_pinned)
 
     @property
     def has_newcomers(self) -> bool:
@@ -121,7 +125,7 @@ class Team:
         """Free all seats, without waiting for that."""
         self._adopt(policy.Roster(self._roster.workload))
 
-    def _try(
+    def _try_round(
         self, product: str, demand_for: Callable[[Seating], Demand[_Result]]
     ) -> tuple[Plan, Outcome, _Result | None]:
         seating = self._wait_for_seating()
@@ -129,21 +133,21 @@ class Team:
         outcome = self._run_round(demand)
         result = demand.combine(outcome.attempts) if outcome.met else None
         outcome.met = result is not None
-        self._learn(demand.timings(outcome.attempts))
+        self._note_lateness(demand.timings(outcome.attempts))
         self._observer.round_ended(product, demand.threshold, outcome, seating.seats)
         return seating.plan, outcome, result
 
     def _run_round(self, demand: Demand[object]) -> Outcome:
         def tell_if_compiling() -> None:
             healths = (seat.worker.health for seat in self._couriers if seat.worker.alive)
-            is_so = is_compiling() or any(h and h.is_compiling for h in healths)
-            self._observer.waiting(COMPILING if is_so else None)
+            is_any_compiling = is_compiling() or any(h and h.is_compiling for h in healths)
+            self._observer.waiting(COMPILING if is_any_compiling else None)
 
         outcome = self._bridge.wait(run_round(demand, self._couriers), tell_if_compiling)
         self._observer.waiting(None)
         return outcome
 
-    def _learn(self, timings: Sequence[Timing]) -> None:
+    def _note_lateness(self, timings: Sequence[Timing]) -> None:
         for worker, duty, verdict in timings:
             worker.lateness[duty].count_round(verdict)
             if verdict == "wrong":

@@ -8,9 +8,10 @@ from coded_als.planning.inputs import Fleet, Workload
 from coded_als.planning.planner import nearest_plan
 from common.accounts import Account, Claim
 
-# Short jobs have places of their own, so that long ones cannot take them all.
+# Jobs predicted to be shorter than this have running places of their own, which no long job takes.
 _SHORT_SECONDS = 10
-_SEARCH_RANKS = 1536, 768, 384, 256, 128, 64  # the largest that a search tries, by what fits
+# A search claims the memory of the first of these ranks for which there is a plan.
+_SEARCH_RANKS = 1536, 768, 384, 256, 128, 64
 _SEARCH_ENTRY_BYTES = 24  # for the validation split, beside a trial's own memory
 _CRASHES_TO_RUN_ALONE = 3  # by then the job may be the cause, and should take no other down with it
 
@@ -25,6 +26,7 @@ class Needs:
 
 
 def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
+    # A job that is "running" here was left so by a crash, which has not been counted yet.
     if job.crashes + (job.state == "running") >= _CRASHES_TO_RUN_ALONE:
         return Needs(workload.master_memory, 0, is_short=False)
     plan, extra = job.plan, 0
@@ -34,10 +36,8 @@ def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
         ranks = [job.spec.rank] if "rank" in job.spec.stated else _SEARCH_RANKS
         largest = (workload.with_options(rank=min(rank, workload.side)) for rank in ranks)
         plans = (nearest_plan(each, fleet) for each in largest) if fleet.workers else ()
-        plan, extra = (
-            next(filter(None, plans), plan),
-            _SEARCH_ENTRY_BYTES * workload.entries_in_memory,
-        )
+        plan = next(filter(None, plans), plan)
+        extra = _SEARCH_ENTRY_BYTES * workload.entries_in_memory
     master_bytes = max(workload.master_bytes, plan.master_bytes if plan else 0) + extra
     is_short = not job.spec.tune and bool(
         plan and (plan.predicted_seconds or math.inf) < _SHORT_SECONDS
@@ -49,14 +49,14 @@ def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
 
 @dataclass(frozen=True)
 class Ticket:
-    """One job's claims, from its arrival to its end."""
+    """One job's claims on a running place, the master's memory and each worker's memory."""
 
     place: Claim
     master: Claim
     workers: Claim
 
     def cover(self, plan: Plan) -> None:
-        """Count a running job's new plan, which may need more than was foreseen."""
+        """Raise the claims to what a running job's new plan needs, even beyond the room."""
         self.master.account.grow(self.master, plan.master_bytes, force=True)
         self.workers.account.grow(self.workers, plan.memory_bytes, force=True)
 
@@ -70,7 +70,7 @@ class Admission:
 
     def __init__(self, memory: Account, most_running: int) -> None:
         self._memory, self._workers = memory, Account(math.inf)
-        self._places = {True: Account(most_running), False: Account(most_running)}
+        self._places = {True: Account(most_running), False: Account(most_running)}  # by `is_short`
         if most_running == 1:
             self._places[True] = self._places[False]
 
@@ -86,7 +86,7 @@ class Admission:
         self._workers.room = worker_room
         waiting = _cause(ticket.place, "one of the CODED_ALS_MAX_RUNNING_JOBS places")
         if waiting := waiting or _cause(ticket.workers, "the workers' memory"):
-            self._memory.close(ticket.master)  # until then, no upload should wait for this job
+            self._memory.close(ticket.master)  # it cannot start, so no upload should wait for it
             return waiting
         self._memory.join(ticket.master)
         if not self._memory.take(ticket.master):

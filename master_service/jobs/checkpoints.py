@@ -12,8 +12,8 @@ from coded_als.planning.speed import master_slowdown
 from coded_als.training.context import Checkpoints, Iterate
 from master_service.backend.vectors import Mixing, PiecedVectors
 
-# A disk writes some hundreds of megabytes a second, so at this pace saving takes about a hundredth
-# of the job's time. A crash is too rare to be worth more.
+# The least pause between saves, for each byte saved. A disk writes some hundreds of megabytes a
+# second, so saving takes about a hundredth of the job's time. A crash is too rare to be worth more.
 _SECONDS_PER_BYTE = 5e-7
 
 
@@ -55,10 +55,10 @@ class CheckpointFile(Checkpoints):
         by_size = size * _SECONDS_PER_BYTE * master_slowdown()
         pause = max(self._pause, by_size if self._seconds else 0)
         is_due = save_if_due and started >= self._saved_at + pause
-        absent = [p for p in iterate.state.values() if isinstance(p, PiecedVectors) and p.origin]
-        if absent and not is_due:
-            return  # once the job has stopped, the workers could no longer be asked for it
-        for vectors in absent:
+        remote = [p for p in iterate.state.values() if isinstance(p, PiecedVectors) and p.origin]
+        if remote and not is_due:
+            return  # keep the earlier iterate: a job that has stopped could not gather this one
+        for vectors in remote:
             vectors.gather()
         self._unsaved = iterate
         if is_due:

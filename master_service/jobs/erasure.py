@@ -1,7 +1,7 @@
 """Erases users from all that the master stores.
 
-The users are noted in the database first, and that note goes last. Every step in between can be
-done again, so a master that was killed in one finishes the erasure as it starts.
+The users are first written to the table `erasing`, which is emptied last. Every step in between can
+be repeated, so a master that was killed during an erasure finishes it at its next start.
 """
 
 import math
@@ -48,7 +48,8 @@ def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure
             events = database.query(
                 "SELECT position, user FROM events WHERE user IN (SELECT user FROM erasing)"
             )
-            # A trigger deletes each event. The last row tells replicas to purge even without any.
+            # Each row of `erased` deletes its event by a trigger, here and on the replicas. The
+            # NULL row makes replicas purge their copies even if the users have no events now.
             rows = [*((position,) for position, _ in events), (None,)]
             database.for_each("INSERT INTO erased VALUES (NULL, ?)", rows)
         found, datasets, models = _finish(folder, holding)
@@ -77,18 +78,19 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
     noted = database.query("SELECT DISTINCT user FROM erasing WHERE user IS NOT NULL")
     users, found = id_array([user for (user,) in noted]), set[str]()
     with folder.datasets.keeping_files(), folder.models.keeping_files():
-        datasets = [d for d in sorted(folder.datasets.records.ids()) if _holds(folder, d, users)]
+        datasets = [d for d in sorted(folder.datasets.records.ids()) if _has_any(folder, d, users)]
         with holding(datasets):
             for job in jobs.all():
                 if job.spec.dataset in datasets:
                     folder.drop_checkpoints(job.id)
-            _from_notes(folder, users)
+            _erase_from_notes(folder, users)
             for dataset in sorted(folder.datasets.records.ids()):
                 with suppress(NotFound):  # it has just been deleted
-                    found |= _from_dataset(folder, dataset, users, jobs)
-            models = {m: _from_model(folder, m, users) for m in sorted(folder.models.records.ids())}
-    # The rows stay without their ids, so that a crash in the purge has it done again.
-    with folder.renaming():  # which also has the backlogs counted again
+                    found |= _erase_from_dataset(folder, dataset, users, jobs)
+            model_ids = sorted(folder.models.records.ids())
+            models = {model: _erase_from_model(folder, model, users) for model in model_ids}
+    # The ids must be gone before the purge. Their rows stay, so a crash has the purge repeated.
+    with folder.renaming():  # its listeners make `Intake` count the waiting events again
         database.query("UPDATE erasing SET user = NULL")
     database.purge()
     with database.transaction():
@@ -96,7 +98,7 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
     return found.union(*models.values()), datasets, [m for m, held in models.items() if held]
 
 
-def _from_notes(folder: DataFolder, users: Array) -> None:
+def _erase_from_notes(folder: DataFolder, users: Array) -> None:
     """Blank the users where a note, a finding or an error quotes one."""
     names = {quoted(user) for user in users.tolist()}
 
@@ -118,12 +120,12 @@ def _from_notes(folder: DataFolder, users: Array) -> None:
                 table.put(record)
 
 
-def _holds(folder: DataFolder, dataset: str, users: Array) -> bool:
+def _has_any(folder: DataFolder, dataset: str, users: Array) -> bool:
     ids = unpacked(map_arrays(folder.datasets.root / dataset))["user_ids"]
     return bool(len(common_rows(ids, users)[0]))
 
 
-def _from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore) -> set[str]:
+def _erase_from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore) -> set[str]:
     shelf = folder.datasets
     arrays = unpacked(map_arrays(shelf.folder(dataset)))
     rows = np.sort(common_rows(arrays["user_ids"], users)[0])
@@ -131,7 +133,7 @@ def _from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore
     if found:
         by_entry = [name for name in ("values", "items", "times") if name in arrays]
         by_user = ["user_ids"] if by_entry else ["user_ids", "matrix"]
-        arrays |= _without(arrays, rows, by_user, "starts", by_entry, shelf.scratch)
+        arrays |= _without_users(arrays, rows, by_user, "starts", by_entry, shelf.scratch)
     entries = arrays["values" if "values" in arrays else "matrix"].size
     if not entries:  # nothing could be trained on it
         for job in jobs.unfinished():
@@ -152,7 +154,7 @@ def _from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: JobStore
     return found
 
 
-def _from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
+def _erase_from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
     shelf, found = folder.models, set[str]()
     with suppress(NotFound):  # it has just been deleted
         data = shelf.read(model)
@@ -161,21 +163,21 @@ def _from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
         if found:
             by_user = ["user_ids", "user_factors", "user_biases", "user_counts"]
             by_entry = [name for name in _HISTORY if getattr(data, name) is not None]
-            left = _without(
+            left = _without_users(
                 vars(data), rows, by_user, "history_starts", by_entry, folder.datasets.scratch
             )
-            data = replace(data, **left | _shared(folder, shelf.get(model).dataset, left))
+            data = replace(data, **left | _equal_arrays(folder, shelf.get(model).dataset, left))
             with shelf.rewriting(model, folder.scratch) as draft:
                 save_arrays(draft, data.as_arrays())
-        with folder.renaming():  # after the files, since this is what makes replicas fetch them
+        with folder.renaming():  # after the files, as a new revision makes replicas fetch them
             if (record := shelf.get(model)).users != len(data.user_ids):
                 record.users, record.revision = len(data.user_ids), uuid.uuid4().hex[:12]
                 shelf.records.put(record)
     return found
 
 
-def _shared(folder: DataFolder, dataset: str | None, left: dict[str, Any]) -> dict[str, Any]:
-    """Return the dataset's files that equal a model's histories, so that they stay one copy."""
+def _equal_arrays(folder: DataFolder, dataset: str | None, left: dict[str, Any]) -> dict[str, Any]:
+    """Return the dataset's arrays that equal a model's histories, so that both share one file."""
     own = map_arrays(folder.datasets.root / dataset) if dataset else {}
     return {
         name: own[theirs]
@@ -184,7 +186,7 @@ def _shared(folder: DataFolder, dataset: str | None, left: dict[str, Any]) -> di
     }
 
 
-def _without(
+def _without_users(
     arrays: dict[str, Any],
     rows: Array,
     by_user: list[str],
@@ -192,7 +194,11 @@ def _without(
     by_entry: Sequence[str],
     scratch: Scratch,
 ) -> dict[str, Any]:
-    """Return the named arrays without some users. `starts` has where their entries begin."""
+    """Return the named arrays without the users at the sorted `rows`.
+
+    Those in `by_user` have a row for each user, and those in `by_entry` one for each entry. The
+    array named `starts` says where each user's entries begin.
+    """
     count = len(arrays["user_ids"])
     kept = np.column_stack([np.append(0, rows + 1), np.append(rows, count)])
     left = {name: _spans(arrays[name], kept, scratch) for name in by_user}

@@ -46,11 +46,11 @@ class JobQueue:
         self._changed = threading.Condition()
         self._tickets: dict[str, Ticket] = {}  # of the unfinished jobs
         self._runs: dict[str, Run] = {}
-        self._held: Collection[str] = ()  # datasets whose jobs may not run just now
+        self._held_datasets: Collection[str] = ()  # whose jobs may not run just now
         self._closing = False
         self.fault: str | None = None  # why no job can start just now
         self._some_job_ended = asyncio.Event()
-        threading.Thread(target=self._work, name="jobs", daemon=True).start()
+        threading.Thread(target=self._keep_starting, name="jobs", daemon=True).start()
 
     def submit(self, request: JobSpec, idempotency_key: str | None) -> Job:
         if repeated := self.store.repeated(request, idempotency_key):
@@ -63,10 +63,10 @@ class JobQueue:
                 return repeated
             self._check_acceptable(job.spec)
             self.store.add(job, idempotency_key)
-        return self._queued(job)
+        return self._start_or_wait(job)
 
     def retry(self, job_id: str) -> Job:
-        # It was accepted once, so it runs on however many workers there are now.
+        # Check that some plan fits. As in any replanning, `h` and `stragglers` may give way.
         job = self._retriable(job_id)
         job.spec = job.spec.model_copy(update={"h": None, "stragglers": 0})
         self._plan(job)
@@ -78,7 +78,7 @@ class JobQueue:
             self._check_acceptable(job.spec)
             job.state, job.error, job.crashes = "queued", None, 0
             self.store.put(job)
-        return self._queued(job)
+        return self._start_or_wait(job)
 
     def cancel(self, job_id: str) -> None:
         with self._changed:
@@ -99,8 +99,8 @@ class JobQueue:
 
     @contextmanager
     def paused(self) -> Iterator[dict[str, Job]]:
-        """Accept no job during the block. Yield the ids that unfinished jobs need, with a job."""
-        self._folder.disk.make_room()  # as the block may delete
+        """Accept no job during the block. Yield the unfinished jobs, by each id that they need."""
+        self._folder.disk.make_room()  # the block may delete, which a full disk could not record
         with self._changed:
             yield {
                 needed: job
@@ -117,14 +117,14 @@ class JobQueue:
 
     @contextmanager
     def holding(self, datasets: Collection[str]) -> Iterator[None]:
-        """Run a block during which no job on these datasets runs. Those under way start again."""
+        """Stop the jobs on these datasets for the length of a block. They start again after it."""
 
         def under_way() -> list[Run]:
             return [run for run in self._runs.values() if run.job.spec.dataset in datasets]
 
         try:
             with self._changed:
-                self._held = datasets
+                self._held_datasets = datasets
                 for run in under_way():
                     run.stop()
                 self._changed.wait_for(lambda: not under_way())
@@ -133,7 +133,7 @@ class JobQueue:
                         self._tickets.pop(job.id).close()  # or it would keep other jobs waiting
             yield
         finally:
-            self._held = ()
+            self._held_datasets = ()
             self.look_again()
 
     @contextmanager
@@ -173,7 +173,7 @@ class JobQueue:
         return job
 
     def _with_ids(self, request: JobSpec) -> Job:
-        """Return a new job whose request has ids for its names, which may move before it starts."""
+        """Return a new job with ids in place of names, since a name may move before it starts."""
         ids = {"dataset": self._folder.datasets.get(request.dataset).id}
         if request.initial_model is not None:
             ids["initial_model"] = self._folder.models.get(request.initial_model).id
@@ -194,31 +194,28 @@ class JobQueue:
 
     def _check_acceptable(self, spec: JobSpec) -> None:
         """Raise unless all that the job names exists and suits it, and the queue has room."""
-        dataset, most = (
-            self._folder.datasets.get(spec.dataset),
-            self._services.settings.max_queued_jobs,
-        )
-        check_suited(spec, dataset)
+        check_suited(spec, self._folder.datasets.get(spec.dataset))
         if spec.initial_model is not None:
             initial = self._folder.models.get(spec.initial_model)
             if initial.rank != spec.rank:
                 raise Problem(f"{initial.id} has rank {initial.rank}; set rank to the same")
+        most = self._services.settings.max_queued_jobs
         if len(self.store.unfinished()) >= most:
             raise TooMany(
                 f"{most} jobs are waiting already; try again later, or raise "
                 "CODED_ALS_MAX_QUEUED_JOBS"
             )
 
-    def _queued(self, job: Job) -> Job:
+    def _start_or_wait(self, job: Job) -> Job:
         """Start a job that has just been stored, or else return it with its place."""
         try:
             waiting = self._start_what_fits()
-        except (OSError, sqlite3.Error):  # it is accepted all the same, and `_work` tries again
+        except (OSError, sqlite3.Error):  # the job is stored, and `_keep_starting` tries again
             waiting = {}
         self.look_again()
         return waiting.get(job.id, job)
 
-    def _work(self) -> None:
+    def _keep_starting(self) -> None:
         """Start jobs as room comes free, until the master stops. No error may end this thread."""
         while not self._closing:
             try:
@@ -238,14 +235,14 @@ class JobQueue:
         needs = {  # planning can take seconds, so it must not hold the lock
             job.id: needs_of(job, self._services.workload(job), self._fleet(job.spec))
             for job in self.store.unfinished()
-            if job.id not in self._tickets and job.spec.dataset not in self._held
+            if job.id not in self._tickets and job.spec.dataset not in self._held_datasets
         }
         waiting: dict[str, Job] = {}
         with self._changed:
             # A plan leaves out the odd small worker, so a typical one's budget counts.
             room = statistics.median_low([w.budget for w in self._services.pool.alive()] or [0])
             for job in [] if self._closing else self.store.unfinished():
-                if job.spec.dataset in self._held:
+                if job.spec.dataset in self._held_datasets:
                     continue
                 if job.id in needs and job.id not in self._tickets:
                     self._tickets[job.id] = self._admission.ticket(job.id, needs[job.id])
@@ -274,7 +271,7 @@ class JobQueue:
     def _execute(self, run: Run) -> None:
         try:
             run.execute()
-            while not self._record(run) and not self._closing:
+            while not self._try_to_record(run) and not self._closing:
                 time.sleep(1)
         finally:
             with self._changed:
@@ -282,7 +279,7 @@ class JobQueue:
                 self._ended(run.job)
             gc.collect()  # a worker's error and its traceback can keep the job's arrays in a cycle
 
-    def _record(self, run: Run) -> bool:
+    def _try_to_record(self, run: Run) -> bool:
         try:
             run.record()
         except (OSError, sqlite3.Error) as error:

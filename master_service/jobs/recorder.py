@@ -73,7 +73,7 @@ class Recorder(Record):
             self._store.add_round(self.job.id, record)
             self.clock()
             self._store.put(self.job.model_copy(update={"rounds": record.number}))
-        self.job.rounds = record.number  # not before: a full disk undoes the transaction
+        self.job.rounds = record.number  # only now, as a full disk would undo the transaction
 
     def _report(self, record: Round) -> None:
         """Add a round to the metrics and the log. A decoded round is logged only at debug level."""

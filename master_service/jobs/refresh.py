@@ -1,4 +1,7 @@
-"""What makes a job a refresh, and what must still hold when it ends."""
+"""What makes a job a refresh, and what must still hold when it ends.
+
+A refresh trains on an extension of a name's dataset, to replace that name's model and dataset.
+"""
 
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -10,7 +13,11 @@ from master_service.storage.folder import DataFolder
 
 
 def refreshed_by(spec: JobSpec, folder: DataFolder) -> Standing | None:
-    """Return what a job refreshes: what it says, or the name whose dataset it extends and takes."""
+    """Return the name, dataset and model that a job refreshes, or None if it is no refresh.
+
+    The request may state them. Otherwise a job is a refresh if its dataset extends a name that has
+    a model, and it gives that same name to both its model and its dataset.
+    """
     dataset, name, found = folder.datasets.get(spec.dataset), spec.name, spec.refreshes
     is_refresh = name in folder.models.names and name == spec.dataset_name == dataset.extends_name
     if not found and name and dataset.extends and is_refresh:
@@ -21,7 +28,7 @@ def refreshed_by(spec: JobSpec, folder: DataFolder) -> Standing | None:
 
 
 def check_unchanged(job: Job, folder: DataFolder) -> None:
-    """Refuse to move names that have moved since a job began: it would undo what moved them."""
+    """Raise Conflict if the job's names have moved since it began, as it would undo that move."""
     spec, datasets, start = job.spec, folder.datasets, job.refreshes
     own = datasets.get(spec.dataset)
     if not (name := spec.dataset_name) or name != own.extends_name:
@@ -58,13 +65,14 @@ def findings_before(job: Job, folder: DataFolder) -> list[Finding]:
     assert job.refreshes
     findings, name = folder.datasets.get(job.spec.dataset).findings, job.refreshes.name
     served = folder.models.get(job.refreshes.model)
-    served_with = "json_extract(document, '$.spec.dataset') = ? AND "
-    served_with += "json_extract(document, '$.spec.dataset_name') IS NOT NULL AND "
-    served_with += "json_extract(document, '$.state') = 'succeeded'"
+    gave_it_a_name = "json_extract(document, '$.spec.dataset') = ? AND "
+    gave_it_a_name += "json_extract(document, '$.spec.dataset_name') IS NOT NULL AND "
+    gave_it_a_name += "json_extract(document, '$.state') = 'succeeded'"
+    # Walk back to the served model's dataset, and find the jobs that moved a name along the way.
     later, dataset = [], job.refreshes.dataset
     with suppress(NotFound):
         while dataset != served.dataset:
-            later += JobStore(folder.database).select(f"WHERE {served_with}", dataset)
+            later += JobStore(folder.database).select(f"WHERE {gave_it_a_name}", dataset)
             dataset = folder.datasets.get(dataset).extends or ""
     if later and served.dataset and later[0].created > served.created:
         detail = (

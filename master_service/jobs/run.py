@@ -75,7 +75,7 @@ class Run:
         )
 
     def stop(self) -> None:
-        """Interrupt the job, which goes on at the master's next start. Any thread may call this."""
+        """Interrupt the job and leave it queued, as for a shutdown. Any thread may call this."""
         self._bridge.stop()
 
     def cancel(self) -> None:
@@ -114,6 +114,7 @@ class Run:
         log.info("%s", f"failed: {job.error}" if job.error else job.state)
 
     def record(self) -> None:
+        """Store how the job ended, and drop the checkpoints that it can no longer resume from."""
         if self.job.state in ("succeeded", "cancelled"):
             self._folder.drop_checkpoints(self.job.id)
         if self.job.state != "succeeded":
@@ -150,7 +151,8 @@ class Run:
         job, models, datasets = self.job, self._folder.models, self._folder.datasets
 
         def dataset_and_table() -> tuple[Dataset, Table | None]:
-            dataset = datasets.get(job.spec.dataset)  # first, since an upload may replace its table
+            # The record comes first, so that it is no newer than a table that an upload replaces.
+            dataset = datasets.get(job.spec.dataset)
             return dataset, stored_catalog(datasets.folder(dataset.id))
 
         if job.spec.attributes:

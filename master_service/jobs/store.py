@@ -20,7 +20,7 @@ class JobStore(Table[Job]):
             self.database.query(statement, idempotency_key, job.id)
 
     def repeated(self, spec: JobSpec, idempotency_key: str | None) -> Job | None:
-        """Return the job that an earlier request with either kind of key made."""
+        """Return the job of an earlier request with this Idempotency-Key, or `key` and name."""
         for job in self.select("WHERE idempotency_key = ?", idempotency_key):
             if job.spec.model_dump() | job.named != spec.model_dump():
                 raise Conflict(f"this Idempotency-Key made {job.id}, which differs; use a new key")
@@ -37,7 +37,7 @@ class JobStore(Table[Job]):
         return next(iter(self.select(clause, key, name)), None) if key else None
 
     def unfinished(self) -> list[Job]:
-        """Return the queued and running jobs, in the order in which they run."""
+        """Return the queued and running jobs, oldest first."""
         return self.select(f"WHERE {_UNFINISHED} ORDER BY number")
 
     def mark_cancelling(self, job_id: str) -> None:

@@ -87,7 +87,7 @@ def restore_backup(folder: DataFolder, backup: Path) -> Inventory:
 
 
 def _take_snapshot(folder: DataFolder, snapshot: Path) -> None:
-    """Copy the database, and link to the files of its records. None is ever changed in place."""
+    """Copy the database, and link to its records' files, which are never changed in place."""
     shelves = folder.datasets, folder.models
     with folder.datasets.keeping_files(), folder.models.keeping_files(), ExitStack() as stack:
         with folder.database.lock:

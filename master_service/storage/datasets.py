@@ -1,4 +1,7 @@
-"""Turns uploaded files into a dataset's files. This runs in a process of its own."""
+"""Turns uploaded files into a dataset's files, in the reader process of `isolation`.
+
+The store of finished datasets is `shelf.Datasets`.
+"""
 
 import hashlib
 import sqlite3
@@ -43,7 +46,7 @@ class Backlog:
     until: int
 
     def ratings(self) -> Ratings | None:
-        """Return the events in their order for each user, with any pairs still repeated."""
+        """Return the events as ratings, each user's in order. Repeated pairs are not merged."""
         statement = (
             "SELECT user, item, value, time FROM events "
             "WHERE position > ? AND position <= ? AND +name = ? ORDER BY position"

@@ -1,4 +1,4 @@
-"""Keeps the last of a full disk for deleting, and for recording what failed."""
+"""Keeps a little disk space in reserve, so that a full disk can record deletions and failures."""
 
 import errno
 import os
@@ -28,7 +28,7 @@ class Disk:
                 self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros might be compressed
 
     def check_room(self) -> None:
-        """Refuse new work while the reserve is in use, or that work would use it up."""
+        """Refuse new work while the reserve file is gone, or that work would take its space."""
         self.restock()
         if not self._reserve.exists():
             raise DiskFull(_FULL)

@@ -23,7 +23,7 @@ from master_service.storage.models import Models
 from master_service.storage.served import ServedModels
 from master_service.storage.shelf import Datasets
 
-_ALL_TURNS = 10**6  # more than could ever be shared at once
+_ALL_TURNS = 10**6  # a reader claims 1 of these, and a writer all
 
 
 class DataFolder:
@@ -83,7 +83,7 @@ class DataFolder:
 
     @contextmanager
     def renaming(self) -> Iterator[None]:
-        """Run a block that moves names of both kinds as one transaction."""
+        """Run a block as one transaction, then have both shelves reread their names."""
         with self.database.lock:
             try:
                 with self.datasets.renaming():
@@ -95,7 +95,7 @@ class DataFolder:
     def turn(self, *, alone: bool = False) -> Iterator[None]:
         """Hold a readers-writer lock: shared to copy stored files, and `alone` to rewrite them.
 
-        A copy that ran beside an erasure could keep the user.
+        Backups and uploads share it. Beside an erasure, they could copy an erased user.
         """
         with self._turns.open(_ALL_TURNS if alone else 1, "a turn") as claim:
             self._turns.take(claim, threading.TIMEOUT_MAX)
@@ -103,7 +103,7 @@ class DataFolder:
 
     @asynccontextmanager
     async def awaited_turn(self) -> AsyncIterator[None]:
-        """Hold a shared `turn`, without waiting on a thread that its present holder may need."""
+        """Hold a shared `turn`. It waits on the event loop, as an erasure may need the threads."""
         with self._turns.open(1, "a turn") as claim:
             while not self._turns.take(claim):  # noqa: ASYNC110
                 await asyncio.sleep(0.05)

@@ -26,13 +26,13 @@ from master_service.storage.folder import DataFolder
 _Batch = tuple[str, Sequence[Event]]  # a dataset's name, and its events
 _Row = tuple[str, str, str, float, float]
 _COMMIT_EVENTS = 5000  # one commit takes about this many at most, which bounds its memory
-# One value this many times the dataset's largest would take over the next model.
+# An event may be this many times the dataset's largest value. More would dominate the next model.
 _MOST_FACTOR = 100
 
 
 @dataclass
 class _Target:
-    """What the events of one dataset's name are checked by."""
+    """The rules for the events of one dataset's name, and how many of them await a refresh."""
 
     weights: dict[str, float]
     liked: float  # the value of an event that gives none
@@ -88,7 +88,7 @@ class Intake:
                 self._columns[name] = {column for (column,) in stored}
             if len(columns := self._columns[name] | {cell[2] for cell in cells}) > MOST_COLUMNS:
                 raise Problem(f"changes may set {MOST_COLUMNS} columns in all; set fewer")
-            self._prepare()
+            self._prepare_to_write()
             self._database.for_each("INSERT INTO cells VALUES (NULL, ?, ?, ?, ?)", cells)
             known = {
                 c.casefold() for c in (*self._columns[name], *(table.columns if table else ()))
@@ -124,7 +124,7 @@ class Intake:
         given = {digest for each in digests for digest in each if digest}
         outcomes, rows, now = list[EventReceipt | Exception](), list[_Row](), time.time()
         with self._database.lock:
-            self._prepare()
+            self._prepare_to_write()
             statement = f"SELECT digest FROM event_ids WHERE digest IN ({_marks(len(given))})"
             old = {digest for (digest,) in self._database.query(statement, *given)} if given else ()
             seen = set(old)
@@ -173,7 +173,7 @@ class Intake:
         return rows
 
     def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
-        """Insert many rows a statement, since after each this thread waits for the GIL again."""
+        """Insert many rows with each statement, since this thread waits for the GIL after each."""
         for start in range(0, len(rows), 1000):
             page = rows[start : start + 1000]
             marks = ", ".join([f"({_marks(len(page[0]))})"] * len(page))
@@ -181,7 +181,7 @@ class Intake:
                 f"INSERT INTO {table} VALUES {marks}", *(v for r in page for v in r)
             )
 
-    def _prepare(self) -> None:
+    def _prepare_to_write(self) -> None:
         self._folder.disk.check_room()
         self._folder.log.begin_epoch()
 

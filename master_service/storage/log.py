@@ -14,11 +14,11 @@ _ID_SECONDS = 30 * 86_400  # how long an event's id is remembered at least
 
 
 class Log:
-    """The events and item changes in the master's database.
+    """The events, item changes and erasures in the master's database.
 
-    Each run of the master is an epoch, and the next run notes where the log then ended. A cursor
-    beyond that end has rows that the master has lost,
-    as when an older copy of its folder is put back.
+    Each run of the master is an epoch, and the next run notes where the log then ended. A replica
+    whose cursor is beyond its epoch's end has rows that the master has lost, as when an older copy
+    of the data folder is put back. It must copy the log anew.
     """
 
     def __init__(self, database: Database, path: Path) -> None:
@@ -30,6 +30,7 @@ class Log:
         return dict.fromkeys(TABLES, 0) | dict(self._database.query(ENDS))
 
     def count(self, name: str, after: int) -> int:
+        # `+name` keeps SQLite off the index of names, so that it scans by position.
         statement = "SELECT count(*) FROM events WHERE position > ? AND +name = ?"
         return int(self._database.query(statement, after, name)[0][0])
 
@@ -76,7 +77,7 @@ class Log:
         )
 
     def prune(self, needed: Mapping[str, int]) -> None:
-        """Delete each name's events up to its position here, and all of any other name's."""
+        """Delete each name's events up to its position in `needed`, and all of an absent name's."""
         query, end = self._database.query, self.ends()["events"]
         with self._database.transaction():
             for (name,) in query("SELECT DISTINCT name FROM events"):

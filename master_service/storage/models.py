@@ -40,7 +40,7 @@ class Models(Shelf[ModelInfo]):
             return ModelData.from_arrays(map_arrays(folder))
 
     def move_name(self, name: str, to: str | None) -> ModelInfo | None:
-        """Move a name, and note on its new holder the way back."""
+        """Move a name, and note on its new model which models a rollback returns to."""
         with self.renaming():
             former = self.get(name) if name in self.names else None
             way_back = [former.id, *self.way_back(former, name)] if former else []
@@ -55,8 +55,9 @@ class Models(Shelf[ModelInfo]):
         """Return the models that had the name before this one, the latest first."""
         if name in model.before:
             return model.before[name]
+        # Earlier releases did not note `before`.
         earlier = (each for each in self.records.all() if each.created < model.created)
-        return [each.id for each in earlier if each.trained_as == name]  # of an earlier release
+        return [each.id for each in earlier if each.trained_as == name]
 
     def delete(self, name: str, *, force: bool = False) -> None:
         with self.files_lock:

@@ -64,7 +64,7 @@ class ServedModels:
         return info.dataset_name or next(iter(present), info.trained_as or "")
 
     def _edition(self, info: ModelInfo, given: str) -> Edition:
-        # A model that is promoted from under another name takes on this one's events.
+        # A model gets the events of the name that it is asked by, even if trained under another.
         name = given if given in self._datasets.names else self.dataset_name(info)
         rule = info.duplicates
         with suppress(NotFound):  # an earlier release did not note it on the model
@@ -83,9 +83,8 @@ class ServedModels:
                 self._memory.evict(edition)
 
     def _load(self, info: ModelInfo, edition: Edition) -> LiveModel:
-        size = _ID_BYTES * (info.users + info.items) + _TITLE_BYTES * info.items * bool(
-            info.columns
-        )
+        titles = info.items if info.columns else 0
+        size = _ID_BYTES * (info.users + info.items) + _TITLE_BYTES * titles
         room = (
             nullcontext()
             if size <= SLIGHT_BYTES

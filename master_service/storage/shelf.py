@@ -39,6 +39,7 @@ class Shelf(Generic[_Record]):
         self.names: dict[str, str] = {}  # a copy of the table, so that a lookup never blocks
         self.listeners: list[Callable[[], None]] = []  # are called after each `renaming`
         self.files_lock = threading.RLock()  # is held while a folder is mapped or replaced
+        # For `keeping_files`: how many blocks are open, and the folders to delete after the last.
         self._keeping, self._keepers, self._doomed = threading.Lock(), 0, list[Path]()
         self.reread_names()
         root.mkdir(exist_ok=True)
@@ -102,7 +103,7 @@ class Shelf(Generic[_Record]):
 
     @contextmanager
     def renaming(self) -> Iterator[None]:
-        """Run a block that moves names as one transaction. No reader sees a part of it."""
+        """Run a block as one transaction, then reread the names and call the listeners."""
         with self.records.database.lock:
             try:
                 with self.records.database.transaction():
@@ -117,7 +118,8 @@ class Shelf(Generic[_Record]):
             if to is None and name not in self.names:
                 raise NotFound(f"no {kind} has the name {name!r}")
             target = None if to is None else self.get(to)
-            # Any holder can be rolled back to, and this entry keeps `prune` off its events.
+            # A rollback may return to either record, so `prune` must keep the name's events that
+            # they lack. It goes by `events_until`.
             for holder in {self.names.get(name), target and target.id} - {None}:
                 record = self.get(str(holder))
                 record.events_until.setdefault(name, 0)
@@ -174,7 +176,7 @@ def _put_in_place(successor: Path) -> None:
 
 
 class Datasets(Shelf[Dataset]):
-    """The stored datasets. Those used last keep their statistics from job to job."""
+    """The stored datasets. The last few that jobs used keep their statistics in memory."""
 
     def __init__(self, records: Table[Dataset], root: Path, scratch: Scratch) -> None:
         super().__init__(records, root)

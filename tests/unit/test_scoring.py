@@ -7,7 +7,7 @@ import pytest
 
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
-from master_service.backend.dense import _Lists
+from master_service.backend.scoring import _Lists
 from master_service.cluster.schemes.replicated import StretchResult
 from master_service.cluster.seats import Attempt, Seat, Seating
 from tests.support.reference import noise
@@ -74,5 +74,6 @@ def drop_every_best(result):
 
 @pytest.mark.parametrize("spoil", [raise_one_score, name_no_item, drop_every_best])
 def test_a_wrong_answer_is_blamed_on_its_worker(monkeypatch, spoil):
-    monkeypatch.setattr("master_service.backend.dense._SAMPLED_USERS", 20)  # one has no item there
+    # One user has no item there.
+    monkeypatch.setattr("master_service.backend.scoring._SAMPLED_USERS", 20)
     assert joined(example(np.float32), spoil)[1] == [1]

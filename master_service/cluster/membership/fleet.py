@@ -1,4 +1,4 @@
-"""Describes real workers to the planner, with what those on one machine must share."""
+"""Describes real workers to the planner, allowing for the cores and memory that they share."""
 
 import math
 from collections import Counter
@@ -9,9 +9,9 @@ from coded_als.planning.inputs import Fleet
 from common.messages import Machine
 from master_service.cluster.membership.worker import Worker
 
-# What all services on a machine may fill with jobs, and the workers among them. The rest is for the
-# system and the page cache.
-_SERVICES_SHARE, _WORKERS_SHARE = 0.85, 0.75
+# The fraction of a machine's memory that all its services may fill with jobs, and that its workers
+# alone may. The rest is for the system and the page cache.
+_SERVICES_FRACTION, _WORKERS_FRACTION = 0.85, 0.75
 _OWN_MACHINE = machine_id()
 _INTERPRETER_BYTES = 150 << 20  # what an idle worker takes
 
@@ -22,11 +22,11 @@ def share_out_memory(workers: Sequence[Worker]) -> None:
     for worker in workers:
         parts = [home.memory / tenants[home] for home in _homes(worker) if tenants[home] > 1]
         part = min(parts, default=math.inf)
-        worker.machine_share = max(_WORKERS_SHARE * part - _INTERPRETER_BYTES, part / 8)
+        worker.machine_share = max(_WORKERS_FRACTION * part - _INTERPRETER_BYTES, part / 8)
 
 
 def fleet_of(workers: Sequence[Worker]) -> Fleet:
-    """Return what the planner may assume of these workers. Spares come from the list's end."""
+    """Return what the planner may assume of these workers. A plan for fewer omits the last."""
     if not workers:
         return Fleet(0)
     healths = [worker.health for worker in workers if worker.health]
@@ -41,7 +41,7 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
         budgets=tuple((worker.address, worker.budget) for worker in workers),
         cores=min(cores, default=1) / max((health.slowdown for health in healths), default=1),
         beside_master=next(
-            ((_SERVICES_SHARE * m - n * _INTERPRETER_BYTES, n) for m, n in beside), None
+            ((_SERVICES_FRACTION * m - n * _INTERPRETER_BYTES, n) for m, n in beside), None
         ),
         has_peers=all(health.has_peers for health in healths),
         kept=_kept(workers[0]).intersection(*(_kept(w) for w in workers if w.alive)),
@@ -49,6 +49,7 @@ def fleet_of(workers: Sequence[Worker]) -> Fleet:
 
 
 def _tenants(workers: Sequence[Worker]) -> Counter[Machine]:
+    """Return how many of the workers run in each machine and control group."""
     return Counter(home for worker in workers for home in _homes(worker))
 
 

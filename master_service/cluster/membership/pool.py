@@ -42,7 +42,7 @@ class Pool:
         self.probe_seconds = min(max(_PROBE_SECONDS, self._timeout / 5), self._timeout / 2)
         self._census: object = None  # who was there when memory was last shared out
         self._probes: dict[str, asyncio.Task[None]] = {}
-        self._logged: dict[Worker, State] = {}  # of those that are not lost
+        self._logged: dict[Worker, State] = {}  # the last state logged, for workers not lost
 
     def alive(self) -> list[Worker]:
         return [worker for worker in self.workers if worker.alive]
@@ -104,8 +104,8 @@ class Pool:
         listed = await resolve(self._names)
         for address, worker in list(self._by_address.items()):
             worker.pass_time(time.monotonic())
-            # One that still answers stays: DNS may have failed, or be ahead of a shutdown.
-            # So does one that is set aside, or it would return with a clean record.
+            # An unlisted worker stays if it answers: DNS may have failed, or be ahead of a
+            # shutdown. It also stays while set aside, or it would return with a clean record.
             stays = worker.alive or worker.state is State.SET_ASIDE or address in self._probes
             if address not in listed and not stays:
                 self._by_address.pop(address).failed_probe("DNS no longer lists it")
@@ -168,7 +168,7 @@ class Pool:
         before = self.workers
         self.workers = tuple(w for a, w in self._by_address.items() if a not in self._aliases)
         census = [(worker.lost, worker.health and worker.health.groups) for worker in self.workers]
-        if census != self._census or self.workers != before:  # which few probes change
+        if census != self._census or self.workers != before:  # most probes change neither
             share_out_memory(self.workers)
         self._census = census
         self._log_changes()

@@ -15,7 +15,7 @@ from common.messages import Health
 
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
 _MOST_DOUBLINGS = 5  # so a slow worker gets a retest at least every 32 rounds
-_NEAR_SECONDS = 0.005
+_NEAR_SECONDS = 0.005  # a shorter round trip could be a busy machine's delay, and not the link's
 Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
 Verdict = Literal["in time", "late", "wrong", "untried"]
 
@@ -130,7 +130,7 @@ class Worker:
         # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
         self.kept: Mapping[tuple[str, str], str] = {}
         self.to_drop: set[str] = set()  # datasets whose shares it has yet to be told to forget
-        self.came_with_shares = False  # which a master may have sent before it was restarted
+        self.came_with_shares = False  # it held some at its first probe, from an earlier master
         self._timeout, self._ban = timeout, ban
         self._deadline = math.inf
         self._latencies: tuple[float, ...] = ()  # of the latest probes
@@ -155,7 +155,7 @@ class Worker:
 
     @property
     def distance(self) -> float:
-        """The seconds of a round trip on its link, or 0 if a busy machine could explain them."""
+        """The shortest round trip of its latest probes, in seconds, or 0 if it is near."""
         least = min(self._latencies, default=0)
         return least if least > _NEAR_SECONDS else 0
 

@@ -49,9 +49,9 @@ class Roster:
 
 
 def plannable(workers: Sequence[Worker], stragglers: int | None) -> list[Worker]:
-    """Return the workers to plan on: those alive, and the silent ones if the job outruns them.
+    """Return the workers to plan on: those alive, and the silent ones if at most `stragglers`.
 
-    A plan takes its spares from the end, so workers that are far beyond the nearest come last.
+    A plan leaves out the last workers first, so those on much longer links than the rest come last.
     """
     alive = [worker for worker in workers if worker.alive]
     nearest = min((worker.distance for worker in alive), default=0)

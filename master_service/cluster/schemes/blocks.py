@@ -32,12 +32,12 @@ class Stretch:
     block: int
     rows: slice  # of the whole matrix
     rows_in_block: slice
-    size: float  # as a share of the block
+    size: float  # as a fraction of the block
     entries: int
 
 
 class Blocks:
-    """A matrix cut for one plan: a block for each seat, which the next s seats hold as well."""
+    """A matrix cut into a block for each seat. The next `plan.stragglers` seats hold it too."""
 
     def __init__(self, starts: Array, plan: Plan) -> None:
         """`starts` are where the rows' entries begin. The blocks have no shares yet."""
@@ -64,7 +64,7 @@ class Blocks:
     def deal(self, seating: Seating) -> list[tuple[Stretch, Seat]]:
         """Return a round's stretches, in the order of their rows, each with the seat to ask first.
 
-        Each seat gets its own block. The rows of seats to avoid are spread over the others.
+        Each seat gets its own block, but a slow, silent or lost seat's rows go to the others.
         """
         usable = tuple(_soundest(self.holders(b, seating)) for b in range(len(self.rows)))
         if usable not in self._deals:  # the same workers tend to be away round after round
@@ -154,7 +154,7 @@ def _values(matrix: Rows, rows: slice) -> _Arrays:
 def streamed(
     array: Array, dtype: Any, transform: Callable[[Array], Array] = np.asarray
 ) -> Array | Streamed:
-    """Return the array transformed. A large one is made a panel at a time, as it is sent."""
+    """Return an array transformed and cast, to be sent. A large one is made a panel at a time."""
     if array.nbytes <= _PANEL_BYTES:
         return np.array(transform(array), dtype, order="C")
     slices = panels(len(array), array[:1].nbytes, _PANEL_BYTES)

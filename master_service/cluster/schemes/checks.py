@@ -39,8 +39,8 @@ _PHASE_ERROR = 40 * float(np.finfo(float).eps)  # for each answer; 40 ≈ 3·4π
 class FreivaldsCheck:
     """Checks products AᵀB for one left factor A of this shape and at most this norm.
 
-    `times(y)` is Ay. `terms` is the length of the longest sum, if A is sparse. `y` is a
-    `secret`, for a caller that keeps Ay up to date as A grows.
+    `times(y)` is Ay. `terms` is the length of the longest sum, if A is sparse. A caller that keeps
+    Ay up to date as A grows passes its own `y`, drawn by `secret`.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class FreivaldsCheck:
         self._y = secret(shape[1]) if y is None else y
 
     def detached(self) -> Self:
-        """Return a copy that holds on to nothing of A, and so can check only whole products."""
+        """Return a copy that keeps Ay but not A, to be cached. It lacks `answer_discrepancy`."""
         _ = self._a_times_y
         detached = copy.copy(self)
         del vars(detached)["_times"]

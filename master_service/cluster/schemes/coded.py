@@ -79,7 +79,7 @@ class ColumnDemand(AnyKDemand):
         b: Array,
         check: FreivaldsCheck,
     ) -> None:
-        groups, vectors = seating.plan.q, b.T  # with a vector a row, a group is one run of numbers
+        groups, vectors = seating.plan.q, b.T  # a vector in each row, so a group is contiguous
         super().__init__(seating, EntangledCode(1, groups, 1))
         self._count, self._check = len(vectors), check
         group_size = ceil_div(len(vectors), groups)
@@ -109,12 +109,10 @@ class ColumnDemand(AnyKDemand):
 
     def combine(self, attempts: Sequence[Attempt]) -> Array | None:
         answers = answers_of(attempts)
-        # Each answer is a plain product of its mix, so it is checked before decoding blurs it.
+        # An answer is the plain product with its worker's operand, so each is checked alone.
         for attempt, result in answers:
-            if (
-                not self._check.discrepancy(np.asarray(attempt.ask.operands["vectors"]).T, result.T)
-                <= 1
-            ):
+            operand = np.asarray(attempt.ask.operands["vectors"])
+            if not self._check.discrepancy(operand.T, result.T) <= 1:
                 attempt.reject()
         if any(attempt.error for attempt, _ in answers):
             return None

@@ -1,4 +1,7 @@
-"""The paper's scheme, in which workers hold coded blocks of a dense left factor."""
+"""The paper's scheme, in which workers hold coded blocks of a dense left factor.
+
+To *fold* a matrix is to cut it into blocks and add those up with one seat's weights.
+"""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""The replicated scheme: each block of rows lives on s + 1 workers and is asked of one.
+"""The replicated scheme: each block of rows lives on `stragglers` + 1 workers, and one is asked.
 
 A round is dealt out as stretches of rows. A stretch is asked of another holder only once it is
 late, so a healthy round does no work twice.
@@ -98,7 +98,7 @@ class ReplicatedDemand(ABC, Generic[_Result]):
         ]
         loads = self._loads(attempts)
         waits = sorted(_wait(part.attempt, loads) for part in parts)
-        # The first round's slowest may have been loading or compiling.
+        # Note the longest wait; but in a first round the median, as some were loading or compiling.
         self._blocks.recent_waits.append(waits[-1 if self._blocks.rounds else len(waits) // 2])
         self._blocks.rounds += 1
         result = self.join(parts)
@@ -110,10 +110,8 @@ class ReplicatedDemand(ABC, Generic[_Result]):
         alive = [seat.worker for seat in self._seating.seats if seat.worker.alive]
         verdicts: dict[Worker, Verdict] = dict.fromkeys(alive, "untried")
         for attempt in attempts if self.is_met(attempts) else ():
-            worker, was_overtaken = (
-                attempt.worker,
-                attempt.asked < winners[attempt.ask.stretch].asked,
-            )
+            worker = attempt.worker
+            was_overtaken = attempt.asked < winners[attempt.ask.stretch].asked  # by a later ask
             if attempt.result is None and (was_overtaken or worker.is_slow):
                 verdicts[worker] = "late"
             elif attempt.result is not None and _wait(attempt, loads) <= patience:
