@@ -6,7 +6,7 @@ COMPILE := @$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als c
 PLATFORMS := aarch64-apple-darwin x86_64-apple-darwin aarch64-manylinux_2_28 x86_64-manylinux_2_28
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-browser test-containers test-kubernetes test-netem chaos check format bench bench-paper pin check-wheels
+.PHONY: demo test test-slow test-browser test-containers test-kubernetes test-netem chaos fuzz check format bench bench-paper pin check-wheels
 
 demo: .venv/.product
 	$(BIN)/coded-als demo
@@ -37,6 +37,11 @@ test-netem: $(READY)
 
 chaos: $(READY)
 	$(BIN)/pytest -m slow tests/faults/test_chaos.py --capture=no --chaos-jobs 1000 $(ARGS)
+
+fuzz: $(READY)
+	$(BIN)/pip install --quiet atheris==3.0.0
+	for target in ratings items texts; do $(BIN)/python -m tests.input.fuzz $$target .venv/fuzz 600 || exit 1; done
+	! ls .venv/fuzz | grep fault-
 
 check: $(READY)
 	$(BIN)/ruff check .

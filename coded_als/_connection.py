@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # it is slow to import, and a command that calls no master ne
 
 
 _Document = TypeVar("_Document", bound=BaseModel)
-_PIECE_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 20
 
 
 class Connection:
@@ -102,7 +102,7 @@ class Connection:
 
 
 def pieces_of(file: BinaryIO) -> Iterator[bytes]:
-    return iter(lambda: file.read(_PIECE_BYTES), b"")
+    return iter(lambda: file.read(_CHUNK_BYTES), b"")
 
 
 def id_of(thing: Stored | str) -> str:

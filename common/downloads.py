@@ -12,7 +12,7 @@ from common import bodies
 from common.bridge import Bridge, Stopped, in_daemon_thread
 
 Writer = Callable[[BinaryIO], None]
-_PIECE_BYTES = 1 << 18
+_CHUNK_BYTES = 1 << 18
 
 
 class Download(Response):
@@ -98,9 +98,9 @@ class _Sink:
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
         self._size += len(view)
-        for start in range(0, len(view), _PIECE_BYTES):
-            self._held += view[start : start + _PIECE_BYTES]
-            if len(self._held) >= _PIECE_BYTES:
+        for start in range(0, len(view), _CHUNK_BYTES):
+            self._held += view[start : start + _CHUNK_BYTES]
+            if len(self._held) >= _CHUNK_BYTES:
                 self.flush()
         return len(view)
 

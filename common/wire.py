@@ -22,7 +22,7 @@ from coded_als.base.arrays import Array
 
 MEDIA_TYPE = "application/octet-stream"
 MAX_HEADER_BYTES = 1 << 18  # bounds the JSON that a sender can make the reader parse
-PIECE_BYTES = 1 << 20  # bounds the size of one write
+CHUNK_BYTES = 1 << 20  # bounds the size of one write
 
 _MAGIC = b"CAL1"
 _PREFIX = struct.Struct("<4sI")
@@ -78,20 +78,20 @@ class Frame:
         # For a small frame, one copy and one write cost less than several writes.
         self.is_small = self.size <= 1 << 17 and not self.is_streamed
 
-    def pieces(self) -> Iterator[bytes | memoryview]:
+    def chunks(self) -> Iterator[bytes | memoryview]:
         """Yield the frame's bytes in order, as views of the arrays where possible."""
         yield self._head
         for array in self._arrays:
             for panel in array.panels if isinstance(array, Streamed) else [array]:
                 raw = np.ascontiguousarray(panel, array.dtype).reshape(-1).view(np.uint8).data
-                for start in range(0, len(raw), PIECE_BYTES):
-                    yield raw[start : start + PIECE_BYTES]
+                for start in range(0, len(raw), CHUNK_BYTES):
+                    yield raw[start : start + CHUNK_BYTES]
             if _padding(array.nbytes):
                 yield bytes(_padding(array.nbytes))
 
     def __bytes__(self) -> bytes:
         if self.is_streamed:
-            return b"".join(self.pieces())
+            return b"".join(self.chunks())
         parts = [self._head]
         for array in cast(list[Array], self._arrays):
             parts += [array.tobytes(), bytes(_padding(array.nbytes))]

@@ -158,7 +158,7 @@ def _serve(connection: Connection) -> None:
     with suppress(OSError):  # if memory runs out all the same, the kernel should end this process
         Path("/proc/self/oom_score_adj").write_text("1000")
     gc.disable()  # imports make no garbage
-    import_module("master_service.storage.datasets")
+    import_module("master_service.storage.ingest")
     gc.freeze()
     gc.enable()
     with suppress(EOFError, ConnectionError):

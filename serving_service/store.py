@@ -79,6 +79,6 @@ class ReplicaModels(Collector):
         for edition in set(manifest.editions.values()) - loaded.keys():
             data = ModelData.from_arrays(map_arrays(self._folder.folder_of(edition)))
             loaded[edition] = LiveModel(data, edition, reader)
-            loaded[edition].heeding()  # so that no request waits for the item table
+            loaded[edition].with_latest_events()  # so that no request waits for the item table
         self._models = {name: loaded[edition] for name, edition in manifest.editions.items()}
         self._log, self.manifest = reader, manifest

@@ -27,7 +27,7 @@ from coded_als.kernels.products import add_product
 from coded_als.planning.speed import core_slowdown
 from common.messages import Health, Heartbeat, Machine, Solve, Task
 from common.service import create_service
-from common.wire import PIECE_BYTES, Frame, digest
+from common.wire import CHUNK_BYTES, Frame, digest
 from worker_service import tasks
 from worker_service.engine import Engine
 from worker_service.frames import FRAME_CONTENT, BareRoute, FrameResponse, read_frame
@@ -88,7 +88,7 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         effort, result = await engine.answer(kernel, inputs, holdings, request.receive)
         if isinstance(kernel, Solve):
             report = functools.partial(tasks.reported, kernel, inputs, result)
-            is_large = result.nbytes > PIECE_BYTES
+            is_large = result.nbytes > CHUNK_BYTES
             solved, result, checksums = await asyncio.to_thread(report) if is_large else report()
             effort = effort.model_copy(update=checksums)
             if task.exchange:

@@ -60,7 +60,7 @@ class FrameResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        *pieces, last = [bytes(self._frame)] if self._frame.is_small else self._frame.pieces()
-        for piece in pieces:
-            await send({"type": "http.response.body", "body": piece, "more_body": True})
+        *chunks, last = [bytes(self._frame)] if self._frame.is_small else self._frame.chunks()
+        for chunk in chunks:
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
         await send({"type": "http.response.body", "body": last})

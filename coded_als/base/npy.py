@@ -18,15 +18,15 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.files import replacing, sync_folder
 
-_PIECE_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
+_CHUNK_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
 
 
 def write_npy(file: IO[bytes], array: Array) -> None:
     header = np.lib.format.header_data_from_array_1_0(array)
     np.lib.format.write_array_header_1_0(file, header)
     raw = array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data
-    for start in range(0, len(raw), _PIECE_BYTES):
-        file.write(raw[start : start + _PIECE_BYTES])
+    for start in range(0, len(raw), _CHUNK_BYTES):
+        file.write(raw[start : start + _CHUNK_BYTES])
 
 
 def write_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 from coded_als.api import TuneOptions
 from coded_als.fitting.running import Backends, Record, Training
 from coded_als.fitting.scoring import Scorer
-from coded_als.fitting.trials import Journal, LimitReached, Trials, differing
+from coded_als.fitting.trials import Journal, LimitReached, Trials, non_default_options
 from coded_als.fitting.validation import for_trials, questions
 from coded_als.models import search_of
 from coded_als.models.full.sizes import WINDOW
@@ -62,7 +62,7 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     final = search_of(options["objective"]).final_options(options)
     if "precision" not in stated and final.get("precision") == "float64":
         del final["precision"]  # only comparisons needed it
-    return differing(final) | spec.stated
+    return non_default_options(final) | spec.stated
 
 
 def _lab(

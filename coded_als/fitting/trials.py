@@ -110,7 +110,7 @@ class Trials(Lab):
         *,
         is_default: bool = False,
     ) -> Result | None:
-        options = differing(options | self.stated)
+        options = non_default_options(options | self.stated)
         key = json.dumps([options, cut_from, *self._key_suffix], sort_keys=True)
         if key not in self._journal.finished:
             self._add(key, options, measure or self._train_and_score, cut_from, is_default)
@@ -156,7 +156,7 @@ class Trials(Lab):
         self._record.tried([*earlier, trial])
 
 
-def differing(options: Mapping[str, Any]) -> Options:
+def non_default_options(options: Mapping[str, Any]) -> Options:
     """Return the objective, the rank, and the options that differ from the defaults."""
     whole = _DEFAULTS | dict(options)
     return {

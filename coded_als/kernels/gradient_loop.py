@@ -57,7 +57,7 @@ def _sweep(
     width, line = fixed.shape[1], len(lanes)
     nothing = zeros(x, _FOUR)
     shift = nothing + x[bias] if bias >= 0 else nothing
-    value = pull = wide(nothing)
+    value = error_sum = wide(nothing)
     for e in range(0, count, 4):
         a, b, c, d = at(places, e), at(places, e + 1), at(places, e + 2), at(places, e + 3)
         next_a, next_b = at(places, e + _AHEAD), at(places, e + _AHEAD + 1)
@@ -80,7 +80,7 @@ def _sweep(
         value += (wide(weight) * wide(dots) - wide(target) * 2.0) * wide(dots)
         if adds:
             errors = target - weight * dots
-            pull += wide(errors)
+            error_sum += wide(errors)
             k = 0
             while k < width:
                 part = load(out, k, lanes) + load(fixed, a + k, lanes) * lane(errors, 0)
@@ -89,7 +89,7 @@ def _sweep(
                 store(out, k, part + load(fixed, d + k, lanes) * lane(errors, 3))
                 k += line
     if bias >= 0:
-        out[bias] += total(pull)
+        out[bias] += total(error_sum)
     return total(value)  # type: ignore[no-any-return]
 
 
@@ -104,10 +104,10 @@ def _add_rows(matrices: Array, which: int, weights: Array, lanes: Lanes, out: Ar
 
 
 @inner_loop
-def _turned_sweep(
+def _whitened_sweep(
     fixed: Array,
     bias: int,
-    turns: Array,
+    whitening: Array,
     lanes: Lanes,
     count: int,
     places: Array,
@@ -120,17 +120,17 @@ def _turned_sweep(
     plain_x: Array,
     plain_out: Array,
 ) -> float:
-    """Do what `_sweep` does, as if every y had been multiplied by the matrix in `turns`."""
-    if not len(turns):
+    """Do what `_sweep` does, as if every y had been multiplied by the matrix in `whitening`."""
+    if not len(whitening):
         return _sweep(fixed, bias, lanes, count, places, weights, targets, is_first, adds, x, out)
     for k in range(len(plain_x)):
         plain_x[k] = plain_out[k] = 0
-    _add_rows(turns, 1, x, lanes, plain_x)
+    _add_rows(whitening, 1, x, lanes, plain_x)
     value = _sweep(
         fixed, bias, lanes, count, places, weights, targets, is_first, adds, plain_x, plain_out
     )
     if adds:
-        _add_rows(turns, 0, plain_out, lanes, out)
+        _add_rows(whitening, 0, plain_out, lanes, out)
     return value
 
 
@@ -180,7 +180,7 @@ def solve_by_gradients(
     offsets: Array,
     bias: int,  # the coordinate at which every y has a 1 that `fixed` leaves out, or −1
     penalties: Array,  # rows: flat and per entry for the penalty, then for the preconditioner
-    turns: Array,  # `white` and its transpose, if `fixed` is yet to be whitened; else empty
+    whitening: Array,  # `white` and its transpose, if `fixed` is yet to be whitened; else empty
     are_ratings: bool,  # or else the values are confidences
     alpha: float,
     steps: int,
@@ -210,21 +210,21 @@ def solve_by_gradients(
         )  # fmt: skip
         for k in range(width):
             x[k] = result[row, k]
-        held = wide(nothing)
+        penalty_sum = wide(nothing)
         for k in range(0, padded, line):
             flat, per_entry = load(penalties, k, lanes), load(penalties, padded + k, lanes)
             store(penalty, k, flat + per_entry * np.float64(count))
             flat = load(penalties, 2 * padded + k, lanes)
             store(metric, k, flat + load(penalties, 3 * padded + k, lanes) * np.float64(count))
-            pull = load(penalty, k, lanes) * load(x, k, lanes)
-            held += wide(pull) * wide(load(x, k, lanes))
-            store(residual, k, nothing - pull)
+            penalised = load(penalty, k, lanes) * load(x, k, lanes)
+            penalty_sum += wide(penalised) * wide(load(x, k, lanes))
+            store(residual, k, nothing - penalised)
             store(direction, k, nothing)
         # Not the literal True, for which Numba would compile a second sweep.
         yes = count > 0
-        loss += total(held)
-        loss += _turned_sweep(
-            fixed, bias, turns, lanes, count, places, weights, targets, yes, yes,
+        loss += total(penalty_sum)
+        loss += _whitened_sweep(
+            fixed, bias, whitening, lanes, count, places, weights, targets, yes, yes,
             x, residual, plain_x, plain_out,
         )  # fmt: skip
 
@@ -241,18 +241,18 @@ def solve_by_gradients(
                 # Below this the residual is rounding error, which a singular system would blow up.
                 floor = size * 100 * epsilon * epsilon
             momentum = size / previous if step else 0.0
-            held = lengths = wide(nothing)
+            penalty_sum = lengths = wide(nothing)
             for k in range(0, padded, line):
                 part = load(residual, k, lanes) / load(metric, k, lanes)
                 part += load(direction, k, lanes) * momentum
-                pull = load(penalty, k, lanes) * part
+                penalised = load(penalty, k, lanes) * part
                 store(direction, k, part)
-                store(change, k, nothing - pull)
-                held += wide(pull) * wide(part)
+                store(change, k, nothing - penalised)
+                penalty_sum += wide(penalised) * wide(part)
                 lengths += wide(load(metric, k, lanes) * part) * wide(part)
             goes_on, length = step < steps - 1, total(lengths)
-            curvature = total(held) + _turned_sweep(
-                fixed, bias, turns, lanes, count, places, weights, targets, not yes, goes_on,
+            curvature = total(penalty_sum) + _whitened_sweep(
+                fixed, bias, whitening, lanes, count, places, weights, targets, not yes, goes_on,
                 direction, change, plain_x, plain_out,
             )  # fmt: skip
             if not curvature > 10 * epsilon * scale * length:

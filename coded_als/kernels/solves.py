@@ -208,13 +208,13 @@ def _gradients(block: Block, fixed: Fixed, method: Method) -> tuple[object, ...]
     """Return the loop for conjugate gradients, its settings, and one thread's scratch space."""
     dtype = fixed.vectors.dtype
     room = int(np.diff(block.starts).max(initial=0)) + SPARE_ENTRIES
-    turns = aligned_zeros(0, whole_lines(fixed.width, dtype), dtype)
+    whitening = aligned_zeros(0, whole_lines(fixed.width, dtype), dtype)
     if fixed.white is not None and not fixed.is_white:
-        turns = aligned_zeros(2 * fixed.width, turns.shape[1], dtype)
-        turns[:, : fixed.width] = np.vstack([fixed.white, fixed.white.T])
+        whitening = aligned_zeros(2 * fixed.width, whitening.shape[1], dtype)
+        whitening[:, : fixed.width] = np.vstack([fixed.white, fixed.white.T])
     return (
         solve_by_gradients,
-        turns.reshape(-1, fixed.width, turns.shape[1]),
+        whitening.reshape(-1, fixed.width, whitening.shape[1]),
         method.values == "ratings",
         float(method.alpha),
         method.steps,

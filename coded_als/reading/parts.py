@@ -153,7 +153,7 @@ def _matching(wish: str, members: list[Member], files: list[Member]) -> list[Mem
 def _pattern(name: str) -> str:
     """Return a path without what differs between parts: numbers, random ids and partitions."""
     name = re.sub(r"(^|/)x[a-z]{2}$|(?<=[-_.])a[a-z]$", r"\1#", name)  # as `split` names them
-    return re.sub(r"=[^/]*/|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+", "#", name)
+    return re.sub(r"=[^/=]*/|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}|\d+", "#", name)
 
 
 def _likeliest(kinds: dict[str, list[Member]], context: ReadContext, like: Likelihood) -> list[str]:

@@ -12,13 +12,14 @@ from coded_als.schema.base import Document, Name, Page, Request, Shelved
 
 Layout = Literal["ratings", "matrix"]
 Duplicates = Literal["last", "sum", "mean", "max"]
-_WEIGHT = re.compile(r"\s*(.+?)\s*=\s*([-+]?(?:\d{1,30}\.?\d*|\.\d+)(?:e[-+]?\d\d?)?)\s*(?:,|$)")
+_WEIGHT = re.compile(r"=\s*([-+]?(?:\d{1,30}\.\d*|\d{1,30}|\.\d+)(?:e[-+]?\d\d?)?)\s*(?:,|$)")
 
 
 def parse_weights(text: str) -> dict[str, float]:
     """Return the numbers of text such as `view=1,buy=5`, by word."""
-    weights = {word: float(number) for word, number in _WEIGHT.findall(text)}
-    if not weights or len(weights) != text.count("=") or _WEIGHT.sub("", text):
+    *parts, rest = _WEIGHT.split(text)
+    weights = dict(zip(map(str.strip, parts[::2]), map(float, parts[1::2]), strict=True))
+    if not weights or len(weights) != text.count("=") or "" in weights or rest.strip():
         raise ValueError("give each word one number, as in view=1,addtocart=3")
     return weights
 
@@ -84,7 +85,7 @@ class ReadOptions(Request):
         if isinstance(given, Mapping):
             given = ",".join(f"{word}={number}" for word, number in given.items())
         if isinstance(given, str):
-            parse_weights(given[:10_000])
+            parse_weights(given)
         return given
 
     @field_validator("encoding")

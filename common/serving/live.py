@@ -34,7 +34,7 @@ class ModelStore(Protocol):
 
 
 class LiveModel(Model):
-    """A model with a log behind it. A request works on the copy that `heeding` returns."""
+    """A model with a log behind it. A request works on a copy, from `with_latest_events`."""
 
     def __init__(self, data: ModelData, edition: Edition, log: LogReader | None) -> None:
         super().__init__(data.indexed())
@@ -46,7 +46,7 @@ class LiveModel(Model):
         self._trained, self._last_cell = data, 0  # the position of the last cell that they include
         self._changing = threading.Lock()
 
-    def heeding(self, users: Iterable[str] = ()) -> Self:
+    def with_latest_events(self, users: Iterable[str] = ()) -> Self:
         """Return this model as it is now, for a request about these users."""
         self._catch_up()
         return self._view().with_events_of(list(dict.fromkeys(users)))
@@ -62,8 +62,8 @@ class LiveModel(Model):
             self._of_users = events.with_users(self._data, [events.user_in(*at) for at in each])
         return self
 
-    def heeding_at_once(self, user: str) -> Self | None:
-        """Return what `heeding` would for one user, or None if that has some work to do first."""
+    def if_up_to_date(self, user: str) -> Self | None:
+        """Return what `with_latest_events` would for one user, or None if that takes work."""
         if self._log and self._log.last_cell > self._last_cell:
             return None
         view, position = self._view(), self._last_event(user)

@@ -46,7 +46,7 @@ _Store = Annotated[ModelStore, Depends(_store)]
 def using(store: ModelStore, name: str, users: Iterable[object] = ()) -> Iterator[LiveModel]:
     """Yield a model for a request about these users. It stays the same, even if its name moves."""
     with _statuses():
-        yield store.load(name).heeding(as_ids(users))
+        yield store.load(name).with_latest_events(as_ids(users))
 
 
 @contextmanager
@@ -75,7 +75,7 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
     store: ModelStore = http.state.models
     users, loaded = request.users or [], store.in_memory(id)
     is_quick = loaded and len(users) == 1 and _is_quick(loaded, request)
-    if loaded and is_quick and (model := loaded.heeding_at_once(str(users[0]))):
+    if loaded and is_quick and (model := loaded.if_up_to_date(str(users[0]))):
         with _statuses():
             return _recommend(model, request)
 

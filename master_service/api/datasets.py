@@ -20,7 +20,7 @@ from common.bodies import BoundedRoute, room_for
 from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received
-from master_service.storage.datasets import CATALOG_FILE, Backlog, ingest, ingest_items
+from master_service.storage.ingest import CATALOG_FILE, Backlog, ingest, ingest_items
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], route_class=BoundedRoute)
 

@@ -22,7 +22,7 @@ from pydantic import SecretStr, ValidationError
 from coded_als.base.arrays import Array, is_finite
 from common import wire
 from common.messages import Effort, Health, Heartbeat, MissingPieces
-from common.wire import PIECE_BYTES
+from common.wire import CHUNK_BYTES
 from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
 
 _Kept = tuple[str, str] | None  # the dataset and key under which a share outlives its seat
@@ -166,15 +166,15 @@ async def _stream(
 
     An error in making a chunk is the master's own, and is also appended to `own_faults`.
     """
-    pieces = frame.pieces()
+    chunks = frame.chunks()
     if not frame.is_streamed:
-        for ready in pieces:
+        for ready in chunks:
             yield ready
         return
     try:
         # Making a panel is arithmetic, which stays off the event loop.
-        while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
-            yield piece
+        while (chunk := await asyncio.to_thread(next, chunks, None)) is not None:
+            yield chunk
     except Exception as error:
         own_faults.append(error)
         raise
@@ -200,7 +200,7 @@ class CancellableTransport(httpx.AsyncBaseTransport):
             skip_auto_headers=("user-agent", "accept", "accept-encoding", "content-type"),
             timeout=aiohttp.ClientTimeout(),
             auto_decompress=False,
-            read_bufsize=PIECE_BYTES,
+            read_bufsize=CHUNK_BYTES,
         )
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:

@@ -26,8 +26,8 @@ from coded_als.reading.context import quoted
 from common.logs import log
 from master_service.jobs.store import JobStore
 from master_service.storage.database import Table
-from master_service.storage.datasets import CATALOG_FILE
 from master_service.storage.folder import DataFolder
+from master_service.storage.ingest import CATALOG_FILE
 
 # Keeps the jobs on these datasets from running, for the length of a block.
 Holding = Callable[[Collection[str]], AbstractContextManager[object]]

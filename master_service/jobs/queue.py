@@ -122,19 +122,24 @@ class JobQueue:
         def under_way() -> list[Run]:
             return [run for run in self._runs.values() if run.job.spec.dataset in datasets]
 
+        held: list[str] = []
         try:
             with self._changed:
                 self._held_datasets = datasets
                 for run in under_way():
                     run.stop()
                 self._changed.wait_for(lambda: not under_way())
-                for job in self.store.unfinished():
-                    if job.spec.dataset in datasets and job.id in self._tickets:
-                        self._tickets.pop(job.id).close()  # or it would keep other jobs waiting
+                held = [job.id for job in self.store.unfinished() if job.spec.dataset in datasets]
+                for job_id in self._tickets.keys() & held:
+                    self._tickets.pop(job_id).close()  # or it would keep other jobs waiting
             yield
         finally:
-            self._held_datasets = ()
-            self.look_again()
+            with self._changed:
+                self._held_datasets = ()
+                self._changed.notify_all()
+                for job in self.store.all():  # the block fails a job whose dataset it deletes
+                    if job.id in held and job.state == "failed":
+                        self._ended(job)
 
     @contextmanager
     def unless_needed(self, record_id: str) -> Iterator[None]:

@@ -10,7 +10,7 @@ from coded_als.base.errors import Problem
 from coded_als.base.npy import save_arrays
 from coded_als.fitting.attributes import Table
 from coded_als.fitting.job import run_job
-from coded_als.fitting.trials import Journal, differing
+from coded_als.fitting.trials import Journal, non_default_options
 from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
 from coded_als.serving.model_data import ModelData
@@ -27,8 +27,8 @@ from master_service.jobs.recorder import Recorder
 from master_service.jobs.refresh import check_unchanged, findings_before
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
-from master_service.storage.datasets import stored_catalog
 from master_service.storage.folder import DataFolder
+from master_service.storage.ingest import stored_catalog
 
 # A job that takes the master down with it must not do so for ever.
 _MOST_CRASHES = 10
@@ -183,7 +183,7 @@ class Run:
                 events_until=dataset.events_until,
                 cells_until=dataset.cells_until,
                 options=job.best
-                or differing(job.spec.model_dump(include=set(JobOptions.model_fields))),
+                or non_default_options(job.spec.model_dump(include=set(JobOptions.model_fields))),
                 seconds=job.seconds.get("total"),
                 metrics=job.metrics
                 or next((each.metrics for each in job.trials if each.won), None),

@@ -33,7 +33,7 @@ _PATH = re.compile(
 _TABLES = "datasets", "models", "jobs", "rounds", "names"
 # SQLite's own table of sequences keeps the log's positions from being used again.
 _LOG_TABLES = *TABLES, "event_ids", "pruned", "erasing", "sqlite_sequence"
-_PIECE_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 20
 
 
 def write_backup(folder: DataFolder, file: BinaryIO) -> None:
@@ -43,7 +43,7 @@ def write_backup(folder: DataFolder, file: BinaryIO) -> None:
         with folder.turn():
             _take_snapshot(folder, snapshot)
         checksums: dict[str, str] = {}
-        with tarfile.open(fileobj=file, mode="w|", bufsize=_PIECE_BYTES // 16) as archive:
+        with tarfile.open(fileobj=file, mode="w|", bufsize=_CHUNK_BYTES // 16) as archive:
             _add_json(archive, _FIRST, {"format": FORMAT_VERSION, "version": version("coded-als")})
             for path in sorted(path for path in snapshot.rglob("*") if path.is_file()):
                 # A file that a model shares with its dataset becomes a link, here too.
@@ -146,11 +146,11 @@ def _pieces(archive: tarfile.TarFile, member: tarfile.TarInfo) -> Iterator[bytes
         or not (content := archive.extractfile(member))
     ):
         raise ValueError(f"{member.name[:80]!r} is no plain file")
-    return iter(lambda: content.read(_PIECE_BYTES), b"")
+    return iter(lambda: content.read(_CHUNK_BYTES), b"")
 
 
 def _read_json(archive: tarfile.TarFile, member: tarfile.TarInfo | None, name: str) -> Any:
-    if not member or member.name != name or member.size > 64 * _PIECE_BYTES:
+    if not member or member.name != name or member.size > 64 * _CHUNK_BYTES:
         raise ValueError(f"it lacks {name}")
     return json.loads(b"".join(_pieces(archive, member)))
 

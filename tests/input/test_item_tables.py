@@ -272,3 +272,10 @@ def test_any_item_table_gives_each_item_its_title_and_its_values(data):
     assert (table.item, titles(model)) == (id_name, dict(zip(ids, NAMES, strict=True)))
     for value, having in HAVING.items():
         assert passing(model, **{mood: value}) == sorted(ids[IDS.index(name)] for name in having)
+
+
+def test_a_column_is_found_by_the_name_that_the_description_gives():
+    model, table = fitted(
+        as_csv([["item", "title", "mood\0"], *zip(IDS, NAMES, "abbab", strict=True)])
+    )
+    assert (table.columns, passing(model, mood="a")) == (["title", "mood"], ["k1", "k4"])

@@ -218,4 +218,4 @@ class World:
 
 
 def arrays_of(frame):
-    return wire.decode(bytearray(b"".join(frame.pieces())))[1]
+    return wire.decode(bytearray(b"".join(frame.chunks())))[1]

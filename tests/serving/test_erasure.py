@@ -98,6 +98,18 @@ def test_a_job_under_way_starts_again_without_the_user(shop, client):
     assert files_holding(shop.data_dir, ANN) == []
 
 
+def test_a_job_whose_users_are_all_erased_fails_and_its_waiters_hear_of_it(shop, client):
+    job = client.submit(
+        client.upload(RATINGS), objective="implicit", max_iterations=10**4, tolerance=0
+    )
+    with frozen(shop.workers), http_to(shop.url) as http, ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(http.get, f"/v1/jobs/{job.id}?wait=3600", timeout=60)
+        time.sleep(0.2)
+        client.erase(RATINGS["user"].unique().to_list())
+        assert "erased" in waiting.result().json()["error"]
+        assert 'coded_als_jobs_total{outcome="failed"} 1.0' in http.get("/metrics").text
+
+
 @pytest.mark.slow
 def test_a_burst_of_erasures_waits_for_an_extension_and_leaves_it_without_the_users(shop, client):
     client.upload(RATINGS, name="shop")
@@ -180,7 +192,7 @@ def test_an_erasure_that_is_killed_at_any_step_is_finished_or_has_not_begun(tmp_
         assert all(
             folder.models.read(model).is_consistent() for model in folder.models.records.ids()
         )
-        found = folder.served.load("shop").heeding([BOB]).history(BOB)
+        found = folder.served.load("shop").with_latest_events([BOB]).history(BOB)
         assert dict(zip(found.items, found.values, strict=True)) == bobs
     assert process.exitcode == 0
     assert len(outcomes) > 20

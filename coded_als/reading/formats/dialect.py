@@ -144,9 +144,9 @@ class Dialect:
     def _cells(self, line: str) -> list[str]:
         """Return one line's cells. A quote that does not enclose a whole cell is plain text."""
         mark = re.escape(self._mark)
-        found = re.findall(
-            rf'(?: *"((?:[^"]|"")*)" *|([^{mark}]*)){mark}', line.rstrip("\n") + self._mark
-        )
+        # Where blanks are the delimiter, a run of them is scanned once, and not from each blank.
+        cell = rf'(?:(?<!  ) +)?"((?:[^"]|"")*)" *|([^{mark}]*)'
+        found = re.findall(f"(?:{cell}){mark}", line.rstrip("\n") + self._mark)
         return [plain or enclosed.replace('""', '"') for enclosed, plain in found]
 
     def _are_rows(self, lines: list[str]) -> bool:

@@ -124,7 +124,8 @@ def _as_catalog(
     context.notes += [
         f"rows skipped: {count:,} {why}" for why, count in context.reading.skipped.items()
     ]
-    given = [table.name(position) for position in shown]
+    # NumPy would drop a zero character from a name's end.
+    given = [table.name(position).replace("\0", "") or str(position) for position in shown]
     named = [f"{name} ({shown[n]})" if name in given[:n] else name for n, name in enumerate(given)]
     several = [n for n in attributes if frame[str(n)].str.contains(SEPARATOR, literal=True).any()]
     described = ItemTable(

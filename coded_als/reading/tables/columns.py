@@ -123,7 +123,7 @@ class Column:
     @cached_property
     def list_mark(self) -> str | None:
         """What separates the parts, if the cells are lists of ids. "[" stands for brackets."""
-        if self._nearly_all(r"""\[\s*(["'\d{\[].*|.*,.*)?\]"""):
+        if self._nearly_all(r"""\[\s*+(["'\d{\[].*|[^,]*,.*)?\]"""):
             return "["
         for mark in "|;, ":
             counts = {cell.count(mark) for cell in self.filled}

@@ -13,7 +13,7 @@ from coded_als.api import Plan
 from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.planning.inputs import Layout
 from coded_als.training.prepared import Rows
-from common.wire import PIECE_BYTES, Streamed
+from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.policy.balance import share_out
 from master_service.cluster.seats import Content, Seat, Seating, Share
 
@@ -22,7 +22,7 @@ from master_service.cluster.seats import Content, Seat, Seating, Share
 _MOST_PARTS = 12
 _LEAST_PART_ENTRIES = 10_000  # a smaller part takes less time than the request for it
 _Arrays = list[Mapping[str, Array | Streamed]]
-_PANEL_BYTES = 4 * PIECE_BYTES
+_PANEL_BYTES = 4 * CHUNK_BYTES
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from coded_als.codes.fold import Fold
 from coded_als.data.ratings import Matrix, dense_rows, times
 from coded_als.planning.partitions import PANEL_ROWS
 from common.messages import Product
-from common.wire import PIECE_BYTES, Streamed
+from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
 from master_service.cluster.schemes.coded import AnyKDemand, answers_of
 from master_service.cluster.seats import Ask, Attempt, Content, Seat, Seating, Share
@@ -130,7 +130,7 @@ def _folded(matrix: Array, fold: Fold, precision: str | None = None) -> Streamed
     """Return the folded matrix, to be encoded a panel at a time as it is sent."""
     dtype = np.dtype(precision or matrix.dtype)
     height, width = fold.shape(matrix.shape)
-    slices = panels(height, width * dtype.itemsize, PIECE_BYTES)
+    slices = panels(height, width * dtype.itemsize, CHUNK_BYTES)
     if dtype == matrix.dtype:
         return Streamed((height, width), dtype, (fold(matrix, rows) for rows in slices))
     # Only panels of R come here, and their rows are not folded.
