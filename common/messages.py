@@ -85,8 +85,8 @@ class Recall(BaseModel, frozen=True, extra="forbid"):
 class BestItems(BaseModel, frozen=True, extra="forbid"):
     """Asks for the lists of a `Scoring`, whose arrays come under the names of its fields.
 
-    The answer has a row for each rank and user: k scores, and then k items. An empty place has the
-    score 0 and the item −1.
+    The answer has a row for each variant and user: k scores, and then k items. An empty place has
+    the score 0 and the item −1.
     """
 
     name: Literal["best items"] = "best items"

@@ -175,19 +175,21 @@ def _recall(inputs: _Inputs) -> Array:
 
 def _best_items(kernel: BestItems, inputs: _Inputs, runner: PanelRunner) -> Array:
     """Return the answer to a `BestItems`."""
-    users, items, offsets, seen = (inputs[name] for name in ("users", "items", "offsets", "seen"))
+    names = "users", "items", "offsets", "seen", "lifts"
+    users, items, offsets, seen, lifts = (inputs[name] for name in names)
     is_sound = (
         users.ndim == items.ndim == seen.ndim == 2
         and (users.shape[1], offsets.shape, len(seen)) == (items.shape[1], items.shape[:1], 2)
-        and users.dtype == items.dtype == offsets.dtype
+        and users.dtype == items.dtype == offsets.dtype == lifts.dtype
+        and lifts.shape[1:] == offsets.shape
         and (items.dtype.kind, seen.dtype.kind) == ("f", "i")
         and min(len(users), len(items)) > 0
         and ((seen >= 0) & (seen < [[len(users)], [len(items)]])).all()
         and (np.diff(seen[0]) >= 0).all()
     )
     if not is_sound:
-        raise Problem("the arrays users, items, offsets and seen do not fit each other")
-    best = best_items(Scoring(users, items, offsets, seen, kernel.ranks, kernel.k), runner)
+        raise Problem("the arrays users, items, offsets, seen and lifts do not fit each other")
+    best = best_items(Scoring(users, items, offsets, seen, kernel.ranks, kernel.k, lifts), runner)
     is_filled = np.isfinite(best.scores)
     halves = np.where(is_filled, best.scores, 0), np.where(is_filled, best.items, -1)
     return np.concatenate(halves, axis=-1, dtype=items.dtype).reshape(-1, 2 * kernel.k)

@@ -4,7 +4,7 @@ A model is made in three stages, each of which calls the one before: `raw_model`
 and `build_model`. Trials and stand-ins stop at one of the first two.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -57,10 +57,16 @@ def with_popularity(model: ModelData, power: float) -> ModelData:
     """Return a `raw_model` with each item's factors multiplied by its count to this power."""
     if not power:
         return model
-    lifts = (model.item_counts.clip(min=1) ** float(power)).astype(model.item_factors.dtype)
+    [lifts] = lifts_of(model, [power])
     options = model.training.options.model_copy(update={"popularity": power})
     record = model.training.model_copy(update={"options": options})
     return replace(model, item_factors=model.item_factors * lifts[:, None], training=record)
+
+
+def lifts_of(model: ModelData, powers: Sequence[float]) -> Array:
+    """Return a row for each power, with the items' counts to that power."""
+    lifts = model.item_counts.clip(min=1) ** np.array(powers, float)[:, None]
+    return np.asarray(lifts, model.item_factors.dtype)
 
 
 def with_users_of(model: ModelData, data: Prepared) -> ModelData:

@@ -8,7 +8,7 @@ import numpy as np
 from coded_als.api import Evaluation, TuneOptions
 from coded_als.base.arrays import Array
 from coded_als.data.ratings import row_panels
-from coded_als.fitting.model import with_users_of
+from coded_als.fitting.model import lifts_of, with_users_of
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
 from coded_als.serving.evaluation import Tally, TestRows
@@ -88,8 +88,9 @@ class Scorer:
         ranks: Sequence[int],
         weights: Array | None,
         backend: Backend,
+        popularities: Sequence[float] = (),
     ) -> list[Scores]:
-        """Return the model's scores at each ascending rank, with its columns weighted."""
+        """Return the model's scores, as `Lab.score` describes them."""
         rows, dtype = self._test_rows(model), model.item_factors.dtype
         users = model.user_factors[rows.ranked_users, : ranks[-1]]
         if weights is not None:  # factors without a weight are zeros
@@ -103,6 +104,7 @@ class Scorer:
             np.array([owners, np.concatenate(histories)], np.int32),
             ranks,
             min(self.tune.k, len(model.item_ids)),
+            lifts_of(model, [each - model.training.options.popularity for each in popularities]),
         )
         best = backend.best_items(scoring)
         lists = map(Ranked, best.items, best.scores)

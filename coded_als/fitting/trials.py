@@ -87,7 +87,12 @@ class Trials(Lab):
         return None
 
     def score(
-        self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
+        self,
+        options: Options,
+        trained: Trained,
+        ranks: Sequence[int],
+        weights: Array | None = None,
+        popularities: Sequence[float] = (),
     ) -> list[Scores]:
         # With weights, `trained` is a whole decomposition: of its own rank, with no spectral power.
         uncut = (
@@ -100,7 +105,7 @@ class Trials(Lab):
         workload = self._training.under(JobOptions(**options | {"transitions": 0})).workload
         with self._backends.open(workload) as backend:
             model = with_popularity(model, workload.options.popularity)
-            return self._scorer.by_ranking(model, ranks, weights, backend)
+            return self._scorer.by_ranking(model, ranks, weights, backend, popularities)
 
     def run(
         self,

@@ -1,6 +1,7 @@
 """Finds users' best items under several ranks of one model, at the price of the highest rank.
 
 The scores at a rank are those at the rank below, plus the product of the columns in between.
+Weighing the items by popularity needs no product at all.
 """
 
 import itertools
@@ -20,7 +21,10 @@ _BATCH_USERS, _BATCH_SCORES = 256, 1 << 23  # enough users for BLAS's full speed
 
 @dataclass(frozen=True)
 class Scoring:
-    """Asks for each user's k best unseen items, for each of some ascending ranks."""
+    """Asks for each user's k best unseen items, in several variants.
+
+    There is a variant for each of some ascending ranks, and then one for each row of `lifts`.
+    """
 
     users: Array
     items: Array
@@ -28,27 +32,37 @@ class Scoring:
     seen: Array  # two rows: users, ascending, and an item that each must not be given
     ranks: Sequence[int]
     k: int
+    lifts: Array  # each row has a positive factor for each item's score at the highest rank
+
+    @property
+    def variants(self) -> int:
+        return len(self.ranks) + len(self.lifts)
 
     def of_items(self, rows: slice) -> "Scoring":
         seen = self.seen[:, (self.seen[1] >= rows.start) & (self.seen[1] < rows.stop)]
         seen[1] -= rows.start
-        return replace(self, items=self.items[rows], offsets=self.offsets[rows], seen=seen)
+        items, offsets, lifts = self.items[rows], self.offsets[rows], self.lifts[:, rows]
+        return replace(self, items=items, offsets=offsets, seen=seen, lifts=lifts)
 
     def scores(self, users: slice) -> Iterator[Array]:
-        """Yield these users' scores at each rank, in one array that is updated in place."""
+        """Yield these users' scores in each variant. Later ones overwrite the earlier arrays."""
         vectors = self.users[users]
-        scores = np.tile(self.offsets, (len(vectors), 1))
+        scores = vectors[:, : self.ranks[0]] @ self.items[:, : self.ranks[0]].T
+        scores += self.offsets
         seen = self.seen[:, slice(*np.searchsorted(self.seen[0], [users.start, users.stop]))]
         scores[seen[0] - users.start, seen[1]] = -np.inf
-        added = np.empty_like(scores)
-        for first, rank in itertools.pairwise([0, *self.ranks]):
-            scores += np.matmul(vectors[:, first:rank], self.items[:, first:rank].T, out=added)
+        yield scores
+        spare = np.empty_like(scores)
+        for first, rank in itertools.pairwise(self.ranks):
+            scores += np.matmul(vectors[:, first:rank], self.items[:, first:rank].T, out=spare)
             yield scores
+        for lift in self.lifts:
+            yield np.multiply(scores, lift, out=spare)
 
 
 def best_items(scoring: Scoring, runner: PanelRunner) -> Ranked:
-    """Return the lists as arrays of ranks × users × k. A place that stays empty scores −∞."""
-    shape, dtype = (len(scoring.ranks), len(scoring.users), scoring.k), scoring.items.dtype
+    """Return the lists as arrays of variants × users × k. An empty place scores −∞."""
+    shape, dtype = (scoring.variants, len(scoring.users), scoring.k), scoring.items.dtype
     if math.prod(shape) * 16 > runner.memory:
         raise TooLarge("the lists of items are beyond CODED_ALS_MEMORY_BUDGET")
     best = Ranked(np.zeros(shape, int), np.full(shape, -np.inf, dtype))

@@ -53,11 +53,18 @@ class Lab(ABC):
 
     @abstractmethod
     def score(
-        self, options: Options, trained: Trained, ranks: Sequence[int], weights: Array | None = None
+        self,
+        options: Options,
+        trained: Trained,
+        ranks: Sequence[int],
+        weights: Array | None = None,
+        popularities: Sequence[float] = (),
     ) -> Sequence[Any]:
         """Score the factors once for each of the ascending `ranks`, on that many first columns.
 
-        `weights` multiply the columns first. The results are opaque, for a `measure` to return.
+        `weights` multiply the columns first. A result at the highest rank follows for each of the
+        other `popularities`, which suit only a model without biases. The results are opaque, for a
+        `measure` to return.
         """
 
     @abstractmethod

@@ -24,9 +24,9 @@ _SAMPLED_USERS = 2  # whose whole lists the master works out again, in each roun
 
 def best_items_on(team: Team, scoring: Scoring) -> Ranked:
     users, items, size = scoring.users, scoring.items, scoring.items.itemsize
-    lists = len(scoring.ranks) * len(users) * 2 * scoring.k * size
+    lists = scoring.variants * len(users) * 2 * scoring.k * size
     work = DenseWork(
-        len(items) * scoring_work(len(users), users.shape[1], len(scoring.ranks)),
+        len(items) * scoring_work(len(users), users.shape[1], scoring.variants),
         size,
         items.nbytes,
         users.nbytes + lists,
@@ -51,12 +51,12 @@ class _Lists(ByRows[Ranked]):
 
     def ask(self, seat: Seat, stretch: Stretch) -> Ask:
         own = self._scoring.of_items(stretch.rows)
-        names = "users", "items", "offsets", "seen"
+        names = "users", "items", "offsets", "seen", "lifts"
         operands = {name: streamed(getattr(own, name), getattr(own, name).dtype) for name in names}
         kernel = BestItems(ranks=list(own.ranks), k=own.k)
-        shape = len(own.ranks) * len(own.users), 2 * own.k
+        shape = own.variants * len(own.users), 2 * own.k
         work = self._work(
-            len(own.items) * scoring_work(len(own.users), own.users.shape[1], len(own.ranks))
+            len(own.items) * scoring_work(len(own.users), own.users.shape[1], own.variants)
         )
         return Ask(seat, kernel, (), operands, shape, work)
 
@@ -72,14 +72,14 @@ class _Lists(ByRows[Ranked]):
                 for part, own in zip(parts, lists, strict=True):
                     expected = top(exact[:, part.stretch.rows], k).scores[0]
                     found = own.scores[number, user, : len(expected)]
-                    if not np.allclose(found, expected, rtol=0, atol=slack[user]):
+                    if not np.allclose(found, expected, rtol=0, atol=slack[number, user]):
                         part.attempt.reject()
         # A stable sort leaves equal scores in the order of their items.
         places = np.argsort(-scores, kind="stable")[..., :k]
         best = Ranked(*(np.take_along_axis(each, places, -1) for each in (items, scores)))
-        for number, rank in enumerate(scoring.ranks):
-            errors = self._errors(best.items[number], best.scores[number], rank)
-            is_wrong = np.abs(errors) > slack[:, None]
+        for number in range(scoring.variants):
+            errors = self._errors(best.items[number], best.scores[number], number)
+            is_wrong = np.abs(errors) > slack[number, :, None]
             for owner in np.unique(places[number][is_wrong] // k).tolist():
                 parts[owner].attempt.reject()
         return best
@@ -88,31 +88,33 @@ class _Lists(ByRows[Ranked]):
         """Return an answer's lists, with the items numbered as in the whole."""
         scoring, rows = self._scoring, part.stretch.rows
         scores, items = np.split(
-            part.result.reshape(len(scoring.ranks), -1, 2 * scoring.k), 2, axis=-1
+            part.result.reshape(scoring.variants, -1, 2 * scoring.k), 2, axis=-1
         )
         numbers = items.clip(-1, rows.stop - rows.start - 1).astype(int)
         if (numbers != items).any():
             part.attempt.reject()
         return Ranked(numbers.clip(0) + rows.start, np.where(numbers < 0, -np.inf, scores))
 
-    def _errors(self, items: Array, scores: Array, rank: int) -> Array:
+    def _errors(self, items: Array, scores: Array, variant: int) -> Array:
         """Return how far each listed score is from its item's true one."""
         scoring, errors = self._scoring, np.zeros(scores.shape)
+        lift = variant - len(scoring.ranks)
+        rank = scoring.ranks[variant if lift < 0 else -1]
         for users in panels(len(items), items.shape[1] * rank, 1 << 18):
             vectors, offsets = scoring.items[items[users], :rank], scoring.offsets[items[users]]
             exact = (vectors @ scoring.users[users, :rank, None])[..., 0] + offsets
+            exact *= 1 if lift < 0 else scoring.lifts[lift, items[users]]
             np.subtract(scores[users], exact, out=errors[users], where=np.isfinite(scores[users]))
         return errors
 
     def _slack(self) -> Array:
-        """Return, for each user, the most that rounding can set two honest scores apart."""
+        """Return, for each variant and user, how far rounding can set two honest scores apart."""
         users, items, offsets = self._scoring.users, self._scoring.items, self._scoring.offsets
         longest = np.sqrt(np.einsum("ij,ij->i", items, items).max())
         sizes = (
             np.linalg.norm(users, axis=1) * longest + np.abs(offsets[np.isfinite(offsets)]).max()
         )
         precision = np.finfo(items.dtype)
-        return np.asarray(
-            2 * (users.shape[1] + len(self._scoring.ranks) + 2) * precision.eps * sizes
-            + precision.tiny**0.5
-        )
+        gains = np.append(np.ones(len(self._scoring.ranks)), self._scoring.lifts.max(axis=1))
+        steps = users.shape[1] + len(self._scoring.ranks) + 3
+        return np.asarray(2 * steps * precision.eps * np.outer(gains, sizes) + precision.tiny**0.5)

@@ -39,6 +39,7 @@ _FREE_OPTIONS = {"spectral_power": 0, "popularity": 0, "recency": 0}  # as decom
 _FIRST_RANK = 256  # the rank of the decompositions that choose the values and the dampings
 # Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
 _LATER_RANKS: tuple[int, ...] = 512, 1024, 1536
+_COSTLY_RANK = 1024  # from here on, four more popularities add under a sixth to a scoring
 
 
 @dataclass
@@ -83,8 +84,9 @@ class Search(BaseSearch):
         for name, dampings in _DAMPINGS.items():
             best = self.lab.climb(best, name, dampings, at_rank_or_double)
         best = self._climb_free(self._grow(best, _LATER_RANKS), popularity=_POPULARITIES)
-        if best.options.get("popularity"):  # a higher power favours popular items, so both move
-            self._climb_free(best, spectral_power=_POWERS)
+        # A higher power favours popular items, so it may gain by moving against the popularity.
+        popularity, power = (best.options.get(n, 0) for n in ("popularity", "spectral_power"))
+        self._climb_free(best, spectral_power=[p for p in _POWERS if (p - power) * popularity < 0])
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
         ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
@@ -191,6 +193,7 @@ class Search(BaseSearch):
         """Return the result of a model that is cut from a decomposition of the rank `within`.
 
         The nearby `ranks` are scored in the same pass and kept, as they are likely to come next.
+        So are the nearby popularities, where a pass is costly.
         """
         lab = self.lab
         within = lab.stated.get("rank") or min(within, max(lab.data.side, options["rank"]))
@@ -198,14 +201,18 @@ class Search(BaseSearch):
         def measure(chosen: Options) -> Any:
             rank, objective = chosen["rank"], lab.objective(chosen)
             latest = self._decomposed(chosen | {"rank": max(within, rank)} | _FREE_OPTIONS)
-            free = [getattr(objective, name) for name in _FREE_OPTIONS]
-            if latest and (*free, rank) not in latest.scores:
+            popularity, free = objective.popularity, (objective.spectral_power, objective.recency)
+            if latest and (*free, popularity, rank) not in latest.scores:
                 lowest = rank // 2 if within <= _FIRST_RANK else min(rank, within // 2)
                 near = [] if "rank" in lab.stated else [r for r in ranks if lowest <= r <= 4 * rank]
                 near, weights = sorted({rank, *near}), objective.spectral_filter(latest.found.sigma)
-                scores = lab.score(chosen, latest.found.uncut(), near, weights)
-                latest.scores |= {(*free, r): each for r, each in zip(near, scores, strict=True)}
-            return latest and latest.scores[*free, rank]
+                is_costly = near[-1] >= _COSTLY_RANK and "popularity" not in lab.stated
+                others = [p for p in _POPULARITIES if is_costly and 0 < abs(p - popularity) < 0.25]
+                scores = lab.score(chosen, latest.found.uncut(), near, weights, others)
+                keys = [(*free, popularity, r) for r in near]
+                keys += [(*free, p, near[-1]) for p in others]
+                latest.scores |= dict(zip(keys, scores, strict=True))
+            return latest and latest.scores[*free, popularity, rank]
 
         is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
         limit = {"max_iterations": _iterations(within)} if is_lanczos else {}
