@@ -13,6 +13,7 @@ from coded_als.reading.context import ReadContext
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read as read_file
 
+collect_ignore = ["fuzz.py"]  # it needs Atheris, which only `make fuzz` installs
 ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)
 
 
