@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coded_als.base.arrays import Array, take_rows
-from coded_als.training.backend import squares_of
+from coded_als.base.arrays import Array, squares_of, take_rows
 
 _SUMMARY_ROWS = 3
 

@@ -42,6 +42,15 @@ def inner_products(columns: Array) -> Array:
     return total
 
 
+def squares_of(vectors: Array, counts: Array) -> Array:
+    """Return two rows, by coordinate: Σ x², and Σ count·x², over the vectors x."""
+    weights = np.stack([np.ones(len(counts)), counts], dtype=vectors.dtype)
+    total = np.zeros((2, vectors.shape[1]))
+    for rows in panels(len(vectors), 1, 512):  # float32 adds up this many with little loss
+        total += weights[:, rows] @ np.square(vectors[rows])
+    return total
+
+
 def take_rows(pieces: Sequence[Array], rows: Array) -> Array:
     """Return these rows of a matrix that is cut into consecutive pieces, without joining them.
 

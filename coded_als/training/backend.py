@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from coded_als.base.arrays import Array, inner_products, panels
+from coded_als.base.arrays import Array, inner_products
 from coded_als.kernels.method import Method
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
@@ -95,15 +95,6 @@ class Vectors(Protocol):
     def nbytes(self) -> int: ...
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array: ...
-
-
-def squares_of(vectors: Array, counts: Array) -> Array:
-    """Return `Vectors.squares` for vectors whose rows have these counts of entries."""
-    weights = np.stack([np.ones(len(counts)), counts], dtype=vectors.dtype)
-    total = np.zeros((2, vectors.shape[1]))
-    for rows in panels(len(vectors), 1, 512):  # float32 adds up this many with little loss
-        total += weights[:, rows] @ np.square(vectors[rows])
-    return total
 
 
 @dataclass(frozen=True)

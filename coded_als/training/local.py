@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coded_als.base.arrays import Array, inner_products, panels
+from coded_als.base.arrays import Array, inner_products, panels, squares_of
 from coded_als.kernels.method import Operation
 from coded_als.kernels.products import scaled_product
 from coded_als.kernels.runner import ONE_BLAS_THREAD, PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
 from coded_als.kernels.top import Ranked
-from coded_als.training.backend import Alternation, HalfStep, Products, Vectors, squares_of
+from coded_als.training.backend import Alternation, HalfStep, Products, Vectors
 from coded_als.training.prepared import Rows
 from coded_als.training.scaled import ScaledRatings
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from coded_als.base.arrays import Array, inner_products, take_rows
+from coded_als.base.arrays import Array, inner_products, squares_of, take_rows
 from coded_als.base.caches import Lazy
 from coded_als.base.scratch import Scratch
 from coded_als.data.ratings import transposed
-from coded_als.training.backend import HalfStep, squares_of
+from coded_als.training.backend import HalfStep
 from coded_als.training.prepared import Rows
 from master_service.cluster.seats import Piece
 
