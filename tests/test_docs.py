@@ -181,6 +181,7 @@ def test_every_setting_is_in_settings():
     assert {name.upper() for name in fields} - entries("reference.md", "Settings") == set()
 
 
+@pytest.mark.slow
 def test_every_metric_is_in_metrics_with_its_service_and_labels():
     documented = set()
     for who, *cells in table("reference.md", "Metrics"):

@@ -170,6 +170,7 @@ def test_inner_steps_that_nonnegative_ignores_get_a_note(backend):
     assert "inner_steps has no effect with nonnegative" in stepped.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outlier", [1e15, -1e19])
 def test_one_huge_rating_is_named_and_fails_no_job(backend, outlier):
     data = star_ratings(**SMALL)[0].tocsr().astype(float)

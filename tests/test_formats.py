@@ -43,6 +43,7 @@ def test_a_model_file_opens_and_serves_as_it_did(sample):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sample",
     sorted([*FORMATS.glob("data-*/folder"), *FORMATS.glob("data-*/backup.tar")]),

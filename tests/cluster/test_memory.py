@@ -26,6 +26,7 @@ def tight(shared_cluster):
         assert "Traceback" not in master.master.log.read_text()
 
 
+@pytest.mark.slow
 def test_reading_that_outgrows_the_room_fails_that_upload_alone(tight):
     with Client(tight.url) as client:
         with pytest.raises(ApiError, match=r"100 MiB.*CODED_ALS_MEMORY_BUDGET") as refusal:
@@ -35,6 +36,7 @@ def test_reading_that_outgrows_the_room_fails_that_upload_alone(tight):
     assert metric(tight.master, WORK) == 0
 
 
+@pytest.mark.slow
 def test_work_waits_its_turn_and_a_queued_job_says_for_what(tight):
     with Client(tight.url) as client, ThreadPoolExecutor(1) as pool:
         large = client.upload(as_sparse(stars(3000, 40, density=0.1)))
@@ -76,6 +78,7 @@ def test_reading_stops_when_its_client_leaves(cluster):
     until(lambda: len(before - set(cluster.data_dir.glob("datasets/*"))) == 1)
 
 
+@pytest.mark.slow
 def test_uploads_go_on_when_the_waiting_reader_has_been_killed(tight):
     for helper in psutil.Process(tight.master.process.pid).children():
         helper.kill()

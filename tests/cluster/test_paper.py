@@ -68,6 +68,7 @@ def test_the_papers_size_with_nine_of_fifty_frozen():
     assert relative_error(scores(model), two_sided_als(ratings, 200, 3)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "h", "side"), [(5, 2, 301), (3, None, 90)])
 def test_planned_bytes_are_those_on_the_wire(cluster, workers, h, side):
     with ExitStack() as stack:

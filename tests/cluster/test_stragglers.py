@@ -41,6 +41,7 @@ def test_workers_known_to_be_silent_count_as_the_stragglers_and_join_on_waking(c
     assert any(cluster.workers[0].address in used(r) for r in assert_exact(client, job))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [frozen, killed])
 def test_lost_during_the_job(cluster, client, fault):
     job = client.submit(client.upload(RATINGS), max_iterations=150, **JOB)

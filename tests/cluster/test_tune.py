@@ -86,6 +86,7 @@ def test_it_is_the_same_on_any_number_of_workers_and_among_stragglers(
         assert record(tuned(client, train, goal)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stated",
     [

@@ -71,9 +71,8 @@ def test_the_master_fills_in_for_a_bad_peer_and_then_avoids_it(faulty, user, fau
     assert job.notes == ([named] if fault == "lies to peers" else [])
 
 
-@pytest.mark.parametrize(
-    "fault", [frozen, pytest.param(killed, marks=[pytest.mark.slow, pytest.mark.heavy])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [frozen, pytest.param(killed, marks=pytest.mark.heavy)])
 def test_a_holder_that_is_lost_in_mid_job_changes_nothing(faulty, user, fault):
     dataset, options = (
         user.upload(as_sparse(RATINGS)),

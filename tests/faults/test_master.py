@@ -32,14 +32,19 @@ def test_everything_accepted_outlives_the_master(faulty, user, ending):
     (orphan := faulty.data_dir / "datasets" / f"dataset_{'0' * 12}").mkdir()
     getattr(faulty.master.process, ending)()
     faulty.master.process.wait()
+    # A slow disk makes checkpoints rare, so only a master that may finish has saved the latest.
+    with np.load(faulty.data_dir / "checkpoints" / f"{running.id}.npz") as checkpoint:
+        saved = int(checkpoint["number"])
+    assert saved >= (20 if ending == "terminate" else 1)
     faulty.master.start()
 
     for job in (done, running, queued):
         rounds = assert_one_machine_result(user, job, RATINGS)
         assert [record.number for record in rounds] == list(range(1, len(rounds) + 1))
     resumed = user.job(running)
-    assert "resumed from the checkpoint" in resumed.notes[-1]
-    assert resumed.rounds < 170
+    assert resumed.notes[-1] == f"resumed from the checkpoint after iteration {saved}"
+    early = [r.iteration for r in user.rounds(running) if r.decoded and r.iteration <= saved]
+    assert len(early) == len(set(early))
     assert resumed.crashes == (ending == "kill")
     assert not orphan.exists()
 

@@ -113,6 +113,7 @@ def test_a_newcomer_with_too_little_memory_is_left_out(faulty, user):
             del small.settings["MEMORY_BUDGET"]
 
 
+@pytest.mark.slow
 def test_a_slow_round_is_not_a_failure(faulty, user):
     dataset = user.upload(RATINGS)
     with faulty.corrupting(faulty.workers[0], "slow"):  # for longer than the master's timeout
