@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from coded_als import Model
 from coded_als.api import JobOptions
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
 
 
 def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[float, Any]:

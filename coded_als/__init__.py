@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from coded_als._client import Client
-    from coded_als._errors import ApiError, JobFailed
-    from coded_als._fitting import fit, tune
-    from coded_als._loopback import local_cluster
-    from coded_als._model import Model
-    from coded_als.base.errors import CodedALSError, UnknownId
+    from coded_als.base.errors import ApiError, CodedALSError, UnknownId
+    from coded_als.jobs.local import fit, tune
+    from coded_als.loopback.cluster import local_cluster
+    from coded_als.model import Model
+    from coded_als.schema.jobs import JobFailed
 
 __all__ = [
     "ApiError",
@@ -31,15 +31,15 @@ __all__ = [
 # Names load on first use: the services import this package, and must size NumPy's thread pools
 # before NumPy loads.
 _HOMES = {
-    "ApiError": "_errors",
+    "ApiError": "base.errors",
     "Client": "_client",
     "CodedALSError": "base.errors",
-    "JobFailed": "_errors",
-    "Model": "_model",
+    "JobFailed": "schema.jobs",
+    "Model": "model",
     "UnknownId": "base.errors",
-    "fit": "_fitting",
-    "local_cluster": "_loopback",
-    "tune": "_fitting",
+    "fit": "jobs.local",
+    "local_cluster": "loopback.cluster",
+    "tune": "jobs.local",
 }
 
 # Polars sets this as it loads, and needs it no more. The caller's environment is left as it was.

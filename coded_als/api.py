@@ -34,6 +34,14 @@ from coded_als.schema.jobs import (
     Tune,
     TuneOptions,
 )
+from coded_als.schema.metrics import (
+    CompareRequest,
+    Comparison,
+    EvaluateRequest,
+    Evaluation,
+    Metrics,
+    Scorecard,
+)
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import (
     Partition,
@@ -43,22 +51,16 @@ from coded_als.schema.plans import (
     SchemeTime,
     Speeds,
 )
-from coded_als.schema.serving import (
-    CompareRequest,
-    Comparison,
-    EvaluateRequest,
-    Evaluation,
+from coded_als.schema.recommendations import (
     ExplainRequest,
     Explanation,
     ItemList,
-    Metrics,
     Neighbours,
     Predictions,
     PredictRequest,
     Recommendations,
     RecommendRequest,
     RecommendResults,
-    Scorecard,
     SimilarRequest,
 )
 from coded_als.schema.stored import (

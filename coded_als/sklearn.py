@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 import coded_als
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array
-from coded_als.serving.fold_in import fit_users
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.factors.fold_in import fit_users
+from coded_als.recommenders.recommender import ModelData
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

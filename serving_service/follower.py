@@ -12,7 +12,7 @@ import httpx
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import sync_folder
 from coded_als.base.npy import map_arrays, unpack_npz
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
 from common.logs import log
 from common.serving.log import (
     ENDS,

@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from coded_als.base.errors import NotFound, Unavailable
 from coded_als.base.npy import map_arrays
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
 from common.logs import log
 from common.serving.live import LiveModel, model_ages
 from common.serving.log import LogReader

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from coded_als.base.errors import CodedALSError
 from coded_als.base.npy import save_arrays
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
 from common.logs import log, set_up_logs
 from common.service import listen
 from common.serving.log import Edition

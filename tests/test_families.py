@@ -5,7 +5,7 @@ import pytest
 
 import coded_als
 from coded_als import JobFailed
-from coded_als.models import FAMILIES
+from coded_als.factorizations import FAMILIES
 from coded_als.schema.options import JobOptions
 from tests.support.objectives import (
     all_scores,

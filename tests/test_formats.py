@@ -12,7 +12,7 @@ import pytest
 from coded_als import Client, CodedALSError, Model
 from coded_als.base.errors import Problem
 from coded_als.loopback.cluster import Cluster
-from coded_als.serving.model_data import FORMAT_VERSION
+from coded_als.recommenders.recommender import FORMAT_VERSION
 from common.accounts import Account
 from master_service.storage import database
 from master_service.storage.folder import DataFolder

@@ -95,9 +95,9 @@ def test_training_by_panels_changes_no_result(request, monkeypatch, tmp_path, ra
     frame, options = ratings_csv, options | {"rank": 4, "precision": "float64"}
     expected = coded_als.fit(frame, **options)
     request.getfixturevalue("_tiny")
-    honest = coded_als._fitting.run_job
+    honest = coded_als.jobs.local.run_job
     monkeypatch.setattr(
-        "coded_als._fitting.run_job",
+        "coded_als.jobs.local.run_job",
         lambda ratings, *rest, **more: honest(
             replace(ratings, scratch=Scratch(tmp_path, 300)), *rest, **more
         ),

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import coded_als
 from coded_als import ApiError, CodedALSError, JobFailed, Model, api
-from coded_als.models import FAMILIES
+from coded_als.factorizations import FAMILIES
 from coded_als.sklearn import CodedALS
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from coded_als.models import FAMILIES
+from coded_als.factorizations import FAMILIES
 from tests.support.processes import ROOT
 
 PACKAGES = ["coded_als", "common", "master_service", "serving_service", "worker_service"]
@@ -38,27 +38,27 @@ def test_only_its_own_folder_and_the_default_spell_a_familys_name():
         for path, node in nodes(PACKAGES)
         if isinstance(node, ast.Constant) and node.value in list(FAMILIES)
     }
-    own = {f"coded_als/models/{name}/__init__.py" for name in FAMILIES}
+    own = {f"coded_als/factorizations/{name}/__init__.py" for name in FAMILIES}
     assert spellers == {*own, "coded_als/schema/options.py"}
 
 
 NEW_FAMILY = {
     "__init__.py": """
-from coded_als.models.full import Full
+from coded_als.factorizations.full import Full
 
 class Halved(Full):
     name = "halved"
 """,
     "trainer.py": """
 from dataclasses import replace
-from coded_als.models.full import trainer
+from coded_als.factorizations.full import trainer
 
 def train(context):
     trained = trainer.train(context)
     return replace(trained, factors=replace(trained.factors, users=trained.factors.users / 2))
 """,
     "search.py": """
-from coded_als.training.searching import BaseSearch
+from coded_als.solvers.searching import BaseSearch
 
 class Search(BaseSearch):
     safe_options = staticmethod(lambda data, stated: {"rank": 1})
@@ -80,12 +80,14 @@ print(model.options.objective, len(model.recommend_for_history(model.item_ids[:2
 @pytest.mark.slow
 def test_a_new_family_is_one_folder_and_one_entry(ratings_csv):
     copy = ratings_csv.parent
-    models = shutil.copytree(ROOT / "coded_als", copy / "coded_als") / "models"
+    models = shutil.copytree(ROOT / "coded_als", copy / "coded_als") / "factorizations"
     (models / "halved").mkdir()
     for name, text in NEW_FAMILY.items():
         (models / "halved" / name).write_text(text)
     with (models / "__init__.py").open("a") as registry:
-        registry.write("from coded_als.models.halved import Halved\nFAMILIES['halved'] = Halved")
+        registry.write(
+            "from coded_als.factorizations.halved import Halved\nFAMILIES['halved'] = Halved"
+        )
     done = subprocess.run(
         [sys.executable, "-c", USE_IT],
         cwd=copy,

@@ -9,11 +9,11 @@ import typer
 
 from coded_als._cli.datasets import describe_dataset
 from coded_als._client import Client
-from coded_als._loopback import local_cluster
 from coded_als._terminal.output import print_table, say
 from coded_als._terminal.progress import JobDisplay
 from coded_als.base.errors import CodedALSError
 from coded_als.data.synthetic import generate
+from coded_als.loopback.cluster import local_cluster
 
 _JOB: dict[str, Any] = {"rank": 24, "solver": "als", "max_iterations": 30, "tolerance": 0}
 _RUNS: dict[str, dict[str, Any]] = {

@@ -24,18 +24,18 @@ from coded_als._cli.flags import (
     take_item_options,
 )
 from coded_als._client import Client
-from coded_als._fitting import LocalJob, option_for_a_master, option_for_workers
-from coded_als._refreshing import start_refresh
+from coded_als._client.refresh import start_refresh
 from coded_als._terminal.output import print_json, printable, say
 from coded_als._terminal.progress import JobDisplay
 from coded_als._terminal.results import fit_line, print_comparison, print_evaluation, print_winner
-from coded_als._uploads import split_options
 from coded_als.api import Dataset, Job, JobOptions, TuneOptions
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import usable_cores
 from coded_als.codes.entangled import EntangledCode
+from coded_als.jobs.local import LocalJob, option_for_a_master, option_for_workers
 from coded_als.planning.inputs import default_stragglers
 from coded_als.schema.datasets import SourceOptions
+from coded_als.schema.jobs import split_options
 
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[

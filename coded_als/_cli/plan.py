@@ -6,13 +6,13 @@ from pydantic import ByteSize
 
 from coded_als._cli.flags import Json, Url, flags_of
 from coded_als._client import Client
-from coded_als._errors import checked
 from coded_als._terminal.output import print_json, print_table
 from coded_als.api import Partition, PlanReport, PlanRequest
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import master_memory_budget
 from coded_als.planning import planner
 from coded_als.planning.inputs import Fleet, Workload
+from coded_als.schema.base import checked
 
 _COLUMNS = "p×r K μ tolerates memory down up multiplications amplification round remarks"
 

@@ -8,8 +8,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from os import PathLike
 from pathlib import Path
 from typing import Self
 
@@ -183,3 +184,29 @@ def _listen(port: int) -> socket.socket:
         return socket.create_server((_LOOPBACK, port))
     except (OSError, OverflowError) as error:
         raise CodedALSError(f"cannot listen on port {port}: {error}; choose another") from None
+
+
+@contextmanager
+def local_cluster(
+    workers: int = 7,
+    *,
+    port: int = 0,
+    data_dir: str | PathLike[str] | None = None,
+    slow_probability: float | None = None,
+    slow_seconds: float | None = None,
+) -> Iterator[str]:
+    """Run a cluster on loopback and yield its master's URL.
+
+    Without `data_dir`, its data is deleted when it stops. To imitate stragglers, each worker holds
+    back an answer for `slow_seconds` with the chance `slow_probability`. Other CODED_ALS_ settings
+    come from the environment.
+    """
+    if workers < 1:
+        raise CodedALSError(f"a cluster needs at least 1 worker, not {workers}")
+    settings = {
+        "DATA_DIR": data_dir,
+        "SLOW_PROBABILITY": slow_probability,
+        "SLOW_SECONDS": slow_seconds,
+    }
+    with Cluster(workers, port, settings) as cluster:
+        yield cluster.url

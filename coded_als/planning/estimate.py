@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from coded_als.base.arrays import ceil_div
-from coded_als.models.full.sizes import basis_capacity
+from coded_als.factorizations.full.sizes import basis_capacity
 from coded_als.planning import costs
 from coded_als.planning.inputs import Fleet, Layout, Workload, bytes_of
 from coded_als.schema.base import Precision

@@ -10,8 +10,8 @@ import numpy as np
 
 from coded_als.base.arrays import ceil_div
 from coded_als.base.scratch import entries_in_memory
-from coded_als.models import objective_of
-from coded_als.models.full.sizes import (
+from coded_als.factorizations import objective_of
+from coded_als.factorizations.full.sizes import (
     WINDOW,
     basis_capacity,
     extra_first_rounds,
@@ -23,7 +23,7 @@ from coded_als.schema.base import Precision
 from coded_als.schema.datasets import Dataset
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan, PlanRequest, Speeds
-from coded_als.training.objective import Objective
+from coded_als.solvers.objective import Objective
 
 # What workers hold of a dataset: all of its rows, blocks of them, or coded shares of D.
 Layout = Literal["whole", "blocks", "gram"]

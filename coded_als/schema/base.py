@@ -3,10 +3,15 @@
 import itertools
 import re
 import uuid
+from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from coded_als.base.errors import CodedALSError
+
+_Options = TypeVar("_Options", bound=BaseModel)
 
 _MOST_FIELDS = 100  # more than any request has
 Precision = Literal["float32", "float64"]
@@ -83,3 +88,15 @@ def example(**fields: Any) -> ConfigDict:
 def new_id(kind: str) -> str:
     """Return a random id for a dataset, a model or a job."""
     return f"{kind}_{uuid.uuid4().hex[:12]}"
+
+
+def checked(kind: type[_Options], fields: Mapping[str, Any]) -> _Options:
+    """Return the fields validated as `kind`, or raise a one-line error about the first bad one."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        message = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            message = "unknown option"
+        raise CodedALSError(f"{first['loc'][0]}: {message}" if first["loc"] else message) from None

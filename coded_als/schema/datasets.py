@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Literal
@@ -277,3 +278,10 @@ class DatasetPage(Page):
     """One page of datasets, newest first."""
 
     datasets: list[Dataset]
+
+
+def warn_of(dataset: Dataset) -> None:
+    """Warn the caller's caller of what the reader guessed, merged or skipped."""
+    table = dataset.item_table.notes if dataset.item_table else []
+    for note in dataset.notes[1:] + table:  # the first only names the format
+        warnings.warn(note, stacklevel=3)

@@ -5,13 +5,14 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from coded_als.models import FAMILIES, objective_of
-from coded_als.schema.base import Document, Name, Page, Request, Stored, example
+from coded_als.base.errors import CodedALSError
+from coded_als.factorizations import FAMILIES, objective_of
+from coded_als.schema.base import Document, Name, Page, Request, Stored, checked, example
 from coded_als.schema.cluster import AnswerCounts
-from coded_als.schema.datasets import Finding
+from coded_als.schema.datasets import Finding, UploadOptions
+from coded_als.schema.metrics import Comparison, Evaluation
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan
-from coded_als.schema.serving import Comparison, Evaluation
 
 # What a job is `waiting_for` while a process compiles.
 COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
@@ -230,3 +231,25 @@ class RoundPage(Page):
     """One page of a job's rounds, oldest first."""
 
     rounds: list[Round]
+
+
+class JobFailed(CodedALSError):
+    """A job ended without a model."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.job = job
+
+    def __str__(self) -> str:
+        return self.job.error or f"job {self.job.id} was {self.job.state}"
+
+
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options of `fit` that are for `upload`, and those for `submit`, both checked."""
+    for_upload = (UploadOptions.model_fields.keys() - {"name"}) | {"items", "item_options", "query"}
+    uploading = {name: value for name, value in options.items() if name in for_upload}
+    training = {name: value for name, value in options.items() if name not in for_upload}
+    if training.get("name"):
+        training.setdefault("dataset_name", training["name"])
+    checked(JobSpec, training | {"dataset": ""})  # before a long upload, not after it
+    return uploading, training

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, GetJsonSchemaHandler, field_validator, model_validator
 
-from coded_als.models import FAMILIES, objective_of, owners_of
+from coded_als.factorizations import FAMILIES, objective_of, owners_of
 from coded_als.schema.base import Request
 
 FIRST_RELEASE_RANK = 1024  # the most that its client and its model files take

@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from coded_als.schema.base import Document, Page, Request, Shelved, example
-from coded_als.schema.serving import Comparison, Evaluation
+from coded_als.schema.metrics import Comparison, Evaluation
 
 
 class ModelInfo(Shelved):

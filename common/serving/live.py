@@ -12,12 +12,12 @@ from coded_als import Model
 from coded_als.base.arrays import Array
 from coded_als.base.caches import Recent
 from coded_als.base.texts import id_array, rows_in
+from coded_als.catalog.table import Catalog
+from coded_als.recommenders import events
+from coded_als.recommenders.factors.new_items import described, with_items
+from coded_als.recommenders.items import Items
+from coded_als.recommenders.recommender import ModelData
 from coded_als.schema.base import ID
-from coded_als.serving import events
-from coded_als.serving.catalog import Catalog
-from coded_als.serving.items import Items
-from coded_als.serving.model_data import ModelData
-from coded_als.serving.new_items import described, with_items
 from common.serving.log import Edition, LogReader
 
 _MOST_FITS_KEPT = 10_000  # each takes about 3 kB

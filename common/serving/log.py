@@ -13,7 +13,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from coded_als.serving.events import Event
+from coded_als.recommenders.events import Event
 
 # This is part of the data folder's format 3, so a change needs a migration of its own.
 SCHEMA = """

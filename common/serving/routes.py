@@ -11,9 +11,9 @@ from prometheus_client import Counter
 
 from coded_als import CodedALSError, Model, UnknownId, api
 from coded_als.base.errors import Forbidden, NotFound, Problem, TooLarge
-from coded_als.schema.serving import Offset, Served
-from coded_als.serving.conditions import parse_where
-from coded_als.serving.ids import as_ids
+from coded_als.base.ids import as_ids
+from coded_als.catalog.conditions import parse_where
+from coded_als.schema.recommendations import Offset, Served
 from common.bodies import BoundedRoute, hold_room, room_for
 from common.downloads import Download
 from common.serving.live import LiveModel, ModelStore

@@ -17,8 +17,8 @@ from coded_als.api import (
     PromoteRequest,
 )
 from coded_als.base.npy import write_npz
+from coded_als.evaluation.comparison import compare
 from coded_als.schema.base import Name
-from coded_als.serving.comparison import compare
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.live import with_changed_cells

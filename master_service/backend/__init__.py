@@ -20,9 +20,9 @@ from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
 from coded_als.planning.inputs import Workload
 from coded_als.planning.planner import nearest_plan
-from coded_als.training.backend import Alternation, Backend, Products
-from coded_als.training.prepared import Rows
-from coded_als.training.scaled import ScaledRatings
+from coded_als.solvers.backend import Alternation, Backend, Products
+from coded_als.solvers.prepared import Rows
+from coded_als.solvers.scaled import ScaledRatings
 from common.bridge import Bridge
 from master_service.backend.half_steps import HalfSteps
 from master_service.backend.paper import PaperProducts

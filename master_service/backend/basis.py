@@ -11,7 +11,7 @@ import numpy as np
 
 from coded_als.base.arrays import Array, panels
 from coded_als.planning.estimate import DenseWork
-from coded_als.training.basis import Basis, subtract_product
+from coded_als.solvers.basis import Basis, subtract_product
 from common.messages import BasisProduct
 from master_service.backend.dense import check_product
 from master_service.cluster.schemes.blocks import Blocks, Stretch

@@ -14,9 +14,9 @@ import numpy as np
 
 from coded_als.base.arrays import Array, ceil_div, panels
 from coded_als.planning import costs
-from coded_als.training.backend import HalfStep
-from coded_als.training.prepared import Rows
-from coded_als.training.row_check import RowCheck
+from coded_als.solvers.backend import HalfStep
+from coded_als.solvers.prepared import Rows
+from coded_als.solvers.row_check import RowCheck
 from common.messages import Solve
 from common.reports import Report
 from master_service.backend.exchange import Gathering, OutOfReach, Routes, may_hold

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from coded_als.base.arrays import Array
 from coded_als.codes.entangled import EntangledCode
 from coded_als.data.ratings import Matrix
-from coded_als.training.backend import Products
+from coded_als.solvers.backend import Products
 from master_service.cluster.schemes.entangled import EntangledDemand, Operand
 from master_service.cluster.seats import Seating
 from master_service.cluster.team import Team

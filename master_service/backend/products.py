@@ -13,9 +13,9 @@ from coded_als.kernels.method import Operation
 from coded_als.planning.columns import LAST_PRODUCT_COLUMNS
 from coded_als.planning.costs import product_work
 from coded_als.planning.estimate import DenseWork
-from coded_als.training.backend import Products
-from coded_als.training.basis import Basis
-from coded_als.training.scaled import ScaledRatings
+from coded_als.solvers.backend import Products
+from coded_als.solvers.basis import Basis
+from coded_als.solvers.scaled import ScaledRatings
 from common.messages import BlockProduct
 from master_service.backend.basis import HeldBasis
 from master_service.backend.dense import GramDemand, Rotation

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coded_als.base.arrays import Array, ceil_div
-from coded_als.training.prepared import Rows
-from coded_als.training.row_check import RowCheck
+from coded_als.solvers.prepared import Rows
+from coded_als.solvers.row_check import RowCheck
 from common.reports import Report
 from common.wire import digest
 from master_service.cluster.schemes.checks import gram_discrepancy

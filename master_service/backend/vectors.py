@@ -15,8 +15,8 @@ from coded_als.base.arrays import Array, inner_products, squares_of, take_rows
 from coded_als.base.caches import Lazy
 from coded_als.base.scratch import Scratch
 from coded_als.data.ratings import transposed
-from coded_als.training.backend import HalfStep
-from coded_als.training.prepared import Rows
+from coded_als.solvers.backend import HalfStep
+from coded_als.solvers.prepared import Rows
 from master_service.cluster.seats import Piece
 
 # 2³² over the golden ratio, whose multiples spread any run of numbers evenly. The checkpoints of

@@ -9,7 +9,7 @@ from coded_als.api import Job
 from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
 from coded_als.planning.speed import master_slowdown
-from coded_als.training.context import Checkpoints, Iterate
+from coded_als.solvers.context import Checkpoints, Iterate
 from master_service.backend.vectors import Mixing, PiecedVectors
 
 # The least pause between saves, for each byte saved. A disk writes some hundreds of megabytes a

@@ -5,7 +5,6 @@ be repeated, so a master that was killed during an erasure finishes it at its ne
 """
 
 import math
-import re
 import sqlite3
 import uuid
 from collections.abc import Callable, Collection, Sequence
@@ -22,18 +21,14 @@ from coded_als.base.files import link_or_copy
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
-from coded_als.reading.context import quoted
 from common.logs import log
+from master_service.jobs.erased_notes import erase_from_notes
 from master_service.jobs.store import JobStore
-from master_service.storage.database import Table
 from master_service.storage.folder import DataFolder
 from master_service.storage.ingest import CATALOG_FILE
 
 # Keeps the jobs on these datasets from running, for the length of a block.
 Holding = Callable[[Collection[str]], AbstractContextManager[object]]
-# A quoted id, or two spellings of one. A column's name or position is no id.
-_TEXT = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_QUOTED_ID = re.compile(rf"(?<!\w)(?<!column )(?<!in ){_TEXT}(?: for {_TEXT})?")
 # For each array of a model's histories, the array of its dataset that has the same numbers.
 _HISTORY = {"history_items": "items", "history_values": "values", "history_times": "times"}
 
@@ -83,7 +78,7 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
             for job in jobs.all():
                 if job.spec.dataset in datasets:
                     folder.drop_checkpoints(job.id)
-            _erase_from_notes(folder, users)
+            erase_from_notes(folder, users)
             for dataset in sorted(folder.datasets.records.ids()):
                 with suppress(NotFound):  # it has just been deleted
                     found |= _erase_from_dataset(folder, dataset, users, jobs)
@@ -96,28 +91,6 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
     with database.transaction():
         database.query("DELETE FROM erasing")
     return found.union(*models.values()), datasets, [m for m, held in models.items() if held]
-
-
-def _erase_from_notes(folder: DataFolder, users: Array) -> None:
-    """Blank the users where a note, a finding or an error quotes one."""
-    names = {quoted(user) for user in users.tolist()}
-
-    def blanked(text: str) -> str:
-        return _QUOTED_ID.sub(
-            lambda found: "(erased)" if names & {*found.groups()} else found[0], text
-        )
-
-    tables: list[Table[Any]] = [folder.datasets.records, JobStore(folder.database)]
-    with folder.database.transaction():
-        for table, record in [(each, record) for each in tables for record in each.all()]:
-            before = record.model_dump_json()
-            record.notes = [blanked(note) for note in record.notes]
-            for finding in record.findings:
-                finding.detail = blanked(finding.detail)
-            if getattr(record, "error", None):
-                record.error = blanked(record.error)
-            if record.model_dump_json() != before:
-                table.put(record)
 
 
 def _has_any(folder: DataFolder, dataset: str, users: Array) -> bool:

@@ -13,7 +13,7 @@ from prometheus_client import Counter
 
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.base.errors import Conflict, Problem, TooMany
-from coded_als.fitting.job import check_suited
+from coded_als.jobs.run import check_suited
 from coded_als.planning.inputs import Fleet
 from coded_als.planning.planner import make_plan
 from coded_als.schema.base import new_id

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from prometheus_client import Counter, Histogram
 
 from coded_als.api import Answer, Job, Plan, Round
-from coded_als.fitting.running import Record
+from coded_als.training.running import Record
 from common.logs import context, log
 from common.middleware import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer

@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 from coded_als.api import Dataset, Job, JobOptions, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.npy import save_arrays
-from coded_als.fitting.attributes import Table
-from coded_als.fitting.job import run_job
-from coded_als.fitting.trials import Journal, non_default_options
+from coded_als.jobs.run import run_job
 from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
+from coded_als.search.trials import Journal, non_default_options
+from coded_als.training.attributes import Table
 from common import logs
 from common.accounts import Account
 from common.bridge import Bridge, Stopped

@@ -20,8 +20,9 @@ from coded_als.base.arrays import Array
 from coded_als.base.files import link_or_copy, replacing
 from coded_als.base.npy import write_npz
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
-from coded_als.checking.additions import NewRows
+from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
+from coded_als.guard.additions import NewRows
 from coded_als.reading.context import ReadContext
 from coded_als.reading.extension import extended, join, read_alike
 from coded_als.reading.items import read_items
@@ -29,7 +30,6 @@ from coded_als.reading.items.matching import Rated
 from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
 from coded_als.schema.datasets import Addition, UploadQuery
-from coded_als.serving.catalog import Catalog
 
 CATALOG_FILE = "catalog.npz"
 _MOST_ADDITIONS = 30  # that a dataset remembers

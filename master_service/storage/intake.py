@@ -15,11 +15,11 @@ import numpy as np
 from coded_als.api import Dataset, Event, EventReceipt, ItemReceipt
 from coded_als.base.caches import Recent
 from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
-from coded_als.models import FAMILIES
+from coded_als.base.ids import as_id
+from coded_als.catalog.conditions import SEPARATOR
+from coded_als.factorizations import FAMILIES
 from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import parse_weights
-from coded_als.serving.conditions import SEPARATOR
-from coded_als.serving.ids import as_id
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 

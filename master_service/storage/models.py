@@ -6,7 +6,7 @@ from pathlib import Path
 
 from coded_als.api import ModelInfo
 from coded_als.base.npy import map_arrays, unpack_npz
-from coded_als.serving.model_data import ModelData
+from coded_als.recommenders.recommender import ModelData
 from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 

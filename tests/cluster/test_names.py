@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als import ApiError, JobFailed
-from coded_als.fitting import holdouts
+from coded_als.training import holdouts
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, metric, until
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from coded_als import Model
-from coded_als.models.explicit.trainer import star_size
+from coded_als.factorizations.explicit.trainer import star_size
 from tests.support.objectives import all_scores, as_sparse, loss_of, stars
 from tests.support.processes import command
 from tests.support.reference import noise, relative_error

@@ -236,8 +236,8 @@ def test_the_routes_the_file_and_the_model_agree(stored, http, tmp_path):
 
 
 def test_an_export_is_whole_in_batches_and_runs_no_formula(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("coded_als.serving.export._FRAME_ROWS", 1)
-    monkeypatch.setattr("coded_als.serving.ranking._BATCH_SCORES", 1)
+    monkeypatch.setattr("coded_als.model.export._FRAME_ROWS", 1)
+    monkeypatch.setattr("coded_als.recommenders.ranking._BATCH_SCORES", 1)
     items = ["=1+1", "@SUM(A1)", "+x", "-2+3", "-5", 'a";=b']
     model = client.fit([(f"={n}", items[n % 6], 1) for n in range(40)], rank=2)
     model.export(tmp_path / "all.csv", 100)

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry
 
 from coded_als import ApiError, Client
 from coded_als.codes.fold import Fold
-from coded_als.serving import model_data
+from coded_als.recommenders import recommender as model_data
 from master_service.api import app
 from master_service.cluster.schemes import blocks
 from master_service.jobs import queue

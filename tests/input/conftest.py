@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from coded_als._reading import read_here
-from coded_als._uploads import as_file, in_memory, options_for
 from coded_als.api import ReadOptions
 from coded_als.reading.context import ReadContext
 from coded_als.reading.limits import ReadLimits
+from coded_als.reading.local import read_here
 from coded_als.reading.reader import read as read_file
+from coded_als.reading.sources import as_file, in_memory, options_for
 
 collect_ignore = ["fuzz.py"]  # it needs Atheris, which only `make fuzz` installs
 ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)

@@ -16,6 +16,8 @@ import numpy as np
 with atheris.instrument_imports(include=["coded_als", "common"]):
     from coded_als.api import ItemOptions, ReadOptions
     from coded_als.base.errors import CodedALSError, OwnFault, Problem
+    from coded_als.catalog.conditions import number_of, parse_where
+    from coded_als.catalog.table import Catalog
     from coded_als.reading.context import ReadContext
     from coded_als.reading.items import read_items
     from coded_als.reading.items.matching import Rated
@@ -23,8 +25,6 @@ with atheris.instrument_imports(include=["coded_als", "common"]):
     from coded_als.reading.reader import read
     from coded_als.schema.datasets import parse_weights
     from coded_als.schema.options import seconds_of
-    from coded_als.serving.catalog import Catalog
-    from coded_als.serving.conditions import number_of, parse_where
     from common.addresses import parse_names
     from common.wire import Frame, WireError, decode
 

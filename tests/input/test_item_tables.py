@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import coded_als
 from coded_als import ApiError, UnknownId
-from coded_als._fitting import LocalJob
+from coded_als.jobs.local import LocalJob
 from tests.support.processes import command
 
 IDS = ["k1", "k2", "k3", "k4", "k5"]

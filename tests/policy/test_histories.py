@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 
 import coded_als
-from coded_als._reading import as_ratings
 from coded_als.api import Job, JobSpec
 from coded_als.base.errors import Conflict
-from coded_als.fitting.job import run_job
-from coded_als.fitting.running import Record
-from coded_als.models import objective_of
+from coded_als.factorizations import objective_of
+from coded_als.jobs.run import run_job
 from coded_als.planning.inputs import Workload
-from coded_als.training.prepared import prepare
-from coded_als.training.scaled import ScaledRatings
+from coded_als.reading.local import as_ratings
+from coded_als.solvers.prepared import prepare
+from coded_als.solvers.scaled import ScaledRatings
+from coded_als.training.running import Record
 from master_service.backend import ClusterBackends
 from master_service.cluster.faults import LacksPieces, WrongAnswer
 from master_service.cluster.team import Team

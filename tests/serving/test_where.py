@@ -6,7 +6,7 @@ import pytest
 
 import coded_als
 from coded_als import ApiError, CodedALSError
-from coded_als.serving.conditions import parse_where
+from coded_als.catalog.conditions import parse_where
 from tests.serving.shop import QUICK, http_to, ratings, user
 from tests.support.processes import command
 

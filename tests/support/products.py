@@ -1,6 +1,6 @@
 """A solver's products, computed in this process."""
 
-from coded_als.training.backend import Products
+from coded_als.solvers.backend import Products
 
 
 class LocalProducts(Products):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coded_als.api import Job
-from coded_als.training.context import Iterate
+from coded_als.solvers.context import Iterate
 from master_service.jobs import checkpoints
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als.base.arrays import balanced_slices
-from coded_als.training.objective import ValueMap
-from coded_als.training.prepared import Rows, Selection
+from coded_als.solvers.objective import ValueMap
+from coded_als.solvers.prepared import Rows, Selection
 from master_service.backend.vectors import Mixing
 
 

@@ -5,12 +5,12 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als.api import JobOptions
+from coded_als.factorizations import objective_of
+from coded_als.factorizations.explicit.trainer import RatingProblem
+from coded_als.factorizations.implicit.trainer import ConfidenceProblem
 from coded_als.kernels.runner import PanelRunner
-from coded_als.models import objective_of
-from coded_als.models.explicit.trainer import RatingProblem
-from coded_als.models.implicit.trainer import ConfidenceProblem
-from coded_als.training.algebra import whitening
-from coded_als.training.row_check import RowCheck
+from coded_als.solvers.algebra import whitening
+from coded_als.solvers.row_check import RowCheck
 from common.messages import Solve
 from master_service.cluster.schemes.checks import gram_discrepancy, secret
 from worker_service import tasks

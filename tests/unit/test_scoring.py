@@ -89,7 +89,7 @@ def test_popularities_that_share_a_pass_score_as_they_do_alone(monkeypatch):
     made = generate(users=300, items=80, entries=5000)
 
     def trials(costly_rank):
-        monkeypatch.setattr("coded_als.models.full.search._COSTLY_RANK", costly_rank)
+        monkeypatch.setattr("coded_als.factorizations.full.search._COSTLY_RANK", costly_rank)
         states, rows = [], list(zip(made.users.tolist(), made.items.tolist(), strict=True))
         coded_als.tune(rows, objective="full", user="0", item="1", progress=states.append)
         return [(trial.options, round(trial.metrics.ndcg, 9)) for trial in states[-1].trials]

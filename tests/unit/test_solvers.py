@@ -3,9 +3,9 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from coded_als.models.full.als import Loss, als_step, balance, finish
-from coded_als.models.full.krylov import Lanczos
-from coded_als.models.full.sizes import block_width
+from coded_als.factorizations.full.als import Loss, als_step, balance, finish
+from coded_als.factorizations.full.krylov import Lanczos
+from coded_als.factorizations.full.sizes import block_width
 from master_service.backend.gram import form_gram
 from tests.support.products import LocalProducts
 from tests.support.reference import least_loss, noise, relative_error

@@ -13,6 +13,8 @@ import polars as pl
 from coded_als.base.arrays import Array
 from coded_als.base.errors import IN_ITEMS, Problem
 from coded_als.base.texts import id_array
+from coded_als.catalog.conditions import SEPARATOR
+from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadAgain, ReadContext, advice, quoted
 from coded_als.reading.formats.dialect import QuoteInDoubt
@@ -30,8 +32,6 @@ from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import ItemOptions, ItemTable, ReadOptions
-from coded_als.serving.catalog import Catalog
-from coded_als.serving.conditions import SEPARATOR
 
 _TITLE = re.compile(r"(\w{0,9}(title|name)|titel|titre|titulo|label|description)")
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import polars as pl
 
+from coded_als.catalog.conditions import MARKS, SEPARATOR
 from coded_als.reading.tables import clocks, names
-from coded_als.serving.conditions import MARKS, SEPARATOR
 
 _JUDGED_CELLS = 2000  # distinct ones
 _MOST_WORDS = 4  # in a value, on average; prose has more between its commas

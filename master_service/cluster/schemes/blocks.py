@@ -12,7 +12,7 @@ import numpy as np
 from coded_als.api import Plan
 from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.planning.inputs import Layout
-from coded_als.training.prepared import Rows
+from coded_als.solvers.prepared import Rows
 from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.policy.balance import share_out
 from master_service.cluster.seats import Content, Seat, Seating, Share

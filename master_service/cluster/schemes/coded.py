@@ -15,7 +15,7 @@ from coded_als.base.arrays import Array, ceil_div, panels
 from coded_als.codes.entangled import Decoding, EntangledCode, basis
 from coded_als.kernels.method import Operation
 from coded_als.planning.costs import product_work
-from coded_als.training.prepared import Rows
+from coded_als.solvers.prepared import Rows
 from common.messages import BlockProduct
 from master_service.cluster.schemes.blocks import shares_of
 from master_service.cluster.schemes.checks import FreivaldsCheck

@@ -1,0 +1,284 @@
+"""Commands that serve a model: from its file, with no cluster, or through a master or a replica."""
+
+import sys
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from coded_als._cli.flags import Files, Json, Url, data_of, flags_of, given
+from coded_als._client import Client
+from coded_als._terminal.output import print_json, printable, say
+from coded_als._terminal.progress import users_display
+from coded_als._terminal.results import print_comparison, print_evaluation
+from coded_als.base.errors import CodedALSError
+from coded_als.catalog.conditions import parse_where
+from coded_als.model import Model
+from coded_als.schema.datasets import SourceOptions
+
+ModelFile = Annotated[
+    Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")
+]
+MasterUrl = Annotated[str | None, typer.Option(help="A master or a replica that has the model.")]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="A condition on the item table: genres=Western, genres!=Horror or price<10. "
+        "Repeatable; of one column's values, any will do."
+    ),
+]
+Offset = Annotated[int, typer.Option(help="How many of the best to pass over.")]
+User = Annotated[str, typer.Argument(help="The user's id.")]
+Item = Annotated[str, typer.Argument(help="The item's id.")]
+Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
+Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. Repeatable.")]
+Candidate = Annotated[
+    list[str] | None, typer.Option("--candidates", help="An item to choose among. Repeatable.")
+]
+Cutoff = Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")]
+RelevantFrom = Annotated[float | None, typer.Option(help="The least relevant value.")]
+IncludeSeen = Annotated[bool, typer.Option("--include-seen", help="Keep items already rated.")]
+
+
+def recommend(
+    model: ModelFile,
+    users: Annotated[list[str] | None, typer.Argument(help="One user's id, or several.")] = None,
+    n: Count = 10,
+    history: Annotated[
+        list[str] | None,
+        typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
+    ] = None,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
+    include_seen: IncludeSeen = False,
+    where: Where = None,
+    offset: Offset = 0,
+    variety: Annotated[float, typer.Option(help="From 0 to 1: trade score for unlike items.")] = 0,
+    url: MasterUrl = None,
+    json: Json = False,
+) -> None:
+    """Print a user's best unseen items, with their scores and any titles.
+
+    Example: `coded-als recommend model.npz 42 -n 10 --where genres=Western`
+    """
+    if bool(users) == bool(history):
+        raise CodedALSError("give either a user's id or --history")
+    filters: dict[str, Any] = {
+        "exclude": exclude or (),
+        "candidates": candidate,
+        "include_seen": include_seen,
+        "where": parse_where(where or []),
+        "offset": offset,
+    } | given({"variety": variety or None})
+    # An item that is given twice takes its later place.
+    entries = dict(map(_entry, history)) if history else None
+    entries = entries and {n: entries[n] for n in [*dict(map(_entry, (history or [])[::-1]))][::-1]}
+    if url:
+        with Client(url) as client:
+            ask = partial(client.recommend, str(model), n=n, history=entries, **filters)
+            # A request has limits that a command has not.
+            size = max(1, min(10_000, 1_000_000 // max(1, n + offset + len(candidate or ()))))
+            batches = (
+                [users[at : at + size] for at in range(0, len(users), size)] if users else [None]
+            )
+            results = [found for batch in batches for found in ask(users=batch).results]
+    elif entries:
+        results = [_load(model).recommend_for_history(entries, n, **filters)]
+    else:
+        results = _load(model).recommend_many(users or [], n, **filters)
+    for found in results:
+        if not found.known:
+            whom = "this history" if history else f"the user {found.user!r}"
+            say(f"The model knows nothing of {whom}. These are the most-rated items, with counts.")
+        if not json:
+            _print_scores(
+                found, found.titles, f"{printable(found.user)}\t" if len(results) > 1 else ""
+            )
+    if where and not json and not any(results):
+        say("No item is left by these filters.")
+    if results[0].unknown_items:
+        say(f"Unknown items, left out: {', '.join(results[0].unknown_items)}")
+    if json:
+        print_json({"results": results})
+
+
+def export(
+    model: ModelFile,
+    out: Annotated[
+        str, typer.Argument(help="A .csv or .parquet file or s3://… key; -; or postgresql://….")
+    ],
+    n: Count = 10,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
+    include_seen: IncludeSeen = False,
+    where: Where = None,
+    raw: Annotated[bool, typer.Option("--raw", help="No apostrophes before formulas.")] = False,
+    table: Annotated[str | None, typer.Option(help="The database's table to replace.")] = None,
+    url: MasterUrl = None,
+) -> None:
+    """Write every user's recommendations to a file.
+
+    Example: `coded-als export model.npz recommendations.parquet -n 20`
+    """
+    loaded = _load(model, url)
+    filters: dict[str, Any] = {"exclude": exclude or (), "candidates": candidate, "raw": raw}
+    filters |= {"include_seen": include_seen, "where": parse_where(where or [])}
+    with users_display() as progress:
+        if out == "-" and not table:
+            loaded.write_recommendations(sys.stdout.buffer, "csv", n, progress=progress, **filters)
+        else:
+            loaded.export(out, n, table=table, progress=progress, **filters)
+
+
+def similar(
+    model: ModelFile,
+    item: Annotated[str, typer.Argument(help="An item's id or title; with --users, a user's.")],
+    n: Count = 10,
+    users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
+    next: Annotated[bool, typer.Option("--next", help="Find what is taken next after it.")] = False,
+    exclude: Exclude = None,
+    candidate: Candidate = None,
+    where: Where = None,
+    offset: Offset = 0,
+    url: MasterUrl = None,
+    json: Json = False,
+) -> None:
+    """Print an item's nearest neighbours, with their cosines.
+
+    Example: `coded-als similar model.npz 318`
+    """
+    filters = given({"exclude": exclude, "candidates": candidate, "where": where})
+    filters |= given({"next": next or None})
+    if users and filters:
+        raise CodedALSError(f"--{min(filters)} filters items, so it does not go with --users")
+    filters |= {"where": parse_where(where)} if where else {}
+    title = None
+    if url:
+        with Client(url) as client:
+            whose: dict[str, Any] = {"user" if users else "item": item}
+            found = client.similar(str(model), n=n, offset=offset, **whose, **filters)
+    elif users:
+        found = _load(model).similar_users(item, n, offset=offset)
+    else:
+        found = (loaded := _load(model)).similar_items(item, n, offset=offset, **filters)
+        [title] = loaded.find_items(found.item or "", 1).titles or [None]
+    if found.item not in (None, item):
+        say(f"Like the item {found.item}" + (f": {title}" if title else ""))
+    if json:
+        print_json(found)
+    elif where and not found:
+        say("No item is left by these filters.")
+    else:
+        _print_scores(found, found.titles)
+
+
+def predict(
+    model: ModelFile, user: User, item: Item, url: MasterUrl = None, json: Json = False
+) -> None:
+    """Print one user's score for one item.
+
+    Example: `coded-als predict model.npz 42 318`
+    """
+    if url:
+        with Client(url) as client:
+            found = client.predict(str(model), [user], [item])
+    else:
+        found = _load(model).predict([user], [item])
+    if json:
+        print_json(found)
+    elif found.scores[0] is None:
+        what = f"user {user!r}" if found.unknown_users else f"item {item!r}"
+        raise CodedALSError(f"the {what} had no rating in this model's training")
+    else:
+        print(f"{found.scores[0]:.4f}")
+
+
+def explain(
+    model: ModelFile,
+    user: User,
+    item: Item,
+    n: Count = 10,
+    url: MasterUrl = None,
+    json: Json = False,
+) -> None:
+    """Print which of a user's ratings add most to an item's score.
+
+    Example: `coded-als explain model.npz 42 318`
+    """
+    if url:
+        with Client(url) as client:
+            found = client.explain(str(model), user, item)
+    else:
+        found = _load(model).explain(user, item)
+    if json:
+        print_json(found)
+        return
+    rest = sum(found.contributions[n:]) + found.remainder
+    _print_scores(list(zip(found.items, found.contributions, strict=True))[:n], found.titles)
+    _print_scores([("(baseline)", found.baseline), ("(the rest)", rest), ("(score)", found.score)])
+
+
+@flags_of(SourceOptions, "Reading the file")
+def evaluate(
+    model: ModelFile,
+    files: Files,
+    k: Cutoff = 10,
+    relevant_from: RelevantFrom = None,
+    url: MasterUrl = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Measure a model on test ratings, beside the most-popular baseline.
+
+    Example: `coded-als evaluate model.npz test.csv -k 10`
+    """
+    found = _load(model, url).evaluate(data_of(files), k, relevant_from=relevant_from, **reading)
+    (print_json if json else print_evaluation)(found)
+
+
+@flags_of(SourceOptions, "Reading the file")
+def compare(
+    first: ModelFile,
+    second: ModelFile,
+    files: Files,
+    k: Cutoff = 10,
+    relevant_from: RelevantFrom = None,
+    url: Url = None,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Measure two models on the same test ratings, and say whether one is surely better.
+
+    Example: `coded-als compare shop trial test.csv --url http://127.0.0.1:8000`
+    """
+    one, other = (_load(each, None if each.is_file() else url) for each in (first, second))
+    found = one.compare(other, data_of(files), k, relevant_from=relevant_from, **reading)
+    print_json(found) if json else print_comparison(found, str(first), str(second))
+
+
+def _entry(text: str) -> tuple[str, float | None]:
+    """Return the item of a --history flag, and its value if it has one."""
+    item, equals, value = text.rpartition("=")
+    try:
+        return (item, float(value)) if equals else (text, None)
+    except ValueError:
+        raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
+
+
+def _load(model: Path, url: str | None = None) -> Model:
+    if not url:
+        if not (model.exists() or model.suffix or model.parent.parts):
+            raise CodedALSError(f"{model}: No such file; for a model on a master, give --url")
+        return Model.load(model)
+    with Client(url) as client:
+        return client.download(str(model))
+
+
+def _print_scores(
+    pairs: Iterable[tuple[str, float]], titles: list[str | None] | None = None, prefix: str = ""
+) -> None:
+    for place, (name, score) in enumerate(pairs):
+        title = f"\t{printable(titles[place] or '')}" if titles else ""
+        print(f"{prefix}{printable(name)}\t{score:.4f}{title}")

@@ -1,0 +1,1 @@
+"""The item table: its cells, the conditions that `where` puts on them, and their features."""

@@ -1,0 +1,151 @@
+"""What `where` can ask of one column, and how its values are compared."""
+
+import json
+import operator
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Any
+
+from coded_als.base.errors import CodedALSError
+from coded_als.base.ids import as_id
+
+SEPARATOR = "|"  # between the values of one cell
+MARKS = ";>,/\n、，•"  # may part values in a file, where the reader puts SEPARATOR in their place
+_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*|,\d\d?)?|\.\d+)(e[-+]\d{1,3})?", re.ASCII)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_RANGES = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
+_SIGNS = {"=": "eq", "!=": "not", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
+_Key = str | Decimal
+# A table may write a flag in one way, and a change to it in the other.
+_TRUTHS: dict[_Key, _Key] = {"true": Decimal(1), "false": Decimal(0)}
+_TRUTHS |= {number: word for word, number in _TRUTHS.items()}
+# For each value in a column, the numbers of the texts that hold it.
+ValueIndex = dict[_Key, list[int]]
+
+
+def parse_where(conditions: Iterable[str]) -> dict[str, Any]:
+    """Return the filter of texts such as `genres=Western` or `price<10`, or of a JSON object."""
+    where: dict[str, dict[str, Any]] = {}
+    for text in conditions:
+        # The first = decides, so that a column's name may have < or > in it.
+        parts = re.fullmatch(r"([^=]*?)([!<>]?=)(.*)", text, re.S)
+        parts = parts or re.fullmatch(r"(.*?)([<>])(.*)", text, re.S)
+        given: Any = {parts[1]: {_SIGNS[parts[2]]: parts[3]}} if parts else None
+        if parts and parts[2] != "=":
+            given = {parts[1].strip(): given[parts[1]]}
+        if text.startswith("{"):
+            with suppress(ValueError, RecursionError):
+                given = json.loads(text)
+        if not isinstance(given, dict):
+            raise CodedALSError(
+                f"where is {text!r:.80}, and not COLUMN=VALUE, such as genres=Western, "
+                "genres!=Horror or price<10"
+            )
+        for column, condition in given.items():
+            own = where.setdefault(column, {})
+            for name, value in _operators(column, condition).items():
+                if name in _RANGES and name in own:
+                    raise CodedALSError(f"where has two bounds {name!r} for {column!r}; give one")
+                own[name] = value if name in _RANGES else [*own.get(name, []), *_each(value)]
+    return {column: own["eq"] if [*own] == ["eq"] else own for column, own in where.items()}
+
+
+def keys_of(text: str) -> set[_Key]:
+    """Return the values by which a cell is found: all of its text, and each of its parts."""
+    text = text.casefold()
+    return set(map(_key, [text, *text.split(SEPARATOR)]))
+
+
+def number_of(text: str) -> float | None:
+    """Return a cell's number, or its date as seconds since 1970; or None if it has neither."""
+    value = _ordered(_key(text))
+    return (
+        value
+        if value is None
+        else value.timestamp()
+        if isinstance(value, datetime)
+        else float(value)
+    )
+
+
+def tests_of(column: str, condition: Any, index: ValueIndex) -> list[tuple[list[int], bool]]:
+    """Return lists of texts, each with whether a cell must be among them or must not."""
+    operators = _operators(column, condition)
+    tests = [
+        ([n for value in _each(given) for n in _holding(index, as_id(value))], name == "eq")
+        for name, given in operators.items()
+        if name not in _RANGES
+    ]
+    bounds = {name: given for name, given in operators.items() if name in _RANGES}
+    return [*tests, (_within(column, bounds, index), True)] if bounds else tests
+
+
+def _operators(column: str, condition: Any) -> Mapping[str, Any]:
+    if not isinstance(condition, Mapping):
+        return {"eq": condition}
+    if not condition or not condition.keys() <= {*_SIGNS.values()}:
+        raise CodedALSError(
+            f"where gives {column!r:.60} the operators {[*condition]!r:.60}; use some of lt, le, "
+            "gt, ge, eq and not"
+        )
+    return condition
+
+
+def _each(given: Any) -> Iterable[Any]:
+    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+
+
+def _key(text: str) -> _Key:
+    """Return what a value is compared by. One with leading zeros is a code, and no number."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text
+
+
+def _holding(index: ValueIndex, wanted: str) -> list[int]:
+    """Return the texts that hold a value, or else all of its parts, as "Comedy, Drama" has."""
+    wanted = wanted.casefold()
+    if (key := _key(wanted)) in _TRUTHS:
+        return [*index.get(key, []), *index.get(_TRUTHS[key], [])]
+    if isinstance(key, Decimal) or key in index:
+        return index.get(key, [])
+    parts = (set(index.get(_key(part), [])) for part in re.split(f"[{MARKS}]", wanted))
+    return list(set.intersection(*parts))
+
+
+def _within(column: str, bounds: Mapping[str, Any], index: ValueIndex) -> list[int]:
+    """Return the texts with a value within all the bounds. Refuse a column of another kind."""
+    values = [(_ordered(key), key) for key in index if SEPARATOR not in str(key)]
+    found = values
+    for name, given in bounds.items():
+        limit = None if isinstance(given, list) else _ordered(_key(as_id(given)))
+        if limit is None:
+            raise CodedALSError(
+                f"where compares {column!r:.60} with {given!r:.60}; {name} takes one number, or "
+                "a date such as 2024-01-31"
+            )
+        # A few words such as "n/a" may stand among numbers, and a few titles are numbers.
+        others = [str(key) for value, key in values if type(value) is not type(limit)]
+        if 2 * len(others) > len(values):
+            kind = "numbers" if isinstance(limit, Decimal) else "dates"
+            raise CodedALSError(
+                f"where compares {column!r:.60} with {given!r:.60}, and the column holds values "
+                f"such as {others[0]!r:.60}, which are not {kind}; ask for values, or use not"
+            )
+        is_within = _RANGES[name]
+        found = [(v, key) for v, key in found if type(v) is type(limit) and is_within(v, limit)]
+    return [number for _, key in found for number in index[key]]
+
+
+def _ordered(key: _Key) -> Any:
+    """Return a value as a number or a moment, or None if it is neither."""
+    if isinstance(key, Decimal):
+        return key
+    with suppress(ValueError):
+        if _DATE.match(key):
+            moment = datetime.fromisoformat(key.upper())
+            return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return None

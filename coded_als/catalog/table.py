@@ -1,0 +1,200 @@
+"""A table of the items' titles and attributes, and the filters and searches on it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError
+from coded_als.base.texts import common_rows
+from coded_als.catalog.conditions import ValueIndex, keys_of, tests_of
+
+_PREFIX, _STORED = "catalog_", ("columns", "has_titles", "cells", "text", "starts")
+_ARTICLES = {"the", "a", "an", "le", "la", "les", "l", "el", "il", "der", "die", "das"}
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """Cells of text with a row for each item. Each distinct text is stored once, in UTF-8."""
+
+    columns: Array  # their names
+    has_titles: Array  # one boolean: whether the first column holds titles
+    cells: Array  # items × columns: the number of a text, or -1 for an empty cell
+    text: Array  # all the texts' bytes, end to end
+    starts: Array  # where each text begins, and at last their length
+    # Texts that came later, numbered on from the others. Joining them would copy all of `text`.
+    added: tuple[str, ...] = ()
+    _indexes: dict[int, ValueIndex] = field(default_factory=dict, init=False)
+
+    def as_arrays(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in _STORED}
+        if added := [text.encode() for text in self.added]:
+            arrays["text"] = np.append(self.text, np.frombuffer(b"".join(added), np.uint8))
+            ends = self.starts[-1] + np.cumsum([len(text) for text in added])
+            arrays["starts"] = np.append(self.starts, ends)
+        return {_PREFIX + name: array for name, array in arrays.items()}
+
+    @classmethod
+    def empty(cls, items: int) -> Self:
+        cells, text = np.zeros((items, 0), np.int32), np.zeros(0, np.uint8)
+        return cls(np.array([], str), np.array(False), cells, text, np.zeros(1, np.int64))
+
+    @classmethod
+    def among(cls, arrays: Mapping[str, Array]) -> Self | None:
+        """Return the catalog that `as_arrays` added to these arrays, if it did."""
+        own: dict[str, Any] = {n: arrays[_PREFIX + n] for n in _STORED if _PREFIX + n in arrays}
+        return cls(**own) if own else None
+
+    def fits(self, items: int) -> bool:
+        """Return whether the arrays agree with each other, and with this number of items."""
+        is_shaped = self.cells.shape == (items, len(self.columns))
+        return bool(is_shaped and self.cells.max(initial=-1) < len(self.starts) - 1)
+
+    def for_items(self, own_ids: Array, ids: Array) -> Self:
+        """Return the rows of these ids, in their order. `own_ids` are those of the present rows."""
+        rows, places = common_rows(own_ids, ids)
+        cells = np.full((len(ids), len(self.columns)), -1, np.int32)
+        cells[places] = self.cells[rows]
+        return replace(self, cells=cells)
+
+    def titles(self, rows: Array | Sequence[int]) -> list[str | None] | None:
+        if not self.has_titles:
+            return None
+        return [self._text(number) for number in self.cells[rows, 0].tolist()]
+
+    def texts(self, name: str, rows: Array) -> list[str | None]:
+        """Return these rows' cells in a column."""
+        return [self._text(number) for number in self.cells[rows, self._column(name)].tolist()]
+
+    def with_rows(self, count: int) -> Self:
+        """Return this table with so many empty rows at its end."""
+        return replace(self, cells=np.pad(self.cells, ((0, count), (0, 0)), constant_values=-1))
+
+    def with_cells(self, changes: Iterable[tuple[int, str, str | None]]) -> "Catalog":
+        """Return a table in which each (row, column, text) is set. A row of -1 only adds a column.
+
+        A new column `title` holds the titles, if there are none so far.
+        """
+        by_column: dict[str, dict[int, str | None]] = {}
+        table, names = self, dict[str, str]()
+        for row, given, text in changes:
+            if given not in names:  # one column can be spelt in several ways
+                table = table if table.find(given) is not None else _with_column(table, given)
+                names[given] = str(table.columns[table.find(given)])
+            by_column.setdefault(names[given], {})[row] = text
+        if not by_column:
+            return self
+        cells, first = table.cells.copy(), len(self.starts) - 1
+        numbers = {text: first + n for n, text in enumerate(self.added)}
+        # Keep the indexes, which are slow to build, unless a new column may have moved the others.
+        indexes = dict(self._indexes) if table is self else {}
+        for name, texts in by_column.items():
+            column = table.columns.tolist().index(name)
+            texts.pop(-1, None)
+            for row, text in texts.items():
+                cells[row, column] = numbers.setdefault(text, first + len(numbers)) if text else -1
+            if column in indexes:
+                index = indexes[column] = dict(indexes[column])
+                for text in filter(None, set(texts.values())):
+                    index |= {key: [*{*index.get(key, ()), numbers[text]}] for key in keys_of(text)}
+        changed = replace(table, cells=cells, added=tuple(numbers))
+        vars(changed)["_indexes"] = indexes
+        if "_titles_and_words" in vars(self) and str(table.columns[0]) not in by_column:
+            vars(changed)["_titles_and_words"] = self._titles_and_words
+        return changed
+
+    def find(self, name: str) -> int | None:
+        """Return the position of the column that a name means."""
+        names, wanted = self.columns.tolist(), str(name).casefold()
+        folded = [each.casefold() for each in names]
+        if wanted not in folded:  # a type may follow the name, as in genre:token_seq
+            folded = [each.split(":")[0] for each in folded]
+        if name in names:
+            return int(names.index(name))
+        return folded.index(wanted) if wanted in folded else None
+
+    def matching(self, where: Mapping[str, Any]) -> Array:
+        """Return which items meet the condition on each of these columns."""
+        is_wanted = np.ones(len(self.cells), bool)
+        for name, condition in where.items():
+            column = self._column(name)
+            for texts, must_hold in tests_of(name, condition, self._index(column)):
+                holds = np.zeros(len(self.starts) + len(self.added), bool)
+                holds[texts] = True  # an empty cell, -1, reads the spare last place, which is False
+                is_wanted &= holds[self.cells[:, column]] == must_hold
+        return is_wanted
+
+    def search(self, query: str) -> list[list[int]]:
+        """Return three lists of rows: exact titles, those equal by `name_of`, and word matches."""
+        words, exact, near, partial = words_of(query), [], list[int](), list[int]()
+        longest = max(words, key=len, default="")
+        for row, (title, own) in enumerate(self._titles_and_words):
+            if title == query.strip().casefold() and title:
+                exact.append(row)
+            elif longest and longest in own and all(word in own for word in words):
+                is_near = name_of(title) == [word for word in words if word not in _ARTICLES]
+                (near if is_near else partial).append(row)
+        return [exact, near, partial]
+
+    @cached_property
+    def _titles_and_words(self) -> list[tuple[str, str]]:
+        titles = (title or "" for title in self.titles(np.arange(len(self.cells))) or [])
+        return [(title.casefold(), " ".join(words_of(title))) for title in titles]
+
+    def _column(self, name: str) -> int:
+        if (column := self.find(name)) is None:
+            listed = ", ".join(map(repr, self.columns[:30].tolist()))
+            raise CodedALSError(
+                f"where names {name!r:.60}, and the item table's columns are {listed}"
+            )
+        return column
+
+    def _index(self, column: int) -> ValueIndex:
+        if column not in self._indexes:
+            index: ValueIndex = {}
+            for number in np.unique(self.cells[:, column]).tolist():
+                if text := self._text(number):
+                    for key in keys_of(text):
+                        index.setdefault(key, []).append(number)
+            self._indexes[column] = index
+        return self._indexes[column]
+
+    def _text(self, number: int) -> str | None:
+        if number < 0:
+            return None
+        if number >= len(self.starts) - 1:
+            return self.added[number - len(self.starts) + 1]
+        return (
+            self.text[self.starts[number] : self.starts[number + 1]]
+            .tobytes()
+            .decode(errors="replace")
+        )
+
+
+def _with_column(table: Catalog, name: str) -> Catalog:
+    is_title = name.casefold() == "title" and not table.has_titles
+    names, place = table.columns.tolist(), 0 if is_title else len(table.columns)
+    return replace(
+        table,
+        columns=np.array([*names[:place], name, *names[place:]], str),
+        has_titles=np.array(is_title or table.has_titles),
+        cells=np.insert(table.cells, place, -1, axis=1),
+    )
+
+
+def words_of(text: str) -> list[str]:
+    """Return a text's words in lower case, without accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return re.findall(r"\w+", re.sub("[\u0300-\u036f']", "", letters))
+
+
+def name_of(title: str) -> list[str]:
+    """Return a title's words without its brackets, and without articles, which catalogs move."""
+    start, end = title.find("("), title.rfind(")")
+    plain = title[:start] + title[end + 1 :] if 0 <= start < end else title
+    return [word for word in words_of(plain) if word not in _ARTICLES]

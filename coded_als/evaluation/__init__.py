@@ -1,0 +1,1 @@
+"""Measures models on test data: `metrics` measures one model, and `comparison` two."""

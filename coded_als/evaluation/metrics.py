@@ -1,0 +1,190 @@
+"""Measures a model on test rows.
+
+For a user with the relevant items R and the first k recommendations, of which h are in R:
+precision is h/k and recall h/|R|. NDCG gives the hit at place i a gain of 1/log₂(i + 1), over the
+most that k places could gain. Average precision sums the precision at each hit, over min(k, |R|).
+"""
+
+import math
+import threading
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from coded_als.base.arrays import Array, balanced_slices
+from coded_als.base.errors import CodedALSError
+from coded_als.base.scratch import PANEL_ENTRIES
+from coded_als.kernels.top import Ranked
+from coded_als.recommenders.ranking import Ranker
+from coded_als.recommenders.recommender import ModelData
+from coded_als.schema.metrics import Evaluation
+
+_BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
+_IMPORTING = threading.Lock()
+_SHOWN = "shown"  # beside the metrics of lists: the items that are in any of them
+
+
+def predict(data: ModelData, users: Array, items: Array) -> Array:
+    """Return the score of each (user, item) pair, both given as rows of the model."""
+    scores = data.user_biases[users].astype(float) + data.item_biases[items]
+    for start in range(0, len(users), _BATCH_PAIRS):
+        batch = slice(start, start + _BATCH_PAIRS)
+        scores[batch] += np.vecdot(data.user_factors[users[batch]], data.item_factors[items[batch]])
+    if data.objective.predicts_ratings:
+        return np.asarray(scores.clip(data.training.lowest, data.training.highest))
+    return np.asarray(scores)
+
+
+class TestRows:
+    """Test ratings, filtered and indexed once for all models trained on the same entries.
+
+    `users` and `items` are rows of the model, with -1 for an unknown id.
+    """
+
+    def __init__(
+        self,
+        data: ModelData,
+        users: Array,
+        items: Array,
+        values: Array,
+        relevant_from: float | None,
+    ) -> None:
+        known = (users >= 0) & (items >= 0)
+        known &= (data.user_counts[users] > 0) & data.has_vector[items]
+        self._width, self.known_items = len(data.item_ids), int(data.has_vector.sum())
+        self.users, self._items = users[known].astype(np.int64), items[known]
+        self._values = values[known].astype(float)
+        cells = self.users * self._width + self._items
+        seen, order = np.zeros(len(cells), bool), np.argsort(self.users, kind="stable")
+        tested, firsts = np.unique(self.users[order], return_index=True)
+        sizes, firsts = np.diff(data.history_starts)[tested], np.append(firsts, len(cells))
+        starts = np.concatenate([[0], sizes.cumsum()])
+        for some in balanced_slices(starts, 1 + starts[-1] // PANEL_ENTRIES):
+            history = np.concatenate([data.history(user)[0] for user in tested[some].tolist()])
+            own = order[firsts[some.start] : firsts[some.stop]]
+            seen[own] = _among(cells[own], tested[some].repeat(sizes[some]) * self._width + history)
+        is_relevant = ~seen & (
+            self._values >= (-np.inf if relevant_from is None else relevant_from)
+        )
+        self._relevant = np.sort(cells[is_relevant])
+        self.ranked_users, self._counts = np.unique(
+            self._relevant // self._width, return_counts=True
+        )
+        self.counts = {
+            "rows": len(self._values),
+            "users": len(self.ranked_users),
+            "unknown_rows": int((~known).sum()),
+            "seen_rows": int(seen.sum()),
+        }
+
+    def by_row(self, data: ModelData, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each row's squared and absolute error, by the model or by the mean rating."""
+        predicted = data.training.mean if baseline else predict(data, self.users, self._items)
+        errors = predicted - replace(data.objective.value_map, binary=False)(self._values)
+        return {"rmse": errors**2, "mae": np.abs(errors)} if len(errors) else {}
+
+    def by_user(self, data: ModelData, k: int, *, baseline: bool = False) -> dict[str, Array]:
+        """Return each ranked user's metrics, by the model or by the most-rated items."""
+        if not len(self.ranked_users):
+            return {}
+        ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
+        batches = list(ranker.known_users(data, self.ranked_users, by_popularity=baseline))
+        items, scores = (
+            np.vstack([b.items for b in batches]),
+            np.vstack([b.scores for b in batches]),
+        )
+        return self.of_lists(Ranked(items, scores), k)
+
+    def of_lists(self, lists: Ranked, k: int) -> dict[str, Array]:
+        """Return each ranked user's metrics, given their lists."""
+        listed = lists.items + self._width * self.ranked_users[:, None]
+        hits = _among(listed, self._relevant) & np.isfinite(lists.scores)
+        shown = np.unique(lists.items[np.isfinite(lists.scores)])
+        return list_metrics(hits, self._counts, k) | {_SHOWN: shown}
+
+
+def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
+    """Return each user's metrics, given which places are hits and how many items are relevant."""
+    places, reachable = np.arange(1, hits.shape[1] + 1), np.minimum(relevant, k)
+    ideal = np.cumsum(1 / np.log2(np.arange(2, reachable.max(initial=1) + 2)))
+    return {
+        "precision": hits.sum(axis=1) / k,
+        "recall": hits.sum(axis=1) / relevant,
+        "ndcg": hits @ (1 / np.log2(places + 1)) / ideal[reachable - 1],
+        "map": (hits * hits.cumsum(axis=1) / places).sum(axis=1) / reachable,
+    }
+
+
+def margin(variance: float, count: int) -> float:
+    """Return half the width of a mean's 95% confidence interval, by Student's t."""
+    # SciPy is slow to import, and its import changes the warning filters. `catch_warnings` restores
+    # them, but is not thread-safe.
+    with _IMPORTING, warnings.catch_warnings():
+        from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975) * math.sqrt(max(0, variance) / count))
+
+
+class Tally:
+    """Adds up the results of `by_row` and `by_user`, over test rows of different users."""
+
+    def __init__(self) -> None:
+        self._counts = Counter[str]()
+        self._sums = [defaultdict[str, float](float) for _ in range(2)]  # the model, the baseline
+        self._squares, self._shown, self._items = defaultdict[str, float](float), set[int](), 0
+
+    def add(self, rows: TestRows, model: dict[str, Array], baseline: dict[str, Array]) -> Self:
+        self._counts.update(rows.counts)
+        for sums, results in zip(self._sums, (model, baseline), strict=True):
+            for name in results.keys() - {_SHOWN}:
+                sums[name] += float(results[name].sum())
+        for name in model.keys() & {"ndcg", "rmse"}:
+            self._squares[name] += float(model[name] @ model[name])
+        self._shown.update(model[_SHOWN].tolist() if _SHOWN in model else ())
+        self._items = rows.known_items
+        return self
+
+    def evaluation(self, k: int, goal: str) -> Evaluation:
+        def mean(name: str, total: float) -> float:
+            average = total / self._counts["rows" if name in ("rmse", "mae") else "users"]
+            return math.sqrt(average) if name == "rmse" else average
+
+        model, baseline = ({n: mean(n, total) for n, total in sums.items()} for sums in self._sums)
+        coverage = len(self._shown) / self._items if self._shown else None
+        more = {"popular": baseline, "k": k, "goal": goal, "coverage": coverage}
+        interval = self._interval("rmse" if goal == "rating" else "ndcg")
+        return Evaluation.model_validate(model | self._counts | more | {"interval": interval})
+
+    def _interval(self, name: str) -> tuple[float, float] | None:
+        count = self._counts["rows" if name == "rmse" else "users"]
+        if count < 2 or name not in self._squares:
+            return None
+        mean = self._sums[0][name] / count
+        half = margin((self._squares[name] - count * mean**2) / (count - 1), count)
+        low, high = max(0, mean - half), mean + half
+        return (math.sqrt(low), math.sqrt(high)) if name == "rmse" else (low, min(1, high))
+
+
+def evaluate(data: ModelData, parts: Iterable[TestRows], k: int) -> Evaluation:
+    """Return all metrics of a model and of the most-popular baseline. No two parts share a user."""
+    if k < 1:
+        raise CodedALSError(f"k must be at least 1, not {k}")
+    tally = Tally()
+    for rows in parts:
+        model, baseline = (
+            rows.by_row(data, baseline=each) | rows.by_user(data, k, baseline=each)
+            for each in (False, True)
+        )
+        tally.add(rows, model, baseline)
+    return tally.evaluation(k, data.objective.goal)
+
+
+def _among(cells: Array, ascending: Array) -> Array:
+    """Return a mask of the `cells` that occur in the sorted array `ascending`."""
+    if not len(ascending):
+        return np.zeros(cells.shape, bool)
+    return np.asarray(ascending.take(np.searchsorted(ascending, cells), mode="clip") == cells)

@@ -1,0 +1,159 @@
+"""A whole job: any search, the training of its winner, and the model."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, replace
+from functools import partial
+
+from coded_als.api import Dataset, Finding, JobOptions, TuneOptions
+from coded_als.base.errors import Problem
+from coded_als.data.ratings import Ratings
+from coded_als.factorizations import objective_of, trainer_of
+from coded_als.guard.validation_model import rehearse, setback
+from coded_als.planning.inputs import Workload
+from coded_als.recommenders.recommender import ModelData
+from coded_als.search.trials import Journal
+from coded_als.search.tune import search, validation_split
+from coded_als.solvers.context import Checkpoints
+from coded_als.solvers.prepared import Prepared, prepare
+from coded_als.solvers.searching import Result
+from coded_als.training.attributes import (
+    Table,
+    columns_meant,
+    leaning,
+    with_attributes,
+    with_new_items,
+)
+from coded_als.training.model import (
+    build_model,
+    matched_factors,
+    raw_model,
+    with_popularity,
+    with_users_of,
+)
+from coded_als.training.running import Backends, Record, Training
+from coded_als.training.validation import check_times, needing_times, with_holdout
+
+_LEANINGS = 0, 1, 3, 10, 30  # how many of an item's entries its attributes may count as
+
+
+def check_suited(options: JobOptions, dataset: Dataset) -> None:
+    """Refuse options that need something which the dataset lacks."""
+    check_times(options, dataset)
+    if options.attributes:
+        columns_meant(
+            options.attributes, dataset.item_table.columns if dataset.item_table else None
+        )
+
+
+def run_job(
+    ratings: Ratings,
+    workload: Workload,
+    backends: Backends,
+    record: Record,
+    *,
+    table: Table | None = None,
+    initial: ModelData | None = None,
+    served: ModelData | None = None,
+    journal: Journal | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> ModelData:
+    """Return the model that the record's job asks for, and put its results on the job.
+
+    `initial` is a model to start from. A refresh passes the `served` model, which the new one is
+    compared with. With a journal and checkpoints, an interrupted job goes on from where it was.
+    """
+    job, checkpoints = record.job, checkpoints or Checkpoints()
+    options: JobOptions = job.spec
+    if job.spec.tune:
+        job.best = None  # a retried job may have one
+        record.phase("search")
+        training, _ = _prepare_training(ratings, workload, options)
+        job.best = search(training, backends, record, journal or Journal(None))
+        options = JobOptions(**job.best)
+        record.phase("prepare")
+    training, notes = _prepare_training(ratings, workload, options)
+    for note in notes:
+        record.note(note)
+    if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
+        record.note("next and cutoff say what holdout and tune keep back; this job trains on all")
+    start = matched_factors(initial, ratings, record) if initial else None
+    leaning_on = _best_leaning(training, table, backends, record) if table else 0
+    finish = partial(_with_table, table, leaning_on)
+    if served and not job.comparison:
+        record.phase("check")
+        job.comparison = rehearse(training, backends, served, start, finish)
+        record.phase("prepare")
+    if job.comparison and (detail := setback(job.comparison)):
+        record.found([Finding(check="model", detail=detail)])
+    precision = checkpoints.begin(_checkpoint_key(training))
+    if precision:  # a resumed job keeps the precision of its checkpoint
+        training = training.under(options.model_copy(update={"precision": precision}))
+    trained = training.run(
+        trainer_of(options.objective),
+        backends,
+        initial=start,
+        progress=record,
+        checkpoints=checkpoints,
+    )
+
+    model = build_model(training, trained, finish)
+    job.converged, job.loss, job.metrics = trained.converged, trained.loss, model.training.metrics
+    return model
+
+
+def _with_table(
+    table: Table | None, leaning_on: float, model: ModelData, data: Prepared
+) -> ModelData:
+    """Attach the item table to a model trained on `data`, and apply the option `attributes`."""
+    if not table or not model.training.options.attributes:
+        return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
+    model = leaning(with_attributes(model, table), leaning_on)
+    if leaning_on and not model.objective.is_linear:  # the items have moved, so refit the users
+        model = with_users_of(model, data)
+    return with_new_items(model, table)
+
+
+def _best_leaning(training: Training, table: Table, backends: Backends, record: Record) -> float:
+    """Return the best of `_LEANINGS` on a validation split, or 0 unless it wins beyond noise."""
+    options, goal = training.workload.options, training.workload.objective.goal
+    tune = TuneOptions.model_validate({"goal": goal})
+    if not options.attributes or not (found := validation_split(training, tune, record)):
+        return 0
+    (trial, scorer), results = found, list[Result]()
+    stand_in = raw_model(trial, trial.run(trainer_of(options.objective), backends))
+    with suppress(Problem), backends.open(training.workload.with_options(transitions=0)) as backend:
+        model = with_attributes(with_popularity(scorer.ready(stand_in), options.popularity), table)
+        for entries in _LEANINGS:
+            leant = leaning(model, entries)
+            scores = (
+                scorer.by_rating(leant)
+                if goal == "rating"
+                else scorer.by_ranking(leant, [options.rank], None, backend)[0]
+            )
+            results.append(Result({"entries": entries}, scores.folds))
+    sure = [
+        each for each in results if each.score - results[0].score > each.noise_against(results[0])
+    ]
+    return float(max(sure, key=lambda each: each.score).options["entries"]) if sure else 0
+
+
+def _prepare_training(
+    ratings: Ratings, workload: Workload, options: JobOptions
+) -> tuple[Training, list[str]]:
+    """Return the training that these options ask for, and notes on how it takes the ratings."""
+    data, notes = prepare(ratings, objective_of(options), with_times=bool(needing_times(options)))
+    data = with_holdout(data, options)
+    return Training(data, replace(workload, entries=data.ratings.entries)).under(options), notes
+
+
+def _checkpoint_key(training: Training) -> str:
+    """Return a key for a training's entries, loss and solver. A checkpoint must have the same."""
+    selection, workload = training.data.selection, training.workload
+    parts = selection.dataset, selection.steps, workload.options.objective, workload.solver
+    # Checkpoints of earlier releases lack these options, so the key leaves them out at 0.
+    later = "recency", "transitions", "popularity"
+    fields = {
+        n: value for n, value in asdict(workload.objective).items() if value or n not in later
+    }
+    return json.dumps([*parts, fields], sort_keys=True)

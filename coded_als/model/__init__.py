@@ -1,0 +1,478 @@
+"""`Model`: recommendations and scores from trained factors, with no cluster."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
+
+import numpy as np
+
+from coded_als import remote
+from coded_als.api import (
+    Comparison,
+    Evaluation,
+    Explanation,
+    ItemList,
+    Neighbours,
+    Predictions,
+    Recommendations,
+)
+from coded_als.base.arrays import Array
+from coded_als.base.errors import CodedALSError, UnknownId
+from coded_als.base.files import replacing
+from coded_als.base.ids import as_id, as_ids
+from coded_als.evaluation import metrics as evaluation
+from coded_als.evaluation.comparison import compare
+from coded_als.kernels.top import Ranked, check_page
+from coded_als.recommenders.factors.fold_in import fold_in
+from coded_als.recommenders.items import Items, Where
+from coded_als.recommenders.ranking import Directions, Ranker
+from coded_als.recommenders.recommender import ModelData
+
+if TYPE_CHECKING:
+    import polars
+
+Id = str | int
+History = Mapping[Any, float | None] | Iterable[Id]
+
+
+class Model:
+    """Trained factors, and all that is needed to serve them. `fit`, `tune` and `load` make one.
+
+    Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
+    and `metrics` are those of the job. Ids are text; 196 stands for "196".
+    """
+
+    def __init__(self, parts: ModelData) -> None:
+        self._data = data = parts
+        # Users are looked up here. A served model swaps in users refitted to their new events.
+        self._of_users = data
+        self.user_ids, self.item_ids = data.user_ids, data.item_ids
+        self.user_factors, self.item_factors = data.user_factors, data.item_factors
+        self.options = data.training.options
+        self.loss, self.metrics = data.training.loss, data.training.metrics
+        self._user_directions = Directions(data.user_factors)
+        self._item_directions = Directions(data.item_factors)
+        self._items = Items(data)
+
+    def __repr__(self) -> str:
+        size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
+        return f"<Model: {self.options.objective}, rank {self.options.rank}, {size}>"
+
+    def __getstate__(self) -> dict[str, Array]:
+        """Return what a model file holds, so that a pickle too opens in later releases."""
+        return {name: np.asarray(array) for name, array in self._data.as_arrays().items()}
+
+    def __setstate__(self, arrays: dict[str, Array]) -> None:
+        Model.__init__(self, ModelData.from_arrays(arrays))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
+        """Read a model from a file that `save` or `coded-als fit` wrote."""
+        return cls(ModelData.load(path))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to exactly this path, whole or not at all."""
+        self._data.save(Path(path))
+
+    def recommend(
+        self,
+        user: Id,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
+        variety: float = 0,
+    ) -> Recommendations:
+        """Return the user's n best items, or fewer if the filters leave fewer.
+
+        An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
+        with these values in the item table, such as {"genres": "Western", "price": {"lt": 10}}.
+        `offset` skips the best. `variety`, from 0 to 1, trades score for unlike items.
+        """
+        return self.recommend_many(
+            [user],
+            n,
+            exclude=exclude,
+            candidates=candidates,
+            include_seen=include_seen,
+            where=where,
+            offset=offset,
+            variety=variety,
+        )[0]
+
+    def recommend_many(
+        self,
+        users: Iterable[Id],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
+        variety: float = 0,
+    ) -> list[Recommendations]:
+        """Return what `recommend` would for each user, much faster than a call for each."""
+        names = as_ids(users)
+        rows = self._of_users.users.rows(names)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
+        if len(names) == 1 and (row := rows.item()) >= 0:  # a fast path, with the same result
+            [(items, scores, titles)] = self._lists(ranker.one_user(self._of_users, row))
+            return [Recommendations(names[0], items, scores, True, unknown, titles)]
+        batches = ranker.known_users(self._of_users, rows[rows >= 0])
+        lists = (each for ranked in batches for each in self._lists(ranked))
+        results, none_seen = [], [rows[:0]]
+        for name, known in zip(names, (rows >= 0).tolist(), strict=True):
+            items, scores, titles = next(lists if known else self._lists(ranker.popular(none_seen)))
+            results.append(Recommendations(name, items, scores, known, list(unknown), titles))
+        return results
+
+    def recommend_for_history(
+        self,
+        history: History,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+        offset: int = 0,
+        variety: float = 0,
+    ) -> Recommendations:
+        """Return the n best items for a new user, without retraining.
+
+        `history` is {item: value}, or a list of items that the user liked. Those count as 1, or as
+        the highest rating if the model predicts ratings; and so does a value of None. Both forms
+        are in order, oldest first.
+        """
+        items, values, times, unknown_items = self._parse_history(history)
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
+        fit = fold_in(self._data, items, values, times) if len(items) else None
+        # A vector of zeros scores all items alike, unless the model has biases to rank by.
+        known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
+        if fit and known:
+            factors = fit.factors.astype(self.item_factors.dtype)
+            ranked = ranker.vectors(factors[None], np.array([fit.bias]), [items])
+        else:
+            ranked = ranker.popular([items])
+        best, scores, titles = next(self._lists(ranked))
+        return Recommendations(None, best, scores, known, unknown_items + unknown, titles)
+
+    def export(
+        self,
+        path: str | PathLike[str],
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+        raw: bool = False,
+        table: str | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
+
+        Any titles come last. In CSV, text that a spreadsheet would run as a formula gets an
+        apostrophe in front, unless `raw`. `path` may be an s3:// address, or a postgresql:// one
+        with `table`. `progress` is told how many users are done, and of how many.
+        """
+        is_table = remote.is_table(path)
+        format = "csv" if is_table else Path(path).suffix.lower()[1:]
+        if table and not is_table:
+            raise CodedALSError("table names a database's table; give its postgresql:// address")
+        if format not in ("csv", "parquet"):
+            raise CodedALSError(f"cannot tell the format of {path}; end it in .csv or .parquet")
+        has_titles = self._data.titles(np.zeros(0, int)) is not None
+        is_remote = remote.is_remote(path)
+        with (
+            remote.sink(str(path), table, has_titles)
+            if is_remote
+            else replacing(Path(path)) as file
+        ):
+            self.write_recommendations(
+                file,
+                format,
+                n,
+                exclude=exclude,
+                candidates=candidates,
+                include_seen=include_seen,
+                where=where,
+                raw=raw or is_table,
+                progress=progress,
+            )
+
+    def write_recommendations(
+        self,
+        file: BinaryIO,
+        format: str = "csv",
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+        raw: bool = False,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """Do what `export` does, to an open file that need not be seekable."""
+        from coded_als.data.parquet import write_frames  # imports Polars
+        from coded_als.model import export
+
+        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
+        if format not in ("csv", "parquet"):
+            raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
+        write = partial(export.write_csv, raw=raw) if format == "csv" else write_frames
+        write(export.frames_of(self._data, ranker, self._everyone(), progress), file)
+
+    def to_frame(
+        self,
+        users: Iterable[Id] | None = None,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        include_seen: bool = False,
+        where: Where | None = None,
+    ) -> "polars.DataFrame":
+        """Return the rows of `export` as a Polars frame, for all known users or for these.
+
+        Unknown users are left out, with a warning.
+        """
+        import polars
+
+        from coded_als.model import export
+
+        groups = self._everyone()
+        if users is not None:
+            names = as_ids(users)
+            rows = self._data.users.rows(names)
+            groups = iter([(self._data, rows[rows >= 0])])
+            _warn_of_unknown("users", self._data.users.unknown(names), stacklevel=3)
+        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
+        return polars.concat(export.frames_of(self._data, ranker, groups))
+
+    def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
+        """Return the score of each (user, item) pair, or None where either is unknown.
+
+        An explicit model's scores are clipped to the range of its training ratings.
+        """
+        users, items = as_ids(users), as_ids(items)
+        if len(users) != len(items):
+            raise CodedALSError(f"there are {len(users)} users and {len(items)} items; give pairs")
+        data, scores = self._of_users, np.full(len(users), None)
+        rows, columns = data.users.rows(users), data.items.rows(items)
+        is_known = (rows >= 0) & (columns >= 0)
+        scores[is_known] = evaluation.predict(data, rows[is_known], columns[is_known])
+        return Predictions(
+            scores=scores.tolist(),
+            unknown_users=data.users.unknown(users),
+            unknown_items=self._data.items.unknown(items),
+        )
+
+    def similar_items(
+        self,
+        item: Id,
+        n: int = 10,
+        *,
+        exclude: Iterable[Id] = (),
+        candidates: Iterable[Id] | None = None,
+        where: Where | None = None,
+        offset: int = 0,
+        next: bool = False,
+    ) -> Neighbours:
+        """Return the n other items whose factors are nearest to this item's, by cosine.
+
+        `item` is an id, or else words that only one title has. The result names the item taken.
+        With `next`, a model with transitions returns the items most likely to follow this one.
+        """
+        (barred, _), row = self._items.barred(where, exclude, candidates), self._items.row(item)
+        vector, barred = self.item_factors[row], np.append(barred, row)
+        if next:
+            if self._data.item_inputs is None or not self.options.transitions:
+                raise CodedALSError(
+                    "this model does not know what follows what; train it with transitions above 0"
+                )
+            ranker = Ranker(self._data, n, barred, offset=offset)
+            user = self._data.item_inputs[row : row + 1]  # one whose only entry is this item
+            [found] = self._lists(ranker.vectors(user, np.zeros(1), [barred[:0]]))
+            return Neighbours(*found, str(self.item_ids[row]))
+        is_doubtful = partial(self._items.share_one_user, row)
+        rows, cosines = self._item_directions.nearest(vector, n, offset, barred, is_doubtful)
+        ids, titles = self.item_ids[rows].tolist(), self._data.titles(rows)
+        return Neighbours(ids, cosines, titles, str(self.item_ids[row]))
+
+    def similar_users(self, user: Id, n: int = 10, *, offset: int = 0) -> Neighbours:
+        """Return the n other users whose factors are nearest to this user's, by cosine."""
+        vector = self._of_users.user_factors[self._of_users.users.row(user)]
+        own = self._data.users.rows([as_id(user)])
+        rows, cosines = self._user_directions.nearest(vector, n, offset, own[own >= 0])
+        return Neighbours(self.user_ids[rows].tolist(), cosines)
+
+    def find_items(self, query: str, n: int = 10) -> ItemList:
+        """Return the items with this id, or with these words in their title, and their counts."""
+        rows = np.concatenate([np.zeros(0, int), *self._items.found(as_id(query))])
+        return self._item_list(rows, self._data.item_counts[rows], n)
+
+    def history(self, user: Id, n: int = 100, *, offset: int = 0) -> ItemList:
+        """Return the items of a user's entries with their values, the highest first."""
+        rows, values = self._of_users.history(self._of_users.users.row(user))
+        order = np.argsort(-values, kind="stable")
+        return self._item_list(rows[order], values[order], n, offset)
+
+    def explain(self, user: Id, item: Id) -> Explanation:
+        """Return what each entry of the user's history adds to the item's score."""
+        data, column = self._of_users, self._data.items.row(item)
+        if not data.training.has_history:
+            raise CodedALSError(
+                "a model of a full matrix keeps no histories; explain for one that you give"
+            )
+        row = data.users.row(user)
+        # Training stops short of an exact fit of the user. The difference is the remainder.
+        exact = self._explain(*data.history(row), data.times(row), column)
+        product = data.user_factors[row] @ self.item_factors[column]
+        score = float(product + data.user_biases[row]) + float(data.item_biases[column])
+        return exact.model_copy(update={"score": score, "remainder": score - exact.score})
+
+    def explain_for_history(self, history: History, item: Id) -> Explanation:
+        """Return what each entry of a new user's history adds to the item's score."""
+        items, values, times, _ = self._parse_history(history)
+        return self._explain(items, values, times, self._data.items.row(item))
+
+    def evaluate(
+        self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
+    ) -> Evaluation:
+        """Return the model's metrics on test ratings, beside a most-popular baseline.
+
+        `data` and `reading` are whatever `Client.upload` takes.
+        """
+        from coded_als.reading.local import as_ratings  # Polars and SciPy are slow to import
+
+        test = as_ratings(data, reading)
+        cells = test.sparse().tocoo()
+        users = self._data.users.rows(test.user_ids.tolist())[cells.row]
+        items = self._data.items.rows(test.item_ids.tolist())[cells.col]
+        rows = evaluation.TestRows(self._data, users, items, cells.data, relevant_from)
+        return evaluation.evaluate(self._data, [rows], k)
+
+    def compare(
+        self,
+        other: Self,
+        data: object,
+        k: int = 10,
+        *,
+        relevant_from: float | None = None,
+        **reading: Any,
+    ) -> Comparison:
+        """Return this model's and another's metrics on the same test ratings, and their difference.
+
+        Unknown users count too, with the most-rated items that they would get.
+        """
+        from coded_als.reading.local import as_ratings  # Polars and SciPy are slow to import
+
+        return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
+
+    def _explain(
+        self, items: Array, values: Array, times: Array | None, column: int
+    ) -> Explanation:
+        if not len(items):
+            raise UnknownId("the model knows none of the history's items; give some that it does")
+        fit, trained = fold_in(self._data, items, values, times), self._data.trained_items
+        [vector] = self._data.objective.item_vectors(trained, np.array([column]))
+        contributions = fit.parts @ vector * trained.lifts(np.array([column]))
+        item_bias = float(self._data.item_biases[column])
+        order = np.argsort(-contributions, kind="stable")
+        return Explanation(
+            score=float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias,
+            baseline=fit.offset + item_bias,
+            items=self.item_ids[items[order]].tolist(),
+            contributions=contributions[order].tolist(),
+            remainder=0,
+            titles=self._data.titles(items[order]),
+        )
+
+    def _ranker(
+        self,
+        n: int,
+        exclude: Iterable[Id],
+        candidates: Iterable[Id] | None,
+        include_seen: bool,
+        where: Where | None,
+        offset: int = 0,
+        variety: float = 0,
+    ) -> tuple[Ranker, list[str]]:
+        """Return a ranker for these filters, and the candidates that the model does not know."""
+        barred, unknown = self._items.barred(where, exclude, candidates)
+        ranker = Ranker(
+            self._data, n, barred, include_seen=include_seen, offset=offset, variety=variety
+        )
+        return ranker, unknown
+
+    def _ranker_for_all(
+        self,
+        n: int,
+        exclude: Iterable[Id],
+        candidates: Iterable[Id] | None,
+        include_seen: bool,
+        where: Where | None,
+    ) -> Ranker:
+        """Return a ranker for an export, and warn of unknown candidates, which it cannot list."""
+        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where)
+        _warn_of_unknown("candidates", unknown, stacklevel=4)
+        return ranker
+
+    def _lists(
+        self, ranked: Ranked
+    ) -> Iterator[tuple[list[str], list[float], list[str | None] | None]]:
+        """Return each user's item ids, scores and titles, without the places that stayed empty."""
+        ids, scores = self.item_ids[ranked.items].tolist(), ranked.scores.tolist()
+        for row, own in enumerate(scores):
+            count = own.index(-np.inf) if own and own[-1] == -np.inf else len(own)
+            titles = self._data.titles(ranked.items[row, :count]) if self._data.catalog else None
+            yield ids[row][:count], own[:count], titles
+
+    def _item_list(self, rows: Array, values: Array, n: int, offset: int = 0) -> ItemList:
+        check_page(n, offset)
+        page = slice(offset, offset + n)
+        items, titles = self.item_ids[rows[page]].tolist(), self._data.titles(rows[page])
+        return ItemList(items=items, values=values[page].tolist(), titles=titles, total=len(rows))
+
+    def _everyone(self) -> Iterator[tuple[ModelData, Array]]:
+        """Yield all known users, as (model, its rows). A served model yields several such pairs."""
+        yield self._data, np.flatnonzero(self._data.user_counts)
+
+    def _parse_history(self, history: History) -> tuple[Array, Array, Array, list[str]]:
+        """Return the rows, values and positions of a history's known items, and its unknown ids.
+
+        The positions serve as times. An item without a value gets NaN.
+        """
+        if hasattr(history, "iloc"):
+            raise CodedALSError(
+                "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"
+            )
+        if isinstance(history, Mapping):
+            given = {as_id(item): value for item, value in history.items()}
+            names = list(given)
+        else:
+            given = dict.fromkeys(names := as_ids(history))
+        latest = {name: place for place, name in enumerate(names)}
+        for item, value in given.items():
+            is_rating = isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15
+            if value is not None and not is_rating:
+                raise CodedALSError(
+                    f"the history gives {item!r} the value {value!r}; give a rating"
+                )
+        rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
+        places, is_known = np.array(list(latest.values()), float), rows >= 0
+        return rows[is_known], values[is_known], places[is_known], self._data.items.unknown(given)
+
+
+def _warn_of_unknown(what: str, ids: list[str], stacklevel: int) -> None:
+    if ids:
+        warnings.warn(f"unknown {what}, left out: {', '.join(ids[:10])}", stacklevel=stacklevel)

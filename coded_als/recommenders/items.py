@@ -1,0 +1,145 @@
+"""Picks a model's items: by filters, and by title."""
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.caches import Recent
+from coded_als.base.errors import CodedALSError, UnknownId
+from coded_als.base.ids import as_id, as_ids
+from coded_als.catalog.table import Catalog, name_of, words_of
+from coded_als.recommenders.recommender import ModelData
+
+Where = Mapping[str, Any]
+_MOST_FILTERS_KEPT = 32
+_NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
+
+
+class Items:
+    """Answers which rows of one model's items a request means."""
+
+    def __init__(self, data: ModelData) -> None:
+        self._data = data
+        self._unknown = np.flatnonzero(~data.has_vector)
+        self._filters = Recent[Array](_MOST_FILTERS_KEPT)
+
+    def barred(
+        self,
+        where: Where | None,
+        exclude: Iterable[object] = (),
+        candidates: Iterable[object] | None = None,
+    ) -> tuple[Array, list[str]]:
+        """Return the rows that these filters rule out, and the candidates that are unknown."""
+        data, parts, unknown = self._data, [self._unknown], []
+        if where:
+            key, rule_out = _key_of(where), partial(self._ruled_out, where)
+            parts = [self._filters.get(key, rule_out) if key else rule_out()]
+        if candidates is not None:
+            names = as_ids(candidates)
+            parts.append(
+                np.flatnonzero(~np.isin(np.arange(len(data.item_ids)), data.items.rows(names)))
+            )
+            unknown = data.items.unknown(names)
+        if excluded := as_ids(exclude):
+            rows = data.items.rows(excluded)
+            parts.append(rows[rows >= 0])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts), unknown
+
+    def found(self, query: str) -> list[Array]:
+        """Return the rows that a search finds, in tiers from the best match; each by popularity."""
+        counts, is_known = self._data.item_counts, self._data.has_vector
+        by_id = [row for row in self._data.items.rows([query]).tolist() if row >= 0]
+        tiers = [by_id, *(self._data.catalog.search(query) if self._data.catalog else [])]
+        known = (
+            [row for row in tier if is_known[row] and (tier is by_id or row not in by_id)]
+            for tier in tiers
+        )
+        return [np.array(sorted(tier, key=lambda row: -counts[row])) for tier in known if tier]
+
+    def row(self, item: object) -> int:
+        """Return the row of the item with this id, or else of the one item with such a title."""
+        data, query = self._data, as_id(item)
+        if not data.catalog or not data.items.unknown([query]):
+            return data.items.row(query)
+        # Take the best tier before dropping unknown items, so that no looser match replaces one.
+        tier, rows = next(((n, t) for n, t in enumerate(data.catalog.search(query)) if t), (0, []))
+        rows = sorted(
+            (row for row in rows if data.has_vector[row]), key=lambda row: -data.item_counts[row]
+        )
+        titles = dict(zip(rows, data.titles(np.array(rows, int)) or [], strict=False))
+        is_title = not self._is_like_an_id(query)
+        if (
+            is_title
+            and len(rows) == 1
+            and (tier < 2 or _can_stand_for(query, titles[rows[0]] or ""))
+        ):
+            return rows[0]
+        listed = ", ".join(f"{str(data.item_ids[row])!r} ({titles[row]})" for row in rows[:5])
+        if is_title and len(rows) > 1:
+            raise UnknownId(
+                f"{len(rows):,} titles match {query!r:.80}; give one's id, such as {listed}"
+            )
+        raise UnknownId(
+            f"no item of this model's training has the id or the title {query!r:.80}"
+            + (f"; the nearest is {listed}" if rows else "")
+        )
+
+    def share_one_user(self, item: int, rows: Array) -> Array:
+        """Return which of the items in `rows` have only one user, who also has `item`.
+
+        Such an item's vector comes from that user's alone, so its likeness to `item` says nothing.
+        """
+        data, found = self._data, np.zeros(len(rows), bool)
+        if (data.item_counts[rows] == 1).any():
+            items, users = data.sole_users
+            near = np.unique(users[np.isin(items, rows)]).tolist()
+            sharing = [user for user in near if item in data.history(user)[0]]
+            found = np.isin(rows, items[np.isin(users, sharing)])
+        return found
+
+    def _is_like_an_id(self, query: str) -> bool:
+        """Return whether this differs from some ids in its digits alone, and so is meant as one."""
+        ids = self._data.item_ids
+        shapes = {re.sub(r"\d+", "0", each) for each in ids[:: 1 + len(ids) // 100].tolist()}
+        return any(map(str.isdigit, query)) and re.sub(r"\d+", "0", query.strip()) in shapes
+
+    def _ruled_out(self, where: Where) -> Array:
+        catalog: Catalog | None = self._data.catalog
+        if not isinstance(where, Mapping):
+            raise CodedALSError(
+                "where must give a value for each column, as in {'genres': 'Western'}"
+            )
+        if not catalog:
+            raise CodedALSError(
+                "where needs an item table, and this model has none; train with `--items FILE`, or "
+                "set cells by PATCH /v1/datasets/{name}/items"
+            )
+        return np.flatnonzero(~catalog.matching(where) | ~self._data.has_vector)
+
+
+def _can_stand_for(query: str, title: str) -> bool:
+    """Return whether a query with some of a title's words means it, and not a sibling."""
+    wanted, own = set(words_of(query)), name_of(title)
+    if not wanted <= set(words_of(title)) or all(map(str.isdecimal, wanted)):
+        return False
+    left = [word for word in own if word not in wanted]
+    has_number = any(map(_NUMERAL.fullmatch, wanted.intersection(own)))
+    # "Toy Story" is not "Toy Story 2", and "Phone 15" is not "Phone 15 Pro".
+    is_series = not wanted.isdisjoint(own[:1]) and any(map(_NUMERAL.fullmatch, left))
+    return not (is_series or (has_number and left))
+
+
+def _key_of(where: Where) -> str | None:
+    """Return a filter's `repr` as its cache key, or None if that is long or may be incomplete."""
+    key = repr(where)
+    return key if len(key) < 1000 and isinstance(where, dict) and _is_plain(where) else None
+
+
+def _is_plain(given: object) -> bool:
+    if isinstance(given, dict):
+        return all(map(_is_plain, given.values()))
+    return isinstance(given, str | int | float | list)

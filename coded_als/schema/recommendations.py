@@ -1,0 +1,208 @@
+"""The API's requests to a trained model, and the responses to them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Self, TypeVar
+
+from pydantic import Field, StrictInt, model_validator
+
+from coded_als.schema.base import Document, Request, example
+
+Id = str | StrictInt
+# Without `fail_fast`, a long list of wrong elements would get errors for each.
+Ids = Annotated[list[Id], Field(max_length=1_000_000, fail_fast=True)]
+_Value = Annotated[float, Field(ge=-1e15, le=1e15)]
+History = (
+    Annotated[dict[str, _Value | None], Field(max_length=100_000, fail_fast=True)]
+    | Annotated[list[Id], Field(max_length=100_000, fail_fast=True)]
+)
+_Wanted = str | bool | StrictInt | float
+_AnyOf = _Wanted | Annotated[list[_Wanted], Field(max_length=1000, fail_fast=True)]
+_Operators = Annotated[dict[str, _AnyOf], Field(max_length=10, fail_fast=True)]
+Where = Annotated[dict[str, _AnyOf | _Operators], Field(max_length=100, fail_fast=True)]
+Offset = Annotated[int, Field(ge=0, le=1_000_000)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+_Request = TypeVar("_Request", bound=Request)
+
+
+def _either(request: _Request, one: str, other: str) -> _Request:
+    """Return the request if it gives exactly one of two fields, and else refuse it."""
+    if (getattr(request, one) is None) == (getattr(request, other) is None):
+        raise ValueError(f"give either {one} or {other}")
+    return request
+
+
+class Served(Document):
+    """An answer that says which model gave it."""
+
+    model: str | None = Field(None, exclude_if=lambda given: given is None)
+    """The id of the model that answered, if a master or a replica was asked."""
+
+
+@dataclass(frozen=True)
+class Recommendations:
+    """One user's recommended items, best first. Iterating gives (item, score) pairs."""
+
+    user: str | None
+    items: list[str]
+    scores: list[float]
+    known: bool = True
+    """If false, the model knows nothing of the user: these are the popular items, with counts."""
+    unknown_items: list[str] = field(default_factory=list)
+    """The items in the history or among the candidates that the model does not know."""
+    titles: list[str | None] | None = None
+    """One for each item, if the model has an item table. An item that it lacks has null."""
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.items, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+class RecommendRequest(Request):
+    """A request for the n best items, for known users or for a new user's history."""
+
+    model_config = example(users=["42"], n=10)
+
+    users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
+    history: History | None = None
+    """In place of `users`: a new user's items, oldest first, with values or as a list of likes."""
+    n: Count = 10
+    exclude: Ids = Field(default_factory=list)
+    candidates: Ids | None = None
+    """Choose among these items only."""
+    include_seen: bool = False
+    where: Where | None = None
+    """Only items with these values in the item table. A list stands for any of its values, and
+    an object gives some of `lt`, `le`, `gt`, `ge`, `eq` and `not`."""
+    offset: Offset = 0
+    """How many of the best to pass over, for later pages."""
+    variety: float = Field(0, ge=0, le=1)
+    """Trades score for unlike items: 0 not at all, and 1 wholly."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        return _either(self, "users", "history")
+
+
+class RecommendResults(Served):
+    """The recommendations for each user, in the order of the request."""
+
+    model_config = example(
+        results=[{"user": "42", "items": ["318"], "scores": [3.9], "known": True}]
+    )
+
+    results: list[Recommendations]
+
+
+class PredictRequest(Request):
+    """A request for the scores of (user, item) pairs."""
+
+    model_config = example(users=["42", "42"], items=["318", "new"])
+
+    users: Ids
+    items: Ids
+    """One item for each of `users`."""
+
+
+class Predictions(Served):
+    """The scores of (user, item) pairs, in the order of the request."""
+
+    model_config = example(scores=[3.9, None], unknown_users=[], unknown_items=["new"])
+
+    scores: list[float | None]
+    """A score for each pair, or null where the user or the item is unknown."""
+    unknown_users: list[str]
+    unknown_items: list[str]
+
+
+class SimilarRequest(Request):
+    """A request for the n items most like an item, or the n users most like a user."""
+
+    model_config = example(item="318", n=5)
+
+    item: Id | None = None
+    """An item's id, or its title."""
+    user: Id | None = None
+    n: Count = 10
+    exclude: Ids = Field(default_factory=list)
+    candidates: Ids | None = None
+    """Choose among these items only."""
+    where: Where | None = None
+    """Only items with these values in the item table."""
+    offset: Offset = 0
+    next: bool = False
+    """Give what is taken next after the item. The model must have `transitions`."""
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if self.next and self.item is None:
+            raise ValueError("next is what follows an item, so it needs item")
+        filters = {"where": self.where, "exclude": self.exclude, "candidates": self.candidates}
+        for name in [name for name, given in filters.items() if given and self.item is None]:
+            raise ValueError(f"{name} filters items, so it needs item")
+        return _either(self, "item", "user")
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Similar users or items, nearest first. Iterating gives (id, cosine of the factors) pairs."""
+
+    ids: list[str]
+    scores: list[float]
+    titles: list[str | None] | None = None
+    item: str | None = None
+    """The id of the item that these are like, which may have been given by its title."""
+    model: str | None = field(default=None, compare=False)
+    """The id of the model that answered, if a master or a replica was asked."""
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.ids, self.scores, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+class ItemList(Served):
+    """Items with a number each: a user's values for them, or their counts of entries."""
+
+    items: list[str]
+    values: list[float]
+    titles: list[str | None] | None = None
+    total: int
+    """How many there are, of which these are the first."""
+
+
+class ExplainRequest(Request):
+    """A request to explain an item's score, for a known user or for a new user's history."""
+
+    model_config = example(user="42", item="318")
+
+    item: Id
+    user: Id | None = None
+    history: History | None = None
+    """A new user's items and their values, in place of `user`."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        return _either(self, "user", "history")
+
+
+class Explanation(Served):
+    """An item's score split into parts: score = baseline + the contributions + remainder."""
+
+    model_config = example(
+        score=0.75, baseline=0, items=["7", "12"], contributions=[0.5, 0.25], remainder=0
+    )
+
+    score: float
+    """The score as `recommend` gives it, without clipping."""
+    baseline: float
+    """The mean rating plus the item's bias for the explicit objective, and else 0."""
+    items: list[str]
+    """The items of the user's history, largest contribution first."""
+    contributions: list[float]
+    remainder: float
+    """The part of the score due to the trained factors not fitting that history exactly."""
+    titles: list[str | None] | None = None

@@ -1,0 +1,130 @@
+"""Measures trials, all on the same validation rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coded_als.api import Evaluation, TuneOptions
+from coded_als.base.arrays import Array
+from coded_als.data.ratings import row_panels
+from coded_als.evaluation.metrics import Tally, TestRows
+from coded_als.kernels.scoring import Scoring
+from coded_als.kernels.top import Ranked
+from coded_als.recommenders.recommender import ModelData
+from coded_als.solvers.backend import Backend
+from coded_als.solvers.prepared import Prepared
+from coded_als.training.model import lifts_of, with_users_of
+
+_FOLDS = 40  # groups of users; enough to estimate a comparison's noise to about a tenth
+# Ranking scores every item for each user, so users are sampled: _MOST_USERS, or fewer if that would
+# take over _MOST_SCORES scores, but at least _LEAST_USERS.
+_MOST_USERS, _MOST_SCORES, _LEAST_USERS = 5000, 200_000_000, 1000
+_MOST_ROWS = 500_000  # for ratings, which are scored row by row
+
+
+class Scores(NamedTuple):
+    """A trial's metrics, and its NDCG or minus its squared error on each group of users."""
+
+    metrics: Evaluation
+    folds: list[float]
+
+
+class Scorer:
+    """Scores models that were trained on `data`, on a sample of the users of its test entries.
+
+    `asked` is what `validation.questions` returns. With it, each question is scored as a user of
+    its own, and all questions of one real user share a fold.
+    """
+
+    def __init__(
+        self,
+        data: Prepared,
+        tune: TuneOptions,
+        seed: int,
+        relevant_from: float | None,
+        asked: tuple[Prepared, Array] | None = None,
+    ) -> None:
+        self.tune, self._relevant_from, item_counts = tune, relevant_from, data.counts[1]
+        self._has_questions = asked is not None
+        data, owners = asked or (data, None)
+        assert data.test is not None
+        self._data, user_counts = data, data.counts[0]
+        can_be_tested = np.zeros(len(user_counts), bool)
+        for rows, panel in row_panels(data.test):
+            cells = panel.tocoo()
+            is_usable = item_counts[cells.col] > 0
+            if relevant_from is not None:
+                is_usable &= cells.data >= relevant_from
+            can_be_tested[rows.start + cells.row[is_usable]] = True
+        users = np.flatnonzero(can_be_tested & (user_counts > 0))
+        most = max(_LEAST_USERS, min(_MOST_USERS, _MOST_SCORES // len(item_counts)))
+        if tune.goal == "rating":
+            most = max(_LEAST_USERS, len(users) * _MOST_ROWS // data.test.nnz)
+        users = np.random.default_rng([seed, len(users)]).permutation(users)[:most]
+        self.users = len(users)
+        self._fold_of = np.full(len(user_counts), -1)
+        turns = np.arange(len(users)) if owners is None else np.unique_inverse(owners[users])[1]
+        self._fold_of[users] = turns % _FOLDS
+        cells = data.test[np.sort(users)].tocoo()
+        self._cells = np.sort(users)[cells.row], cells.col, cells.data
+        self._rows: TestRows | None = None
+        self._baseline: dict[str, Array] = {}
+
+    def ready(self, model: ModelData) -> ModelData:
+        """Return a `raw_model` with its users refitted, if questions or its options need that."""
+        options = model.training.options
+        is_refitted = self._has_questions or options.recency or options.transitions
+        return with_users_of(model, self._data) if is_refitted else model
+
+    def by_rating(self, model: ModelData) -> Scores:
+        rows = self._test_rows(model)
+        results = rows.by_row(model)
+        return self._scores(rows, results, rows.users, -results["rmse"])
+
+    def by_ranking(
+        self,
+        model: ModelData,
+        ranks: Sequence[int],
+        weights: Array | None,
+        backend: Backend,
+        popularities: Sequence[float] = (),
+    ) -> list[Scores]:
+        """Return the model's scores, as `Lab.score` describes them."""
+        rows, dtype = self._test_rows(model), model.item_factors.dtype
+        users = model.user_factors[rows.ranked_users, : ranks[-1]]
+        if weights is not None:  # factors without a weight are zeros
+            users[:, : len(weights)] *= weights[: ranks[-1]].astype(dtype)
+        histories = [model.history(user)[0] for user in rows.ranked_users.tolist()]
+        owners = np.arange(len(users)).repeat(list(map(len, histories)))
+        scoring = Scoring(
+            users,
+            model.item_factors[:, : ranks[-1]],
+            np.where(model.item_counts, model.item_biases, -np.inf).astype(dtype),
+            np.array([owners, np.concatenate(histories)], np.int32),
+            ranks,
+            min(self.tune.k, len(model.item_ids)),
+            lifts_of(model, [each - model.training.options.popularity for each in popularities]),
+        )
+        best = backend.best_items(scoring)
+        lists = map(Ranked, best.items, best.scores)
+        results = (rows.of_lists(each, self.tune.k) for each in lists)
+        return [self._scores(rows, each, rows.ranked_users, each["ndcg"]) for each in results]
+
+    def _test_rows(self, model: ModelData) -> TestRows:
+        """Return the validation rows, which are the same for every model of the search."""
+        if self._rows is None:
+            self._rows = TestRows(model, *self._cells, self._relevant_from)
+            if self.tune.goal == "rating":
+                self._baseline = self._rows.by_row(model, baseline=True)
+            else:
+                self._baseline = self._rows.by_user(model, self.tune.k, baseline=True)
+        return self._rows
+
+    def _scores(
+        self, rows: TestRows, results: dict[str, Array], users: Array, each: Array
+    ) -> Scores:
+        # Scaled so that the folds' mean is the mean over all.
+        folds = np.bincount(self._fold_of[users], each, _FOLDS) * _FOLDS / len(each)
+        tally = Tally().add(rows, results, self._baseline)
+        return Scores(tally.evaluation(self.tune.k, self.tune.goal), folds.tolist())

@@ -1,0 +1,150 @@
+"""Turns trained factors into a model, and an earlier model into the factors to start from.
+
+A model is made in three stages, each of which calls the one before: `raw_model`, `adjusted_model`
+and `build_model`. Trials and stand-ins stop at one of the first two.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from coded_als.api import JobOptions
+from coded_als.base.arrays import Array, is_finite
+from coded_als.base.errors import Problem
+from coded_als.base.texts import common_rows
+from coded_als.data.ratings import Ratings, Sparse, row_panels
+from coded_als.evaluation.metrics import TestRows, evaluate
+from coded_als.factorizations.full import Full
+from coded_als.recommenders.factors.fold_in import fit_users, unit_parts
+from coded_als.recommenders.recommender import ModelData, TrainingRecord
+from coded_als.solvers.context import Factors, Progress, Trained
+from coded_als.solvers.prepared import Prepared
+from coded_als.training.running import Training
+
+# Adds the item table to a model, given the entries that the model was trained on.
+Finish = Callable[[ModelData, Prepared], ModelData]
+_HOLDOUT_K = 10
+
+
+def build_model(training: Training, trained: Trained, finish: Finish) -> ModelData:
+    """Return the job's final model, with metrics if entries were held out."""
+    if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
+        raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
+    data, model = training.data, finish(adjusted_model(training, trained), training.data)
+    if data.test is not None:
+        cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
+        parts = (
+            TestRows(model, first + each.row, each.col, each.data, None) for first, each in cells
+        )
+        model.training.metrics = evaluate(model, parts, _HOLDOUT_K)
+    # The users have seen the held-out items too, so those must not be recommended to them.
+    times = data.ratings.times if model.objective.recency else None
+    return replace(model, **_history(data.ratings.matrix), history_times=times)
+
+
+def adjusted_model(training: Training, trained: Trained) -> ModelData:
+    """Return `raw_model` with recency and popularity applied. Its histories lack test entries."""
+    model, options = raw_model(training, trained), training.workload.options
+    if options.recency or options.transitions:
+        model = with_users_of(model, training.data)
+    return with_popularity(model, options.popularity)
+
+
+def with_popularity(model: ModelData, power: float) -> ModelData:
+    """Return a `raw_model` with each item's factors multiplied by its count to this power."""
+    if not power:
+        return model
+    [lifts] = lifts_of(model, [power])
+    options = model.training.options.model_copy(update={"popularity": power})
+    record = model.training.model_copy(update={"options": options})
+    return replace(model, item_factors=model.item_factors * lifts[:, None], training=record)
+
+
+def lifts_of(model: ModelData, powers: Sequence[float]) -> Array:
+    """Return a row for each power, with the items' counts to that power."""
+    lifts = model.item_counts.clip(min=1) ** np.array(powers, float)[:, None]
+    return np.asarray(lifts, model.item_factors.dtype)
+
+
+def with_users_of(model: ModelData, data: Prepared) -> ModelData:
+    """Return the model with the users of this data, each fitted to their training entries."""
+    factors, biases = fit_users(model, data.sparse, data.times)
+    users: dict[str, Any] = {"user_ids": data.ratings.user_ids, "user_counts": data.counts[0]}
+    return replace(
+        model, user_factors=factors, user_biases=biases, **users | _history(data.training)
+    )
+
+
+def raw_model(training: Training, trained: Trained) -> ModelData:
+    """Return a model with the factors as training left them, before recency and popularity."""
+    factors, data = trained.factors, training.data
+    options = training.workload.options.model_dump(include=set(JobOptions.model_fields))
+    record = TrainingRecord(
+        options=JobOptions(**options | {"regularization": trained.regularization, "popularity": 0}),
+        loss=trained.loss,
+        **vars(data.summary),
+        has_history=not isinstance(data.ratings.matrix, np.ndarray),
+    )
+    model = ModelData(
+        user_ids=data.ratings.user_ids,
+        item_ids=data.ratings.item_ids,
+        user_factors=factors.users,
+        item_factors=factors.items,
+        user_biases=factors.user_biases,
+        item_biases=factors.item_biases,
+        user_counts=data.counts[0],
+        item_counts=data.counts[1],
+        training=record,
+        **_history(data.training),
+    )
+    if isinstance(objective := model.objective, Full) and objective.transitions:
+        inputs = training.stack.inputs(objective, factors.users, unit_parts(model))
+        return replace(model, item_inputs=inputs)
+    return model
+
+
+def _history(entries: "Array | Sparse") -> dict[str, Any]:
+    """Return a model's fields for these entries. A dense matrix leaves no history."""
+    history = csr_array(entries.shape) if isinstance(entries, np.ndarray) else entries
+    starts = history.indptr.astype(np.int64)
+    return {
+        "history_starts": starts,
+        "history_items": history.indices,
+        "history_values": history.data,
+    }
+
+
+def matched_factors(initial: ModelData, ratings: Ratings, progress: Progress) -> Factors | None:
+    """Return the earlier factors in this dataset's rows, 0 for new ids; None if all are new."""
+
+    def carry(old_ids: Array, ids: Array, *arrays: Array) -> tuple[int, list[Array]]:
+        old, new = common_rows(old_ids, ids)
+        carried = [np.zeros((len(ids), *array.shape[1:])) for array in arrays]
+        for target, source in zip(carried, arrays, strict=True):
+            target[new] = source[old]
+        return len(new), carried
+
+    user_count, (users, user_biases) = carry(
+        initial.user_ids, ratings.user_ids, initial.user_factors, initial.user_biases
+    )
+    item_count, (items, item_biases) = carry(
+        initial.item_ids, ratings.item_ids, initial.item_factors, initial.item_biases
+    )
+    progress.note(
+        f"the initial model knows {user_count:,} of the users and {item_count:,} of the items"
+    )
+    users_lost, items_lost = len(initial.user_ids) - user_count, len(initial.item_ids) - item_count
+    if initial.attributes:  # the item table brings back those without entries
+        rated = initial.item_ids[initial.item_counts > 0]
+        items_lost = len(rated) - len(common_rows(rated, ratings.item_ids)[0])
+    if users_lost or items_lost:
+        progress.note(
+            f"the new model will lack {users_lost:,} of the initial model's "
+            f"{len(initial.user_ids):,} users and {items_lost:,} of its {len(initial.item_ids):,} "
+            "items, which are not in this dataset; to keep them, upload the new ratings with "
+            "extends"
+        )
+    return Factors(users, items, user_biases, item_biases) if user_count or item_count else None
