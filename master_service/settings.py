@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 from pydantic import ByteSize, Field, model_validator
 
 from coded_als.base.resources import master_memory_budget
-from coded_als.reading.limits import ReadLimits
+from coded_als.schema.limits import ReadLimits
 from common.settings import ApiSettings
 
 

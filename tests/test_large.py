@@ -14,10 +14,8 @@ from coded_als.api import ReadOptions
 from coded_als.base.scratch import Scratch
 from coded_als.data.synthetic import generate
 from coded_als.loopback.cluster import Cluster
-from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import extended, read_alike
-from coded_als.reading.limits import ReadLimits
-from coded_als.reading.reader import read
+from coded_als.reading import ReadContext, extended, read, read_alike
+from coded_als.schema.limits import ReadLimits
 from tests.support.objectives import all_scores
 from tests.support.processes import until
 from tests.support.reference import relative_error

@@ -35,7 +35,7 @@ def inspect(
     Example: `coded-als inspect ratings.csv`
     """
     from coded_als.data.ratings import entry_counts
-    from coded_als.reading.local import read_here  # Polars and SciPy are slow to import
+    from coded_als.reading import read_here  # Polars and SciPy are slow to import
 
     ratings, how, notes = read_here(data_of(files), reading)
     first: list[dict[str, Any]] = []

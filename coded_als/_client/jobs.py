@@ -12,9 +12,9 @@ from coded_als._client.connection import id_of, path_of, pieces_of
 from coded_als._client.housekeeping import Housekeeping
 from coded_als.base.errors import ApiError, CodedALSError
 from coded_als.model import Model
-from coded_als.reading.sources import as_file, counts_columns, file_name, options_for
 from coded_als.remote import located
 from coded_als.schema.base import checked
+from coded_als.sources import as_file, counts_columns, file_name, options_for
 
 if TYPE_CHECKING:
     import polars

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from coded_als.base.arrays import Array
+from coded_als.base.notes import quoted
 from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings, Sparse, occurrences
 from coded_als.guard.taste import lost_taste
-from coded_als.reading.context import quoted
 from coded_als.schema.datasets import Addition, Finding, Reading
 
 _SAMPLE = 1_000_000  # values

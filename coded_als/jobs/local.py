@@ -13,7 +13,7 @@ from coded_als.base.resources import master_memory_budget, threads_allowed
 from coded_als.jobs.run import check_suited, run_job
 from coded_als.model import Model
 from coded_als.planning.inputs import Workload
-from coded_als.reading.local import read_here, read_items_here
+from coded_als.reading import read_here, read_items_here
 from coded_als.remote import located
 from coded_als.schema.base import checked, new_id
 from coded_als.schema.datasets import warn_of

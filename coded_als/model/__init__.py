@@ -352,7 +352,7 @@ class Model:
 
         `data` and `reading` are whatever `Client.upload` takes.
         """
-        from coded_als.reading.local import as_ratings  # Polars and SciPy are slow to import
+        from coded_als.reading import as_ratings  # Polars and SciPy are slow to import
 
         test = as_ratings(data, reading)
         cells = test.sparse().tocoo()
@@ -374,7 +374,7 @@ class Model:
 
         Unknown users count too, with the most-rated items that they would get.
         """
-        from coded_als.reading.local import as_ratings  # Polars and SciPy are slow to import
+        from coded_als.reading import as_ratings  # Polars and SciPy are slow to import
 
         return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
 

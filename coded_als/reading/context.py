@@ -14,8 +14,8 @@ from polars.exceptions import PanicException
 
 from coded_als.base.errors import CodedALSError, Problem, TooLarge, describe_bytes
 from coded_als.base.scratch import Scratch, entries_in_memory
-from coded_als.reading.limits import ReadLimits
 from coded_als.schema.datasets import Reading, ReadOptions
+from coded_als.schema.limits import ReadLimits
 
 NO_VALUES = "the file is empty of ratings: no row has a value; check value and missing"
 
@@ -83,12 +83,6 @@ class ReadContext:
         """Count rows that were left out for this reason."""
         if rows:
             self.reading.skipped[reason] = self.reading.skipped.get(reason, 0) + rows
-
-
-def quoted(text: object) -> str:
-    """Return a piece of the user's file in quotes, cut short enough for a message."""
-    text = str(text)
-    return repr(text if len(text) <= 40 else f"{text[:40]}…")
 
 
 def advice(**overrides: object) -> str:

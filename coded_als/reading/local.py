@@ -21,11 +21,12 @@ from coded_als.reading.context import ReadContext
 from coded_als.reading.formats.opening import Source
 from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import Rated
-from coded_als.reading.limits import ReadLimits
 from coded_als.reading.reader import read
-from coded_als.reading.sources import as_file, counts_columns, in_memory, options_for
 from coded_als.remote import located
 from coded_als.schema.base import checked
+from coded_als.schema.limits import ReadLimits
+from coded_als.sources import as_file, counts_columns, options_for
+from coded_als.sources.objects import in_memory
 
 
 def as_ratings(data: object, overrides: Mapping[str, Any]) -> Ratings:

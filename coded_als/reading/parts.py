@@ -9,8 +9,9 @@ from urllib.parse import unquote
 
 from coded_als.base.errors import Problem, TooLarge
 from coded_als.base.files import natural_order
+from coded_als.base.notes import quoted
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadAgain, ReadContext, advice, quoted
+from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.reading.formats import archives
 from coded_als.reading.formats.archives import Member
 from coded_als.reading.formats.opening import Source, open_source

@@ -8,8 +8,9 @@ import numpy as np
 from polars.exceptions import PanicException
 
 from coded_als.base.errors import OwnFault, Problem
+from coded_als.base.notes import quoted
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, is_no_parsing_fault, quoted
+from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, is_no_parsing_fault
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.parts import Part, parts_of
 from coded_als.reading.tables import doubts, lists

@@ -6,9 +6,9 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
+from coded_als.base.notes import quoted
 from coded_als.base.texts import id_array
 from coded_als.data.ratings import id_series
-from coded_als.reading.context import quoted
 
 _ID = pl.first()
 # How one id may be written in two ways, and what is left of it without that.

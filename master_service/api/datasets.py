@@ -13,9 +13,9 @@ from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
 from coded_als.base.errors import Conflict, Problem
 from coded_als.base.files import sync_folder
-from coded_als.reading.limits import ReadLimits
 from coded_als.schema.base import Name
 from coded_als.schema.datasets import UploadQuery
+from coded_als.schema.limits import ReadLimits
 from common.bodies import BoundedRoute, room_for
 from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from coded_als.base.arrays import Array
-from coded_als.reading.context import quoted
+from coded_als.base.notes import quoted
 from master_service.jobs.store import JobStore
 from master_service.storage.database import Table
 from master_service.storage.folder import DataFolder

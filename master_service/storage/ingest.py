@@ -23,13 +23,9 @@ from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
 from coded_als.guard.additions import NewRows
-from coded_als.reading.context import ReadContext
-from coded_als.reading.extension import extended, join, read_alike
-from coded_als.reading.items import read_items
-from coded_als.reading.items.matching import Rated
-from coded_als.reading.limits import ReadLimits
-from coded_als.reading.reader import read
+from coded_als.reading import Rated, ReadContext, extended, join, read, read_alike, read_items
 from coded_als.schema.datasets import Addition, UploadQuery
+from coded_als.schema.limits import ReadLimits
 
 CATALOG_FILE = "catalog.npz"
 _MOST_ADDITIONS = 30  # that a dataset remembers

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from coded_als.api import ReadOptions
-from coded_als.reading.context import ReadContext
-from coded_als.reading.limits import ReadLimits
-from coded_als.reading.local import read_here
-from coded_als.reading.reader import read as read_file
-from coded_als.reading.sources import as_file, in_memory, options_for
+from coded_als.reading import ReadContext, read_here
+from coded_als.reading import read as read_file
+from coded_als.schema.limits import ReadLimits
+from coded_als.sources import as_file, options_for
+from coded_als.sources.objects import in_memory
 
 collect_ignore = ["fuzz.py"]  # it needs Atheris, which only `make fuzz` installs
 ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)

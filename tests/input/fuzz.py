@@ -18,12 +18,9 @@ with atheris.instrument_imports(include=["coded_als", "common"]):
     from coded_als.base.errors import CodedALSError, OwnFault, Problem
     from coded_als.catalog.conditions import number_of, parse_where
     from coded_als.catalog.table import Catalog
-    from coded_als.reading.context import ReadContext
-    from coded_als.reading.items import read_items
-    from coded_als.reading.items.matching import Rated
-    from coded_als.reading.limits import ReadLimits
-    from coded_als.reading.reader import read
+    from coded_als.reading import Rated, ReadContext, read, read_items
     from coded_als.schema.datasets import parse_weights
+    from coded_als.schema.limits import ReadLimits
     from coded_als.schema.options import seconds_of
     from common.addresses import parse_names
     from common.wire import Frame, WireError, decode

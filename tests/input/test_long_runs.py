@@ -4,8 +4,8 @@ import pytest
 
 from coded_als.api import ReadOptions
 from coded_als.catalog.table import name_of
-from coded_als.reading.limits import ReadLimits
 from coded_als.schema.datasets import parse_weights
+from coded_als.schema.limits import ReadLimits
 
 RUN = 1_000_000
 

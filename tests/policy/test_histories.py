@@ -14,7 +14,7 @@ from coded_als.base.errors import Conflict
 from coded_als.factorizations import objective_of
 from coded_als.jobs.run import run_job
 from coded_als.planning.inputs import Workload
-from coded_als.reading.local import as_ratings
+from coded_als.reading import as_ratings
 from coded_als.solvers.prepared import prepare
 from coded_als.solvers.scaled import ScaledRatings
 from coded_als.training.running import Record

@@ -19,7 +19,7 @@ from tests.support.forked_command import run
 
 ROOT = Path(__file__).parents[2]
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["coded_als._cli", "coded_als.reading.local", "pytest"])
+_FORKS.set_forkserver_preload(["coded_als._cli", "coded_als.reading", "pytest"])
 
 
 def until(condition, seconds=30, pause=0.03):

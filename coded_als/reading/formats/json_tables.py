@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadContext
 from coded_als.reading.tables.columns import Column
 from coded_als.reading.tables.grid import HEAD_ROWS, Grid, Row, grid_of_rows
 from coded_als.reading.tables.names import find, names_a_pair

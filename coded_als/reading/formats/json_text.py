@@ -14,7 +14,6 @@ from coded_als.base.errors import Problem, TooLarge, describe_bytes
 from coded_als.reading.context import ReadContext
 from coded_als.reading.formats.json_tables import grid_of_records, records_of
 from coded_als.reading.formats.text import Text
-from coded_als.reading.limits import MOST_NESTING
 from coded_als.reading.tables.grid import Grid
 
 _DECODER = json.JSONDecoder(
@@ -23,6 +22,7 @@ _DECODER = json.JSONDecoder(
     parse_constant=str,
     object_hook=lambda fields: fields,  # a Python call now and then lets other threads run
 )
+_MOST_NESTING = 200  # levels
 _LEAST_VALUE_BYTES = 40  # as a Python object
 _STREAMED_BYTES = 1 << 20  # a longer array is parsed an element at a time
 _COMMENT_LINES = re.compile(rb"(?m)^[ \t]*(#|//).*")  # no string spans lines, so none has these
@@ -127,7 +127,7 @@ def _invalid(error: json.JSONDecodeError, first_line: int) -> Problem:
 
 
 def _check_nesting(source: bytes, first_line: int) -> None:
-    if source.count(b"[") + source.count(b"{") <= MOST_NESTING:
+    if source.count(b"[") + source.count(b"{") <= _MOST_NESTING:
         return
     unescaped = source.replace(b"\\\\", b"").replace(b'\\"', b"") if b"\\" in source else source
     marks = unescaped.translate(None, bytes(set(range(256)) - set(b'"[]{}')))
@@ -137,9 +137,9 @@ def _check_nesting(source: bytes, first_line: int) -> None:
         seen = quotes + np.cumsum(codes == ord('"'))
         steps = np.isin(codes, list(b"[{")).astype(int) - np.isin(codes, list(b"]}"))
         depths = depth + np.cumsum(steps * (seen % 2 == 0))
-        if depths.max() > MOST_NESTING:
+        if depths.max() > _MOST_NESTING:
             raise Problem(
-                f"the JSON from line {first_line} on is nested too deeply: over {MOST_NESTING} "
+                f"the JSON from line {first_line} on is nested too deeply: over {_MOST_NESTING} "
                 "levels; send a list of flat records"
             )
         depth, quotes = depths[-1], seen[-1]

@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 from coded_als.base.errors import Problem
+from coded_als.base.notes import quoted
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadContext, damaged, quoted
+from coded_als.reading.context import ReadContext, damaged
 from coded_als.reading.formats.matrices import dense_ratings, sparse_ratings, two_sides
 from coded_als.reading.formats.text import Text
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext, advice, damaged, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadContext, advice, damaged
 from coded_als.reading.tables.columns import is_value
 from coded_als.reading.tables.grid import Grid, Row, grid_of_rows
 from coded_als.reading.tables.names import names_a_pair

@@ -12,16 +12,16 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import IN_ITEMS, Problem
+from coded_als.base.notes import quoted
 from coded_als.base.texts import id_array
 from coded_als.catalog.conditions import SEPARATOR
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadAgain, ReadContext, advice, quoted
+from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.reading.formats.dialect import QuoteInDoubt
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.items.matching import Rated, has_header, id_position
 from coded_als.reading.items.several import parted
-from coded_als.reading.limits import ReadLimits
 from coded_als.reading.parts import Part, parts_of
 from coded_als.reading.reader import until_settled
 from coded_als.reading.tables import names
@@ -32,6 +32,7 @@ from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import ItemOptions, ItemTable, ReadOptions
+from coded_als.schema.limits import ReadLimits
 
 _TITLE = re.compile(r"(\w{0,9}(title|name)|titel|titre|titulo|label|description)")
 

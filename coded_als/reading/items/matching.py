@@ -7,8 +7,9 @@ from functools import cached_property
 import polars as pl
 
 from coded_als.base.arrays import Array
+from coded_als.base.notes import quoted
 from coded_als.data.ratings import id_series
-from coded_als.reading.context import ReadContext, advice, quoted
+from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.spelling import DIFFERENCES
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import is_value

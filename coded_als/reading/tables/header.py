@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import Column, is_value
 from coded_als.reading.tables.grid import (

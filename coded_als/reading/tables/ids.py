@@ -5,9 +5,10 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem, TooLarge
+from coded_als.base.notes import quoted
 from coded_als.base.scratch import Spool
 from coded_als.base.texts import id_array
-from coded_als.reading.context import ReadContext, quoted
+from coded_als.reading.context import ReadContext
 from coded_als.reading.tables.numbers import Place, as_text
 
 _SMALL = 1 << 25  # the largest id for the lookup table, which bounds it to 2²⁵ entries

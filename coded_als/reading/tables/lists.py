@@ -8,7 +8,8 @@ from contextlib import suppress
 import polars as pl
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import Column, is_value
 from coded_als.reading.tables.grid import HEAD_ROWS, Grid, Need, Row

@@ -8,7 +8,8 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadAgain, ReadContext, advice, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.schema.datasets import parse_weights
 
 # Given the index of a cell, says where it is in the file, for an error message.

@@ -7,7 +7,8 @@ on the order alone must suit the column's content.
 from dataclasses import dataclass
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import ReadContext, advice, quoted
+from coded_als.base.notes import quoted
+from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.tables import doubts, names
 from coded_als.reading.tables.names import Role
 from coded_als.reading.tables.numbers import offer_weights

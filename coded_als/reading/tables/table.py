@@ -8,7 +8,7 @@ from functools import cached_property
 import polars as pl
 
 from coded_als.base.errors import Problem
-from coded_als.reading.context import quoted
+from coded_als.base.notes import quoted
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import Column
 from coded_als.reading.tables.grid import JUDGED_COLUMNS, Grid, Need, Row

@@ -7,8 +7,9 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
+from coded_als.base.notes import quoted
 from coded_als.base.scratch import Spool, in_parts
-from coded_als.reading.context import ReadContext, quoted
+from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import clocks
 from coded_als.reading.tables.columns import Column
 from coded_als.reading.tables.numbers import Place

@@ -6,8 +6,6 @@ from pydantic import BaseModel, ByteSize, Field
 
 from coded_als.base.errors import TooLarge, describe_bytes
 
-MOST_NESTING = 200  # levels of JSON
-
 
 class ReadLimits(BaseModel):
     """The largest input that the reader accepts.
