@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.base.notes import quoted
+from coded_als.base.notes import Note, quoted
 from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings, Sparse, occurrences
 from coded_als.guard.taste import lost_taste
@@ -132,9 +132,11 @@ class NewRows:
         histories = old.sum(axis=1) if self._is_counted else np.diff(old.indptr)
         long, most = np.percentile(histories, 99), by_user.max()
         if most > max(2 * _FEW, 1.5 * long, rows / 10) and most > 3 * np.median(histories):
-            yield (
-                f"the user {quoted(self.new.user_ids[by_user.argmax()])} has {most:,.0f} of the "
-                f"{rows:,.0f} new rows, and 99 in 100 users have at most {long:,.0f} in all"
+            yield Note(
+                "the user ",
+                [str(self.new.user_ids[by_user.argmax()])],
+                f" has {most:,.0f} of the {rows:,.0f} new rows, and 99 in 100 users have at most "
+                f"{long:,.0f} in all",
             )
         usual = occurrences(old.indices, old.shape[1]).max() / old.nnz
         if (most := by_item.max()) >= _FEW and most / rows > max(0.2, 10 * usual):

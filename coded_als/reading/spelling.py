@@ -6,7 +6,7 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.base.notes import quoted
+from coded_als.base.notes import Note, quoted
 from coded_als.base.texts import id_array
 from coded_als.data.ratings import id_series
 
@@ -39,21 +39,21 @@ def as_known(noun: str, ids: Array, known: Array, *, may_refuse: bool) -> tuple[
     if is_safe and len(pairs := _pairs(strange, old, _PLAIN)):
         ids = id_array(given.replace(pairs["given"], pairs["known"]).to_list())
         strange = strange.filter(~strange.is_in(pairs["given"].implode()))
-        notes.append(
-            f"{noun}s that were matched to another spelling in the dataset: {_told(pairs)}"
-        )
+        matched = f"{noun}s that were matched to another spelling in the dataset: "
+        notes.append(Note(matched, _example(noun, pairs)))
     ways: Mapping[str, pl.Expr] = DIFFERENCES if is_safe else {"spelling": _PLAIN} | DIFFERENCES
     for way, key in ways.items():
         pairs = _pairs(strange, old, key)
         if way.startswith("letters"):  # "A7" may be "7", but is not "B7"
             pairs = pairs.filter(pl.any_horizontal(pl.all().str.contains(r"^\d+$")))
         if len(pairs):
-            fault = f"{noun}s that differ from the dataset's only by {way}: {_told(pairs)}"
+            differ = f"{noun}s that differ from the dataset's only by {way}: "
+            fault = Note(differ, _example(noun, pairs))
             if may_refuse and len(pairs) >= _MANY * len(given):
                 raise Problem(
                     f"{fault}; write them alike, or set {noun} to their column to add them as new"
                 )
-            return ids, [*notes, f"warning: {fault}; they were added as new"]
+            return ids, [*notes, Note("warning: ", fault, "; they were added as new")]
     return ids, notes
 
 
@@ -68,6 +68,8 @@ def _pairs(given: pl.Series, known: pl.Series, key: pl.Expr) -> pl.DataFrame:
     )
 
 
-def _told(pairs: pl.DataFrame) -> str:
-    given, known = map(quoted, pairs.row(0))
-    return f"{len(pairs):,}, such as {given} for {known}"
+def _example(noun: str, pairs: pl.DataFrame) -> Note:
+    """Return the number of pairs of spellings, and the first pair."""
+    given, known = pairs.row(0)
+    first = [given, known] if noun == "user" else f"{quoted(given)} for {quoted(known)}"
+    return Note(f"{len(pairs):,}, such as ", first)

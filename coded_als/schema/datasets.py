@@ -5,15 +5,47 @@ import re
 import warnings
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    SerializationInfo,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
+from coded_als.base.notes import Note
 from coded_als.schema.base import Document, Name, Page, Request, Shelved
 
 Layout = Literal["ratings", "matrix"]
 Duplicates = Literal["last", "sum", "mean", "max"]
 _WEIGHT = re.compile(r"=\s*([-+]?(?:\d{1,30}\.\d*|\d{1,30}|\.\d+)(?:e[-+]?\d\d?)?)\s*(?:,|$)")
+
+
+def _as_note(given: Any, as_text: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(given, list):
+        return Note(*given)
+    return given if isinstance(given, Note) else as_text(given)
+
+
+def _words_or_parts(text: str, info: SerializationInfo) -> Any:
+    note = Note(text)
+    return note.parts if info.context == FOR_STORING and note.names_users else "".join(text)
+
+
+FOR_STORING = {"stored": True}  # the context in which the master serializes its own records
+# Text that may name users. The API shows it as a string, and the master stores a `Note`'s parts.
+Message = Annotated[
+    str,
+    WrapValidator(_as_note),
+    PlainSerializer(_words_or_parts),
+    WithJsonSchema({"type": "string"}),
+]
 
 
 def parse_weights(text: str) -> dict[str, float]:
@@ -231,7 +263,7 @@ class Finding(Document):
 
     check: str
     """values, volume, new ids, flood, taste, repeat, rollback or model."""
-    detail: str
+    detail: Message
 
 
 class Addition(Document):
@@ -253,7 +285,7 @@ class Dataset(Shelved):
     items: int
     entries: int
     reading: Reading
-    notes: list[str]
+    notes: list[Message]
     """How the file was read, in words, with every guess and the override that undoes it."""
     file_name: str | None = None
     extends: str | None = None

@@ -9,7 +9,7 @@ from coded_als.base.errors import CodedALSError
 from coded_als.factorizations import FAMILIES, objective_of
 from coded_als.schema.base import Document, Name, Page, Request, Stored, checked, example
 from coded_als.schema.cluster import AnswerCounts
-from coded_als.schema.datasets import Finding, UploadOptions
+from coded_als.schema.datasets import Finding, Message, UploadOptions
 from coded_als.schema.metrics import Comparison, Evaluation
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan
@@ -177,7 +177,7 @@ class Job(Stored):
     best: dict[str, Any] | None = None
     """The options that won the search. Given to `fit`, they reproduce the model."""
     notes: list[str] = Field(default_factory=list)
-    error: str | None = None
+    error: Message | None = None
     model: str | None = None
 
     @property

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from coded_als.api import Finding, Job, JobOptions, Trial
 from coded_als.base.errors import Problem
+from coded_als.base.notes import Note
 from coded_als.factorizations import objective_of
 from coded_als.factorizations.full.transitions import Stack, stacked
 from coded_als.planning.inputs import Workload
@@ -62,10 +63,13 @@ class Record(Progress):
         """Add a refresh's failed checks to the job, and raise Problem if the job has `guard`."""
         self.job.findings += [each for each in findings if each not in self.job.findings]
         if findings and self.job.spec.guard:
-            causes = "; ".join(f"{each.check}: {each.detail}" for each in findings)
+            causes = [part for each in findings for part in ("; ", f"{each.check}: ", each.detail)]
             raise Problem(
-                f"the guard stopped this refresh, and no name has moved. {causes}. If that is as "
-                "it should be, refresh without the guard"
+                Note(
+                    "the guard stopped this refresh, and no name has moved. ",
+                    *causes[1:],
+                    ". If that is as it should be, refresh without the guard",
+                )
             )
 
     def clock(self) -> None:

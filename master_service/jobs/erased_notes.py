@@ -1,36 +1,27 @@
 """Takes erased users' ids out of the notes, findings and errors that the master stores."""
 
-import re
-from typing import Any
-
 from coded_als.base.arrays import Array
-from coded_als.base.notes import quoted
+from coded_als.base.notes import quoted, without_users
 from master_service.jobs.store import JobStore
-from master_service.storage.database import Table
 from master_service.storage.folder import DataFolder
-
-# A quoted id, or two spellings of one. A column's name or position is no id.
-_TEXT = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_QUOTED_ID = re.compile(rf"(?<!\w)(?<!column )(?<!in ){_TEXT}(?: for {_TEXT})?")
 
 
 def erase_from_notes(folder: DataFolder, users: Array) -> None:
-    """Blank the users where a note, a finding or an error quotes one."""
+    """Put "(erased)" wherever a note, a finding or an error names one of these users."""
     names = {quoted(user) for user in users.tolist()}
-
-    def blanked(text: str) -> str:
-        return _QUOTED_ID.sub(
-            lambda found: "(erased)" if names & {*found.groups()} else found[0], text
-        )
-
-    tables: list[Table[Any]] = [folder.datasets.records, JobStore(folder.database)]
+    datasets, jobs = folder.datasets.records, JobStore(folder.database)
     with folder.database.transaction():
-        for table, record in [(each, record) for each in tables for record in each.all()]:
-            before = record.model_dump_json()
-            record.notes = [blanked(note) for note in record.notes]
-            for finding in record.findings:
-                finding.detail = blanked(finding.detail)
-            if getattr(record, "error", None):
-                record.error = blanked(record.error)
-            if record.model_dump_json() != before:
-                table.put(record)
+        for dataset in datasets.all():
+            before = dataset.model_dump_json()
+            dataset.notes = [without_users(note, names) for note in dataset.notes]
+            for finding in dataset.findings:
+                finding.detail = without_users(finding.detail, names)
+            if dataset.model_dump_json() != before:
+                datasets.put(dataset)
+        for job in jobs.all():
+            before = job.model_dump_json()
+            job.error = job.error and without_users(job.error, names)
+            for finding in job.findings:
+                finding.detail = without_users(finding.detail, names)
+            if job.model_dump_json() != before:
+                jobs.put(job)

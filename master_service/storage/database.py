@@ -9,7 +9,9 @@ from typing import Any, Generic, TypeVar
 
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import NotFound, Problem
+from coded_als.schema.datasets import FOR_STORING
 from common.serving.log import SCHEMA, purge
+from master_service.storage.old_notes import with_ids_as_data
 
 # Entry n takes a database from format n to n + 1. A released entry never changes.
 _MIGRATIONS = [
@@ -40,6 +42,11 @@ _MIGRATIONS = [
     CREATE TABLE epochs (id TEXT PRIMARY KEY, ends TEXT);
     CREATE TABLE erasing (user TEXT);
     """,
+    # Format 4 also keeps the ids of the users that a message names apart from its words.
+    """
+    UPDATE datasets SET document = with_ids_as_data(document);
+    UPDATE jobs SET document = with_ids_as_data(document);
+    """,
 ]
 FORMAT_VERSION = len(_MIGRATIONS)
 
@@ -54,6 +61,7 @@ class Database:
         self.lock = threading.RLock()  # while it is held, no other thread reads or writes
         self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
         self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;")
+        self._connection.create_function("with_ids_as_data", 1, with_ids_as_data)
         [(version,)] = self.query("PRAGMA user_version")
         if version > len(_MIGRATIONS):
             raise Problem(f"{path} has format {version}, from a newer coded-als; upgrade this one")
@@ -130,7 +138,7 @@ class Table(Generic[_Record]):
                 f"INSERT INTO {self._table} (id, document) VALUES (?, ?) "
                 "ON CONFLICT (id) DO UPDATE SET document = excluded.document",
                 record.id,
-                record.model_dump_json(),
+                record.model_dump_json(context=FOR_STORING),
             )
 
     def get(self, record_id: str) -> _Record:

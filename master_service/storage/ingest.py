@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions
 from coded_als.base.arrays import Array
 from coded_als.base.files import link_or_copy, replacing
+from coded_als.base.notes import Note
 from coded_als.base.npy import write_npz
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.catalog.table import Catalog
@@ -116,7 +117,7 @@ def ingest(
         folder,
         options,
         reading=reading,
-        notes=notes + [f"warning: {finding.detail}" for finding in findings],
+        notes=notes + [Note("warning: ", finding.detail) for finding in findings],
         additions=additions,
         findings=findings,
         extends=base.id,

@@ -5,7 +5,7 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem, TooLarge
-from coded_als.base.notes import quoted
+from coded_als.base.notes import Note, quoted
 from coded_als.base.scratch import Spool
 from coded_als.base.texts import id_array
 from coded_als.reading.context import ReadContext
@@ -97,15 +97,20 @@ class Ids:
     def _tidied(self, ids: pl.Series) -> pl.Series:
         """Return the ids, with 1.0 read as 1 if all are written so, and note suspicious ones."""
         noun, note = self._noun, self._context.note
+
+        def named(name: str) -> str | list[str]:
+            return quoted(name) if noun == "item" else [name]  # a matrix's label may be a user
+
         for bad in ids.filter(ids.str.contains("\0", literal=True)).head(1):
             raise Problem(f"the {noun} {quoted(bad)} has a zero character; remove it")
         if ids.str.contains(r"^-?[0-9]+[.,]0+$").all():
             note(f"every {noun} id is written like 1.0, and was read like 1")
             return ids.str.replace(r"[.,]0+$", "")
         for rounded in ids.filter(ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")).head(1):
-            note(f"the {noun} {quoted(rounded)} looks rounded by a spreadsheet, which merges ids")
+            why = " looks rounded by a spreadsheet, which merges ids"
+            note(Note(f"the {noun} ", named(rounded), why))
         for remark in ids.filter(ids.str.starts_with("#")).sort().head(1):
-            note(f"{quoted(remark)} was read as an id, not as a comment")
+            note(Note(named(remark), " was read as an id, not as a comment"))
         return ids
 
 

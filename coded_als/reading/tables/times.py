@@ -7,7 +7,7 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.base.notes import quoted
+from coded_als.base.notes import Note, quoted
 from coded_als.base.scratch import Spool, in_parts
 from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import clocks
@@ -51,7 +51,8 @@ class Times:
                 missed = np.flatnonzero(np.isnan(seconds) & cells.is_not_null().to_numpy())
                 if len(missed) and not candidate.misses:
                     first = int(missed[0])
-                    candidate.first_miss = f"{place(first)} holds {quoted(cells[first])}"
+                    # In a row whose cells have slipped, this cell may hold a user's id.
+                    candidate.first_miss = Note(f"{place(first)} holds ", [str(cells[first])])
                 candidate.misses += len(missed)
 
     def finish(self) -> Array | None:
@@ -69,13 +70,14 @@ class Times:
                     f"the dates in {quoted(self._name)} could have the day or the month first; "
                     "set day_first=true or day_first=false"
                 )
-        fault = f"{best.first_miss}, which is not a time"
+        fault = Note(best.first_miss, ", which is not a time")
         if best.misses and (self._is_needed or best.misses > len(times) / 10):
-            return self._give_up(f"{fault}; write it as in 2024-01-31 13:45:00")
+            return self._give_up(Note(fault, "; write it as in 2024-01-31 13:45:00"))
         if times.dtype.kind == "f" and all(np.isnan(part).all() for part in in_parts(times)):
             return self._give_up(f"the column {quoted(self._name)} is empty")
         if best.misses:
-            self._context.note(f"entries without a time: {best.misses:,}; the first, {fault}")
+            count = f"entries without a time: {best.misses:,}; the first, "
+            self._context.note(Note(count, fault))
         return times
 
     def _seconds(self, cells: pl.Series, calendar: clocks.Calendar) -> Array:
@@ -108,5 +110,5 @@ class Times:
             raise Problem(
                 f"{cause}. The dataset has times; to add these rows without, set time=none"
             )
-        self._context.note(f"no times were kept: {cause}")
+        self._context.note(Note("no times were kept: ", cause))
         return None
