@@ -278,6 +278,10 @@ def test_sparse_matrices_keep_their_zeros_and_empty_rows(read, data):
     ("encoding", "titles"),
     [
         ("cp1252", ["Amélie", "Léon", "Das Boot – Director’s Cut"]),
+        ("cp1252", ["Niño", "Año", "Crème brûlée"]),
+        ("cp1252", ["£5 gift"]),
+        ("cp1251", ["Брат", "Молоко"]),
+        ("cp949", ["기생충", "올드보이", "살인의 추억"]),
         ("cp1251", ["Брат", "Москва слезам не верит", "Ирония судьбы", "Белое солнце пустыни"]),
         (
             "cp1250",
@@ -292,6 +296,12 @@ def test_legacy_code_pages(read, encoding, titles):
     found = read(text.encode(encoding))
     assert found.items == sorted(titles)
     assert "set encoding" in found.notes
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-16", "utf-32"])
+def test_wide_text_may_start_with_any_letter(read, encoding):
+    found = read("Юля,Брат,4\nЯна,Брат,5\n".encode(encoding))
+    assert found.cells == {("Юля", "Брат"): 4, ("Яна", "Брат"): 5}
 
 
 def test_a_stray_byte_deep_in_a_file_spoils_nothing_else(read):

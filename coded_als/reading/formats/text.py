@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,13 +14,7 @@ from coded_als.reading.context import ReadContext
 
 CHUNK_BYTES = 8 << 20  # bounds how much text is parsed at once
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, with which it begins
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-# If two code pages read the file equally well, the earlier one wins.
+# Among all that it knows, charset-normalizer reads a few Russian titles as Johab, a Korean page.
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253"]
 _CODE_PAGES += ["cp1254", "cp1255", "cp1256", "cp1257", "mac_roman", "cp850", "koi8_r"]
 _WESTERN = "coded-als-western"
@@ -46,7 +41,7 @@ class Text:
         self._path, self._limits = path, context.limits
         self.size = path.stat().st_size
         self._errors, self.is_utf8 = "strict", False
-        self._encoding = context.options.encoding or self._marked() or self._guess(context)
+        self._encoding = context.options.encoding or self._wide() or self._guess(context)
         context.reading.encoding = self._encoding
         starts = (piece.lstrip() for piece in self._utf8(1 << 16))
         self.opening = _plain_lines(next(filter(None, starts), b"")[:4096].rstrip(b"\x1a\0"))
@@ -86,20 +81,23 @@ class Text:
             cause = getattr(error, "reason", error)
             raise Problem(f"the file is not {self._encoding} ({cause}); set encoding") from None
 
-    def _marked(self) -> str | None:
+    def _wide(self) -> str | None:
         """Return UTF-16 or UTF-32 if the first bytes show one of them, and else None."""
         start = next(self._raw(4096), b"")
-        for mark, encoding in _MARKS:
-            if start.startswith(mark):
-                return encoding
-        # Without its mark, UTF-16 still shows in the zero half of every digit and delimiter.
+        if (marked := json.detect_encoding(start)) in ("utf-16", "utf-32"):  # by a byte order mark
+            return marked
+        # Without the mark, "1,2" in UTF-16 is valid UTF-8 too. Every other byte of it is zero.
         for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
             if start[zeros::2].count(0) > len(start) / 8 + 4 * start[others::2].count(0):
                 return encoding
         return None
 
     def _guess(self, context: ReadContext) -> str:
-        """Return the likeliest encoding. Reads the whole file, as one odd byte may be anywhere."""
+        """Return the likeliest encoding.
+
+        charset-normalizer needs the whole file in memory, and takes UTF-8 with one stray byte for
+        another encoding, which spoils every accent. So the file is first checked as UTF-8.
+        """
         good, bad, sample = self._count_utf8()
         if not bad:
             self.is_utf8 = True
@@ -137,31 +135,17 @@ class Text:
 
 def _code_page(sample: bytes) -> str:
     """Return the legacy code page that reads this sample best."""
-    # Western text has few accents, and they are letters or common punctuation. Statistics on a
-    # handful of names would not do better.
+    # charset-normalizer reads a few Western names wrongly: "Niño" as "Nińo", and "£5" as Japanese.
     western = sample.decode("cp1252", "replace")
     odd = [char for char in western if not char.isascii()]
     if len(odd) < len(western) / 3 and all(c.isalpha() or c in "‘’“”–—…€£°«»®©™\xa0" for c in odd):
         return "cp1252"
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
-    ranked = sorted(
-        (
-            _is_misread_chinese(name, match),
-            round(match.chaos, 2),
-            -round(match.coherence, 1),
-            _CODE_PAGES.index(name),
-        )
-        for match in matches
-        for name in match.could_be_from_charset
-        if name in _CODE_PAGES
-    )
-    return _CODE_PAGES[ranked[0][-1] if ranked else 0]
-
-
-def _is_misread_chinese(code_page: str, match: object) -> bool:
-    """Return whether a reading as Korean has the many Chinese characters that Korean has not."""
-    korean, chinese = (len(re.findall(f"[{span}]", str(match))) for span in ("가-힣", "一-鿿"))
-    return code_page == "cp949" and chinese > korean / 10
+    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    # It also reads a few Chinese titles, such as "霸王别姬", as a mix of Korean and Chinese.
+    korean, chinese = (len(re.findall(f"[{span}]", str(best))) for span in ("가-힣", "一-鿿"))
+    if not best or (best.encoding == "cp949" and chinese > korean / 10):
+        return "gb18030" if best else "cp1252"
+    return best.encoding
 
 
 def _is_binary(chunk: bytes) -> bool:
