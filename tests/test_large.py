@@ -60,7 +60,7 @@ def test_reading_and_extending_on_disk_settle_repeats_as_polars_does(tmp_path, i
     parts[1].write_parquet(tmp_path / "more.parquet")
     old, reading, _ = read(parts[0], ReadContext(options, limits, tmp_path, memory=1))
     context = ReadContext(options, limits, tmp_path, memory=1, earlier=reading)
-    both = extended(old, *read_alike(old, tmp_path / "more.parquet", context), context.aside())
+    both = extended(old, *read_alike(old, tmp_path / "more.parquet", context), context.fresh())
 
     def settled(rows):
         rows = rows.sort("timestamp", maintain_order=True) if rule == "latest" else rows

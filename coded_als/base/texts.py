@@ -13,10 +13,8 @@ import numpy as np
 from coded_als.base.arrays import Array
 
 _VARIABLE = np.dtypes.StringDType()
-_MOST_PADDING, _SLIGHT_CHARACTERS = (
-    8,
-    1 << 22,
-)  # as a factor; and 16 MiB, which may always be wasted
+_MOST_PADDING = 8  # padded ids may take this many times the room of their text
+_SLIGHT_CHARACTERS = 1 << 22  # or 16 MiB, if that is more
 _TEXT, _STARTS = "_utf8", "_utf8_starts"
 
 

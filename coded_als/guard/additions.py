@@ -17,9 +17,9 @@ from coded_als.data.ratings import Ratings, Sparse, occurrences
 from coded_als.guard.taste import lost_taste
 from coded_als.schema.datasets import Addition, Finding, Reading
 
-_SAMPLE = 1_000_000  # values
+_SAMPLE = 1_000_000  # the most values that are compared
 _FEW = 20  # fewer rows or users than this show nothing
-_LEAST_ADDITIONS = 5  # to tell what is usual
+_LEAST_ADDITIONS = 5  # fewer earlier additions do not show what is usual
 
 
 @dataclass(frozen=True)
@@ -112,18 +112,18 @@ class NewRows:
             )
 
     def _odd_ids(self, own: Addition, usual: list[Addition]) -> Iterator[str]:
-        strangers = [int((known < 0).sum()) for known in self._known]
+        unseen = [int((known < 0).sum()) for known in self._known]
         users, has_past = len(self.old.user_ids), len(usual) >= _LEAST_ADDITIONS
         most_items = max([0.4, *(each.new_items for each in usual)]) + 0.25
-        if own.new_items > most_items and strangers[1] >= _FEW / 2 and self._rows >= _FEW:
+        if own.new_items > most_items and unseen[1] >= _FEW / 2 and self._rows >= _FEW:
             yield f"{own.new_items:.0%} of the new rows are on items that the dataset lacks"
         most_users = max([0.5, *(each.new_users for each in usual)]) + 0.25
-        growth, entry_growth = strangers[0] / users, self._matrices[1].nnz / self.old.entries
+        growth, entry_growth = unseen[0] / users, self._matrices[1].nnz / self.old.entries
         is_unusual = has_past and own.new_users > most_users
         is_sudden = growth > max(0.1, 5 * entry_growth) and own.new_users > 0.5
-        if strangers[0] >= _FEW and (is_unusual or is_sudden):
+        if unseen[0] >= _FEW and (is_unusual or is_sudden):
             yield (
-                f"{own.new_users:.0%} of the new rows are of {strangers[0]:,} users that the "
+                f"{own.new_users:.0%} of the new rows are of {unseen[0]:,} users that the "
                 f"dataset lacks, which has {users:,}"
             )
 

@@ -4,7 +4,7 @@ A shuffled item column keeps every count, so the other checks miss it. Two signa
 the new rows and on old ones. Both are 0 for shuffled items:
 
 - How far above the middle a user's new item ranks among other users' new items. An item ranks high
-  if its takers, the users who have it in the dataset, are similar to this user.
+  if the users who have it in the dataset are similar to this user.
 - The correlation of a value with the mean of its item's other values.
 """
 
@@ -20,9 +20,10 @@ from coded_als.data.ratings import Sparse
 
 _USERS, _ROWS, _OWN_ROWS = 1500, 3000, 300  # the most users and rows to rank, and rows of one user
 _REFERENCE_ENTRIES, _REFERENCE_USERS = 2_000_000, 20_000  # the most that `_Reference` samples
-_SURE, _SURE_ALONE = 2.0, 3.8  # the `evidence` for a finding: of both signals summed, or of one
-_LEAST_OTHERS = 3  # values of an item, for their mean to say something
-_RANK_DEVIATION = 12**-0.5  # of a rank that is uniform between 0 and 1
+# A finding needs this much `evidence` from both signals together, or from either one alone.
+_SURE, _SURE_ALONE = 2.0, 3.8
+_LEAST_OTHERS = 3  # an item needs this many other values for their mean to say something
+_RANK_DEVIATION = 12**-0.5  # the standard deviation of a uniform rank between 0 and 1
 
 
 class _Signal(NamedTuple):
@@ -44,20 +45,20 @@ class _Signal(NamedTuple):
         return squares / 2 + math.log(spread / self.error)
 
 
-class _Case(NamedTuple):
+class _Query(NamedTuple):
     """One user whose items are ranked. `row` is the user's in the dataset, or -1 for a new user."""
 
     row: int
     context: Array  # the items from which similar users are found
     tested: Array  # the items to rank
-    offered: Array  # equally many of the user's items, which rival other users' tested items
+    offered: Array  # as many of the user's items, to serve as negatives for other users
 
 
 def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator[str]:
     """Yield a finding if a signal is gone. `users` and `items` map the new ids to the old."""
     random = np.random.default_rng(0)
-    reference, cases = _Reference(old, random), list(_new_cases(old, new, users, items, random))
-    ranks = reference.ranks(cases), reference.ranks(list(_old_cases(old, cases, random)))
+    reference, queries = _Reference(old, random), list(_new_queries(old, new, users, items, random))
+    ranks = reference.ranks(queries), reference.ranks(list(_old_queries(old, queries, random)))
     values = reference.agreements(new[: 1 + _REFERENCE_ENTRIES * new.shape[0] // new.nnz], items)
     by_ranks, by_values = (found.evidence(usual) for found, usual in (ranks, values))
     if by_ranks + by_values < _SURE and max(by_ranks, by_values) < _SURE_ALONE:
@@ -80,10 +81,10 @@ def _items_of(matrix: Sparse, row: int) -> Array:
     return matrix.indices[start:stop]
 
 
-def _new_cases(
+def _new_queries(
     old: Sparse, new: Sparse, users: Array, items: Array, random: np.random.Generator
-) -> Iterator[_Case]:
-    """Yield cases from the new rows. If a history is short, some new items join the context."""
+) -> Iterator[_Query]:
+    """Yield queries from the new rows. If a history is short, some new items join the context."""
     rows, count = 0, 0
     for user in random.permutation(new.shape[0])[: 20 * _USERS].tolist():
         history, own = _items_of(old, users[user]), items[_items_of(new, user)]
@@ -91,20 +92,20 @@ def _new_cases(
         fresh = own[~np.isin(own, history)]
         size = min(_OWN_ROWS, len(fresh), (len(fresh) + len(history)) // 2)
         if size:
-            yield _Case(users[user], np.append(history, fresh[size:]), fresh[:size], own[:size])
+            yield _Query(users[user], np.append(history, fresh[size:]), fresh[:size], own[:size])
         rows, count = rows + size, count + bool(size)
         if rows >= _ROWS or count == _USERS:
             return
 
 
-def _old_cases(old: Sparse, like: list[_Case], random: np.random.Generator) -> Iterator[_Case]:
-    """Yield cases from the dataset, with contexts no longer than those of the new cases."""
-    sizes = np.repeat([len(case.context) for case in like], [len(case.tested) for case in like])
+def _old_queries(old: Sparse, like: list[_Query], random: np.random.Generator) -> Iterator[_Query]:
+    """Yield queries from the dataset, with contexts no longer than those of the new queries."""
+    sizes = np.repeat([len(query.context) for query in like], [len(query.tested) for query in like])
     rows = random.permutation(np.flatnonzero(np.diff(old.indptr) > 1))
     for row in rows[: _USERS if like else 0].tolist():
         own = random.permutation(_items_of(old, row))
         size = min(len(own) // 2, _ROWS // _USERS)
-        yield _Case(row, own[size:][: random.choice(sizes)], own[:size], own[:size])
+        yield _Query(row, own[size:][: random.choice(sizes)], own[:size], own[:size])
 
 
 class _Reference:
@@ -120,19 +121,21 @@ class _Reference:
         weights: Array = np.asarray(sizes**-0.5, np.float32)
         self._matrix = csr_array((weights, (cells.row, cells.col)), cells.shape)
 
-    def ranks(self, cases: list[_Case]) -> _Signal:
+    def ranks(self, queries: list[_Query]) -> _Signal:
         """Return how far the tested items' mean rank is above one half."""
-        if len(cases) < 2:
+        if len(queries) < 2:
             return _Signal()
-        owners = np.arange(len(cases)).repeat([len(case.tested) for case in cases])
-        tested, pool = (np.concatenate(each) for each in list(zip(*cases, strict=True))[2:])
-        takers = self._matrix[:, np.append(tested, pool)]
+        owners = np.arange(len(queries)).repeat([len(query.tested) for query in queries])
+        tested, pool = (np.concatenate(each) for each in list(zip(*queries, strict=True))[2:])
+        item_users = self._matrix[:, np.append(tested, pool)]
         scores = (
-            row for at in panels(len(cases), 1, 100) for row in self._scores(cases[at], takers)
+            row
+            for at in panels(len(queries), 1, 100)
+            for row in self._scores(queries[at], item_users)
         )
         total = weight = 0.0
         for number, (own, offered) in enumerate(row.reshape(2, -1) for row in scores):
-            own, is_rival = own[owners == number], ~np.isin(pool, cases[number].context)
+            own, is_rival = own[owners == number], ~np.isin(pool, queries[number].context)
             if len(others := np.sort(offered[is_rival & (owners != number)])):
                 places = [np.searchsorted(others, own, side) for side in ("left", "right")]
                 share = 1 / (1 / len(own) + 1 / len(others))
@@ -143,17 +146,17 @@ class _Reference:
         # Each row is also in the others' pools, which adds to the variance.
         return _Signal(total / weight, _RANK_DEVIATION * (1.5 / weight) ** 0.5)
 
-    def _scores(self, cases: list[_Case], takers: Sparse) -> Array:
-        """Return the mean likeness of each item's takers to each user. Popularity has no part."""
-        starts = np.cumsum([0, *(len(case.context) for case in cases)])
-        columns = np.concatenate([case.context for case in cases])
-        shape = len(cases), self._matrix.shape[1]
+    def _scores(self, queries: list[_Query], item_users: Sparse) -> Array:
+        """Return how similar each item's users are to each query. A mean ignores popularity."""
+        starts = np.cumsum([0, *(len(query.context) for query in queries)])
+        columns = np.concatenate([query.context for query in queries])
+        shape = len(queries), self._matrix.shape[1]
         contexts = csr_array((np.ones(starts[-1], np.float32), columns, starts), shape)
-        likeness = (self._matrix @ contexts.T).toarray().T
-        is_self = np.equal.outer([case.row for case in cases], self._rows)
-        likeness[is_self] = 0
-        others = takers.sum(axis=0) - (csr_array(is_self) @ takers).toarray()
-        return np.asarray(likeness @ takers / np.maximum(others, 1e-6))
+        similarity = (self._matrix @ contexts.T).toarray().T
+        is_self = np.equal.outer([query.row for query in queries], self._rows)
+        similarity[is_self] = 0
+        others = item_users.sum(axis=0) - (csr_array(is_self) @ item_users).toarray()
+        return np.asarray(similarity @ item_users / np.maximum(others, 1e-6))
 
     def agreements(self, new: Sparse, items: Array) -> tuple[_Signal, _Signal]:
         """Return how well new values, and old ones, agree with their items' other values."""

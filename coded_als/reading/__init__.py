@@ -8,12 +8,12 @@ items     does the same for a table of items
 from coded_als.reading.context import ReadContext
 from coded_als.reading.extension import extended, join, read_alike
 from coded_als.reading.items import read_items
-from coded_als.reading.items.matching import Rated
+from coded_als.reading.items.matching import KnownItems
 from coded_als.reading.local import as_ratings, read_here, read_items_here
 from coded_als.reading.reader import read
 
 __all__ = [
-    "Rated",
+    "KnownItems",
     "ReadContext",
     "as_ratings",
     "extended",

@@ -1,4 +1,4 @@
-"""What all steps of reading one source share: its record, and ways to refuse it."""
+"""The options, limits and notes that all steps of reading one source share."""
 
 import errno
 import math
@@ -18,6 +18,7 @@ from coded_als.schema.datasets import Reading, ReadOptions
 from coded_als.schema.limits import ReadLimits
 
 NO_VALUES = "the file is empty of ratings: no row has a value; check value and missing"
+THREE_COLUMNS = "if the three columns are user, item and rating, set layout=ratings"
 
 _PLAIN = re.compile(r"[-+=,./*\w]*\w")
 
@@ -40,7 +41,7 @@ class ReadContext:
     memory: float = math.inf  # the most bytes that reading could ever be given
     is_for_items: bool = False  # whether a table of items is wanted, and not ratings
     earlier: Reading | None = None  # how the dataset that this file extends was read
-    carried: frozenset[str] = frozenset()  # the options that come from there, and not from the user
+    carried: frozenset[str] = frozenset()  # the options that were taken from `earlier`
     reading: Reading = field(default_factory=Reading)
     notes: list[str] = field(default_factory=list)
     unpacked: Counter[int] = field(default_factory=Counter)  # bytes, by layer of packing
@@ -51,8 +52,8 @@ class ReadContext:
         if text not in self.notes:
             self.notes.append(text)
 
-    def aside(self) -> "ReadContext":
-        """Return a context for a look at a file, which leaves no trace in this one."""
+    def fresh(self) -> "ReadContext":
+        """Return a copy with an empty record and no notes, for an attempt that may be dropped."""
         return replace(self, reading=Reading(), notes=[], unpacked=self.unpacked.copy())
 
     def scratch_file(self) -> Path:
@@ -66,10 +67,9 @@ class ReadContext:
 
     @property
     def arrays(self) -> Scratch:
-        """Makes the arrays that have a number for each entry."""
-        return Scratch(
-            self.scratch, entries_in_memory(self.memory) if self.memory < math.inf else math.inf
-        )
+        """The maker of arrays with a number for each row, which go to disk if they are large."""
+        most = entries_in_memory(self.memory) if self.memory < math.inf else math.inf
+        return Scratch(self.scratch, most)
 
     def expect_bytes(self, size: float, what: str) -> None:
         if size > self.memory:

@@ -68,7 +68,7 @@ def extended(
     is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
     joined = join(old, new, context, "sum" if is_counted else "last")
     users, items = np.subtract(joined.matrix.shape, old.matrix.shape)
-    notes[0] += (  # which only reports, while the later notes warn
+    notes[0] += (  # clients show every note but the first as a warning
         f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
         f"{users:,}, new items: {items:,}"
     )
@@ -148,14 +148,10 @@ def _check_times(old: Ratings, new: Ratings, reading: Reading) -> None:
         np.fmax.reduce(np.abs(times[:: 1 + len(times) // 10_000]))
         for times in (old.times, new.times)
     )
-    if min(before, now) < _LEAST_DATE <= max(before, now) and max(before, now) > 100 * min(
-        before, now
-    ):
-        ours, theirs = (
-            ("dates", f"numbers such as {now:g}")
-            if now < before
-            else (f"numbers such as {before:g}", "dates")
-        )
+    low, high = min(before, now), max(before, now)
+    if low < _LEAST_DATE <= high and high > 100 * low:
+        numbers = f"numbers such as {low:g}"
+        ours, theirs = ("dates", numbers) if now < before else (numbers, "dates")
         raise Problem(
             f"the dataset's times are {ours}, and the column {quoted(reading.time)} holds "
             f"{theirs}; write them alike, or set time=none"
@@ -166,12 +162,9 @@ def _check_values(earlier: Reading, reading: Reading, options: ReadOptions) -> N
     """Refuse values of another kind than the dataset's, unless the user has chosen them."""
     before, now = _stem(earlier.value), _stem(reading.value)
     is_other = earlier.header and reading.header and before != now and "value" not in (before, now)
-    if (
-        before
-        and now
-        and (is_other or (earlier.weights and not reading.weights))
-        and not (options.value or options.weights)
-    ):
+    is_other = is_other or bool(earlier.weights and not reading.weights)
+    is_chosen = options.value or options.weights
+    if before and now and is_other and not is_chosen:
         weighed = f", weighed by {earlier.weights}" if earlier.weights else ""
         raise Problem(
             f"the dataset took its values from the column {quoted(earlier.value)}{weighed}, and "
@@ -184,11 +177,10 @@ def _check_values(earlier: Reading, reading: Reading, options: ReadOptions) -> N
             "the dataset has values, and the file has none; set value, and any weights, as for the "
             "dataset. To count each new row as 1, set value=none"
         )
-    if was_counted and reading.value and not (options.value or options.weights):
+    if was_counted and reading.value and not is_chosen:
         raise Problem(
             f"the dataset counts rows, and the file has values in {reading.value!r}; set "
-            "value=none "
-            "to count its rows too, or set value to that column to mix them"
+            "value=none to count its rows too, or set value to that column to mix them"
         )
 
 

@@ -20,7 +20,7 @@ from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
 from coded_als.reading.formats.opening import Source
 from coded_als.reading.items import read_items
-from coded_als.reading.items.matching import Rated
+from coded_als.reading.items.matching import KnownItems
 from coded_als.reading.reader import read
 from coded_als.remote import located
 from coded_als.schema.base import checked
@@ -50,7 +50,7 @@ def read_items_here(
     options = checked(ItemOptions, overrides)
     with _source(data) as (source, scratch):
         ids, catalog, table = read_items(
-            source, scratch, options, _limits(), Rated(item_ids, reading.item)
+            source, scratch, options, _limits(), KnownItems(item_ids, reading.item)
         )
     return (ids, catalog), table
 

@@ -18,7 +18,7 @@ from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.tables import names
 from coded_als.reading.tables.header import find_table
 
-EVERY_MEMBER = "*"  # takes them in the archive's order; any other choice is sorted by name
+EVERY_MEMBER = "*"  # reads members in the archive's order; any other choice goes by name
 _CLUTTER = re.compile(
     r"(^|/)([._](?!\.?/)[^/=]*(/|$)|(readme|licen[cs]e|thumbs\.db)[^/]*$)|\.(crc|md)$", re.I
 )
@@ -49,14 +49,14 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Glance:
+class Preview:
     """What a member's first rows show."""
 
     form: object  # equal for members that could be parts of one table
     header: list[str]
 
 
-# Says how likely a member of this name and header is the one wanted. 0 is not at all.
+# Scores a member by its name and header: the higher, the likelier it is the table that is wanted.
 Likelihood = Callable[[str, list[str]], int]
 
 
@@ -90,24 +90,21 @@ def parts_of(
 def _chosen(
     members: list[Member], context: ReadContext, like: Likelihood, *, is_outermost: bool
 ) -> list[Member]:
-    wish = context.options.member
+    override = context.options.member
     files = [member for member in members if not _CLUTTER.search(member.name)] or members
     listed = ", ".join(quoted(member.name) for member in files[:8]) or "nothing"
-    if wish == EVERY_MEMBER and is_outermost:
+    if override == EVERY_MEMBER and is_outermost:
         _refuse_versioned(members)
         return [member for member in files if member.size] or files
     files.sort(key=lambda member: natural_order(member.name))
-    if wish and wish != EVERY_MEMBER:
-        if matching := _matching(wish, members, files):
+    if override and override != EVERY_MEMBER:
+        if matching := _matching(override, members, files):
             return matching
         if len(files) > 1 and is_outermost:
-            raise Problem(f"member {quoted(wish)} is not there; the files are {listed}")
-        if (
-            len(files) == 1
-            and is_outermost
-            and not re.search(r"\.(zip|tar|tgz|gz)$", files[0].name)
-        ):
-            raise Problem(f"member {quoted(wish)} is not there; the only file is {listed}")
+            raise Problem(f"member {quoted(override)} is not there; the files are {listed}")
+        is_plain = len(files) == 1 and not re.search(r"\.(zip|tar|tgz|gz)$", files[0].name)
+        if is_plain and is_outermost:
+            raise Problem(f"member {quoted(override)} is not there; the only file is {listed}")
     _refuse_versioned(members)
     kinds: dict[str, list[Member]] = {}
     for member in files:
@@ -125,9 +122,7 @@ def _chosen(
             f"for its parts, for example {advice(member=largest.name)}"
         )
     chosen = [member for member in files if member.size and _pattern(member.name) in picked]
-    if unread := [
-        member.name for member in files if member.size and _pattern(member.name) not in picked
-    ]:
+    if unread := [m.name for m in files if m.size and _pattern(m.name) not in picked]:
         context.note(
             f"left unread: {', '.join(map(quoted, unread[:6]))}; set member to read another"
         )
@@ -143,11 +138,16 @@ def _refuse_versioned(members: list[Member]) -> None:
             )
 
 
-def _matching(wish: str, members: list[Member], files: list[Member]) -> list[Member]:
+def _matching(override: str, members: list[Member], files: list[Member]) -> list[Member]:
     """Return the member with exactly this path, or else those that match it from any folder on."""
-    if exact := [member for member in members if member.name == wish]:
+    if exact := [member for member in members if member.name == override]:
         return exact
-    patterns = [wish, f"*/{wish}", f"{wish.rstrip('/')}/*", f"*/{wish.rstrip('/')}/*"]
+    patterns = [
+        override,
+        f"*/{override}",
+        f"{override.rstrip('/')}/*",
+        f"*/{override.rstrip('/')}/*",
+    ]
     return [m for m in files if m.size and any(fnmatch.fnmatchcase(m.name, p) for p in patterns)]
 
 
@@ -161,15 +161,15 @@ def _likeliest(kinds: dict[str, list[Member]], context: ReadContext, like: Likel
     """Return the patterns of the members to read, or none if that is unclear."""
     if len(kinds) > _MOST_KINDS_OPENED:
         return []
-    glances = {pattern: _glance(members[0], context) for pattern, members in kinds.items()}
-    scores = {p: like(PurePosixPath(p).name, g.header) for p, g in glances.items() if g}
+    previews = {pattern: _preview(members[0], context) for pattern, members in kinds.items()}
+    scores = {p: like(PurePosixPath(p).name, g.header) for p, g in previews.items() if g}
     best = [pattern for pattern, score in scores.items() if score == max(scores.values())]
-    # Files with the same columns are all parts, or else none is clearly the one.
-    forms = {glance.form for pattern in best if (glance := glances[pattern])}
-    alike = [pattern for pattern, glance in glances.items() if glance and glance.form in forms]
-    if len(forms) != 1 or (len(glances) > len(scores) and not max(scores.values())):
+    # The best members must have the same columns. Then all members with those columns are parts.
+    forms = {preview.form for pattern in best if (preview := previews[pattern])}
+    alike = [pattern for pattern, preview in previews.items() if preview and preview.form in forms]
+    if len(forms) != 1 or (len(previews) > len(scores) and not max(scores.values())):
         return []
-    is_headed = all(glance.header for pattern in alike if (glance := glances[pattern]))
+    is_headed = all(preview.header for pattern in alike if (preview := previews[pattern]))
     if not is_headed and max(scores.values()):
         alike = best
     splits = {tuple(_SPLITS.findall(pattern.lower())) for pattern in alike}
@@ -177,17 +177,17 @@ def _likeliest(kinds: dict[str, list[Member]], context: ReadContext, like: Likel
     return alike if len(splits) == len(suffixes) == 1 and (is_headed or len(alike) == 1) else []
 
 
-def _glance(member: Member, context: ReadContext) -> Glance | None:
+def _preview(member: Member, context: ReadContext) -> Preview | None:
     """Return what a member's first rows show, or None if it is no table."""
-    layer, aside = context.layer, context.aside()
-    aside.options = type(context.options)()
+    layer, trial = context.layer, context.fresh()
+    trial.options = type(context.options)()
     path = member.extract()
-    context.layer, context.unpacked = layer, aside.unpacked.copy()
+    context.layer, context.unpacked = layer, trial.unpacked.copy()
     try:
-        found = open_source(archives.decompressed(path, aside), aside)
+        found = open_source(archives.decompressed(path, trial), trial)
         if isinstance(found, Ratings):
-            return Glance(member.name, [])
-        table = find_table(found, aside, Part(path, member.name).constants)
+            return Preview(member.name, [])
+        table = find_table(found, trial, Part(path, member.name).constants)
     except TooLarge:
         raise
     except (Problem, ReadAgain):
@@ -195,4 +195,4 @@ def _glance(member: Member, context: ReadContext) -> Glance | None:
     finally:
         path.unlink()
     header = list(table.header or [])
-    return Glance((aside.reading.format, table.width, *sorted(header)), header)
+    return Preview((trial.reading.format, table.width, *sorted(header)), header)

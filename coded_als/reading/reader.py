@@ -13,8 +13,8 @@ from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadAgain, ReadContext, is_no_parsing_fault
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.parts import Part, parts_of
-from coded_als.reading.tables import doubts, lists
-from coded_als.reading.tables.alike import carry_over
+from coded_als.reading.tables import lists, suitability
+from coded_als.reading.tables.carry_over import carry_over
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.header import NoRows, find_table, table_like
 from coded_als.reading.tables.layout import find_layout
@@ -31,7 +31,7 @@ _MERGES = {"last": "its last value", "sum": "their sum", "mean": "their mean", "
 def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str]]:
     """Return a source's ratings, a record of how they were read, and notes for the user."""
     options = start.options
-    ratings, context = until_settled(lambda context: _read(source, context), start)
+    ratings, context = with_restarts(lambda context: _read(source, context), start)
     if not ratings.entries:
         raise Problem(NO_VALUES)
     _refuse_unused(options, context.reading)
@@ -40,16 +40,16 @@ def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str
         ratings.matrix.ravel("K") if isinstance(ratings.matrix, np.ndarray) else ratings.matrix.data
     )
     is_given = context.reading.duplicates != "sum" or context.reading.layout == "matrix"
-    if is_given and not options.missing and (odd := doubts.stand_in(values)):
+    if is_given and not options.missing and (odd := suitability.sentinel(values)):
         context.note(f"{odd:g} counts as a rating; if it means none, set missing={odd:g}")
     return ratings, context.reading, summarise(context.reading) + context.notes
 
 
-def until_settled(
+def with_restarts(
     attempt: Callable[[ReadContext], _Result], start: ReadContext
 ) -> tuple[_Result, ReadContext]:
-    """Return the result of reading, which starts again each time that the file asks for that."""
-    context = start.aside()
+    """Return the result of an attempt at reading, which starts again after each `ReadAgain`."""
+    context = start.fresh()
     context.notes = list(start.notes)
     try:
         return attempt(context), context
@@ -60,14 +60,14 @@ def until_settled(
         if is_no_parsing_fault(error):
             raise
         raise OwnFault("reading the file", error) from None
-    return until_settled(attempt, start)
+    return with_restarts(attempt, start)
 
 
 def _read(source: Source, context: ReadContext) -> Ratings:
     parts, reading = _numbered(parts_of(Part(source), context), context), context.reading
     empty = Problem("the archive or folder is empty; send the file with the ratings")
     for part in parts:
-        with _blaming(part):
+        with _named_in_errors(part):
             found = open_source(part.source, context)
             try:
                 first = found if isinstance(found, Ratings) else _first_table(found, part, context)
@@ -89,12 +89,12 @@ def _read(source: Source, context: ReadContext) -> Ratings:
                 "set member to one of them"
             )
         return first
-    if reading.delimiter:  # a short part may not show it
+    if reading.delimiter:  # a later part may be too short for its delimiter to be found
         context.options = context.options.model_copy(
             update={"delimiter": None if reading.grouping == "blocks" else reading.delimiter}
         )
     for part in parts:
-        with _blaming(part):
+        with _named_in_errors(part):
             if table := _later_table(first, part, context):
                 reader.add(table)
     return reader.finish()
@@ -136,7 +136,7 @@ def _numbered(parts: Iterator[Part], context: ReadContext) -> Iterator[Part]:
 
 
 @contextmanager
-def _blaming(part: Part) -> Iterator[None]:
+def _named_in_errors(part: Part) -> Iterator[None]:
     """Name the part in any refusal."""
     try:
         yield

@@ -1,4 +1,4 @@
-"""Puts cells in the order of their rows and columns, on two threads, since it waits on memory."""
+"""Sorts cells by row and column. It uses two threads, since each mostly waits for memory."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -32,7 +32,7 @@ def sorted_keys(
         order = np.argsort(keys, kind="stable")
         return keys[order], [array[order] for array in carried]
 
-    # Each position rides in its key's low bits: sorting is many times faster than argsort. The
+    # A cell's position goes into its key's low bits, since sort is far faster than argsort. The
     # carried numbers of a cell lie side by side, so that one read from memory fetches them all.
     keys = np.empty(count, np.int64)
     records = np.empty(count, [(str(n), array.dtype) for n, array in enumerate(carried)])
@@ -45,7 +45,7 @@ def sorted_keys(
             records[str(n)][part] = array[part]
 
     def unpack(part: slice) -> None:
-        taken = records.take(keys[part] & (1 << spare) - 1, mode="clip")  # which tests no index
+        taken = records.take(keys[part] & (1 << spare) - 1, mode="clip")  # "clip" skips a check
         keys[part] >>= spare
         for n, result in enumerate(results):
             result[part] = taken[str(n)]

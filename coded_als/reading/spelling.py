@@ -11,7 +11,7 @@ from coded_als.base.texts import id_array
 from coded_als.data.ratings import id_series
 
 _ID = pl.first()
-# How one id may be written in two ways, and what is left of it without that.
+# The ways in which two spellings of an id may differ, each with a key that both spellings share.
 DIFFERENCES = {
     "leading zeros": _ID.str.strip_chars_start("0"),
     "a .0 at the end": _ID.str.replace(r"[.,]0+$", ""),
@@ -19,10 +19,10 @@ DIFFERENCES = {
     "blanks and dashes": _ID.str.replace_all(r"[\s_-]", ""),
     "letters before the number": _ID.str.replace(r"^\D+0*(\d+)$", "$1"),
 }
-# What spreadsheets and exports do to an id. Dashes and prefixes can tell two real ids apart.
+# This key undoes what spreadsheets do to an id. It keeps dashes and prefixes, which can matter.
 _PLAIN = _ID.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
 _PLAIN = _PLAIN.str.replace(r"^0*(\d+?)([.,]0+)?$", "$1")
-_MANY = 0.2  # of a file's ids: so many are not alike by chance
+_MANY = 0.2  # if this share of a file's ids resembles known ones, that is no chance
 
 
 def as_known(noun: str, ids: Array, known: Array, *, may_refuse: bool) -> tuple[Array, list[str]]:
@@ -30,20 +30,20 @@ def as_known(noun: str, ids: Array, known: Array, *, may_refuse: bool) -> tuple[
 
     Where that is not safe, a few are left as new ids with a warning, and many are refused.
     """
-    given, old = id_series(ids).alias("given"), id_series(known).alias("known")
-    strange, notes = given.filter(~given.is_in(old.implode())), list[str]()
-    if strange.is_empty():
+    given, old = id_series(ids), id_series(known)
+    unseen, notes = given.filter(~given.is_in(old.implode())), list[str]()
+    if unseen.is_empty():
         return ids, notes
     # In a dataset that has both "ab" and "AB" already, spelling matters.
     is_safe = old.to_frame().select(_PLAIN).n_unique() == len(old)
-    if is_safe and len(pairs := _pairs(strange, old, _PLAIN)):
+    if is_safe and len(pairs := same_but_for_spelling(unseen, old, _PLAIN)):
         ids = id_array(given.replace(pairs["given"], pairs["known"]).to_list())
-        strange = strange.filter(~strange.is_in(pairs["given"].implode()))
+        unseen = unseen.filter(~unseen.is_in(pairs["given"].implode()))
         matched = f"{noun}s that were matched to another spelling in the dataset: "
         notes.append(Note(matched, _example(noun, pairs)))
     ways: Mapping[str, pl.Expr] = DIFFERENCES if is_safe else {"spelling": _PLAIN} | DIFFERENCES
     for way, key in ways.items():
-        pairs = _pairs(strange, old, key)
+        pairs = same_but_for_spelling(unseen, old, key)
         if way.startswith("letters"):  # "A7" may be "7", but is not "B7"
             pairs = pairs.filter(pl.any_horizontal(pl.all().str.contains(r"^\d+$")))
         if len(pairs):
@@ -57,15 +57,11 @@ def as_known(noun: str, ids: Array, known: Array, *, may_refuse: bool) -> tuple[
     return ids, notes
 
 
-def _pairs(given: pl.Series, known: pl.Series, key: pl.Expr) -> pl.DataFrame:
-    """Return the given ids that have a known one's key, each with that one."""
-    left, right = (each.to_frame().with_columns(key=key) for each in (given, known))
-    return (
-        left.join(right, "key")
-        .sort("given", "known")
-        .unique("given", keep="first", maintain_order=True)
-        .drop("key")
-    )
+def same_but_for_spelling(given: pl.Series, known: pl.Series, key: pl.Expr) -> pl.DataFrame:
+    """Return each given id that has the key of a known id, beside that known id."""
+    left, right = given.to_frame("given"), known.to_frame("known")
+    pairs = left.with_columns(key=key).join(right.with_columns(key=key), "key").drop("key")
+    return pairs.sort("given", "known").unique("given", keep="first", maintain_order=True)
 
 
 def _example(noun: str, pairs: pl.DataFrame) -> Note:

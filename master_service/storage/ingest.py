@@ -24,7 +24,7 @@ from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
 from coded_als.guard.additions import NewRows
-from coded_als.reading import Rated, ReadContext, extended, join, read, read_alike, read_items
+from coded_als.reading import KnownItems, ReadContext, extended, join, read, read_alike, read_items
 from coded_als.schema.datasets import Addition, UploadQuery
 from coded_als.schema.limits import ReadLimits
 
@@ -160,7 +160,7 @@ def ingest_items(
     upload: Path, folder: Path, reading: Reading, options: ItemOptions, limits: ReadLimits
 ) -> ItemTable:
     """Read a table of the items of the dataset in `folder`, into a catalog beside the upload."""
-    rated = Rated(Ratings.load(folder).item_ids, reading.item)
+    rated = KnownItems(Ratings.load(folder).item_ids, reading.item)
     ids, catalog, table = read_items(upload, upload.parent, options, limits, rated)
     with replacing(upload.with_name(CATALOG_FILE)) as file:
         write_npz(file, packed({"ids": ids}) | catalog.as_arrays())

@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["coded_als", "common"]):
     from coded_als.base.errors import CodedALSError, OwnFault, Problem
     from coded_als.catalog.conditions import number_of, parse_where
     from coded_als.catalog.table import Catalog
-    from coded_als.reading import Rated, ReadContext, read, read_items
+    from coded_als.reading import KnownItems, ReadContext, read, read_items
     from coded_als.schema.datasets import parse_weights
     from coded_als.schema.limits import ReadLimits
     from coded_als.schema.options import seconds_of
@@ -28,7 +28,7 @@ with atheris.instrument_imports(include=["coded_als", "common"]):
 from tests.input import test_forms as forms
 
 LIMITS = ReadLimits(max_unpacked_bytes=1 << 22, max_side=10**5, max_id_length=100)
-RATED = Rated(np.array(["1", "7", "12", "A1", "A2"]), "item")
+RATED = KnownItems(np.array(["1", "7", "12", "A1", "A2"]), "item")
 # An input's first byte picks its overrides.
 FOR_RATINGS = [{}] * 8 + [
     *({"layout": layout} for layout in ("ratings", "matrix", "lists")),

@@ -11,14 +11,7 @@ from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.reading.formats.blocks import as_blocks, has_blocks
 from coded_als.reading.formats.dialect import WITHIN_LINES, Dialect, lines_of
 from coded_als.reading.formats.text import Text
-from coded_als.reading.tables.grid import (
-    COMMENT_MARKS,
-    HEAD_ROWS,
-    Grid,
-    Need,
-    Row,
-    is_number,
-)
+from coded_als.reading.tables.grid import COMMENT_MARKS, HEAD_ROWS, Grid, Need, Row, is_number
 
 _MARKS = ["\t", "::", ";", "|", ",", "\x01"]
 _LISTED_CHUNK_BYTES = 1 << 20  # a short cell in a list takes many times its text
@@ -43,7 +36,7 @@ def open_delimited(text: Text, context: ReadContext) -> Grid:
 
     head = dialect.sample(lines)
     if len(head) < 2:
-        list(dialect.rows(lines, 1))  # raises if a quote is why
+        list(dialect.rows(lines, 1))  # raises if an unclosed quote cut the sample short
     grid = Grid(head, batches, unit="line")
     return as_blocks(grid, context) if has_blocks(grid) and not context.options.header else grid
 
@@ -85,8 +78,7 @@ def _score(delimiter: str, rows: list[Row]) -> tuple[float, int]:
     cells = [cell for row in regular for cell in row]
     numbers = [is_number(cell) and cell.count(",") < 2 and cell[-1] != "," for cell in cells]
     others = [mark for mark in _MARKS if mark != delimiter]
-    # Tabs and double colons are rare in text, so commas and bars between them say less against
-    # them.
+    # Free text seldom has tabs or double colons, so other marks in the cells count less there.
     doubt = 0.4 if delimiter in ("\t", "::") else 1
     clean = len(cells) - doubt * sum(
         not n and any(mark in c for mark in others) for n, c in zip(numbers, cells, strict=True)
@@ -108,11 +100,8 @@ def _first_lines(text: Text) -> list[str]:
     for line in (line for chunk in text.chunks(1 << 16) for line in lines_of(chunk)):
         lines.append(line)
         size, filled = size + len(line), filled + (not line.isspace())
-        if (
-            filled >= HEAD_ROWS
-            or (size > 1 << 20 and filled >= 10)
-            or (size > 1 << 24 and filled > 2)
-        ):
+        enough = 3 if size > 1 << 24 else 10 if size > 1 << 20 else HEAD_ROWS
+        if filled >= enough:
             break
     return lines
 

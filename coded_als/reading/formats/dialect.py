@@ -17,17 +17,10 @@ import polars as pl
 
 from coded_als.base.errors import Problem
 from coded_als.reading.context import ReadAgain
-from coded_als.reading.tables.grid import (
-    Need,
-    Row,
-    frames_of,
-    from_lists,
-    head_of,
-    is_number,
-)
+from coded_als.reading.tables.grid import Need, Row, frames_of, from_lists, head_of, is_number
 
 _PADDING = " \t\xa0\ufeff"
-_STAND_IN = "\x1f"  # replaces a longer delimiter, since both parsers need a single byte
+_SUBSTITUTE = "\x1f"  # replaces a longer delimiter, since both parsers need a single byte
 # In place of the override `quote`, once a file has shown stray quotes: no quote spans two lines.
 WITHIN_LINES = "within lines"
 _MOST_PARSED_COLUMNS = 200  # Polars spends kilobytes on each column, so wider rows become lists
@@ -49,7 +42,8 @@ class Dialect:
         self.delimiter, self._is_guessed = delimiter, quote is None
         self._is_within_lines = quote == WITHIN_LINES
         self._quote = None if quote == "none" else '"' if quote in (None, WITHIN_LINES) else quote
-        self._mark = delimiter if len(delimiter.encode()) == 1 else _STAND_IN
+        self._mark = delimiter if len(delimiter.encode()) == 1 else _SUBSTITUTE
+        self._is_marked = delimiter == " " or self._mark == _SUBSTITUTE  # lines are rewritten first
 
     def frames(
         self, chunks: Iterator[bytes], number: int, width: int, need: Need
@@ -73,7 +67,7 @@ class Dialect:
                 if not pending:
                     return
 
-        misses = 0  # a chunk that defies the types is parsed twice, so give them up after a few
+        misses = 0  # a chunk that does not fit the types is parsed twice, so stop trying them soon
         for chunk in chunks:
             frame = None
             if not need.as_lists and width <= _MOST_PARSED_COLUMNS:
@@ -112,13 +106,13 @@ class Dialect:
                 return
             except csv.Error:
                 cells = self._oddly_quoted(taken, number)
-            # A cell with a line break leaves a whole row, and lines that are each too short.
+            # If a cell truly holds a line break, the row is complete and its first line is short.
             is_odd = len(taken) > 1 and not len(self._cells(taken[0])) < len(cells) == width
             if is_odd and self._is_guessed and self._are_rows(taken):
                 raise self._stray_quote(taken, number)
             width = len(cells) if len(cells) > 1 else width
-            if self._mark == _STAND_IN:
-                cells = [cell.replace(_STAND_IN, self.delimiter) for cell in cells]
+            if self._mark == _SUBSTITUTE:
+                cells = [cell.replace(_SUBSTITUTE, self.delimiter) for cell in cells]
             yield Row(number, [cell.strip(_PADDING) for cell in cells])
             number += len(taken)
             taken.clear()
@@ -159,7 +153,7 @@ class Dialect:
         return tuple(is_number(cell.strip()) for cell in self._cells(line))
 
     def _stray_quote(self, lines: list[str], number: int) -> Exception:
-        """Return what to raise for a quote that swallows rows. Their numbers show that it does."""
+        """Return what to raise for a quote that takes in later lines. Numbers show them as rows."""
         if any(self._shape(lines[0])) or self.delimiter == "\t":
             note = f"line {number} has a stray quote, so no quoted cell was taken to span two lines"
             return ReadAgain(note, quote=WITHIN_LINES)
@@ -199,16 +193,14 @@ class Dialect:
             raise self._stray_quote(lines, number)
         raise Problem(
             f"line {number} opens a quote that does not close; write a quote in text as "
-            f"{2 * quote}, "
-            "or set quote=none if no cell is quoted"
+            f"{2 * quote}, or set quote=none if no cell is quoted"
         )
 
     def _split(self, chunk: bytes, width: int, need: Need) -> pl.DataFrame | None:
         """Return a chunk whose lines Polars has split into lists, or None if that is not enough."""
         if self._quote and self._quote.encode() in chunk:
             return None
-        if self.delimiter == " " or self._mark == _STAND_IN:
-            chunk = self._marked_chunk(chunk)
+        chunk = self._marked_chunk(chunk) if self._is_marked else chunk
         rows = _as_series(chunk[:-1]).str.split("\n").explode().str.split(self._mark)
         if padding := self._padding_in(chunk):
             rows = rows.list.eval(pl.element().str.strip_chars(padding))
@@ -226,7 +218,7 @@ class Dialect:
         """Return a chunk parsed by Polars, or None if Polars might misread it."""
         mark, quote = self._mark, self._quote or ""
         has_quotes = bool(quote) and quote.encode() in chunk
-        if self.delimiter == " " or mark == _STAND_IN:
+        if self._is_marked:
             if has_quotes:
                 return None
             chunk = self._marked_chunk(chunk)

@@ -25,24 +25,13 @@ def records_of(document: Any, context: ReadContext) -> tuple[list[str] | None, l
         return None, document
     parts = list(document.values())
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
-        names, rows, index = (
-            list(map(str, document["columns"])),
-            document["data"],
-            document.get("index"),
-        )
-        if (
-            isinstance(index, list)
-            and len(index) == len(rows)
-            and all(isinstance(r, list) for r in rows)
-        ):
+        names, rows = list(map(str, document["columns"])), document["data"]
+        index, are_lists = document.get("index"), all(isinstance(row, list) for row in rows)
+        if isinstance(index, list) and len(index) == len(rows) and are_lists:
             return ["", *names], [[label, *row] for label, row in zip(index, rows, strict=True)]
         return names, rows
-    if (
-        context.is_for_items
-        and not any(isinstance(p, list) for p in parts)
-        and not find("item", list(document))
-        and "title" not in document
-    ):
+    names_columns = find("item", list(document)) or "title" in document
+    if context.is_for_items and not names_columns and not any(isinstance(p, list) for p in parts):
         return None, [
             {"item": key} | (p if isinstance(p, dict) else {"title": p})
             for key, p in document.items()
@@ -64,11 +53,8 @@ def records_of(document: Any, context: ReadContext) -> tuple[list[str] | None, l
         )
         cells = [[user, *cell] for user, part in document.items() for cell in part.items()]
         return ["user", "item", "value"], cells
-    elif (
-        len(parts) > 1
-        and all(isinstance(part, list) for part in parts)
-        and (listed := _by_user(document, context))
-    ):
+    are_lists = len(parts) > 1 and all(isinstance(part, list) for part in parts)
+    if are_lists and not names_a_pair(list(document)) and (listed := _by_user(document, context)):
         return listed
     tables = [p for p in parts if isinstance(p, list) and p and isinstance(p[0], list | dict)]
     if len(tables) == 1:
@@ -111,7 +97,7 @@ def _are_columns(document: dict[str, Any], context: ReadContext) -> bool:
     rows, *others = (list(part) for part in document.values())
     if len(rows) < 2 or any(keys != rows for keys in others) or not all(map(str.isdecimal, rows)):
         return False
-    # A filter leaves gaps in the row numbers. Then only ids in place of ratings tell.
+    # A filtered frame has gaps in its row numbers. It is then recognised by its columns of ids.
     firsts = [
         Column([_as_text(cell) for cell in list(part.values())[:HEAD_ROWS]])
         for part in list(document.values())[:2]
@@ -154,13 +140,8 @@ def _key_of_events(head: list[Any]) -> str | None:
     for record in (record for record in head if isinstance(record, dict)):
         for key, cell in record.items():
             has_item = bool(find("item", [other for other in record if other != key]))
-            if (
-                isinstance(cell, list)
-                and cell
-                and isinstance(cell[0], dict)
-                and not has_item
-                and find("item", list(cell[0]))
-            ):
+            lists_objects = isinstance(cell, list) and cell and isinstance(cell[0], dict)
+            if lists_objects and not has_item and find("item", list(cell[0])):
                 return str(key)
     return None
 
@@ -179,10 +160,6 @@ def _flattened(records: Iterable[tuple[int, Any]], key: str) -> Iterator[tuple[i
 def _as_text(cell: Any) -> str:
     if isinstance(cell, dict) and len(cell) == 1 and re.match(r"\$|.*id$", next(iter(cell))):
         return _as_text(*cell.values())  # as in MongoDB's {"$oid": "…"}
-    return (
-        ""
-        if cell is None
-        else json.dumps(cell, default=str)
-        if isinstance(cell, list | dict)
-        else str(cell)
-    )
+    if isinstance(cell, list | dict):
+        return json.dumps(cell, default=str)
+    return "" if cell is None else str(cell)

@@ -25,7 +25,7 @@ _DECODER = json.JSONDecoder(
 _MOST_NESTING = 200  # levels
 _LEAST_VALUE_BYTES = 40  # as a Python object
 _STREAMED_BYTES = 1 << 20  # a longer array is parsed an element at a time
-_COMMENT_LINES = re.compile(rb"(?m)^[ \t]*(#|//).*")  # no string spans lines, so none has these
+_COMMENT_LINES = re.compile(rb"(?m)^[ \t]*(#|//).*")  # safe, as no JSON string spans lines
 _COMMENTS = re.compile(rb"(\s*((#|//).*|/\*(?s:.*?)\*/))*\s*")
 
 
@@ -43,7 +43,7 @@ def open_json(text: Text, context: ReadContext) -> Grid:
         )
 
     context.reading.format = "JSON"
-    # As Python objects it takes some ten times the space.
+    # Parsed into Python objects, JSON takes about ten times its size.
     if 10 * text.size > context.limits.max_unpacked_bytes:
         raise TooLarge(
             f"{describe_bytes(text.size)} of JSON is too much; send JSON Lines, or raise "
@@ -75,7 +75,9 @@ def _has_lines(text: Text) -> bool:
         first, has_more = next(lines, b""), next(lines, None) is not None
     except TooLarge:  # a document is often one long line
         return False
-    return has_more and _is_whole(first)
+    with suppress(Problem):
+        return has_more and _parse(first, 1) is not None
+    return False
 
 
 def _numbered_lines(text: Text) -> Iterator[tuple[int, bytes]]:
@@ -99,14 +101,6 @@ def _elements(source: str, first_line: int) -> Iterator[Any]:
             place = gap.end()
     except json.JSONDecodeError as error:
         raise _invalid(error, first_line) from None
-
-
-def _is_whole(line: bytes) -> bool:
-    """Return whether a line is a complete JSON value, as in JSON Lines."""
-    try:
-        return _parse(line, 1) is not None
-    except Problem:
-        return False
 
 
 def _parse(source: bytes, first_line: int) -> Any:

@@ -13,7 +13,7 @@ import scipy.sparse
 from coded_als.base.arrays import Array, is_finite, panels
 from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadContext, damaged
+from coded_als.reading.context import THREE_COLUMNS, ReadContext, damaged
 from coded_als.reading.entries import Cells, assemble, compact, from_dense
 from coded_als.reading.formats.frames import grid_of_frames
 from coded_als.reading.tables.grid import Grid
@@ -41,7 +41,7 @@ def read_array(array: Array, context: ReadContext) -> Ratings | Grid:
         return _as_table({str(position): column for position, column in enumerate(array.T)})
     ratings = dense_ratings(array, context)
     if array.shape[1] == 3 and len(array) > 20 and not options.layout:
-        context.note("if the three columns are user, item and rating, set layout=ratings")
+        context.note(THREE_COLUMNS)
     return ratings
 
 
@@ -59,7 +59,7 @@ def read_npz(path: Path, context: ReadContext) -> Ratings:
 
 
 def read_sparse(matrix: Any, context: ReadContext) -> Ratings:
-    """Return the stored cells of a sparse matrix, which becomes the reader's own."""
+    """Return the stored cells of a sparse matrix, which the result may share arrays with."""
     users, items = two_sides(matrix.shape)
     context.limits.check_shape(users, items)
     if hasattr(matrix, "check_format"):
@@ -68,7 +68,7 @@ def read_sparse(matrix: Any, context: ReadContext) -> Ratings:
     is_plain = not (context.options.missing or context.options.duplicates)
     if is_plain and matrix.format == "csr" and matrix.has_canonical_format:
         values = _real(matrix.data)
-        if is_finite(values):  # else the long way names the cell
+        if is_finite(values):  # otherwise `sparse_ratings` refuses the matrix, and names the cell
             context.reading.duplicates, index = "sum", np.int32 if matrix.nnz < 2**31 else np.int64
             pattern = (each.astype(index, copy=False) for each in (matrix.indices, matrix.indptr))
             by_user = scipy.sparse.csr_array((compact(values), *pattern), (users, items))

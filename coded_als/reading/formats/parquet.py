@@ -33,23 +33,19 @@ def open_parquet(path: Path, context: ReadContext) -> Grid:
         index = [name for name in index if name in names]
         names = index + [name for name in names if name not in index]
         options = context.options
-        wishes = options.user, options.item, options.value, options.time
+        overrides = options.user, options.item, options.value, options.time
         # A range is no column of the file, so it must not shift the positions that were given.
-        is_counted = any((wish or "").isdecimal() for wish in wishes)
+        is_counted = any((override or "").isdecimal() for override in overrides)
         names = [*names, *ranges] if is_counted else [*ranges, *names]
 
     def source(wanted: Sequence[str], start: int, count: int) -> pl.DataFrame:
         stored = [name for name in wanted if name not in ranges]
         with damaged("Parquet"):
             frame = scan.select(pl.selectors.by_name(stored)).slice(start, count).collect()
-            return pl.DataFrame(
-                [
-                    pl.Series(name, ranges[name][start : start + count])
-                    if name in ranges
-                    else frame[name]
-                    for name in wanted
-                ]
-            )
+            made = {
+                n: pl.Series(n, ranges[n][start : start + count]) for n in wanted if n in ranges
+            }
+            return pl.DataFrame([made[name] if name in made else frame[name] for name in wanted])
 
     return grid_of_frames(source, names, count)
 
@@ -72,7 +68,7 @@ def _scan(
     """Return the file's scan and its columns' names.
 
     Polars gives up on a whole file over one column's Arrow type, such as a time with the zone
-    +05:30. Parquet's own types say enough, so then it is shown a copy without Arrow's.
+    +05:30. Parquet's own types are enough, so Polars then reads a copy without the Arrow types.
     """
 
     def scanned(file: Path) -> tuple[pl.LazyFrame, list[str]]:

@@ -20,10 +20,10 @@ from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.reading.formats.dialect import QuoteInDoubt
 from coded_als.reading.formats.opening import Source, open_source
-from coded_als.reading.items.matching import Rated, has_header, id_position
-from coded_als.reading.items.several import parted
+from coded_als.reading.items.matching import KnownItems, has_header, id_position
+from coded_als.reading.items.multivalued import split_values
 from coded_als.reading.parts import Part, parts_of
-from coded_als.reading.reader import until_settled
+from coded_als.reading.reader import with_restarts
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import Column
 from coded_als.reading.tables.grid import Grid, Need
@@ -38,7 +38,7 @@ _TITLE = re.compile(r"(\w{0,9}(title|name)|titel|titre|titulo|label|description)
 
 
 def read_items(
-    source: Source, scratch: Path, options: ItemOptions, limits: ReadLimits, rated: Rated
+    source: Source, scratch: Path, options: ItemOptions, limits: ReadLimits, rated: KnownItems
 ) -> tuple[Array, Catalog, ItemTable]:
     """Return a table's ids, its other columns, and a description."""
 
@@ -51,7 +51,7 @@ def read_items(
 
     overrides = ReadOptions(**options.model_dump(exclude={"title"}))
     try:
-        return until_settled(attempt, ReadContext(overrides, limits, scratch, is_for_items=True))[0]
+        return with_restarts(attempt, ReadContext(overrides, limits, scratch, is_for_items=True))[0]
     except Problem as problem:
         raise type(problem)(f"{IN_ITEMS}{problem}") from None
 
@@ -63,7 +63,9 @@ def _like_items(name: str, header: list[str]) -> int:
     return 2 * bool(is_named) + any(_TITLE.fullmatch(names.plain(each)) for each in header)
 
 
-def _read(source: Source, context: ReadContext, rated: Rated) -> tuple[Table, dict[int, pl.Series]]:
+def _read(
+    source: Source, context: ReadContext, rated: KnownItems
+) -> tuple[Table, dict[int, pl.Series]]:
     """Return the first part's table, and all parts' columns as text, by their positions."""
     frames: list[pl.DataFrame] = []
     first, kept = None, list[int]()
@@ -92,11 +94,11 @@ def _read(source: Source, context: ReadContext, rated: Rated) -> tuple[Table, di
     return first, {int(cells.name): _without_point_zero(cells) for cells in pl.concat(frames)}
 
 
-def _first_table(grid: Grid, context: ReadContext, rated: Rated) -> Table:
+def _first_table(grid: Grid, context: ReadContext, rated: KnownItems) -> Table:
     if not grid.names and context.options.header is None:
-        glance = context.aside()
-        glance.options = context.options.model_copy(update={"drop": None})
-        header = has_header(find_table(grid, glance), rated)
+        preview = context.fresh()
+        preview.options = context.options.model_copy(update={"drop": None})
+        header = has_header(find_table(grid, preview), rated)
         context = replace(context, options=context.options.model_copy(update={"header": header}))
     return find_table(grid, context)
 
@@ -105,11 +107,15 @@ def _as_catalog(
     table: Table,
     columns: dict[int, pl.Series],
     title: str | None,
-    rated: Rated,
+    rated: KnownItems,
     context: ReadContext,
 ) -> tuple[Array, Catalog, ItemTable]:
-    wish = context.options.item
-    item = table.position("item", wish) if wish else id_position(table, columns, rated, context)
+    override = context.options.item
+    item = (
+        table.position("item", override)
+        if override
+        else id_position(table, columns, rated, context)
+    )
     others = [position for position in columns if position != item]
     others = [n for n in others if not table.header or table.title(n)] or others
     titled = _title_position(table, others, title, context)
@@ -117,7 +123,9 @@ def _as_catalog(
         raise Problem("two of item, title and drop name the same column; give each its own")
     attributes = [position for position in others if position != titled]
     shown = [*([] if titled is None else [titled]), *attributes]
-    cells = [parted(columns[n], table.name(n)) if n in attributes else columns[n] for n in shown]
+    cells = [
+        split_values(columns[n], table.name(n)) if n in attributes else columns[n] for n in shown
+    ]
     frame = _one_row_each(pl.DataFrame([columns[item], *cells]), titled, context)
 
     ids, matched = frame.to_series(), rated.matches(frame.to_series())
@@ -164,7 +172,7 @@ def _one_row_each(frame: pl.DataFrame, titled: int | None, context: ReadContext)
 
 
 def _explain_missing(
-    ids: pl.Series, column: str, matched: int, rated: Rated, context: ReadContext
+    ids: pl.Series, column: str, matched: int, rated: KnownItems, context: ReadContext
 ) -> None:
     """Note why some of the dataset's items have no row, or refuse a table that has none of them."""
     lacking = len(rated.ids) - matched
@@ -184,10 +192,10 @@ def _explain_missing(
 
 
 def _title_position(
-    table: Table, others: list[int], wish: str | None, context: ReadContext
+    table: Table, others: list[int], override: str | None, context: ReadContext
 ) -> int | None:
-    if wish:
-        return None if wish == "none" else table.position("title", wish)
+    if override:
+        return None if override == "none" else table.position("title", override)
     plain = {n: names.plain(table.title(n).split(":")[0]) for n in others}
     found = [n for n in others if _TITLE.fullmatch(plain[n])]
     found.sort(key=lambda n: (_title_rank(plain[n]), -table.column(n).distinct))
@@ -207,14 +215,9 @@ def _title_rank(name: str) -> int:
 
 
 def _could_be_titles(column: Column) -> bool:
-    if (
-        column.is_numeric
-        or column.is_date
-        or column.list_mark
-        or column.filled[0].startswith("http")
-    ):
+    if column.is_numeric or column.is_date or column.list_mark:
         return False
-    return column.distinct > 0.8 * len(column.cells)
+    return not column.filled[0].startswith("http") and column.distinct > 0.8 * len(column.cells)
 
 
 def _texts(table: Table, positions: list[int], context: ReadContext) -> Iterator[pl.DataFrame]:

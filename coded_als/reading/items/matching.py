@@ -10,7 +10,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.notes import quoted
 from coded_als.data.ratings import id_series
 from coded_als.reading.context import ReadContext, advice
-from coded_als.reading.spelling import DIFFERENCES
+from coded_als.reading.spelling import DIFFERENCES, same_but_for_spelling
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import is_value
 from coded_als.reading.tables.table import Table
@@ -20,7 +20,7 @@ _USUAL_NAMES += "tags type brand author artist price year"
 
 
 @dataclass(frozen=True)
-class Rated:
+class KnownItems:
     """A dataset's items, and the name of the column that they came from."""
 
     item_ids: Array
@@ -35,22 +35,18 @@ class Rated:
         return int(self.ids.is_in(cells.drop_nulls().implode()).sum())
 
     def difference(self, cells: pl.Series) -> tuple[int, str] | None:
-        """Return how many more would match but for a way of writing them, and that way in words."""
-        ours = self.ids.filter(~self.ids.is_in(cells.implode())).to_frame("rated")
-        theirs = cells.filter(~cells.is_in(self.ids.implode())).unique().to_frame("listed")
-        found = []
+        """Return how many more items would match if spelt alike, and the difference in words."""
+        ours = self.ids.filter(~self.ids.is_in(cells.implode()))
+        theirs, found = cells.filter(~cells.is_in(self.ids.implode())).unique(), []
         for way, key in DIFFERENCES.items():
-            pairs = ours.with_columns(key=key).join(
-                theirs.with_columns(key=key).unique("key"), "key"
-            )
-            if len(pairs):
-                rated, listed = map(quoted, pairs.sort("rated").select("rated", "listed").row(0))
+            if len(pairs := same_but_for_spelling(ours, theirs, key)):
+                rated, listed = map(quoted, pairs.row(0))
                 found.append((len(pairs), f"{way}, as {rated} and the table's {listed} do"))
         return max(found, key=lambda each: each[0], default=None)
 
 
-def has_header(table: Table, rated: Rated) -> bool:
-    """Return whether a table of text has a header, which the usual signs in numbers cannot tell."""
+def has_header(table: Table, rated: KnownItems) -> bool:
+    """Return whether an item table has a header. Its cells are text, so the known ids must tell."""
     first = table.header or table.body[0].cells
     known = set(rated.ids.filter(rated.ids.is_in(list(first))))
     below = [
@@ -65,12 +61,12 @@ def has_header(table: Table, rated: Rated) -> bool:
     is_named |= own == rated.column or names.hint("item", own) is not None
     has_digit = re.search(r"\d", own)
     is_unlike = not has_digit and bool(below[position].str.contains(r"\d").all())
-    is_the_only_stranger = hits[position] == below[position].n_unique()
-    return bool(table.header) or is_named or is_unlike or (is_the_only_stranger and not has_digit)
+    is_the_only_unknown = hits[position] == below[position].n_unique()
+    return bool(table.header) or is_named or is_unlike or (is_the_only_unknown and not has_digit)
 
 
 def id_position(
-    table: Table, columns: dict[int, pl.Series], rated: Rated, context: ReadContext
+    table: Table, columns: dict[int, pl.Series], rated: KnownItems, context: ReadContext
 ) -> int:
     """Return the column with most of the items. A name counts, since numbers match by chance."""
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from coded_als.reading.tables import clocks
+from coded_als.reading.tables import dates
 from coded_als.reading.tables.grid import is_number
 
 # Words that stand where a number would, and so do not make a column text.
@@ -66,17 +66,17 @@ class Column:
     @cached_property
     def is_date(self) -> bool:
         """Whether the cells are written as dates or times, and so can be nothing else."""
-        return self._nearly_all(clocks.WRITTEN)
+        return self._nearly_all(dates.WRITTEN)
 
     @cached_property
-    def is_stamp(self) -> bool:
+    def is_timestamp(self) -> bool:
         """Whether the cells are numbers that could be times of recent decades, or else ids."""
-        return self._nearly_all(clocks.UNIX) or self.is_compact_date
+        return self._nearly_all(dates.UNIX) or self.is_compact_date
 
     @property
     def is_packed_date(self) -> bool:
         """Whether the cells could be dates without marks, in any order of year, month and day."""
-        return self.is_compact_date or self._nearly_all(clocks.PACKED)
+        return self.is_compact_date or self._nearly_all(dates.PACKED)
 
     @property
     def is_mostly_absent(self) -> bool:
@@ -84,18 +84,18 @@ class Column:
 
     @property
     def is_compact_date(self) -> bool:
-        return self._nearly_all(clocks.COMPACT)
+        return self._nearly_all(dates.COMPACT)
 
     @property
     def is_serial_date(self) -> bool:
         """Whether the cells could be a spreadsheet's dates, which count days."""
         numbers = self.numbers
-        return bool(numbers) and clocks.SERIAL_1970 <= min(numbers) <= max(numbers) < 73_051  # 2100
+        return bool(numbers) and dates.SERIAL_1970 <= min(numbers) <= max(numbers) < 73_051  # 2100
 
     @property
     def is_time(self) -> bool:
         """Whether the cells are times, or numbers so long that they are times or ids."""
-        return self.is_date or self.is_stamp or self._nearly_all(r"[1-9]\d{8,18}(\.\d+)?")
+        return self.is_date or self.is_timestamp or self._nearly_all(r"[1-9]\d{8,18}(\.\d+)?")
 
     @cached_property
     def numbers(self) -> list[float]:

@@ -1,4 +1,4 @@
-"""The form in which every table format hands over its cells."""
+"""`Grid`, the cells of a table, which is what every table format is opened as."""
 
 import itertools
 import re
@@ -34,7 +34,7 @@ class Need:
     """What a reader wants of a table's rows. A fault in any other column must not matter."""
 
     columns: Sequence[int] = ()
-    # The likely types of some, which a format may use where they lose nothing.
+    # The likely types of some columns. A format may parse to them, if that loses nothing.
     types: Mapping[int, type[pl.DataType]] = field(default_factory=dict)
     as_lists: bool = False  # whether each row may come as one list, which suits wide tables
     is_ragged: bool = False  # whether a row may have more cells than the table

@@ -8,13 +8,7 @@ from coded_als.base.notes import quoted
 from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import names
 from coded_als.reading.tables.columns import Column, is_value
-from coded_als.reading.tables.grid import (
-    COMMENT_MARKS,
-    JUDGED_COLUMNS,
-    Grid,
-    Row,
-    is_number,
-)
+from coded_als.reading.tables.grid import COMMENT_MARKS, JUDGED_COLUMNS, Grid, Row, is_number
 from coded_als.reading.tables.table import Table, columns_of, usual_width
 from coded_als.schema.datasets import ReadOptions
 
@@ -38,12 +32,12 @@ def find_table(grid: Grid, context: ReadContext, constants: Mapping[str, str] = 
             f"its folder gives the column {quoted(next(iter(constants)))}, and it has no header to "
             "name the others; export it with one"
         )
-    wishes = (
+    overrides = (
         part.strip()
-        for wish in context.options.drop or ()
-        for part in ([wish] if wish in (table.header or ()) else wish.split(","))
+        for override in context.options.drop or ()
+        for part in ([override] if override in (table.header or ()) else override.split(","))
     )
-    table.dropped = frozenset(table.position("drop", wish) for wish in wishes)
+    table.dropped = frozenset(table.position("drop", override) for override in overrides)
     return table
 
 
@@ -134,16 +128,14 @@ def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
     ] or [len(head) - 1]
     if len(fitting) < 2:
         return fitting[0], False
-    # Of a few rows of words above rows with numbers, the last is the header and the rest are
-    # titles.
+    # If a few rows of words stand above the numbers, the last is the header. The rest are titles.
     words = len(list(itertools.takewhile(lambda n: _is_words(head[n]), fitting)))
     below = columns_of([head[n] for n in fitting[words:]], width)
     numeric = [n for n, c in enumerate(below) if c.is_numeric and len(c.filled) > len(c.cells) / 2]
     if 1 < words <= _MOST_TITLES and numeric:
         last = head[fitting[words - 1]].cells
-        is_data = any(
-            not cell for n, cell in enumerate(last) if n and n in numeric
-        )  # without a value
+        # A row of words with an empty cell above numbers is data that lacks its value.
+        is_data = any(not cell for n, cell in enumerate(last) if n and n in numeric)
         fitting = fitting if is_data else fitting[words - 1 :]
     columns = columns_of([head[n] for n in fitting[1:]], width)
     return fitting[0], _looks_like_header(head[fitting[0]], columns, options)
@@ -151,7 +143,7 @@ def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
 
 def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> bool:
     cells = row.cells
-    if options.missing in cells and not str(options.missing).isdecimal():  # 0 labels a column too
+    if options.missing in cells and not str(options.missing).isdecimal():  # 0 can be a label
         return False
     if _is_words(row):
         known = any(names.find(role, cells) for role in ("user", "item", "value"))

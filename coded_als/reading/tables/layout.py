@@ -32,8 +32,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     listed = ", or layout=lists if each row is a user and their items" if could_be_lists else ""
     raise Problem(
         f"the {table.width - len(table.dropped)} columns could be user, item, rating and more, or "
-        "those of a matrix; "
-        f"set layout=ratings or layout=matrix{listed}. {table.preview()}"
+        f"those of a matrix; set layout=ratings or layout=matrix{listed}. {table.preview()}"
     )
 
 
@@ -121,10 +120,10 @@ def _by_values(columns: list[Column], header: Sequence[str]) -> Layout | None:
     """
     first, second, *rest = columns
     if len(columns) <= 8 and (
-        names.find("value", header) or second.is_stamp or any(c.is_time for c in rest)
+        names.find("value", header) or second.is_timestamp or any(c.is_time for c in rest)
     ):
         return "ratings"
-    # A matrix's columns are alike. Ids on both sides of a rating, or before one, are not.
+    # A matrix's columns resemble each other. A column of ids does not resemble one of ratings.
     sizes = [
         "stars" if c.is_stars else "ids" if c.could_be_ids and c.largest > 100 else ""
         for c in columns[:3]

@@ -28,13 +28,8 @@ def has_lines_of_items(grid: Grid, context: ReadContext) -> bool:
         return False
     if options.layout == "lists":
         return any(row.filled > 2 for row in rows)
-    if (
-        options.layout
-        or options.user
-        or options.item
-        or options.value
-        or options.row_labels is not None
-    ):
+    names_columns = options.user or options.item or options.value
+    if options.layout or names_columns or options.row_labels is not None:
         return False
     users = Column([row.cells[0] for row in rows])
     lists = [row.cells[1 : min(row.filled, _JUDGED_CELLS)] for row in rows]

@@ -3,6 +3,7 @@
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,7 @@ from coded_als.base.scratch import PANEL_ENTRIES, Spool
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, advice
 from coded_als.reading.entries import Cells, assemble, compact
-from coded_als.reading.tables.alike import MOST_REMEMBERED_COLUMNS
+from coded_als.reading.tables.carry_over import MOST_REMEMBERED_COLUMNS
 from coded_als.reading.tables.grid import Need
 from coded_als.reading.tables.ids import Ids, gaps
 from coded_als.reading.tables.lists import list_mark, unpacked
@@ -24,7 +25,7 @@ from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 from coded_als.reading.tables.times import Times
 
-_MOST_KINDS = 100  # a column with more does not say what kind of event a row is
+_MOST_KINDS = 100  # a column with more distinct cells does not hold kinds of events
 
 
 class LongReader:
@@ -69,7 +70,7 @@ class LongReader:
             joined = helper.submit(self._values.whole)
             times = self._times.finish() if self._times else None
         if context.options.ordered:
-            # So small a step that an extension's rows end before the next live event.
+            # Rows are a microsecond apart, so that appended rows end before the next live event.
             places = (np.arange(p.start, p.stop) / 1e6 for p in panels(len(rows), 1, PANEL_ENTRIES))
             times, context.reading.ordered = context.arrays.joined(places, len(rows), float), True
         elif times is not None and roles.time is not None:
@@ -82,10 +83,8 @@ class LongReader:
     def _warn_of_lost_kinds(self) -> None:
         lost = {kind: n for kind, n in self._unrated_kinds.items() if kind not in self._rated_kinds}
         if lost and self._roles.kind is not None and len(self._rated_kinds) < _MOST_KINDS:
-            column, every = (
-                self._first.name(self._roles.kind),
-                sorted({*lost, *self._rated_kinds} - {None}),
-            )
+            column = self._first.name(self._roles.kind)
+            every = sorted({*lost, *self._rated_kinds} - {None})
             weights = ",".join(f"{kind}=1" for kind in every)
             self._context.note(
                 f"warning: every {', '.join(map(quoted, sorted(lost)[:6]))} in {quoted(column)} is "
@@ -137,44 +136,33 @@ class LongReader:
                     "member to pick the parts"
                 )
             return roles
-        header, moved = list(table.header), {}
+        moved: dict[str, Any] = {}
         for role, position in vars(roles).items():
             name = None if position is None else first.header[position]
-            moved[role] = (
-                None
-                if name is None
-                else header.index(name)
-                if name in header
-                else None
-                if name.isdecimal()
-                else table.find(name)
-            )
+            moved[role] = None if name is None else table.named(name)
             if name is not None and moved[role] is None and role not in ("time", "kind"):
                 raise Problem(
                     f"it lacks the column {quoted(name)} of the first part; set member to pick the "
                     "parts"
                 )
-        return Roles(
-            moved["user"] or 0, moved["item"] or 0, moved["value"], moved["time"], moved["kind"]
-        )
+        return Roles(**moved)
 
     def _need(self, table: Table, roles: Roles) -> Need:
         options = self._context.options
-        types: dict[int, type[pl.DataType]] = {roles.user: pl.Int32, roles.item: pl.Int32}
+        types: dict[int, type[pl.DataType]] = {
+            n: pl.Int32 for n in (roles.user, roles.item) if table.column(n).whole_numbers
+        }
         if roles.value is not None and options.decimal != "," and not options.weights:
             types[roles.value] = pl.Float64
-        if roles.time is not None and len((head := table.column(roles.time)).whole_numbers) == len(
-            head.cells
+        if roles.time is not None and len(table.column(roles.time).whole_numbers) == len(
+            table.body
         ):
             types[roles.time] = pl.Int64
-        for position in (roles.user, roles.item):
-            if not table.column(position).whole_numbers:
-                del types[position]
         return Need(roles.positions, types, is_ragged=_ends_in_remarks(table, roles))
 
 
 def _ends_in_remarks(table: Table, roles: Roles) -> bool:
-    """Return whether a delimiter too many can only be in unused text, after all that is read."""
+    """Return whether the table ends in unused free text, where an extra delimiter does no harm."""
     last = max(replace(roles, kind=None).positions)
     if not last + 1 < table.own_width <= len(table.columns):
         return False

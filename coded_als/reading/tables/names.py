@@ -10,26 +10,24 @@ Role = Literal["user", "item", "value"]
 # What spreadsheets call the last row or column of a pivot table.
 TOTAL = r"(?i)^((grand )?totals?|sum|average):?$"
 
-_MOST_NAMES = 1000  # that are searched; a table with more columns is a matrix
-_USERS = (
-    "user customer reviewer member visitor client account reader listener player person profile"
-)
-_USERS += (
-    " buyer viewer rater subscriber shopper cust session benutzer nutzer kunde utilisateur usuario"
-)
+_MOST_NAMES = 1000  # only the first names are searched, since a wider table is a matrix
+_USERS = "user customer reviewer member visitor client account reader listener player person"
+_USERS += " profile buyer viewer rater subscriber shopper cust session benutzer nutzer kunde"
+_USERS += " utilisateur usuario"
 _ITEMS = "item movie product track song book article anime game business recipe video film sku isbn"
 _ITEMS += " asin parentasin content joke beer hotel restaurant place app post artist album show"
 _ITEMS += " stockcode title artikel produkt produit producto pelicula"
 _VALUES = "rating ratings rate score stars star value overall preference weight confidence strength"
 _VALUES += " count plays playcount clicks views quantity bewertung note valoracion puntuacion"
 _VALUES += " listencount viewcount clickcount purchasecount playtime watchtime qty"
-# Words that are written onto others, as in "orderdate" and "myrating".
+# Words that are joined to the front of others, as in "orderdate" and "myrating".
 _PREFIXES = f"{_USERS} {_ITEMS} event order invoice purchase click review rating unix unixreview "
 _PREFIXES += "start end first last created updated release birth sale transaction visit log date "
 _PREFIXES += "my avg average mean imdb critic star overall final total"
 _ATTRIBUTES = "category cat class type kind genre zip zipcode postcode age gender sex channel "
 _ATTRIBUTES += "country region brand department lat latitude lon lng longitude phone "
 _ATTRIBUTES += "release released birth dob signup registered joined published year"
+_ROW_NUMBERS = "unnamed0 unnamed01 index level0 indexlevel0 id row rowid"
 _ID_ENDINGS = "id sku isbn asin uuid guid key hash email code no number name title"  # best first
 _WORDS_IN_ID = r"(max|min|over|under|out|high|low|top|win|winning)?bid|\w*(paid|valid|void|liquid)|"
 _WORDS_IN_ID += "aid|acid|avid|fluid|grid|humid|hybrid|kid|lipid|mid|rapid|rigid|solid|vivid"
@@ -83,17 +81,7 @@ def names_a_pair(names: Sequence[str]) -> bool:
 
 def is_index(name: str) -> bool:
     """Return whether this is a name that pandas, R or a database gives to row numbers."""
-    return plain(name) in (
-        "",
-        "unnamed0",
-        "unnamed01",
-        "index",
-        "level0",
-        "indexlevel0",
-        "id",
-        "row",
-        "rowid",
-    )
+    return plain(name) in ("", *_ROW_NUMBERS.split())
 
 
 def is_time(name: str) -> bool:

@@ -16,7 +16,8 @@ from coded_als.schema.datasets import parse_weights
 Place = Callable[[int], str]
 
 _BLANK_GROUPS = r"^[-+]?\d{1,3}([ '’\xa0\u202f]\d{3})+([.,]\d+)?$"
-_MOST_KINDS = 12  # of events
+_WITH_COMMA = r"^[-+\d.]*,[\d.,e+-]+$"
+_MOST_KINDS = 12  # more distinct words than this are no kinds of events
 
 
 def absent_numbers(values: Array, missing: str | None, place: Place) -> Array:
@@ -38,11 +39,10 @@ def offer_weights(cells: Sequence[str], beside: Sequence[str] = ()) -> str | Non
     They are not if each item in `beside` always has the same word, as it would a title or a genre.
     """
     words = list(dict.fromkeys(cells))
-    is_fact = len(beside) == len(cells) and len(set(beside)) == len(
-        set(zip(beside, cells, strict=True))
-    )
+    pairs = set(zip(beside, cells, strict=False))
+    is_attribute = len(beside) == len(cells) and len(set(beside)) == len(pairs)
     are_words = all(re.fullmatch(r"[^\W\d][\w -]{0,30}", word) for word in words)
-    if not 1 < len(words) <= _MOST_KINDS or is_fact or not are_words:
+    if not 1 < len(words) <= _MOST_KINDS or is_attribute or not are_words:
         return None
     return advice(weights=",".join(f"{word}=1" for word in words))
 
@@ -84,7 +84,7 @@ def read_values(cells: pl.Series, place: Place, context: ReadContext) -> Array:
         numbers = _parse(cells, place, context)
     else:
         numbers = cells.cast(pl.Float64)
-    numbers = numbers.rechunk()  # or each look at them would join the parser's pieces again
+    numbers = numbers.rechunk()  # once, and not in each of the conversions below
     absent = absent_numbers(numbers.fill_null(0).to_numpy(), missing, place)
     return np.where(absent, np.nan, numbers.to_numpy()) if absent.any() else numbers.to_numpy()
 
@@ -109,11 +109,7 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
     text = cells.str.strip_chars().str.to_lowercase().str.replace("−", "-", literal=True)
     text = text.replace({"true": "1", "false": "0"})
     text = _without(text, _BLANK_GROUPS, r"[ '’\xa0\u202f]")
-    if (
-        not decimal
-        and not context.reading.decimal
-        and text.str.contains(r"^[-+\d.]*,[\d.,e+-]+$").any()
-    ):
+    if not (decimal or context.reading.decimal) and text.str.contains(_WITH_COMMA).any():
         context.reading.decimal = _decimal_point(text, place)
     if decimal == ",":
         context.reading.decimal = decimal
@@ -128,11 +124,8 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
         kinds = cells.filter(bad).unique(maintain_order=True).head(_MOST_KINDS + 1).to_list()
         is_column = context.reading.layout == "ratings" and numbers.null_count() == len(cells)
         if is_column and len(cells) > 1:
-            weighing = (
-                f", or set {offer} with numbers of your own"
-                if (offer := offer_weights(kinds))
-                else ""
-            )
+            offer = offer_weights(kinds)
+            weighing = f", or set {offer} with numbers of your own" if offer else ""
             raise Problem(
                 f"{place(index)} holds {quoted(cells[index])}, and no number follows; "
                 f"set value=none to count rows{weighing}"
@@ -147,7 +140,7 @@ def _decimal_point(text: pl.Series, place: Place) -> str:
 
     Raises `ReadAgain` if they mark decimals, and `Problem` if they could be either.
     """
-    commas = text.str.contains(r"^[-+\d.]*,[\d.,e+-]+$")
+    commas = text.str.contains(_WITH_COMMA)
     if (commas & ~text.str.contains(_grouped(",", r"\."))).any():
         raise ReadAgain(decimal=",")
     if text.str.contains(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})$").any():

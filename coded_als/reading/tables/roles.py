@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
 from coded_als.reading.context import ReadContext, advice
-from coded_als.reading.tables import doubts, names
+from coded_als.reading.tables import names, suitability
 from coded_als.reading.tables.names import Role
 from coded_als.reading.tables.numbers import offer_weights
 from coded_als.reading.tables.table import Table
@@ -24,7 +24,7 @@ class Roles:
     item: int
     value: int | None
     time: int | None
-    kind: int | None = None  # of each row's event, to tell which kinds have no value
+    kind: int | None = None  # the kind of each row's event, for a warning if a kind has no values
 
     @property
     def positions(self) -> list[int]:
@@ -32,26 +32,23 @@ class Roles:
 
 
 def find_roles(table: Table, context: ReadContext) -> Roles:
-    finder = _Finder(table, context)
+    finder = _RoleFinder(table, context)
     user, item = finder.ids()
     value = finder.value(user, item)
     return Roles(user, item, value, finder.time(user, item), finder.kind())
 
 
-class _Finder:
+class _RoleFinder:
     """Gives out a table's columns one role at a time. A role of None has no column."""
 
     def __init__(self, table: Table, context: ReadContext) -> None:
         self._table, self._context = table, context
         self._roles: dict[str, int | None] = {}
         for role in ("user", "item", "value", "time"):
-            if wish := getattr(context.options, role):
-                is_none = (
-                    wish == "none"
-                    and role in ("value", "time")
-                    and wish not in (table.header or ())
-                )
-                self._roles[role] = None if is_none else table.position(role, wish)
+            if override := getattr(context.options, role):
+                is_none = override == "none" and override not in (table.header or ())
+                is_left_out = is_none and role not in ("user", "item")
+                self._roles[role] = None if is_left_out else table.position(role, override)
         given = [n for n in self._roles.values() if n is not None] + list(table.dropped)
         if len(set(given)) < len(given):
             raise Problem(
@@ -79,9 +76,8 @@ class _Finder:
         user, item = self._roles["user"] or 0, self._roles["item"] or 0
         self._refuse_if_named_better()
         for role, own, other in (("user", user, item), ("item", item, user)):
-            if table.column(own).filled and all(
-                c.startswith('{"') for c in table.column(own).filled
-            ):
+            cells = table.column(own).filled
+            if cells and all(cell.startswith('{"') for cell in cells):
                 raise Problem(
                     f"the column {quoted(table.name(own))} holds objects; give the {role}'s id a "
                     "field of its own"
@@ -104,12 +100,12 @@ class _Finder:
             column, name = table.columns[position], table.title(position)
             is_named = names.is_event_time(name) and column.is_numeric and not column.is_stars
             is_named |= self._is_serial_date(position)
-            if (is_named or column.is_date or column.is_stamp) and not names.is_attribute(name):
+            if (is_named or column.is_date or column.is_timestamp) and not names.is_attribute(name):
                 is_clock = ":" in column.filled[0][:3]  # a time of day, beside its date
-                is_fact = not names.is_time(name) and doubts.as_fact(
+                is_attribute = not names.is_time(name) and suitability.as_attribute(
                     column, table.column(user), table.column(item)
                 )
-                if not is_clock and not is_fact:
+                if not is_clock and not is_attribute:
                     ranked.append((not names.is_event_time(name), -column.distinct, position))
         self._roles["time"] = min(ranked)[2] if ranked else None
         return self._roles["time"]
@@ -126,12 +122,12 @@ class _Finder:
             rated = {kind for kind, value in zip(cells, values, strict=True) if value}
             return not rated.issuperset(cells), names.is_kind(table.title(n))
 
-        kinds = [n for n in self._free() if doubts.is_kinds(table.columns[n])]
+        kinds = [n for n in self._free() if suitability.is_kinds(table.columns[n])]
         kinds = [n for n in kinds if table.columns[n].is_text or names.is_kind(table.title(n))]
         return max(kinds, key=likeness, default=None)
 
     def _named_better(self) -> dict[str, int]:
-        """Return the columns whose longer names suggest the ids that no usual name gave."""
+        """Return, for each id without a usual name, a column named like `user_pseudo_id`."""
         table, better = self._table, dict[str, int]()
         free = [n for n in table.candidates if n not in self._settled.values()]
         roles: tuple[Role, ...] = ("user", "item")
@@ -149,10 +145,10 @@ class _Finder:
             own = self._roles[role] or 0
             ours, theirs = table.column(own), table.column(rival)
             pairs = len(set(zip(ours.cells, theirs.cells, strict=True)))
-            # In the first rows each order may have another customer, so that shows nothing.
+            # Orders and customers can pair off in the first rows, and still be different things.
             is_order = names.is_order(table.title(own)) or ours.filled[0].startswith("#")
             is_the_same = pairs == ours.distinct == theirs.distinct and not is_order
-            # In "follower, followed_user_id" the second names users, and is the item all the same.
+            # In "follower, followed_user_id", the second column has a user's name but is the item.
             is_taken = rival in self._roles.values() and len(better) < 2
             if rival != own and not (is_the_same or is_taken):
                 called, fitting = quoted(table.name(own)), quoted(table.name(rival))
@@ -215,7 +211,7 @@ class _Finder:
     def _judge_ids(self, role: str, own: int, other: int) -> None:
         table, column = self._table, self._table.column(own)
         later = [table.columns[n] for n in self._free() if n > own]
-        doubt = doubts.as_ids(column, later, table.column(other))
+        doubt = suitability.as_ids(column, later, table.column(other))
         if role == "item" and self._is_log and column.is_stars:
             doubt = doubt or "looks like ratings"
         if doubt:
@@ -226,7 +222,7 @@ class _Finder:
             )
 
     def _value_with_header(self, user: int, item: int) -> int | None:
-        """Return the first column that could hold values, whose name is none of the usual ones."""
+        """Return the first column that could hold values, when none has a value's usual name."""
         table, note, free = self._table, self._context.note, self._free()
         for position in free:
             column, name = table.columns[position], table.title(position)
@@ -238,16 +234,15 @@ class _Finder:
             )
             if is_other or column.is_time or not column.is_numeric or position >= table.own_width:
                 continue
-            if names.is_place(name) or doubts.is_place(column, table.column(user)):
+            if names.is_place(name) or suitability.is_place(column, table.column(user)):
                 break  # the rows list what is in each basket, and no later column rates it
             if names.is_price(name):
                 note(
                     f"warning: {quoted(name)} was taken as the value, which is a guess: it looks "
-                    "like "
-                    "a price, and a price is no rating. Set value=none to count purchases"
+                    "like a price, and a price is no rating. Set value=none to count purchases"
                 )
                 return position
-            if doubt := doubts.as_values(column, table.column(user), table.column(item)):
+            if doubt := suitability.as_values(column, table.column(user), table.column(item)):
                 raise self._refusal(position, "values", doubt)
             note(
                 f"{quoted(name)} was taken as the value by position, which is a guess; set value "
@@ -279,12 +274,9 @@ class _Finder:
             return None
         if not numeric:
             raise self._refusal(free[0], "values", "holds text")
-        position, column, ids = (
-            numeric[0],
-            table.columns[numeric[0]],
-            (table.column(user), table.column(item)),
-        )
-        doubt = doubts.as_values(column, *ids)
+        position, ids = numeric[0], (table.column(user), table.column(item))
+        column = table.columns[position]
+        doubt = suitability.as_values(column, *ids)
         if self._is_log:
             doubt = doubt or "could be anything in a log of events"
         if not column.is_stars and any(
@@ -293,7 +285,7 @@ class _Finder:
             doubt = doubt or "looks less like ratings than a later one"
         if doubt:
             raise self._refusal(position, "values", doubt)
-        if len(free) > 1 or doubts.as_fact(column, *ids):
+        if len(free) > 1 or suitability.as_attribute(column, *ids):
             self._context.note(
                 f"column {position} was taken as the value, which is a guess; set value to "
                 "another, or value=none to count rows"
@@ -312,7 +304,7 @@ class _Finder:
                 not self._may_be_ids(n),
                 not columns[n].could_be_ids,
                 is_doubted,
-                doubts.is_kinds(columns[n]) and n != free[0],
+                suitability.is_kinds(columns[n]) and n != free[0],
             )
 
         if role == "values":
@@ -326,22 +318,23 @@ class _Finder:
         values = [
             n
             for n in clean
-            if not (doubts.as_values(columns[n], *ids) or doubts.as_fact(columns[n], *ids))
+            if not (
+                suitability.as_values(columns[n], *ids)
+                or suitability.as_attribute(columns[n], *ids)
+            )
         ]
         likely.setdefault("value", values[0] if values else None)
         named = {
-            name: "none" if (n := likely[name]) is None else self._wish_for(n)
+            name: "none" if (n := likely[name]) is None else self._override_for(n)
             for name in ("user", "item", "value")
         }
         offer = (
             offer_weights(columns[position].filled, ids[1].cells) if doubt == "holds text" else None
         )
-        weighing = (
-            ". To weigh its words, give that column as value, with weights such as "
-            f"{offer.removeprefix('weights=')}"
-            if offer
-            else ""
-        )
+        weighing = ""
+        if offer:
+            weighing = ". To weigh its words, give that column as value, with weights such as "
+            weighing += offer.removeprefix("weights=")
         if role == "values" and columns[position].is_numeric and likely["value"] != position:
             weighing = ". If it does hold the values, give its position as value"
         return Problem(
@@ -349,10 +342,7 @@ class _Finder:
             f"columns, for example with {advice(**named)}{weighing}. {table.preview()}"
         )
 
-    def _wish_for(self, position: int) -> str:
+    def _override_for(self, position: int) -> str:
         """Return what names this column in an override. A header may hold numbers of its own."""
-        return (
-            str(position)
-            if self._table.find(str(position)) == position
-            else self._table.name(position)
-        )
+        is_unambiguous = self._table.find(str(position)) == position
+        return str(position) if is_unambiguous else self._table.name(position)

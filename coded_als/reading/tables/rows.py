@@ -63,7 +63,7 @@ def _is_all_data(batch: pl.DataFrame, table: Table, need: Need) -> bool:
         return False
     if first.dtype != pl.String:
         return True
-    # The marks of comments sort before the digits.
+    # A comment starts with #, % or /, all of which sort before "0".
     return not (first < "0").any() and not (table.header and (first == table.header[0]).any())
 
 

@@ -28,7 +28,9 @@ class Table:
     layout: Layout = "ratings"
     dropped: frozenset[int] = frozenset()
     is_of_lines: bool = False  # whether it was made from lines of a user and their items
-    constants: Sequence[str] = ()  # the cells of last columns that the file's path gives
+    constants: Sequence[
+        str
+    ] = ()  # the cells of partition columns, which the path gives; they go last
 
     @cached_property
     def width(self) -> int:
@@ -52,12 +54,7 @@ class Table:
         ]
         if len(positions) < 3:
             return positions
-        while (
-            header
-            and len(positions) > 3
-            and self._is_row_number(positions[0])
-            and self._is_row_number(positions[1])
-        ):
+        while header and len(positions) > 3 and all(map(self._is_row_number, positions[:2])):
             positions.pop(0)  # a frame that was saved with its index more than once
         if header:
             index = positions[0]
@@ -94,7 +91,7 @@ class Table:
 
     def name(self, position: int) -> str:
         """Return a column's name, or its position if it has none."""
-        return (self.header[position] if self.header else "") or str(position)
+        return self.title(position) or str(position)
 
     def places(self, batch: pl.DataFrame, position: int) -> Callable[[int], str]:
         """Return a function that says where a cell of this batch's column is in the file."""
@@ -106,31 +103,34 @@ class Table:
         return f"{self.grid.unit} {number}, column {name}"
 
     def column(self, position: int) -> Column:
-        if position < len(self.columns):
-            return self.columns[position]
-        return _column(self.body, position)
+        is_judged = position < len(self.columns)
+        return self.columns[position] if is_judged else _column(self.body, position)
 
     def title(self, position: int) -> str:
         """Return a column's name, which is empty if it has none."""
         return self.header[position] if self.header else ""
 
-    def find(self, wish: str) -> int | None:
+    def find(self, given: str) -> int | None:
         """Return the position of the column with this name or position."""
         header = list(self.header or [])
-        if wish in header:
-            return header.index(wish)
-        if wish.isdecimal() and len(wish) < 10 and int(wish) < self.width:
-            return int(wish)
-        plain = names.plain(wish)
+        if given in header:
+            return header.index(given)
+        if given.isdecimal() and len(given) < 10 and int(given) < self.width:
+            return int(given)
+        plain = names.plain(given)
         return next((n for n, name in enumerate(header) if names.plain(name) == plain), None)
 
-    def position(self, override: str, wish: str) -> int:
+    def named(self, name: str) -> int | None:
+        """Return the position of the column with this name, which is never taken as a position."""
+        return self.find(name) if name in (self.header or ()) or not name.isdecimal() else None
+
+    def position(self, override: str, given: str) -> int:
         """Return the position of the column that an override gives, or refuse it."""
-        if (position := self.find(wish)) is not None:
+        if (position := self.find(given)) is not None:
             return position
         named = ", ".join(map(quoted, (self.header or [])[:20]))
         columns = named or f"0 to {self.width - 1}, without names"
-        raise Problem(f"{override} names {quoted(wish)}, which is no column; they are {columns}")
+        raise Problem(f"{override} names {quoted(given)}, which is no column; they are {columns}")
 
     def preview(self) -> str:
         """Return the first rows with their columns' positions, for an error message."""

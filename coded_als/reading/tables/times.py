@@ -10,7 +10,7 @@ from coded_als.base.errors import Problem
 from coded_als.base.notes import Note, quoted
 from coded_als.base.scratch import Spool, in_parts
 from coded_als.reading.context import ReadContext
-from coded_als.reading.tables import clocks
+from coded_als.reading.tables import dates
 from coded_als.reading.tables.columns import Column
 from coded_als.reading.tables.numbers import Place
 
@@ -20,7 +20,7 @@ class _Candidate:
 
     def __init__(self, context: ReadContext, *, day_first: bool) -> None:
         self.day_first = day_first
-        self.calendar = clocks.Calendar(day_first=day_first)
+        self.calendar = dates.Calendar(day_first=day_first)
         self.seconds = Spool(context.arrays)
         self.misses, self.first_miss = 0, ""
 
@@ -32,15 +32,14 @@ class Times:
         self._name, self._context, options = name, context, context.options
         is_asked_for = bool(options.time) and "time" not in context.carried
         self._is_needed = is_asked_for or options.duplicates == "latest"
-        self._is_numeric, self._is_compact = (
-            head.is_numeric and not head.is_date,
-            head.is_compact_date,
-        )
+        self._is_numeric, self._is_compact = head.is_numeric, head.is_compact_date
         self._is_serial = self._is_numeric and head.is_serial_date
         if self._is_serial:
             context.note(f"the numbers in {quoted(name)} were read as a spreadsheet's dates")
-        is_open = any(re.match(clocks.EITHER_ORDER, cell) for cell in head.filled)
-        orders = [True, False] if is_open and options.day_first is None else [options.day_first]
+        is_ambiguous = any(re.match(dates.EITHER_ORDER, cell) for cell in head.filled)
+        orders = (
+            [True, False] if is_ambiguous and options.day_first is None else [options.day_first]
+        )
         self._candidates = [_Candidate(context, day_first=bool(first)) for first in orders]
 
     def add(self, cells: pl.Series, place: Place) -> None:
@@ -80,7 +79,7 @@ class Times:
             self._context.note(Note(count, fault))
         return times
 
-    def _seconds(self, cells: pl.Series, calendar: clocks.Calendar) -> Array:
+    def _seconds(self, cells: pl.Series, calendar: dates.Calendar) -> Array:
         if cells.dtype in (pl.Date, pl.Datetime):
             return np.asarray(cells.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6)
         if self._is_serial:
@@ -90,15 +89,15 @@ class Times:
             )
             written = calendar.seconds(text) if np.isnan(days).any() else np.nan
             return np.where(
-                np.abs(days) < 1e6, np.round((days - clocks.SERIAL_1970) * 86_400), written
+                np.abs(days) < 1e6, np.round((days - dates.SERIAL_1970) * 86_400), written
             )
         if cells.dtype.is_integer() or (self._is_numeric and cells.dtype == pl.String):
             small = cells.cast(pl.Int32, strict=False)  # half the memory, for most files
             if not small.has_nulls():
-                return clocks.from_numbers(small.to_numpy(), is_compact=self._is_compact)
+                return dates.from_numbers(small.to_numpy(), is_compact=self._is_compact)
         if cells.dtype.is_numeric() or (self._is_numeric and cells.dtype == pl.String):
             numbers = cells.cast(pl.Float64, strict=False).to_numpy()
-            return clocks.from_numbers(numbers, is_compact=self._is_compact)
+            return dates.from_numbers(numbers, is_compact=self._is_compact)
         if cells.dtype in (pl.String, pl.Categorical, pl.Enum):
             return calendar.seconds(cells.cast(pl.String))
         return np.full(len(cells), np.nan)

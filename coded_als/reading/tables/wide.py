@@ -10,7 +10,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
 from coded_als.data.ratings import Ratings
-from coded_als.reading.context import ReadContext
+from coded_als.reading.context import THREE_COLUMNS, ReadContext
 from coded_als.reading.entries import Cells, assemble, compact, from_dense
 from coded_als.reading.tables import names
 from coded_als.reading.tables.grid import Need
@@ -56,13 +56,9 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
         )
         rows, columns, user_ids, item_ids = columns, rows, item_ids, user_ids
 
-    if (
-        len(wanted) == 3
-        and height > 10
-        and not context.options.layout
-        and len(values) == 3 * height
-    ):
-        context.note("if the three columns are user, item and rating, set layout=ratings")
+    is_full = len(values) == len(wanted) * height
+    if len(wanted) == 3 and height > 10 and is_full and not context.options.layout:
+        context.note(THREE_COLUMNS)
     ratings = assemble(Cells(rows, columns, values), user_ids, item_ids, context)
     if ratings.entries == len(user_ids) * len(item_ids):
         return from_dense(ratings.sparse().toarray(), None, user_ids, item_ids, context)
@@ -78,14 +74,8 @@ def _label_column(table: Table, context: ReadContext) -> int | None:
     if _has_row_labels(table, context):
         return _first(table)
     columns = enumerate(table.columns if context.options.row_labels is None else [])
-    return next(
-        (
-            n
-            for n, column in columns
-            if column.is_text and column.is_unique and n not in table.dropped
-        ),
-        None,
-    )
+    labels = (n for n, c in columns if c.is_text and c.is_unique and n not in table.dropped)
+    return next(labels, None)
 
 
 def _holds_values(table: Table, position: int, context: ReadContext) -> bool:
@@ -96,7 +86,7 @@ def _holds_values(table: Table, position: int, context: ReadContext) -> bool:
     column = table.columns[position] if position < len(table.columns) else None
     if column and column.is_text:
         kind = "text"
-    elif column and column.is_stamp and names.is_time(name):
+    elif column and column.is_timestamp and names.is_time(name):
         kind = "times"
     elif position == table.width - 1 and re.match(names.TOTAL, name):
         kind = "totals"
@@ -111,22 +101,16 @@ def _has_row_labels(table: Table, context: ReadContext) -> bool:
     if context.options.row_labels is not None:
         return context.options.row_labels
     start = min(_first(table), table.width - 1)
-    first, rest = (
-        table.column(start),
-        [c for n, c in enumerate(table.columns) if n > start and n not in table.dropped],
-    )
+    first = table.column(start)
+    rest = [c for n, c in enumerate(table.columns) if n > start and n not in table.dropped]
     corner = table.header[start : start + 1] if table.header else []
     if not first.is_numeric or names.find("user", corner) or names.find("item", corner):
         return True
     if corner and names.is_index(corner[0]):
         return True
     largest = max((column.largest for column in rest), default=0)
-    if (
-        first.is_unique
-        and first.could_be_ids
-        and len(first.cells) > 2
-        and (first.is_counter or first.largest > 2 * largest)
-    ):
+    could_be_labels = first.is_unique and first.could_be_ids and len(first.cells) > 2
+    if could_be_labels and (first.is_counter or first.largest > 2 * largest):
         raise Problem(
             "the first column could be labels or ratings; set row_labels=true or "
             f"row_labels=false. {table.preview()}"
@@ -139,7 +123,8 @@ def _cells(
 ) -> tuple[Array, Array, Array]:
     """Return the row, the place among the wanted columns, and the value of each rated cell.
 
-    All are read as one column, so that they share a decimal mark and no column costs anything.
+    The cells are parsed as one long column. So they share a decimal mark, and a table with very
+    many columns is no slower than one with few.
     """
     if "cells" in batch:
         lengths = batch["cells"].list.len().to_numpy().astype(np.int32)
@@ -173,11 +158,8 @@ def _column_ids(table: Table, wanted: list[int], context: ReadContext) -> tuple[
     """Return each wanted column's position among the column ids, and those ids."""
     if not table.header:
         return np.arange(len(wanted)), positions(len(wanted))
-    if (
-        len(wanted) > 1
-        and len({table.header[position] for position in wanted}) == 1
-        and table.header[wanted[0]]
-    ):
+    distinct = {table.header[position] for position in wanted}
+    if len(wanted) > 1 and len(distinct) == 1 and all(distinct):
         raise Problem(
             f"every column is named {quoted(table.header[wanted[0]])}, as in a header of two rows; "
             "keep only the row of item ids"

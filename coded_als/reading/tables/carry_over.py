@@ -1,4 +1,4 @@
-"""Reads a table that extends a dataset as that dataset was read, where it has the same columns."""
+"""Carries a dataset's choice of columns over to a table that extends the dataset."""
 
 from coded_als.reading.context import ReadAgain, ReadContext
 from coded_als.reading.tables import names
@@ -17,9 +17,9 @@ def carry_over(table: Table, context: ReadContext) -> None:
     if earlier.grouping or context.reading.grouping:
         return
     _refuse_false_header(table, earlier, context)
-    wishes = [wish for role in _ROLES if (wish := getattr(options, role))]
-    taken, carried = {*map(table.find, wishes), *table.dropped}, dict[str, str]()
-    # Without names, columns given by position say that this file is laid out in its own way.
+    overrides = [override for role in _ROLES if (override := getattr(options, role))]
+    taken, carried = {*map(table.find, overrides), *table.dropped}, dict[str, str]()
+    # If the user picks columns of a file without a header, its layout differs from the dataset's.
     for role in _ROLES if table.header or not (options.user or options.item) else ():
         position = _position(table, earlier, getattr(earlier, role))
         if not getattr(options, role) and position is not None and position not in taken:
@@ -48,8 +48,7 @@ def _position(table: Table, earlier: Reading, name: str | None) -> int | None:
     if name is None:
         return None
     if table.header:
-        is_findable = earlier.header and (name in table.header or not name.isdecimal())
-        return table.find(name) if is_findable else None
+        return table.named(name) if earlier.header else None
     if earlier.columns:
         is_alike = table.width == len(earlier.columns) and name in earlier.columns
         return earlier.columns.index(name) if is_alike else None

@@ -57,7 +57,7 @@ class Calendar:
         for form in list(self._forms):
             if not len(left):
                 break
-            # A form that fits none of a sample is not worth a pass over them all.
+            # Skip a format that fits no cell of a sample, since a pass over all cells is slow.
             if np.isnan(_parsed(text.gather_every(1 + len(text) // 200), form)).all():
                 continue
             seconds[left] = found = _parsed(text, form)

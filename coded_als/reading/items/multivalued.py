@@ -1,4 +1,4 @@
-"""Finds the cells of an item table that hold several values, however those are parted."""
+"""Finds the cells of an item table that hold several values, whatever separates them."""
 
 import ast
 import json
@@ -11,14 +11,14 @@ from typing import Any
 import polars as pl
 
 from coded_als.catalog.conditions import MARKS, SEPARATOR
-from coded_als.reading.tables import clocks, names
+from coded_als.reading.tables import dates, names
 
-_JUDGED_CELLS = 2000  # distinct ones
+_JUDGED_CELLS = 2000  # how many distinct cells are sampled
 _MOST_WORDS = 4  # in a value, on average; prose has more between its commas
 _LEAST_FREE = 0.3  # the share of the values that must also stand alone, or in another place
-_LEAST_FREE_WORDS = 0.8  # likewise between blanks, which most values have within them
+_LEAST_FREE_WORDS = 0.8  # the same share where blanks separate, as most values contain blanks
 _NUMBER = r"^[-+$€£]?[\d.]+(,\d\d?|(,\d{3})+(\.\d+)?) ?[^\d,]{0,3}$"
-_NO_LIST = rf"(?i)^(n/a|{clocks.WRITTEN})$|://|&#?\w+;|^[^,]*, (inc|ltd|llc|co|jr|sr|the)\.?$"
+_NO_LIST = rf"(?i)^(n/a|{dates.WRITTEN})$|://|&#?\w+;|^[^,]*, (inc|ltd|llc|co|jr|sr|the)\.?$"
 _PROSE = "notes", "details", "comments", "remarks", "series", "dimensions"  # plural, but no lists
 _BRACKETED = r"(?s)^(\[.*\]|\{[^:]*\}|\(['\"].*\))$"
 _QUOTED = re.compile(
@@ -26,7 +26,7 @@ _QUOTED = re.compile(
 )
 
 
-def parted(cells: pl.Series, name: str) -> pl.Series:
+def split_values(cells: pl.Series, name: str) -> pl.Series:
     """Return a column with SEPARATOR between the values of each cell that has several."""
     texts = cells.drop_nulls().unique(maintain_order=True)
     if 2 * texts.str.contains(_BRACKETED).sum() > len(texts):
@@ -37,21 +37,21 @@ def parted(cells: pl.Series, name: str) -> pl.Series:
         is_whole |= is_number
     for mark in MARKS:
         values = cells.filter(~is_whole).unique(maintain_order=True).head(_JUDGED_CELLS)
-        if _parts(mark, values.str.split(SEPARATOR).explode().drop_nulls().to_list(), name):
+        if _separates(mark, values.str.split(SEPARATOR).explode().drop_nulls().to_list(), name):
             split = cells.str.replace_all(rf"\s*{mark}\s*", SEPARATOR).str.strip_chars(SEPARATOR)
             cells = cells.zip_with(is_whole.fill_null(True), split)
     has_no_list = not cells.str.contains(SEPARATOR, literal=True).any()
-    # RecBole declares a list of words so.
+    # In RecBole's files, a name that ends in _seq declares a list of words.
     if name.endswith("_seq") or (
-        has_no_list and _parts(" ", texts.head(_JUDGED_CELLS).to_list(), name)
+        has_no_list and _separates(" ", texts.head(_JUDGED_CELLS).to_list(), name)
     ):
         words = cells.str.replace_all(r"\s+", SEPARATOR)
         cells = cells.zip_with((words == cells).fill_null(True), words + SEPARATOR + cells)
     return cells
 
 
-def _parts(mark: str, texts: list[str], name: str) -> bool:
-    """Return whether a mark parts values in these texts, and is not within each, as in a name."""
+def _separates(mark: str, texts: list[str], name: str) -> bool:
+    """Return whether a mark separates values here. In "Smith, John" the comma does not."""
     split = [
         [part.strip().casefold() for part in text.split(mark) if part.strip()] for text in texts
     ]

@@ -12,10 +12,10 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.reading.tables.columns import Column
 
-_ENOUGH_ROWS = 8  # to judge by how a column's cells repeat
-_ENOUGH_REPEATS = 5  # of a user or an item, all with the same value, to rule out chance
-_MOST_KINDS = 10  # of events, or of stars
-_LEAST_CODE, _MOST_COUNT = 1000, 100_000  # for the median of a column
+_ENOUGH_ROWS = 8  # with fewer rows, how a column's cells repeat shows nothing
+_ENOUGH_REPEATS = 5  # an id must recur this often with the same value, to rule out chance
+_MOST_KINDS = 10  # the most distinct cells in a column of stars or of kinds of events
+_LEAST_CODE, _MOST_COUNT = 1000, 100_000  # a column with a median above these may hold ids
 
 
 def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None:
@@ -28,7 +28,7 @@ def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None
         return "holds free text"
     if column.is_packed_date and rivals:
         return "looks like dates"
-    if column.is_stamp and rivals and (column.distinct > 0.8 * rows or _rises(column)):
+    if column.is_timestamp and rivals and (column.distinct > 0.8 * rows or _rises(column)):
         return "looks like times"
     if rows < _ENOUGH_ROWS:
         return None
@@ -38,11 +38,8 @@ def as_ids(column: Column, later: Sequence[Column], other: Column) -> str | None
     if is_serial and rivals and not other.is_unique:
         return "looks like row numbers"
     pairs = len(set(zip(column.cells, other.cells, strict=True)))
-    if (
-        is_kinds(column)
-        and pairs < 0.9 * rows
-        and any(r.distinct > 1.5 * column.distinct for r in rivals)
-    ):
+    has_richer_rival = any(rival.distinct > 1.5 * column.distinct for rival in rivals)
+    if is_kinds(column) and pairs < 0.9 * rows and has_richer_rival:
         return "looks like ratings or kinds of events"
     return None
 
@@ -61,7 +58,7 @@ def as_values(column: Column, users: Column, items: Column) -> str | None:
         return None
     if not any(numbers):
         return "starts with nothing but zeros"
-    if fact := as_fact(column, users, items):
+    if fact := as_attribute(column, users, items):
         return fact
     if column.has_fractions:
         return None
@@ -75,7 +72,7 @@ def as_values(column: Column, users: Column, items: Column) -> str | None:
     return "looks like ids" if is_coded or (median >= _MOST_COUNT and not is_varied) else None
 
 
-def as_fact(column: Column, users: Column, items: Column) -> str | None:
+def as_attribute(column: Column, users: Column, items: Column) -> str | None:
     """Judge whether a column tells of the user or the item alone, as a category or an age does."""
     for noun, ids in (("item", items), ("user", users)):
         cells = [pair for pair in zip(ids.cells, column.cells, strict=True) if pair[1]]
@@ -102,7 +99,7 @@ def is_place(column: Column, users: Column) -> bool:
     return max(seen.values()) > 2 and len(set(seen.values())) > 1
 
 
-def stand_in(values: Array) -> float | None:
+def sentinel(values: Array) -> float | None:
     """Return a value that seems to mean "not rated": −1 beside stars, or 99 beside a scale."""
     scale = np.unique(values[:: 1 + len(values) // _MOST_COUNT]).tolist()
     if len(scale) > 3 and scale[0] in (-1, -9, -99, -999, -9999) and scale[1] > 0:
