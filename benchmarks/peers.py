@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from coded_als import Model
 from coded_als.api import JobOptions
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.factors import FactorPair
+from coded_als.recommenders.files import load_model
 
 
 def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[float, Any]:
@@ -30,10 +31,12 @@ def fit_implicit(matrix: Any, options: JobOptions, iterations: int) -> tuple[flo
         return time.perf_counter() - started, peer
 
 
-def data_of(model: Model) -> ModelData:
+def data_of(model: Model) -> FactorPair:
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.npz"))
-        return ModelData.load(path)
+        loaded = load_model(path)
+    assert isinstance(loaded, FactorPair)
+    return loaded
 
 
 def with_factors(model: Model, peer: Any) -> Model:

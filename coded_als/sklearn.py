@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 import coded_als
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array
+from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.factors.fold_in import fit_users
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import from_arrays
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -77,10 +78,8 @@ class CodedALS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
     def transform(self, X: Any) -> Array:
         """Return each row's coordinates along `components_`, fitted as for a new user."""
         check_is_fitted(self)
-        matrix, data = (
-            self._matrix(X, reset=False),
-            ModelData.from_arrays(self.model_.__getstate__()),
-        )
+        matrix, data = self._matrix(X, reset=False), from_arrays(self.model_.__getstate__())
+        assert isinstance(data, FactorPair)
         return np.asarray(fit_users(data, matrix, None)[0] * self._lengths, matrix.dtype)
 
     def inverse_transform(self, X: Any) -> Array:

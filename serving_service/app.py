@@ -69,7 +69,7 @@ def download_model(id: str, http: Request) -> Download:
     """Download a model as a NumPy `.npz` file: as it was trained, with its present item table."""
     with routes.using(http.state.models, id) as model:
         write = partial(write_npz, arrays=model.__getstate__())
-    return Download(f"{quote(model.edition.model)}.npz", write, size_of(write))
+    return Download(f"{quote(model.version.model)}.npz", write, size_of(write))
 
 
 @router.post("/v1/datasets/{id}/events", response_model=api.EventReceipt)
@@ -80,8 +80,8 @@ async def send_events(id: str, _: api.EventBatch, http: Request) -> Response:
     if answer.status_code in (401, 403):  # the request bore this replica's token, not the caller's
         raise Unavailable("the master refuses this replica; set CODED_ALS_REPLICA_TOKEN to its own")
     store: ReplicaModels = http.state.models
-    editions = store.manifest.editions.values() if store.manifest else ()
-    if answer.status_code == 404 and any(each.dataset_name == id for each in editions):
+    versions = store.manifest.versions.values() if store.manifest else ()
+    if answer.status_code == 404 and any(each.dataset_name == id for each in versions):
         raise Unavailable(f"the master has no dataset {id!r}, as before a restore; try again later")
     return answer
 

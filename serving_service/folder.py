@@ -16,14 +16,14 @@ from pydantic import BaseModel, Field, ValidationError
 
 from coded_als.base.errors import Problem
 from coded_als.base.files import replacing
-from common.serving.log import Edition
+from common.serving.log import ServedVersion, Versions
 
 
-class Manifest(BaseModel):
+class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     """What a replica serves."""
 
     log: str | None = None  # the name of its copy of the log
-    editions: dict[str, Edition] = Field(default_factory=dict)
+    versions: Versions = Field(default_factory=dict)
     is_orphaned: bool = False  # the master lacks these models, as before a restore
 
 
@@ -53,8 +53,8 @@ class ReplicaFolder:
         except OSError as error:
             raise Problem(f"cannot use the data folder {self.root}: {error}") from None
 
-    def folder_of(self, edition: Edition) -> Path:
-        return self.models / f"model-{quote(edition.model, safe='')[:80]}-{edition.revision}"
+    def folder_of(self, version: ServedVersion) -> Path:
+        return self.models / f"model-{quote(version.model, safe='')[:80]}-{version.revision}"
 
     def manifest(self) -> Manifest | None:
         """Return what to serve, or None if the replica has never heard from a master."""
@@ -66,9 +66,9 @@ class ReplicaFolder:
         with replacing(self._manifest) as file:
             file.write(manifest.model_dump_json().encode())
 
-    def sweep(self, editions: Collection[Edition], logs: Collection[str | None]) -> None:
+    def sweep(self, versions: Collection[ServedVersion], logs: Collection[str | None]) -> None:
         """Delete all models and logs but these. A process that has one open can go on using it."""
-        kept = {self.folder_of(edition) for edition in editions}
+        kept = {self.folder_of(version) for version in versions}
         for folder in set(self.models.glob("model-*")) - kept:
             shutil.rmtree(folder)
         for file in self.logs.glob("log-*.db*"):

@@ -12,7 +12,7 @@ import httpx
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import sync_folder
 from coded_als.base.npy import map_arrays, unpack_npz
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import from_arrays
 from common.logs import log
 from common.serving.log import (
     ENDS,
@@ -21,8 +21,8 @@ from common.serving.log import (
     SCHEMA,
     TABLES,
     Cursor,
-    Edition,
     Feed,
+    ServedVersion,
     purge,
 )
 from serving_service.folder import Manifest, ReplicaFolder
@@ -117,7 +117,7 @@ class Follower:
         cursor = self._copy.cursor() if self._copy else Cursor()
         response = self._http.get(FEED_PATH, params=cursor.model_dump())
         feed = Feed.model_validate_json(_checked(response).content)
-        if feed.starts_anew and served.editions and not feed.editions:
+        if feed.starts_anew and served.versions and not feed.versions:
             self._publish(served.model_copy(update={"is_orphaned": True}))
             raise CodedALSError(
                 "it has another data folder than before, and no named model; the earlier models "
@@ -127,13 +127,13 @@ class Follower:
             outdated, self._copy = self._copy, None
             if outdated:
                 outdated.close()
-            folder.sweep([*served.editions.values(), *feed.editions.values()], [served.log])
+            folder.sweep([*served.versions.values(), *feed.versions.values()], [served.log])
             self._copy = _LogCopy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
         self._copy.add(feed)
         if not feed.has_more and self._has_models(feed):
-            if not self._publish(Manifest(log=self._copy.name, editions=feed.editions)):
+            if not self._publish(Manifest(log=self._copy.name, versions=feed.versions)):
                 # Clean up a step after a new manifest, when the serving processes have taken it up.
-                folder.sweep(feed.editions.values(), [self._copy.name])
+                folder.sweep(feed.versions.values(), [self._copy.name])
                 self._copy.forget(feed.pruned)
             folder.mark_synced()
         return feed.has_more
@@ -150,28 +150,28 @@ class Follower:
         """Return whether all the named models are here. If not, have the next one fetched."""
         if self._download and self._download.is_alive():
             return False
-        for edition in feed.editions.values():
-            if not self._folder.folder_of(edition).exists():
+        for version in feed.versions.values():
+            if not self._folder.folder_of(version).exists():
                 served = self._manifest or Manifest()
-                wanted = [*served.editions.values(), *feed.editions.values()]
+                wanted = [*served.versions.values(), *feed.versions.values()]
                 self._folder.sweep(wanted, [served.log, self._copy.name if self._copy else None])
-                self._download = threading.Thread(target=self._fetch, args=[edition], daemon=True)
+                self._download = threading.Thread(target=self._fetch, args=[version], daemon=True)
                 self._download.start()
                 return False
         return True
 
-    def _fetch(self, edition: Edition) -> None:
-        target = self._folder.folder_of(edition)
+    def _fetch(self, version: ServedVersion) -> None:
+        target = self._folder.folder_of(version)
         draft = target.with_name(f"{target.name}.part")
         try:
             draft.mkdir()
-            stream = self._http.stream("GET", f"{MODELS_PATH}/{edition.model}")
+            stream = self._http.stream("GET", f"{MODELS_PATH}/{version.model}")
             with stream as response, (draft / "model.npz").open("wb") as file:
                 file.writelines(_checked(response).iter_bytes())
             unpack_npz(draft / "model.npz")  # which tests the checksums
             (draft / "model.npz").unlink()
-            if not ModelData.from_arrays(map_arrays(draft)).is_consistent():
-                raise CodedALSError(f"{edition.model} is damaged")
+            if not from_arrays(map_arrays(draft)).is_consistent():
+                raise CodedALSError(f"{version.model} is damaged")
             draft.rename(target)
             sync_folder(target.parent)
         except Exception as error:
@@ -180,7 +180,7 @@ class Follower:
             time.sleep(5 * _POLL_SECONDS)
         else:
             self._complaints.pop("fetch a model from", None)
-            log.info("fetched %s", edition.model)
+            log.info("fetched %s", version.model)
 
     def _report(self, doing: str, error: Exception | None) -> None:
         """Log a fault when it begins, and when it ends."""

@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from coded_als.base.errors import NotFound, Unavailable
 from coded_als.base.npy import map_arrays
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import from_arrays
 from common.logs import log
 from common.serving.live import LiveModel, model_ages
 from common.serving.log import LogReader
@@ -61,7 +61,7 @@ class ReplicaModels(Collector):
             self._complaint = repr(error)
 
     def collect(self) -> Iterator[Metric]:
-        yield model_ages(self.manifest.editions if self.manifest else {})
+        yield model_ages(self.manifest.versions if self.manifest else {})
         yield GaugeMetricFamily(
             "coded_als_replica_lag_seconds",
             "Time since the replica was last up to date with its master.",
@@ -73,12 +73,12 @@ class ReplicaModels(Collector):
         return 0 if has_no_master else self._folder.lag()
 
     def _adopt(self, manifest: Manifest) -> None:
-        reader, loaded = self._log, {model.edition: model for model in self._models.values()}
+        reader, loaded = self._log, {model.version: model for model in self._models.values()}
         if manifest.log and not (self.manifest and self.manifest.log == manifest.log):
             reader, loaded = LogReader(self._folder.logs / manifest.log), {}
-        for edition in set(manifest.editions.values()) - loaded.keys():
-            data = ModelData.from_arrays(map_arrays(self._folder.folder_of(edition)))
-            loaded[edition] = LiveModel(data, edition, reader)
-            loaded[edition].with_latest_events()  # so that no request waits for the item table
-        self._models = {name: loaded[edition] for name, edition in manifest.editions.items()}
+        for version in set(manifest.versions.values()) - loaded.keys():
+            data = from_arrays(map_arrays(self._folder.folder_of(version)))
+            loaded[version] = LiveModel(data, version, reader)
+            loaded[version].with_latest_events()  # so that no request waits for the item table
+        self._models = {name: loaded[version] for name, version in manifest.versions.items()}
         self._log, self.manifest = reader, manifest

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from coded_als.base.errors import CodedALSError
 from coded_als.base.npy import save_arrays
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import load_model, to_arrays
 from common.logs import log, set_up_logs
 from common.service import listen
-from common.serving.log import Edition
+from common.serving.log import ServedVersion
 from common.settings import PREFIX
 from serving_service.folder import Manifest, ReplicaFolder
 from serving_service.follower import Follower
@@ -46,11 +46,11 @@ def main() -> None:
 
 def _unpack(file: Path, folder: ReplicaFolder) -> None:
     """Put a model file into the folder, so that all processes map one copy of it."""
-    data = ModelData.load(file)
-    edition = Edition(file.stem, "", file.stat().st_mtime)
-    folder.folder_of(edition).mkdir()
-    save_arrays(folder.folder_of(edition), data.as_arrays())
-    folder.publish(Manifest(editions={file.stem: edition}))
+    data = load_model(file)
+    version = ServedVersion(file.stem, "", file.stat().st_mtime)
+    folder.folder_of(version).mkdir()
+    save_arrays(folder.folder_of(version), to_arrays(data))
+    folder.publish(Manifest(versions={file.stem: version}))
 
 
 def _listeners(settings: ReplicaSettings) -> list[socket.socket]:

@@ -11,7 +11,8 @@ from coded_als import api
 from coded_als._client.connection import Connection, path_of
 from coded_als.base.errors import CodedALSError
 from coded_als.base.ids import as_id, as_ids
-from coded_als.model import History, Id
+from coded_als.model import History
+from coded_als.recommenders.filters import Id
 
 _Document = TypeVar("_Document", bound=BaseModel)
 _Rows = Iterable[Mapping[str, Any] | BaseModel]

@@ -1,36 +1,34 @@
-"""Keeps values that are costly to make. Any thread may use these classes."""
+"""Keeps values that are costly to make. Any thread may use these caches."""
 
+import os
 import threading
-from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Container, Hashable
+from typing import Generic, Protocol, TypeVar
+
+from cachetools import LRUCache, cached
 
 _Value = TypeVar("_Value")
 
+# One lock serves all caches, since none holds it while a value is made. A fork waits for it, so
+# that the child does not inherit it locked.
+_LOCK = threading.RLock()
+os.register_at_fork(
+    before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+)
 
-class Recent(Generic[_Value]):
-    """Keeps the values of the last few keys that were asked for."""
 
-    def __init__(self, most: int) -> None:
-        self._most, self._lock = most, threading.Lock()
-        self._values: dict[Hashable, _Value] = {}  # least recent first
+class Recent(Protocol):
+    """Returns a key's value from its `cache`, or else the result of `make`, which it then keeps."""
 
-    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        """Return the key's value, which `make` gives if it is not kept."""
-        with self._lock:
-            value = self._values.pop(key, None)
-        value = make() if value is None else value
-        with self._lock:
-            self._values[key] = value
-            if len(self._values) > self._most:
-                del self._values[next(iter(self._values))]
-        return value
+    @property
+    def cache(self) -> Container[Hashable]: ...
 
-    def peek(self, key: Hashable) -> _Value | None:
-        """Return the key's value if it is kept, and else None."""
-        with self._lock:
-            if (value := self._values.pop(key, None)) is not None:
-                self._values[key] = value
-        return value
+    def __call__(self, key: Hashable, make: Callable[[], _Value], /) -> _Value: ...
+
+
+def recent(most: int) -> Recent:
+    """Return a cache that keeps the values of the `most` keys that were last asked for."""
+    return cached(LRUCache(most), key=lambda key, _: key, lock=_LOCK)(lambda _, make: make())  # type: ignore[return-value]
 
 
 class Lazy(Generic[_Value]):

@@ -3,10 +3,10 @@
 import bisect
 import itertools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -41,16 +41,6 @@ class Attributes:
     # its factors, any inputs, and its bias.
     weights: Array
 
-    def as_arrays(self) -> dict[str, Array]:
-        return {f"attribute_{name}": getattr(self, name) for name in self.__dataclass_fields__}
-
-    @classmethod
-    def among(cls, arrays: Mapping[str, Array]) -> Self | None:
-        """Return the attributes that `as_arrays` added to these arrays, if it did."""
-        if "attribute_weights" not in arrays:
-            return None
-        return cls(*(arrays[f"attribute_{name}"] for name in cls.__dataclass_fields__))
-
     @property
     def names(self) -> list[str]:
         return list(self._columns)
@@ -66,7 +56,7 @@ class Attributes:
                 if term in numbers
             )
 
-    def numbers(self, table: Catalog, rows: Array) -> Array:
+    def predict(self, table: Catalog, rows: Array) -> Array:
         """Return the factors, inputs and bias of these items; zeros if all its cells are empty."""
         found = np.zeros((len(rows), self.weights.shape[1]), self.weights.dtype)
         columns = np.array([table.find(name) for name in self._columns])

@@ -10,7 +10,7 @@ import polars as pl
 from scipy.sparse import csc_array, csr_array
 
 from coded_als.base.arrays import Array, balanced_slices, panels
-from coded_als.base.caches import Recent
+from coded_als.base.caches import Recent, recent
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.base.texts import is_variable, packed, unpacked
@@ -38,7 +38,7 @@ class Ratings:
     dataset: str = ""  # the id under which a master stores them
     scratch: Scratch = field(default_factory=Scratch)  # for arrays that are made from the entries
     # Counts, norms and the like. Each took a pass over the entries, which later jobs are spared.
-    statistics: Recent[Any] = field(default_factory=lambda: Recent(_MOST_STATISTICS))
+    statistics: Recent = field(default_factory=lambda: recent(_MOST_STATISTICS))
 
     @property
     def entries(self) -> int:

@@ -4,7 +4,6 @@ Unlike `evaluation`, it leaves out no row for an unknown id. An unknown user get
 items or the mean rating, and an unknown item is never a hit.
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,9 +11,9 @@ import numpy as np
 from coded_als.base.arrays import Array, panels
 from coded_als.base.errors import CodedALSError
 from coded_als.base.texts import joined, rows_in
-from coded_als.evaluation.metrics import list_metrics, margin, predict
+from coded_als.evaluation.metrics import list_metrics, margin, on_scale_of, predict
 from coded_als.recommenders.ranking import Ranker
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender
 from coded_als.schema.metrics import Comparison, Scorecard
 
 if TYPE_CHECKING:
@@ -28,26 +27,26 @@ class _Side:
     gives the position in `all_items` of each of its items.
     """
 
-    def __init__(self, data: ModelData, user_ids: Array, all_items: Array) -> None:
+    def __init__(self, data: Recommender, user_ids: Array, all_items: Array) -> None:
         self.data, self.codes = data, rows_in(all_items, data.item_ids)
         self.users = _known(data.user_ids, data.user_counts, user_ids)
-        self.items = _known(data.item_ids, data.has_vector, all_items)
+        self.items = _known(data.item_ids, data.is_known_item, all_items)
 
     def has_seen(self, users: Array, items: Array) -> Array:
         """Return which of these pairs, in the order of their users, the model was trained on."""
         seen, (tested, firsts) = np.zeros(len(users), bool), np.unique(users, return_index=True)
         for user, start, stop in zip(tested, firsts, [*firsts[1:], len(users)], strict=False):
             if (row := self.users[user]) >= 0:
-                history = set(self.codes[self.data.history(row)[0]].tolist())
+                history = set(self.codes[self.data.history(row).items].tolist())
                 seen[start:stop] = [item in history for item in items[start:stop].tolist()]
         return seen
 
     def lists(self, users: Array, k: int) -> Array:
         """Return these users' lists as positions in `all_items`, with -1 in empty places."""
         data, rows = self.data, self.users[users]
-        ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
+        ranker = Ranker(data, k, np.flatnonzero(~data.is_known_item))
         lists, known, done = np.full((len(users), k), -1), np.flatnonzero(rows >= 0), 0
-        for ranked in (*ranker.known_users(data, rows[known]), ranker.popular([rows[:0]])):
+        for ranked in (*ranker.users(data, rows[known]), ranker.popular([rows[:0]])):
             places = known[done : done + len(ranked.items)] if done < len(known) else rows < 0
             items = np.where(np.isfinite(ranked.scores), self.codes[ranked.items], -1)
             lists[places, : items.shape[1]], done = items, done + len(items)
@@ -57,11 +56,15 @@ class _Side:
         rows, columns = self.users[users], self.items[items]
         scores, known = np.full(len(rows), self.data.training.mean), (rows >= 0) & (columns >= 0)
         scores[known] = predict(self.data, rows[known], columns[known])
-        return np.asarray(scores - replace(self.data.objective.value_map, binary=False)(values))
+        return np.asarray(scores - on_scale_of(self.data, values))
 
 
 def compare(
-    first: ModelData, second: ModelData, test: "Ratings", k: int, relevant_from: float | None = None
+    first: Recommender,
+    second: Recommender,
+    test: "Ratings",
+    k: int,
+    relevant_from: float | None = None,
 ) -> Comparison:
     if k < 1:
         raise CodedALSError(f"k must be at least 1, not {k}")
@@ -82,9 +85,8 @@ def compare(
     ]
     figures = [{n: float(v.mean()) for n, v in each.items() if len(v)} for each in by_user]
     metric, differences = "ndcg", by_user[1]["ndcg"] - by_user[0]["ndcg"]
-    objectives = first.objective, second.objective
-    is_alike = objectives[0].transform == objectives[1].transform
-    if all(each.predicts_ratings for each in objectives) and is_alike and len(users):
+    is_alike = first.training.options.transform == second.training.options.transform
+    if first.predicts_ratings and second.predicts_ratings and is_alike and len(users):
         errors = [side.errors(users, items, values) for side in sides]
         for own, each in zip(figures, errors, strict=True):
             own |= {"rmse": float(np.sqrt(np.mean(each**2))), "mae": float(np.abs(each).mean())}

@@ -10,7 +10,6 @@ import threading
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -20,23 +19,25 @@ from coded_als.base.errors import CodedALSError
 from coded_als.base.scratch import PANEL_ENTRIES
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.ranking import Ranker
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender
 from coded_als.schema.metrics import Evaluation
+from coded_als.solvers.objective import ValueMap
 
-_BATCH_PAIRS = 1 << 16  # bounds how many rows of factors are copied at once
 _IMPORTING = threading.Lock()
 _SHOWN = "shown"  # beside the metrics of lists: the items that are in any of them
 
 
-def predict(data: ModelData, users: Array, items: Array) -> Array:
+def predict(data: Recommender, users: Array, items: Array) -> Array:
     """Return the score of each (user, item) pair, both given as rows of the model."""
-    scores = data.user_biases[users].astype(float) + data.item_biases[items]
-    for start in range(0, len(users), _BATCH_PAIRS):
-        batch = slice(start, start + _BATCH_PAIRS)
-        scores[batch] += np.vecdot(data.user_factors[users[batch]], data.item_factors[items[batch]])
-    if data.objective.predicts_ratings:
+    scores = data.score_pairs(users, items)
+    if data.predicts_ratings:
         return np.asarray(scores.clip(data.training.lowest, data.training.highest))
     return np.asarray(scores)
+
+
+def on_scale_of(data: Recommender, values: Array) -> Array:
+    """Return test values after the model's `transform`, so that its scores estimate them."""
+    return ValueMap(log=data.training.options.transform == "log")(values)
 
 
 class TestRows:
@@ -47,15 +48,15 @@ class TestRows:
 
     def __init__(
         self,
-        data: ModelData,
+        data: Recommender,
         users: Array,
         items: Array,
         values: Array,
         relevant_from: float | None,
     ) -> None:
         known = (users >= 0) & (items >= 0)
-        known &= (data.user_counts[users] > 0) & data.has_vector[items]
-        self._width, self.known_items = len(data.item_ids), int(data.has_vector.sum())
+        known &= (data.user_counts[users] > 0) & data.is_known_item[items]
+        self._width, self.known_items = len(data.item_ids), int(data.is_known_item.sum())
         self.users, self._items = users[known].astype(np.int64), items[known]
         self._values = values[known].astype(float)
         cells = self.users * self._width + self._items
@@ -64,7 +65,7 @@ class TestRows:
         sizes, firsts = np.diff(data.history_starts)[tested], np.append(firsts, len(cells))
         starts = np.concatenate([[0], sizes.cumsum()])
         for some in balanced_slices(starts, 1 + starts[-1] // PANEL_ENTRIES):
-            history = np.concatenate([data.history(user)[0] for user in tested[some].tolist()])
+            history = np.concatenate([data.history(user).items for user in tested[some].tolist()])
             own = order[firsts[some.start] : firsts[some.stop]]
             seen[own] = _among(cells[own], tested[some].repeat(sizes[some]) * self._width + history)
         is_relevant = ~seen & (
@@ -81,18 +82,18 @@ class TestRows:
             "seen_rows": int(seen.sum()),
         }
 
-    def by_row(self, data: ModelData, *, baseline: bool = False) -> dict[str, Array]:
+    def by_row(self, data: Recommender, *, baseline: bool = False) -> dict[str, Array]:
         """Return each row's squared and absolute error, by the model or by the mean rating."""
         predicted = data.training.mean if baseline else predict(data, self.users, self._items)
-        errors = predicted - replace(data.objective.value_map, binary=False)(self._values)
+        errors = predicted - on_scale_of(data, self._values)
         return {"rmse": errors**2, "mae": np.abs(errors)} if len(errors) else {}
 
-    def by_user(self, data: ModelData, k: int, *, baseline: bool = False) -> dict[str, Array]:
+    def by_user(self, data: Recommender, k: int, *, baseline: bool = False) -> dict[str, Array]:
         """Return each ranked user's metrics, by the model or by the most-rated items."""
         if not len(self.ranked_users):
             return {}
-        ranker = Ranker(data, k, np.flatnonzero(~data.has_vector))
-        batches = list(ranker.known_users(data, self.ranked_users, by_popularity=baseline))
+        ranker = Ranker(data, k, np.flatnonzero(~data.is_known_item))
+        batches = list(ranker.users(data, self.ranked_users, by_popularity=baseline))
         items, scores = (
             np.vstack([b.items for b in batches]),
             np.vstack([b.scores for b in batches]),
@@ -169,7 +170,7 @@ class Tally:
         return (math.sqrt(low), math.sqrt(high)) if name == "rmse" else (low, min(1, high))
 
 
-def evaluate(data: ModelData, parts: Iterable[TestRows], k: int) -> Evaluation:
+def evaluate(data: Recommender, parts: Iterable[TestRows], k: int) -> Evaluation:
     """Return all metrics of a model and of the most-popular baseline. No two parts share a user."""
     if k < 1:
         raise CodedALSError(f"k must be at least 1, not {k}")
@@ -180,7 +181,7 @@ def evaluate(data: ModelData, parts: Iterable[TestRows], k: int) -> Evaluation:
             for each in (False, True)
         )
         tally.add(rows, model, baseline)
-    return tally.evaluation(k, data.objective.goal)
+    return tally.evaluation(k, data.goal)
 
 
 def _among(cells: Array, ascending: Array) -> Array:

@@ -1,7 +1,7 @@
 """Compares a refresh with the served model, on recent rows that neither has seen.
 
-The refreshed model will have seen every row. So a stand-in is trained first, in the same way but
-without some of the rows that the served model lacks.
+The refreshed model will have seen every row. So a validation model is trained first, in the same
+way but without some of the rows that the served model lacks.
 """
 
 import zlib
@@ -15,7 +15,7 @@ from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings, Sparse
 from coded_als.evaluation.comparison import compare
 from coded_als.factorizations import trainer_of
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender
 from coded_als.solvers.context import Factors
 from coded_als.training.holdouts import without
 from coded_als.training.model import Finish, adjusted_model
@@ -26,14 +26,14 @@ _LEAST_USERS, _MOST_USERS = 20, 2000  # fewer could show no difference, and more
 _MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a fraction of the served model's metric
 
 
-def rehearse(
+def compare_with_served(
     training: Training,
     backends: Backends,
-    served: ModelData,
+    served: Recommender,
     initial: Factors | None,
     finish: Finish,
 ) -> Comparison | None:
-    """Return the served model against a stand-in, or None if too few of its users have new rows."""
+    """Compare the served model with a validation model; None if too few users have new rows."""
     data, ratings = training.data, training.data.ratings
     if isinstance(data.training, np.ndarray) or not served.training.has_history:
         return None
@@ -42,14 +42,14 @@ def rehearse(
         return None
     held = ratings.scratch.empty(data.training.nnz, bool)
     held[:], held[np.concatenate(places)] = False, True
-    name = "rehearsal", zlib.crc32(np.concatenate(places).tobytes())
+    name = "validation", zlib.crc32(np.concatenate(places).tobytes())
     training = replace(training, data=without(data, held, *name))
     trainer = trainer_of(training.workload.options.objective)
     trained = training.run(trainer, backends, initial=initial)
-    stand_in = finish(adjusted_model(training, trained), training.data)
+    candidate = finish(adjusted_model(training, trained), training.data)
     assert training.data.test is not None
     return compare(
-        served, stand_in, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K
+        served, candidate, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K
     )
 
 
@@ -68,7 +68,7 @@ def setback(found: Comparison) -> str | None:
     )
 
 
-def _new_entries(matrix: Sparse, ratings: Ratings, served: ModelData) -> list[Array]:
+def _new_entries(matrix: Sparse, ratings: Ratings, served: Recommender) -> list[Array]:
     """Return, for each sampled user, the positions in `matrix.data` of half their new entries.
 
     Only users whom the served model knows are sampled, since others would favour any new model.
@@ -80,6 +80,6 @@ def _new_entries(matrix: Sparse, ratings: Ratings, served: ModelData) -> list[Ar
     places = []
     for user in random.permutation(users)[:_MOST_USERS].tolist():
         own = np.arange(matrix.indptr[user], matrix.indptr[user + 1])
-        own = own[~np.isin(matrix.indices[own], columns[served.history(rows[user])[0]])]
+        own = own[~np.isin(matrix.indices[own], columns[served.history(rows[user]).items])]
         places.append(random.permutation(own)[: (len(own) + 1) // 2])
     return places

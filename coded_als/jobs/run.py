@@ -1,28 +1,28 @@
 """A whole job: any search, the training of its winner, and the model."""
 
 import json
-from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 
 from coded_als.api import Dataset, Finding, JobOptions, TuneOptions
-from coded_als.base.errors import Problem
 from coded_als.data.ratings import Ratings
 from coded_als.factorizations import objective_of, trainer_of
-from coded_als.guard.validation_model import rehearse, setback
+from coded_als.guard.validation_model import compare_with_served, setback
 from coded_als.planning.inputs import Workload
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.factors import FactorPair
+from coded_als.recommenders.recommender import Recommender
 from coded_als.search.trials import Journal
 from coded_als.search.tune import search, validation_split
 from coded_als.solvers.context import Checkpoints
 from coded_als.solvers.prepared import Prepared, prepare
 from coded_als.solvers.searching import Result
 from coded_als.training.attributes import (
+    NoSharedTerms,
     Table,
     columns_meant,
-    leaning,
     with_attributes,
     with_new_items,
+    with_prior,
 )
 from coded_als.training.model import (
     build_model,
@@ -34,7 +34,7 @@ from coded_als.training.model import (
 from coded_als.training.running import Backends, Record, Training
 from coded_als.training.validation import check_times, needing_times, with_holdout
 
-_LEANINGS = 0, 1, 3, 10, 30  # how many of an item's entries its attributes may count as
+_PRIOR_WEIGHTS = 0, 1, 3, 10, 30  # how many entries an item's attributes may count as
 
 
 def check_suited(options: JobOptions, dataset: Dataset) -> None:
@@ -53,11 +53,11 @@ def run_job(
     record: Record,
     *,
     table: Table | None = None,
-    initial: ModelData | None = None,
-    served: ModelData | None = None,
+    initial: Recommender | None = None,
+    served: Recommender | None = None,
     journal: Journal | None = None,
     checkpoints: Checkpoints | None = None,
-) -> ModelData:
+) -> Recommender:
     """Return the model that the record's job asks for, and put its results on the job.
 
     `initial` is a model to start from. A refresh passes the `served` model, which the new one is
@@ -78,11 +78,11 @@ def run_job(
     if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
         record.note("next and cutoff say what holdout and tune keep back; this job trains on all")
     start = matched_factors(initial, ratings, record) if initial else None
-    leaning_on = _best_leaning(training, table, backends, record) if table else 0
-    finish = partial(_with_table, table, leaning_on)
+    prior_weight = _best_prior_weight(training, table, backends, record) if table else 0
+    finish = partial(_with_table, table, prior_weight)
     if served and not job.comparison:
         record.phase("check")
-        job.comparison = rehearse(training, backends, served, start, finish)
+        job.comparison = compare_with_served(training, backends, served, start, finish)
         record.phase("prepare")
     if job.comparison and (detail := setback(job.comparison)):
         record.found([Finding(check="model", detail=detail)])
@@ -103,33 +103,38 @@ def run_job(
 
 
 def _with_table(
-    table: Table | None, leaning_on: float, model: ModelData, data: Prepared
-) -> ModelData:
+    table: Table | None, prior_weight: float, model: FactorPair, data: Prepared
+) -> FactorPair:
     """Attach the item table to a model trained on `data`, and apply the option `attributes`."""
     if not table or not model.training.options.attributes:
         return replace(model, catalog=table and table[1].for_items(table[0], model.item_ids))
-    model = leaning(with_attributes(model, table), leaning_on)
-    if leaning_on and not model.objective.is_linear:  # the items have moved, so refit the users
+    model = with_prior(with_attributes(model, table), prior_weight)
+    if prior_weight and not model.objective.is_linear:  # the items have moved, so refit the users
         model = with_users_of(model, data)
     return with_new_items(model, table)
 
 
-def _best_leaning(training: Training, table: Table, backends: Backends, record: Record) -> float:
-    """Return the best of `_LEANINGS` on a validation split, or 0 unless it wins beyond noise."""
+def _best_prior_weight(
+    training: Training, table: Table, backends: Backends, record: Record
+) -> float:
+    """Return the best prior weight on a validation split, or 0 unless it wins beyond noise."""
     options, goal = training.workload.options, training.workload.objective.goal
     tune = TuneOptions.model_validate({"goal": goal})
     if not options.attributes or not (found := validation_split(training, tune, record)):
         return 0
     (trial, scorer), results = found, list[Result]()
-    stand_in = raw_model(trial, trial.run(trainer_of(options.objective), backends))
-    with suppress(Problem), backends.open(training.workload.with_options(transitions=0)) as backend:
-        model = with_attributes(with_popularity(scorer.ready(stand_in), options.popularity), table)
-        for entries in _LEANINGS:
-            leant = leaning(model, entries)
+    trained = raw_model(trial, trial.run(trainer_of(options.objective), backends))
+    try:
+        model = with_attributes(with_popularity(scorer.ready(trained), options.popularity), table)
+    except NoSharedTerms:  # the validation split may have taken what the items had in common
+        return 0
+    with backends.open(training.workload.with_options(transitions=0)) as backend:
+        for entries in _PRIOR_WEIGHTS:
+            blended = with_prior(model, entries)
             scores = (
-                scorer.by_rating(leant)
+                scorer.by_rating(blended)
                 if goal == "rating"
-                else scorer.by_ranking(leant, [options.rank], None, backend)[0]
+                else scorer.by_ranking(blended, [options.rank], None, backend)[0]
             )
             results.append(Result({"entries": entries}, scores.folds))
     sure = [

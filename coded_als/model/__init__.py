@@ -1,11 +1,11 @@
-"""`Model`: recommendations and scores from trained factors, with no cluster."""
+"""`Model`: recommendations and scores from a trained model of any kind, with no cluster."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Self, Unpack
 
 import numpy as np
 
@@ -23,109 +23,94 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.files import replacing
 from coded_als.base.ids import as_id, as_ids
-from coded_als.evaluation import metrics as evaluation
+from coded_als.evaluation import metrics
 from coded_als.evaluation.comparison import compare
 from coded_als.kernels.top import Ranked, check_page
-from coded_als.recommenders.factors.fold_in import fold_in
-from coded_als.recommenders.items import Items, Where
+from coded_als.recommenders import recommender
+from coded_als.recommenders.files import from_arrays, load_model, save_model, to_arrays
+from coded_als.recommenders.filters import (
+    Filters,
+    Id,
+    ItemFilters,
+    UserFilters,
+    listing_filters,
+    with_defaults,
+)
+from coded_als.recommenders.items import Items
 from coded_als.recommenders.ranking import Directions, Ranker
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender
 
 if TYPE_CHECKING:
     import polars
 
-Id = str | int
 History = Mapping[Any, float | None] | Iterable[Id]
+
+_FIRST_ROW = np.zeros(1, np.intp)
 
 
 class Model:
-    """Trained factors, and all that is needed to serve them. `fit`, `tune` and `load` make one.
+    """A trained model, and all that is needed to serve it. `fit`, `tune` and `load` make one.
 
     Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
     and `metrics` are those of the job. Ids are text; 196 stands for "196".
     """
 
-    def __init__(self, parts: ModelData) -> None:
+    __module__ = "coded_als"  # so that pickles name no private module
+
+    def __init__(self, parts: Recommender) -> None:
         self._data = data = parts
         # Users are looked up here. A served model swaps in users refitted to their new events.
         self._of_users = data
         self.user_ids, self.item_ids = data.user_ids, data.item_ids
-        self.user_factors, self.item_factors = data.user_factors, data.item_factors
+        self.user_factors, self.item_factors = data.user_vectors, data.item_vectors
         self.options = data.training.options
         self.loss, self.metrics = data.training.loss, data.training.metrics
-        self._user_directions = Directions(data.user_factors)
-        self._item_directions = Directions(data.item_factors)
+        self._user_directions = Directions(self.user_factors)
+        self._item_directions = Directions(self.item_factors)
         self._items = Items(data)
 
     def __repr__(self) -> str:
         size = f"{len(self.user_ids):,} users × {len(self.item_ids):,} items"
-        return f"<Model: {self.options.objective}, rank {self.options.rank}, {size}>"
+        return f"<Model: {self._data.description}, {size}>"
 
     def __getstate__(self) -> dict[str, Array]:
         """Return what a model file holds, so that a pickle too opens in later releases."""
-        return {name: np.asarray(array) for name, array in self._data.as_arrays().items()}
+        return {name: np.asarray(array) for name, array in to_arrays(self._data).items()}
 
     def __setstate__(self, arrays: dict[str, Array]) -> None:
-        Model.__init__(self, ModelData.from_arrays(arrays))
+        Model.__init__(self, from_arrays(arrays))
 
     @classmethod
     def load(cls, path: str | PathLike[str] | BinaryIO) -> Self:
         """Read a model from a file that `save` or `coded-als fit` wrote."""
-        return cls(ModelData.load(path))
+        return cls(load_model(path))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to exactly this path, whole or not at all."""
-        self._data.save(Path(path))
+        save_model(self._data, Path(path))
 
-    def recommend(
-        self,
-        user: Id,
-        n: int = 10,
-        *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
-        offset: int = 0,
-        variety: float = 0,
-    ) -> Recommendations:
+    @listing_filters
+    def recommend(self, user: Id, n: int = 10, **filters: Unpack[Filters]) -> Recommendations:
         """Return the user's n best items, or fewer if the filters leave fewer.
 
         An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
         with these values in the item table, such as {"genres": "Western", "price": {"lt": 10}}.
         `offset` skips the best. `variety`, from 0 to 1, trades score for unlike items.
         """
-        return self.recommend_many(
-            [user],
-            n,
-            exclude=exclude,
-            candidates=candidates,
-            include_seen=include_seen,
-            where=where,
-            offset=offset,
-            variety=variety,
-        )[0]
+        return self.recommend_many([user], n, **filters)[0]
 
+    @listing_filters
     def recommend_many(
-        self,
-        users: Iterable[Id],
-        n: int = 10,
-        *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
-        offset: int = 0,
-        variety: float = 0,
+        self, users: Iterable[Id], n: int = 10, **filters: Unpack[Filters]
     ) -> list[Recommendations]:
         """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
         rows = self._of_users.users.rows(names)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
-        if len(names) == 1 and (row := rows.item()) >= 0:  # a fast path, with the same result
-            [(items, scores, titles)] = self._lists(ranker.one_user(self._of_users, row))
+        ranker, unknown = self._ranker(n, with_defaults(filters, Filters))
+        if len(names) == 1 and rows.item() >= 0:  # a fast path, with the same result
+            [(items, scores, titles)] = self._lists(ranker.batch(self._of_users, rows))
             return [Recommendations(names[0], items, scores, True, unknown, titles)]
-        batches = ranker.known_users(self._of_users, rows[rows >= 0])
+        batches = ranker.users(self._of_users, rows[rows >= 0])
         lists = (each for ranked in batches for each in self._lists(ranked))
         results, none_seen = [], [rows[:0]]
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
@@ -133,17 +118,9 @@ class Model:
             results.append(Recommendations(name, items, scores, known, list(unknown), titles))
         return results
 
+    @listing_filters
     def recommend_for_history(
-        self,
-        history: History,
-        n: int = 10,
-        *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
-        offset: int = 0,
-        variety: float = 0,
+        self, history: History, n: int = 10, **filters: Unpack[Filters]
     ) -> Recommendations:
         """Return the n best items for a new user, without retraining.
 
@@ -151,31 +128,25 @@ class Model:
         the highest rating if the model predicts ratings; and so does a value of None. Both forms
         are in order, oldest first.
         """
-        items, values, times, unknown_items = self._parse_history(history)
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where, offset, variety)
-        fit = fold_in(self._data, items, values, times) if len(items) else None
-        # A vector of zeros scores all items alike, unless the model has biases to rank by.
-        known = fit is not None and bool(fit.parts.any() or self._data.objective.predicts_ratings)
-        if fit and known:
-            factors = fit.factors.astype(self.item_factors.dtype)
-            ranked = ranker.vectors(factors[None], np.array([fit.bias]), [items])
+        entries, unknown_items = self._parse_history(history)
+        ranker, unknown = self._ranker(n, with_defaults(filters, Filters))
+        if user := self._data.new_user("", entries) if len(entries.items) else None:
+            ranked = ranker.batch(self._data.with_users([user]), _FIRST_ROW)
         else:
-            ranked = ranker.popular([items])
+            ranked = ranker.popular([entries.items])
         best, scores, titles = next(self._lists(ranked))
-        return Recommendations(None, best, scores, known, unknown_items + unknown, titles)
+        return Recommendations(None, best, scores, bool(user), unknown_items + unknown, titles)
 
+    @listing_filters
     def export(
         self,
         path: str | PathLike[str],
         n: int = 10,
         *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
         raw: bool = False,
         table: str | None = None,
         progress: Callable[[int, int], None] | None = None,
+        **filters: Unpack[UserFilters],
     ) -> None:
         """Write user, place, item and score for every known user, as `.csv` or `.parquet`.
 
@@ -197,49 +168,33 @@ class Model:
             else replacing(Path(path)) as file
         ):
             self.write_recommendations(
-                file,
-                format,
-                n,
-                exclude=exclude,
-                candidates=candidates,
-                include_seen=include_seen,
-                where=where,
-                raw=raw or is_table,
-                progress=progress,
+                file, format, n, raw=raw or is_table, progress=progress, **filters
             )
 
+    @listing_filters
     def write_recommendations(
         self,
         file: BinaryIO,
         format: str = "csv",
         n: int = 10,
         *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
         raw: bool = False,
         progress: Callable[[int, int], None] | None = None,
+        **filters: Unpack[UserFilters],
     ) -> None:
         """Do what `export` does, to an open file that need not be seekable."""
         from coded_als.data.parquet import write_frames  # imports Polars
         from coded_als.model import export
 
-        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
+        ranker = self._ranker_for_all(n, filters)
         if format not in ("csv", "parquet"):
             raise CodedALSError(f"the format must be csv or parquet, not {format!r}")
         write = partial(export.write_csv, raw=raw) if format == "csv" else write_frames
         write(export.frames_of(self._data, ranker, self._everyone(), progress), file)
 
+    @listing_filters
     def to_frame(
-        self,
-        users: Iterable[Id] | None = None,
-        n: int = 10,
-        *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        include_seen: bool = False,
-        where: Where | None = None,
+        self, users: Iterable[Id] | None = None, n: int = 10, **filters: Unpack[UserFilters]
     ) -> "polars.DataFrame":
         """Return the rows of `export` as a Polars frame, for all known users or for these.
 
@@ -255,7 +210,7 @@ class Model:
             rows = self._data.users.rows(names)
             groups = iter([(self._data, rows[rows >= 0])])
             _warn_of_unknown("users", self._data.users.unknown(names), stacklevel=3)
-        ranker = self._ranker_for_all(n, exclude, candidates, include_seen, where)
+        ranker = self._ranker_for_all(n, filters)
         return polars.concat(export.frames_of(self._data, ranker, groups))
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
@@ -269,39 +224,34 @@ class Model:
         data, scores = self._of_users, np.full(len(users), None)
         rows, columns = data.users.rows(users), data.items.rows(items)
         is_known = (rows >= 0) & (columns >= 0)
-        scores[is_known] = evaluation.predict(data, rows[is_known], columns[is_known])
+        scores[is_known] = metrics.predict(data, rows[is_known], columns[is_known])
         return Predictions(
             scores=scores.tolist(),
             unknown_users=data.users.unknown(users),
             unknown_items=self._data.items.unknown(items),
         )
 
+    @listing_filters
     def similar_items(
         self,
         item: Id,
         n: int = 10,
         *,
-        exclude: Iterable[Id] = (),
-        candidates: Iterable[Id] | None = None,
-        where: Where | None = None,
         offset: int = 0,
         next: bool = False,
+        **filters: Unpack[ItemFilters],
     ) -> Neighbours:
         """Return the n other items whose factors are nearest to this item's, by cosine.
 
         `item` is an id, or else words that only one title has. The result names the item taken.
         With `next`, a model with transitions returns the items most likely to follow this one.
         """
-        (barred, _), row = self._items.barred(where, exclude, candidates), self._items.row(item)
-        vector, barred = self.item_factors[row], np.append(barred, row)
+        given = with_defaults(filters, ItemFilters) | {"offset": offset}
+        (barred, _), row = self._items.barred(given), self._items.row(item)
+        vector, barred = self._data.item_vectors[row], np.append(barred, row)
         if next:
-            if self._data.item_inputs is None or not self.options.transitions:
-                raise CodedALSError(
-                    "this model does not know what follows what; train it with transitions above 0"
-                )
-            ranker = Ranker(self._data, n, barred, offset=offset)
-            user = self._data.item_inputs[row : row + 1]  # one whose only entry is this item
-            [found] = self._lists(ranker.vectors(user, np.zeros(1), [barred[:0]]))
+            scores = self._data.score_next(row)
+            [found] = self._lists(Ranker(self._data, n, barred, given).best(scores, [barred[:0]]))
             return Neighbours(*found, str(self.item_ids[row]))
         is_doubtful = partial(self._items.share_one_user, row)
         rows, cosines = self._item_directions.nearest(vector, n, offset, barred, is_doubtful)
@@ -310,7 +260,7 @@ class Model:
 
     def similar_users(self, user: Id, n: int = 10, *, offset: int = 0) -> Neighbours:
         """Return the n other users whose factors are nearest to this user's, by cosine."""
-        vector = self._of_users.user_factors[self._of_users.users.row(user)]
+        vector = self._of_users.user_vectors[self._of_users.users.row(user)]
         own = self._data.users.rows([as_id(user)])
         rows, cosines = self._user_directions.nearest(vector, n, offset, own[own >= 0])
         return Neighbours(self.user_ids[rows].tolist(), cosines)
@@ -322,7 +272,7 @@ class Model:
 
     def history(self, user: Id, n: int = 100, *, offset: int = 0) -> ItemList:
         """Return the items of a user's entries with their values, the highest first."""
-        rows, values = self._of_users.history(self._of_users.users.row(user))
+        rows, values, _ = self._of_users.history(self._of_users.users.row(user))
         order = np.argsort(-values, kind="stable")
         return self._item_list(rows[order], values[order], n, offset)
 
@@ -335,15 +285,13 @@ class Model:
             )
         row = data.users.row(user)
         # Training stops short of an exact fit of the user. The difference is the remainder.
-        exact = self._explain(*data.history(row), data.times(row), column)
-        product = data.user_factors[row] @ self.item_factors[column]
-        score = float(product + data.user_biases[row]) + float(data.item_biases[column])
+        exact = self._explain(data.history(row), column)
+        score = data.score_pairs(np.array([row]), np.array([column])).item()
         return exact.model_copy(update={"score": score, "remainder": score - exact.score})
 
     def explain_for_history(self, history: History, item: Id) -> Explanation:
         """Return what each entry of a new user's history adds to the item's score."""
-        items, values, times, _ = self._parse_history(history)
-        return self._explain(items, values, times, self._data.items.row(item))
+        return self._explain(self._parse_history(history)[0], self._data.items.row(item))
 
     def evaluate(
         self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
@@ -358,8 +306,8 @@ class Model:
         cells = test.sparse().tocoo()
         users = self._data.users.rows(test.user_ids.tolist())[cells.row]
         items = self._data.items.rows(test.item_ids.tolist())[cells.col]
-        rows = evaluation.TestRows(self._data, users, items, cells.data, relevant_from)
-        return evaluation.evaluate(self._data, [rows], k)
+        rows = metrics.TestRows(self._data, users, items, cells.data, relevant_from)
+        return metrics.evaluate(self._data, [rows], k)
 
     def compare(
         self,
@@ -378,52 +326,28 @@ class Model:
 
         return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
 
-    def _explain(
-        self, items: Array, values: Array, times: Array | None, column: int
-    ) -> Explanation:
-        if not len(items):
+    def _explain(self, history: recommender.History, item: int) -> Explanation:
+        if not len(history.items):
             raise UnknownId("the model knows none of the history's items; give some that it does")
-        fit, trained = fold_in(self._data, items, values, times), self._data.trained_items
-        [vector] = self._data.objective.item_vectors(trained, np.array([column]))
-        contributions = fit.parts @ vector * trained.lifts(np.array([column]))
-        item_bias = float(self._data.item_biases[column])
-        order = np.argsort(-contributions, kind="stable")
+        found = self._data.explain(history, item)
+        order = np.argsort(-found.parts, kind="stable")
         return Explanation(
-            score=float(fit.factors @ self.item_factors[column]) + fit.bias + item_bias,
-            baseline=fit.offset + item_bias,
-            items=self.item_ids[items[order]].tolist(),
-            contributions=contributions[order].tolist(),
+            score=found.score,
+            baseline=found.baseline,
+            items=self.item_ids[history.items[order]].tolist(),
+            contributions=found.parts[order].tolist(),
             remainder=0,
-            titles=self._data.titles(items[order]),
+            titles=self._data.titles(history.items[order]),
         )
 
-    def _ranker(
-        self,
-        n: int,
-        exclude: Iterable[Id],
-        candidates: Iterable[Id] | None,
-        include_seen: bool,
-        where: Where | None,
-        offset: int = 0,
-        variety: float = 0,
-    ) -> tuple[Ranker, list[str]]:
+    def _ranker(self, n: int, filters: Filters) -> tuple[Ranker, list[str]]:
         """Return a ranker for these filters, and the candidates that the model does not know."""
-        barred, unknown = self._items.barred(where, exclude, candidates)
-        ranker = Ranker(
-            self._data, n, barred, include_seen=include_seen, offset=offset, variety=variety
-        )
-        return ranker, unknown
+        barred, unknown = self._items.barred(filters)
+        return Ranker(self._data, n, barred, filters), unknown
 
-    def _ranker_for_all(
-        self,
-        n: int,
-        exclude: Iterable[Id],
-        candidates: Iterable[Id] | None,
-        include_seen: bool,
-        where: Where | None,
-    ) -> Ranker:
+    def _ranker_for_all(self, n: int, filters: UserFilters) -> Ranker:
         """Return a ranker for an export, and warn of unknown candidates, which it cannot list."""
-        ranker, unknown = self._ranker(n, exclude, candidates, include_seen, where)
+        ranker, unknown = self._ranker(n, with_defaults(filters, UserFilters))
         _warn_of_unknown("candidates", unknown, stacklevel=4)
         return ranker
 
@@ -443,14 +367,14 @@ class Model:
         items, titles = self.item_ids[rows[page]].tolist(), self._data.titles(rows[page])
         return ItemList(items=items, values=values[page].tolist(), titles=titles, total=len(rows))
 
-    def _everyone(self) -> Iterator[tuple[ModelData, Array]]:
+    def _everyone(self) -> Iterator[tuple[Recommender, Array]]:
         """Yield all known users, as (model, its rows). A served model yields several such pairs."""
         yield self._data, np.flatnonzero(self._data.user_counts)
 
-    def _parse_history(self, history: History) -> tuple[Array, Array, Array, list[str]]:
-        """Return the rows, values and positions of a history's known items, and its unknown ids.
+    def _parse_history(self, history: History) -> tuple[recommender.History, list[str]]:
+        """Return the entries of a history's known items, and the ids of its unknown ones.
 
-        The positions serve as times. An item without a value gets NaN.
+        Their positions serve as times. An item without a value gets NaN.
         """
         if hasattr(history, "iloc"):
             raise CodedALSError(
@@ -470,7 +394,8 @@ class Model:
                 )
         rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
         places, is_known = np.array(list(latest.values()), float), rows >= 0
-        return rows[is_known], values[is_known], places[is_known], self._data.items.unknown(given)
+        entries = recommender.History(rows[is_known], values[is_known], places[is_known])
+        return entries, self._data.items.unknown(given)
 
 
 def _warn_of_unknown(what: str, ids: list[str], stacklevel: int) -> None:

@@ -11,7 +11,7 @@ from coded_als.base.arrays import Array
 from coded_als.data.ratings import id_series
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.ranking import Ranker
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender
 
 _Progress = Callable[[int, int], None]  # is told how many users are done, and of how many
 # Rows are written once there are this many, or once they have waited this long.
@@ -35,9 +35,9 @@ def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, *, raw: bool) -> N
 
 
 def frames_of(
-    data: ModelData,
+    data: Recommender,
     ranker: Ranker,
-    groups: Iterable[tuple[ModelData, Array]],
+    groups: Iterable[tuple[Recommender, Array]],
     progress: _Progress | None = None,
 ) -> Iterator[pl.DataFrame]:
     """Yield recommendations as frames of user, place, item, score and title: at least one frame.
@@ -47,7 +47,7 @@ def frames_of(
     item_ids = id_series(data.item_ids)
     titles = data.titles(np.arange(len(item_ids)))
     titled = None if titles is None else pl.Series(titles, dtype=pl.String)
-    score_type = np.result_type(data.item_factors, data.user_biases)
+    score_type = data.score_type
 
     def frame(user_ids: Array, ranked: Ranked) -> pl.DataFrame:
         user, place = np.nonzero(np.isfinite(ranked.scores))
@@ -64,7 +64,7 @@ def frames_of(
     held, written_at = list[pl.DataFrame](), time.monotonic()
     for among, rows in groups:
         done = 0
-        for ranked in ranker.known_users(among, rows):
+        for ranked in ranker.users(among, rows):
             held.append(frame(among.user_ids[rows[done : done + len(ranked.items)]], ranked))
             done += len(ranked.items)
             if progress:

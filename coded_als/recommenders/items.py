@@ -1,20 +1,19 @@
 """Picks a model's items: by filters, and by title."""
 
 import re
-from collections.abc import Iterable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
-from coded_als.base.arrays import Array
-from coded_als.base.caches import Recent
+from coded_als.base.arrays import Array, panels
+from coded_als.base.caches import recent
 from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.ids import as_id, as_ids
 from coded_als.catalog.table import Catalog, name_of, words_of
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.filters import Filters, Where
+from coded_als.recommenders.recommender import Recommender
 
-Where = Mapping[str, Any]
 _MOST_FILTERS_KEPT = 32
 _NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
 
@@ -22,38 +21,33 @@ _NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
 class Items:
     """Answers which rows of one model's items a request means."""
 
-    def __init__(self, data: ModelData) -> None:
-        self._data = data
-        self._unknown = np.flatnonzero(~data.has_vector)
-        self._filters = Recent[Array](_MOST_FILTERS_KEPT)
+    def __init__(self, model: Recommender) -> None:
+        self._model = model
+        self._unknown = np.flatnonzero(~model.is_known_item)
+        self._filters = recent(_MOST_FILTERS_KEPT)
 
-    def barred(
-        self,
-        where: Where | None,
-        exclude: Iterable[object] = (),
-        candidates: Iterable[object] | None = None,
-    ) -> tuple[Array, list[str]]:
+    def barred(self, filters: Filters) -> tuple[Array, list[str]]:
         """Return the rows that these filters rule out, and the candidates that are unknown."""
-        data, parts, unknown = self._data, [self._unknown], []
-        if where:
+        model, parts, unknown = self._model, [self._unknown], []
+        if where := filters["where"]:
             key, rule_out = _key_of(where), partial(self._ruled_out, where)
-            parts = [self._filters.get(key, rule_out) if key else rule_out()]
-        if candidates is not None:
+            parts = [self._filters(key, rule_out) if key else rule_out()]
+        if (candidates := filters["candidates"]) is not None:
             names = as_ids(candidates)
             parts.append(
-                np.flatnonzero(~np.isin(np.arange(len(data.item_ids)), data.items.rows(names)))
+                np.flatnonzero(~np.isin(np.arange(len(model.item_ids)), model.items.rows(names)))
             )
-            unknown = data.items.unknown(names)
-        if excluded := as_ids(exclude):
-            rows = data.items.rows(excluded)
+            unknown = model.items.unknown(names)
+        if excluded := as_ids(filters["exclude"]):
+            rows = model.items.rows(excluded)
             parts.append(rows[rows >= 0])
         return parts[0] if len(parts) == 1 else np.concatenate(parts), unknown
 
     def found(self, query: str) -> list[Array]:
         """Return the rows that a search finds, in tiers from the best match; each by popularity."""
-        counts, is_known = self._data.item_counts, self._data.has_vector
-        by_id = [row for row in self._data.items.rows([query]).tolist() if row >= 0]
-        tiers = [by_id, *(self._data.catalog.search(query) if self._data.catalog else [])]
+        counts, is_known = self._model.item_counts, self._model.is_known_item
+        by_id = [row for row in self._model.items.rows([query]).tolist() if row >= 0]
+        tiers = [by_id, *(self._model.catalog.search(query) if self._model.catalog else [])]
         known = (
             [row for row in tier if is_known[row] and (tier is by_id or row not in by_id)]
             for tier in tiers
@@ -62,15 +56,16 @@ class Items:
 
     def row(self, item: object) -> int:
         """Return the row of the item with this id, or else of the one item with such a title."""
-        data, query = self._data, as_id(item)
-        if not data.catalog or not data.items.unknown([query]):
-            return data.items.row(query)
+        model, query = self._model, as_id(item)
+        if not model.catalog or not model.items.unknown([query]):
+            return model.items.row(query)
         # Take the best tier before dropping unknown items, so that no looser match replaces one.
-        tier, rows = next(((n, t) for n, t in enumerate(data.catalog.search(query)) if t), (0, []))
+        tier, rows = next(((n, t) for n, t in enumerate(model.catalog.search(query)) if t), (0, []))
         rows = sorted(
-            (row for row in rows if data.has_vector[row]), key=lambda row: -data.item_counts[row]
+            (row for row in rows if model.is_known_item[row]),
+            key=lambda row: -model.item_counts[row],
         )
-        titles = dict(zip(rows, data.titles(np.array(rows, int)) or [], strict=False))
+        titles = dict(zip(rows, model.titles(np.array(rows, int)) or [], strict=False))
         is_title = not self._is_like_an_id(query)
         if (
             is_title
@@ -78,7 +73,7 @@ class Items:
             and (tier < 2 or _can_stand_for(query, titles[rows[0]] or ""))
         ):
             return rows[0]
-        listed = ", ".join(f"{str(data.item_ids[row])!r} ({titles[row]})" for row in rows[:5])
+        listed = ", ".join(f"{str(model.item_ids[row])!r} ({titles[row]})" for row in rows[:5])
         if is_title and len(rows) > 1:
             raise UnknownId(
                 f"{len(rows):,} titles match {query!r:.80}; give one's id, such as {listed}"
@@ -93,22 +88,31 @@ class Items:
 
         Such an item's vector comes from that user's alone, so its likeness to `item` says nothing.
         """
-        data, found = self._data, np.zeros(len(rows), bool)
-        if (data.item_counts[rows] == 1).any():
-            items, users = data.sole_users
+        model, found = self._model, np.zeros(len(rows), bool)
+        if (model.item_counts[rows] == 1).any():
+            items, users = self._sole_users
             near = np.unique(users[np.isin(items, rows)]).tolist()
-            sharing = [user for user in near if item in data.history(user)[0]]
+            sharing = [user for user in near if item in model.history(user).items]
             found = np.isin(rows, items[np.isin(users, sharing)])
         return found
 
+    @cached_property
+    def _sole_users(self) -> tuple[Array, Array]:
+        """The rows of the items that have exactly one entry, and the row of each one's user."""
+        is_lone, entries = self._model.item_counts == 1, self._model.history_items
+        parts = panels(len(entries), 1, 1 << 20)
+        found = [part.start + np.flatnonzero(is_lone[entries[part]]) for part in parts]
+        places = np.concatenate([np.zeros(0, int), *found])
+        return entries[places], np.searchsorted(self._model.history_starts, places, "right") - 1
+
     def _is_like_an_id(self, query: str) -> bool:
         """Return whether this differs from some ids in its digits alone, and so is meant as one."""
-        ids = self._data.item_ids
+        ids = self._model.item_ids
         shapes = {re.sub(r"\d+", "0", each) for each in ids[:: 1 + len(ids) // 100].tolist()}
         return any(map(str.isdigit, query)) and re.sub(r"\d+", "0", query.strip()) in shapes
 
     def _ruled_out(self, where: Where) -> Array:
-        catalog: Catalog | None = self._data.catalog
+        catalog: Catalog | None = self._model.catalog
         if not isinstance(where, Mapping):
             raise CodedALSError(
                 "where must give a value for each column, as in {'genres': 'Western'}"
@@ -118,7 +122,7 @@ class Items:
                 "where needs an item table, and this model has none; train with `--items FILE`, or "
                 "set cells by PATCH /v1/datasets/{name}/items"
             )
-        return np.flatnonzero(~catalog.matching(where) | ~self._data.has_vector)
+        return np.flatnonzero(~catalog.matching(where) | ~self._model.is_known_item)
 
 
 def _can_stand_for(query: str, title: str) -> bool:

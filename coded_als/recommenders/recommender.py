@@ -1,39 +1,44 @@
-"""The contents of a trained model, and its file: an `.npz` with one array for each field."""
+"""`Recommender`, the base class of every kind of trained model.
+
+A kind is a frozen dataclass that adds its own arrays as fields, and implements `score` and
+`fold_in`. The type of each field says what the array has a row for: `PerUser`, `PerItem`,
+`PerEntry` or `Shared`. Storage, erasure, replicas, live events, filters, export and evaluation
+need to know nothing else about a kind.
+"""
 
 import copy
-import zipfile
-import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args, get_type_hints
 
 import numpy as np
 from pydantic import BaseModel
 
 from coded_als.base.arrays import Array, panels
 from coded_als.base.errors import CodedALSError
-from coded_als.base.files import replacing
 from coded_als.base.ids import Index
-from coded_als.base.npy import write_npz
-from coded_als.base.texts import is_variable, packed, unpacked
-from coded_als.catalog.attributes import Attributes
+from coded_als.base.texts import id_array, joined
 from coded_als.catalog.table import Catalog
-from coded_als.factorizations import objective_of
+from coded_als.kernels.top import Rounding
 from coded_als.schema.metrics import Evaluation
-from coded_als.schema.options import FIRST_RELEASE_RANK, JobOptions
-from coded_als.solvers.objective import Objective, TrainedItems
+from coded_als.schema.options import JobOptions
 
-# Entry n takes a file's arrays from format n + 1 to n + 2. A released entry never changes.
-_MIGRATIONS: list[Callable[[dict[str, Any]], dict[str, Any]]] = [
-    dict,  # format 2 has the same arrays, and options that a reader of format 1 would misread
-    dict,  # format 3 may have ids of variable length
-    dict,  # format 4 may have recency, transitions, popularity or attributes
-]
-FORMAT_VERSION = len(_MIGRATIONS) + 1
-_OPTIONAL = "history_times", "item_inputs"
+PerUser = Annotated[Array, "user"]
+PerItem = Annotated[Array, "item"]
+PerEntry = Annotated[Array, "entry"]  # a row for each entry of the users' histories
+Shared = Annotated[Array, "shared"]  # must hold nothing of any one user, since erasure skips it
+
+# One user's part of a model, by the array's name: a row of each `PerUser` array, and a range of
+# rows of each `PerEntry` array.
+UserRows = dict[str, Any]
+
+KINDS: dict[str, type["Recommender"]] = {}  # by name; defining a kind adds it
+
+_NO_ITEMS = np.zeros(0, np.intp)
+_BATCH_SCORES = 1 << 20  # few enough to stay in the processor's cache
 
 
 class TrainingRecord(BaseModel):
@@ -52,38 +57,171 @@ class TrainingRecord(BaseModel):
     metrics: Evaluation | None = None
 
 
-@dataclass(frozen=True)
-class ModelData:
-    """The arrays of a trained model, and the record of its training."""
+class History(NamedTuple):
+    """One user's entries. A value of NaN means that the user liked the item."""
 
-    user_ids: Array
-    item_ids: Array
-    user_factors: Array
-    item_factors: Array
-    # A score is the product of the factors plus both biases. The users' includes the mean rating.
-    user_biases: Array
-    item_biases: Array
+    items: Array  # rows of the model's items
+    values: Array
+    times: Array | None = None
+
+
+class Scores(NamedTuple):
+    """Some users' scores for all items. The caller may overwrite them."""
+
+    values: Array  # users × items, with -inf for an item that is not a candidate for the user
+    offsets: Array | None = None  # added to all of a user's scores, after they have been ranked
+    rounding: Rounding | None = None  # for scores that a batch rounds differently from one user
+
+
+class Contributions(NamedTuple):
+    """An item's score for a history, split into a baseline and a part for each entry."""
+
+    score: float
+    baseline: float
+    parts: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Recommender(ABC):
+    """A trained model: its users' histories, its items, and the arrays that its kind adds."""
+
+    kind: ClassVar[str]  # its name in model files
+
+    user_ids: PerUser
+    item_ids: PerItem
     # How many entries each had in training. An id with none is unknown.
-    user_counts: Array
-    item_counts: Array
+    user_counts: PerUser
+    item_counts: PerItem
     # Each user's items and their values, as a CSR matrix.
     history_starts: Array
-    history_items: Array
-    history_values: Array
+    history_items: PerEntry
+    history_values: PerEntry
+    # Times are kept only if the model scores by them, or if they decide whether an event replaces
+    # a user's earlier value for the same item.
+    history_times: PerEntry | None = None
     training: TrainingRecord
-    # The item table. A release from before it ignores its arrays.
     catalog: Catalog | None = None
-    # The time of each entry in the histories. They are kept only for `recency`, or where times
-    # decide whether an event replaces a user's earlier value for the same item.
-    history_times: Array | None = None
-    # What an entry of each item adds to its user's vector. A linear model stores this if it has
-    # transitions or attributes, since it then no longer follows from the item factors.
-    item_inputs: Array | None = None
-    attributes: Attributes | None = None
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.kind] = cls
+        cls.arrays()  # so that an array which erasure would miss is refused at once
+
+    # What every kind implements.
+
+    @abstractmethod
+    def score(self, users: Array, barred: Array) -> Scores:
+        """Offer candidates to the users in these rows, and score them.
+
+        `barred` has the rows of the items that filters rule out. The caller removes those, so only
+        a kind that offers few candidates needs to look at them.
+        """
+
+    @abstractmethod
+    def fold_in(self, history: History) -> UserRows | None:
+        """Return a new user's rows of this kind's own arrays; None if the history tells nothing."""
+
+    # What a kind may override.
+
+    @property
+    def description(self) -> str:
+        return self.kind
+
+    @property
+    def predicts_ratings(self) -> bool:
+        """Whether a score estimates a rating."""
+        return False
+
+    @property
+    def score_type(self) -> np.dtype[Any]:
+        """The precision of the scores in an export."""
+        return np.dtype(float)
+
+    @property
+    def user_vectors(self) -> Array:
+        """A row for each user, by whose cosine users are similar. It may have no columns."""
+        return np.zeros((len(self.user_ids), 0))
+
+    @property
+    def item_vectors(self) -> Array:
+        """A row for each item, for `similar` and `variety`. It may have no columns."""
+        return np.zeros((len(self.item_ids), 0))
+
+    @property
+    def work_per_user(self) -> int:
+        """About how many multiplications it takes to score one user."""
+        return len(self.item_ids) * max(1, self.item_vectors.shape[1])
 
     @cached_property
-    def objective(self) -> Objective:
-        return objective_of(self.training.options)
+    def is_known_item(self) -> Array:
+        """A mask of the items that can be recommended."""
+        return np.asarray(self.item_counts > 0)
+
+    @property
+    def attribute_names(self) -> list[str]:
+        """The columns of the item table by which the model scores cold-start items."""
+        return []
+
+    @property
+    def file_format(self) -> int:
+        """The earliest format of model files that holds this model. Format 5 names the kind."""
+        return 5
+
+    def score_pairs(self, users: Array, items: Array) -> Array:
+        """Return the score of each (user, item) pair, both given as rows."""
+        found = np.empty(len(users))
+        for pairs in panels(len(users), len(self.item_ids), _BATCH_SCORES):
+            rows, places = np.unique(users[pairs], return_inverse=True)
+            scores = self.score(rows, _NO_ITEMS)
+            found[pairs] = scores.values[places, items[pairs]]
+            found[pairs] += 0 if scores.offsets is None else scores.offsets[places]
+        return found
+
+    def score_next(self, item: int) -> Scores:
+        """Score the items by how likely each is to be taken right after this one."""
+        raise CodedALSError(f"a model of the kind {self.kind!r} does not know what follows what")
+
+    def explain(self, history: History, item: int) -> Contributions:
+        raise CodedALSError(f"a model of the kind {self.kind!r} cannot explain its scores")
+
+    def with_attributes_of(self, items: Array) -> Self:
+        """Return the model after a change to these items' cells in `attribute_names`."""
+        return self
+
+    def prepare_to_score(self) -> None:  # noqa: B027
+        """Fill the caches that `score` needs, so that copies with other users share them."""
+
+    def is_consistent(self) -> bool:
+        """Return whether the arrays' sizes agree with each other."""
+        users, items, starts = len(self.user_ids), len(self.item_ids), self.history_starts
+        lengths = {"user": users, "item": items, "entry": starts[-1]}
+        return (
+            len(starts) == users + 1
+            and all(len(a) == n for per, n in lengths.items() for a in self.per(per).values())
+            and self.history_items.max(initial=0) < items
+            and (not self.catalog or self.catalog.fits(items))
+        )
+
+    # What all kinds share.
+
+    @classmethod
+    @functools.cache
+    def arrays(cls) -> Mapping[str, str]:
+        """Return what each of the kind's arrays has a row for: user, item, entry or shared."""
+        found = {}
+        for name, hint in get_type_hints(cls, include_extras=True).items():
+            marks = [getattr(each, "__metadata__", None) for each in (hint, *get_args(hint))]
+            if mark := next(filter(None, marks), None):
+                found[name] = mark[0]
+            elif name not in ("kind", "history_starts", "training", "catalog"):
+                raise TypeError(
+                    f"{cls.__name__}.{name} must be typed PerUser, PerItem, PerEntry or Shared"
+                )
+        return found
+
+    def per(self, what: str) -> dict[str, Array]:
+        """Return the arrays that have a row for each "user", "item" or "entry", by name."""
+        own = vars(self)
+        return {n: own[n] for n, per in self.arrays().items() if per == what and own[n] is not None}
 
     @cached_property
     def users(self) -> Index:
@@ -91,157 +229,85 @@ class ModelData:
 
     @cached_property
     def items(self) -> Index:
-        return Index("item", self.item_ids, self.has_vector)
+        return Index("item", self.item_ids, self.is_known_item)
 
-    @cached_property
-    def has_vector(self) -> Array:
-        """Which items are known: from their entries, or from their attributes."""
-        is_rated: Array = self.item_counts > 0
-        return is_rated | self.item_factors.any(axis=1) if self.attributes else is_rated
-
-    @cached_property
-    def sole_users(self) -> tuple[Array, Array]:
-        """The rows of the items that have exactly one entry, and the row of each one's user."""
-        is_lone, entries = self.item_counts == 1, self.history_items
-        parts = panels(len(entries), 1, 1 << 20)
-        found = [part.start + np.flatnonzero(is_lone[entries[part]]) for part in parts]
-        places = np.concatenate([np.zeros(0, int), *found])
-        return entries[places], np.searchsorted(self.history_starts, places, "right") - 1
-
-    @cached_property
-    def trained_items(self) -> TrainedItems:
-        arrays = self.item_factors, self.item_biases, self.item_counts
-        popularity = self.training.options.popularity
-        return TrainedItems(*arrays, self.training.mean, popularity, bool(self.attributes))
-
-    @cached_property
-    def longest_item(self) -> float:
-        """The largest norm among the items' factors, which bounds a score's rounding."""
-        return float(np.sqrt(np.vecdot(self.item_factors, self.item_factors).max(initial=0)))
-
-    @cached_property
-    def largest_bias(self) -> float:
-        return float(np.abs(self.item_biases).max(initial=0))
+    @property
+    def goal(self) -> str:
+        """Whether the model is judged by "ranking" or by "rating"."""
+        return "rating" if self.predicts_ratings else "ranking"
 
     def indexed(self) -> Self:
-        """Build the id indexes now, so that no later lookup has to wait for them."""
-        for name in (
-            "users",
-            "items",
-            "objective",
-            "trained_items",
-            "longest_item",
-            "largest_bias",
-        ):
-            getattr(self, name)
+        """Build the id indexes and other caches now, so that no request has to wait for them."""
+        _ = self.users, self.items
+        self.prepare_to_score()
         return self
-
-    def changed(self, **given: Any) -> Self:
-        """Return a copy with other users or another catalog, which keeps the items' indexes."""
-        copied = copy.copy(self)
-        vars(copied).update(given)
-        if "user_ids" in given:
-            vars(copied).pop("users", None)
-        return copied
 
     def titles(self, items: Array) -> list[str | None] | None:
         """Return the titles of these rows of items, if the model has titles."""
         return self.catalog.titles(items) if self.catalog else None
 
-    def history(self, row: int) -> tuple[Array, Array]:
-        """Return the rows of the items that a user rated in training, and the ratings."""
-        entries = slice(self.history_starts[row], self.history_starts[row + 1])
-        return self.history_items[entries], self.history_values[entries]
+    def entries(self, user: int) -> slice:
+        """Return where the `PerEntry` arrays have the entries of the user in this row."""
+        return slice(self.history_starts[user], self.history_starts[user + 1])
 
-    def times(self, row: int) -> Array | None:
-        """Return the times of the entries that `history` gives, if the model has them."""
-        entries = slice(self.history_starts[row], self.history_starts[row + 1])
-        return None if self.history_times is None else self.history_times[entries]
+    def history(self, user: int) -> History:
+        own = self.entries(user)
+        times = None if self.history_times is None else self.history_times[own]
+        return History(self.history_items[own], self.history_values[own], times)
 
-    def as_arrays(self) -> dict[str, Any]:
-        """Return all that a model's file holds."""
-        arrays = packed({name: getattr(self, name) for name in _stored_fields()})
-        return (
-            arrays
-            | (self.catalog.as_arrays() if self.catalog else {})
-            | (self.attributes.as_arrays() if self.attributes else {})
-            | {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
-            | {
-                "training": self.training.model_dump_json(),
-                "format_version": self._least_format,
-            }
-        )
+    def rows_of(self, user: int) -> UserRows:
+        """Return all that the model holds of the user in this row."""
+        own = self.entries(user)
+        rows = {name: array[user] for name, array in self.per("user").items()}
+        return rows | {name: array[own] for name, array in self.per("entry").items()}
 
-    @classmethod
-    def from_arrays(cls, stored: Mapping[str, Any]) -> Self:
-        """Return the model that `as_arrays` gave these for, in this release or an earlier one."""
-        arrays = unpacked(stored)
-        for migrate in _MIGRATIONS[int(arrays["format_version"]) - 1 :]:
-            arrays = migrate(arrays)
-        arrays["training"] = TrainingRecord.model_validate_json(
-            arrays["training"].item(), extra="ignore"
-        )
-        return cls(
-            **{name: arrays[name] for name in [*_stored_fields(), *arrays.keys() & _OPTIONAL]},
-            catalog=Catalog.among(arrays),
-            attributes=Attributes.among(arrays),
-        )
+    def new_user(self, name: str, history: History) -> UserRows | None:
+        """Return what the model would hold of a user with this history, or None as `fold_in`."""
+        is_known = self.is_known_item[history.items]  # a holdout can take all of an item's entries
+        own = self.fold_in(History(*(None if a is None else a[is_known] for a in history)))  # type: ignore[arg-type]
+        entries = zip(("history_items", "history_values", "history_times"), history, strict=True)
+        return None if own is None else {"user_ids": name, "user_counts": 1, **dict(entries), **own}
 
-    def save(self, path: Path) -> None:
-        with replacing(path) as file:
-            write_npz(file, self.as_arrays())
+    def with_users(self, users: Sequence[UserRows]) -> Self:
+        """Return a model of these users alone, with the same items and no item table.
 
-    @classmethod
-    def load(cls, source: str | PathLike[str] | BinaryIO) -> Self:
-        """Read a model file of this format or an earlier one, and refuse a damaged one."""
-        faults = (ValueError, LookupError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
-        try:
-            with np.load(source, allow_pickle=False) as file:
-                version = int(file["format_version"])
-                if version > FORMAT_VERSION:
-                    raise CodedALSError(
-                        f"{source} has format {version}; upgrade coded-als to open it"
-                    )
-                data = cls.from_arrays(file)
-            if not data.is_consistent():
-                raise ValueError
-        except faults:
-            raise CodedALSError(
-                f"{source} is not a model file, or is damaged; `coded-als fit` writes one"
-            ) from None
-        return data
+        Such a copy may be kept for long, and must not keep an outdated table alive.
+        """
+        self.prepare_to_score()
+        arrays = {
+            name: join([user[name] for user in users]) if users else array[:0]
+            for per, join in (("user", np.array), ("entry", np.concatenate))
+            for name, array in self.per(per).items()
+        }
+        arrays["user_ids"] = id_array([str(user["user_ids"]) for user in users])
+        starts = np.cumsum([0, *(len(user["history_items"]) for user in users)])
+        copied = self._copy(**arrays, history_starts=starts, catalog=None)
+        vars(copied).pop("users", None)
+        return copied
 
-    @property
-    def _least_format(self) -> int:
-        """The earliest format that holds this model, so that earlier releases can open it."""
-        options = self.training.options
-        if options.recency or options.transitions or options.popularity or options.attributes:
-            return 4
-        is_new = (
-            options.spectral_power or options.entry_regularization or options.transform != "none"
-        )
-        is_new = is_new or options.rank > FIRST_RELEASE_RANK
-        has_long_ids = is_variable(self.user_ids) or is_variable(self.item_ids)
-        return max(3 if has_long_ids else 2 if is_new else 1, self.objective.first_format)
+    def with_catalog(self, catalog: Catalog) -> Self:
+        return self._copy(catalog=catalog)
 
-    def is_consistent(self) -> bool:
-        """Return whether the arrays' sizes agree with each other."""
-        users, items, rank = len(self.user_ids), len(self.item_ids), self.training.options.rank
-        return (
-            (self.user_factors.shape, self.item_factors.shape) == ((users, rank), (items, rank))
-            and len(self.user_biases)
-            == len(self.user_counts)
-            == len(self.history_starts) - 1
-            == users
-            and len(self.item_biases) == len(self.item_counts) == items
-            and len(self.history_items) == len(self.history_values) == self.history_starts[-1]
-            and self.history_items.max(initial=0) < items
-            and (not self.catalog or self.catalog.fits(items))
-            and (self.item_inputs is None or self.item_inputs.shape == (items, rank))
-            and (self.history_times is None or len(self.history_times) == len(self.history_items))
-        )
+    def with_item_arrays(self, **arrays: Any) -> Self:
+        """Return a copy with other `PerItem` arrays. It keeps the users' index, which is slow."""
+        changed = replace(self, **arrays)
+        vars(changed).update({"users": self.users} if "users" in vars(self) else {})
+        return changed
 
+    def with_items(self, ids: Sequence[str]) -> Self:
+        """Return the model with more items. They are unknown until `with_attributes_of` them."""
+        if not ids:
+            return self
+        grown = {
+            name: np.concatenate([array, np.zeros((len(ids), *array.shape[1:]), array.dtype)])
+            for name, array in self.per("item").items()
+        }
+        grown["item_ids"] = joined(self.item_ids, id_array(ids))
+        catalog = self.catalog and self.catalog.with_rows(len(ids))
+        return self.with_item_arrays(**grown, catalog=catalog)
 
-def _stored_fields() -> list[str]:
-    """Return the fields that every model file has: those without a default of None."""
-    return [field.name for field in fields(ModelData) if field.default is not None]
+    def _copy(self, **fields: Any) -> Self:
+        """Return a copy that keeps the cached values, unlike one by `dataclasses.replace`."""
+        copied = copy.copy(self)
+        vars(copied).update(fields)
+        return copied

@@ -11,7 +11,7 @@ from coded_als.data.ratings import row_panels
 from coded_als.evaluation.metrics import Tally, TestRows
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.factors import FactorPair
 from coded_als.solvers.backend import Backend
 from coded_als.solvers.prepared import Prepared
 from coded_als.training.model import lifts_of, with_users_of
@@ -71,20 +71,20 @@ class Scorer:
         self._rows: TestRows | None = None
         self._baseline: dict[str, Array] = {}
 
-    def ready(self, model: ModelData) -> ModelData:
+    def ready(self, model: FactorPair) -> FactorPair:
         """Return a `raw_model` with its users refitted, if questions or its options need that."""
         options = model.training.options
         is_refitted = self._has_questions or options.recency or options.transitions
         return with_users_of(model, self._data) if is_refitted else model
 
-    def by_rating(self, model: ModelData) -> Scores:
+    def by_rating(self, model: FactorPair) -> Scores:
         rows = self._test_rows(model)
         results = rows.by_row(model)
         return self._scores(rows, results, rows.users, -results["rmse"])
 
     def by_ranking(
         self,
-        model: ModelData,
+        model: FactorPair,
         ranks: Sequence[int],
         weights: Array | None,
         backend: Backend,
@@ -95,7 +95,7 @@ class Scorer:
         users = model.user_factors[rows.ranked_users, : ranks[-1]]
         if weights is not None:  # factors without a weight are zeros
             users[:, : len(weights)] *= weights[: ranks[-1]].astype(dtype)
-        histories = [model.history(user)[0] for user in rows.ranked_users.tolist()]
+        histories = [model.history(user).items for user in rows.ranked_users.tolist()]
         owners = np.arange(len(users)).repeat(list(map(len, histories)))
         scoring = Scoring(
             users,
@@ -111,7 +111,7 @@ class Scorer:
         results = (rows.of_lists(each, self.tune.k) for each in lists)
         return [self._scores(rows, each, rows.ranked_users, each["ndcg"]) for each in results]
 
-    def _test_rows(self, model: ModelData) -> TestRows:
+    def _test_rows(self, model: FactorPair) -> TestRows:
         """Return the validation rows, which are the same for every model of the search."""
         if self._rows is None:
             self._rows = TestRows(model, *self._cells, self._relevant_from)

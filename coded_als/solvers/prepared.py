@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array
-from coded_als.base.caches import Lazy, Recent
+from coded_als.base.caches import Lazy, Recent, recent
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
 from coded_als.data.ratings import Ratings, Sparse, entry_counts, transposed
@@ -100,7 +100,7 @@ class Prepared:
     times: Array | None = None  # of the training entries, if the job goes by them
     test: "Sparse | None" = None
     # Caches one large object, the stack of transitions. Unlike a `statistic`, it ends with the job.
-    derived: Recent[Any] = field(default_factory=lambda: Recent(1))
+    derived: Recent = field(default_factory=lambda: recent(1))
 
     @property
     def side(self) -> int:
@@ -140,7 +140,7 @@ class Prepared:
 
     def statistic(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """Return `make()`, cached with the dataset for any job on the same training entries."""
-        value: _Value = self.ratings.statistics.get((self.selection, key), make)
+        value: _Value = self.ratings.statistics((self.selection, key), make)
         return value
 
     def mapped_by(self, value_map: ValueMap) -> Self:

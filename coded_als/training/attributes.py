@@ -16,14 +16,8 @@ from coded_als.catalog.attributes import Attributes, terms_of
 from coded_als.catalog.conditions import number_of
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Sparse
+from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.factors.fold_in import unit_parts
-from coded_als.recommenders.factors.new_items import (
-    described,
-    item_numbers,
-    with_item_numbers,
-    with_items,
-)
-from coded_als.recommenders.recommender import ModelData
 
 Table = tuple[Array, Catalog]  # an item table: the ids of its rows, and their cells
 _MOST_TERMS = 20_000
@@ -32,6 +26,10 @@ _RANGES = 16  # a column of numbers is cut into this many quantile ranges
 _PENALTIES = 300, 100, 30, 10, 3, 1, 0.3
 _STEPS = 30  # of conjugate gradients
 _PROBED_FACTORS = 32  # the penalty is chosen on this many first factors and the bias, to save time
+
+
+class NoSharedTerms(Problem):
+    """The attributes tell nothing, since no two of the trained items have a term in common."""
 
 
 def columns_meant(names: Sequence[str], columns: Sequence[str] | None) -> list[str]:
@@ -51,8 +49,8 @@ def columns_meant(names: Sequence[str], columns: Sequence[str] | None) -> list[s
     return list(dict.fromkeys(meant))
 
 
-def with_attributes(model: ModelData, table: Table) -> ModelData:
-    """Return the model with its table, and with `Attributes` fitted to its `item_numbers`."""
+def with_attributes(model: FactorPair, table: Table) -> FactorPair:
+    """Return the model with its table, and with `Attributes` fitted to its `item_parameters`."""
     ids, catalog = table[0], table[1].for_items(table[0], model.item_ids)
     names = columns_meant(model.training.options.attributes or (), catalog.columns.tolist())
     inputs = unit_parts(model) if model.objective.is_linear else None
@@ -63,39 +61,39 @@ def with_attributes(model: ModelData, table: Table) -> ModelData:
     flat, starts = np.array([*itertools.chain(*terms)], int), np.cumsum([0, *map(len, terms)])
     features = csr_array((strengths[flat], flat, starts), (len(rated), len(strengths)))
     if not features.nnz:
-        raise Problem(
+        raise NoSharedTerms(
             f"no two items with entries share a value or a word in {', '.join(map(repr, names))}; "
             f"name other attributes, or check that the table's ids, such as {str(ids[0])!r}, match"
         )
     weights = _regression(model, features, rated).astype(model.item_factors.dtype)
     weights[:-1] *= strengths[:, None]
-    return replace(model, attributes=replace(blank, weights=weights))
+    return replace(model, attribute_columns=blank.columns, attribute_weights=weights)
 
 
-def leaning(model: ModelData, entries: float) -> ModelData:
+def with_prior(model: FactorPair, prior_weight: float) -> FactorPair:
     """Return the model with each item's vector blended with the one that its attributes predict.
 
-    The prediction weighs `entries`, and the trained vector weighs the item's count of entries.
+    The prediction weighs `prior_weight`, and the trained vector weighs the item's count of entries.
     """
-    if not entries:
+    if not prior_weight:
         return model
     assert model.attributes
     assert model.catalog
-    numbers, rows = item_numbers(model), np.arange(len(model.item_ids))
-    guessed = model.attributes.numbers(model.catalog, rows)
-    shares = guessed.any(axis=1) * entries / (entries + model.item_counts)
+    parameters, rows = model.item_parameters(), np.arange(len(model.item_ids))
+    guessed = model.attributes.predict(model.catalog, rows)
+    shares = guessed.any(axis=1) * prior_weight / (prior_weight + model.item_counts)
     # Any `item_inputs` stay as they are, since the users' vectors are sums of them.
     scored = np.r_[: model.item_factors.shape[1], -1]
-    numbers[:, scored] += shares[:, None] * (guessed - numbers)[:, scored]
-    return with_item_numbers(model, numbers)
+    parameters[:, scored] += shares[:, None] * (guessed - parameters)[:, scored]
+    return model.with_item_parameters(parameters)
 
 
-def with_new_items(model: ModelData, table: Table) -> ModelData:
+def with_new_items(model: FactorPair, table: Table) -> FactorPair:
     """Return the model with all the table's items. Those without entries get vectors."""
     ids, catalog = table
-    model = with_items(model, ids[rows_in(model.item_ids, ids) < 0].tolist())
+    model = model.with_items(ids[rows_in(model.item_ids, ids) < 0].tolist())
     model = replace(model, catalog=catalog.for_items(ids, model.item_ids))
-    return described(model, np.arange(len(model.item_ids)))
+    return model.with_attributes_of(np.arange(len(model.item_ids)))
 
 
 def _terms(catalog: Catalog, names: list[str], rows: Array) -> tuple[Attributes, Array]:
@@ -122,9 +120,9 @@ def _terms(catalog: Catalog, names: list[str], rows: Array) -> tuple[Attributes,
     return Attributes(stored, np.zeros(0)), np.array(strengths, np.float32)
 
 
-def _regression(model: ModelData, features: Sparse, rated: Array) -> Array:
+def _regression(model: FactorPair, features: Sparse, rated: Array) -> Array:
     """Return `Attributes.weights`. A fifth of the items, left out at first, choose the penalty."""
-    targets, rank = item_numbers(model)[rated].astype(np.float32), model.item_factors.shape[1]
+    targets, rank = model.item_parameters()[rated].astype(np.float32), model.item_factors.shape[1]
     is_tested = np.random.default_rng(0).permutation(len(rated)) % 5 == 4
     some = targets[:, np.r_[: min(rank, _PROBED_FACTORS), -1]]
 

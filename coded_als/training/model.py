@@ -1,7 +1,7 @@
 """Turns trained factors into a model, and an earlier model into the factors to start from.
 
 A model is made in three stages, each of which calls the one before: `raw_model`, `adjusted_model`
-and `build_model`. Trials and stand-ins stop at one of the first two.
+and `build_model`. Trials and validation models stop at one of the first two.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,18 +18,19 @@ from coded_als.base.texts import common_rows
 from coded_als.data.ratings import Ratings, Sparse, row_panels
 from coded_als.evaluation.metrics import TestRows, evaluate
 from coded_als.factorizations.full import Full
+from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.factors.fold_in import fit_users, unit_parts
-from coded_als.recommenders.recommender import ModelData, TrainingRecord
+from coded_als.recommenders.recommender import Recommender, TrainingRecord
 from coded_als.solvers.context import Factors, Progress, Trained
 from coded_als.solvers.prepared import Prepared
 from coded_als.training.running import Training
 
 # Adds the item table to a model, given the entries that the model was trained on.
-Finish = Callable[[ModelData, Prepared], ModelData]
+Finish = Callable[[FactorPair, Prepared], FactorPair]
 _HOLDOUT_K = 10
 
 
-def build_model(training: Training, trained: Trained, finish: Finish) -> ModelData:
+def build_model(training: Training, trained: Trained, finish: Finish) -> FactorPair:
     """Return the job's final model, with metrics if entries were held out."""
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
@@ -45,7 +46,7 @@ def build_model(training: Training, trained: Trained, finish: Finish) -> ModelDa
     return replace(model, **_history(data.ratings.matrix), history_times=times)
 
 
-def adjusted_model(training: Training, trained: Trained) -> ModelData:
+def adjusted_model(training: Training, trained: Trained) -> FactorPair:
     """Return `raw_model` with recency and popularity applied. Its histories lack test entries."""
     model, options = raw_model(training, trained), training.workload.options
     if options.recency or options.transitions:
@@ -53,7 +54,7 @@ def adjusted_model(training: Training, trained: Trained) -> ModelData:
     return with_popularity(model, options.popularity)
 
 
-def with_popularity(model: ModelData, power: float) -> ModelData:
+def with_popularity(model: FactorPair, power: float) -> FactorPair:
     """Return a `raw_model` with each item's factors multiplied by its count to this power."""
     if not power:
         return model
@@ -63,13 +64,13 @@ def with_popularity(model: ModelData, power: float) -> ModelData:
     return replace(model, item_factors=model.item_factors * lifts[:, None], training=record)
 
 
-def lifts_of(model: ModelData, powers: Sequence[float]) -> Array:
+def lifts_of(model: FactorPair, powers: Sequence[float]) -> Array:
     """Return a row for each power, with the items' counts to that power."""
     lifts = model.item_counts.clip(min=1) ** np.array(powers, float)[:, None]
     return np.asarray(lifts, model.item_factors.dtype)
 
 
-def with_users_of(model: ModelData, data: Prepared) -> ModelData:
+def with_users_of(model: FactorPair, data: Prepared) -> FactorPair:
     """Return the model with the users of this data, each fitted to their training entries."""
     factors, biases = fit_users(model, data.sparse, data.times)
     users: dict[str, Any] = {"user_ids": data.ratings.user_ids, "user_counts": data.counts[0]}
@@ -78,7 +79,7 @@ def with_users_of(model: ModelData, data: Prepared) -> ModelData:
     )
 
 
-def raw_model(training: Training, trained: Trained) -> ModelData:
+def raw_model(training: Training, trained: Trained) -> FactorPair:
     """Return a model with the factors as training left them, before recency and popularity."""
     factors, data = trained.factors, training.data
     options = training.workload.options.model_dump(include=set(JobOptions.model_fields))
@@ -88,7 +89,7 @@ def raw_model(training: Training, trained: Trained) -> ModelData:
         **vars(data.summary),
         has_history=not isinstance(data.ratings.matrix, np.ndarray),
     )
-    model = ModelData(
+    model = FactorPair(
         user_ids=data.ratings.user_ids,
         item_ids=data.ratings.item_ids,
         user_factors=factors.users,
@@ -117,8 +118,10 @@ def _history(entries: "Array | Sparse") -> dict[str, Any]:
     }
 
 
-def matched_factors(initial: ModelData, ratings: Ratings, progress: Progress) -> Factors | None:
+def matched_factors(initial: Recommender, ratings: Ratings, progress: Progress) -> Factors | None:
     """Return the earlier factors in this dataset's rows, 0 for new ids; None if all are new."""
+    if not isinstance(initial, FactorPair):
+        raise Problem(f"initial_model needs a pair of factors, and not the kind {initial.kind!r}")
 
     def carry(old_ids: Array, ids: Array, *arrays: Array) -> tuple[int, list[Array]]:
         old, new = common_rows(old_ids, ids)

@@ -10,15 +10,14 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from coded_als import Model
 from coded_als.base.arrays import Array
-from coded_als.base.caches import Recent
+from coded_als.base.caches import recent
 from coded_als.base.texts import id_array, rows_in
 from coded_als.catalog.table import Catalog
-from coded_als.recommenders import events
-from coded_als.recommenders.factors.new_items import described, with_items
+from coded_als.recommenders.events import after_events
 from coded_als.recommenders.items import Items
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.recommender import Recommender, UserRows
 from coded_als.schema.base import ID
-from common.serving.log import Edition, LogReader
+from common.serving.log import LogReader, ServedVersion
 
 _MOST_FITS_KEPT = 10_000  # each takes about 3 kB
 
@@ -36,11 +35,11 @@ class ModelStore(Protocol):
 class LiveModel(Model):
     """A model with a log behind it. A request works on a copy, from `with_latest_events`."""
 
-    def __init__(self, data: ModelData, edition: Edition, log: LogReader | None) -> None:
+    def __init__(self, data: Recommender, version: ServedVersion, log: LogReader | None) -> None:
         super().__init__(data.indexed())
         # By user and the position of their last event. False stands for the user as trained.
-        self._fits = Recent[ModelData | bool](_MOST_FITS_KEPT)
-        self.edition, self._log = edition, log if edition.dataset_name else None
+        self._fits = recent(_MOST_FITS_KEPT)
+        self.version, self._log = version, log if version.dataset_name else None
         # Each request's copy starts from these attributes. A change of items replaces them whole.
         self._present = dict(vars(self))
         self._trained, self._last_cell = data, 0  # the position of the last cell that they include
@@ -58,8 +57,8 @@ class LiveModel(Model):
             self._of_users = fits[users[0]]
         elif fits:
             others = self._data.users.rows(user for user in users if user not in fits)
-            each = [(fit, 0) for fit in fits.values()] + [(self._data, n) for n in others if n >= 0]
-            self._of_users = events.with_users(self._data, [events.user_in(*at) for at in each])
+            trained = [self._data.rows_of(row) for row in others.tolist() if row >= 0]
+            self._of_users = self._data.with_users(_users_in(fits) + trained)
         return self
 
     def if_up_to_date(self, user: str) -> Self | None:
@@ -67,8 +66,12 @@ class LiveModel(Model):
         if self._log and self._log.last_cell > self._last_cell:
             return None
         view, position = self._view(), self._last_event(user)
-        is_fitted = not position or vars(view)["_fits"].peek((user, position)) is not None
+        is_fitted = not position or (user, position) in vars(view)["_fits"].cache
         return view.with_events_of([user] if position else []) if is_fitted else None
+
+    @property
+    def work_per_user(self) -> int:
+        return self._data.work_per_user
 
     def _view(self) -> Self:
         view = object.__new__(type(self))  # `copy` would go through pickling
@@ -79,34 +82,33 @@ class LiveModel(Model):
         """Return the position of the user's last event, or 0 if the model was trained on it."""
         if not self._log or not self._data.training.has_history:
             return 0
-        position = self._log.last_event(self.edition.dataset_name, user)
-        return position if position > self.edition.events_until else 0
+        position = self._log.last_event(self.version.dataset_name, user)
+        return position if position > self.version.events_until else 0
 
-    def _fits_of(self, users: Sequence[str]) -> dict[str, ModelData]:
+    def _fits_of(self, users: Sequence[str]) -> dict[str, Recommender]:
         """Return a model of one user, for each of these whom events have changed."""
-        fits: dict[str, ModelData] = {}
+        fits: dict[str, Recommender] = {}
         for user in users:
             if position := self._last_event(user):
-                fit = self._fits.get((user, position), lambda: self._fit(user))  # noqa: B023
-                fits |= {user: fit} if isinstance(fit, ModelData) else {}
+                fit = self._fits((user, position), lambda: self._fit(user))  # noqa: B023
+                fits |= {user: fit} if isinstance(fit, Recommender) else {}
         return fits
 
-    def _fit(self, user: str) -> ModelData | bool:
-        edition = self.edition
-        given = self._log and self._log.events(edition.dataset_name, user, edition.events_until)
-        fitted = given and events.after_events(self._data, user, given, edition.duplicates)
-        return events.with_users(self._data, [fitted]) if fitted else False
+    def _fit(self, user: str) -> Recommender | bool:
+        version = self.version
+        given = self._log and self._log.events(version.dataset_name, user, version.events_until)
+        return (given and after_events(self._data, user, given, version.duplicates)) or False
 
-    def _everyone(self) -> Iterator[tuple[ModelData, Array]]:
-        is_left, edition = self._data.user_counts > 0, self.edition
+    def _everyone(self) -> Iterator[tuple[Recommender, Array]]:
+        is_left, version = self._data.user_counts > 0, self.version
         for page in (
-            self._log.users(edition.dataset_name, edition.events_until) if self._log else ()
+            self._log.users(version.dataset_name, version.events_until) if self._log else ()
         ):
             if fits := self._fits_of(page):
                 rows = self._data.users.rows(fits)
                 is_left[rows[rows >= 0]] = False
-                users = [events.user_in(fit, 0) for fit in fits.values()]
-                yield events.with_users(self._data, users), np.arange(len(users))
+                users = _users_in(fits)
+                yield self._data.with_users(users), np.arange(len(users))
         yield self._data, np.flatnonzero(is_left)
 
     def _catch_up(self) -> None:
@@ -116,10 +118,11 @@ class LiveModel(Model):
                 return
             before = self._present["_data"]
             data = with_changed_cells(
-                self._trained, self.edition, self._log, before, self._last_cell
+                self._trained, self.version, self._log, before, self._last_cell
             )
-            if data.item_factors is not before.item_factors:  # the fits knew other items
-                fits = {"_fits": Recent[ModelData | bool](_MOST_FITS_KEPT)}
+            arrays = zip(data.per("item").values(), before.per("item").values(), strict=True)
+            if any(new is not old for new, old in arrays):  # the fits knew other items
+                fits = {"_fits": recent(_MOST_FITS_KEPT)}
                 self._present = self._present | vars(Model(data.indexed())) | fits
             elif data is not before:
                 changed = {"_data": data, "_of_users": data, "_items": Items(data)}
@@ -127,13 +130,17 @@ class LiveModel(Model):
             self._last_cell = last
 
 
+def _users_in(fits: Mapping[str, Recommender]) -> list[UserRows]:
+    return [fit.rows_of(0) for fit in fits.values() if len(fit.user_ids)]
+
+
 def with_changed_cells(
-    trained: ModelData,
-    edition: Edition,
+    trained: Recommender,
+    version: ServedVersion,
     log: LogReader,
-    before: ModelData | None = None,
+    before: Recommender | None = None,
     after: int = 0,
-) -> ModelData:
+) -> Recommender:
     """Return a model with the log's cells in its table. `before` has those up to `after` already.
 
     A change that is older than the model's own table gives way to it, in the columns that it has.
@@ -141,32 +148,32 @@ def with_changed_cells(
     data, uploaded = before or trained, trained.catalog
     cells = [
         (item, column, text)
-        for position, item, column, text in log.cells(edition.dataset_name, after)
-        if position > edition.cells_until or not uploaded or uploaded.find(column) is None
+        for position, item, column, text in log.cells(version.dataset_name, after)
+        if position > version.cells_until or not uploaded or uploaded.find(column) is None
     ]
     if not cells:
         return data
     items, columns, texts = zip(*cells, strict=True)
     rows = data.items.rows(items)
-    if data.attributes and (rows < 0).any():  # any item of the table is the model's
+    if data.attribute_names and (rows < 0).any():  # any item of the table is the model's
         strangers = id_array(list(dict.fromkeys(data.items.unknown(items))))
-        data = with_items(data, strangers[rows_in(data.item_ids, strangers) < 0].tolist())
+        data = data.with_items(strangers[rows_in(data.item_ids, strangers) < 0].tolist())
         rows = rows_in(data.item_ids, id_array(items))
     table = data.catalog or Catalog.empty(len(data.item_ids))
     table = table.with_cells(zip(rows.tolist(), columns, texts, strict=True))
-    data = data.changed(catalog=table)
-    if not data.attributes:
+    data = data.with_catalog(table)
+    if not data.attribute_names:
         return data
-    used = {table.find(name) for name in data.attributes.names}
+    used = {table.find(name) for name in data.attribute_names}
     is_used = {column: table.find(column) in used for column in set(columns)}
-    return described(data, np.unique(rows[[is_used[column] for column in columns]]))
+    return data.with_attributes_of(np.unique(rows[[is_used[column] for column in columns]]))
 
 
-def model_ages(editions: Mapping[str, Edition]) -> Metric:
+def model_ages(versions: Mapping[str, ServedVersion]) -> Metric:
     ages = GaugeMetricFamily(
         "coded_als_model_age_seconds", "Since the served model was trained.", labels=["name"]
     )
-    for name, edition in editions.items():
+    for name, version in versions.items():
         if not ID.fullmatch(name):
-            ages.add_metric([name], time.time() - edition.created)
+            ages.add_metric([name], time.time() - version.created)
     return ages

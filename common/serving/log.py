@@ -9,9 +9,9 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from coded_als.recommenders.events import Event
 
@@ -37,7 +37,7 @@ _PAGE_ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Edition:
+class ServedVersion:
     """A model as it is served: which files, and which part of the log applies to them."""
 
     model: str
@@ -49,6 +49,10 @@ class Edition:
     duplicates: str = "last"
 
 
+# By the name or the id that requests give. Replicas of release 0.3 know the field by its alias.
+Versions = Annotated[dict[str, ServedVersion], Field(alias="editions")]
+
+
 class Cursor(BaseModel):
     """How far a replica has followed the log."""
 
@@ -58,14 +62,14 @@ class Cursor(BaseModel):
     erased: int = 0
 
 
-class Feed(BaseModel):
+class Feed(BaseModel, validate_by_name=True, serialize_by_alias=True):
     """What the master tells a replica."""
 
     epoch: str
     starts_anew: bool  # the cursor was of another log, so the rows are this one's first
     rows: dict[str, list[Any]]  # by table
     has_more: bool
-    editions: dict[str, Edition]  # by the name or the id that requests give
+    versions: Versions
     pruned: dict[str, int]  # by a dataset's name, the position up to which its events are gone
 
 

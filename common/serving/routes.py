@@ -25,8 +25,8 @@ _USERS = Counter("coded_als_users", "Users who were given recommendations.", ["k
 _USERS_BY_KNOWN = {known: _USERS.labels(str(known).lower()) for known in (True, False)}
 _Answer = TypeVar("_Answer", bound=Served)
 _MOST_RESULTS = 1_000_000  # bounds the size of one response
-# Scoring this many item factors takes less time than passing the work to a thread and back.
-_QUICK_FACTORS = 4_000_000
+# This many multiplications take less time than passing the work to a thread and back.
+_QUICK_WORK = 4_000_000
 _QUICK_ITEMS = 100_000  # a column's first filter reads all of its cells
 _QUICK_IDS = 2000  # to exclude, or to choose among
 _QUICK_RESULTS, _RESULT_BYTES = 10_000, 250  # more results than this are worth counting as memory
@@ -61,7 +61,7 @@ def _statuses() -> Iterator[None]:
 
 
 def _by(model: LiveModel, answer: _Answer) -> _Answer:
-    answer.model = model.edition.model
+    answer.model = model.version.model
     return answer
 
 
@@ -90,13 +90,13 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
     return await run_in_threadpool(load_and_recommend)
 
 
-def _is_quick(model: Model, request: api.RecommendRequest) -> bool:
+def _is_quick(model: LiveModel, request: api.RecommendRequest) -> bool:
     """Return whether one user's list is made so soon that the event loop may wait for it."""
     return (
         request.n + request.offset <= (20 if request.variety else 100)
         and len(request.exclude) + len(request.candidates or ()) <= _QUICK_IDS
         and (not (request.where or request.candidates) or len(model.item_ids) <= _QUICK_ITEMS)
-        and model.item_factors.size <= _QUICK_FACTORS
+        and model.work_per_user <= _QUICK_WORK
     )
 
 
@@ -105,7 +105,7 @@ def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.Recommend
     users, history = filters.pop("users"), filters.pop("history")
     if users is None:
         results = [model.recommend_for_history(history, **filters)]
-        return api.RecommendResults(model=model.edition.model, results=results)
+        return api.RecommendResults(model=model.version.model, results=results)
     each = min(request.n + request.offset, len(model.item_ids)) + len(request.candidates or [])
     if len(users) * each > _MOST_RESULTS:
         raise TooLarge(
@@ -115,7 +115,7 @@ def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.Recommend
     results = model.recommend_many(users, **filters)
     for result in results:
         _USERS_BY_KNOWN[result.known].inc()
-    return api.RecommendResults(model=model.edition.model, results=results)
+    return api.RecommendResults(model=model.version.model, results=results)
 
 
 @router.post("/predict")
@@ -135,7 +135,7 @@ def similar(id: str, request: api.SimilarRequest, store: _Store, http: Request) 
             found = model.similar_users(str(request.user), request.n, offset=request.offset)
         else:
             found = model.similar_items(**{k: v for k, v in request if k != "user"})
-        return replace(found, model=model.edition.model)
+        return replace(found, model=model.version.model)
 
 
 @router.get("/items")

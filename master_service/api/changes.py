@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from coded_als import api
 from coded_als.base.npy import write_npz
+from coded_als.recommenders.files import to_arrays
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed
@@ -44,5 +45,5 @@ def follow(cursor: Annotated[Cursor, Query()], master: Master) -> Feed:
 
 @router.get(MODELS_PATH + "/{id}", include_in_schema=False)
 def copy_model(id: str, master: Master) -> Response:
-    write = partial(write_npz, arrays=master.folder.models.read(id).as_arrays())
+    write = partial(write_npz, arrays=to_arrays(master.folder.models.read(id)))
     return Download("model.npz", write, size_of(write))

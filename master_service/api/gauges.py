@@ -49,13 +49,13 @@ class StateCollector(Collector):
             "When a job last trained a model under this name, whether or not it is served.",
             labels=["name"],
         )
-        for name, edition in folder.served.named().items():
-            if name != edition.model:
+        for name, version in folder.served.named().items():
+            if name != version.model:
                 clause = (
                     "WHERE json_extract(document, '$.trained_as') = ? ORDER BY number DESC LIMIT 1"
                 )
                 times = [m.created.timestamp() for m in folder.models.records.select(clause, name)]
-                succeeded.add_metric([name], max([edition.created, *times]))
+                succeeded.add_metric([name], max([version.created, *times]))
         yield succeeded
         backlog = GaugeMetricFamily(
             "coded_als_event_backlog", "Events that the next refresh will take in.", labels=["name"]

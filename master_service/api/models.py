@@ -18,6 +18,7 @@ from coded_als.api import (
 )
 from coded_als.base.npy import write_npz
 from coded_als.evaluation.comparison import compare
+from coded_als.recommenders.files import to_arrays
 from coded_als.schema.base import Name
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
@@ -77,11 +78,11 @@ def delete_model(id: str, master: Master, force: Force = False) -> None:
 def download_model(id: str, master: Master) -> Download:
     """Download a model as a NumPy `.npz` file: as it was trained, with its present item table."""
     with master.folder.models.files_lock:
-        edition = master.folder.served.edition(id)
-        data = master.folder.models.read(edition.model)
-    data = with_changed_cells(data, edition, master.folder.log.reader)
-    write = partial(write_npz, arrays=data.as_arrays())
-    return Download(f"{quote(edition.model)}.npz", write, size_of(write))
+        version = master.folder.served.version(id)
+        data = master.folder.models.read(version.model)
+    data = with_changed_cells(data, version, master.folder.log.reader)
+    write = partial(write_npz, arrays=to_arrays(data))
+    return Download(f"{quote(version.model)}.npz", write, size_of(write))
 
 
 @router.post("/{id}/evaluate", tags=["serving"])

@@ -21,6 +21,7 @@ from coded_als.base.files import link_or_copy
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
+from coded_als.recommenders.files import to_arrays
 from common.logs import log
 from master_service.jobs.erased_notes import erase_from_notes
 from master_service.jobs.store import JobStore
@@ -134,14 +135,13 @@ def _erase_from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
         rows = np.sort(common_rows(data.user_ids, users)[0])
         found = set(data.user_ids[rows].tolist())
         if found:
-            by_user = ["user_ids", "user_factors", "user_biases", "user_counts"]
-            by_entry = [name for name in _HISTORY if getattr(data, name) is not None]
+            by_user, by_entry = list(data.per("user")), list(data.per("entry"))
             left = _without_users(
                 vars(data), rows, by_user, "history_starts", by_entry, folder.datasets.scratch
             )
             data = replace(data, **left | _equal_arrays(folder, shelf.get(model).dataset, left))
             with shelf.rewriting(model, folder.scratch) as draft:
-                save_arrays(draft, data.as_arrays())
+                save_arrays(draft, to_arrays(data))
         with folder.renaming():  # after the files, as a new revision makes replicas fetch them
             if (record := shelf.get(model)).users != len(data.user_ids):
                 record.users, record.revision = len(data.user_ids), uuid.uuid4().hex[:12]

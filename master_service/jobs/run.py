@@ -11,7 +11,8 @@ from coded_als.base.npy import save_arrays
 from coded_als.jobs.run import run_job
 from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import to_arrays
+from coded_als.recommenders.recommender import Recommender
 from coded_als.search.trials import Journal, non_default_options
 from coded_als.training.attributes import Table
 from common import logs
@@ -120,7 +121,7 @@ class Run:
         if self.job.state != "succeeded":
             self._save()
 
-    def _train(self, table: Table | None) -> ModelData:
+    def _train(self, table: Table | None) -> Recommender:
         job, spec, services = self.job, self.job.spec, self._services
         if spec.holdout and spec.name:
             self._recorder.note(
@@ -165,7 +166,7 @@ class Run:
             model = replace(model, history_times=datasets.mapped(dataset.id).times)
         catalog = model.catalog
         with models.new_folder() as folder:
-            save_arrays(folder, model.as_arrays())
+            save_arrays(folder, to_arrays(model))
             self._bridge.raise_if_stopped()
             info = ModelInfo(
                 id=folder.name,

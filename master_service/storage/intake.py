@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from coded_als.api import Dataset, Event, EventReceipt, ItemReceipt
-from coded_als.base.caches import Recent
+from coded_als.base.caches import recent
 from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
 from coded_als.base.ids import as_id
 from coded_als.catalog.conditions import SEPARATOR
@@ -48,7 +48,7 @@ class Intake:
         self._waiting: list[tuple[_Batch, asyncio.Future[EventReceipt]]] = []
         self._writer, self._writing = ThreadPoolExecutor(1, "events"), set[asyncio.Task[None]]()
         self._targets: dict[str, _Target] = {}
-        self._ranges = Recent[tuple[float, float]](100)  # of each dataset's values
+        self._ranges = recent(100)  # of each dataset's values
         self._columns: dict[str, set[str]] = {}
         for shelf in (folder.datasets, folder.models):
             shelf.listeners += [self._targets.clear, self._columns.clear]
@@ -206,7 +206,7 @@ class Intake:
             own = (models.get(each.model) for each in served if each.dataset_name == name)
             is_rated = any(FAMILIES[model.objective].predicts_ratings for model in own)
             weights = parse_weights(dataset.reading.weights) if dataset.reading.weights else {}
-            lowest, highest = self._ranges.get(
+            lowest, highest = self._ranges(
                 (dataset.id, dataset.entries), lambda: (matrix.data.min(), matrix.data.max())
             )
             self._targets[name] = _Target(

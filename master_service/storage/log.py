@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
-from common.serving.log import ENDS, TABLES, Cursor, Edition, Feed, LogReader
+from common.serving.log import ENDS, TABLES, Cursor, Feed, LogReader, ServedVersion
 from master_service.storage.database import Database
 
 _FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
@@ -53,7 +53,7 @@ class Log:
         self._database.query("DELETE FROM epochs")
         self._epoch = ""
 
-    def feed(self, cursor: Cursor, editions: Mapping[str, Edition]) -> Feed:
+    def feed(self, cursor: Cursor, versions: Mapping[str, ServedVersion]) -> Feed:
         """Return what comes after a replica's cursor. The caller holds the database's lock."""
         self.begin_epoch()
         query = self._database.query
@@ -72,7 +72,7 @@ class Log:
             starts_anew=not is_ours,
             rows=rows,
             has_more=any(len(rows[table]) == most for table, most in _FEED_ROWS.items()),
-            editions=dict(editions),
+            versions=dict(versions),
             pruned=self.pruned(),
         )
 

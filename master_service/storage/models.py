@@ -6,7 +6,8 @@ from pathlib import Path
 
 from coded_als.api import ModelInfo
 from coded_als.base.npy import map_arrays, unpack_npz
-from coded_als.recommenders.recommender import ModelData
+from coded_als.recommenders.files import from_arrays, load_model
+from coded_als.recommenders.recommender import Recommender
 from master_service.storage.database import Table
 from master_service.storage.shelf import Shelf
 
@@ -32,12 +33,12 @@ class Models(Shelf[ModelInfo]):
                 unpack_npz(packed)
                 packed.unlink()
 
-    def read(self, name: str) -> ModelData:
+    def read(self, name: str) -> Recommender:
         with self.files_lock:
             folder = self.folder(name)
             if (folder / _FORMAT_1_FILE).exists():
-                return ModelData.load(folder / _FORMAT_1_FILE)
-            return ModelData.from_arrays(map_arrays(folder))
+                return load_model(folder / _FORMAT_1_FILE)
+            return from_arrays(map_arrays(folder))
 
     def move_name(self, name: str, to: str | None) -> ModelInfo | None:
         """Move a name, and note on its new model which models a rollback returns to."""

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from coded_als.api import Dataset, ModelInfo
-from coded_als.base.caches import Recent
+from coded_als.base.caches import recent
 from coded_als.base.errors import Conflict, NotFound
 from coded_als.base.files import sync_folder
 from coded_als.base.scratch import Scratch
@@ -181,7 +181,7 @@ class Datasets(Shelf[Dataset]):
     def __init__(self, records: Table[Dataset], root: Path, scratch: Scratch) -> None:
         super().__init__(records, root)
         self.scratch, self.files_lock = scratch, records.database.lock
-        self._statistics = Recent[Recent[Any]](_MOST_WITH_STATISTICS)
+        self._statistics = recent(_MOST_WITH_STATISTICS)
 
     def mapped(self, name: str) -> Ratings:
         with self.files_lock:
@@ -191,7 +191,5 @@ class Datasets(Shelf[Dataset]):
         """Return a dataset's ratings for a job, with what earlier jobs found out about them."""
         ratings = self.mapped(name)
         # An erasure changes the shape, and so leaves the earlier statistics behind.
-        kept = self._statistics.get(
-            (ratings.dataset, ratings.matrix.shape), lambda: ratings.statistics
-        )
+        kept = self._statistics((ratings.dataset, ratings.matrix.shape), lambda: ratings.statistics)
         return replace(ratings, scratch=self.scratch, statistics=kept)

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry
 
 from coded_als import ApiError, Client
 from coded_als.codes.fold import Fold
-from coded_als.recommenders import recommender as model_data
+from coded_als.recommenders import recommender
 from master_service.api import app
 from master_service.cluster.schemes import blocks
 from master_service.jobs import queue
@@ -112,8 +112,8 @@ def test_no_id_index_is_built_on_the_event_loop(own, monkeypatch):
         builders.append(threading.current_thread().name)
         return honest(*arguments)
 
-    builders, honest = [], model_data.Index
-    monkeypatch.setattr(model_data, "Index", index)
+    builders, honest = [], recommender.Index
+    monkeypatch.setattr(recommender, "Index", index)
     path = f"/v1/models/{own.wait(own.submit(own.upload(noise(9, 6)), rank=2)).model}"
     own._send("POST", f"{path}/similar", json={"item": 0})  # loads it, and looks up no user
     assert own._send("POST", f"{path}/recommend", json={"users": [0]}).json()["results"]

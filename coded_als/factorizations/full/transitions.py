@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from coded_als.base.arrays import Array
-from coded_als.base.caches import Recent
+from coded_als.base.caches import recent
 from coded_als.data.ratings import Ratings, Sparse, in_time_order
 from coded_als.factorizations.full import Full
 from coded_als.factorizations.full.sizes import WINDOW
@@ -76,9 +76,9 @@ def stacked(data: Prepared, weight: float, seed: int) -> Stack:
         ratings = Ratings(whole, np.arange(whole.shape[0]), data.ratings.item_ids)
         ratings = replace(ratings, dataset=data.ratings.dataset, scratch=data.ratings.scratch)
         selection = data.selection.then("transitions", data.value_map, seed)
-        return Stack(ratings, selection, whole, ValueMap(), of=replace(data, derived=Recent(1)))
+        return Stack(ratings, selection, whole, ValueMap(), of=replace(data, derived=recent(1)))
 
-    stack: Stack = data.derived.get((data.selection, data.value_map, seed), build)
+    stack: Stack = data.derived((data.selection, data.value_map, seed), build)
     return replace(stack, weight=weight)
 
 

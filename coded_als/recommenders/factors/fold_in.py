@@ -11,10 +11,10 @@ import numpy as np
 
 from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.base.scratch import PANEL_ENTRIES
-from coded_als.recommenders.recommender import ModelData
 
 if TYPE_CHECKING:
     from coded_als.data.ratings import Sparse
+    from coded_als.recommenders.factors import FactorPair
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,19 @@ class Fit:
     parts: Array  # a row for each entry; they add up to the factors and the rest of the bias
 
 
-def fold_in(data: ModelData, rows: Array, values: Array, times: Array | None = None) -> Fit:
+def fit_user(model: "FactorPair", rows: Array, values: Array, times: Array | None = None) -> Fit:
     """Fit a user who gave these values to the items in these rows, at these times.
 
     A value of NaN stands for an item that was liked: the highest rating, or else a count of 1.
     """
-    objective, items = data.objective, data.trained_items
+    objective, items = model.objective, model.trained_items
     is_bare = np.isnan(values)
     values = objective.value_map(np.where(is_bare, 1.0, values).astype(float))
     if objective.predicts_ratings:
-        values[is_bare] = data.training.highest
+        values[is_bare] = model.training.highest
     weights = recency_weights(np.array([0, len(rows)]), times, objective.recency)
-    if data.item_inputs is not None:
-        parts = data.item_inputs[rows] * (values * weights)[:, None]
+    if model.item_inputs is not None:
+        parts = model.item_inputs[rows] * (values * weights)[:, None]
         return Fit(parts.sum(axis=0), 0.0, 0.0, parts)
     equations, rank = objective.user_equations(items, rows, values, weights), objective.rank
     normal = equations.normal
@@ -77,33 +77,33 @@ def recency_weights(starts: Array, times: Array | None, half_life: float) -> Arr
     return weights
 
 
-def unit_parts(data: ModelData) -> Array:
+def unit_parts(model: "FactorPair") -> Array:
     """Return what a mapped value of 1 for each item adds to a user's factors.
 
     The objective must be linear: an entry's part then depends on none of the user's other entries.
     """
-    if data.item_inputs is not None:
-        return data.item_inputs
-    parts, unit = np.empty_like(data.item_factors), data.objective.value_map(np.ones(1))
+    if model.item_inputs is not None:
+        return model.item_inputs
+    parts, unit = np.empty_like(model.item_factors), model.objective.value_map(np.ones(1))
     for some in panels(len(parts), parts.shape[1], 1 << 18):
         rows = np.arange(some.start, some.stop)
-        parts[some] = fold_in(data, rows, np.ones(len(rows))).parts / unit
+        parts[some] = fit_user(model, rows, np.ones(len(rows))).parts / unit
     return parts
 
 
-def fit_users(data: ModelData, histories: "Sparse", times: Array | None) -> tuple[Array, Array]:
-    """Return the factors and the bias that `fold_in` gives each row of users × items."""
-    objective, dtype, starts = data.objective, data.item_factors.dtype, histories.indptr
-    factors = np.zeros((len(starts) - 1, data.item_factors.shape[1]), dtype)
+def fit_users(model: "FactorPair", histories: "Sparse", times: Array | None) -> tuple[Array, Array]:
+    """Return the factors and the bias that `fit_user` gives each row of users × items."""
+    objective, dtype, starts = model.objective, model.item_factors.dtype, histories.indptr
+    factors = np.zeros((len(starts) - 1, model.item_factors.shape[1]), dtype)
     biases = np.zeros(len(factors), dtype)
     if not objective.is_linear:
         for user in np.flatnonzero(np.diff(starts)).tolist():
             own = slice(starts[user], starts[user + 1])
             when = None if times is None else times[own]
-            fit = fold_in(data, histories.indices[own], histories.data[own], when)
+            fit = fit_user(model, histories.indices[own], histories.data[own], when)
             factors[user], biases[user] = fit.factors, fit.bias
         return factors, biases
-    parts = unit_parts(data)  # so one sparse product fits many users
+    parts = unit_parts(model)  # so one sparse product fits many users
     for rows in balanced_slices(starts, 1 + histories.nnz // PANEL_ENTRIES):
         panel = histories[rows]
         when = None if times is None else times[starts[rows.start] : starts[rows.stop]]

@@ -1,0 +1,65 @@
+"""The arguments that narrow or reorder a list, for `Model`'s methods and for the commands.
+
+A new filter is a key here, and a field of `RecommendRequest`. `items` applies it if it rules out
+items, and `ranking` if it changes their order.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypedDict, TypeVar, cast, get_args
+
+Id = str | int
+Where = Mapping[str, Any]
+
+_Method = TypeVar("_Method", bound=Callable[..., object])
+
+
+class ItemFilters(TypedDict, total=False):
+    """Which items may be listed at all."""
+
+    exclude: Iterable[Id]
+    candidates: Iterable[Id] | None
+    where: Where | None
+
+
+class UserFilters(ItemFilters, total=False):
+    """Which items may be listed for a user."""
+
+    include_seen: bool
+
+
+class Filters(UserFilters, total=False):
+    """Which items may be listed for a user, in which order, and from which place on."""
+
+    offset: int
+    variety: float
+
+
+DEFAULTS: Filters = {
+    "exclude": (),
+    "candidates": None,
+    "where": None,
+    "include_seen": False,
+    "offset": 0,
+    "variety": 0,
+}
+
+
+def with_defaults(given: Mapping[str, Any], kind: type) -> Filters:
+    """Return all filters, with the given ones in place of their defaults."""
+    for name in given.keys() - kind.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+    return cast(Filters, {**DEFAULTS, **given})
+
+
+def listing_filters(method: _Method) -> _Method:
+    """Make `help` and notebooks show each key of a method's `**filters` as a keyword."""
+    signature = inspect.signature(method)
+    *parameters, filters = signature.parameters.values()
+    [kind] = get_args(filters.annotation)
+    parameters += [
+        inspect.Parameter(name, filters.KEYWORD_ONLY, default=DEFAULTS.get(name), annotation=hint)
+        for name, hint in kind.__annotations__.items()
+    ]
+    vars(method)["__signature__"] = signature.replace(parameters=parameters)
+    return method
