@@ -26,7 +26,7 @@ def _tiny(monkeypatch):
     """Makes a few hundred entries too many, wherever memory is limited."""
     monkeypatch.setattr("coded_als.reading.context.entries_in_memory", lambda _: 300)
     monkeypatch.setattr("coded_als.reading.formats.frames._BATCH_CELLS", 700)
-    for module in ("base.scratch", "reading.entries", "data.ratings", "evaluation.metrics"):
+    for module in ("base.scratch", "reading.entries", "data.sparse", "evaluation.metrics"):
         monkeypatch.setattr(f"coded_als.{module}.PANEL_ENTRIES", 128)
 
 

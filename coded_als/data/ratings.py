@@ -9,17 +9,17 @@ import numpy as np
 import polars as pl
 from scipy.sparse import csc_array, csr_array
 
-from coded_als.base.arrays import Array, balanced_slices, panels
+from coded_als.base.arrays import Array, panels
 from coded_als.base.caches import Recent, recent
 from coded_als.base.npy import map_arrays, save_arrays
-from coded_als.base.scratch import PANEL_ENTRIES, Scratch
+from coded_als.base.scratch import Scratch
 from coded_als.base.texts import is_variable, packed, unpacked
+from coded_als.data.events import Events
 from coded_als.data.parquet import write_frames
+from coded_als.data.sparse import Sparse, occurrences
 
-Sparse: TypeAlias = "csr_array[Any, tuple[int, int]]"
 Matrix: TypeAlias = "Array | Sparse | csc_array[Any]"
-Seed: TypeAlias = int | tuple[int, ...]
-_SORTED_ENTRIES = 1 << 17  # entries sorted by time at once, which bounds the memory
+
 _MOST_STATISTICS = 24  # enough for one search; a statistic has at most a number per user and item
 
 
@@ -39,6 +39,13 @@ class Ratings:
     scratch: Scratch = field(default_factory=Scratch)  # for arrays that are made from the entries
     # Counts, norms and the like. Each took a pass over the entries, which later jobs are spared.
     statistics: Recent = field(default_factory=lambda: recent(_MOST_STATISTICS))
+    # The events that the matrix was merged from, if any pair repeats. Read them through `events`.
+    unmerged: Events | None = None
+
+    @property
+    def events(self) -> Events:
+        """Every row that was read."""
+        return Events(self.sparse(), self.times) if self.unmerged is None else self.unmerged
 
     @property
     def entries(self) -> int:
@@ -109,60 +116,6 @@ def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:
     if isinstance(matrix, np.ndarray):
         return np.full(users, items), np.full(items, users)
     return np.diff(matrix.indptr), occurrences(matrix.indices, items)
-
-
-def occurrences(numbers: Array, count: int) -> Array:
-    """Return how often each number below `count` occurs."""
-    total = np.zeros(count, int)
-    for part in panels(len(numbers), 1, max(1 << 16, 8 * count)):  # bincount copies what it counts
-        total += np.bincount(numbers[part], minlength=count)
-    return total
-
-
-def row_panels(matrix: Sparse, entries: int = 0) -> Iterator[tuple[slice, Sparse]]:
-    """Cut a CSR matrix into panels of about this many entries. Yield (rows, panel) pairs."""
-    for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // (entries or PANEL_ENTRIES)):
-        starts = matrix.indptr[rows.start : rows.stop + 1]
-        span = slice(starts[0], starts[-1])
-        panel = csr_array((rows.stop - rows.start, matrix.shape[1]), dtype=matrix.dtype)
-        # Set afterwards, since the constructor would copy a view of a larger array.
-        panel.data, panel.indices = matrix.data[span], matrix.indices[span]
-        panel.indptr = starts - starts[0]
-        yield rows, panel
-
-
-def in_time_order(matrix: Sparse, times: Array, seed: Seed) -> Iterator[tuple[Array, Array]]:
-    """Yield entries sorted by user and then by time, a few users at a time.
-
-    Each pair of arrays has the entries' users, and their positions in `matrix.data`. Chance decides
-    among equal times, and an entry without a time counts as the oldest.
-    """
-    counts, random = np.diff(matrix.indptr), np.random.default_rng(seed)
-    for rows in balanced_slices(matrix.indptr, 1 + matrix.nnz // _SORTED_ENTRIES):
-        first, end = matrix.indptr[rows.start], matrix.indptr[rows.stop]
-        users = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
-        mixed = random.permutation(end - first)
-        when = np.nan_to_num(times[first:end], nan=-np.inf)
-        if end > first:
-            yield users, first + mixed[np.lexsort((when[mixed], users[mixed]))]
-
-
-def transposed(matrix: Sparse, scratch: Scratch) -> Sparse:
-    """Return a CSR matrix's transpose in CSR, working on a panel of its rows at a time."""
-    if matrix.nnz <= scratch.most:
-        return matrix.T.tocsr()
-    starts = np.concatenate([[0], occurrences(matrix.indices, matrix.shape[1]).cumsum()])
-    columns, values = (
-        scratch.empty(matrix.nnz, each.dtype) for each in (matrix.indices, matrix.data)
-    )
-    ends = starts[:-1].copy()
-    for rows, panel in row_panels(matrix, max(2 * PANEL_ENTRIES, 4 * len(ends))):
-        turned = panel.T.tocsr()
-        counts = np.diff(turned.indptr)
-        places = np.repeat(ends - turned.indptr[:-1], counts) + np.arange(turned.nnz)
-        columns[places], values[places] = turned.indices + rows.start, turned.data
-        ends += counts
-    return csr_array((values, columns, starts.astype(columns.dtype)), shape=matrix.shape[::-1])
 
 
 def dense_rows(matrix: Matrix, rows: slice, dtype: str | None) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.notes import Note, quoted
 from coded_als.base.texts import rows_in
-from coded_als.data.ratings import Ratings, Sparse, occurrences
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse, occurrences
 from coded_als.guard.taste import lost_taste
 from coded_als.schema.datasets import Addition, Finding, Reading
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, panels
-from coded_als.data.ratings import Sparse
+from coded_als.data.sparse import Sparse
 
 _USERS, _ROWS, _OWN_ROWS = 1500, 3000, 300  # the most users and rows to rank, and rows of one user
 _REFERENCE_ENTRIES, _REFERENCE_USERS = 2_000_000, 20_000  # the most that `_Reference` samples

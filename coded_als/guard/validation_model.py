@@ -12,7 +12,8 @@ import numpy as np
 from coded_als.api import Comparison
 from coded_als.base.arrays import Array
 from coded_als.base.texts import rows_in
-from coded_als.data.ratings import Ratings, Sparse
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse
 from coded_als.evaluation.comparison import compare
 from coded_als.factorizations import trainer_of
 from coded_als.recommenders.recommender import Recommender

@@ -9,7 +9,8 @@ from coded_als.base.arrays import Array, balanced_slices, ceil_div, panels
 from coded_als.base.errors import Problem
 from coded_als.base.repeats import settled
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch, in_parts
-from coded_als.data.ratings import Ratings, occurrences
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import occurrences
 from coded_als.reading.context import ReadContext
 from coded_als.reading.sorting import is_in_order, sorted_keys
 from coded_als.schema.datasets import Duplicates

@@ -13,7 +13,8 @@ from coded_als.base import texts
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
-from coded_als.data.ratings import Ratings, row_panels
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import row_panels
 from coded_als.reading.context import ReadContext, advice
 from coded_als.reading.entries import Cells, assemble
 from coded_als.reading.reader import describe_merging, read

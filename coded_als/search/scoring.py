@@ -7,7 +7,7 @@ import numpy as np
 
 from coded_als.api import Evaluation, TuneOptions
 from coded_als.base.arrays import Array
-from coded_als.data.ratings import row_panels
+from coded_als.data.sparse import row_panels
 from coded_als.evaluation.metrics import Tally, TestRows
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked

@@ -13,7 +13,8 @@ from coded_als.base.arrays import Array
 from coded_als.base.caches import Lazy, Recent, recent
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
-from coded_als.data.ratings import Ratings, Sparse, entry_counts, transposed
+from coded_als.data.ratings import Ratings, entry_counts
+from coded_als.data.sparse import Sparse, transposed
 from coded_als.solvers.objective import Objective, ValueMap
 
 _Value = TypeVar("_Value")

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, panels
-from coded_als.data.ratings import Matrix, row_panels, times
+from coded_als.data.ratings import Matrix, times
+from coded_als.data.sparse import row_panels
 from coded_als.solvers.prepared import Prepared, Rows
 
 _PANEL_ENTRIES = 1 << 18  # few enough that a panel's float64 copy stays in the cache

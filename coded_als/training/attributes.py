@@ -15,7 +15,7 @@ from coded_als.base.texts import rows_in
 from coded_als.catalog.attributes import Attributes, terms_of
 from coded_als.catalog.conditions import number_of
 from coded_als.catalog.table import Catalog
-from coded_als.data.ratings import Sparse
+from coded_als.data.sparse import Sparse
 from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.factors.fold_in import unit_parts
 

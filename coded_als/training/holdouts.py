@@ -13,7 +13,8 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
-from coded_als.data.ratings import Seed, Sparse, in_time_order, row_panels
+from coded_als.data.events import Events, Seed
+from coded_als.data.sparse import Sparse, row_panels
 from coded_als.solvers.prepared import Prepared
 
 
@@ -51,7 +52,7 @@ def without_later(data: Prepared, time: float, count: int | None, seed: Seed) ->
         return earlier
     later, when = _part(matrix, times, held, True, scratch)
     is_far = scratch.empty(later.nnz, bool)
-    for users, order in in_time_order(later, np.asarray(when), seed):
+    for users, order in Events(later, when).in_time_order(seed):
         is_far[order] = np.arange(len(order)) - np.searchsorted(users, users) >= count
     return replace(earlier, test=_part(later, None, is_far, False, scratch)[0])
 
@@ -97,7 +98,7 @@ def _mark_latest(held: Array, matrix: Sparse, times: Array, wanted: Array, seed:
             "keeping back each user's latest entries leaves none to test on, since each user "
             "keeps one; use split=random and no next, or with split=latest raise holdout"
         )
-    for users, order in in_time_order(matrix, times, seed):
+    for users, order in Events(matrix, times).in_time_order(seed):
         first = matrix.indptr[users[0]]
         held[order] = matrix.indptr[users + 1] - (first + np.arange(len(order))) <= wanted[users]
 

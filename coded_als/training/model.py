@@ -15,7 +15,8 @@ from coded_als.api import JobOptions
 from coded_als.base.arrays import Array, is_finite
 from coded_als.base.errors import Problem
 from coded_als.base.texts import common_rows
-from coded_als.data.ratings import Ratings, Sparse, row_panels
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse, row_panels
 from coded_als.evaluation.metrics import TestRows, evaluate
 from coded_als.factorizations.full import Full
 from coded_als.recommenders.factors import FactorPair

@@ -13,7 +13,9 @@ from scipy.sparse import csr_array
 from coded_als.api import Dataset, JobOptions
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings, Sparse, in_time_order
+from coded_als.data.events import Events
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse
 from coded_als.schema.options import seconds_of
 from coded_als.solvers.prepared import Prepared
 from coded_als.training.holdouts import without_last, without_later, without_share
@@ -83,7 +85,9 @@ def questions(whole: Prepared, split: Prepared, options: JobOptions) -> tuple[Pr
     """
     assert options.next
     (matrix, times), kept = whole.timed, split.counts[0]
-    order = np.concatenate([each for _, each in in_time_order(matrix, times, (options.seed, 1))])
+    order = np.concatenate(
+        [each for _, each in Events(matrix, times).in_time_order((options.seed, 1))]
+    )
     per_user = np.ceil((whole.counts[0] - kept) / options.next).astype(int)
     owners = np.arange(len(per_user)).repeat(per_user)
     turn = np.arange(len(owners)) - np.searchsorted(owners, owners)

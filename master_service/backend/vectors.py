@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import Array, inner_products, squares_of, take_rows
 from coded_als.base.caches import Lazy
 from coded_als.base.scratch import Scratch
-from coded_als.data.ratings import transposed
+from coded_als.data.sparse import transposed
 from coded_als.solvers.backend import HalfStep
 from coded_als.solvers.prepared import Rows
 from master_service.cluster.seats import Piece

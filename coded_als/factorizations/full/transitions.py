@@ -12,7 +12,9 @@ from scipy.sparse import csr_array, vstack
 
 from coded_als.base.arrays import Array
 from coded_als.base.caches import recent
-from coded_als.data.ratings import Ratings, Sparse, in_time_order
+from coded_als.data.events import Events
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse
 from coded_als.factorizations.full import Full
 from coded_als.factorizations.full.sizes import WINDOW
 from coded_als.solvers.objective import ValueMap
@@ -87,7 +89,7 @@ def _following(matrix: Sparse, times: Array, seed: int) -> Sparse:
     shape = (matrix.shape[1],) * 2
     # Sums of 1, 2, 4… panels, so that no cell is copied more than a few times.
     sums: list[Sparse] = []
-    for users, order in in_time_order(matrix, times, (seed, 2)):
+    for users, order in Events(matrix, times).in_time_order((seed, 2)):
         is_liked = matrix.data[order] > 0
         users, items = users[is_liked], matrix.indices[order[is_liked]].astype(np.int32)
         gaps = range(1, WINDOW + 1)

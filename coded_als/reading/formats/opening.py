@@ -8,7 +8,8 @@ import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.data.ratings import Ratings, Sparse
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse
 from coded_als.reading.context import ReadContext
 from coded_als.reading.formats import archives, delimited, json_text, matrices, matrix_market
 from coded_als.reading.formats.frames import open_frame

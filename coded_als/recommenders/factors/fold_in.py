@@ -13,7 +13,7 @@ from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.base.scratch import PANEL_ENTRIES
 
 if TYPE_CHECKING:
-    from coded_als.data.ratings import Sparse
+    from coded_als.data.sparse import Sparse
     from coded_als.recommenders.factors import FactorPair
 
 
