@@ -26,6 +26,7 @@ class Connection:
         self, url: str | None = None, *, token: str | None = None, timeout: float = 600
     ) -> None:
         import ssl
+        from importlib.metadata import version
 
         import httpx
 
@@ -34,10 +35,11 @@ class Connection:
         self.url = url if "://" in url else f"http://{url}"
         self._has_answered = False
         credentials = {b"authorization": f"Bearer {token.strip()}".encode()} if token else {}
+        agent = f"coded-als/{version('coded-als')}"  # a later master can tell what this one reads
         try:
             self._http = httpx.Client(
                 base_url=self.url,
-                headers={b"user-agent": b"coded-als", **credentials},
+                headers={b"user-agent": agent.encode(), **credentials},
                 timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
                 # Plain HTTP needs no certificates, which are slow to load.
                 verify=not self.url.startswith("http://")

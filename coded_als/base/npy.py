@@ -15,13 +15,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, panels
 from coded_als.base.files import replacing, sync_folder
+from coded_als.base.texts import is_variable
 
 _CHUNK_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
 
 
 def write_npy(file: IO[bytes], array: Array) -> None:
+    if is_variable(array):
+        _write_padded(file, array)
+        return
     header = np.lib.format.header_data_from_array_1_0(array)
     np.lib.format.write_array_header_1_0(file, header)
     raw = array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data
@@ -77,6 +81,15 @@ def map_arrays(folder: Path) -> dict[str, Array]:
         path.stem: np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
         for path in folder.glob("*.npy")
     }
+
+
+def _write_padded(file: IO[bytes], texts: Array) -> None:
+    """Write texts of variable length padded to the longest, a few at a time to spare memory."""
+    padded = np.dtype(f"U{np.strings.str_len(texts).max(initial=1)}")
+    header = {"descr": padded.str, "fortran_order": False, "shape": texts.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for part in panels(len(texts), padded.itemsize, _CHUNK_BYTES):
+        file.write(texts[part].astype(padded).tobytes())
 
 
 def _link(array: Array, path: Path) -> bool:

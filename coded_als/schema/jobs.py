@@ -174,6 +174,8 @@ class Job(Stored):
     """The model's metrics at k = 10, on the entries that `holdout` kept back."""
     trials: list[Trial] = Field(default_factory=list)
     """The trials that `tune` has finished."""
+    unsearched: list[str] = Field(default_factory=list)
+    """Options that the search leaves alone, as the job's client may be too old for their models."""
     best: dict[str, Any] | None = None
     """The options that won the search. Given to `fit`, they reproduce the model."""
     notes: list[str] = Field(default_factory=list)

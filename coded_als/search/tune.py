@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
-from coded_als.api import TuneOptions
-from coded_als.factorizations import search_of
+from coded_als.api import JobOptions, TuneOptions
+from coded_als.factorizations import FAMILIES, search_of
 from coded_als.factorizations.full.sizes import WINDOW
 from coded_als.schema.jobs import objectives_for
 from coded_als.search.scoring import Scorer
@@ -37,6 +37,7 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     assert spec.tune
     tune, stated = spec.tune, {k: v for k, v in spec.stated.items() if k not in _NOT_FOR_TRIALS}
     names = objectives_for(tune.goal, spec.stated)
+    stated |= _unsearched(names, record)
     record.tried(journal.trials)
     new_lab = partial(
         _lab, stated=stated, tune=tune, backends=backends, record=record, journal=journal
@@ -63,6 +64,18 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     if "precision" not in stated and final.get("precision") == "float64":
         del final["precision"]  # only comparisons needed it
     return non_default_options(final) | spec.stated
+
+
+def _unsearched(families: list[str], record: Record) -> Options:
+    """Return the defaults of the options that the job's client rules out, and note which."""
+    searched = {option for name in families for option in FAMILIES[name].searched}
+    options = [option for option in record.job.unsearched if option in searched]
+    for option in options:
+        record.note(
+            f"{option} is not searched, since this client may be too old to open such a model; "
+            "upgrade coded-als"
+        )
+    return JobOptions().model_dump(include=set(options))
 
 
 def _lab(

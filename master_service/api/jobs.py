@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Query, Request, Response
@@ -10,7 +11,7 @@ from fastapi.sse import EventSourceResponse, ServerSentEvent
 from coded_als.api import Job, JobPage, JobSpec, RoundPage
 from coded_als.base.errors import Conflict, Problem
 from common.bodies import BoundedRoute
-from master_service.api.first_client import as_listed_for
+from master_service.api.released_clients import job_for, page_for, unsearched_for
 from master_service.api.state import Limit, Master, Offset
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], route_class=BoundedRoute)
@@ -27,16 +28,17 @@ async def submit_job(
     idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
 ) -> Job:
     """Queue a job. A repeated Idempotency-Key gives the first job again."""
+    submit = partial(master.queue.submit, spec, idempotency_key, unsearched_for(request, spec))
     try:
-        job = await asyncio.to_thread(master.queue.submit, spec, idempotency_key)
+        job = await asyncio.to_thread(submit)
     except Conflict:
         await master.pool.refresh()  # the missing workers may have just started
-        job = await asyncio.to_thread(master.queue.submit, spec, idempotency_key)
+        job = await asyncio.to_thread(submit)
     response.headers["location"] = f"{request.scope['root_path']}{router.prefix}/{job.id}"
     return job
 
 
-@router.get("")
+@router.get("", response_model=JobPage)
 def list_jobs(
     request: Request,
     master: Master,
@@ -44,7 +46,7 @@ def list_jobs(
     offset: Offset = 0,
     key: Annotated[str | None, Query(description="Only the job that holds this key.")] = None,
     name: Annotated[str | None, Query(description="The name that goes with `key`.")] = None,
-) -> JobPage:
+) -> JobPage | Response:
     """List the jobs, newest first."""
     store = master.queue.store
     if name and not key:
@@ -52,32 +54,34 @@ def list_jobs(
     if key:
         found = [*filter(None, [store.with_key(name, key)])]
         return JobPage(jobs=found, total=len(found))
-    jobs = [as_listed_for(request, job) for job in store.newest(limit, offset)]
-    return JobPage(jobs=jobs, total=store.count())
+    return page_for(request, JobPage(jobs=store.newest(limit, offset), total=store.count()))
 
 
-@router.get("/{id}")
+@router.get("/{id}", response_model=Job)
 async def get_job(
     id: str,
+    request: Request,
     master: Master,
     wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for its end.")] = 0,
-) -> Job:
+) -> Job | Response:
     """Return a job's state, after waiting up to `wait` seconds for it to end."""
-    return await master.queue.wait(id, wait)
+    return job_for(request, await master.queue.wait(id, wait))
 
 
-@router.post("/{id}/cancel")
-async def cancel_job(id: str, master: Master) -> Job:
+@router.post("/{id}/cancel", response_model=Job)
+async def cancel_job(id: str, request: Request, master: Master) -> Job | Response:
     """Stop the job and free its shares. A job that has ended stays as it is."""
     await asyncio.to_thread(master.queue.cancel, id)
-    return await master.queue.wait(id, 5)
+    return job_for(request, await master.queue.wait(id, 5))
 
 
-@router.post("/{id}/retry", status_code=202)
-async def retry_job(id: str, master: Master) -> Job:
+@router.post("/{id}/retry", status_code=202, response_model=Job)
+async def retry_job(id: str, request: Request, master: Master) -> Job | Response:
     """Queue a failed job again, from its checkpoint; or a cancelled one, from the start."""
     await master.pool.refresh()
-    return await asyncio.to_thread(master.queue.retry, id)
+    spec = (await asyncio.to_thread(master.queue.store.get, id)).spec
+    job = await asyncio.to_thread(master.queue.retry, id, unsearched_for(request, spec))
+    return job_for(request, job, 202)
 
 
 @router.delete("/{id}", status_code=204)

@@ -3,7 +3,7 @@
 from functools import partial
 from urllib.parse import quote
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 
 from coded_als.api import (
     CompareRequest,
@@ -18,12 +18,12 @@ from coded_als.api import (
 )
 from coded_als.base.npy import write_npz
 from coded_als.evaluation.comparison import compare
-from coded_als.recommenders.files import to_arrays
 from coded_als.schema.base import Name
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.live import with_changed_cells
 from common.serving.routes import using
+from master_service.api.released_clients import model_file_for
 from master_service.api.state import Force, Limit, Master, Offset
 from master_service.jobs.promotion import promote, roll_back
 
@@ -75,13 +75,13 @@ def delete_model(id: str, master: Master, force: Force = False) -> None:
 
 
 @router.get("/{id}/factors", response_class=Response)
-def download_model(id: str, master: Master) -> Download:
+def download_model(id: str, request: Request, master: Master) -> Download:
     """Download a model as a NumPy `.npz` file: as it was trained, with its present item table."""
     with master.folder.models.files_lock:
         version = master.folder.served.version(id)
         data = master.folder.models.read(version.model)
     data = with_changed_cells(data, version, master.folder.log.reader)
-    write = partial(write_npz, arrays=to_arrays(data))
+    write = partial(write_npz, arrays=model_file_for(request, data))
     return Download(f"{quote(version.model)}.npz", write, size_of(write))
 
 

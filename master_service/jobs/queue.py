@@ -52,11 +52,12 @@ class JobQueue:
         self._some_job_ended = asyncio.Event()
         threading.Thread(target=self._keep_starting, name="jobs", daemon=True).start()
 
-    def submit(self, request: JobSpec, idempotency_key: str | None) -> Job:
+    def submit(self, request: JobSpec, idempotency_key: str | None, unsearched: list[str]) -> Job:
         if repeated := self.store.repeated(request, idempotency_key):
             return repeated
         self._folder.disk.check_room()
         job = self._with_ids(request)
+        job.unsearched = unsearched
         job.plan = self._plan(job)  # it can take seconds, so it must not hold the lock
         with self._changed:
             if repeated := self.store.repeated(request, idempotency_key):
@@ -65,7 +66,7 @@ class JobQueue:
             self.store.add(job, idempotency_key)
         return self._start_or_wait(job)
 
-    def retry(self, job_id: str) -> Job:
+    def retry(self, job_id: str, unsearched: list[str]) -> Job:
         # Check that some plan fits. As in any replanning, `h` and `stragglers` may give way.
         job = self._retriable(job_id)
         job.spec = job.spec.model_copy(update={"h": None, "stragglers": 0})
@@ -77,6 +78,7 @@ class JobQueue:
                 raise Conflict(f"{other.id} has the same key, and is {other.state}")
             self._check_acceptable(job.spec)
             job.state, job.error, job.crashes = "queued", None, 0
+            job.unsearched = sorted({*job.unsearched, *unsearched})
             self.store.put(job)
         return self._start_or_wait(job)
 
