@@ -28,6 +28,8 @@ __all__ = [
     "tune",
 ]
 
+import_module("coded_als.base.forks")  # it must see every fork from now on
+
 # Names load on first use: the services import this package, and must size NumPy's thread pools
 # before NumPy loads.
 _HOMES = {

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, BinaryIO, Self, TypeVar
 from urllib.parse import quote
 
@@ -37,7 +38,8 @@ class Connection:
         credentials = {b"authorization": f"Bearer {token.strip()}".encode()} if token else {}
         agent = f"coded-als/{version('coded-als')}"  # a later master can tell what this one reads
         try:
-            self._http = httpx.Client(
+            self._connect = partial(
+                httpx.Client,
                 base_url=self.url,
                 headers={b"user-agent": agent.encode(), **credentials},
                 timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
@@ -47,6 +49,7 @@ class Connection:
                 # A proxy from the environment could not reach this machine's loopback.
                 trust_env=httpx.URL(self.url).host not in ("127.0.0.1", "localhost", "::1"),
             )
+            self._http, self._process = self._connect(), os.getpid()
         except httpx.InvalidURL as error:
             raise CodedALSError(f"{url!r} is not a master's URL: {error}") from None
 
@@ -79,6 +82,8 @@ class Connection:
         """Yield a successful response whose body has yet to be read."""
         import httpx
 
+        if self._process != os.getpid():  # a forked child must not read its parent's connections
+            self._http, self._process = self._connect(), os.getpid()
         try:
             with self._http.stream(method, path, **request) as response:
                 self._has_answered = True

@@ -11,6 +11,7 @@ from coded_als import api
 from coded_als._client.connection import id_of, path_of, pieces_of
 from coded_als._client.housekeeping import Housekeeping
 from coded_als.base.errors import ApiError, CodedALSError
+from coded_als.base.polars_calls import with_polars
 from coded_als.model import Model
 from coded_als.remote import located
 from coded_als.schema.base import checked
@@ -91,8 +92,8 @@ class Jobs(Housekeeping):
         """Return a dataset as it was read, with the columns user, item, value and any time."""
         import polars
 
-        return polars.read_parquet(
-            self._send("GET", path_of("datasets", dataset, "/entries")).content
+        return with_polars(
+            polars.read_parquet, self._send("GET", path_of("datasets", dataset, "/entries")).content
         )
 
     def submit(

@@ -1,20 +1,19 @@
 """Keeps values that are costly to make. Any thread may use these caches."""
 
-import os
 import threading
 from collections.abc import Callable, Container, Hashable
 from typing import Generic, Protocol, TypeVar
 
 from cachetools import LRUCache, cached
 
+from coded_als.base.forks import hold_across_forks
+
 _Value = TypeVar("_Value")
 
 # One lock serves all caches, since none holds it while a value is made. A fork waits for it, so
 # that the child does not inherit it locked.
 _LOCK = threading.RLock()
-os.register_at_fork(
-    before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
-)
+hold_across_forks(_LOCK)
 
 
 class Recent(Protocol):

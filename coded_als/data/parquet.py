@@ -7,9 +7,12 @@ from typing import BinaryIO
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from coded_als.base.polars_calls import polars_writer
+
 _GROUP_ROWS = 100_000
 
 
+@polars_writer
 def write_frames(frames: Iterator[pl.DataFrame], file: BinaryIO) -> None:
     """Write at least one frame, all with the same columns. The file need not be seekable."""
     first = next(frames)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeAlias
 
@@ -41,6 +42,11 @@ class Ratings:
     statistics: Recent = field(default_factory=lambda: recent(_MOST_STATISTICS))
     # The events that the matrix was merged from, if any pair repeats. Read them through `events`.
     unmerged: Events | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave the cache of statistics out of a pickle."""
+        kept = {name: value for name, value in vars(self).items() if name != "statistics"}
+        return partial(Ratings, **kept), ()
 
     @property
     def events(self) -> Events:

@@ -16,6 +16,7 @@ import numpy as np
 
 from coded_als.base.arrays import Array, balanced_slices
 from coded_als.base.errors import CodedALSError
+from coded_als.base.forks import hold_across_forks
 from coded_als.base.scratch import PANEL_ENTRIES
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.ranking import Ranker
@@ -24,6 +25,7 @@ from coded_als.schema.metrics import Evaluation
 from coded_als.solvers.objective import ValueMap
 
 _IMPORTING = threading.Lock()
+hold_across_forks(_IMPORTING)
 _SHOWN = "shown"  # beside the metrics of lists: the items that are in any of them
 
 

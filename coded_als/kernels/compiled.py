@@ -1,16 +1,31 @@
 """Loops compiled by Numba. Import this late: Numba is slow to load, and many jobs need none."""
 
+import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
+from numba.core import event
 
+from coded_als.base.forks import hold_across_forks
 from coded_als.kernels import compile_cache
 
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _loaded: set[tuple[object, ...]] = set()
+# A child that was forked while a loop was being loaded would inherit Numba's locks and the cache's.
+_LOADING = threading.RLock()
+hold_across_forks(_LOADING)
+
+
+def _private(module: str, name: str) -> Any:
+    """Return a private part of Numba, or None if this version lacks it."""
+    return getattr(sys.modules.get(f"numba.core.{module}"), name, None)
+
+
+# These parts only save time. Without them, loops are compiled and cached in Numba's usual way.
+_KNOWN_OPTIONS, _CACHE = _private("cpu", "CPUTargetOptions"), _private("caching", "FunctionCache")
 
 
 class _Watch(event.Listener):  # type: ignore[misc]
@@ -23,7 +38,7 @@ class _Watch(event.Listener):  # type: ignore[misc]
         compile_cache.compiling.pop()
 
 
-class _QuickCache(caching.FunctionCache):  # type: ignore[misc]
+class _QuickCache(_CACHE or object):  # type: ignore[misc]
     """Loads a loop without first setting up the compiler, which takes a third of a second.
 
     Only a loop that creates no arrays can run without that.
@@ -39,23 +54,25 @@ event.register("numba:compile", _Watch())
 compile_cache.start_from_prepared()
 
 
-def compiled(loop: _Loop, **extra_options: bool) -> _Loop:
+def compiled(loop: _Loop, **private_options: bool) -> _Loop:
     """Compile a loop on first use, without bounds checks or the interpreter's lock, and cache it.
 
+    `private_options` are undocumented options of Numba's, and are left out if it lacks them.
     In such a loop `float(x)` leaves a float32 as it is. To widen one, write `np.float64(x)`.
     """
+    wanted = {"no_cfunc_wrapper": True, **private_options}
     options = {
         # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
         "fastmath": {"reassoc", "contract", "nsz"},
         "error_model": "numpy",
         "nogil": True,
-        "no_cfunc_wrapper": True,
-        **extra_options,
+        **{name: value for name, value in wanted.items() if hasattr(_KNOWN_OPTIONS, name)},
     }
     dispatcher = numba.njit(**options)(loop)
     with suppress(RuntimeError):  # there is no folder that it may write to
         dispatcher.enable_caching()
-        if extra_options.get("_nrt") is False and hasattr(_QuickCache, "_load_overload"):
+        has_parts = hasattr(_CACHE, "_load_overload") and hasattr(dispatcher, "_cache")
+        if has_parts and options.get("_nrt") is False:
             dispatcher._cache = _QuickCache(loop)  # noqa: SLF001
     return cast(_Loop, dispatcher)
 
@@ -68,7 +85,7 @@ def call(loop: Any, *arguments: Any) -> None:
     """
     key = loop, arguments[-1].dtype, *(len(each) for each in arguments if isinstance(each, tuple))
     if key not in _loaded:
-        with compile_cache.turn(loop.stats.cache_path):
+        with _LOADING, compile_cache.turn(loop.stats.cache_path):
             loop.compile(tuple(numba.typeof(argument) for argument in arguments))
         _loaded.add(key)
     loop(*arguments)

@@ -1,6 +1,8 @@
 """Kernels work in panels of rows, so that they can be stopped or interrupted at short notice."""
 
+import functools
 import math
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +12,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from coded_als.base.caches import Lazy
+from coded_als.base.forks import hold_across_forks
 
 _Result = TypeVar("_Result")
 
@@ -60,7 +62,9 @@ class _OneBlasThread:
 
     def __init__(self) -> None:
         self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
-        self._libraries = Lazy(lambda: ThreadpoolController().select(user_api="blas"))
+        self._libraries = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
+        hold_across_forks(self._lock)
+        os.register_at_fork(after_in_child=self._leave_for_all)
 
     def __enter__(self) -> None:
         with self._lock:
@@ -70,9 +74,15 @@ class _OneBlasThread:
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._restore.close()
+            if self._inside > 1:
+                self._inside -= 1
+            else:
+                self._leave_for_all()
+
+    def _leave_for_all(self) -> None:
+        """Restore the setting. In a forked child, the threads that were inside will never leave."""
+        self._inside = 0
+        self._restore.close()
 
 
 ONE_BLAS_THREAD = _OneBlasThread()

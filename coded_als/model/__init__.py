@@ -200,8 +200,6 @@ class Model:
 
         Unknown users are left out, with a warning.
         """
-        import polars
-
         from coded_als.model import export
 
         groups = self._everyone()
@@ -211,7 +209,7 @@ class Model:
             groups = iter([(self._data, rows[rows >= 0])])
             _warn_of_unknown("users", self._data.users.unknown(names), stacklevel=3)
         ranker = self._ranker_for_all(n, filters)
-        return polars.concat(export.frames_of(self._data, ranker, groups))
+        return export.joined(export.frames_of(self._data, ranker, groups))
 
     def predict(self, users: Iterable[Id], items: Iterable[Id]) -> Predictions:
         """Return the score of each (user, item) pair, or None where either is unknown.

@@ -1,5 +1,6 @@
 """Writes every user's recommendations, holding one batch of them at a time."""
 
+import functools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
@@ -8,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from coded_als.base.arrays import Array
+from coded_als.base.polars_calls import polars_writer
 from coded_als.data.ratings import id_series
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.ranking import Ranker
@@ -21,6 +23,7 @@ _FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
 _NUMBER = r"^-\d+(\.\d+)?$"
 
 
+@polars_writer
 def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, *, raw: bool) -> None:
     ids = pl.col(pl.String)
     is_formula = ids.str.contains(_FORMULA) & ~ids.str.contains(_NUMBER)
@@ -32,6 +35,11 @@ def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, *, raw: bool) -> N
         )
         file.write(text.encode())
         file.flush()
+
+
+def joined(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Return the frames one below the other. `pl.concat` would hang in a forked process."""
+    return functools.reduce(pl.DataFrame.vstack, frames)
 
 
 def frames_of(
@@ -71,7 +79,7 @@ def frames_of(
                 progress(done, len(rows))
             is_due = time.monotonic() >= written_at + _FRAME_SECONDS
             if is_due or sum(map(len, held)) >= _FRAME_ROWS:
-                yield pl.concat(held)
+                yield joined(held)
                 held, written_at = [], time.monotonic()
     nobody = Ranked(np.zeros((0, 1), int), np.zeros((0, 1)))
-    yield pl.concat(held) if held else frame(data.user_ids[:0], nobody)
+    yield joined(held) if held else frame(data.user_ids[:0], nobody)

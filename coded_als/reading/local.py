@@ -15,6 +15,7 @@ import polars as pl
 from coded_als.api import ItemOptions, ItemTable, Reading, ReadOptions
 from coded_als.base.arrays import Array
 from coded_als.base.errors import ApiError, OwnFault, Problem
+from coded_als.base.polars_calls import with_polars
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import ReadContext
@@ -39,7 +40,7 @@ def read_here(data: object, overrides: Mapping[str, Any]) -> tuple[Ratings, Read
     data, overrides = located(data, overrides)
     options = options_for(data, checked(ReadOptions, overrides))
     with _source(data, by_position=counts_columns(options)) as (source, scratch):
-        return read(source, ReadContext(options, _limits(), scratch))
+        return with_polars(read, source, ReadContext(options, _limits(), scratch))
 
 
 def read_items_here(
@@ -49,8 +50,8 @@ def read_items_here(
     data, overrides = located(data, overrides)
     options = checked(ItemOptions, overrides)
     with _source(data) as (source, scratch):
-        ids, catalog, table = read_items(
-            source, scratch, options, _limits(), KnownItems(item_ids, reading.item)
+        ids, catalog, table = with_polars(
+            read_items, source, scratch, options, _limits(), KnownItems(item_ids, reading.item)
         )
     return (ids, catalog), table
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from coded_als.api import ReadOptions
 from coded_als.base.files import GATHERED
+from coded_als.base.polars_calls import polars_writer
 from coded_als.remote import Remote
 from coded_als.sources.objects import in_memory, is_open
 from coded_als.sources.paths import files_of
@@ -89,4 +90,9 @@ def _write(data: Any, file: BinaryIO) -> None:
 
         save_npz(file, data, compressed=False)
     else:
-        data.write_parquet(file, compression="lz4")
+        _write_frame(iter([data]), file)
+
+
+@polars_writer
+def _write_frame(frames: Iterator[Any], file: BinaryIO) -> None:
+    next(frames).write_parquet(file, compression="lz4")

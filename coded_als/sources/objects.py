@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coded_als.base.errors import CodedALSError
+from coded_als.base.polars_calls import require_polars
 from coded_als.remote import Remote
 from coded_als.sources.paths import files_of
 
@@ -24,6 +25,9 @@ def in_memory(data: Any, *, by_position: bool = False) -> Any:
     if hasattr(data, "collect_schema"):
         import polars as pl
 
+        if isinstance(data, pl.DataFrame) and pl.Object not in data.dtypes:
+            return data
+        require_polars("read a lazy frame, or a frame of Python objects")
         frame = data.lazy().collect()
         objects = [cells for cells in frame if cells.dtype == pl.Object]
         return frame.with_columns(_from_objects(cells.name, cells.to_list()) for cells in objects)
