@@ -18,7 +18,6 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 
 from coded_als.kernels import compiled
 
@@ -26,6 +25,7 @@ LINE_BYTES = 64  # a cache line on x86 and on most ARM processors
 Lanes: TypeAlias = tuple[int, ...]
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
 _SOURCES = zlib.crc32(Path(__file__).read_bytes() + Path(compiled.__file__).read_bytes())
+_INT8, _INT32 = ir.IntType(8), ir.IntType(32)
 _FLAGS = ("contract",)  # a product and a sum may become one instruction
 
 
@@ -71,7 +71,7 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, kind: A
 
 def _pick(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
     """Return the given lanes of two vectors laid end to end."""
-    mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(lanes)), lanes)
+    mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes)
     return builder.shuffle_vector(left, right, mask)
 
 
@@ -132,12 +132,12 @@ def prefetch(_: Any, array: Any, place: Any, lanes: Any) -> Any:
     size = len(lanes) * array.dtype.bitwidth // 8
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        for_reading, keep_close, as_data = map(cgutils.int32_t, (0, 3, 1))
-        pointer = _pointer(context, builder, signature, arguments, cgutils.int8_t)
+        pointer = _pointer(context, builder, signature, arguments, _INT8)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INT32] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        for_reading, keep_close, as_data = map(_INT32, (0, 3, 1))
         for offset in range(0, size, LINE_BYTES):
-            line = builder.gep(pointer, [cgutils.intp_t(offset)])
+            line = builder.gep(pointer, [_INT32(offset)])
             builder.call(hint, [line, for_reading, keep_close, as_data])
 
     return types.void(array, place, lanes), emit
@@ -168,7 +168,7 @@ def total(_: Any, vector: Any) -> Any:
     """Return the sum of a vector's elements."""
 
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.extract_element(_fold(builder, arguments[0], 1), cgutils.int32_t(0))
+        return builder.extract_element(_fold(builder, arguments[0], 1), _INT32(0))
 
     return vector.dtype(vector), emit
 
@@ -199,7 +199,7 @@ def _define_operator(instruction: str, *operators: Any) -> None:
         (left, right), (kind, right_kind) = arguments, signature.args
         if right_kind != kind:
             number = context.cast(builder, right, right_kind, kind.dtype)
-            first = builder.insert_element(left, number, cgutils.int32_t(0))
+            first = builder.insert_element(left, number, _INT32(0))
             right = _pick(builder, first, first, [0] * kind.count)
         return getattr(builder, instruction)(left, right, flags=_FLAGS)
 

@@ -16,7 +16,6 @@ from typing import Any
 import aiohttp
 import httpx
 import yarl
-from aiohttp.connector import Connection
 from pydantic import SecretStr, ValidationError
 
 from coded_als.base.arrays import Array, is_finite
@@ -238,10 +237,11 @@ class _Body(httpx.AsyncByteStream):
 class _Connector(aiohttp.TCPConnector):
     """Reuses the most recent connection, and aborts any that is released with unsent bytes."""
 
-    async def connect(self, request: Any, *arguments: Any, **options: Any) -> Connection:  # type: ignore[override]
+    async def connect(self, request: Any, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
         # aiohttp would take the one longest idle, whose TCP window has shrunk to that of a new one.
-        if idle := self._conns.get(request.connection_key):
-            idle.rotate(1)
+        # Its queue of idle connections is private. If that has changed, aiohttp's own order stands.
+        with suppress(AttributeError, TypeError):
+            self._conns.get(request.connection_key).rotate(1)  # type: ignore[union-attr]
         connection = await super().connect(request, *arguments, **options)
         transport = connection.transport
 
