@@ -7,7 +7,7 @@ from benchmarks.plots import plot
 from coded_als.api import JobOptions, Partition
 from coded_als.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode
 from coded_als.planning.entangled import choose
-from coded_als.planning.inputs import Fleet, Workload, default_stragglers
+from coded_als.planning.inputs import ClusterSpec, Workload, default_stragglers
 from coded_als.planning.partitions import amplification, h_star
 
 _SIZES = [10, 20, 35, 50, 75, 100, 150, 200, 300, 400, 500, 700, 1000]
@@ -58,7 +58,7 @@ def measure(_: Setup) -> Iterator[Figure]:
 
 
 def _chosen(workers: int, bandwidth: float) -> Partition:
-    candidate = choose(_WORKLOAD, Fleet(workers, bandwidth=bandwidth))
+    candidate = choose(_WORKLOAD, ClusterSpec(workers, bandwidth=bandwidth))
     if candidate is None:
         raise RuntimeError(f"the planner found nothing for {workers} workers")
     return candidate.describe(chosen=True)

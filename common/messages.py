@@ -1,7 +1,7 @@
 """What master and worker say to each other, beside the arrays.
 
-A *seat* is one worker's place in one plan. Its id is never reused, and a task reaches only what is
-filed under it, so a share of an old plan cannot enter a product of a new one.
+A slot is one worker's place in one plan. Its id is never reused, and a task reaches only the shares
+that are filed under its slot, so a share of an old plan cannot enter a product of a new one.
 """
 
 from typing import Annotated, Literal
@@ -52,13 +52,13 @@ class BlockProduct(_OnBlock, frozen=True):
 class Solve(_OnBlock, Method, frozen=True):
     """Asks for a better vector for each row of a CSR block, against the other side's fixed ones.
 
-    The fixed vectors come in pieces `fixed-0`, `fixed-1`, …, and any to start from in `guess-0`, ….
+    The fixed vectors come in shards `fixed-0`, `fixed-1`, …, and any to start from in `guess-0`, ….
     `Method` names the other arrays. The answer has one more column, for each row's loss.
-    `common.reports` says what else it may hold.
+    `common.solve_answer` says what else it may hold.
     """
 
     name: Literal["solve"] = "solve"
-    half_step: Count = Field(0, description="Tasks of one seat and half-step share `fixed`.")
+    half_step: Count = Field(0, description="Tasks of one slot and half-step share `fixed`.")
     gram_rows: Count = Field(
         0, description="How many rows of the Gram matrix AᵀA the worker appends to its answer A."
     )
@@ -77,7 +77,7 @@ class BasisProduct(BaseModel, frozen=True, extra="forbid"):
 
 
 class Recall(BaseModel, frozen=True, extra="forbid"):
-    """Asks for the pieces that the task's exchange names as `fixed`, one below the other."""
+    """Asks for the shards that the task's exchange names as `fixed`, joined into one array."""
 
     name: Literal["recall"] = "recall"
 
@@ -99,20 +99,20 @@ Kernel = Annotated[
 ]
 
 
-class PieceAddress(BaseModel, frozen=True, extra="forbid"):
+class ShardAddress(BaseModel, frozen=True, extra="forbid"):
     """Names some consecutive rows of a factor, and the peer to fetch them from, if any."""
 
     digest: Digest
     size: int = Field(ge=0, description="In bytes.")
     holder: str | None = Field(None, max_length=64, description="The peer's host:port.")
-    seat: Name | None = None
+    slot: Name | None = None
 
 
 class Exchange(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     """Tells a worker where the factors of a `Solve` are, and to keep its answer for its peers."""
 
-    fixed: list[PieceAddress]
-    guess: list[PieceAddress]
+    fixed: list[ShardAddress]
+    guess: list[ShardAddress]
     guess_offset: Count = Field(description="The rows of `guess` that come before the task's.")
     patience: float = Field(gt=0, le=3600, description="Seconds that a peer may be silent.")
 
@@ -125,14 +125,14 @@ class Task(BaseModel, frozen=True, extra="forbid"):
     exchange: Exchange | None = None
 
 
-class MissingPieces(BaseModel, frozen=True):
-    """The answer, with status 424, of a worker that could not get some pieces from its peers."""
+class MissingShards(BaseModel, frozen=True):
+    """The answer, with status 424, of a worker that could not get some shards from its peers."""
 
     late: list[Digest]
     wrong: list[Digest]
 
 
-class Effort(BaseModel, frozen=True):
+class TaskStats(BaseModel, frozen=True):
     """What a worker says beside an answer: the time that it spent, and any checksum."""
 
     seconds: float = Field(ge=0, le=1e9)
@@ -142,9 +142,9 @@ class Effort(BaseModel, frozen=True):
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):
-    """The master's probe. The shares of seats and datasets that it stops naming expire."""
+    """The master's probe. The shares of slots and datasets that it stops naming expire."""
 
-    seats: list[str] = Field(max_length=10_000, fail_fast=True)
+    slots: list[str] = Field(max_length=10_000, fail_fast=True)
     datasets: list[str] = Field(default_factory=list, max_length=MOST_KEPT_DATASETS, fail_fast=True)
 
 

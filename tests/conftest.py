@@ -47,7 +47,7 @@ def shared_cluster():
 def cluster(request, shared_cluster):
     """A master and seven real workers, or as many as the mark `workers` says.
 
-    A test must leave no job, seat or traceback behind.
+    A test must leave no job, slot or traceback behind.
     """
     mark = request.node.get_closest_marker("workers")
     cluster = shared_cluster(mark.args[0] if mark else 7)

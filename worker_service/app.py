@@ -1,4 +1,7 @@
-"""The worker's routes."""
+"""The worker's routes.
+
+A route's name labels its metrics, so three routes keep the names under which they were released.
+"""
 
 import asyncio
 import functools
@@ -70,78 +73,79 @@ def create_app(settings: WorkerSettings) -> FastAPI:
 
     async def compute(request: Request) -> Response:
         """Apply a kernel. Closing the connection abandons the work."""
-        seat = request.path_params["seat"]
-        message, arrays = await read_frame(request, store)
+        slot = request.path_params["slot"]
+        message, sent = await read_frame(request, store)
         try:
             task = Task.model_validate(message)
         except ValidationError as error:
             raise Problem(f"the frame holds no task: {error.errors()[0]['msg']}") from None
-        kernel, held, holdings = task.kernel, store.arrays(seat, task.shares), store.seat(seat)
+        kernel, held, slot_state = task.kernel, store.arrays(slot, task.shares), store.slot(slot)
         if task.exchange:
             half_step = kernel.half_step if isinstance(kernel, Solve) else 0
             try:
-                held |= await peers.factors(holdings.pieces, half_step, task.exchange)
+                held |= await peers.factors(slot_state.shards, half_step, task.exchange)
             except Incomplete as lack:
                 return Response(lack.missing.model_dump_json(), 424, media_type="application/json")
-        inputs = held | arrays
-        store.make_room(tasks.working_bytes(kernel, inputs))
-        effort, result = await engine.answer(kernel, inputs, holdings, request.receive)
+        arrays = held | sent
+        store.make_room(tasks.working_bytes(kernel, arrays))
+        stats, result = await engine.answer(kernel, arrays, slot_state, request.receive)
         if isinstance(kernel, Solve):
-            report = functools.partial(tasks.reported, kernel, inputs, result)
+            finish = functools.partial(tasks.solve_answer, kernel, arrays, result)
             is_large = result.nbytes > CHUNK_BYTES
-            solved, result, checksums = await asyncio.to_thread(report) if is_large else report()
-            effort = effort.model_copy(update=checksums)
+            solved, result, checksums = await asyncio.to_thread(finish) if is_large else finish()
+            stats = stats.model_copy(update=checksums)
             if task.exchange:
-                holdings.pieces.put(str(effort.digest), solved, kernel.half_step)
-        return FrameResponse(Frame(effort, {"result": result}))
+                slot_state.shards.put(str(stats.digest), solved, kernel.half_step)
+        return FrameResponse(Frame(stats, {"result": result}))
 
     app.router.add_api_route(
-        "/v1/seats/{seat}/tasks",
+        "/v1/slots/{slot}/tasks",
         compute,
         methods=["POST"],
         response_class=Response,
         responses={200: FRAME_CONTENT},
-        openapi_extra=_TAKES_FRAME | _in_path("seat"),
+        openapi_extra=_TAKES_FRAME | _in_path("slot"),
         route_class_override=BareRoute,
     )
 
-    async def send_piece(request: Request) -> Response:
-        """Send a peer a piece of a factor. If it is not here yet, wait up to `wait` seconds."""
-        pieces = store.seat(request.path_params["seat"]).pieces
+    async def send_shard(request: Request) -> Response:
+        """Send a peer a shard of a factor. If it is not here yet, wait up to `wait` seconds."""
+        shards = store.slot(request.path_params["slot"]).shards
         wanted = request.path_params["digest"]
-        if wanted not in pieces:
+        if wanted not in shards:
             with suppress(TimeoutError, ValueError):
                 seconds = min(_MOST_WAIT_SECONDS, int(request.query_params.get("wait", 0)))
                 async with asyncio.timeout(seconds):
-                    await pieces.wait_for(wanted)
-        if wanted not in pieces:
-            raise NotFound(f"this seat lacks the piece {wanted[:40]!r}")
-        return FrameResponse(Frame({}, {"piece": await pieces.wait_for(wanted)}))
+                    await shards.wait_for(wanted)
+        if wanted not in shards:
+            raise NotFound(f"this slot lacks the shard {wanted[:40]!r}")
+        return FrameResponse(Frame({}, {"shard": await shards.wait_for(wanted)}))
 
     app.router.add_api_route(
-        "/v1/seats/{seat}/pieces/{digest}",
-        send_piece,
+        "/v1/slots/{slot}/shards/{digest}",
+        send_shard,
+        name="send_piece",
         response_class=Response,
         responses={200: FRAME_CONTENT},
-        openapi_extra=_in_path("seat", "digest"),
+        openapi_extra=_in_path("slot", "digest"),
         route_class_override=BareRoute,
     )
 
-    @app.put("/v1/seats/{seat}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
+    @app.put("/v1/slots/{slot}/shares/{name}", status_code=204, openapi_extra=_TAKES_FRAME)
     async def load_share(
-        seat: str, name: str, request: Request, version: int = 0, keep: _KeptAs = None
+        slot: str, name: str, request: Request, version: int = 0, keep: _KeptAs = None
     ) -> None:
-        """Hold a share, unless the seat has a later version under that name."""
+        """Hold a share, unless the slot has a later version under that name."""
         _, arrays = await read_frame(request, store)
-        store.put(seat, name, version, arrays)
+        store.put(slot, name, version, arrays)
         if keep:
-            store.keep(seat, name, *keep.split("/"))
+            store.keep(slot, name, *keep.split("/"))
 
     @app.put(
-        "/v1/seats/{seat}/shares/{name}/panels/{index}", status_code=204, openapi_extra=_TAKES_FRAME
+        "/v1/slots/{slot}/shares/{name}/panels/{index}", status_code=204, openapi_extra=_TAKES_FRAME
     )
     async def add_panel(
-        seat: str, name: str, index: int, request: Request, keep: _KeptAs = None
+        slot: str, name: str, index: int, request: Request, keep: _KeptAs = None
     ) -> None:
         """Add leftᵀ · right to a share. Panel 0 starts it; its version counts the panels."""
         _, arrays = await read_frame(request, store)
@@ -149,49 +153,51 @@ def create_app(settings: WorkerSettings) -> FastAPI:
         if not left.ndim == right.ndim == 2:
             raise Problem("a panel needs the matrices left and right")
         if not index:
-            store.drop(seat, name)
-        total = store.take(seat, name, index) if index else None
+            store.drop(slot, name)
+        total = store.take(slot, name, index) if index else None
         with store.room_for(left.shape[1] * right.shape[1] * left.itemsize):
             if total is None:
                 total = np.zeros((left.shape[1], right.shape[1]), left.dtype)
             await engine.run(
                 functools.partial(add_product, total, left, right),
-                store.seat(seat),
+                store.slot(slot),
                 request.receive,
             )
-        store.put(seat, name, index + 1, {name: total})
+        store.put(slot, name, index + 1, {name: total})
         if keep:
-            store.keep(seat, name, *keep.split("/"))
+            store.keep(slot, name, *keep.split("/"))
 
-    @app.post("/v1/datasets/{dataset}/shares/{key}/seats", status_code=204)
-    async def take_over_share(dataset: str, key: str, seat: str, name: str) -> None:
-        """Give a seat a kept share, or answer 404."""
-        store.take_over(seat, name, dataset, key)
+    @app.post("/v1/datasets/{dataset}/shares/{key}/slots", status_code=204)
+    async def take_over_share(dataset: str, key: str, slot: str, name: str) -> None:
+        """Give a slot a kept share, or answer 404."""
+        store.take_over(slot, name, dataset, key)
 
     @app.delete("/v1/datasets/{dataset}", status_code=204)
     async def drop_dataset(dataset: str) -> None:
         store.drop_dataset(dataset)
 
-    @app.put("/v1/seats/{seat}/pieces", status_code=204, openapi_extra=_TAKES_FRAME)
-    async def load_piece(seat: str, request: Request, half_step: int = 0) -> None:
-        """Hold a piece of a factor, under its digest."""
+    @app.put(
+        "/v1/slots/{slot}/shards", name="load_piece", status_code=204, openapi_extra=_TAKES_FRAME
+    )
+    async def load_shard(slot: str, request: Request, half_step: int = 0) -> None:
+        """Hold a shard of a factor, under its digest."""
         _, arrays = await read_frame(request, store)
-        if arrays.get("piece", np.empty(0)).ndim != 2:
-            raise Problem("the frame needs the matrix piece")
-        store.seat(seat).pieces.put(digest(arrays["piece"]), arrays["piece"], half_step)
+        if arrays.get("shard", np.empty(0)).ndim != 2:
+            raise Problem("the frame needs the matrix shard")
+        store.slot(slot).shards.put(digest(arrays["shard"]), arrays["shard"], half_step)
 
-    @app.delete("/v1/seats/{seat}/shares/{name}", status_code=204)
-    async def drop_share(seat: str, name: str) -> None:
-        store.drop(seat, name)
+    @app.delete("/v1/slots/{slot}/shares/{name}", status_code=204)
+    async def drop_share(slot: str, name: str) -> None:
+        store.drop(slot, name)
 
-    @app.delete("/v1/seats/{seat}", status_code=204)
-    async def drop_seat(seat: str) -> None:
-        store.drop(seat)
+    @app.delete("/v1/slots/{slot}", name="drop_seat", status_code=204)
+    async def drop_slot(slot: str) -> None:
+        store.drop(slot)
 
     @app.post("/v1/heartbeat")
     async def heartbeat(beat: Heartbeat) -> Health:
-        """Keep these seats and datasets from expiring."""
-        store.renew(beat.seats, beat.datasets)
+        """Keep these slots and datasets from expiring."""
+        store.renew(beat.slots, beat.datasets)
         return await health()
 
     @app.get("/healthz")

@@ -17,17 +17,17 @@ from starlette.types import Receive
 
 from coded_als.base.arrays import Array
 from coded_als.kernels.runner import PanelRunner
-from common.messages import Effort, Kernel
+from common.messages import Kernel, TaskStats
 from worker_service import tasks
 from worker_service.metrics import ABANDONED, KERNEL_SECONDS
 from worker_service.settings import WorkerSettings
-from worker_service.shares import Holdings
+from worker_service.shares import SlotState
 from worker_service.turns import Turns
 
 _Result = TypeVar("_Result")
 _UNSTOPPED = PanelRunner()
 _MOST_TASKS = 128  # threads in a pool, each with a task that runs or waits for its turn
-# A seat that has used this many seconds lately is a long job's. Its threads get a low priority, so
+# A slot that has used this many seconds lately is a long job's. Its threads get a low priority, so
 # that a short job, and a master on the same machine, need not share the cores with all its workers.
 _LONG_SECONDS, _LOW_PRIORITY = 1.0, 10
 _THREADS_HAVE_PRIORITIES = sys.platform == "linux"  # elsewhere only a whole process has one
@@ -44,14 +44,14 @@ class Engine:
             self._long = ThreadPoolExecutor(_MOST_TASKS, "long kernel", _lower_priority), Turns()
 
     async def answer(
-        self, kernel: Kernel, inputs: Mapping[str, Array], seat: Holdings, receive: Receive
-    ) -> tuple[Effort, Array]:
+        self, kernel: Kernel, arrays: Mapping[str, Array], slot: SlotState, receive: Receive
+    ) -> tuple[TaskStats, Array]:
         """Return a kernel's result. `receive` is that of the request, whose body has been read."""
-        work = functools.partial(tasks.apply, kernel, inputs, seat.memo)
-        if tasks.is_trivial(kernel, inputs):  # handing it to a thread would take longer
+        work = functools.partial(tasks.apply, kernel, arrays, slot.memo)
+        if tasks.is_trivial(kernel, arrays):  # handing it to a thread would take longer
             answer = _timed(work, _UNSTOPPED, [])
         else:
-            answer = await self.run(work, seat, receive)
+            answer = await self.run(work, slot, receive)
         KERNEL_SECONDS.observe(answer[0].seconds)
         if random.random() < self._settings.slow_probability:  # straggle on purpose
             with suppress(TimeoutError):
@@ -59,20 +59,20 @@ class Engine:
         return answer
 
     async def run(
-        self, work: Callable[[PanelRunner], _Result], seat: Holdings, receive: Receive
-    ) -> tuple[Effort, _Result]:
+        self, work: Callable[[PanelRunner], _Result], slot: SlotState, receive: Receive
+    ) -> tuple[TaskStats, _Result]:
         """Return the result of `work`, or stop it and raise ClientDisconnect if the caller left."""
-        is_long = seat.usage.lately(time.monotonic()) > _LONG_SECONDS
+        is_long = slot.usage.lately(time.monotonic()) > _LONG_SECONDS
         threads, turns = self._long if is_long else self._short
         pauses: list[float] = []
         panels = PanelRunner(
             self._settings.threads,
             self._settings.memory_budget,
-            pause=lambda: pauses.append(turns.offer(seat.usage)),
+            pause=lambda: pauses.append(turns.offer(slot.usage)),
         )
 
-        def in_turn() -> tuple[Effort, _Result]:
-            with turns.taken(seat.usage):
+        def in_turn() -> tuple[TaskStats, _Result]:
+            with turns.taken(slot.usage):
                 if panels.stop.is_set():
                     raise ClientDisconnect
                 return _timed(work, panels, pauses)
@@ -101,8 +101,8 @@ def _lower_priority() -> None:
 
 def _timed(
     work: Callable[[PanelRunner], _Result], panels: PanelRunner, pauses: list[float]
-) -> tuple[Effort, _Result]:
+) -> tuple[TaskStats, _Result]:
     wall, processor = time.perf_counter(), time.thread_time()
     result = work(panels)
     seconds = max(0.0, time.perf_counter() - wall - sum(pauses))
-    return Effort(seconds=seconds, cpu_seconds=time.thread_time() - processor), result
+    return TaskStats(seconds=seconds, cpu_seconds=time.thread_time() - processor), result

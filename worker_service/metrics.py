@@ -9,6 +9,6 @@ KERNEL_SECONDS = Histogram(
 )
 ABANDONED = Counter("coded_als_abandoned_tasks", "Work given up because the master had enough.")
 MEMORY = Gauge("coded_als_share_bytes", "Memory that shares hold.")
-PEER_BYTES = Counter("coded_als_peer_bytes", "Pieces of factors fetched from other workers.")
+PEER_BYTES = Counter("coded_als_peer_bytes", "Shards of factors fetched from other workers.")
 _BYTES = Counter("coded_als_bytes", "Frames of arrays, to and from callers.", ["direction"])
 BYTES_RECEIVED, BYTES_SENT = _BYTES.labels("received"), _BYTES.labels("sent")

@@ -12,67 +12,73 @@ from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
 from common.messages import BasisProduct, BestItems, BlockProduct, Kernel, Product, Recall, Solve
-from common.reports import shown, summary_of
+from common.solve_answer import padded_rows, summary_of
 from common.wire import digest
 
 if TYPE_CHECKING:
     from coded_als.kernels.block import Block
 
-_Inputs = Mapping[str, Array]
-Memo = dict[Any, Any]  # what a seat's kernels keep from one task to the next
+_Arrays = Mapping[str, Array]
+Memo = dict[Any, Any]  # what a slot's kernels keep from one task to the next
 
 
-def apply(kernel: Kernel, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+def apply(kernel: Kernel, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> Array:
     """Return the result of a kernel on these arrays, or raise Problem if they do not suit it."""
     try:
         if isinstance(kernel, Product):
-            left = inputs[kernel.left]
-            return dense_product(left.T if kernel.transpose else left, inputs[kernel.right], runner)
+            left = arrays[kernel.left]
+            return dense_product(left.T if kernel.transpose else left, arrays[kernel.right], runner)
         if isinstance(kernel, BlockProduct):
-            return _multiply(kernel, inputs, memo, runner)
+            return _multiply(kernel, arrays, memo, runner)
         if isinstance(kernel, BasisProduct):
-            return _by_basis(kernel, inputs, runner)
+            return _by_basis(kernel, arrays, runner)
         if isinstance(kernel, BestItems):
-            return _best_items(kernel, inputs, runner)
+            return _best_items(kernel, arrays, runner)
         if isinstance(kernel, Recall):
-            return _recall(inputs)
-        return _solve(kernel, inputs, memo, runner)
+            return _recall(arrays)
+        return _solve(kernel, arrays, memo, runner)
     except KeyError as missing:
         raise Problem(f"the kernel {kernel.name} needs the array {missing}") from None
 
 
-def reported(kernel: Solve, inputs: _Inputs, result: Array) -> tuple[Array, Array, dict[str, str]]:
-    """Return a `Solve`'s rows, the answer to send, and the checksums for its `Effort`.
+def solve_answer(
+    kernel: Solve, arrays: _Arrays, result: Array
+) -> tuple[Array, Array, dict[str, str]]:
+    """Return a `Solve`'s rows, the answer to send, and the checksums for its `TaskStats`.
 
-    The answer is laid out as `common.reports.Report` says.
+    The answer is laid out as `common.solve_answer.SolveAnswer` says.
     """
     solved, gram = np.split(result, [len(result) - kernel.gram_rows])
     parts, width = [solved, gram], solved.shape[1] - 1
-    if "probe" in inputs:
-        counts = np.diff(inputs["starts"][kernel.first_row :][: len(solved) + 1])
-        if inputs["probe"].shape != (width,) or len(counts) != len(solved) or not len(solved):
+    if "probe" in arrays:
+        counts = np.diff(arrays["starts"][kernel.first_row :][: len(solved) + 1])
+        if arrays["probe"].shape != (width,) or len(counts) != len(solved) or not len(solved):
             raise Problem(f"a summary needs some rows, and a probe of {width} numbers")
-        parts = [gram, summary_of(solved, counts, inputs["probe"].astype(solved.dtype))]
-    if "sample" in inputs:
-        rows, columns = inputs["sample"], inputs.get("sample_columns", np.empty(0))
+        parts = [gram, summary_of(solved, counts, arrays["probe"].astype(solved.dtype))]
+    if "sample" in arrays:
+        rows, columns = arrays["sample"], arrays.get("sample_columns", np.empty(0))
         for numbers, end in ((rows, len(solved)), (columns, kernel.width)):
             if numbers.ndim != 1 or numbers.dtype.kind != "i" or (numbers // max(1, end)).any():
                 raise Problem("the arrays sample and sample_columns must name rows and columns")
-        guesses, fixed = (_pieces(inputs, name, width, whole=True) for name in ("guess", "fixed"))
-        parts += [solved[rows], shown(guesses, rows, solved), shown(fixed, columns, solved)]
-    answer = np.concatenate(parts) if inputs.keys() & {"probe", "sample"} else result
-    rest = answer if "probe" in inputs else answer[len(solved) :]
+        guesses, fixed = (_shards(arrays, name, width, whole=True) for name in ("guess", "fixed"))
+        parts += [
+            solved[rows],
+            padded_rows(guesses, rows, solved),
+            padded_rows(fixed, columns, solved),
+        ]
+    answer = np.concatenate(parts) if arrays.keys() & {"probe", "sample"} else result
+    rest = answer if "probe" in arrays else answer[len(solved) :]
     return solved, answer, {"digest": digest(solved), "checksum": digest(rest)}
 
 
-def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
+def working_bytes(kernel: Kernel, arrays: _Arrays) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
-        return 2 * inputs[kernel.right].nbytes if kernel.right in inputs else 0
+        return 2 * arrays[kernel.right].nbytes if kernel.right in arrays else 0
     if isinstance(kernel, BasisProduct | BestItems | Recall):
         return 0  # they work on a small part of the job's arrays
-    rows = inputs.get("rows", inputs.get("starts"))
-    operand = inputs.get("vectors", inputs.get("flat"))
+    rows = arrays.get("rows", arrays.get("starts"))
+    operand = arrays.get("vectors", arrays.get("flat"))
     if rows is None or operand is None or not (rows.ndim and operand.ndim):
         return 0  # `apply` refuses these
     length = (
@@ -83,20 +89,20 @@ def working_bytes(kernel: Kernel, inputs: _Inputs) -> int:
     return 3 * length * len(operand) * operand.itemsize
 
 
-def is_trivial(kernel: Kernel, inputs: _Inputs) -> bool:
+def is_trivial(kernel: Kernel, arrays: _Arrays) -> bool:
     """Return whether the kernel takes some tens of microseconds at most."""
-    if not isinstance(kernel, Product) or not {kernel.left, kernel.right} <= inputs.keys():
+    if not isinstance(kernel, Product) or not {kernel.left, kernel.right} <= arrays.keys():
         return False
-    left, right = inputs[kernel.left], inputs[kernel.right]
+    left, right = arrays[kernel.left], arrays[kernel.right]
     return right.ndim == 2 and 0 < left.size * right.shape[1] < 200_000
 
 
-def _multiply(kernel: BlockProduct, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+def _multiply(kernel: BlockProduct, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> Array:
     """Return the answer to a `BlockProduct`."""
-    vectors, rows = inputs["vectors"], slice(kernel.first_row, kernel.end_row)
-    if vectors.ndim != 2 or inputs.get("rows", vectors).ndim != 2:
+    vectors, rows = arrays["vectors"], slice(kernel.first_row, kernel.end_row)
+    if vectors.ndim != 2 or arrays.get("rows", vectors).ndim != 2:
         raise Problem("the arrays vectors and rows must be matrices")
-    block = inputs["rows"][rows] if "rows" in inputs else _sparse_block(kernel, inputs, memo)
+    block = arrays["rows"][rows] if "rows" in arrays else _sparse_block(kernel, arrays, memo)
     size = max(len(block), kernel.width) * len(vectors) * vectors.itemsize
     if size > runner.memory:
         raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
@@ -105,42 +111,42 @@ def _multiply(kernel: BlockProduct, inputs: _Inputs, memo: Memo, runner: PanelRu
     if vectors.shape[1] != (len(block) if is_transposed else kernel.width):
         raise Problem(f"vectors of {vectors.shape[1]} numbers do not fit the block")
     scales = (
-        _scales(inputs, "row_scales", rows, len(block)),
-        _scales(inputs, "column_scales", slice(None), kernel.width),
+        _scales(arrays, "row_scales", rows, len(block)),
+        _scales(arrays, "column_scales", slice(None), kernel.width),
     )
     return np.ascontiguousarray(
         scaled_product(block, kernel.operation, vectors.T, scales, runner).T
     )
 
 
-def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> Array:
+def _solve(kernel: Solve, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> Array:
     """Return the answer to a `Solve`."""
     from coded_als.kernels import solves
 
-    block, flat = _sparse_block(kernel, inputs, memo), inputs["flat"]
+    block, flat = _sparse_block(kernel, arrays, memo), arrays["flat"]
     if memo.get("half step") != kernel.half_step:  # a half-step's tasks lay out `fixed` only once
         memo["half step"] = memo["fixed"] = None  # its buffers are about to be overwritten
-        pieces = _pieces(inputs, "fixed", flat.size)
+        shards = _shards(arrays, "fixed", flat.size)
         memo["fixed"] = solves.fixed_factor(
-            pieces,
+            shards,
             runner,
             has_bias=kernel.has_bias,
             mean=kernel.mean,
-            white=inputs.get("white"),
+            white=arrays.get("white"),
             buffers=memo.setdefault("buffers", {}),
             sweeps=(kernel.steps + 1) * len(block),
         )
         memo["half step"] = kernel.half_step
-    guesses = _pieces(inputs, "guess", flat.size)
+    guesses = _shards(arrays, "guess", flat.size)
     solved = solves.solve_rows(
         block,
         memo["fixed"],
         _first_rows(guesses, len(block)) if guesses else None,
         flat,
-        inputs["per_entry"],
+        arrays["per_entry"],
         runner,
         kernel,
-        inputs.get("back"),
+        arrays.get("back"),
     )
     if not kernel.gram_rows:
         return solved
@@ -150,10 +156,10 @@ def _solve(kernel: Solve, inputs: _Inputs, memo: Memo, runner: PanelRunner) -> A
     return np.concatenate([solved, gram])
 
 
-def _by_basis(kernel: BasisProduct, inputs: _Inputs, runner: PanelRunner) -> Array:
+def _by_basis(kernel: BasisProduct, arrays: _Arrays, runner: PanelRunner) -> Array:
     """Return the answer to a `BasisProduct`."""
-    held = [each[:, kernel.first :] for each in _pieces(inputs, "basis", kernel.end)]
-    vectors, heights = inputs["vectors"], [len(each) for each in held]
+    held = [each[:, kernel.first :] for each in _shards(arrays, "basis", kernel.end)]
+    vectors, heights = arrays["vectors"], [len(each) for each in held]
     if not held or vectors.ndim != 2 or not (kernel.transpose or vectors.shape[1] == sum(heights)):
         raise Problem("the arrays vectors and basis-0, … do not fit each other")
     if kernel.transpose:
@@ -165,18 +171,18 @@ def _by_basis(kernel: BasisProduct, inputs: _Inputs, runner: PanelRunner) -> Arr
     return total
 
 
-def _recall(inputs: _Inputs) -> Array:
+def _recall(arrays: _Arrays) -> Array:
     """Return the answer to a `Recall`."""
-    pieces = _pieces(inputs, "fixed", 0, whole=True)
-    if len({piece.shape[1] for piece in pieces}) > 1:
-        raise Problem("the pieces must have one width")
-    return np.concatenate(pieces or [np.zeros((0, 0))])
+    shards = _shards(arrays, "fixed", 0, whole=True)
+    if len({shard.shape[1] for shard in shards}) > 1:
+        raise Problem("the shards must have one width")
+    return np.concatenate(shards or [np.zeros((0, 0))])
 
 
-def _best_items(kernel: BestItems, inputs: _Inputs, runner: PanelRunner) -> Array:
+def _best_items(kernel: BestItems, arrays: _Arrays, runner: PanelRunner) -> Array:
     """Return the answer to a `BestItems`."""
     names = "users", "items", "offsets", "seen", "lifts"
-    users, items, offsets, seen, lifts = (inputs[name] for name in names)
+    users, items, offsets, seen, lifts = (arrays[name] for name in names)
     is_sound = (
         users.ndim == items.ndim == seen.ndim == 2
         and (users.shape[1], offsets.shape, len(seen)) == (items.shape[1], items.shape[:1], 2)
@@ -195,35 +201,35 @@ def _best_items(kernel: BestItems, inputs: _Inputs, runner: PanelRunner) -> Arra
     return np.concatenate(halves, axis=-1, dtype=items.dtype).reshape(-1, 2 * kernel.k)
 
 
-def _sparse_block(kernel: BlockProduct | Solve, inputs: _Inputs, memo: Memo) -> "Block":
+def _sparse_block(kernel: BlockProduct | Solve, arrays: _Arrays, memo: Memo) -> "Block":
     """Return the task's rows of its block. The block is checked once, and then remembered."""
     from coded_als.kernels.block import Block
 
-    arrays = inputs["starts"], inputs["columns"], inputs.get("values")
-    key = (*map(id, arrays), kernel.width)
+    csr = arrays["starts"], arrays["columns"], arrays.get("values")
+    key = (*map(id, csr), kernel.width)
     if key not in memo:
-        memo[key] = Block(*arrays, kernel.width), arrays  # held, so that their ids stay theirs
+        memo[key] = Block(*csr, kernel.width), csr  # held, so that their ids stay theirs
     block: Block = memo[key][0]
     first, end, _ = slice(kernel.first_row, kernel.end_row).indices(len(block))
     return block.rows(first, max(first, end))
 
 
-def _scales(inputs: _Inputs, name: str, part: slice, length: int) -> Array | None:
-    if name not in inputs:
+def _scales(arrays: _Arrays, name: str, part: slice, length: int) -> Array | None:
+    if name not in arrays:
         return None
-    if inputs[name].ndim != 1 or len(inputs[name][part]) != length:
+    if arrays[name].ndim != 1 or len(arrays[name][part]) != length:
         raise Problem(f"the array {name} must have {length} numbers")
-    return inputs[name][part].astype(inputs["vectors"].dtype, copy=False)
+    return arrays[name][part].astype(arrays["vectors"].dtype, copy=False)
 
 
-def _pieces(inputs: _Inputs, name: str, width: int, *, whole: bool = False) -> list[Array]:
+def _shards(arrays: _Arrays, name: str, width: int, *, whole: bool = False) -> list[Array]:
     """Return the arrays name-0, name-1, …. Unless `whole`, each is cut to `width` columns."""
-    names = itertools.takewhile(inputs.__contains__, (f"{name}-{n}" for n in itertools.count()))
-    pieces = [inputs[each] for each in names]
-    if any(piece.ndim != 2 or piece.shape[1] < width for piece in pieces):
-        raise Problem(f"the pieces of {name} must be matrices of at least {width} columns")
-    return pieces if whole else [piece[:, :width] for piece in pieces]
+    names = itertools.takewhile(arrays.__contains__, (f"{name}-{n}" for n in itertools.count()))
+    shards = [arrays[each] for each in names]
+    if any(shard.ndim != 2 or shard.shape[1] < width for shard in shards):
+        raise Problem(f"the shards of {name} must be matrices of at least {width} columns")
+    return shards if whole else [shard[:, :width] for shard in shards]
 
 
-def _first_rows(pieces: list[Array], count: int) -> Array:
-    return pieces[0][:count] if len(pieces) == 1 else np.concatenate(pieces)[:count]
+def _first_rows(shards: list[Array], count: int) -> Array:
+    return shards[0][:count] if len(shards) == 1 else np.concatenate(shards)[:count]

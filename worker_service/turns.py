@@ -1,6 +1,6 @@
-"""Lets the tasks of several jobs take turns at a worker's cores, a panel at a time.
+"""Lets the tasks of several jobs take turns at a worker's cores, a panel of rows at a time.
 
-The turn goes to the seat that has used the least time lately. So a short job's task starts within
+The turn goes to the slot that has used the least time lately. So a short job's task starts within
 milliseconds beside a long job's, and two long jobs get half the time each.
 """
 
@@ -10,14 +10,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-_HALF_LIFE_SECONDS = 2.0  # of a seat's past use
-# A seat keeps the turn until it has used this much more than another: a change empties the caches.
+_HALF_LIFE_SECONDS = 2.0  # of a slot's past use
+# A slot keeps the turn until it has used this many seconds more than another, since every switch
+# empties the processor's caches.
 _LEAD_SECONDS = 0.05
 
 
 @dataclass(eq=False)
 class Usage:
-    """One seat's use of the cores. Its tasks run one after another, since they share buffers."""
+    """One slot's use of the cores. Its tasks run one after another, since they share buffers."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
     _seconds: float = 0.0
@@ -51,7 +52,7 @@ class Turns:
                     self._hand_on(usage)
 
     def offer(self, usage: Usage) -> float:
-        """Let a seat that has used less time go first, and return the seconds spent waiting."""
+        """Let a slot that has used less time go first, and return the seconds spent waiting."""
         if self._holder is usage and not self._waiting:
             return 0
         with self._changed:

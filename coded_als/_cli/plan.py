@@ -11,7 +11,7 @@ from coded_als.api import Partition, PlanReport, PlanRequest
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import master_memory_budget
 from coded_als.planning import planner
-from coded_als.planning.inputs import Fleet, Workload
+from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.schema.base import checked
 
 _COLUMNS = "p×r K μ tolerates memory down up multiplications amplification round remarks"
@@ -50,7 +50,7 @@ def _plan_here(request: PlanRequest) -> PlanReport:
     if request.dataset:
         raise CodedALSError("--dataset is the id of a dataset on a running master; give --url")
     workload = Workload.of_shape(request, master_memory_budget())
-    return planner.report(workload, Fleet(0).overridden_by(request))
+    return planner.report(workload, ClusterSpec(0).overridden_by(request))
 
 
 def _row(each: Partition) -> list[object]:

@@ -43,7 +43,7 @@ def inner_products(columns: Array) -> Array:
 
 
 def squares_of(vectors: Array, counts: Array) -> Array:
-    """Return two rows, by coordinate: Σ x², and Σ count·x², over the vectors x."""
+    """Return shape (2, rank): each column's sum of squares, plain and weighted by `counts`."""
     weights = np.stack([np.ones(len(counts)), counts], dtype=vectors.dtype)
     total = np.zeros((2, vectors.shape[1]))
     for rows in panels(len(vectors), 1, 512):  # float32 adds up this many with little loss
@@ -51,16 +51,16 @@ def squares_of(vectors: Array, counts: Array) -> Array:
     return total
 
 
-def take_rows(pieces: Sequence[Array], rows: Array) -> Array:
-    """Return these rows of a matrix that is cut into consecutive pieces, without joining them.
+def take_rows(shards: Sequence[Array], rows: Array) -> Array:
+    """Return these rows of a matrix that is given as consecutive shards, without joining those.
 
     It is fastest if the rows come in long rising runs, as the columns of sparse rows do.
     """
-    firsts = np.cumsum([0, *map(len, pieces[:-1])])
-    taken = np.empty((len(rows), pieces[0].shape[1]), pieces[0].dtype)
+    firsts = np.cumsum([0, *map(len, shards[:-1])])
+    taken = np.empty((len(rows), shards[0].shape[1]), shards[0].dtype)
     owners = np.searchsorted(firsts, rows, "right") - 1
     places, cuts = rows - firsts[owners], np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
     for start, stop in itertools.pairwise(cuts.tolist()):
         # With any other mode, NumPy would fill a buffer first.
-        pieces[owners[start]].take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
+        shards[owners[start]].take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
     return taken

@@ -9,8 +9,8 @@ from coded_als.base.arrays import Array, ceil_div
 class Fold:
     """A weighted sum of a matrix's blocks, in which block (j, i) counts rows[j] · columns[i].
 
-    The matrix is padded with zeros to make the blocks equal. A single weight stands for no cut at
-    all, and must be 1.
+    The matrix is padded with zeros to make the blocks equal. A single weight leaves that
+    side undivided, and must be 1.
     """
 
     rows: Array

@@ -1,4 +1,7 @@
-"""Kernels work in panels of rows, so that they can be stopped or interrupted at short notice."""
+"""Kernels work in panels, so that they can be stopped or interrupted at short notice.
+
+A panel is a range of rows that takes a few milliseconds.
+"""
 
 import functools
 import math
@@ -45,13 +48,15 @@ class PanelRunner:
         Otherwise each takes the next panel when it is free.
         """
         count, queue = max(1, min(self.threads, len(slices))), iter(slices)
-        hands = [self.until_stopped(slices[n::count] if evenly else queue) for n in range(count)]
+        per_thread = [
+            self.until_stopped(slices[n::count] if evenly else queue) for n in range(count)
+        ]
         if count == 1:
-            return [work(hands[0])]
+            return [work(per_thread[0])]
         with ONE_BLAS_THREAD, ThreadPoolExecutor(count - 1) as pool:
-            others = [pool.submit(work, hand) for hand in hands[1:]]
+            others = [pool.submit(work, own) for own in per_thread[1:]]
             try:
-                return [work(hands[0]), *(other.result() for other in others)]
+                return [work(per_thread[0]), *(other.result() for other in others)]
             except BaseException:  # such as Ctrl-C, which must not wait for the other panels
                 self.stop.set()
                 raise

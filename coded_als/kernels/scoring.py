@@ -1,6 +1,6 @@
 """Finds users' best items under several ranks of one model, at the price of the highest rank.
 
-The scores at a rank are those at the rank below, plus the product of the columns in between.
+Each larger rank reuses the scores so far, and adds only the product of the new columns.
 Weighing the items by popularity needs no product at all.
 """
 

@@ -49,7 +49,7 @@ class Fixed:
 
 
 def fixed_factor(
-    pieces: Sequence[Array],
+    shards: Sequence[Array],
     runner: PanelRunner,
     *,
     has_bias: bool,
@@ -69,11 +69,11 @@ def fixed_factor(
 
     `buffers` keeps the memory for the next factor of this shape: fresh pages are slow to come by.
     """
-    width, dtype = _width_and_dtype(pieces)
+    width, dtype = _width_and_dtype(shards)
     if white is not None:
         check_floats("white", white, width, width)
         white = white.astype(dtype)
-    count, rank = sum(map(len, pieces)), width - has_bias
+    count, rank = sum(map(len, shards)), width - has_bias
     # On a Zen 3 core, applying `white` in one pass takes as long as whitening three fixed vectors.
     white_now = white if has_bias or 3 * sweeps >= count else None
     stored = rank if white_now is None else width
@@ -85,9 +85,9 @@ def fixed_factor(
     vectors = buffers[shape]
     offsets = np.full(count, mean, dtype)
 
-    def lay_out(piece: Array, first: int, parts: Iterator[slice]) -> None:
+    def lay_out(shard: Array, first: int, parts: Iterator[slice]) -> None:
         for part in parts:
-            given, rows = piece[part], slice(first + part.start, first + part.stop)
+            given, rows = shard[part], slice(first + part.start, first + part.stop)
             if has_bias:
                 offsets[rows] += given[:, rank]
             if white_now is None:
@@ -97,22 +97,22 @@ def fixed_factor(
                 if has_bias:
                     vectors[rows, :stored] += white_now[rank]
 
-    # A factor is kept for later tasks, so it must be laid out whole even if this one is stopped.
+    # Later tasks reuse the factor, so it is laid out whole even if this task is stopped.
     unstoppable = PanelRunner(runner.threads)
-    for piece, first in zip(
-        pieces, itertools.accumulate(map(len, pieces), initial=0), strict=False
+    for shard, first in zip(
+        shards, itertools.accumulate(map(len, shards), initial=0), strict=False
     ):
-        slices = list(panels(len(piece), width, _PANEL_NUMBERS))
-        unstoppable.spread(partial(lay_out, piece, first), slices)
+        slices = list(panels(len(shard), width, _PANEL_NUMBERS))
+        unstoppable.spread(partial(lay_out, shard, first), slices)
     return Fixed(frozen(vectors), frozen(offsets), width, has_bias, white, white_now is not None)
 
 
-def _width_and_dtype(pieces: Sequence[Array]) -> tuple[int, np.dtype[np.generic]]:
-    for piece in pieces:
-        check_floats("a piece of the fixed factor", piece, None, None)
-    kinds = {(piece.shape[1], piece.dtype) for piece in pieces}
+def _width_and_dtype(shards: Sequence[Array]) -> tuple[int, np.dtype[np.generic]]:
+    for shard in shards:
+        check_floats("a shard of the fixed factor", shard, None, None)
+    kinds = {(shard.shape[1], shard.dtype) for shard in shards}
     if len(kinds) != 1:
-        raise Problem(f"the fixed factor needs pieces of one width and precision, not {len(kinds)}")
+        raise Problem(f"the fixed factor needs shards of one width and precision, not {len(kinds)}")
     width, dtype = kinds.pop()
     if not 0 < width <= _MOST_FACTORS:
         raise Problem(f"the fixed factor's width must be from 1 to {_MOST_FACTORS}, not {width}")

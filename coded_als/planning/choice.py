@@ -5,7 +5,7 @@ from dataclasses import replace
 from coded_als.planning import entangled
 from coded_als.planning.columns import ColumnCode
 from coded_als.planning.estimate import Estimate
-from coded_als.planning.inputs import Fleet, Workload
+from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.replicated import Replication
 from coded_als.schema.plans import Plan
 
@@ -14,7 +14,7 @@ from coded_als.schema.plans import Plan
 # to be within this factor of the fastest scheme, plus these seconds.
 _CLOSE_FACTOR, _CLOSE_SECONDS = 1.25, 0.1
 # Workers are left out only if that saves this fraction of the time, and these seconds a round.
-_CLEAR_SHARE, _CLEAR_ROUND_SECONDS = 0.2, 0.008
+_CLEAR_FRACTION, _CLEAR_ROUND_SECONDS = 0.2, 0.008
 _LARGE_D = 1 << 30
 
 
@@ -35,22 +35,22 @@ def may_code_columns(workload: Workload) -> bool:
     return not (workload.is_dense or must_form_d(workload) or must_replicate(workload))
 
 
-def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
+def estimates(workload: Workload, cluster: ClusterSpec) -> list[Estimate]:
     """Return each scheme that the options allow and that fits, from the most preferred."""
-    if workload.stragglers(fleet.workers) >= fleet.workers:
+    if workload.stragglers(cluster.workers) >= cluster.workers:
         return []
     found: list[Estimate] = []
     last_resorts: list[Estimate] = []
-    if may_code_columns(workload) and (columns := ColumnCode(workload, fleet)).fits:
+    if may_code_columns(workload) and (columns := ColumnCode(workload, cluster)).fits:
         found.append(columns.estimate())
     # Searching the partitions takes most of the planner's time, so skip it if D is ruled out.
     is_out = must_replicate(workload) or (
         found and not _is_d_affordable(4 * workload.side**2, workload)
     )
-    if not is_out and (partition := entangled.choose(workload, fleet)):
+    if not is_out and (partition := entangled.choose(workload, cluster)):
         is_affordable = _is_d_affordable(partition.master_bytes - workload.master_bytes, workload)
         (found if is_affordable else last_resorts).append(entangled.estimate(partition))
-    if not must_code(workload) and (replication := Replication(workload, fleet)).fits:
+    if not must_code(workload) and (replication := Replication(workload, cluster)).fits:
         found.append(replication.estimate())
     return [
         replace(each, running_seconds=workload.trainings * each.running_seconds)
@@ -58,20 +58,20 @@ def estimates(workload: Workload, fleet: Fleet) -> list[Estimate]:
     ]
 
 
-def best_plan(workload: Workload, fleet: Fleet) -> Plan | None:
+def best_plan(workload: Workload, cluster: ClusterSpec) -> Plan | None:
     """Return the plan for exactly these options, or None if no scheme fits."""
-    candidates = estimates(workload, fleet)
+    candidates = estimates(workload, cluster)
     if not candidates:
         return None
     chosen = _preferred(candidates, workload)
     why, left_out = _why(chosen, candidates, workload), []
-    fewer = _on_fewer_workers(chosen, workload, fleet)
+    fewer = _on_fewer_workers(chosen, workload, cluster)
     if fewer:
         used = fewer.plan.workers
-        left_out = [address for address, _ in fleet.budgets[used:]]
+        left_out = [address for address, _ in cluster.budgets[used:]]
         why += (
-            f". {fleet.workers - used} of the {fleet.workers} workers are left out as spares: with "
-            f"all, it would take {chosen.seconds:.2g} s against {fewer.seconds:.2g} s"
+            f". {cluster.workers - used} of the {cluster.workers} workers are left out as spares: "
+            f"with all, it would take {chosen.seconds:.2g} s against {fewer.seconds:.2g} s"
         )
         chosen = fewer
     update = {"reason": chosen.plan.reason + why, "left_out": left_out}
@@ -92,16 +92,18 @@ def _preferred(candidates: list[Estimate], workload: Workload) -> Estimate:
     return next(each for each in close if each.cost <= best.cost + slack)
 
 
-def _on_fewer_workers(chosen: Estimate, workload: Workload, fleet: Fleet) -> Estimate | None:
+def _on_fewer_workers(
+    chosen: Estimate, workload: Workload, cluster: ClusterSpec
+) -> Estimate | None:
     """Return the job's fastest plan on fewer workers, if that is clearly faster than on all."""
     if workload.options.scheme != "auto" or must_form_d(workload):
         return None
     # The job outruns as many stragglers as it would have on all.
     fixed = workload.with_options(stragglers=chosen.plan.stragglers)
-    fixed, best, workers = replace(fixed, running_as=chosen.plan.scheme), chosen, fleet.workers
+    fixed, best, workers = replace(fixed, running_as=chosen.plan.scheme), chosen, cluster.workers
     while (workers := workers * 3 // 4) > chosen.plan.stragglers:
         fewer = [
-            each for each in estimates(fixed, fleet.first(workers)) if each.name == chosen.name
+            each for each in estimates(fixed, cluster.first(workers)) if each.name == chosen.name
         ]
         if not fewer or fewer[0].cost >= best.cost:
             break
@@ -113,7 +115,7 @@ def _on_fewer_workers(chosen: Estimate, workload: Workload, fleet: Fleet) -> Est
         if workload.objective.is_linear
         else 2 * workload.expected_iterations
     )
-    clear = max(_CLEAR_SHARE * chosen.cost, round_seconds * rounds)
+    clear = max(_CLEAR_FRACTION * chosen.cost, round_seconds * rounds)
     return best if gain > clear else None
 
 

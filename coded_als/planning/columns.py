@@ -22,13 +22,13 @@ LAST_PRODUCT_COLUMNS = 256  # of RB in one round, which bounds the answers' memo
 
 
 class ColumnCode(Sizing):
-    """The column code for one job on one fleet, with as many groups as help and decode well."""
+    """The column code for one job on one cluster, with as many groups as help and decode well."""
 
     @cached_property
     def groups(self) -> int:
         """K: the fewest groups that give each worker the fewest columns."""
         width = self.workload.width
-        columns = max(_LEAST_COLUMNS, ceil_div(width, self.fleet.workers - self.stragglers))
+        columns = max(_LEAST_COLUMNS, ceil_div(width, self.cluster.workers - self.stragglers))
         # Float32 has no digits to spare, so it must survive any s stragglers.
         is_worst, limit = self.precision == "float32", AMPLIFICATION_LIMIT[self.precision]
         while columns < width and self._amplification(ceil_div(width, columns), is_worst) > limit:
@@ -58,7 +58,7 @@ class ColumnCode(Sizing):
         )
 
     def estimate(self) -> Estimate:
-        workload, fleet, workers = self.workload, self.fleet, self.fleet.workers
+        workload, cluster, workers = self.workload, self.cluster, self.cluster.workers
         plan = Plan(
             scheme="coded",
             code="column",
@@ -74,16 +74,16 @@ class ColumnCode(Sizing):
             master_bytes=workload.master_bytes,
             reason=describe_code("by columns", self.groups, workers),
         )
-        loading = link_seconds(workers * self.share_bytes, 6 * workers, workload, fleet)
+        loading = link_seconds(workers * self.share_bytes, 6 * workers, workload, cluster)
         rounds = workload.expected_rounds * sum(self._seconds(2, self.columns, workload.side))
         last = sum(self._seconds(1, ceil_div(workload.options.rank, self.groups), workload.length))
-        running = rounds + last + master_seconds(workload, fleet, self.precision)
-        return Estimate(plan, unless_kept(loading, "whole", workload, fleet), running)
+        running = rounds + last + master_seconds(workload, cluster, self.precision)
+        return Estimate(plan, unless_kept(loading, "whole", workload, cluster), running)
 
     def describe(self, *, chosen: bool) -> Partition:
         """Return this code as a row among the partitions of D."""
         compute, transfer = self._seconds(2, self.columns, self.workload.side)
-        vectors, workers = self.workload.side * self.columns, self.fleet.workers
+        vectors, workers = self.workload.side * self.columns, self.cluster.workers
         return Partition(
             p=1,
             r=1,
@@ -123,12 +123,12 @@ class ColumnCode(Sizing):
             columns,
             self.number_bytes,
         )
-        workers = self.fleet.workers
+        workers = self.cluster.workers
         return (
-            worker_seconds(work + costs.transfer_work(down + up), self.fleet),
-            link_seconds(workers * down + self.groups * up, workers, self.workload, self.fleet),
+            worker_seconds(work + costs.transfer_work(down + up), self.cluster),
+            link_seconds(workers * down + self.groups * up, workers, self.workload, self.cluster),
         )
 
     def _amplification(self, groups: int, worst: bool) -> float:
         code = EntangledCode(1, groups, 1)
-        return amplification(code, self.fleet.workers, self.stragglers, worst=worst)
+        return amplification(code, self.cluster.workers, self.stragglers, worst=worst)

@@ -82,6 +82,8 @@ def forming_seconds(pairs: float, length: int, side: int) -> tuple[float, float]
     return pairs * _PAIR_SECONDS, length * side**2 / 2 * _DENSE_SECONDS
 
 
-def scoring_work(users: int, rank: int, cuts: int) -> float:
-    """Return the work of scoring one item for these users, at `cuts` ranks up to `rank`."""
-    return users * (rank + 40 * cuts)  # adding up and picking a score takes as long as forty
+def scoring_work(users: int, rank: int, variants: int) -> float:
+    """Return the work of scoring one item for these users, in `variants` lists up to `rank`."""
+    return users * (
+        rank + 40 * variants
+    )  # adding up and picking a score costs forty multiplications

@@ -6,7 +6,7 @@ from dataclasses import replace
 from coded_als.codes.entangled import EntangledCode
 from coded_als.planning.costs import ALGEBRA_RATE, SCIPY_RATE
 from coded_als.planning.estimate import Estimate, describe_code, master_seconds, unless_kept
-from coded_als.planning.inputs import Fleet, Workload, bytes_of
+from coded_als.planning.inputs import ClusterSpec, Workload, bytes_of
 from coded_als.planning.partitions import Candidate, feasible_codes, h_star
 from coded_als.schema.base import Precision
 from coded_als.schema.plans import Partition, Plan
@@ -16,31 +16,31 @@ _MOST_WORKERS_TO_LIST = 128
 _MOST_SAMPLED = 24
 
 
-def allowed(workload: Workload, fleet: Fleet, precision: Precision) -> list[Candidate]:
+def allowed(workload: Workload, cluster: ClusterSpec, precision: Precision) -> list[Candidate]:
     """Return the partitions that the options allow, fastest first. They may not fit or decode."""
     options = workload.options
-    codes = feasible_codes(fleet.workers - workload.stragglers(fleet.workers))
+    codes = feasible_codes(cluster.workers - workload.stragglers(cluster.workers))
     if options.h:
         codes = [code for code in codes if code.p == code.r == options.h]
     elif options.solver == "paper":
         codes = [code for code in codes if code.p == code.r]
-    candidates = [_candidate(code, precision, workload, fleet) for code in codes]
+    candidates = [_candidate(code, precision, workload, cluster) for code in codes]
     return sorted(candidates, key=lambda candidate: candidate.job_seconds)
 
 
-def choose(workload: Workload, fleet: Fleet) -> Candidate | None:
+def choose(workload: Workload, cluster: ClusterSpec) -> Candidate | None:
     """Return the fastest partition that fits and decodes well, in any precision allowed."""
-    found = (_fastest(workload, fleet, precision) for precision in workload.precisions)
+    found = (_fastest(workload, cluster, precision) for precision in workload.precisions)
     return min(filter(None, found), key=lambda candidate: candidate.job_seconds, default=None)
 
 
-def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidate | None:
+def _fastest(workload: Workload, cluster: ClusterSpec, precision: Precision) -> Candidate | None:
     # With h fixed and no wider precision left, take the partition even if it may decode badly.
     # Each round still checks the accuracy of its own decoding.
     is_forced = workload.options.h and precision == workload.precisions[-1]
     # Once a code decodes badly, skip those with about its threshold or more: they do no better.
-    hopeless = fleet.workers + 1
-    for candidate in allowed(workload, fleet, precision):
+    hopeless = cluster.workers + 1
+    for candidate in allowed(workload, cluster, precision):
         if candidate.fits and candidate.code.threshold < hopeless:
             if is_forced or candidate.decodes_well:
                 return candidate
@@ -50,15 +50,15 @@ def _fastest(workload: Workload, fleet: Fleet, precision: Precision) -> Candidat
 
 def estimate(chosen: Candidate) -> Estimate:
     """Return the plan that uses this partition, with its times."""
-    code, workers, options = chosen.code, chosen.fleet.workers, chosen.workload.options
+    code, workers, options = chosen.code, chosen.cluster.workers, chosen.workload.options
     why = f"h={options.h} was asked for"
     if not options.h:
-        speeds = "measured" if chosen.fleet.speeds.measured else "assumed"
+        speeds = "measured" if chosen.cluster.speeds.measured else "assumed"
         kind = "square partition" if options.solver == "paper" else "partition"
         why = f"by {speeds} speeds the fastest {kind} that decodes well"
         unbounded = choose(
             replace(chosen.workload, master_memory=math.inf),
-            replace(chosen.fleet, memory=None, beside_master=None),
+            replace(chosen.cluster, memory=None, beside_master=None),
         )
         if unbounded and unbounded.job_seconds < chosen.job_seconds:
             why += " and fits in memory, which a faster one does not"
@@ -79,7 +79,7 @@ def estimate(chosen: Candidate) -> Estimate:
         master_bytes=int(chosen.master_bytes),
         reason=describe_code(f"in {code.p}×{code.r} blocks", code.threshold, workers) + f": {why}",
     )
-    workload, fleet = chosen.workload, chosen.fleet
+    workload, cluster = chosen.workload, chosen.cluster
     on_master = (chosen.round_seconds - chosen.compute_seconds) * workload.master_slowdown
     rounds = workload.expected_rounds * (chosen.compute_seconds + on_master)
     # Workers hold no R, so the last product, RB, falls to the master.
@@ -87,32 +87,34 @@ def estimate(chosen: Candidate) -> Estimate:
     last_seconds = (
         last / (ALGEBRA_RATE if workload.is_dense else SCIPY_RATE) * workload.master_slowdown
     )
-    running = rounds + last_seconds + master_seconds(workload, fleet, chosen.precision)
-    loading = unless_kept(chosen.setup_seconds * workload.master_slowdown, "gram", workload, fleet)
+    running = rounds + last_seconds + master_seconds(workload, cluster, chosen.precision)
+    loading = unless_kept(
+        chosen.setup_seconds * workload.master_slowdown, "gram", workload, cluster
+    )
     return Estimate(plan, loading, running)
 
 
-def alternatives(workload: Workload, fleet: Fleet, plan: Plan) -> list[Partition]:
+def alternatives(workload: Workload, cluster: ClusterSpec, plan: Plan) -> list[Partition]:
     """Return the partitions of D that could outrun the plan's stragglers, fastest first."""
-    answers = fleet.workers - plan.stragglers
+    answers = cluster.workers - plan.stragglers
     codes = feasible_codes(answers)
-    if fleet.workers > _MOST_WORKERS_TO_LIST:
+    if cluster.workers > _MOST_WORKERS_TO_LIST:
         sizes = range(h_star(answers), 0, -max(1, 2 * h_star(answers) // _MOST_SAMPLED))
         sample = {(p, r) for r in sizes for p in (r, (answers + 1) // r - 1)} | {(plan.p, plan.r)}
         codes = [code for code in codes if (code.p, code.r) in sample]
     chosen = EntangledCode(plan.p, 1, plan.r) if plan.code == "entangled" else None
-    candidates = (_candidate(code, plan.precision, workload, fleet) for code in codes)
+    candidates = (_candidate(code, plan.precision, workload, cluster) for code in codes)
     described = (candidate.describe(chosen=candidate.code == chosen) for candidate in candidates)
     return sorted(described, key=lambda partition: partition.job_seconds)
 
 
 def _candidate(
-    code: EntangledCode, precision: Precision, workload: Workload, fleet: Fleet
+    code: EntangledCode, precision: Precision, workload: Workload, cluster: ClusterSpec
 ) -> Candidate:
     """Return the candidate whose shares are built where they fit, and then where it is faster."""
-    ways = [Candidate(code, precision, workload, fleet)]
+    ways = [Candidate(code, precision, workload, cluster)]
     if workload.is_dense and workload.solver != "paper":
-        ways.append(Candidate(code, precision, workload, fleet, "workers"))
+        ways.append(Candidate(code, precision, workload, cluster, "workers"))
     return min(
         ways, key=lambda way: (not way.fits, way.job_seconds if way.fits else way.master_bytes)
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from coded_als.base.arrays import ceil_div
 from coded_als.factorizations.full.sizes import basis_capacity
 from coded_als.planning import costs
-from coded_als.planning.inputs import Fleet, Layout, Workload, bytes_of
+from coded_als.planning.inputs import ClusterSpec, Layout, Workload, bytes_of
 from coded_als.schema.base import Precision
 from coded_als.schema.plans import Plan
 
@@ -38,10 +38,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Sizing(ABC):
-    """One job on one fleet, under a scheme that sends workers the ratings as they are."""
+    """One job on one cluster, under a scheme that sends workers the ratings as they are."""
 
     workload: Workload
-    fleet: Fleet
+    cluster: ClusterSpec
 
     @property
     def precision(self) -> Precision:
@@ -53,7 +53,7 @@ class Sizing(ABC):
 
     @property
     def stragglers(self) -> int:
-        return self.workload.stragglers(self.fleet.workers)
+        return self.workload.stragglers(self.cluster.workers)
 
     @property
     @abstractmethod
@@ -63,7 +63,7 @@ class Sizing(ABC):
     @property
     def fits(self) -> bool:
         in_master = self.workload.master_bytes <= self.workload.master_memory
-        return in_master and self.memory_bytes <= self.fleet.room(self.workload.master_bytes)
+        return in_master and self.memory_bytes <= self.cluster.room(self.workload.master_bytes)
 
 
 def describe_code(how: str, threshold: int, workers: int) -> str:
@@ -75,21 +75,21 @@ def describe_code(how: str, threshold: int, workers: int) -> str:
     return "the one worker does the whole product"
 
 
-def unless_kept(seconds: float, layout: Layout, workload: Workload, fleet: Fleet) -> float:
+def unless_kept(seconds: float, layout: Layout, workload: Workload, cluster: ClusterSpec) -> float:
     """Return these seconds of loading, or 0 if the workers have the shares from an earlier job."""
-    return 0 if (workload.dataset, layout) in fleet.kept else seconds
+    return 0 if (workload.dataset, layout) in cluster.kept else seconds
 
 
-def link_seconds(size: float, requests: float, workload: Workload, fleet: Fleet) -> float:
+def link_seconds(size: float, requests: float, workload: Workload, cluster: ClusterSpec) -> float:
     """Return the time that so many bytes and requests take through the master."""
-    return (size / fleet.bandwidth + requests * costs.REQUEST_SECONDS) * workload.master_slowdown
+    return (size / cluster.bandwidth + requests * costs.REQUEST_SECONDS) * workload.master_slowdown
 
 
-def worker_seconds(work: float, fleet: Fleet) -> float:
-    return work / fleet.speeds.multiplications_per_second
+def worker_seconds(work: float, cluster: ClusterSpec) -> float:
+    return work / cluster.speeds.multiplications_per_second
 
 
-def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> float:
+def master_seconds(workload: Workload, cluster: ClusterSpec, precision: Precision) -> float:
     """Return the master's time outside the rounds: its algebra, and storing the model."""
     rank, rows, number = workload.options.rank, workload.users + workload.items, bytes_of(precision)
     iterations = workload.expected_iterations
@@ -116,31 +116,35 @@ def master_seconds(workload: Workload, fleet: Fleet, precision: Precision) -> fl
 
 @dataclass(frozen=True)
 class DenseWork:
-    """A step of dense algebra that the master can do itself, or cut up among the workers."""
+    """A step of dense algebra that the master can do itself, or split among the workers."""
 
     multiplications: float
     number_bytes: int
-    cut_bytes: float  # of the operands and answers that are cut up
+    split_bytes: float  # of the operands and answers that are split among the workers
     whole_bytes: float  # of the operands and answers that every worker has whole
     rounds: int = 1
-    held_bytes: float = 0  # of what is cut up and stays on the workers
+    held_bytes: float = 0  # of what is split and stays on the workers
 
     def is_large(self, workload: Workload) -> bool:
         """Return whether it takes the master long enough that a round could be worth planning."""
         return self._master_seconds(workload) > _LEAST_ROUND_SECONDS * workload.master_slowdown
 
-    def is_faster_on(self, fleet: Fleet, workload: Workload, plan: Plan) -> bool:
-        if fleet.workers < 2:
+    def is_faster_on(self, cluster: ClusterSpec, workload: Workload, plan: Plan) -> bool:
+        if cluster.workers < 2:
             return False
-        each = self.cut_bytes / fleet.workers + self.whole_bytes
-        work = self.multiplications * self.number_bytes / 8 / fleet.workers
-        seconds = worker_seconds(work + costs.transfer_work(each), fleet)
-        seconds += link_seconds(fleet.workers * each, self.rounds * fleet.workers, workload, fleet)
+        each = self.split_bytes / cluster.workers + self.whole_bytes
+        work = self.multiplications * self.number_bytes / 8 / cluster.workers
+        seconds = worker_seconds(work + costs.transfer_work(each), cluster)
+        seconds += link_seconds(
+            cluster.workers * each, self.rounds * cluster.workers, workload, cluster
+        )
         # A worker may be given a late one's part beside its own.
         needed = (
-            plan.memory_bytes + 2 * each + (plan.stragglers + 1) * self.held_bytes / fleet.workers
+            plan.memory_bytes + 2 * each + (plan.stragglers + 1) * self.held_bytes / cluster.workers
         )
-        return needed <= fleet.room(plan.master_bytes) and seconds < self._master_seconds(workload)
+        return needed <= cluster.room(plan.master_bytes) and seconds < self._master_seconds(
+            workload
+        )
 
     def _master_seconds(self, workload: Workload) -> float:
         seconds = self.multiplications * self.number_bytes / costs.ALGEBRA_RATE

@@ -54,8 +54,8 @@ class Workload:
     dataset: str | None = None
     master_slowdown: float = 1  # multiplies the master's times in `costs`
     running_as: Literal["coded", "replicated"] | None = None  # a running job keeps its scheme
-    is_stack: bool = False  # whether it has transitions as rows, all held in the master's memory
-    trainings: int = 1  # 2 for a refresh, which first trains a stand-in
+    has_transition_rows: bool = False  # such a matrix is held whole in the master's memory
+    trainings: int = 1  # 2 for a refresh, which first trains a validation model
 
     @classmethod
     def of(
@@ -94,8 +94,8 @@ class Workload:
         if not self.options.transitions:
             return self
         most = self.entries + min(2 * WINDOW * self.entries, self.items**2)
-        stack = replace(self, users=self.users + self.items, entries=entries or most, dataset=None)
-        return replace(stack, is_stack=True).with_options(binary=False, transitions=0)
+        taller = replace(self, users=self.users + self.items, entries=entries or most, dataset=None)
+        return replace(taller, has_transition_rows=True).with_options(binary=False, transitions=0)
 
     def bound_to(self, plan: Plan) -> Self:
         """Return this workload fixed to a running plan's scheme and precision."""
@@ -112,8 +112,8 @@ class Workload:
             factors += number * self.side * min(self.side, basis_capacity(options.rank))
         reshaped = options.holdout or options.binary or not self.objective.is_linear
         is_copied = reshaped or options.user_damping or options.item_damping or not self.is_dense
-        held = self.entries if self.is_dense or self.is_stack else self.entries_in_memory
-        return factors + (24 * held if is_copied or self.is_stack else 0)
+        held = self.entries if self.is_dense or self.has_transition_rows else self.entries_in_memory
+        return factors + (24 * held if is_copied or self.has_transition_rows else 0)
 
     @property
     def entries_in_memory(self) -> int:
@@ -183,8 +183,8 @@ class Workload:
 
 
 @dataclass(frozen=True)
-class Fleet:
-    """The workers as the planner sees them."""
+class ClusterSpec:
+    """The workers as the planner sees them: their number, memory and speed."""
 
     workers: int
     memory: int | None = None  # the least budget of any of them
@@ -199,18 +199,18 @@ class Fleet:
     kept: frozenset[tuple[str, str]] = frozenset()  # datasets and layouts that all of them hold
 
     def overridden_by(self, request: PlanRequest) -> Self:
-        """Return this fleet with the figures that a what-if request gives in place of its own."""
-        fleet = replace(self, bandwidth=request.bandwidth or self.bandwidth)
+        """Return a copy with the figures that a what-if request gives in place of these."""
+        cluster = replace(self, bandwidth=request.bandwidth or self.bandwidth)
         if request.worker_memory:
-            fleet = replace(fleet, memory=request.worker_memory, budgets=(), beside_master=None)
+            cluster = replace(cluster, memory=request.worker_memory, budgets=(), beside_master=None)
         if not request.workers:
-            return fleet
+            return cluster
         return type(self)(
-            request.workers, fleet.memory, self.paces, fleet.bandwidth, are_real=False
+            request.workers, cluster.memory, self.paces, cluster.bandwidth, are_real=False
         )
 
     def and_roomier_parts(self) -> Iterator[Self]:
-        """Yield this fleet, and then what is left as its smallest workers are taken away."""
+        """Yield all the workers, and then ever fewer, without those that have the least memory."""
         yield self
         # Workers within a quarter of the smallest go together, which keeps the steps few.
         kept = tuple(each for each in self.budgets if each[1] > 1.25 * (self.memory or 0))
@@ -220,7 +220,7 @@ class Fleet:
             yield from part.and_roomier_parts()
 
     def first(self, workers: int) -> Self:
-        """Return the fleet of the first `workers`. Of the kept shares, only whole ones apply."""
+        """Return the first `workers` alone. Of their kept shares, only whole matrices count."""
         kept = frozenset(each for each in self.kept if each[1] == "whole")
         return replace(self, workers=workers, budgets=self.budgets[:workers], kept=kept)
 

@@ -16,7 +16,7 @@ from coded_als.base.arrays import ceil_div
 from coded_als.base.errors import describe_bytes
 from coded_als.codes.entangled import AMPLIFICATION_LIMIT, EntangledCode, spread_angles
 from coded_als.planning import costs
-from coded_als.planning.inputs import Fleet, Workload, bytes_of
+from coded_als.planning.inputs import ClusterSpec, Workload, bytes_of
 from coded_als.schema.base import Precision
 from coded_als.schema.plans import Builder, Partition
 
@@ -63,12 +63,12 @@ class Candidate:
     code: EntangledCode
     precision: Precision
     workload: Workload
-    fleet: Fleet
+    cluster: ClusterSpec
     built_by: Builder = "master"
 
     @property
     def stragglers(self) -> int:
-        return self.workload.stragglers(self.fleet.workers)
+        return self.workload.stragglers(self.cluster.workers)
 
     @cached_property
     def block(self) -> tuple[int, int]:
@@ -103,7 +103,7 @@ class Candidate:
 
     @property
     def master_multiplications(self) -> int:
-        encodings = self.fleet.workers if self.code.r > 1 else 0  # for r = 1, B goes as it is
+        encodings = self.cluster.workers if self.code.r > 1 else 0  # for r = 1, B goes as it is
         return self.workload.side * self.workload.width * (encodings + self.code.threshold)
 
     @property
@@ -113,10 +113,12 @@ class Candidate:
     @property
     def transfer_seconds(self) -> float:
         """Everything passes through the master's one link."""
-        moved = self.fleet.workers * self.bytes_down + self.code.threshold * self.bytes_up
-        cancelled = self.fleet.workers - self.code.threshold
-        overhead = self.fleet.workers * costs.REQUEST_SECONDS + cancelled * costs.RECONNECT_SECONDS
-        return moved / self.fleet.bandwidth + overhead
+        moved = self.cluster.workers * self.bytes_down + self.code.threshold * self.bytes_up
+        cancelled = self.cluster.workers - self.code.threshold
+        overhead = (
+            self.cluster.workers * costs.REQUEST_SECONDS + cancelled * costs.RECONNECT_SECONDS
+        )
+        return moved / self.cluster.bandwidth + overhead
 
     @property
     def round_seconds(self) -> float:
@@ -126,15 +128,20 @@ class Candidate:
     @property
     def setup_seconds(self) -> float:
         """Forming D, and sending its shares."""
-        side, length, fleet = self.workload.side, self.workload.length, self.fleet
+        side, length, cluster = self.workload.side, self.workload.length, self.cluster
         if self.built_by == "workers":
-            streamed = fleet.workers * length * sum(self.block) * self._number_bytes
-            return streamed / fleet.bandwidth + self._worker_seconds(length * math.prod(self.block))
+            streamed = cluster.workers * length * sum(self.block) * self._number_bytes
+            return streamed / cluster.bandwidth + self._worker_seconds(
+                length * math.prod(self.block)
+            )
         # Long tails make the pairs of entries within rows some 2.5 times what even rows would.
         pairs = 2.5 * self.workload.entries**2 / length / 2
         forming = min(costs.forming_seconds(pairs, length, side)) + side**2 * costs.CELL_SECONDS
-        forming += fleet.workers * side**2 / costs.FOLDING_RATE  # folding it for each worker
-        return forming * self._number_bytes / 4 + fleet.workers * self.share_bytes / fleet.bandwidth
+        forming += cluster.workers * side**2 / costs.FOLDING_RATE  # folding it for each worker
+        return (
+            forming * self._number_bytes / 4
+            + cluster.workers * self.share_bytes / cluster.bandwidth
+        )
 
     @cached_property
     def job_seconds(self) -> float:
@@ -152,7 +159,7 @@ class Candidate:
 
     @property
     def fits(self) -> bool:
-        in_workers = self.memory_bytes <= self.fleet.room(self.master_bytes)
+        in_workers = self.memory_bytes <= self.cluster.room(self.master_bytes)
         return in_workers and self.master_bytes <= self.workload.master_memory
 
     @property
@@ -163,12 +170,12 @@ class Candidate:
         return factor <= AMPLIFICATION_LIMIT[self.precision]
 
     def describe(self, *, chosen: bool) -> Partition:
-        code, workers = self.code, self.fleet.workers
+        code, workers = self.code, self.cluster.workers
         obstacle = None if self.decodes_well else f"it decodes badly in {self.precision}"
         if self.master_bytes > self.workload.master_memory:
             obstacle = f"the master would hold {describe_bytes(self.master_bytes)}"
         elif not self.fits:
-            obstacle = f"a worker holds only {describe_bytes(self.fleet.room(self.master_bytes))}"
+            obstacle = f"a worker holds only {describe_bytes(self.cluster.room(self.master_bytes))}"
         return Partition(
             p=code.p,
             r=code.r,
@@ -196,13 +203,13 @@ class Candidate:
 
     def _worker_seconds(self, multiplications: int) -> float:
         """Return the seconds until the K-th of the W − s responsive workers is done."""
-        speeds = self.fleet.speeds
+        speeds = self.cluster.speeds
         mean = multiplications * self._number_bytes / 8 / speeds.multiplications_per_second
-        rank = order_statistic(self.code.threshold, self.fleet.workers - self.stragglers)
+        rank = order_statistic(self.code.threshold, self.cluster.workers - self.stragglers)
         return mean * max(0.1, 1 + speeds.spread * rank)  # a normal's tail would go below zero
 
     def _amplification(self, *, worst: bool) -> float:
-        return amplification(self.code, self.fleet.workers, self.stragglers, worst=worst)
+        return amplification(self.code, self.cluster.workers, self.stragglers, worst=worst)
 
     @property
     def _number_bytes(self) -> int:

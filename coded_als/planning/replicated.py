@@ -13,24 +13,24 @@ from coded_als.planning.estimate import (
 )
 from coded_als.schema.plans import Plan
 
-# Each task names every piece of a factor, and past this many workers that outgrows its header.
+# Each task names every shard of a factor, and past this many workers that outgrows its header.
 _MOST_WORKERS_TO_EXCHANGE = 500
 # The master's link serves every job and every request, so sparing it is worth this factor of time.
 _EXCHANGE_WORTH = 1.05
 
 
 class Replication(Sizing):
-    """The replicated scheme for one job on one fleet."""
+    """The replicated scheme for one job on one cluster."""
 
     @cached_property
     def exchange(self) -> bool:
         """Whether the workers can pass the factors among themselves, and it pays."""
-        fleet = self.fleet
+        cluster = self.cluster
         return (
             not self.workload.objective.is_linear
-            and fleet.has_peers
-            and 1 < fleet.workers <= _MOST_WORKERS_TO_EXCHANGE
-            and self._memory_bytes(exchange=True) <= fleet.room(self.workload.master_bytes)
+            and cluster.has_peers
+            and 1 < cluster.workers <= _MOST_WORKERS_TO_EXCHANGE
+            and self._memory_bytes(exchange=True) <= cluster.room(self.workload.master_bytes)
             and self._alternating_seconds(exchange=True)
             < _EXCHANGE_WORTH * self._alternating_seconds(exchange=False)
         )
@@ -40,8 +40,8 @@ class Replication(Sizing):
         return self._memory_bytes(exchange=self.exchange)
 
     def estimate(self) -> Estimate:
-        workload, fleet = self.workload, self.fleet
-        workers, copies = fleet.workers, self.stragglers + 1
+        workload, cluster = self.workload, self.cluster
+        workers, copies = cluster.workers, self.stragglers + 1
         spares = f"replicated on {copies} workers each" if copies > 1 else "without spare copies"
         passing = ", with the factors passed between workers" if self.exchange else ""
         plan = Plan(
@@ -58,7 +58,7 @@ class Replication(Sizing):
             master_bytes=workload.master_bytes,
             reason=f"{workers} blocks of rows, {spares}{passing}",
         )
-        loading = link_seconds(workers * self._share_bytes, 6 * workers * copies, workload, fleet)
+        loading = link_seconds(workers * self._share_bytes, 6 * workers * copies, workload, cluster)
         is_linear = workload.objective.is_linear
         if not is_linear or (workload.users < workload.items and not workload.is_dense):
             loading += workload.entries * costs.TRANSPOSING_SECONDS * workload.master_slowdown
@@ -67,12 +67,12 @@ class Replication(Sizing):
             if is_linear
             else self._alternating_seconds(exchange=self.exchange)
         )
-        running = rounds + master_seconds(workload, fleet, self.precision)
-        return Estimate(plan, unless_kept(loading, "blocks", workload, fleet), running)
+        running = rounds + master_seconds(workload, cluster, self.precision)
+        return Estimate(plan, unless_kept(loading, "blocks", workload, cluster), running)
 
     def _products_seconds(self) -> float:
         """Return the time of the rounds of a linear objective: DB again and again, then RB."""
-        workload, workers = self.workload, self.fleet.workers
+        workload, workers = self.workload, self.cluster.workers
 
         def seconds(passes: int, columns: int, answer_length: float) -> float:
             visits = passes * workload.entries / workers
@@ -84,15 +84,15 @@ class Replication(Sizing):
                 is_dense=workload.is_dense,
             )
             size = (workload.side + answer_length) * columns * self.number_bytes
-            on_worker = worker_seconds(work + costs.transfer_work(size), self.fleet)
-            return on_worker + link_seconds(workers * size, workers, self.workload, self.fleet)
+            on_worker = worker_seconds(work + costs.transfer_work(size), self.cluster)
+            return on_worker + link_seconds(workers * size, workers, self.workload, self.cluster)
 
         last = seconds(1, workload.options.rank, workload.length / workers)
         return workload.expected_rounds * seconds(2, workload.width, workload.side) + last
 
     def _alternating_seconds(self, *, exchange: bool) -> float:
         """Return the time of the rounds of an objective that is solved row by row."""
-        workload, workers = self.workload, self.fleet.workers
+        workload, workers = self.workload, self.cluster.workers
         rank, rows = workload.options.rank, workload.users + workload.items
         steps = workload.objective.gradient_steps
         work = (
@@ -109,8 +109,8 @@ class Replication(Sizing):
         checked = min(factors, 2 * costs.LEAST_KEPT_BYTES)
         through_master = checked if exchange else (workers + 2) * factors
         # Checking an answer takes the master about as long as asking for it.
-        link = link_seconds(through_master, 2 * 2 * workers, self.workload, self.fleet)
-        return workload.expected_iterations * (worker_seconds(work, self.fleet) + link)
+        link = link_seconds(through_master, 2 * 2 * workers, self.workload, self.cluster)
+        return workload.expected_iterations * (worker_seconds(work, self.cluster) + link)
 
     def _memory_bytes(self, *, exchange: bool) -> int:
         """Return the most that one worker holds: its blocks, and three copies of an operand."""
@@ -131,4 +131,4 @@ class Replication(Sizing):
         whole = (1 if is_linear else 2) * workload.entries * entry + 8 * (
             workload.users + workload.items
         )
-        return whole * (self.stragglers + 1) / self.fleet.workers
+        return whole * (self.stragglers + 1) / self.cluster.workers

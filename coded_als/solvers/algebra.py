@@ -5,7 +5,7 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 
-# Eigenvalues below this share of the largest are rounding error.
+# Eigenvalues below this fraction of the largest are rounding error.
 _NOISE = {"float64": 1e-14, "float32": 1e-7}
 
 

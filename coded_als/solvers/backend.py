@@ -40,8 +40,8 @@ class Backend(Protocol):
 class Products(ABC):
     """Products with a tall matrix R and with D = RᵀR, and among the solver's own matrices.
 
-    A method is named for its operands, in the letters of `models/full/als.py`: `db` is DB, and
-    `bte` is BᵀE. The last four exist so that the cluster can code them for the solver `paper`.
+    A method is named for its operands, in the letters of `factorizations/full/als.py`: `db` is DB,
+    and `bte` is BᵀE. The last four exist so that the cluster can code them for the solver `paper`.
     """
 
     @abstractmethod
@@ -89,7 +89,7 @@ class Vectors(Protocol):
 
     @property
     def squares(self) -> Array:
-        """Two rows, by coordinate: Σ x², and Σ count·x² for each x's count of entries."""
+        """Shape (2, rank): each column's sum of squares, plain and weighted by the rows' counts."""
 
     @property
     def nbytes(self) -> int: ...

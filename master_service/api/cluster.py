@@ -11,8 +11,8 @@ from coded_als.planning.planner import report
 from coded_als.planning.speed import master_slowdown
 from common.bodies import BoundedRoute
 from master_service.api.state import Master
-from master_service.cluster.membership.fleet import fleet_of
-from master_service.cluster.policy.seating import plannable
+from master_service.cluster.membership.capacity import cluster_spec
+from master_service.cluster.policy.placement import plannable
 
 router = APIRouter(tags=["cluster"], route_class=BoundedRoute)
 
@@ -33,8 +33,8 @@ def explain_plan(request: PlanRequest, master: Master) -> PlanReport:
         )
     else:
         workload = Workload.of_shape(request, memory)
-    fleet = fleet_of(plannable(master.pool.workers, request.stragglers)).overridden_by(request)
-    return report(workload, fleet)
+    cluster = cluster_spec(plannable(master.pool.workers, request.stragglers))
+    return report(workload, cluster.overridden_by(request))
 
 
 @router.get("/healthz")

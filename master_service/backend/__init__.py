@@ -1,13 +1,13 @@
 """The library's `Backend`, on the workers: it turns products and half-steps into rounds.
 
-products     DB and RH, coded or replicated, and their checks; `paper` codes every product
+products     the two products with the ratings, coded or replicated; `paper` codes every product
 dense        Gram matrices and rotations, where the workers are faster at them than the master
-basis        the products with Lanczos' basis, likewise
-scoring      the lists of best items that a search measures a trial by, likewise
+basis        products with the Lanczos solver's basis, where the workers are faster
+scoring      the lists of best items that a search measures a trial by, where the workers are faster
 gram         forms D = RᵀR on the master, for the entangled code
-half_steps   a half-step as a round, and solving one again whose vectors are lost
-exchange     how pieces of a factor pass among the workers, and back to the master
-vectors      a side's vectors, in the pieces that workers hold
+half_steps   a half-step as a round, and recomputing one whose vectors are lost
+exchange     how the shards of a factor pass among the workers, and back to the master
+vectors      the users' or the items' vectors, in the shards that workers hold
 spot_checks  tests the answers of a half-step
 """
 
@@ -28,15 +28,15 @@ from master_service.backend.half_steps import HalfSteps
 from master_service.backend.paper import PaperProducts
 from master_service.backend.products import CodedProducts, ReplicatedProducts
 from master_service.backend.scoring import best_items_on
-from master_service.cluster.membership.fleet import fleet_of
+from master_service.cluster.coordinator import Coordinator, Observer
+from master_service.cluster.membership.capacity import cluster_spec
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.policy.seating import plannable
-from master_service.cluster.team import Observer, Team
+from master_service.cluster.policy.placement import plannable
 
 
 @dataclass(frozen=True)
 class ClusterBackends:
-    """Gives each training a team. It waits `worker_wait` seconds for workers that it lacks."""
+    """Opens a backend for each training, which waits up to `worker_wait` seconds for workers."""
 
     pool: Pool
     bridge: Bridge
@@ -45,15 +45,15 @@ class ClusterBackends:
 
     def can_hold(self, workload: Workload) -> bool:
         workers = plannable(self.pool.workers, workload.options.stragglers)
-        return not workers or bool(nearest_plan(workload, fleet_of(workers)))
+        return not workers or bool(nearest_plan(workload, cluster_spec(workers)))
 
     @contextmanager
     def open(self, workload: Workload) -> Iterator[Backend]:
-        team = Team(workload, self.pool, self.bridge, self.observer, self.worker_wait)
+        coordinator = Coordinator(workload, self.pool, self.bridge, self.observer, self.worker_wait)
         try:
-            yield ClusterBackend(team, team.plan(), workload.solver)
+            yield ClusterBackend(coordinator, coordinator.plan(), workload.solver)
         finally:
-            team.disband()
+            coordinator.close()
 
     def raise_if_stopped(self) -> None:
         self.bridge.raise_if_stopped()
@@ -63,7 +63,7 @@ class ClusterBackends:
 class ClusterBackend:
     """The backend of one training. Later plans keep the first one's scheme and precision."""
 
-    team: Team
+    coordinator: Coordinator
     first_plan: Plan
     solver: str
 
@@ -73,13 +73,13 @@ class ClusterBackend:
 
     def products(self, x: ScaledRatings) -> Products:
         if self.first_plan.scheme == "replicated":
-            return ReplicatedProducts(x, self.team)
+            return ReplicatedProducts(x, self.coordinator)
         if self.solver == "paper":
-            return PaperProducts(x.tall, x.precision, self.team)
-        return CodedProducts(x, self.team)
+            return PaperProducts(x.tall, x.precision, self.coordinator)
+        return CodedProducts(x, self.coordinator)
 
     def alternation(self, users: Rows, items: Rows) -> Alternation:
-        return HalfSteps(users, items, self.team)
+        return HalfSteps(users, items, self.coordinator)
 
     def best_items(self, scoring: Scoring) -> Ranked:
-        return best_items_on(self.team, scoring)
+        return best_items_on(self.coordinator, scoring)

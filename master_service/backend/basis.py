@@ -1,8 +1,7 @@
-"""The products with a solver's basis as rounds, where the planner finds that faster.
+"""Products with a solver's basis as rounds, where the planner finds that faster.
 
-Each worker keeps some coordinates of every vector, which it is sent once, a panel of vectors at a
-time. The master has the whole basis. So a late worker's coordinates go to another when they are
-needed, and a lost one costs nothing else.
+Each worker keeps some coordinates of every basis vector, and is sent them only once. The master has
+the whole basis, so it can send a late or lost worker's coordinates to another worker.
 """
 
 from functools import partial
@@ -14,21 +13,21 @@ from coded_als.planning.estimate import DenseWork
 from coded_als.solvers.basis import Basis, subtract_product
 from common.messages import BasisProduct
 from master_service.backend.dense import check_product
-from master_service.cluster.schemes.blocks import Blocks, Stretch
+from master_service.cluster.coordinator import Coordinator
+from master_service.cluster.schemes.blocks import Blocks, RowRange
 from master_service.cluster.schemes.checks import FreivaldsCheck, secret
-from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
-from master_service.cluster.seats import Ask, Seat, Seating, Share
-from master_service.cluster.team import Team
+from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
+from master_service.cluster.values import Placement, Request, Share, Slot
 
 _PANEL_VECTORS = 256  # workers get only full panels; the master multiplies the rest itself
 
 
 class HeldBasis(Basis):
-    """The library's `Basis`, on a team's workers."""
+    """The library's `Basis`, on the workers."""
 
-    def __init__(self, rows: Array, team: Team) -> None:
+    def __init__(self, rows: Array, coordinator: Coordinator) -> None:
         super().__init__(rows)
-        self._team, self.revision = team, 0
+        self._coordinator, self.revision = coordinator, 0
         # Freivalds' test needs a secret y for each side of the basis Q, and the images yᵀQ and Qy,
         # which are extended as Q grows.
         self._secrets = [secret(length).astype(rows.dtype) for length in rows.shape]
@@ -64,7 +63,7 @@ class HeldBasis(Basis):
         """Return how many of the first vectors the workers should multiply by `count` others."""
         held, (capacity, side) = size - size % _PANEL_VECTORS, self.rows.shape
         itemsize = self.rows.itemsize
-        # While the basis grows, what is sent of it serves many later rounds too.
+        # While the basis grows, only the new vectors are charged: the others serve many rounds.
         sent = count if rounds > 1 else max(0, held - self._held)
         work = DenseWork(
             rounds * held * count * side,
@@ -74,7 +73,7 @@ class HeldBasis(Basis):
             rounds,
             capacity * side * itemsize,
         )
-        return held if held and count and self._team.is_faster(work) else 0
+        return held if held and count and self._coordinator.is_faster(work) else 0
 
     def _product(self, vectors: Array, held: int, *, transpose: bool) -> Array:
         if held < self._held or not self._held:
@@ -88,12 +87,14 @@ class HeldBasis(Basis):
         else:
             shape, y, image = (held, side), self._secrets[1], self._images[1][:held]
         check = FreivaldsCheck(shape, held**0.5, lambda _: image, shape[0], y)
-        demand = partial(_BasisDemand, self.rows[:held], self.revision, vectors, transpose, check)
-        return self._team.run("QᵀZ" if transpose else "QC", demand)
+        make_round = partial(
+            _BasisRound, self.rows[:held], self.revision, vectors, transpose, check
+        )
+        return self._coordinator.run("QᵀZ" if transpose else "QC", make_round)
 
 
-class _BasisDemand(ReplicatedDemand[Array]):
-    """Asks for a `BasisProduct` with each stretch of the coordinates."""
+class _BasisRound(ReplicatedRound[Array]):
+    """Asks for a `BasisProduct` with each range of the coordinates."""
 
     def __init__(
         self,
@@ -102,9 +103,9 @@ class _BasisDemand(ReplicatedDemand[Array]):
         vectors: Array,
         transpose: bool,
         check: FreivaldsCheck,
-        seating: Seating,
+        placement: Placement,
     ) -> None:
-        blocks = Blocks(np.arange(q.shape[1] + 1) * _PANEL_VECTORS, seating.plan)
+        blocks = Blocks(np.arange(q.shape[1] + 1) * _PANEL_VECTORS, placement.plan)
         blocks.shares = [
             [
                 Share(f"basis-{block}-{n}", partial(_panel, n, q[rows, columns]), revision)
@@ -112,30 +113,31 @@ class _BasisDemand(ReplicatedDemand[Array]):
             ]
             for block, columns in enumerate(blocks.rows)
         ]
-        super().__init__(blocks, seating)
+        super().__init__(blocks, placement)
         self._q, self._transpose, self._check = q, transpose, check
         self._vectors = np.ascontiguousarray(vectors)
 
-    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
-        own, vectors = stretch.rows_in_block, self._operand(stretch)
+    def request(self, slot: Slot, row_range: RowRange) -> Request:
+        own, vectors = row_range.rows_in_block, self._operand(row_range)
         kernel = BasisProduct(transpose=self._transpose, first=own.start, end=own.stop)
         shape = len(vectors), len(self._q) if self._transpose else own.stop - own.start
         work = vectors.size * shape[1] * vectors.itemsize / 8
-        return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
+        return Request(slot, kernel, (), {"vectors": vectors}, shape, work)
 
-    def join(self, parts: list[StretchResult]) -> Array:
+    def join(self, parts: list[RangeResult]) -> Array:
         results = [part.result for part in parts]
         with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
             whole = np.asarray(sum(results)) if self._transpose else np.hstack(results)
-        # A stretch's check takes a pass over the basis, so it only serves to find a culprit.
+        # Checking one range takes a pass over the basis, so that is done only if the whole is
+        # wrong.
         if not self._check.discrepancy(self._vectors.T, whole.T) <= 1:
             for part in parts:
-                q, vectors = self._q[:, part.stretch.rows], self._operand(part.stretch)
+                q, vectors = self._q[:, part.row_range.rows], self._operand(part.row_range)
                 check_product(part, vectors.T, q.T if self._transpose else q)
         return whole
 
-    def _operand(self, stretch: Stretch) -> Array:
-        return self._vectors[:, stretch.rows] if self._transpose else self._vectors
+    def _operand(self, row_range: RowRange) -> Array:
+        return self._vectors[:, row_range.rows] if self._transpose else self._vectors
 
 
 def _panel(number: int, vectors: Array) -> list[dict[str, Array]]:

@@ -10,9 +10,9 @@ from coded_als.base.arrays import Array
 from coded_als.codes.entangled import EntangledCode
 from coded_als.data.ratings import Matrix
 from coded_als.solvers.backend import Products
-from master_service.cluster.schemes.entangled import EntangledDemand, Operand
-from master_service.cluster.seats import Seating
-from master_service.cluster.team import Team
+from master_service.cluster.coordinator import Coordinator
+from master_service.cluster.schemes.entangled import EntangledRound, Operand
+from master_service.cluster.values import Placement
 
 
 class PaperProducts(Products):
@@ -22,18 +22,18 @@ class PaperProducts(Products):
     once and uses it in every step that follows, or receives it late if it missed a step.
     """
 
-    def __init__(self, tall: Matrix, precision: str, team: Team) -> None:
+    def __init__(self, tall: Matrix, precision: str, coordinator: Coordinator) -> None:
         self.r = r = _dense(tall, precision)
         self.precision = precision
-        self._team = team
+        self._coordinator = coordinator
         self._held: dict[str, tuple[Array, Operand]] = {}
         left, right = Operand("R-left", r), Operand("R-right", r)
         self._d = Operand(
             "D",
             _dense(self._run("RᵀR", lambda h: EntangledCode(p=h, q=h, r=1), left, right), r.dtype),
         )
-        team.drop_share(left.name)
-        team.drop_share(right.name)
+        coordinator.drop_share(left.name)
+        coordinator.drop_share(right.name)
 
     def db(self, b: Array) -> Array:
         return self._run("DB", lambda h: EntangledCode(p=h, q=1, r=h), self._d, self._hold("B", b))
@@ -55,7 +55,7 @@ class PaperProducts(Products):
         return self._times_square("BF⁻¹", self._hold("B", b), square)
 
     def rh(self, matrix_h: Array, /) -> Array:
-        self._team.drop_share("D")
+        self._coordinator.drop_share("D")
         left, right = Operand("R", np.asarray(self.r)), self._sent("H", matrix_h)
         return self._run("RH", lambda h: EntangledCode(p=h, q=1, r=h), left, right, transpose=False)
 
@@ -86,11 +86,11 @@ class PaperProducts(Products):
         *,
         transpose: bool = True,
     ) -> Array:
-        def demand(seating: Seating) -> EntangledDemand:
-            code = code_for(seating.plan.p)
-            return EntangledDemand(seating, code, left, right, transpose=transpose)
+        def make_round(placement: Placement) -> EntangledRound:
+            code = code_for(placement.plan.p)
+            return EntangledRound(placement, code, left, right, transpose=transpose)
 
-        return self._team.run(product, demand).astype(np.float64, copy=False)
+        return self._coordinator.run(product, make_round).astype(np.float64, copy=False)
 
 
 def _dense(matrix: Any, precision: DTypeLike) -> Array:

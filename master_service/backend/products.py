@@ -18,40 +18,42 @@ from coded_als.solvers.basis import Basis
 from coded_als.solvers.scaled import ScaledRatings
 from common.messages import BlockProduct
 from master_service.backend.basis import HeldBasis
-from master_service.backend.dense import GramDemand, Rotation
+from master_service.backend.dense import GramRound, Rotation
 from master_service.backend.gram import form_gram
-from master_service.cluster.schemes.blocks import Replicated, Stretch
+from master_service.cluster.coordinator import Coordinator
+from master_service.cluster.schemes.blocks import Replicated, RowRange
 from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.schemes.coded import ColumnDemand
-from master_service.cluster.schemes.entangled import EntangledDemand, Gram, Operand
-from master_service.cluster.schemes.replicated import ReplicatedDemand, StretchResult
-from master_service.cluster.seats import Ask, Content, Seat, Seating
-from master_service.cluster.team import Team
+from master_service.cluster.schemes.coded import ColumnRound
+from master_service.cluster.schemes.entangled import EntangledRound, Gram, Operand
+from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
+from master_service.cluster.values import Content, Placement, Request, Slot
 
 
-class TeamProducts(Products):
+class ClusterProducts(Products):
     """The part of `Products` that does not depend on how the workers hold the ratings."""
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
 
     def basis(self, rows: Array) -> Basis:
-        return HeldBasis(rows, self._team)
+        return HeldBasis(rows, self._coordinator)
 
     def gram(self, tall: Array) -> Array:
         size, square = tall.itemsize, tall.shape[1] ** 2
         # The master's own BLAS works out only half of a Gram matrix.
-        if self._team.is_faster(
+        if self._coordinator.is_faster(
             DenseWork(len(tall) * square / 2, size, tall.nbytes, square * size)
         ):
-            return self._team.run("BᵀB", partial(GramDemand, tall))
+            return self._coordinator.run("BᵀB", partial(GramRound, tall))
         return super().gram(tall)
 
     def rotated(self, tall: Array, small: Array) -> Array:
         small, size = small.astype(tall.dtype), tall.itemsize
         moved = tall.nbytes + len(tall) * small.shape[1] * size
-        if self._team.is_faster(DenseWork(len(tall) * small.size, size, moved, small.nbytes)):
-            return self._team.run("EG", partial(Rotation, tall, small))
+        if self._coordinator.is_faster(
+            DenseWork(len(tall) * small.size, size, moved, small.nbytes)
+        ):
+            return self._coordinator.run("EG", partial(Rotation, tall, small))
         return super().rotated(tall, small)
 
 
@@ -93,11 +95,11 @@ class ProductChecks:
         return self._x.times_vector(np.pad(vector, padding), transposed=True)
 
 
-class CodedProducts(TeamProducts):
+class CodedProducts(ClusterProducts):
     """Codes the products with the ratings, by whichever code the plan in force has."""
 
-    def __init__(self, x: ScaledRatings, team: Team) -> None:
-        super().__init__(team)
+    def __init__(self, x: ScaledRatings, coordinator: Coordinator) -> None:
+        super().__init__(coordinator)
         self._x, self._checks = x, ProductChecks(x)
         # Under the column code workers hold the ratings as they are stored, by user. If the users
         # are the shorter side, the tall matrix is the transpose of what they hold.
@@ -108,19 +110,19 @@ class CodedProducts(TeamProducts):
         b = b.astype(self._x.precision, copy=False)
         operation: Operation = "transposed_gram" if self._is_transposed else "gram"
 
-        def demand(seating: Seating) -> ColumnDemand | EntangledDemand:
-            plan = seating.plan
+        def make_round(placement: Placement) -> ColumnRound | EntangledRound:
+            plan = placement.plan
             if plan.code == "column":
-                return ColumnDemand(seating, self._by_user, operation, b, self._checks.db())
+                return ColumnRound(placement, self._by_user, operation, b, self._checks.db())
             code = EntangledCode(plan.p, 1, plan.r)
             right = Operand("B", np.ascontiguousarray(b), held=False)
-            return EntangledDemand(seating, code, self._d(plan.shares_built_by), right)
+            return EntangledRound(placement, code, self._d(plan.shares_built_by), right)
 
-        return self._team.run("DB", demand)
+        return self._coordinator.run("DB", make_round)
 
     def rh(self, h: Array) -> Array:
         x = self._x
-        if self._team.plan().code != "column":  # the workers hold D, and no R
+        if self._coordinator.plan().code != "column":  # the workers hold D, and no R
             return times(x.tall, h, x.precision)
         h = h.astype(x.precision, copy=False)
         parts = [
@@ -131,13 +133,13 @@ class CodedProducts(TeamProducts):
     def _rh(self, h: Array) -> Array:
         operation: Operation = "transposed_times" if self._is_transposed else "times"
 
-        def demand(seating: Seating) -> ColumnDemand:
-            if seating.plan.code != "column":
+        def make_round(placement: Placement) -> ColumnRound:
+            if placement.plan.code != "column":
                 raise _NoRatingsHeld
-            return ColumnDemand(seating, self._by_user, operation, h, self._checks.rh())
+            return ColumnRound(placement, self._by_user, operation, h, self._checks.rh())
 
         try:
-            return self._team.run("RH", demand)
+            return self._coordinator.run("RH", make_round)
         except _NoRatingsHeld:
             return times(self._x.tall, h, self._x.precision)
 
@@ -154,24 +156,26 @@ class _NoRatingsHeld(Exception):
     """The job was planned anew in mid-product, to a code under which workers hold no ratings."""
 
 
-class ReplicatedProducts(TeamProducts):
+class ReplicatedProducts(ClusterProducts):
     """DB is the sum of Rᵢᵀ(RᵢB) over blocks of rows Rᵢ, so D is never formed."""
 
-    def __init__(self, x: ScaledRatings, team: Team) -> None:
-        super().__init__(team)
+    def __init__(self, x: ScaledRatings, coordinator: Coordinator) -> None:
+        super().__init__(coordinator)
         self._checks = ProductChecks(x)
         self._tall = Replicated(x.rows(1 - x.short_side))
 
     def db(self, b: Array) -> Array:
-        return self._team.run("DB", partial(_BlockProducts, self._tall, "gram", b, self._checks.db))
+        return self._coordinator.run(
+            "DB", partial(_BlockProducts, self._tall, "gram", b, self._checks.db)
+        )
 
     def rh(self, h: Array) -> Array:
-        demand = partial(_BlockProducts, self._tall, "times", h, self._checks.rh)
-        return self._team.run("RH", demand)
+        make_round = partial(_BlockProducts, self._tall, "times", h, self._checks.rh)
+        return self._coordinator.run("RH", make_round)
 
 
-class _BlockProducts(ReplicatedDemand[Array]):
-    """Asks each stretch X for XᵀXB (`gram`) or XB (`times`). B and the answers are transposed."""
+class _BlockProducts(ReplicatedRound[Array]):
+    """Asks for XᵀXB (`gram`) or XB (`times`) of each row range X. B and answers are transposed."""
 
     def __init__(
         self,
@@ -179,30 +183,31 @@ class _BlockProducts(ReplicatedDemand[Array]):
         operation: Operation,
         b: Array,
         check_of: Callable[[slice | None], FreivaldsCheck],
-        seating: Seating,
+        placement: Placement,
     ) -> None:
-        super().__init__(tall.blocks(seating.plan), seating)
+        super().__init__(tall.blocks(placement.plan), placement)
         self._matrix, self._operation, self._check_of = tall.matrix, operation, check_of
         self._vectors = np.ascontiguousarray(b.T, tall.matrix.dtype)
 
-    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
-        tall, rows, vectors = self._matrix, stretch.rows_in_block, self._vectors
+    def request(self, slot: Slot, row_range: RowRange) -> Request:
+        tall, rows, vectors = self._matrix, row_range.rows_in_block, self._vectors
         is_gram, count = self._operation == "gram", rows.stop - rows.start
         kernel = BlockProduct(
             operation=self._operation, width=tall.width, first_row=rows.start, end_row=rows.stop
         )
-        visits, sides = (1 + is_gram) * stretch.entries, tall.width + count
+        visits, sides = (1 + is_gram) * row_range.entries, tall.width + count
         work = product_work(visits, sides, len(vectors), vectors.itemsize, is_dense=tall.is_dense)
         shape = len(vectors), tall.width if is_gram else count
-        return Ask(seat, kernel, (), {"vectors": vectors}, shape, work)
+        return Request(slot, kernel, (), {"vectors": vectors}, shape, work)
 
-    def join(self, parts: list[StretchResult]) -> Array:
+    def join(self, parts: list[RangeResult]) -> Array:
         b, results = self._vectors.T, [part.result for part in parts]
         whole = (_total(results) if self._operation == "gram" else np.hstack(results)).T
-        # A stretch's check takes a pass over the ratings, so it only serves to find a culprit.
+        # Checking one range takes a pass over the ratings, so that is done only if the whole is
+        # wrong.
         if not self._check_of(None).discrepancy(b, whole) <= 1:
             for part in parts:
-                if not self._check_of(part.stretch.rows).discrepancy(b, part.result.T) <= 1:
+                if not self._check_of(part.row_range.rows).discrepancy(b, part.result.T) <= 1:
                     part.attempt.reject()
         return whole
 

@@ -14,15 +14,15 @@ from coded_als.planning.costs import scoring_work
 from coded_als.planning.estimate import DenseWork
 from common.messages import BestItems
 from master_service.backend.dense import ByRows
-from master_service.cluster.schemes.blocks import Stretch, streamed
-from master_service.cluster.schemes.replicated import StretchResult
-from master_service.cluster.seats import Ask, Seat, Seating
-from master_service.cluster.team import Team
+from master_service.cluster.coordinator import Coordinator
+from master_service.cluster.schemes.blocks import RowRange, streamed
+from master_service.cluster.schemes.replicated import RangeResult
+from master_service.cluster.values import Placement, Request, Slot
 
 _SAMPLED_USERS = 2  # whose whole lists the master works out again, in each round
 
 
-def best_items_on(team: Team, scoring: Scoring) -> Ranked:
+def best_items_on(coordinator: Coordinator, scoring: Scoring) -> Ranked:
     users, items, size = scoring.users, scoring.items, scoring.items.itemsize
     lists = scoring.variants * len(users) * 2 * scoring.k * size
     work = DenseWork(
@@ -32,25 +32,25 @@ def best_items_on(team: Team, scoring: Scoring) -> Ranked:
         users.nbytes + lists,
     )
     # An answer gives the items' numbers as floats, and float32 is exact up to 2²⁴.
-    if len(items) <= 2**24 and team.is_faster(work):
+    if len(items) <= 2**24 and coordinator.is_faster(work):
         by_row = replace(scoring, items=np.ascontiguousarray(items))
-        return team.run("scores", partial(_Lists, by_row))
+        return coordinator.run("scores", partial(_Lists, by_row))
     return best_items(scoring, PanelRunner(threads_allowed()))
 
 
 class _Lists(ByRows[Ranked]):
-    """Asks for the best items of each stretch, and merges them.
+    """Asks for the best items of each range of items, and merges the lists.
 
-    Every score that ends up in a list is worked out again, so no item can gain a place wrongly.
-    That none was left out is tested for a few users, whom no worker can foresee.
+    The master recomputes every score that ends up in a list, so no item can gain a place wrongly.
+    For a few random users it also checks that no item was left out.
     """
 
-    def __init__(self, scoring: Scoring, seating: Seating) -> None:
-        super().__init__(scoring.items, seating)
+    def __init__(self, scoring: Scoring, placement: Placement) -> None:
+        super().__init__(scoring.items, placement)
         self._scoring = scoring
 
-    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
-        own = self._scoring.of_items(stretch.rows)
+    def request(self, slot: Slot, row_range: RowRange) -> Request:
+        own = self._scoring.of_items(row_range.rows)
         names = "users", "items", "offsets", "seen", "lifts"
         operands = {name: streamed(getattr(own, name), getattr(own, name).dtype) for name in names}
         kernel = BestItems(ranks=list(own.ranks), k=own.k)
@@ -58,9 +58,9 @@ class _Lists(ByRows[Ranked]):
         work = self._work(
             len(own.items) * scoring_work(len(own.users), own.users.shape[1], own.variants)
         )
-        return Ask(seat, kernel, (), operands, shape, work)
+        return Request(slot, kernel, (), operands, shape, work)
 
-    def join(self, parts: list[StretchResult]) -> Ranked:
+    def join(self, parts: list[RangeResult]) -> Ranked:
         scoring, k = self._scoring, self._scoring.k
         lists = [self._lists(part) for part in parts]
         items = np.concatenate([each.items for each in lists], axis=-1)
@@ -70,7 +70,7 @@ class _Lists(ByRows[Ranked]):
         for user in sampled.tolist():
             for number, exact in enumerate(scoring.scores(slice(user, user + 1))):
                 for part, own in zip(parts, lists, strict=True):
-                    expected = top(exact[:, part.stretch.rows], k).scores[0]
+                    expected = top(exact[:, part.row_range.rows], k).scores[0]
                     found = own.scores[number, user, : len(expected)]
                     if not np.allclose(found, expected, rtol=0, atol=slack[number, user]):
                         part.attempt.reject()
@@ -84,9 +84,9 @@ class _Lists(ByRows[Ranked]):
                 parts[owner].attempt.reject()
         return best
 
-    def _lists(self, part: StretchResult) -> Ranked:
+    def _lists(self, part: RangeResult) -> Ranked:
         """Return an answer's lists, with the items numbered as in the whole."""
-        scoring, rows = self._scoring, part.stretch.rows
+        scoring, rows = self._scoring, part.row_range.rows
         scores, items = np.split(
             part.result.reshape(scoring.variants, -1, 2 * scoring.k), 2, axis=-1
         )

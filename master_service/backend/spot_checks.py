@@ -1,8 +1,9 @@
 """Checks the answers of a half-step, which are not linear in the data, and so have no cheap proof.
 
-Each answer must arrive with the checksums that its worker took, its AᵀA must pass Freivalds' test,
-and a few random rows must pass `RowCheck`. Where the master lacks those rows or their inputs, the
-task names the sample, and the answer shows them.
+- Each answer must arrive with the checksums that its worker took.
+- Its Gram matrix must pass Freivalds' test.
+- A few random rows must pass `RowCheck`. If the master lacks those rows, or the vectors that they
+  were solved from, the task names the rows and the answer includes all of that.
 """
 
 import itertools
@@ -14,10 +15,10 @@ import numpy as np
 from coded_als.base.arrays import Array, ceil_div
 from coded_als.solvers.prepared import Rows
 from coded_als.solvers.row_check import RowCheck
-from common.reports import Report
+from common.solve_answer import SolveAnswer
 from common.wire import digest
 from master_service.cluster.schemes.checks import gram_discrepancy
-from master_service.cluster.seats import Attempt, Piece
+from master_service.cluster.values import Attempt, Shard
 
 _ROWS_A_ROUND, _LEAST_ROWS_AN_ANSWER = 8, 2
 _ROUNDS_A_DRAW = 16  # rows are drawn ahead, as finding their entries scans the whole matrix
@@ -33,7 +34,7 @@ class Row(NamedTuple):
     values: Array
 
 
-_Samples = list[list[Row]]  # of one stretch, for each round to come
+_Samples = list[list[Row]]  # of one row range, for each round to come
 
 
 class Sampler:
@@ -41,24 +42,25 @@ class Sampler:
 
     def __init__(self) -> None:
         self._random = np.random.default_rng()
-        self._drawn: dict[str, dict[tuple[int, int], _Samples]] = {}  # by side and stretch
+        self._drawn: dict[str, dict[tuple[int, int], _Samples]] = {}  # by side and row range
 
-    def sample(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[list[Row]]:
-        """Return a few random rows of each stretch, or none if it has none that can be checked."""
-        spans = [(rows.start, rows.stop) for rows in stretches]
+    def sample(self, matrix: Rows, row_ranges: Sequence[slice], width: int) -> list[list[Row]]:
+        """Return a few random rows of each row range, from those that can be checked."""
+        spans = [(rows.start, rows.stop) for rows in row_ranges]
         ahead = self._drawn.setdefault(matrix.name, {})
         if not all(ahead.get(span) for span in spans):
             ahead.clear()
-            ahead.update(zip(spans, self._draw(matrix, stretches, width), strict=True))
+            ahead.update(zip(spans, self._draw(matrix, row_ranges, width), strict=True))
         return [ahead[span].pop() for span in spans]
 
-    def _draw(self, matrix: Rows, stretches: Sequence[slice], width: int) -> list[_Samples]:
-        usual = max(_LEAST_ROWS_AN_ANSWER, ceil_div(_ROWS_A_ROUND, len(stretches)))
+    def _draw(self, matrix: Rows, row_ranges: Sequence[slice], width: int) -> list[_Samples]:
+        usual = max(_LEAST_ROWS_AN_ANSWER, ceil_div(_ROWS_A_ROUND, len(row_ranges)))
         may_check = (matrix.counts > 0) & (matrix.counts <= _MOST_NUMBERS // width)
-        choices = [rows.start + np.flatnonzero(may_check[rows]) for rows in stretches]
+        choices = [rows.start + np.flatnonzero(may_check[rows]) for rows in row_ranges]
         draws = []
         for rows in choices:
-            # Popular items often lie together, and checking them is much of the master's work.
+            # Checking long rows is much of the master's work, so a range of them gets only one
+            # check.
             are_long = matrix.counts[rows].sum() * width > len(rows) * _BATCH_NUMBERS
             count = 0 if not len(rows) else 1 if are_long else usual
             draws.append(self._random.choice(rows, (_ROUNDS_A_DRAW, count)))
@@ -77,17 +79,17 @@ class Case(NamedTuple):
     answer: Array
 
 
-def is_intact(report: Report, piece: Piece, attempt: Attempt, probe: Array) -> bool:
+def is_intact(answer: SolveAnswer, shard: Shard, attempt: Attempt, probe: Array) -> bool:
     """Return whether an answer matches its checksums, and its Gram matrix matches its rows."""
-    effort, rest = attempt.effort, np.asarray(attempt.result)[len(report.rows) :]
-    if not effort or (effort.digest, effort.checksum) != (piece.digest, digest(rest)):
+    stats, rest = attempt.stats, np.asarray(attempt.result)[len(answer.rows) :]
+    if not stats or (stats.digest, stats.checksum) != (shard.digest, digest(rest)):
         return False
-    if not len(report.gram):
+    if not len(answer.gram):
         return True
     with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
-        vectors = report.rows[:, :-1]
-        image = report.summary[2, :-1] if len(report.summary) else (vectors @ probe) @ vectors
-    return gram_discrepancy(report.gram[:, :-1], probe, image, len(piece.rows)) <= 1
+        vectors = answer.rows[:, :-1]
+        image = answer.summary[2, :-1] if len(answer.summary) else (vectors @ probe) @ vectors
+    return gram_discrepancy(answer.gram[:, :-1], probe, image, len(shard.rows)) <= 1
 
 
 def judge(cases: Sequence[Case], check: RowCheck) -> None:

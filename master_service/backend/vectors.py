@@ -1,7 +1,8 @@
-"""A side's vectors as the workers have them: in pieces, and with the items in a mixed order.
+"""The users' or items' vectors as the workers have them: in shards, with the items shuffled.
 
-Ids often follow age or popularity. Unmixed, the block with the longest rows would be the slowest to
-solve and to check, and the one with the most rows would be most of what the workers exchange.
+Item ids often follow age or popularity. Without the shuffle, the block with the longest rows would
+be the slowest to solve and to check, and the block with the most rows would be most of what the
+workers exchange.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,31 +18,31 @@ from coded_als.base.scratch import Scratch
 from coded_als.data.sparse import transposed
 from coded_als.solvers.backend import HalfStep
 from coded_als.solvers.prepared import Rows
-from master_service.cluster.seats import Piece
+from master_service.cluster.values import Shard
 
 # 2³² over the golden ratio, whose multiples spread any run of numbers evenly. The checkpoints of
 # version 0.2.0 and the shares that workers keep are in this order, so it must not change.
 _GOLDEN = np.uint32(2654435769)
 
 
-class Origin(NamedTuple):
-    """How vectors that only workers have were solved, and how the master gets them."""
+class Lineage(NamedTuple):
+    """The half-step that made vectors which only workers have, and a function to gather them."""
 
     step: HalfStep
-    gather: Callable[["PiecedVectors"], None]
+    gather: Callable[["ShardedVectors"], None]
 
 
 @dataclass(eq=False)
-class PiecedVectors:
-    """The library's `Vectors`, in the pieces in which they were solved."""
+class ShardedVectors:
+    """The library's `Vectors`, in the shards in which they were solved."""
 
-    pieces: Sequence[Piece]
+    shards: Sequence[Shard]
     width: int
     counts: Array  # how many entries each row has
     places: Array | None  # the workers have the trainer's row n at places[n]
     added_gram: Array | None = None  # the sum of the workers' parts of `gram`, if they sent any
     added_squares: Array | None = None
-    origin: Origin | None = None  # while the master lacks the pieces' values
+    lineage: Lineage | None = None  # while the master lacks the shards' values
     _whole: Array | None = None
 
     @property
@@ -55,30 +56,30 @@ class PiecedVectors:
     def squares(self) -> Array:
         if self.added_squares is not None:
             return self.added_squares
-        counts = np.split(self.counts, [piece.rows.start for piece in self.pieces[1:]])
+        counts = np.split(self.counts, [shard.rows.start for shard in self.shards[1:]])
         return np.asarray(sum(map(squares_of, self.parts, counts)))
 
     @property
     def whole(self) -> Array:
         # Python 3.11's `cached_property` has one lock for all instances. A job would hold it while
-        # the event loop gathers its pieces, and the loop would wait for it on another job's behalf.
+        # the event loop gathers its shards, and the loop would wait for it on another job's behalf.
         if self._whole is None:
             self._whole = np.concatenate(self.parts)
         return self._whole
 
     @property
     def parts(self) -> list[Array]:
-        """The pieces' vectors, without the column of losses that an answer has."""
+        """The shards' vectors, without the column of losses that an answer has."""
         return [values[:, : self.width] for values in self._values()]
 
     @property
     def nbytes(self) -> int:
-        return sum(piece.size for piece in self.pieces)
+        return sum(shard.size for shard in self.shards)
 
     def gather(self) -> None:
         """Get the values from the workers, unless the master has them."""
-        if self.origin:
-            self.origin.gather(self)
+        if self.lineage:
+            self.lineage.gather(self)
 
     def take(self, rows: Array) -> Array:
         return take_rows(self._values(), rows)[:, : self.width]
@@ -88,10 +89,10 @@ class PiecedVectors:
 
     def _values(self) -> list[Array]:
         self.gather()
-        return [np.asarray(piece.values) for piece in self.pieces]
+        return [np.asarray(shard.values) for shard in self.shards]
 
 
-class Mixing:
+class ItemShuffle:
     """The workers' order of the items. `order[place]` is an item, and `places[item]` its place."""
 
     def __init__(self, count: int) -> None:

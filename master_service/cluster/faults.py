@@ -4,7 +4,7 @@ import errno
 import resource
 
 from coded_als.base.errors import Unavailable
-from common.messages import MissingPieces
+from common.messages import MissingShards
 
 
 class OutOfFiles(Unavailable):
@@ -45,9 +45,9 @@ class WrongAnswer(WorkerError):
     """The worker's answer is malformed or has the wrong numbers, so it is set aside."""
 
 
-class LacksPieces(WorkerError):
-    """The worker could not get some pieces of a factor from its peers."""
+class LacksShards(WorkerError):
+    """The worker could not get some shards of a factor from its peers."""
 
-    def __init__(self, missing: MissingPieces) -> None:
-        super().__init__(f"it lacks {len(missing.late + missing.wrong)} pieces of a factor")
+    def __init__(self, missing: MissingShards) -> None:
+        super().__init__(f"it lacks {len(missing.late + missing.wrong)} shards of a factor")
         self.missing = missing

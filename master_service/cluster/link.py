@@ -20,11 +20,11 @@ from pydantic import SecretStr, ValidationError
 
 from coded_als.base.arrays import Array, is_finite
 from common import wire
-from common.messages import Effort, Health, Heartbeat, MissingPieces
+from common.messages import Health, Heartbeat, MissingShards, TaskStats
 from common.wire import CHUNK_BYTES
-from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, Unreachable, WrongAnswer
+from master_service.cluster.faults import LacksShards, OutOfFiles, Refused, Unreachable, WrongAnswer
 
-_Kept = tuple[str, str] | None  # the dataset and key under which a share outlives its seat
+_Kept = tuple[str, str] | None  # the dataset and key under which a share outlives its slot
 _HEARTBEAT = "/v1/heartbeat"
 _IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
 
@@ -51,21 +51,21 @@ class Link:
             raise WrongAnswer("it does not answer like a coded-als worker") from None
 
     async def load(
-        self, address: str, seat: str, name: str, version: int, share: wire.Frame, keep: _Kept
+        self, address: str, slot: str, name: str, version: int, share: wire.Frame, keep: _Kept
     ) -> None:
-        """Send a share. With `keep`, it outlives the seat under that dataset and key."""
-        target = f"{address}/v1/seats/{seat}/shares/{name}?version={version}"
+        """Send a share. With `keep`, it outlives the slot under that dataset and key."""
+        target = f"{address}/v1/slots/{slot}/shares/{name}?version={version}"
         await self._request("PUT", target + (f"&keep={'/'.join(keep)}" if keep else ""), share)
 
     async def add_panel(
-        self, address: str, seat: str, name: str, index: int, panel: wire.Frame, keep: _Kept
+        self, address: str, slot: str, name: str, index: int, panel: wire.Frame, keep: _Kept
     ) -> None:
-        target = f"{address}/v1/seats/{seat}/shares/{name}/panels/{index}"
+        target = f"{address}/v1/slots/{slot}/shares/{name}/panels/{index}"
         await self._request("PUT", target + (f"?keep={'/'.join(keep)}" if keep else ""), panel)
 
-    async def take_over(self, address: str, seat: str, name: str, dataset: str, key: str) -> bool:
-        """Give a seat a kept share, and return whether the worker had it."""
-        target = f"{address}/v1/datasets/{dataset}/shares/{key}/seats?seat={seat}&name={name}"
+    async def take_over(self, address: str, slot: str, name: str, dataset: str, key: str) -> bool:
+        """Give a slot a kept share, and return whether the worker had it."""
+        target = f"{address}/v1/datasets/{dataset}/shares/{key}/slots?slot={slot}&name={name}"
         try:
             await self._request("POST", target, b"")
         except Refused as refusal:
@@ -77,29 +77,29 @@ class Link:
     async def drop_dataset(self, address: str, dataset: str) -> None:
         await self._request("DELETE", f"{address}/v1/datasets/{dataset}", b"")
 
-    async def load_piece(self, address: str, seat: str, half_step: int, piece: wire.Frame) -> None:
-        await self._request("PUT", f"{address}/v1/seats/{seat}/pieces?half_step={half_step}", piece)
+    async def load_shard(self, address: str, slot: str, half_step: int, shard: wire.Frame) -> None:
+        await self._request("PUT", f"{address}/v1/slots/{slot}/shards?half_step={half_step}", shard)
 
-    async def drop(self, address: str, seat: str, name: str | None = None) -> None:
-        path = f"/v1/seats/{seat}" + (f"/shares/{name}" if name else "")
+    async def drop(self, address: str, slot: str, name: str | None = None) -> None:
+        path = f"/v1/slots/{slot}" + (f"/shares/{name}" if name else "")
         await self._request("DELETE", address + path, b"")
 
     async def compute(
-        self, address: str, seat: str, task: wire.Frame, shape: tuple[int, ...]
-    ) -> tuple[Effort, Array, int]:
-        """Run a task. Return its effort, its result of this shape, and the answer's bytes."""
-        target = f"{address}/v1/seats/{seat}/tasks"
+        self, address: str, slot: str, task: wire.Frame, shape: tuple[int, ...]
+    ) -> tuple[TaskStats, Array, int]:
+        """Run a task. Return its stats, its result of this shape, and the answer's bytes."""
+        target = f"{address}/v1/slots/{slot}/tasks"
         answer = await self._request("POST", target, task, 8 * shape[0] * shape[1])
         try:
             message, arrays = wire.decode(answer)
-            effort, result = Effort.model_validate(message), arrays["result"]
+            stats, result = TaskStats.model_validate(message), arrays["result"]
         except (ValueError, KeyError) as error:
             raise WrongAnswer(f"its answer is malformed: {str(error).splitlines()[0]}") from None
         if result.shape != shape:
             raise WrongAnswer(f"its answer has the shape {result.shape}, not {shape}")
         if result.dtype.kind != "f" or not is_finite(result):
             raise WrongAnswer("its answer holds what is not a finite number")
-        return effort, result, len(answer)
+        return stats, result, len(answer)
 
     async def _request(
         self, method: str, target: str, body: bytes | wire.Frame, array_bytes: int = 0
@@ -127,7 +127,7 @@ class Link:
             raise Unreachable(str(error) or type(error).__name__) from None
         if response.status_code == 424:
             with suppress(ValidationError):
-                raise LacksPieces(MissingPieces.model_validate_json(bytes(answer)))
+                raise LacksShards(MissingShards.model_validate_json(bytes(answer)))
         if not response.is_success:
             raise Refused(response.status_code, _detail(response.status_code, bytes(answer)))
         return answer

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from coded_als.api import Job, Plan
-from coded_als.planning.inputs import Fleet, Workload
+from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.planner import nearest_plan
 from common.accounts import Account, Claim
 
@@ -25,7 +25,7 @@ class Needs:
     is_short: bool
 
 
-def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
+def needs_of(job: Job, workload: Workload, cluster: ClusterSpec) -> Needs:
     # A job that is "running" here was left so by a crash, which has not been counted yet.
     if job.crashes + (job.state == "running") >= _CRASHES_TO_RUN_ALONE:
         return Needs(workload.master_memory, 0, is_short=False)
@@ -35,7 +35,7 @@ def needs_of(job: Job, workload: Workload, fleet: Fleet) -> Needs:
             workload = workload.with_options(transitions=1).as_factored()
         ranks = [job.spec.rank] if "rank" in job.spec.stated else _SEARCH_RANKS
         largest = (workload.with_options(rank=min(rank, workload.side)) for rank in ranks)
-        plans = (nearest_plan(each, fleet) for each in largest) if fleet.workers else ()
+        plans = (nearest_plan(each, cluster) for each in largest) if cluster.workers else ()
         plan = next(filter(None, plans), plan)
         extra = _SEARCH_ENTRY_BYTES * workload.entries_in_memory
     master_bytes = max(workload.master_bytes, plan.master_bytes if plan else 0) + extra

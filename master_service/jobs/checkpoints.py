@@ -10,7 +10,7 @@ from coded_als.base.files import replacing
 from coded_als.base.npy import write_npz
 from coded_als.planning.speed import master_slowdown
 from coded_als.solvers.context import Checkpoints, Iterate
-from master_service.backend.vectors import Mixing, PiecedVectors
+from master_service.backend.vectors import ItemShuffle, ShardedVectors
 
 # The least pause between saves, for each byte saved. A disk writes some hundreds of megabytes a
 # second, so saving takes about a hundredth of the job's time. A crash is too rare to be worth more.
@@ -45,7 +45,7 @@ class CheckpointFile(Checkpoints):
             state = {name: file[name] for name in file if name not in ("problem", "precision")}
         if "mixed V" in state:  # version 0.2.0 kept the items in the workers' order
             mixed = state.pop("mixed V")
-            state["V"] = mixed[Mixing(len(mixed)).places]
+            state["V"] = mixed[ItemShuffle(len(mixed)).places]
         converged = bool(state.pop("converged", False))
         return Iterate(int(state.pop("number")), float(state.pop("loss")), state, converged)
 
@@ -55,7 +55,7 @@ class CheckpointFile(Checkpoints):
         by_size = size * _SECONDS_PER_BYTE * master_slowdown()
         pause = max(self._pause, by_size if self._seconds else 0)
         is_due = save_if_due and started >= self._saved_at + pause
-        remote = [p for p in iterate.state.values() if isinstance(p, PiecedVectors) and p.origin]
+        remote = [p for p in iterate.state.values() if isinstance(p, ShardedVectors) and p.lineage]
         if remote and not is_due:
             return  # keep the earlier iterate: a job that has stopped could not gather this one
         for vectors in remote:

@@ -14,13 +14,13 @@ from prometheus_client import Counter
 from coded_als.api import Job, JobSpec, Plan
 from coded_als.base.errors import Conflict, Problem, TooMany
 from coded_als.jobs.run import check_suited
-from coded_als.planning.inputs import Fleet
+from coded_als.planning.inputs import ClusterSpec
 from coded_als.planning.planner import make_plan
 from coded_als.schema.base import new_id
 from common.bridge import Bridge
 from common.logs import log
-from master_service.cluster.membership.fleet import fleet_of
-from master_service.cluster.policy.seating import plannable
+from master_service.cluster.membership.capacity import cluster_spec
+from master_service.cluster.policy.placement import plannable
 from master_service.jobs.admission import Admission, Ticket, needs_of
 from master_service.jobs.refresh import refreshed_by
 from master_service.jobs.run import Run, Services, count_crash
@@ -194,10 +194,10 @@ class JobQueue:
 
     def _plan(self, job: Job) -> Plan:
         self._check_acceptable(job.spec)
-        return make_plan(self._services.workload(job), self._fleet(job.spec))
+        return make_plan(self._services.workload(job), self._cluster(job.spec))
 
-    def _fleet(self, spec: JobSpec) -> Fleet:
-        return fleet_of(plannable(self._services.pool.workers, spec.stragglers))
+    def _cluster(self, spec: JobSpec) -> ClusterSpec:
+        return cluster_spec(plannable(self._services.pool.workers, spec.stragglers))
 
     def _check_acceptable(self, spec: JobSpec) -> None:
         """Raise unless all that the job names exists and suits it, and the queue has room."""
@@ -240,7 +240,7 @@ class JobQueue:
     def _start_what_fits(self) -> dict[str, Job]:
         """Start the jobs whose turn has come, and return the others by their ids."""
         needs = {  # planning can take seconds, so it must not hold the lock
-            job.id: needs_of(job, self._services.workload(job), self._fleet(job.spec))
+            job.id: needs_of(job, self._services.workload(job), self._cluster(job.spec))
             for job in self.store.unfinished()
             if job.id not in self._tickets and job.spec.dataset not in self._held_datasets
         }

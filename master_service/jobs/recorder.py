@@ -9,7 +9,7 @@ from coded_als.training.running import Record
 from common.logs import context, log
 from common.middleware import SECONDS_BUCKETS
 from master_service.cluster.faults import WrongAnswer
-from master_service.cluster.seats import Attempt, Outcome, Seat
+from master_service.cluster.values import Attempt, Outcome, Slot
 from master_service.jobs.admission import Ticket
 from master_service.jobs.store import JobStore
 
@@ -46,9 +46,9 @@ class Recorder(Record):
             self.publish()
 
     def round_ended(
-        self, product: str, threshold: int, outcome: Outcome, seats: Sequence[Seat]
+        self, product: str, threshold: int, outcome: Outcome, slots: Sequence[Slot]
     ) -> None:
-        asked = {attempt.ask.seat for attempt in outcome.attempts}
+        asked = {attempt.request.slot for attempt in outcome.attempts}
         record = Round(
             number=self.job.rounds + 1,
             product=product,
@@ -61,7 +61,7 @@ class Recorder(Record):
             iteration=self.job.iteration,
             loss=self.job.loss,
             answers=[_answer(attempt, outcome) for attempt in outcome.attempts],
-            passed_over=[s.worker.address for s in seats if s not in asked and s.worker.is_avoided],
+            passed_over=[s.worker.address for s in slots if s not in asked and s.worker.is_avoided],
         )
         self._report(record)
         for attempt, answer in zip(outcome.attempts, record.answers, strict=True):
@@ -98,10 +98,10 @@ class Recorder(Record):
 def _answer(attempt: Attempt, outcome: Outcome) -> Answer:
     return Answer(
         worker=attempt.worker.address,
-        block=attempt.ask.block,
+        block=attempt.request.block,
         outcome="failed" if attempt.error else "cancelled" if attempt.result is None else "used",
         asked=round(attempt.asked, 6),
         ended=round(outcome.seconds if attempt.ended is None else attempt.ended, 6),
-        cpu_seconds=round(attempt.effort.cpu_seconds, 7) if attempt.effort else None,
+        cpu_seconds=round(attempt.stats.cpu_seconds, 7) if attempt.stats else None,
         error=str(attempt.error) if attempt.error else None,
     )

@@ -83,11 +83,11 @@ def test_a_job_never_takes_over_shares_of_other_numbers(client):
 
 
 def test_kept_shares_give_way_oldest_first_but_never_one_in_use():
-    def load(seat, key):
+    def load(slot, key):
         with store.room_for(400):
             arrays = {"rows": np.zeros(50)}
-        store.put(seat, "R", 0, arrays)
-        store.keep(seat, "R", "dataset", key)
+        store.put(slot, "R", 0, arrays)
+        store.keep(slot, "R", "dataset", key)
 
     store = ShareStore(budget=1000)
     for key in ("old", "new"):

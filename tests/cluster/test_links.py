@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.links import Link, LinkedCluster, namespace
 from coded_als import Client
-from master_service.cluster.policy.seating import plannable
+from master_service.cluster.policy.placement import plannable
 from tests.support.processes import used
 from tests.support.reference import assert_one_machine_result, noise
 

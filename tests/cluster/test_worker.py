@@ -17,7 +17,7 @@ TASK = {"kernel": {"name": "product"}, "shares": {"D": 0}}
 @pytest.fixture
 def worker(cluster):
     address = cluster.workers[0].address
-    with httpx.Client(base_url=f"http://{address}/v1/seats", trust_env=False) as http:
+    with httpx.Client(base_url=f"http://{address}/v1/slots", trust_env=False) as http:
         yield http
         http.delete("/a")
 
@@ -26,8 +26,8 @@ def load(worker, left):
     return worker.put("/a/shares/D", content=bytes(Frame({}, {"left": left})))
 
 
-def multiply(worker, right, seat="a", **options):
-    return worker.post(f"/{seat}/tasks", content=bytes(Frame(TASK, {"right": right})), **options)
+def multiply(worker, right, slot="a", **options):
+    return worker.post(f"/{slot}/tasks", content=bytes(Frame(TASK, {"right": right})), **options)
 
 
 def test_a_share_is_loaded_replaced_and_dropped(worker):
@@ -36,7 +36,7 @@ def test_a_share_is_loaded_replaced_and_dropped(worker):
         assert load(worker, left).status_code == 204
         result = decode(multiply(worker, right).content)[1]["result"]
         np.testing.assert_allclose(result, np.einsum("ji,jk->ik", left, right), atol=1e-10)
-    assert multiply(worker, right, seat="b").status_code == 404
+    assert multiply(worker, right, slot="b").status_code == 404
     assert "cannot multiply" in multiply(worker, right[1:]).json()["detail"]
     worker.delete("/a/shares/D")
     assert multiply(worker, right).status_code == 404

@@ -39,12 +39,12 @@ def create_app(settings):
         return result[1:] if fault == "wrong shape" else result
 
     async def send(response, scope, receive, send):
-        if "/pieces/" in scope["path"] and current_fault() == "ignores peers":
+        if "/shards/" in scope["path"] and current_fault() == "ignores peers":
             await receive()  # the request's empty body
             return await receive()  # until the peer gives up
-        if "/pieces/" in scope["path"] and current_fault() == "lies to peers":
-            piece = wire.decode(bytes(response._frame))[1]["piece"]
-            response = frames.FrameResponse(wire.Frame({}, {"piece": piece + 1e-3}))
+        if "/shards/" in scope["path"] and current_fault() == "lies to peers":
+            shard = wire.decode(bytes(response._frame))[1]["shard"]
+            response = frames.FrameResponse(wire.Frame({}, {"shard": shard + 1e-3}))
         if "/tasks" in scope["path"] and current_fault() == "one digit":
             message, arrays = wire.decode(bytearray(bytes(response._frame)))
             if message["digest"]:  # a solve, which is damaged on its way

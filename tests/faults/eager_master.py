@@ -10,13 +10,13 @@ def create_app(settings):
     from common import bodies
     from master_service.api import app
     from master_service.backend import basis
-    from master_service.cluster.team import Team
+    from master_service.cluster.coordinator import Coordinator
 
     bodies.STALLED_SECONDS = float(os.environ.get("CODED_ALS_STALLED_SECONDS", 60))
     costs.fetch_work = lambda _: 0
     costs.LEAST_KEPT_BYTES = 0
     basis._PANEL_VECTORS = 12
-    Team.is_faster = lambda team, _: team._roster.workload.solver == "krylov"
+    Coordinator.is_faster = lambda coordinator, _: coordinator._state.workload.solver == "krylov"
     return app.create_app(settings)
 
 

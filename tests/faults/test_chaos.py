@@ -191,7 +191,7 @@ def test_chaos(request, tmp_path):
                 r.product for job in ended for r in client.rounds(job) if not r.decoded
             )
             print("lost rounds:", dict(failed))
-            # A gather is lost when a worker dies with the only copy of a piece.
+            # A gather is lost when a worker dies with the only copy of a shard.
             assert failed.keys() >= {"EG", "BᵀB", "QᵀZ", "QC", "scores", "gather"}, (
                 "no fault reached some round"
             )

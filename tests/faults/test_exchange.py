@@ -64,7 +64,7 @@ def test_the_master_fills_in_for_a_bad_peer_and_then_avoids_it(faulty, user, fau
         job, scores = fit(user, dataset, objective="implicit")
     assert relative_error(scores, expected) < 1e-9
     rounds = user.rounds(job)
-    assert sum(not record.decoded for record in rounds) <= 2  # in which the master lacked a piece
+    assert sum(not record.decoded for record in rounds) <= 2  # in which the master lacked a shard
     # Filling in sends a quarter of a factor to three workers; avoiding the peer sends it to one.
     assert np.median([record.bytes_sent for record in rounds]) < FACTOR_BYTES.max()
     named = f"worker {bad.address} gave a peer wrong numbers; the master filled in"
@@ -107,11 +107,11 @@ def test_a_worker_without_peers_means_that_the_master_sends_everything(faulty, u
 def test_a_worker_calls_no_address_that_is_not_among_its_peers(faulty):
     with socket.create_server(("127.0.0.1", 0)) as stranger:
         holder = f"127.0.0.1:{stranger.getsockname()[1]}"
-        piece = {"digest": "0" * 32, "size": 8, "holder": holder, "seat": "a"}
-        exchange = {"fixed": [piece], "guess": [], "guess_offset": 0, "patience": 1}
+        shard = {"digest": "0" * 32, "size": 8, "holder": holder, "slot": "a"}
+        exchange = {"fixed": [shard], "guess": [], "guess_offset": 0, "patience": 1}
         task = Frame({"kernel": {"name": "solve", "steps": 1}, "exchange": exchange}, {})
-        seat = f"http://{faulty.workers[0].address}/v1/seats/b"
-        answer = httpx.post(f"{seat}/tasks", content=bytes(task), trust_env=False)
+        slot = f"http://{faulty.workers[0].address}/v1/slots/b"
+        answer = httpx.post(f"{slot}/tasks", content=bytes(task), trust_env=False)
         assert (answer.status_code, answer.json()["late"]) == (424, ["0" * 32])
         stranger.setblocking(False)
         with pytest.raises(BlockingIOError):

@@ -122,7 +122,7 @@ def test_what_cannot_fit_is_refused_at_once():
         with pytest.raises(ApiError, match="leave out h and solver"):
             client.submit(dataset, h=1, **JOB)
         share = bytes(Frame({}, {"left": np.ones((1100, 1000))}))
-        target = f"http://{cluster.workers[0].address}/v1/seats/a/shares/D"
+        target = f"http://{cluster.workers[0].address}/v1/slots/a/shares/D"
         assert "MEMORY_BUDGET" in httpx.put(target, content=share, trust_env=False).json()["detail"]
 
         with frozen(cluster.workers):

@@ -60,10 +60,10 @@ def test_at_the_limit_on_open_files_no_worker_is_blamed(faulty, user):
     finally:
         master.rlimit(resource.RLIMIT_NOFILE, limits)
     assert "the master has reached its limit of 3 open files" in job.error
-    # The frozen worker may hold the only copy of a piece, which its peers then rightly lack.
+    # The frozen worker may hold the only copy of a shard, which its peers then rightly lack.
     errors = [answer.error for each in user.rounds(job) for answer in each.answers if answer.error]
     assert len(errors) == job.answers.failed
-    assert [error for error in errors if "pieces of a factor" not in error] == []
+    assert [error for error in errors if "shards of a factor" not in error] == []
     settle(faulty)
     assert user.train(dataset, rank=2)
 

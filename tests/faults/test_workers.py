@@ -69,7 +69,7 @@ def test_with_no_worker_it_fails_clearly_and_a_retry_resumes(faulty, user, tmp_p
 
 
 @pytest.mark.slow
-def test_a_restarted_worker_takes_its_seat_and_a_new_one_grows_the_plan(faulty, user):
+def test_a_restarted_worker_takes_its_slot_and_a_new_one_grows_the_plan(faulty, user):
     late, restarted = faulty.workers[:2]
 
     def serves(worker):
@@ -158,7 +158,7 @@ def test_honest_workers_are_never_blamed(client, precision):
 
 
 @pytest.mark.slow
-def test_seats_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_master(faulty, user):
+def test_slots_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_master(faulty, user):
     def health():
         pages = (f"http://{worker.address}/healthz" for worker in faulty.workers)
         return [httpx.get(page, trust_env=False, verify=False).json() for page in pages]

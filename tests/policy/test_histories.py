@@ -1,4 +1,4 @@
-"""Drives the master's real team through seeded histories of faults, with no socket or sleep."""
+"""Drives the real coordinator through seeded histories of faults, with no socket or sleep."""
 
 import asyncio
 from collections import Counter
@@ -19,8 +19,8 @@ from coded_als.solvers.prepared import prepare
 from coded_als.solvers.scaled import ScaledRatings
 from coded_als.training.running import Record
 from master_service.backend import ClusterBackends
-from master_service.cluster.faults import LacksPieces, WrongAnswer
-from master_service.cluster.team import Team
+from master_service.cluster.coordinator import Coordinator
+from master_service.cluster.faults import LacksShards, WrongAnswer
 from tests.policy.world import ROOMY, TIMEOUT_SECONDS, World
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.reference import noise, relative_error
@@ -41,14 +41,14 @@ WAYS = {
 
 
 class Watcher:
-    """Hears what a team does, checks each of its decisions, and counts what it has seen."""
+    """Hears what a coordinator does, checks each of its decisions, and counts what it has seen."""
 
     def __init__(self, world, seen):
-        self.world, self.seen, self.meaning_of_seat = world, seen, {}
-        self.seats, self.notes, self.lost_in_a_row = (), [], 0
+        self.world, self.seen, self.meaning_of_slot = world, seen, {}
+        self.slots, self.notes, self.lost_in_a_row = (), [], 0
 
     def planned(self, plan, *, is_first):
-        self.plan, self.seats = plan, ()
+        self.plan, self.slots = plan, ()
         self.seen["new plans"] += not is_first
         self.seen["too small"] += bool(plan.left_out)
         self.seen["exchange" if plan.exchange else plan.code or plan.scheme] += 1
@@ -61,26 +61,26 @@ class Watcher:
     def waiting(self, _):
         pass
 
-    def round_ended(self, product, _threshold, outcome, seats):
+    def round_ended(self, product, _threshold, outcome, slots):
         self.seen[product] += 1
-        self.seen["reseats"] += bool(self.seats) and seats != self.seats
-        self.seats, plan = seats, self.plan
-        assert sorted(seat.position for seat in seats) == [*range(plan.workers)]
-        assert len({seat.worker for seat in seats}) == plan.workers
-        for seat in seats:
-            assert seat.worker.budget >= plan.memory_bytes
-            meaning = seat.worker, seat.position, plan
-            assert self.meaning_of_seat.setdefault(seat.id, meaning) == meaning
+        self.seen["replaces"] += bool(self.slots) and slots != self.slots
+        self.slots, plan = slots, self.plan
+        assert sorted(slot.position for slot in slots) == [*range(plan.workers)]
+        assert len({slot.worker for slot in slots}) == plan.workers
+        for slot in slots:
+            assert slot.worker.budget >= plan.memory_bytes
+            meaning = slot.worker, slot.position, plan
+            assert self.meaning_of_slot.setdefault(slot.id, meaning) == meaning
         for attempt in outcome.attempts:
-            assert attempt.ask.seat in seats
+            assert attempt.request.slot in slots
             if isinstance(attempt.error, WrongAnswer):
-                assert attempt.ask.seat.id in self.world.lied, "an honest worker was blamed"
+                assert attempt.request.slot.id in self.world.lied, "an honest worker was blamed"
                 self.seen.update(["liars", f"lies in {product}"])
-        machines = [self.world.machines[seat.worker.address] for seat in seats]
+        machines = [self.world.machines[slot.worker.address] for slot in slots]
         unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
         self.seen["lost rounds"] += not outcome.met
         self.lost_in_a_row = 0 if outcome.met else self.lost_in_a_row + 1
-        lacks = any(isinstance(each.error, LacksPieces) for each in outcome.attempts)
+        lacks = any(isinstance(each.error, LacksShards) for each in outcome.attempts)
         self.seen["only copy lost"] += lacks and product == "gather"
         if len(unwell) <= plan.stragglers:
             self.seen["outrun"] += bool(unwell)
@@ -94,7 +94,7 @@ def inside(monkeypatch):
     """Gives a context in which the master's modules have a world's clock and its workers."""
     monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
     monkeypatch.setattr("master_service.cluster.schemes.blocks._PANEL_BYTES", 2000)
-    monkeypatch.setattr("master_service.cluster.courier.in_daemon_thread", asyncio.to_thread)
+    monkeypatch.setattr("master_service.cluster.slot_client.in_daemon_thread", asyncio.to_thread)
     monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
     monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
     monkeypatch.setattr("coded_als.planning.costs.LEAST_KEPT_BYTES", 0)
@@ -106,7 +106,7 @@ def inside(monkeypatch):
             return list(world.machines)
 
         clock = SimpleNamespace(monotonic=world.loop.time)
-        for module in ("team", "courier", "membership.pool"):
+        for module in ("coordinator", "slot_client", "membership.pool"):
             monkeypatch.setattr(f"master_service.cluster.{module}.time", clock)
         monkeypatch.setattr("master_service.cluster.membership.pool.resolve", resolve)
         world.begin()
@@ -136,7 +136,7 @@ def workload_of(ratings, options):
     [50, pytest.param(1000, marks=[pytest.mark.slow, pytest.mark.heavy, pytest.mark.timeout(900)])],
 )
 def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch, way, histories):
-    monkeypatch.setattr(Team, "is_faster", lambda *_: way == "scores")
+    monkeypatch.setattr(Coordinator, "is_faster", lambda *_: way == "scores")
     data, options, spreading = WAYS[way]
     states, ratings = [], as_ratings(data, {})
     expected = all_scores(coded_als.fit(data, progress=states.append, **SHORT, **options))
@@ -159,7 +159,7 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
                 assert ndcgs(record.job) == pytest.approx(ndcgs(states[-1])), seed
             seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
-    kinds = [way, "outrun", "lost rounds", "reseats", "new plans", "too small", "liars"]
+    kinds = [way, "outrun", "lost rounds", "replaces", "new plans", "too small", "liars"]
     kinds += ["lies in scores", "lies in EG", "lies in BᵀB", "lies in QᵀZ", "lies in QC"] * (
         way == "scores"
     )
@@ -171,7 +171,7 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
     assert seen["given up"] <= 5 + histories / 50, seen
 
 
-def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room(inside):
+def test_a_newcomer_takes_a_lost_slot_only_if_it_has_the_room(inside):
     ratings = as_ratings(DENSE, {})
     x = ScaledRatings(prepare(ratings, objective_of(JobSpec(dataset="")))[0], (0, 0), "float64")
     with inside(World(0, [], [ROOMY])) as world:
@@ -180,18 +180,18 @@ def test_a_newcomer_takes_a_lost_seat_only_if_it_has_the_room(inside):
         with backends.open(workload_of(ratings, {"rank": 2, "scheme": "coded"})) as backend:
             products, b = backend.products(x), noise(24, 2)
 
-            def first_seat():
+            def first_slot():
                 world.wait(world.pool.refresh())
                 assert np.allclose(products.db(b), DENSE.T @ DENSE @ b)
-                return watcher.seats[0]
+                return watcher.slots[0]
 
-            lost = first_seat()
+            lost = first_slot()
             world.machines[lost.worker.address].mode = "dead"
             small = world.start_machine(budget=200)
-            assert first_seat() is lost
+            assert first_slot() is lost
             assert f"worker {small} is left out" in watcher.notes[0]
 
             roomy = world.start_machine()
-            taken = first_seat()
+            taken = first_slot()
     assert (taken.worker.address, taken.position) == (roomy, lost.position)
     assert taken.id != lost.id

@@ -1,6 +1,7 @@
 """Workers in memory that join, freeze, die and lie at random, on a made-up clock.
 
-Only the network and the clock are made up. The master's pool, team, couriers and rounds are real.
+Only the network and the clock are made up. The master's pool, coordinator, slot clients and rounds
+are real.
 """
 
 import asyncio
@@ -12,8 +13,8 @@ import numpy as np
 
 from coded_als.kernels.runner import PanelRunner
 from common import wire
-from common.messages import Effort, Health, MissingPieces, Task
-from master_service.cluster.faults import LacksPieces, Refused, Unreachable
+from common.messages import Health, MissingShards, Task, TaskStats
+from master_service.cluster.faults import LacksShards, Refused, Unreachable
 from master_service.cluster.membership.pool import Pool
 from master_service.settings import MasterSettings
 from worker_service import tasks
@@ -47,27 +48,27 @@ class SkippingLoop(asyncio.SelectorEventLoop):
 
 @dataclass(eq=False)
 class Machine:
-    """A worker process. Like a real one, it files all that it holds under a seat's id."""
+    """A worker process. Like a real one, it files all that it holds under a slot's id."""
 
     health: Health
     mode: str = "healthy"
     unwell_until: float = -1.0
-    shares: dict = field(default_factory=dict)  # (seat id, name) → arrays
-    pieces: dict = field(default_factory=dict)  # (seat id, digest) → array
-    last_uses: dict = field(default_factory=dict)  # (seat id, digest) → half-step
+    shares: dict = field(default_factory=dict)  # (slot id, name) → arrays
+    shards: dict = field(default_factory=dict)  # (slot id, digest) → array
+    last_uses: dict = field(default_factory=dict)  # (slot id, digest) → half-step
 
-    def forget(self, seat, task):
-        """Forget the pieces that neither this task's half-step nor the one before has used."""
+    def forget(self, slot, task):
+        """Forget the shards that neither this task's half-step nor the one before has used."""
         if task.kernel.name == "solve":
             step, used = task.kernel.half_step, task.exchange.fixed + task.exchange.guess
-            self.last_uses |= {(seat, piece.digest): step for piece in used}
-            for key in [k for k, use in self.last_uses.items() if k[0] == seat and use < step - 1]:
-                self.pieces.pop(key, None)
+            self.last_uses |= {(slot, shard.digest): step for shard in used}
+            for key in [k for k, use in self.last_uses.items() if k[0] == slot and use < step - 1]:
+                self.shards.pop(key, None)
                 del self.last_uses[key]
 
-    def hold(self, seat, name, arrays):
-        self.shares[seat, name] = arrays
-        held = [each for (owner, _), each in self.shares.items() if owner == seat]
+    def hold(self, slot, name, arrays):
+        self.shares[slot, name] = arrays
+        held = [each for (owner, _), each in self.shares.items() if owner == slot]
         used = sum(array.nbytes for arrays in held for array in arrays.values())
         assert used <= self.health.memory_budget, "a worker was given more than its budget"
 
@@ -78,7 +79,7 @@ class World:
     def __init__(self, seed, faults, budgets):
         self.rng, self.loop = random.Random(seed), SkippingLoop()
         self.machines, self._faults, self._budgets = {}, faults, budgets
-        self.lied, self.fetched = set(), 0  # the seats that gave a wrong answer; pieces from peers
+        self.lied, self.fetched = set(), 0  # the slots that gave a wrong answer; shards from peers
         for _ in range(self.rng.randint(1, 8)):
             self.start_machine()
         self.pool = Pool(self, _SETTINGS)
@@ -122,73 +123,73 @@ class World:
     async def take_over(self, *_):
         return False
 
-    async def load(self, address, seat, name, _version, share, _keep):
-        (await self._reach(address, 0.01)).hold(seat, name, arrays_of(share))
+    async def load(self, address, slot, name, _version, share, _keep):
+        (await self._reach(address, 0.01)).hold(slot, name, arrays_of(share))
 
-    async def add_panel(self, address, seat, name, index, panel, _keep):
+    async def add_panel(self, address, slot, name, index, panel, _keep):
         machine, arrays = await self._reach(address, 0.01), arrays_of(panel)
-        before = machine.shares[seat, name][name] if index else 0
-        machine.hold(seat, name, {name: before + arrays["left"].T @ arrays["right"]})
+        before = machine.shares[slot, name][name] if index else 0
+        machine.hold(slot, name, {name: before + arrays["left"].T @ arrays["right"]})
 
-    async def load_piece(self, address, seat, _half_step, frame):
-        piece = arrays_of(frame)["piece"]
-        (await self._reach(address, 0.01)).pieces[seat, wire.digest(piece)] = piece
+    async def load_shard(self, address, slot, _half_step, frame):
+        shard = arrays_of(frame)["shard"]
+        (await self._reach(address, 0.01)).shards[slot, wire.digest(shard)] = shard
 
-    async def drop(self, address, seat, name=None):
+    async def drop(self, address, slot, name=None):
         machine = await self._reach(address, 0.01)
-        for held in (machine.shares, machine.pieces):
-            for key in [key for key in held if key[0] == seat and name in (None, key[1])]:
+        for held in (machine.shares, machine.shards):
+            for key in [key for key in held if key[0] == slot and name in (None, key[1])]:
                 del held[key]
 
-    async def compute(self, address, seat, frame, _shape):
+    async def compute(self, address, slot, frame, _shape):
         machine = await self._reach(address, self.rng.uniform(0.05, SLOWEST_ANSWER))
         message, inputs = wire.decode(bytes(frame))
         task = Task.model_validate(message)
         for name in task.shares:
-            if (seat, name) not in machine.shares:
+            if (slot, name) not in machine.shares:
                 raise Refused(404, "it lacks a share")
-            inputs |= machine.shares[seat, name]
+            inputs |= machine.shares[slot, name]
         if task.exchange:
-            inputs |= await self._factors(machine, seat, task.exchange)
-            machine.forget(seat, task)
+            inputs |= await self._factors(machine, slot, task.exchange)
+            machine.forget(slot, task)
         result = tasks.apply(task.kernel, inputs, {}, PanelRunner())
         if machine.mode == "lying":
             result = result + 1 + result[::-1] ** 2
-            self.lied.add(seat)
-        effort = Effort(seconds=0.01, cpu_seconds=0.01)
+            self.lied.add(slot)
+        stats = TaskStats(seconds=0.01, cpu_seconds=0.01)
         if task.kernel.name == "solve":
             solved, result, sums = tasks.reported(task.kernel, inputs, result)
-            machine.pieces[seat, sums["digest"]] = solved
-            effort = effort.model_copy(update=sums)
-        return effort, result, result.nbytes
+            machine.shards[slot, sums["digest"]] = solved
+            stats = stats.model_copy(update=sums)
+        return stats, result, result.nbytes
 
-    async def _factors(self, machine, seat, exchange):
-        """Fetch the pieces that a seat lacks from its peers, or report them missing."""
+    async def _factors(self, machine, slot, exchange):
+        """Fetch the shards that a slot lacks from its peers, or report them missing."""
         late, wrong = [], []
 
-        async def fetch(piece):
-            holder, key = self.machines.get(piece.holder), (piece.seat, piece.digest)
+        async def fetch(shard):
+            holder, key = self.machines.get(shard.holder), (shard.slot, shard.digest)
             if holder and holder.mode != "dead":
                 await asyncio.sleep(exchange.patience if holder.mode == "frozen" else 0.02)
-            if not holder or holder.mode in ("dead", "frozen") or key not in holder.pieces:
-                late.append(piece.digest)
+            if not holder or holder.mode in ("dead", "frozen") or key not in holder.shards:
+                late.append(shard.digest)
             elif holder.mode == "lying":
-                wrong.append(piece.digest)
+                wrong.append(shard.digest)
             else:
-                machine.pieces[seat, piece.digest] = holder.pieces[key]
+                machine.shards[slot, shard.digest] = holder.shards[key]
                 self.fetched += 1
 
         wanted = exchange.fixed + exchange.guess
-        await asyncio.gather(*(fetch(p) for p in wanted if (seat, p.digest) not in machine.pieces))
+        await asyncio.gather(*(fetch(p) for p in wanted if (slot, p.digest) not in machine.shards))
         if late or wrong:
-            raise LacksPieces(MissingPieces(late=late, wrong=wrong))
-        if any((seat, piece.digest) not in machine.pieces for piece in wanted):
-            raise Refused(404, "the seat was dropped meanwhile")
+            raise LacksShards(MissingShards(late=late, wrong=wrong))
+        if any((slot, shard.digest) not in machine.shards for shard in wanted):
+            raise Refused(404, "the slot was dropped meanwhile")
         arrays = {
-            f"fixed-{n}": machine.pieces[seat, p.digest] for n, p in enumerate(exchange.fixed)
+            f"fixed-{n}": machine.shards[slot, p.digest] for n, p in enumerate(exchange.fixed)
         }
         if exchange.guess:
-            guess = np.vstack([machine.pieces[seat, piece.digest] for piece in exchange.guess])
+            guess = np.vstack([machine.shards[slot, shard.digest] for shard in exchange.guess])
             arrays["guess-0"] = guess[exchange.guess_offset :]
         return arrays
 

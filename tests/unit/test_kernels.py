@@ -59,10 +59,10 @@ def method(steps=2, alpha=None, nonnegative=False):
     return Method(steps=steps, nonnegative=nonnegative, **values)
 
 
-def solve(block=None, pieces=None, guess=None, flat=None, runner=ONE, white=None, **settings):
+def solve(block=None, shards=None, guess=None, flat=None, runner=ONE, white=None, **settings):
     """Solve a small sound problem, with any of its parts replaced."""
-    pieces = [normal(COLUMNS, 3)] if pieces is None else pieces
-    fixed = fixed_factor(pieces, PanelRunner(2), has_bias=False, mean=0, white=white)
+    shards = [normal(COLUMNS, 3)] if shards is None else shards
+    fixed = fixed_factor(shards, PanelRunner(2), has_bias=False, mean=0, white=white)
     penalties = np.ones(fixed.width) if flat is None else flat, np.zeros(fixed.width)
     back = settings.pop("back", None)
     block = example()[0] if block is None else block
@@ -108,9 +108,9 @@ def test_gradient_steps_match_textbook_ones(dtype, width, alpha, has_bias, white
     if has_bias:
         offsets += y[:, -1]
         y[:, -1] = 1
-    pieces = np.split(raw, [10, 10, 33])
+    shards = np.split(raw, [10, 10, 33])
     fixed = fixed_factor(
-        pieces,
+        shards,
         PanelRunner(2),
         has_bias=has_bias,
         mean=0.5,
@@ -143,8 +143,8 @@ def test_the_widest_factor_is_solved():
 @each_precision
 @pytest.mark.parametrize("alpha", [None, 1.0])
 def test_many_steps_without_a_penalty_do_not_blow_up(dtype, alpha):
-    block, pieces = example(dtype, valued=False)[0], [normal(COLUMNS, 40, dtype=dtype)]
-    found = solve(block, pieces, flat=np.zeros(40), steps=500, alpha=alpha)
+    block, shards = example(dtype, valued=False)[0], [normal(COLUMNS, 40, dtype=dtype)]
+    found = solve(block, shards, flat=np.zeros(40), steps=500, alpha=alpha)
     assert np.abs(found[:, :-1]).max() < 10
     assert np.abs(found[:, -1] + (0 if alpha is None else 2) * np.diff(block.starts)).max() < 1e-3
 
@@ -187,8 +187,8 @@ def test_sums_of_squares_beyond_float32_are_taken_in_float64(nonnegative, scale)
 def test_a_small_loss_survives_the_large_sums_that_cancel_to_it(nonnegative):
     ratings = np.tile(np.float32([4096, 4098]), 500)  # the square of their mean needs 25 bits
     block = Block(np.array([0, 1000]), np.arange(1000, dtype=np.int32), ratings, 1000)
-    pieces = [np.ones((1000, 1), np.float32)]
-    found = solve(block, pieces, flat=np.zeros(1), steps=1, nonnegative=nonnegative)
+    shards = [np.ones((1000, 1), np.float32)]
+    found = solve(block, shards, flat=np.zeros(1), steps=1, nonnegative=nonnegative)
     np.testing.assert_allclose(found, [[4097, 1000]], rtol=1e-6)
 
 
@@ -248,13 +248,13 @@ def test_an_unsound_block_is_refused(change):
         lambda block: sparse.gram(block, normal(COLUMNS, 2), normal(COLUMNS), ONE),
         lambda block: sparse.transposed_gram(block, normal(COLUMNS, 2), None, ONE),
         lambda block: sparse.transposed_gram(block, normal(ROWS, 2), normal(ROWS), ONE),
-        lambda _: solve(pieces=[]),
-        lambda _: solve(pieces=[normal(COLUMNS)]),
-        lambda _: solve(pieces=[normal(COLUMNS - 1, 3)]),
-        lambda _: solve(pieces=[normal(COLUMNS, 0)]),
-        lambda _: solve(pieces=[normal(COLUMNS, 4097)]),
-        lambda _: solve(pieces=[normal(COLUMNS, 3, dtype=np.float32)]),
-        lambda _: solve(pieces=[normal(COLUMNS - 1, 3), normal(1, 4)]),
+        lambda _: solve(shards=[]),
+        lambda _: solve(shards=[normal(COLUMNS)]),
+        lambda _: solve(shards=[normal(COLUMNS - 1, 3)]),
+        lambda _: solve(shards=[normal(COLUMNS, 0)]),
+        lambda _: solve(shards=[normal(COLUMNS, 4097)]),
+        lambda _: solve(shards=[normal(COLUMNS, 3, dtype=np.float32)]),
+        lambda _: solve(shards=[normal(COLUMNS - 1, 3), normal(1, 4)]),
         lambda _: solve(guess=normal(ROWS, 4)),
         lambda _: solve(flat=np.ones(2)),
         lambda _: solve(flat=-np.ones(3)),

@@ -10,8 +10,8 @@ from coded_als.data.synthetic import generate
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
 from master_service.backend.scoring import _Lists
-from master_service.cluster.schemes.replicated import StretchResult
-from master_service.cluster.seats import Attempt, Seat, Seating
+from master_service.cluster.schemes.replicated import RangeResult
+from master_service.cluster.values import Attempt, Placement, Slot
 from tests.support.reference import noise
 from worker_service import tasks
 
@@ -44,17 +44,17 @@ def test_each_variants_lists_are_those_of_a_full_sort(k):
 
 def joined(scoring, spoil=None):
     """Return the lists that three workers' answers give, and who was blamed."""
-    plan, seats = SimpleNamespace(workers=3, stragglers=0), [Seat(n, None) for n in range(3)]
+    plan, slots = SimpleNamespace(workers=3, stragglers=0), [Slot(n, None) for n in range(3)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("master_service.cluster.schemes.blocks.unsoundness", lambda _: ())
-        demand, parts = _Lists(scoring, Seating(plan, tuple(seats))), []
-    for stretch, seat in demand._dealt:
-        ask = demand.ask(seat, stretch)
-        result = tasks.apply(ask.kernel, ask.operands, {}, PanelRunner())
-        if spoil and seat is seats[1]:
+        patch.setattr("master_service.cluster.schemes.blocks.health_order", lambda _: ())
+        round_, parts = _Lists(scoring, Placement(plan, tuple(slots))), []
+    for row_range, slot in round_._assigned:
+        request = round_.request(slot, row_range)
+        result = tasks.apply(request.kernel, request.operands, {}, PanelRunner())
+        if spoil and slot is slots[1]:
             spoil(result)
-        parts.append(StretchResult(stretch, result, Attempt(ask, 0)))
-    return demand.join(parts), [n for n, part in enumerate(parts) if part.attempt.error]
+        parts.append(RangeResult(row_range, result, Attempt(request, 0)))
+    return round_.join(parts), [n for n, part in enumerate(parts) if part.attempt.error]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -35,7 +35,7 @@ _LARGE_BASIS = 256
 _MOST_DRIFT = 100  # in ε: how far from orthogonal to the older vectors a block may be left
 _FLOAT32_RESOLUTION = 1e-4  # the least ratio of a Gram matrix's eigenvalues that float32 resolves
 _ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
-_EQUAL = 1e-5  # eigenvalues that differ by less than this share count as one repeated
+_EQUAL = 1e-5  # eigenvalues that differ by less than this fraction count as one repeated
 
 
 class Lanczos:
@@ -244,6 +244,5 @@ def _is_well_conditioned(gram: Array) -> bool:
     if not np.isfinite(gram).all() or not gram.size:
         return False
     values = np.linalg.eigvalsh(gram)
-    return bool(
-        values[0] > max(_FLOAT32_RESOLUTION * values[-1], 1e-25)
-    )  # smaller squares have underflowed
+    # Squares below 1e-25 have underflowed.
+    return bool(values[0] > max(_FLOAT32_RESOLUTION * values[-1], 1e-25))

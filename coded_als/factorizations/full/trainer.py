@@ -35,7 +35,7 @@ class Decomposition:
         biases = (np.zeros(len(each), each.dtype) for each in (self.users, self.items))
         return Trained(Factors(self.users, self.items, *biases), self.loss, self.converged, 0)
 
-    def cut(self, objective: Full) -> Trained:
+    def truncated(self, objective: Full) -> Trained:
         """Return the factors for this objective's rank and spectral power."""
         rank, penalty = objective.rank, objective.penalty
         kept = np.zeros(len(self.sigma))
@@ -54,7 +54,7 @@ class Decomposition:
 
 
 def train(context: Context[Full]) -> Trained:
-    return decompose(context).cut(context.objective)
+    return decompose(context).truncated(context.objective)
 
 
 def decompose(context: Context[Full]) -> Decomposition:

@@ -11,14 +11,14 @@ from common.logs import log
 from common.messages import MOST_KEPT_DATASETS, Health, Heartbeat
 from master_service.cluster.faults import OutOfFiles, Unreachable, WorkerError
 from master_service.cluster.link import Link
-from master_service.cluster.membership.fleet import share_out_memory
+from master_service.cluster.membership.capacity import share_out_memory
 from master_service.cluster.membership.worker import State, Worker
 from master_service.settings import MasterSettings
 
 _PROBE_SECONDS = 2.0
 _PAUSE_SECONDS = 0.5  # between looks at DNS, and at workers that are not alive
-# Over all live workers, so that probing a large pool costs the master no more than a small one.
-# A master with a fraction of a core sends that fraction of these.
+# The rate of probes for all live workers together, so that a large pool costs the master no more
+# than a small one. A master with a fraction of a core sends that fraction of these.
 _PROBES_PER_SECOND = 8
 _MOST_SHARES_REMEMBERED = 500  # for each worker; one that is forgotten is sent again
 
@@ -131,7 +131,7 @@ class Pool:
         worker = self._by_address[address]
         started = time.monotonic()
         try:
-            beat = Heartbeat(seats=list(worker.seat_ids), datasets=list(self._datasets))
+            beat = Heartbeat(slots=list(worker.slot_ids), datasets=list(self._datasets))
             async with asyncio.timeout(self.probe_seconds):
                 await self._drop_datasets(worker)
                 health = await self.link.heartbeat(address, beat)

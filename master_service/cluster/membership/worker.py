@@ -16,7 +16,7 @@ from common.messages import Health
 _ENOUGH_TO_CLOCK = 1e7  # multiplications; a smaller task measures only overhead
 _MOST_DOUBLINGS = 5  # so a slow worker gets a retest at least every 32 rounds
 _NEAR_SECONDS = 0.005  # a shorter round trip could be a busy machine's delay, and not the link's
-Duty = Literal["blocks", "pieces"]  # answering for its blocks of rows, or giving pieces to peers
+Duty = Literal["blocks", "shards"]  # answering for its blocks of rows, or giving shards to peers
 Verdict = Literal["in time", "late", "wrong", "untried"]
 
 
@@ -94,6 +94,7 @@ class Lateness:
 
     @property
     def is_slow(self) -> bool:
+        """Whether the worker was late with its block when it was last asked."""
         return self.misses > 0
 
     @property
@@ -122,11 +123,11 @@ class Worker:
         self.error: str | None = "not probed yet"  # why it is not alive
         self.health: Health | None = None
         self.machine_share = math.inf  # its part of the memory that it shares with other workers
-        self.seat_ids: set[str] = set()  # named in each probe, so that their shares do not expire
+        self.slot_ids: set[str] = set()  # named in each probe, so that their shares do not expire
         self.paces: deque[float] = deque(maxlen=20)  # seconds for one multiplication
         self.answers = api.AnswerCounts()
         self.wrong_answers = 0
-        self.lateness: dict[Duty, Lateness] = {"blocks": Lateness(), "pieces": Lateness()}
+        self.lateness: dict[Duty, Lateness] = {"blocks": Lateness(), "shards": Lateness()}
         # The layouts of shares that it was sent, by dataset and key. It may have dropped some.
         self.kept: Mapping[tuple[str, str], str] = {}
         self.to_drop: set[str] = set()  # datasets whose shares it has yet to be told to forget
@@ -161,7 +162,7 @@ class Worker:
 
     @property
     def budget(self) -> int:
-        """The bytes that it may hold, or 0 until it has said so."""
+        """The bytes that the worker may hold, or 0 until it has said so."""
         return int(min(self.health.memory_budget, self.machine_share)) if self.health else 0
 
     def answered_probe(self, health: Health, latency: float, now: float) -> None:
@@ -187,12 +188,12 @@ class Worker:
             self.wrong_answers += 1
 
     def pass_time(self, now: float) -> None:
-        """End its silence or its time set aside, if that is due."""
+        """End the worker's silence or its time set aside, if that is due."""
         if now >= self._deadline:
             self._move(Event.DEADLINE_PASSED, self.error)
 
     def clocked(self, multiplications: float, seconds: float) -> None:
-        """Remember how fast it did a task, for the planner."""
+        """Record how fast the worker did a task, for the planner."""
         if multiplications >= _ENOUGH_TO_CLOCK:
             self.paces.append(seconds / multiplications)
 

@@ -1,4 +1,4 @@
-"""A matrix's rows in blocks of about equal work: their shares, and which seat works on which."""
+"""A matrix's rows in blocks of about equal work: their shares, and which slot works on which."""
 
 import statistics
 from collections import deque
@@ -15,7 +15,7 @@ from coded_als.planning.inputs import Layout
 from coded_als.solvers.prepared import Rows
 from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.policy.balance import share_out
-from master_service.cluster.seats import Content, Seat, Seating, Share
+from master_service.cluster.values import Content, Placement, Share, Slot
 
 # When a holder is away, its block is split among others in this many parts at most. Twelve divide
 # evenly among two, three or four, and leave loads within a twelfth of a block of each other.
@@ -26,7 +26,7 @@ _PANEL_BYTES = 4 * CHUNK_BYTES
 
 
 @dataclass(frozen=True)
-class Stretch:
+class RowRange:
     """Consecutive rows of one block, which one request asks for."""
 
     block: int
@@ -37,7 +37,7 @@ class Stretch:
 
 
 class Blocks:
-    """A matrix cut into a block for each seat. The next `plan.stragglers` seats hold it too."""
+    """A matrix in one block of rows per slot. The next `plan.stragglers` slots hold copies."""
 
     def __init__(self, starts: Array, plan: Plan) -> None:
         """`starts` are where the rows' entries begin. The blocks have no shares yet."""
@@ -47,7 +47,7 @@ class Blocks:
         count = int(starts[-1]) // len(self.rows) // _LEAST_PART_ENTRIES
         own = (starts[rows.start : rows.stop + 1] for rows in self.rows)
         self._parts = [balanced_slices(s - s[0], max(1, min(count, _MOST_PARTS))) for s in own]
-        self._deals: dict[tuple[tuple[Seat, ...], ...], list[tuple[Stretch, Seat]]] = {}
+        self._assignments: dict[tuple[tuple[Slot, ...], ...], list[tuple[RowRange, Slot]]] = {}
         # What earlier rounds tell of how long a block takes.
         self.recent_waits: deque[float] = deque(maxlen=5)
         self.rounds = 0
@@ -56,36 +56,37 @@ class Blocks:
     def usual_wait(self) -> float | None:
         return statistics.median(self.recent_waits) if self.recent_waits else None
 
-    def holders(self, block: int, seating: Seating) -> list[Seat]:
-        """Return the seats that hold a block, its own first."""
-        seats = seating.seats
-        return [seats[(block + copy) % len(seats)] for copy in range(self.plan.stragglers + 1)]
+    def holders(self, block: int, placement: Placement) -> list[Slot]:
+        """Return the slots that hold a block, its own first."""
+        slots = placement.slots
+        return [slots[(block + copy) % len(slots)] for copy in range(self.plan.stragglers + 1)]
 
-    def deal(self, seating: Seating) -> list[tuple[Stretch, Seat]]:
-        """Return a round's stretches, in the order of their rows, each with the seat to ask first.
+    def assign(self, placement: Placement) -> list[tuple[RowRange, Slot]]:
+        """Return a round's row ranges in order, each with the slot to ask first.
 
-        Each seat gets its own block, but a slow, silent or lost seat's rows go to the others.
+        Each slot gets its own block, but a slow, silent or lost slot's rows go to the other
+        holders.
         """
-        usable = tuple(_soundest(self.holders(b, seating)) for b in range(len(self.rows)))
-        if usable not in self._deals:  # the same workers tend to be away round after round
-            self._deals = {usable: self._deal(usable)}
-        return self._deals[usable]
+        usable = tuple(_healthiest(self.holders(b, placement)) for b in range(len(self.rows)))
+        if usable not in self._assignments:  # the same workers tend to be away round after round
+            self._assignments = {usable: self._assign(usable)}
+        return self._assignments[usable]
 
-    def _deal(self, usable: tuple[tuple[Seat, ...], ...]) -> list[tuple[Stretch, Seat]]:
-        dealt = []
+    def _assign(self, usable: tuple[tuple[Slot, ...], ...]) -> list[tuple[RowRange, Slot]]:
+        assigned = []
         for block, taken in enumerate(share_out([len(parts) for parts in self._parts], usable)):
             parts, base, done = self._parts[block], self.rows[block].start, 0
-            for seat, count in taken.items():
+            for slot, count in taken.items():
                 within = slice(parts[done].start, parts[done + count - 1].stop)
                 rows = slice(base + within.start, base + within.stop)
                 entries = int(self._starts[rows.stop] - self._starts[rows.start])
-                dealt.append((Stretch(block, rows, within, count / len(parts), entries), seat))
+                assigned.append((RowRange(block, rows, within, count / len(parts), entries), slot))
                 done += count
-        return dealt
+        return assigned
 
 
 class Replicated:
-    """A matrix on a team's workers, cut anew whenever the team is planned anew."""
+    """A matrix on the workers, whose blocks are made anew with each new plan."""
 
     def __init__(self, matrix: Rows) -> None:
         self.matrix = matrix
@@ -105,14 +106,14 @@ class Replicated:
         return self._blocks
 
 
-def unsoundness(seat: Seat) -> tuple[bool, bool, bool]:
-    """Return a key that sorts healthy seats first, then slow, silent and lost ones."""
-    return seat.worker.lost, not seat.worker.alive, seat.worker.is_slow
+def health_order(slot: Slot) -> tuple[bool, bool, bool]:
+    """Return a key that sorts healthy slots first, then slow, silent and lost ones."""
+    return slot.worker.lost, not slot.worker.alive, slot.worker.is_slow
 
 
-def _soundest(seats: list[Seat]) -> tuple[Seat, ...]:
-    keys = [unsoundness(seat) for seat in seats]
-    return tuple(seat for seat, key in zip(seats, keys, strict=True) if key == min(keys))
+def _healthiest(slots: list[Slot]) -> tuple[Slot, ...]:
+    keys = [health_order(slot) for slot in slots]
+    return tuple(slot for slot, key in zip(slots, keys, strict=True) if key == min(keys))
 
 
 def shares_of(matrix: Rows, name: str, rows: slice, layout: Layout) -> list[Share]:

@@ -122,5 +122,5 @@ def norm(array: Array) -> float:
         quick = float(np.linalg.norm(array)) if array.flags.forc else math.inf
     if 1e-15 < quick < math.inf:  # else float32's squares have underflowed or overflowed
         return quick
-    pieces = (array[rows].astype(float) for rows in panels(len(array), array[:1].size, 1 << 18))
-    return math.hypot(*map(np.linalg.norm, pieces))
+    shards = (array[rows].astype(float) for rows in panels(len(array), array[:1].size, 1 << 18))
+    return math.hypot(*map(np.linalg.norm, shards))

@@ -1,4 +1,4 @@
-"""What the coded schemes share, and the column code. Both ask every seat, and take any K answers.
+"""What the coded schemes share, and the column code. Both ask every slot, and take any K answers.
 
 Under the column code every worker holds the whole sparse matrix, and the operand's vectors are cut
 into K groups. Each worker is sent one weighted sum of the groups. The product is linear, so any K
@@ -19,29 +19,31 @@ from coded_als.solvers.prepared import Rows
 from common.messages import BlockProduct
 from master_service.cluster.schemes.blocks import shares_of
 from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share, Timing
+from master_service.cluster.values import Attempt, Placement, Request, Share, Slot, Timing
 
 _CACHED_NUMBERS = 1 << 16
 
 
-class AnyKDemand:
-    """The part of a coded round's `Demand` that does not depend on what is coded."""
+class AnyKRound:
+    """The part of a coded `Round` that does not depend on what is coded."""
 
-    asks: list[Ask]  # one for each seat, made by the subclass
+    requests: list[Request]  # one for each slot, made by the subclass
 
-    def __init__(self, seating: Seating, code: EntangledCode) -> None:
+    def __init__(self, placement: Placement, code: EntangledCode) -> None:
         self.threshold = code.threshold
-        self.seating, self.code = seating, code
+        self.placement, self.code = placement, code
 
-    def spare_shares(self) -> Sequence[tuple[Seat, Share]]:
+    def spare_shares(self) -> Sequence[tuple[Slot, Share]]:
         return ()
 
-    def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
-        return (() if attempts else self.asks), math.inf
+    def next_requests(
+        self, attempts: Sequence[Attempt], now: float
+    ) -> tuple[Sequence[Request], float]:
+        return (() if attempts else self.requests), math.inf
 
     def is_met(self, attempts: Sequence[Attempt]) -> bool:
         # K answers from neighbouring angles can magnify rounding error; one more repairs that.
-        answers, precision = answers_of(attempts), self.seating.plan.precision
+        answers, precision = answers_of(attempts), self.placement.plan.precision
         return len(answers) >= self.threshold and self.decoding(answers).is_accurate(precision)
 
     def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
@@ -49,13 +51,15 @@ class AnyKDemand:
         return awaited > 0 and len(answers_of(attempts)) + awaited >= self.threshold
 
     def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
-        return ()  # every seat is asked, however late it has been
+        return ()  # every slot is asked, however late it has been
 
     def decoding(self, answers: Sequence[tuple[Attempt, Array]]) -> Decoding:
-        return _decoding(self.code, tuple(self.angle(attempt.ask.seat) for attempt, _ in answers))
+        return _decoding(
+            self.code, tuple(self.angle(attempt.request.slot) for attempt, _ in answers)
+        )
 
-    def angle(self, seat: Seat) -> float:
-        return 2 * math.pi * seat.position / len(self.seating.seats)
+    def angle(self, slot: Slot) -> float:
+        return 2 * math.pi * slot.position / len(self.placement.slots)
 
 
 def answers_of(attempts: Sequence[Attempt]) -> list[tuple[Attempt, Array]]:
@@ -68,24 +72,24 @@ def _decoding(code: EntangledCode, angles: tuple[float, ...]) -> Decoding:
     return code.decoding(np.array(angles))
 
 
-class ColumnDemand(AnyKDemand):
+class ColumnRound(AnyKRound):
     """Asks for an operation of the matrix on the columns of `b`."""
 
     def __init__(
         self,
-        seating: Seating,
+        placement: Placement,
         matrix: Rows,
         operation: Operation,
         b: Array,
         check: FreivaldsCheck,
     ) -> None:
-        groups, vectors = seating.plan.q, b.T  # a vector in each row, so a group is contiguous
-        super().__init__(seating, EntangledCode(1, groups, 1))
+        groups, vectors = placement.plan.q, b.T  # a vector in each row, so a group is contiguous
+        super().__init__(placement, EntangledCode(1, groups, 1))
         self._count, self._check = len(vectors), check
         group_size = ceil_div(len(vectors), groups)
         cut = [vectors[rows].ravel() for rows in panels(len(vectors), 1, group_size)]
         cut[-1] = np.pad(cut[-1], (0, len(cut[0]) - len(cut[-1])))
-        weights = basis(groups, np.array([self.angle(seat) for seat in seating.seats]))
+        weights = basis(groups, np.array([self.angle(slot) for slot in placement.slots]))
         mixes = _weighted_sums(weights[:, : len(cut)], cut)  # any further group would be all 0
 
         kernel = BlockProduct(operation=operation, width=matrix.width)
@@ -95,23 +99,23 @@ class ColumnDemand(AnyKDemand):
         work = product_work(
             passes * matrix.entries, matrix.height + matrix.width, group_size, vectors.itemsize
         )
-        self.asks = [
-            Ask(
-                seat,
+        self.requests = [
+            Request(
+                slot,
                 kernel,
                 shares,
                 {"vectors": mix.reshape(group_size, -1)},
                 (group_size, length),
                 work,
             )
-            for seat, mix in zip(seating.seats, mixes, strict=True)
+            for slot, mix in zip(placement.slots, mixes, strict=True)
         ]
 
     def combine(self, attempts: Sequence[Attempt]) -> Array | None:
         answers = answers_of(attempts)
         # An answer is the plain product with its worker's operand, so each is checked alone.
         for attempt, result in answers:
-            operand = np.asarray(attempt.ask.operands["vectors"])
+            operand = np.asarray(attempt.request.operands["vectors"])
             if not self._check.discrepancy(operand.T, result.T) <= 1:
                 attempt.reject()
         if any(attempt.error for attempt, _ in answers):

@@ -1,6 +1,6 @@
 """The paper's scheme, in which workers hold coded blocks of a dense left factor.
 
-To *fold* a matrix is to cut it into blocks and add those up with one seat's weights.
+To *fold* a matrix is to cut it into blocks and add those up with one slot's weights.
 """
 
 import functools
@@ -20,8 +20,8 @@ from coded_als.planning.partitions import PANEL_ROWS
 from common.messages import Product
 from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
-from master_service.cluster.schemes.coded import AnyKDemand, answers_of
-from master_service.cluster.seats import Ask, Attempt, Content, Seat, Seating, Share
+from master_service.cluster.schemes.coded import AnyKRound, answers_of
+from master_service.cluster.values import Attempt, Content, Placement, Request, Share, Slot
 
 _NORM_PROBES = 16  # with these, the estimate of a norm is below half of it about once in 1,000
 # Once a product has failed its check, each answer is checked alone. An answer's discrepancy is its
@@ -137,23 +137,23 @@ def _folded(matrix: Array, fold: Fold, precision: str | None = None) -> Streamed
     return Streamed((height, width), dtype, (fold(matrix[rows].astype(dtype)) for rows in slices))
 
 
-class EntangledDemand(AnyKDemand):
+class EntangledRound(AnyKRound):
     """Asks for the product leftᵀ · right, or without `transpose` for left · right."""
 
     def __init__(
         self,
-        seating: Seating,
+        placement: Placement,
         code: EntangledCode,
         left: Left,
         right: Operand,
         *,
         transpose: bool = True,
     ) -> None:
-        super().__init__(seating, code)
+        super().__init__(placement, code)
         self._left, self._right = left, right
         self._kernel = Product(left=left.name, right=right.name, transpose=transpose)
         self._shape = left.shape[1 if transpose else 0], right.shape[1]
-        self.asks = [self._ask(seat) for seat in seating.seats]
+        self.requests = [self._request(slot) for slot in placement.slots]
 
     def combine(self, attempts: Sequence[Attempt]) -> Array | None:
         answers = answers_of(attempts)
@@ -167,7 +167,7 @@ class EntangledDemand(AnyKDemand):
 
     def _reject_wrong(self, answers: list[tuple[Attempt, Array]], check: FreivaldsCheck) -> None:
         discrepancies = [
-            check.answer_discrepancy(*self._folds(attempt.ask.seat), self._right.matrix, result)
+            check.answer_discrepancy(*self._folds(attempt.request.slot), self._right.matrix, result)
             for attempt, result in answers
         ]
         limit = min(1, max(_LEAST_BLAMED, _STANDS_OUT * statistics.median_low(discrepancies)))
@@ -175,8 +175,8 @@ class EntangledDemand(AnyKDemand):
             if not discrepancy <= limit:
                 attempt.reject()
 
-    def _ask(self, seat: Seat) -> Ask:
-        left_fold, right_fold = self._folds(seat)
+    def _request(self, slot: Slot) -> Request:
+        left_fold, right_fold = self._folds(slot)
         shares = [self._left.share(left_fold if self._kernel.transpose else left_fold.T)]
         operands, right = {}, self._right.matrix
         if self._right.held:
@@ -186,10 +186,10 @@ class EntangledDemand(AnyKDemand):
         shape = self.code.answer_shape(self._shape)
         weight = right.itemsize / 8  # a multiplication in float32 counts as half of one in float64
         work = weight * math.prod(shape) * len(right) / self.code.r
-        return Ask(seat, self._kernel, shares, operands, shape, work)
+        return Request(slot, self._kernel, shares, operands, shape, work)
 
-    def _folds(self, seat: Seat) -> tuple[Fold, Fold]:
-        return _folds(self.code, self.angle(seat))
+    def _folds(self, slot: Slot) -> tuple[Fold, Fold]:
+        return _folds(self.code, self.angle(slot))
 
 
 @functools.lru_cache(4096)

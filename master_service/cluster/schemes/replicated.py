@@ -1,7 +1,7 @@
 """The replicated scheme: each block of rows lives on `stragglers` + 1 workers, and one is asked.
 
-A round is dealt out as stretches of rows. A stretch is asked of another holder only once it is
-late, so a healthy round does no work twice.
+A round is divided into row ranges. If the answer for a range is late, a hedged request goes to
+another holder of its block. So a healthy round does no work twice.
 """
 
 import math
@@ -14,19 +14,19 @@ from typing import Generic, TypeVar
 
 from coded_als.base.arrays import Array
 from master_service.cluster.membership.worker import Verdict, Worker
-from master_service.cluster.schemes.blocks import Blocks, Stretch, unsoundness
-from master_service.cluster.seats import Ask, Attempt, Seat, Seating, Share, Timing
+from master_service.cluster.schemes.blocks import Blocks, RowRange, health_order
+from master_service.cluster.values import Attempt, Placement, Request, Share, Slot, Timing
 
-# A block is late after this many times the usual wait, plus a slack for the scheduler's whims.
-# A first round is given longer, since it may load shares and compile.
+# A block is late after this many times the usual wait, plus some seconds for the operating system's
+# scheduling. A first round is given longer, since it may load shares and compile.
 _LATE_FACTOR, _FIRST_ROUND_FACTOR, _SLACK_SECONDS = 1.5, 2.5, 0.02
 
 
 @dataclass(frozen=True)
-class StretchResult:
-    """The result for one stretch, and the attempt that brought it."""
+class RangeResult:
+    """The result for one row range, and the attempt that brought it."""
 
-    stretch: Stretch
+    row_range: RowRange
     result: Array
     attempt: Attempt
 
@@ -34,65 +34,69 @@ class StretchResult:
 _Result = TypeVar("_Result")
 
 
-class ReplicatedDemand(ABC, Generic[_Result]):
-    """Asks for one answer for each stretch. A subclass says what to ask, and joins the answers."""
+class ReplicatedRound(ABC, Generic[_Result]):
+    """Needs one answer for each row range. A subclass makes the requests, and joins the answers."""
 
-    def __init__(self, blocks: Blocks, seating: Seating) -> None:
-        self._blocks, self._seating, self._dealt = blocks, seating, blocks.deal(seating)
-        self._stretches, self.threshold = [each for each, _ in self._dealt], len(self._dealt)
+    def __init__(self, blocks: Blocks, placement: Placement) -> None:
+        self._blocks, self._placement, self._assigned = blocks, placement, blocks.assign(placement)
+        self._row_ranges, self.threshold = [each for each, _ in self._assigned], len(self._assigned)
         self._usual = blocks.usual_wait  # seconds, for one block
 
     @abstractmethod
-    def ask(self, seat: Seat, stretch: Stretch) -> Ask:
-        """Return the request for a stretch. The block's shares are added to it."""
+    def request(self, slot: Slot, row_range: RowRange) -> Request:
+        """Return the request for a row range. The block's shares are added to it."""
 
     @abstractmethod
-    def join(self, parts: list[StretchResult]) -> _Result:
+    def join(self, parts: list[RangeResult]) -> _Result:
         """Return the result of parts that cover every row once, in order. Reject any wrong one."""
 
-    def spare_shares(self) -> Sequence[tuple[Seat, Share]]:
+    def spare_shares(self) -> Sequence[tuple[Slot, Share]]:
         if not self._blocks.rounds:  # they would delay the first round
             return ()
         return [
-            (seat, share)
+            (slot, share)
             for block, shares in enumerate(self._blocks.shares)
-            for seat in self._blocks.holders(block, self._seating)
+            for slot in self._blocks.holders(block, self._placement)
             for share in shares
         ]
 
-    def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
+    def next_requests(
+        self, attempts: Sequence[Attempt], now: float
+    ) -> tuple[Sequence[Request], float]:
         loads = self._loads(attempts)
-        patience, done = self._patience(attempts, loads), _winners(attempts)
+        delay, done = self._hedge_delay(attempts, loads), _winners(attempts)
         if not attempts:
-            return self._first_asks(), patience
+            return self._first_requests(), delay
         deadlines = [0.0] * self.threshold
         for attempt in attempts:
             if attempt.ended is None and attempt.worker.alive:
-                # A worker takes its stretches in turn, so one with more gets more time.
-                due = attempt.asked + patience * max(1, loads[attempt.ask.seat])
-                deadlines[attempt.ask.stretch] = max(deadlines[attempt.ask.stretch], due)
+                # A worker takes its row ranges in turn, so one with more gets more time.
+                due = attempt.asked + delay * max(1, loads[attempt.request.slot])
+                deadlines[attempt.request.row_range] = max(
+                    deadlines[attempt.request.row_range], due
+                )
 
-        asks, look_again = [], patience
+        requests, look_again = [], delay
         for number in (number for number in range(self.threshold) if number not in done):
             if now < deadlines[number]:
                 look_again = min(look_again, deadlines[number] - now)
             elif spare := self._untried_holders(number, attempts):
-                seat = min(spare, key=lambda seat: (unsoundness(seat), loads[seat]))
-                loads[seat] += self._stretches[number].size
-                asks.append(self._ask(number, seat))
-        return asks, look_again
+                slot = min(spare, key=lambda slot: (health_order(slot), loads[slot]))
+                loads[slot] += self._row_ranges[number].size
+                requests.append(self._request(number, slot))
+        return requests, look_again
 
     def is_met(self, attempts: Sequence[Attempt]) -> bool:
         return len(_winners(attempts)) == self.threshold
 
     def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
-        hopeful = {a.ask.stretch for a in attempts if a.is_awaited or a.result is not None}
+        hopeful = {a.request.row_range for a in attempts if a.is_awaited or a.result is not None}
         return len(hopeful) == self.threshold
 
     def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
         winners = sorted(_winners(attempts).items())
         parts = [
-            StretchResult(self._stretches[n], a.result, a)
+            RangeResult(self._row_ranges[n], a.result, a)
             for n, a in winners
             if a.result is not None
         ]
@@ -106,49 +110,54 @@ class ReplicatedDemand(ABC, Generic[_Result]):
 
     def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
         loads, winners = self._loads(attempts), _winners(attempts)
-        patience = self._patience(attempts, loads)
-        alive = [seat.worker for seat in self._seating.seats if seat.worker.alive]
+        delay = self._hedge_delay(attempts, loads)
+        alive = [slot.worker for slot in self._placement.slots if slot.worker.alive]
         verdicts: dict[Worker, Verdict] = dict.fromkeys(alive, "untried")
         for attempt in attempts if self.is_met(attempts) else ():
             worker = attempt.worker
-            was_overtaken = attempt.asked < winners[attempt.ask.stretch].asked  # by a later ask
+            # By a hedged request.
+            was_overtaken = attempt.asked < winners[attempt.request.row_range].asked
             if attempt.result is None and (was_overtaken or worker.is_slow):
                 verdicts[worker] = "late"
-            elif attempt.result is not None and _wait(attempt, loads) <= patience:
+            elif attempt.result is not None and _wait(attempt, loads) <= delay:
                 verdicts[worker] = "late" if verdicts.get(worker) == "late" else "in time"
         return [Timing(worker, "blocks", verdict) for worker, verdict in verdicts.items()]
 
-    def _first_asks(self) -> list[Ask]:
-        """Return an ask for each stretch, preceded by the asks that test slow workers.
+    def _first_requests(self) -> list[Request]:
+        """Return a request for each row range, preceded by those that retest slow workers.
 
         A slow worker is tested on its own block, which other holders are computing too.
         """
         retests = []
-        for number, (stretch, seat) in enumerate(self._dealt):
-            owner = self._seating.seats[stretch.block]
+        for number, (row_range, slot) in enumerate(self._assigned):
+            owner = self._placement.slots[row_range.block]
             is_due = owner.worker.alive and owner.worker.lateness["blocks"].is_due_a_retest
-            retests += [self._ask(number, owner)] if is_due and owner is not seat else []
-        return retests + [self._ask(number, seat) for number, (_, seat) in enumerate(self._dealt)]
+            retests += [self._request(number, owner)] if is_due and owner is not slot else []
+        return retests + [
+            self._request(number, slot) for number, (_, slot) in enumerate(self._assigned)
+        ]
 
-    def _ask(self, number: int, seat: Seat) -> Ask:
-        stretch = self._stretches[number]
-        ask, shares = self.ask(seat, stretch), self._blocks.shares[stretch.block]
-        return replace(ask, shares=shares, block=stretch.block, stretch=number)
+    def _request(self, number: int, slot: Slot) -> Request:
+        row_range = self._row_ranges[number]
+        request, shares = self.request(slot, row_range), self._blocks.shares[row_range.block]
+        return replace(request, shares=shares, block=row_range.block, row_range=number)
 
-    def _untried_holders(self, number: int, attempts: Sequence[Attempt]) -> list[Seat]:
-        tried = {attempt.ask.seat for attempt in attempts if attempt.ask.stretch == number}
-        holders = self._blocks.holders(self._stretches[number].block, self._seating)
-        return [seat for seat in holders if seat not in tried and not seat.worker.lost]
+    def _untried_holders(self, number: int, attempts: Sequence[Attempt]) -> list[Slot]:
+        tried = {
+            attempt.request.slot for attempt in attempts if attempt.request.row_range == number
+        }
+        holders = self._blocks.holders(self._row_ranges[number].block, self._placement)
+        return [slot for slot in holders if slot not in tried and not slot.worker.lost]
 
-    def _loads(self, attempts: Sequence[Attempt]) -> dict[Seat, float]:
-        """Return how much each seat has been asked for, in blocks."""
-        loads: dict[Seat, float] = defaultdict(float)
+    def _loads(self, attempts: Sequence[Attempt]) -> dict[Slot, float]:
+        """Return how much each slot has been asked for, in blocks."""
+        loads: dict[Slot, float] = defaultdict(float)
         for attempt in attempts:
-            loads[attempt.ask.seat] += self._stretches[attempt.ask.stretch].size
+            loads[attempt.request.slot] += self._row_ranges[attempt.request.row_range].size
         return loads
 
-    def _patience(self, attempts: Sequence[Attempt], loads: dict[Seat, float]) -> float:
-        """Return the seconds after which one block is late."""
+    def _hedge_delay(self, attempts: Sequence[Attempt], loads: dict[Slot, float]) -> float:
+        """Return the seconds to wait for one block before sending a hedged request."""
         waits = [_wait(attempt, loads) for attempt in _winners(attempts).values()]
         if self._usual is not None:
             # This round counts too: if all are slower, the cause is not a straggler.
@@ -157,17 +166,19 @@ class ReplicatedDemand(ABC, Generic[_Result]):
                 + _SLACK_SECONDS
             )
         # A first round has only itself to go by, so half of its answers must be in.
-        stragglers = self._seating.plan.stragglers
+        stragglers = self._placement.plan.stragglers
         if len(waits) < max(1, min(self.threshold // 2, self.threshold - stragglers)):
             return math.inf
         return _FIRST_ROUND_FACTOR * max(waits) + _SLACK_SECONDS
 
 
 def _winners(attempts: Sequence[Attempt]) -> dict[int, Attempt]:
-    """Return an answered attempt for each stretch that has one."""
-    return {attempt.ask.stretch: attempt for attempt in attempts if attempt.result is not None}
+    """Return an answered attempt for each row range that has one."""
+    return {
+        attempt.request.row_range: attempt for attempt in attempts if attempt.result is not None
+    }
 
 
-def _wait(attempt: Attempt, loads: dict[Seat, float]) -> float:
-    """Return how long an answer took, for each block that its seat was asked for."""
-    return ((attempt.ended or attempt.asked) - attempt.asked) / max(1, loads[attempt.ask.seat])
+def _wait(attempt: Attempt, loads: dict[Slot, float]) -> float:
+    """Return an answer's seconds, divided by the blocks that its slot was asked for."""
+    return ((attempt.ended or attempt.asked) - attempt.asked) / max(1, loads[attempt.request.slot])

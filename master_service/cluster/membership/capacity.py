@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from coded_als.base.resources import machine_id
-from coded_als.planning.inputs import Fleet
+from coded_als.planning.inputs import ClusterSpec
 from common.messages import Machine
 from master_service.cluster.membership.worker import Worker
 
@@ -25,15 +25,15 @@ def share_out_memory(workers: Sequence[Worker]) -> None:
         worker.machine_share = max(_WORKERS_FRACTION * part - _INTERPRETER_BYTES, part / 8)
 
 
-def fleet_of(workers: Sequence[Worker]) -> Fleet:
+def cluster_spec(workers: Sequence[Worker]) -> ClusterSpec:
     """Return what the planner may assume of these workers. A plan for fewer omits the last."""
     if not workers:
-        return Fleet(0)
+        return ClusterSpec(0)
     healths = [worker.health for worker in workers if worker.health]
     tenants = _tenants(workers)
     beside = [(m.memory, n) for m, n in tenants.items() if m.id == _OWN_MACHINE]
     cores = [health.cores for health in healths] + [m.cores / n for m, n in tenants.items()]
-    return Fleet(
+    return ClusterSpec(
         workers=len(workers),
         memory=min(worker.budget for worker in workers),
         # Each is copied first, since the event loop may append to it meanwhile.

@@ -1,4 +1,4 @@
-"""Carries one seat's requests, shares and pieces to its worker."""
+"""Sends one slot's requests, shares and shards to its worker."""
 
 import asyncio
 import time
@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 
 from coded_als.base.arrays import Array
 from common.bridge import in_daemon_thread
-from common.messages import Effort, MissingPieces, Task
+from common.messages import MissingShards, Task, TaskStats
 from common.wire import Frame
-from master_service.cluster.faults import LacksPieces, OutOfFiles, Refused, WorkerError, WrongAnswer
+from master_service.cluster.faults import LacksShards, OutOfFiles, Refused, WorkerError, WrongAnswer
 from master_service.cluster.membership.pool import Pool
-from master_service.cluster.seats import Ask, Content, Delivery, Outcome, Piece, Seat, Share
+from master_service.cluster.values import Content, Delivery, Outcome, Request, Shard, Share, Slot
 
 _Result = TypeVar("_Result")
 _COLD_ROUND_TRIPS = 10  # what a request of a megabyte takes on a new connection
 _DROP_TIMEOUT = 2.0
-_MOST_UPLOADS = 3  # at once to one seat, each on a connection of its own; a block has three shares
+_MOST_UPLOADS = 3  # at once to one slot, each on a connection of its own; a block has three shares
 # A failed upload is not repeated sooner, or each round would encode a share that is refused again.
 _RETRY_SECONDS = 1.0
 
@@ -30,38 +30,40 @@ class _Upload(NamedTuple):
     task: asyncio.Task[Exception | None]
 
 
-class Courier:
-    """Knows which shares a seat's worker has, and sends what an ask needs.
+class SlotClient:
+    """Knows which shares a slot's worker has, and sends what a request needs.
 
     It is made in the job's thread, and then used on the event loop. `predecessor` is the closing
-    of the worker's earlier seat. No share is sent before that ends, or the two might not both fit.
+    of the worker's earlier slot. No share is sent before that ends, or the two might not both fit.
     """
 
-    def __init__(self, seat: Seat, pool: Pool, predecessor: Future[None] | None) -> None:
-        self._seat, self._worker, self._pool = seat, seat.worker, pool
+    def __init__(self, slot: Slot, pool: Pool, predecessor: Future[None] | None) -> None:
+        self._slot, self._worker, self._pool = slot, slot.worker, pool
         self._predecessor = predecessor
         # Uploads outlive rounds, so a worker that is late with its share joins when it has it.
         self._uploads: dict[str, _Upload] = {}
         self._sending_shares = asyncio.Semaphore(_MOST_UPLOADS)
-        self._sending_pieces = asyncio.Lock()
-        self._pieces_sent: set[tuple[int, str]] = set()  # by half-step and digest
-        seat.worker.seat_ids.add(seat.id)
+        self._sending_shards = asyncio.Lock()
+        self._shards_sent: set[tuple[int, str]] = set()  # by half-step and digest
+        slot.worker.slot_ids.add(slot.id)
 
-    async def answer(self, ask: Ask, outcome: Outcome) -> tuple[Effort, Array]:
-        """Return the worker's answer to an ask, and count its bytes in `outcome`."""
+    async def answer(self, request: Request, outcome: Outcome) -> tuple[TaskStats, Array]:
+        """Return the worker's answer to a request, and count its bytes in `outcome`."""
         await self._pool.wait_until_reachable(self._worker)
-        uploads = [self.load(share) for share in ask.shares]
-        if ask.delivery:  # pieces do not wait for the shares, since peers may be waiting for pieces
-            await self._send_pieces(ask.delivery.ahead, ask.delivery.half_step, outcome)
+        uploads = [self.load(share) for share in request.shares]
+        if (
+            request.delivery
+        ):  # shards do not wait for the shares, since peers may be waiting for shards
+            await self._send_shards(request.delivery.ahead, request.delivery.half_step, outcome)
         for upload in uploads:
             await _arrival(upload)
         try:
-            return await self._compute(ask, outcome)
-        except LacksPieces as lack:
-            if not ask.delivery:
+            return await self._compute(request, outcome)
+        except LacksShards as lack:
+            if not request.delivery:
                 raise
-            await self._fill_in(ask.delivery, lack.missing, outcome)
-            return await self._compute(ask, outcome)
+            await self._fill_in(request.delivery, lack.missing, outcome)
+            return await self._compute(request, outcome)
 
     def blame(self, fault: WrongAnswer) -> None:
         """Set the worker aside. Its shares are sent again later, since one may be damaged."""
@@ -78,7 +80,7 @@ class Courier:
         return upload.task
 
     def load_spare(self, share: Share) -> None:
-        """Start to upload a share in case another holder is late, unless the worker keeps it."""
+        """Start to upload a share that a hedged request may need, unless the worker keeps it."""
         if not share.content or self._kept_as(share.content) not in self._worker.kept:
             self.load(share)
 
@@ -87,51 +89,53 @@ class Courier:
         await self._tell_to_drop(name)
 
     async def close(self) -> None:
-        """Free the whole seat. If the worker cannot be told, the seat expires there."""
+        """Free the whole slot. If the worker cannot be told, the slot expires there."""
         self._forget(*self._uploads)
-        self._worker.seat_ids.discard(self._seat.id)
+        self._worker.slot_ids.discard(self._slot.id)
         await self._tell_to_drop(None)
 
-    async def _compute(self, ask: Ask, outcome: Outcome) -> tuple[Effort, Array]:
-        versions = {share.name: share.version for share in ask.shares}
-        exchange = ask.delivery.exchange if ask.delivery else None
-        task = Frame(Task(kernel=ask.kernel, shares=versions, exchange=exchange), ask.operands)
+    async def _compute(self, request: Request, outcome: Outcome) -> tuple[TaskStats, Array]:
+        versions = {share.name: share.version for share in request.shares}
+        exchange = request.delivery.exchange if request.delivery else None
+        task = Frame(
+            Task(kernel=request.kernel, shares=versions, exchange=exchange), request.operands
+        )
         outcome.bytes_sent += task.size
         try:
-            place = self._worker.address, self._seat.id
-            request = self._pool.link.compute(*place, task, ask.answer_shape)
-            effort, result, size = await _with_grace(request, self._worker.distance)
+            place = self._worker.address, self._slot.id
+            call = self._pool.link.compute(*place, task, request.answer_shape)
+            stats, result, size = await _with_grace(call, self._worker.distance)
         except Refused as refusal:
-            if refusal.status == 404:  # the seat expired while the worker was away
+            if refusal.status == 404:  # the slot expired while the worker was away
                 self._forget(*self._uploads)
-                self._pieces_sent.clear()
+                self._shards_sent.clear()
             raise
         outcome.bytes_received += size
-        self._worker.clocked(ask.multiplications, effort.seconds)
-        return effort, result
+        self._worker.clocked(request.multiplications, stats.seconds)
+        return stats, result
 
-    async def _fill_in(self, delivery: Delivery, missing: MissingPieces, outcome: Outcome) -> None:
-        """Send the pieces that the worker could not fetch, and note on each its holder's fault."""
+    async def _fill_in(self, delivery: Delivery, missing: MissingShards, outcome: Outcome) -> None:
+        """Send the shards that the worker could not fetch, and note on each its holder's fault."""
         lacked = [
             delivery.by_digest[d] for d in missing.late + missing.wrong if d in delivery.by_digest
         ]
-        for piece in lacked:
-            piece.fault = "wrong" if piece.digest in missing.wrong else piece.fault or "late"
-        if any(piece.values is None for piece in lacked):
-            raise LacksPieces(missing)
-        await self._send_pieces(lacked, delivery.half_step, outcome)
+        for shard in lacked:
+            shard.fault = "wrong" if shard.digest in missing.wrong else shard.fault or "late"
+        if any(shard.values is None for shard in lacked):
+            raise LacksShards(missing)
+        await self._send_shards(lacked, delivery.half_step, outcome)
 
-    async def _send_pieces(self, pieces: Sequence[Piece], half_step: int, outcome: Outcome) -> None:
-        """Send each piece once, however many of a half-step's asks need it."""
-        async with self._sending_pieces:
-            self._pieces_sent = {sent for sent in self._pieces_sent if sent[0] == half_step}
-            for piece in pieces:
-                if piece.values is not None and (half_step, piece.digest) not in self._pieces_sent:
-                    frame = Frame({}, {"piece": piece.values})
+    async def _send_shards(self, shards: Sequence[Shard], half_step: int, outcome: Outcome) -> None:
+        """Send each shard once, however many of a half-step's requests need it."""
+        async with self._sending_shards:
+            self._shards_sent = {sent for sent in self._shards_sent if sent[0] == half_step}
+            for shard in shards:
+                if shard.values is not None and (half_step, shard.digest) not in self._shards_sent:
+                    frame = Frame({}, {"shard": shard.values})
                     outcome.bytes_sent += frame.size
-                    place = self._worker.address, self._seat.id
-                    await self._pool.link.load_piece(*place, half_step, frame)
-                    self._pieces_sent.add((half_step, piece.digest))
+                    place = self._worker.address, self._slot.id
+                    await self._pool.link.load_shard(*place, half_step, frame)
+                    self._shards_sent.add((half_step, shard.digest))
 
     async def _tell_to_drop(self, name: str | None) -> None:
         if self._worker.lost:
@@ -139,7 +143,7 @@ class Courier:
         with suppress(WorkerError, OutOfFiles, TimeoutError):
             async with asyncio.timeout(_DROP_TIMEOUT):
                 await self._pool.wait_until_reachable(self._worker)
-                await self._pool.link.drop(self._worker.address, self._seat.id, name)
+                await self._pool.link.drop(self._worker.address, self._slot.id, name)
 
     def _forget(self, *names: str) -> None:
         for name in names:
@@ -163,8 +167,8 @@ class Courier:
         return None
 
     async def _hand_over(self, share: Share, content: Content) -> None:
-        """Have the seat take over a share that the worker kept from earlier, or else send it."""
-        link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
+        """Have the slot take over a share that the worker kept from earlier, or else send it."""
+        link, place = self._pool.link, (self._worker.address, self._slot.id, share.name)
         name = self._kept_as(content)
         may_have_it = name in self._worker.kept or self._worker.came_with_shares
         if not (may_have_it and await link.take_over(*place, *name)):
@@ -176,7 +180,7 @@ class Courier:
         return content.dataset, f"{content.key}-{self._worker.wrong_answers}"
 
     async def _transfer(self, share: Share, keep: tuple[str, str] | None = None) -> None:
-        link, place = self._pool.link, (self._worker.address, self._seat.id, share.name)
+        link, place = self._pool.link, (self._worker.address, self._slot.id, share.name)
         parts = iter(await in_daemon_thread(share.build))
         for index in range(share.panels):
             panel = await asyncio.to_thread(next, parts)  # it may have to be made dense

@@ -1,4 +1,4 @@
-"""The plain values of a round: seats, shares, what is asked, and what became of it."""
+"""The plain values of a round: slots, shares, requests, and what became of each request."""
 
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,31 +11,31 @@ import xxhash
 from coded_als.api import Plan
 from coded_als.base.arrays import Array
 from coded_als.planning.inputs import Layout
-from common.messages import Effort, Exchange, Kernel
+from common.messages import Exchange, Kernel, TaskStats
 from common.wire import Streamed, digest
 from master_service.cluster.faults import WorkerError, WrongAnswer
 from master_service.cluster.membership.worker import Duty, Verdict, Worker
 
 
 @dataclass(frozen=True, eq=False)
-class Seat:
+class Slot:
     """One worker's place in one plan.
 
-    The worker files its shares under the seat's id. No id is used twice, so a share of an old plan
+    The worker files its shares under the slot's id. No id is used twice, so a share of an old plan
     cannot enter a product of a new one.
     """
 
-    position: int  # a code evaluates this seat at the angle 2π·position/W
+    position: int  # a code evaluates this slot at the angle 2π·position/W
     worker: Worker
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
 
 
 @dataclass(frozen=True)
-class Seating:
-    """A plan, and the seats that carry it out, in the order in which they are asked."""
+class Placement:
+    """A plan, and the slots that carry it out, in the order in which they get their requests."""
 
     plan: Plan
-    seats: tuple[Seat, ...]
+    slots: tuple[Slot, ...]
 
 
 @dataclass(frozen=True)
@@ -75,61 +75,61 @@ class Share:
 
 
 @dataclass(eq=False)
-class Piece:
-    """Consecutive rows of a factor, and the seat that workers can fetch them from."""
+class Shard:
+    """Consecutive rows of a factor, and the slot that workers can fetch them from."""
 
     rows: range
     size: int  # in bytes
     digest: str
     values: Array | None  # None while only workers have them
-    holder: Seat | None = None
+    holder: Slot | None = None
     fault: Literal["late", "wrong"] | None = None  # what went wrong when a worker fetched it
 
     @classmethod
-    def of(cls, first_row: int, values: Array, holder: Seat | None = None) -> "Piece":
+    def of(cls, first_row: int, values: Array, holder: Slot | None = None) -> "Shard":
         rows = range(first_row, first_row + len(values))
         return cls(rows, values.nbytes, digest(values), values, holder)
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """How an ask's factors reach its worker when the workers exchange them."""
+    """How a request's factors reach its worker when the workers exchange them."""
 
     exchange: Exchange
     half_step: int
-    ahead: Sequence[Piece]  # the master sends these before the task
-    by_digest: Mapping[str, Piece]  # and any of these that the worker reports missing, if it can
+    ahead: Sequence[Shard]  # the master sends these before the task
+    by_digest: Mapping[str, Shard]  # the master sends any of these that the worker cannot fetch
 
 
 @dataclass(frozen=True)
-class Ask:
+class Request:
     """One request of a round: a kernel to apply to held shares and to operands sent along."""
 
-    seat: Seat
+    slot: Slot
     kernel: Kernel
     shares: Sequence[Share]
     operands: Mapping[str, Array | Streamed]
     answer_shape: tuple[int, ...]
     multiplications: float = 0  # the work, in the planner's unit, to clock the worker by
     block: int | None = None  # which block of rows, under the replicated scheme
-    stretch: int = 0  # and which of the round's stretches of rows
+    row_range: int = 0  # the index of its row range within the round
     delivery: Delivery | None = None
 
 
 @dataclass
 class Attempt:
-    """What became of an ask. Times count from the round's start."""
+    """A request that was sent, and its result or error. Times count from the round's start."""
 
-    ask: Ask
+    request: Request
     asked: float
     ended: float | None = None
     result: Array | None = None
-    effort: Effort | None = None
+    stats: TaskStats | None = None
     error: WorkerError | None = None
 
     @property
     def worker(self) -> Worker:
-        return self.ask.seat.worker
+        return self.request.slot.worker
 
     @property
     def is_awaited(self) -> bool:

@@ -1,6 +1,6 @@
 """The answer to a `Solve`: the solved rows or a summary of them, and what the master checks by.
 
-Its parts lie one below the other, all as wide as a solved row with its loss.
+The answer is one array. Its parts lie one below the other, each as wide as a row with its loss.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,11 +13,11 @@ from coded_als.base.arrays import Array, squares_of, take_rows
 _SUMMARY_ROWS = 3
 
 
-class Report(NamedTuple):
+class SolveAnswer(NamedTuple):
     """The parts of an answer, for the solved rows A. Any part may have no rows.
 
     A task with the array `probe` is answered with a summary in place of A. If it has the arrays
-    `sample` and `sample_columns`, the answer also has those rows and their inputs.
+    `sample` and `sample_columns`, the answer also has those rows and what they were solved from.
     """
 
     rows: Array  # A
@@ -35,12 +35,12 @@ class Report(NamedTuple):
         return [0 if stays else rows, gram_rows, stays * _SUMMARY_ROWS, sampled, sampled, entries]
 
     @classmethod
-    def split(cls, answer: Array, heights: Sequence[int]) -> "Report":
+    def split(cls, answer: Array, heights: Sequence[int]) -> "SolveAnswer":
         return cls(*np.split(answer, np.cumsum(heights[:-1])))
 
 
 def summary_of(solved: Array, counts: Array, probe: Array) -> Array:
-    """Return `Report.summary` for these rows, which have these counts of entries."""
+    """Return `SolveAnswer.summary` for these rows, which have these counts of entries."""
     summary, vectors = np.zeros((_SUMMARY_ROWS, solved.shape[1]), solved.dtype), solved[:, :-1]
     with np.errstate(over="ignore", invalid="ignore"):  # the master refuses what is not finite
         summary[:2, :-1] = squares_of(vectors, counts)
@@ -48,10 +48,10 @@ def summary_of(solved: Array, counts: Array, probe: Array) -> Array:
     return summary
 
 
-def shown(pieces: Sequence[Array], rows: Array, like: Array) -> Array:
-    """Return these rows of a factor, as wide as the rows of `like`. No pieces give zeros."""
+def padded_rows(shards: Sequence[Array], rows: Array, like: Array) -> Array:
+    """Return these rows of a factor, padded to the width of `like`; zeros if it has no shards."""
     padded = np.zeros((len(rows), like.shape[1]), like.dtype)
-    if pieces:
-        taken = take_rows(pieces, rows)
+    if shards:
+        taken = take_rows(shards, rows)
         padded[:, : taken.shape[1]] = taken
     return padded

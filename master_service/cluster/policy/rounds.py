@@ -4,22 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-from master_service.cluster.seats import Ask, Attempt, Seat, Share, Timing
+from master_service.cluster.values import Attempt, Request, Share, Slot, Timing
 
 _Result = TypeVar("_Result", covariant=True)
 
 
-class Demand(Protocol[_Result]):
-    """What one round must bring back. Each scheme has its own kind."""
+class Round(Protocol[_Result]):
+    """What one round asks of the workers, and how it combines their answers."""
 
     @property
     def threshold(self) -> int:
         """How many answers are enough."""
 
-    def spare_shares(self) -> Sequence[tuple[Seat, Share]]:
-        """Return shares to start loading now, although no ask needs them yet."""
+    def spare_shares(self) -> Sequence[tuple[Slot, Share]]:
+        """Return shares to start loading now, in case a hedged request needs them later."""
 
-    def next_asks(self, attempts: Sequence[Attempt], now: float) -> tuple[Sequence[Ask], float]:
+    def next_requests(
+        self, attempts: Sequence[Attempt], now: float
+    ) -> tuple[Sequence[Request], float]:
         """Return what to send now, and in how many seconds to be called again at the latest."""
 
     def is_met(self, attempts: Sequence[Attempt]) -> bool:
@@ -50,10 +52,10 @@ class End:
     met: bool
 
 
-def next_step(demand: Demand[object], attempts: Sequence[Attempt], now: float) -> Continue | End:
+def next_step(round_: Round[object], attempts: Sequence[Attempt], now: float) -> Continue | End:
     """Return what a round does next, given its attempts so far."""
-    if demand.is_met(attempts):
+    if round_.is_met(attempts):
         return End(met=True)
-    asks, seconds = demand.next_asks(attempts, now)
-    new = [Attempt(ask, now) for ask in asks]
-    return Continue(new, seconds) if demand.can_be_met([*attempts, *new]) else End(met=False)
+    requests, seconds = round_.next_requests(attempts, now)
+    new = [Attempt(request, now) for request in requests]
+    return Continue(new, seconds) if round_.can_be_met([*attempts, *new]) else End(met=False)

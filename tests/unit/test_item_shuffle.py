@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import balanced_slices
 from coded_als.solvers.objective import ValueMap
 from coded_als.solvers.prepared import Rows, Selection
-from master_service.backend.vectors import Mixing
+from master_service.backend.vectors import ItemShuffle
 
 
 def sides_of(ratings):
@@ -32,15 +32,15 @@ def by_popularity(users, items):
 
 
 def test_the_order_that_checkpoints_are_stored_in_stays():
-    assert Mixing(8).order.tolist() == np.argsort(np.arange(8) * 0.6180339887 % 1).tolist()
+    assert ItemShuffle(8).order.tolist() == np.argsort(np.arange(8) * 0.6180339887 % 1).tolist()
 
 
 @pytest.mark.parametrize("is_made", [False, True])
 def test_workers_and_checks_see_the_same_renumbered_entries(is_made):
-    ratings, mixing = by_popularity(30, 50), Mixing(50)
-    mixed = ratings[:, mixing.order]
-    assert (mixed[:, mixing.places] == ratings).all()
-    for side, expected in zip(mixing.sides(*sides_of(ratings)), (mixed, mixed.T), strict=True):
+    ratings, shuffle = by_popularity(30, 50), ItemShuffle(50)
+    mixed = ratings[:, shuffle.order]
+    assert (mixed[:, shuffle.places] == ratings).all()
+    for side, expected in zip(shuffle.sides(*sides_of(ratings)), (mixed, mixed.T), strict=True):
         if is_made:
             assert (side.matrix().toarray() == expected).all()
         assert side.counts.tolist() == np.count_nonzero(expected, axis=1).tolist()
@@ -58,4 +58,4 @@ def test_blocks_of_equal_work_get_about_as_many_items_though_ids_follow_populari
         return max(heights) / min(heights)
 
     assert skew(items) > 20
-    assert skew(Mixing(4000).sides(users, items)[1]) < 1.2
+    assert skew(ItemShuffle(4000).sides(users, items)[1]) < 1.2
