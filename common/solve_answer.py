@@ -3,6 +3,7 @@
 The answer is one array. Its parts lie one below the other, each as wide as a row with its loss.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class SolveAnswer(NamedTuple):
 
     @classmethod
     def split(cls, answer: Array, heights: Sequence[int]) -> "SolveAnswer":
-        return cls(*np.split(answer, np.cumsum(heights[:-1])))
+        ends = itertools.pairwise(itertools.accumulate(heights, initial=0))
+        return cls(*(answer[start:stop] for start, stop in ends))
 
 
 def summary_of(solved: Array, counts: Array, probe: Array) -> Array:

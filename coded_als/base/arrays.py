@@ -59,8 +59,8 @@ def take_rows(shards: Sequence[Array], rows: Array) -> Array:
     firsts = np.cumsum([0, *map(len, shards[:-1])])
     taken = np.empty((len(rows), shards[0].shape[1]), shards[0].dtype)
     owners = np.searchsorted(firsts, rows, "right") - 1
-    places, cuts = rows - firsts[owners], np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
-    for start, stop in itertools.pairwise(cuts.tolist()):
+    places, changes = rows - firsts[owners], np.flatnonzero(owners[1:] != owners[:-1]) + 1
+    for start, stop in itertools.pairwise([0, *changes.tolist(), len(rows)] if len(rows) else []):
         # With any other mode, NumPy would fill a buffer first.
         shards[owners[start]].take(places[start:stop], axis=0, out=taken[start:stop], mode="clip")
     return taken

@@ -200,7 +200,7 @@ class HalfStepRound(ReplicatedRound[tuple[ShardedVectors, float]]):
                 part.attempt.reject()
             gram += answer.gram[:, :width]
             cases += self._cases(part, answer)
-        judge(cases, RowCheck(step.method, step.arrays, step.terms))
+        judge(cases, RowCheck(step.method, step.arrays, step.terms), self._fixed, self._guess)
         solved = self._steps.vectors(step.side, shards, width)
         solved.added_gram = gram if len(gram) else None
         solved.added_squares = squares if self._rows_stay else None
@@ -225,15 +225,12 @@ class HalfStepRound(ReplicatedRound[tuple[ShardedVectors, float]]):
         return operands
 
     def _cases(self, part: RangeResult, answer: SolveAnswer) -> Iterator[Case]:
-        """Yield an answer's sampled rows, each with the vectors that it was solved from."""
+        """Yield an answer's sampled rows."""
         width, first, start = self._fixed.width, part.row_range.rows.start, 0
         for place, row in enumerate(self._samples[first]):
             if self._shows_sample:
                 entries = answer.fixed[start : (start := start + len(row.columns)), :width]
-                solved_from = partial(np.asarray, entries), answer.guesses[place, :width]
-                yield Case(part.attempt, row.values, *solved_from, answer.sample[place])
+                solved_from = answer.guesses[place, :width], entries
+                yield Case(part.attempt, row, answer.sample[place], solved_from)
             else:
-                number = np.array([row.number])
-                guess = self._guess.take(number)[0] if self._guess else 0 * self._probe
-                fixed = partial(self._fixed.take, row.columns)
-                yield Case(part.attempt, row.values, fixed, guess, answer.rows[row.number - first])
+                yield Case(part.attempt, row, answer.rows[row.number - first])

@@ -7,7 +7,7 @@
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from coded_als.solvers.prepared import Rows
 from coded_als.solvers.row_check import RowCheck
 from common.solve_answer import SolveAnswer
 from common.wire import digest
+from master_service.backend.vectors import ShardedVectors
 from master_service.cluster.schemes.checks import gram_discrepancy
 from master_service.cluster.values import Attempt, Shard
 
@@ -70,13 +71,13 @@ class Sampler:
 
 
 class Case(NamedTuple):
-    """A sampled row with all that `RowCheck` needs of it, and the attempt that answered for it."""
+    """A sampled row, the vector and loss that a worker gave for it, and that worker's attempt."""
 
     attempt: Attempt
-    ratings: Array
-    fixed: Callable[[], Array]  # its entries' fixed vectors, made on demand as they can be large
-    guess: Array
-    answer: Array
+    row: Row
+    solved: Array
+    # The row's guess and its entries' fixed vectors, if the answer had to include them.
+    solved_from: tuple[Array, Array] | None = None
 
 
 def is_intact(answer: SolveAnswer, shard: Shard, attempt: Attempt, probe: Array) -> bool:
@@ -92,16 +93,25 @@ def is_intact(answer: SolveAnswer, shard: Shard, attempt: Attempt, probe: Array)
     return gram_discrepancy(answer.gram[:, :-1], probe, image, len(shard.rows)) <= 1
 
 
-def judge(cases: Sequence[Case], check: RowCheck) -> None:
+def judge(
+    cases: Sequence[Case], check: RowCheck, fixed: ShardedVectors, guess: ShardedVectors | None
+) -> None:
     """Reject each answer that has a wrong row."""
-    for batch in _batches([len(case.ratings) * len(case.guess) for case in cases]):
-        attempts, ratings, fixed, guesses, answers = zip(*cases[batch], strict=True)
+    for batch in _batches([len(case.row.columns) * fixed.width for case in cases]):
+        attempts, rows, solved, solved_from = zip(*cases[batch], strict=True)
+        numbers, columns, values = zip(*rows, strict=True)
+        if all(solved_from):
+            guesses, parts = zip(*solved_from, strict=True)
+            starts, vectors = np.array(guesses), np.concatenate(parts)
+        else:  # for a whole batch at once, since a call for each row would slow down small jobs
+            vectors = fixed.take(np.concatenate(columns))
+            starts = guess.take(np.array(numbers)) if guess else np.zeros((len(rows), fixed.width))
         discrepancies = check.discrepancies(
-            np.array(list(map(len, ratings))),
-            np.concatenate([take() for take in fixed]),
-            np.concatenate(ratings),
-            np.array(guesses),
-            np.array(answers),
+            np.array(list(map(len, values))),
+            vectors,
+            np.concatenate(values),
+            starts,
+            np.array(solved),
         )
         for attempt in itertools.compress(attempts, ~(discrepancies <= 1)):
             attempt.reject()

@@ -56,7 +56,7 @@ class ShardedVectors:
     def squares(self) -> Array:
         if self.added_squares is not None:
             return self.added_squares
-        counts = np.split(self.counts, [shard.rows.start for shard in self.shards[1:]])
+        counts = (self.counts[shard.rows.start : shard.rows.stop] for shard in self.shards)
         return np.asarray(sum(map(squares_of, self.parts, counts)))
 
     @property
@@ -82,6 +82,8 @@ class ShardedVectors:
             self.lineage.gather(self)
 
     def take(self, rows: Array) -> Array:
+        if self._whole is not None:
+            return self._whole.take(rows, axis=0)
         return take_rows(self._values(), rows)[:, : self.width]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
