@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coded_als.base.arrays import Array, inner_products
-from coded_als.base.errors import Problem, TooLarge, describe_bytes
+from coded_als.base.errors import Problem
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
@@ -103,9 +103,7 @@ def _multiply(kernel: BlockProduct, arrays: _Arrays, memo: Memo, runner: PanelRu
     if vectors.ndim != 2 or arrays.get("rows", vectors).ndim != 2:
         raise Problem("the arrays vectors and rows must be matrices")
     block = arrays["rows"][rows] if "rows" in arrays else _sparse_block(kernel, arrays, memo)
-    size = max(len(block), kernel.width) * len(vectors) * vectors.itemsize
-    if size > runner.memory:
-        raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
+    runner.check_memory(max(len(block), kernel.width) * len(vectors) * vectors.itemsize)
 
     is_transposed = kernel.operation.startswith("transposed")
     if vectors.shape[1] != (len(block) if is_transposed else kernel.width):

@@ -5,8 +5,7 @@ import copy
 import numpy as np
 
 from coded_als.base.arrays import Array, balanced_slices, ceil_div
-from coded_als.base.errors import Problem, TooLarge, describe_bytes
-from coded_als.kernels.runner import PanelRunner
+from coded_als.base.errors import Problem
 from coded_als.kernels.simd import LINE_BYTES
 
 _PANEL_MULTIPLICATIONS = 1e8  # 5 to 15 milliseconds, measured on one AVX2 core
@@ -82,12 +81,6 @@ def check_floats(name: str, array: Array, *shape: int | None) -> None:
             f"{name} must be float32 or float64 of shape {lengths}, "
             f"not {array.dtype} of shape {array.shape}"
         )
-
-
-def check_memory(size: int, runner: PanelRunner) -> None:
-    """Refuse to build an array of more bytes than the runner allows."""
-    if size > runner.memory:
-        raise TooLarge(f"an array of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
 
 
 def frozen(array: Array) -> Array:

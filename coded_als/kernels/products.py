@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coded_als.base.arrays import Array, panels
-from coded_als.base.errors import Problem, TooLarge, describe_bytes
+from coded_als.base.errors import Problem
 from coded_als.kernels.method import Operation
 from coded_als.kernels.runner import PanelRunner
 
@@ -49,8 +49,7 @@ def scaled_product(
 
 def dense_product(left: Array, right: Array, runner: PanelRunner) -> Array:
     slices = _slices(left, right)
-    if (size := len(left) * right.shape[1] * right.itemsize) > runner.memory:
-        raise TooLarge(f"an answer of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
+    runner.check_memory(len(left) * right.shape[1] * right.itemsize)
     if len(slices) == 1:
         return np.asarray(left @ right)
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))

@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from coded_als.base.errors import TooLarge, describe_bytes
 from coded_als.base.forks import hold_across_forks
 
 _Result = TypeVar("_Result")
@@ -28,6 +29,11 @@ class PanelRunner:
     memory: float = math.inf  # the most bytes that an answer may take
     stop: threading.Event = field(default_factory=threading.Event)
     pause: Callable[[], None] = lambda: None  # lets other work go first, between two panels
+
+    def check_memory(self, size: int) -> None:
+        """Refuse to build an array of this many bytes, if that is more than is allowed."""
+        if size > self.memory:
+            raise TooLarge(f"an array of {describe_bytes(size)} is beyond CODED_ALS_MEMORY_BUDGET")
 
     def until_stopped(self, slices: Iterable[slice]) -> Iterator[slice]:
         for rows in slices:

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coded_als.base.arrays import Array, ceil_div, panels
-from coded_als.base.errors import TooLarge
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.top import Ranked, top
 
@@ -63,8 +62,7 @@ class Scoring:
 def best_items(scoring: Scoring, runner: PanelRunner) -> Ranked:
     """Return the lists as arrays of variants × users × k. An empty place scores −∞."""
     shape, dtype = (scoring.variants, len(scoring.users), scoring.k), scoring.items.dtype
-    if math.prod(shape) * 16 > runner.memory:
-        raise TooLarge("the lists of items are beyond CODED_ALS_MEMORY_BUDGET")
+    runner.check_memory(16 * math.prod(shape))  # an item and a score in each place
     best = Ranked(np.zeros(shape, int), np.full(shape, -np.inf, dtype))
 
     def work(batches: Iterator[slice]) -> None:

@@ -10,14 +10,7 @@ import numpy as np
 
 from coded_als.base.arrays import Array, panels
 from coded_als.base.errors import Problem
-from coded_als.kernels.block import (
-    Block,
-    aligned_zeros,
-    check_floats,
-    check_memory,
-    frozen,
-    whole_lines,
-)
+from coded_als.kernels.block import Block, aligned_zeros, check_floats, frozen, whole_lines
 from coded_als.kernels.compiled import call
 from coded_als.kernels.gradient_loop import SPARE_ENTRIES, solve_by_gradients
 from coded_als.kernels.method import Method
@@ -142,7 +135,7 @@ def solve_rows(
     arrays = block.for_loops(fixed.vectors.dtype)
     problem = *arrays, fixed.vectors, fixed.offsets, fixed.omitted, penalties
     width, dtype, white = fixed.width, fixed.vectors.dtype, fixed.white
-    check_memory(len(block) * (width + 1) * dtype.itemsize, runner)
+    runner.check_memory(len(block) * (width + 1) * dtype.itemsize)
     back = _checked_start(block, fixed, guess, back)
     result, is_empty = np.zeros((len(block), width + 1), dtype), np.diff(block.starts) == 0
 

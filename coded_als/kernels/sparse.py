@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.kernels.block import Block, aligned_zeros, check_floats, check_memory, frozen
+from coded_als.kernels.block import Block, aligned_zeros, check_floats, frozen
 from coded_als.kernels.compiled import call
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.simd import Lanes, at, load, prefetch, store, vector_loop, zeros
@@ -50,7 +50,7 @@ def transposed_gram(block: Block, b: Array, weights: Array | None, runner: Panel
     """Return R · diag(weights) · Rᵀ · b. There is a weight for each column, or None for ones."""
     check_floats("b", b, len(block), None)
     scales = _checked_weights(weights, block.width, b)
-    check_memory(block.width * min(b.shape[1] * b.itemsize, STRIP_BYTES[-1]), runner)
+    runner.check_memory(block.width * min(b.shape[1] * b.itemsize, STRIP_BYTES[-1]))
 
     def product(strip: Array) -> Array:
         middle = _pass(block, strip, runner, scatters=True)
@@ -72,7 +72,7 @@ def _by_strips(
     b: Array, rows: int, runner: PanelRunner, product: Callable[[Array], Array]
 ) -> Array:
     """Apply a product to each padded strip of b, and join the answers, which have `rows` rows."""
-    check_memory(rows * b.shape[1] * b.itemsize, runner)
+    runner.check_memory(rows * b.shape[1] * b.itemsize)
     result = np.zeros((rows, b.shape[1]), b.dtype)
     widths = [size // b.itemsize for size in STRIP_BYTES]
     for columns in runner.until_stopped(_cuts(b.shape[1], widths[-1])):
