@@ -55,7 +55,7 @@ def polars_writer(write: _Writer) -> _Writer:
     """Decorate a function that writes an iterator of frames to a file, to work after a fork too."""
 
     @functools.wraps(write)
-    def anywhere(frames: Iterator[object], file: BinaryIO, **options: object) -> None:
+    def anywhere(frames: Iterator[object], file: BinaryIO, **options: Any) -> None:
         if not POLARS.would_hang:
             write(frames, file, **options)
             return

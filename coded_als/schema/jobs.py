@@ -212,7 +212,7 @@ class Round(Document):
     number: int
     product: str
     threshold: int
-    """How many answers were enough: K, or if replicated one for each stretch of rows."""
+    """How many answers were enough: K, or if replicated one for each row range."""
     started: float
     """Seconds since the job began to run."""
     seconds: float

@@ -100,7 +100,8 @@ class Prepared:
     value_map: ValueMap
     times: Array | None = None  # of the training entries, if the job goes by them
     test: "Sparse | None" = None
-    # Caches one large object, the stack of transitions. Unlike a `statistic`, it ends with the job.
+    # Caches the matrix with transitions, which is large. Unlike a `statistic`, it ends with the
+    # job.
     derived: Recent = field(default_factory=lambda: recent(1))
 
     @property

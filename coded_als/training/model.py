@@ -103,7 +103,9 @@ def raw_model(training: Training, trained: Trained) -> FactorPair:
         **_history(data.training),
     )
     if isinstance(objective := model.objective, Full) and objective.transitions:
-        inputs = training.stack.inputs(objective, factors.users, unit_parts(model))
+        inputs = training.with_transitions.entry_contributions(
+            objective, factors.users, unit_parts(model)
+        )
         return replace(model, item_inputs=inputs)
     return model
 

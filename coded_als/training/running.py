@@ -10,7 +10,7 @@ from coded_als.api import Finding, Job, JobOptions, Trial
 from coded_als.base.errors import Problem
 from coded_als.base.notes import Note
 from coded_als.factorizations import objective_of
-from coded_als.factorizations.full.transitions import Stack, stacked
+from coded_als.factorizations.full.transitions import WithTransitions, with_transitions
 from coded_als.planning.inputs import Workload
 from coded_als.schema.jobs import COMPILING
 from coded_als.solvers.backend import Backend
@@ -99,20 +99,22 @@ class Training:
         return Training(data, replace(self.workload, options=options, needs_float64=is_wide))
 
     @property
-    def stack(self) -> Stack:
+    def with_transitions(self) -> WithTransitions:
         """The ratings with the transitions below them, for a job with `transitions`."""
-        return stacked(self.data, self.workload.options.transitions, self.workload.options.seed)
+        return with_transitions(
+            self.data, self.workload.options.transitions, self.workload.options.seed
+        )
 
     @property
     def factored(self) -> Workload:
-        """The workload of the matrix that is factored, which is the stack under `transitions`.
+        """The workload of the matrix that is factored, which includes any `transitions`.
 
-        Counting a stack's entries builds it. If it might not fit, their upper bound is used.
+        Counting the transitions builds them. If they might not fit, an upper bound is used.
         """
         most = self.workload.as_factored()
         if most is self.workload or most.master_bytes > most.master_memory:
             return most
-        return self.workload.as_factored(self.stack.ratings.entries)
+        return self.workload.as_factored(self.with_transitions.ratings.entries)
 
     def run(
         self, trainer: Callable[[Context[Any]], _Result], backends: Backends, **outside: Any
@@ -123,6 +125,6 @@ class Training:
             workload.solver, options.seed, options.max_iterations, options.tolerance
         )
         with backends.open(workload) as backend:
-            data = self.stack if options.transitions else self.data
+            data = self.with_transitions if options.transitions else self.data
             given = self.workload.objective, data, schedule, backend, backends.raise_if_stopped
             return trainer(Context(*given, **outside))

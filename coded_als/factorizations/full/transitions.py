@@ -1,7 +1,7 @@
 """The option `transitions`: which item follows which, as more rows of the matrix that is factored.
 
-P[i, j] adds up how often, and how closely, item j came after item i. The *stack* is the ratings
-with P + Pᵀ/2 below them, which has one row for each item. It is factored and coded like ratings.
+P[i, j] adds up how often, and how closely, item j came after item i. P + Pᵀ/2, which has one row
+for each item, is put below the ratings, and the whole is factored and coded like ratings.
 So each item also gets a row vector, as a user does, which scores the items that tend to follow it.
 """
 
@@ -25,7 +25,7 @@ _BACKWARDS = 0.5  # the weight of Pᵀ
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stack(Prepared):
+class WithTransitions(Prepared):
     """The ratings with the transitions below them. Their values are mapped already."""
 
     of: Prepared  # the ratings alone
@@ -45,10 +45,10 @@ class Stack(Prepared):
         balance = np.sqrt(together.sum() / (following.sum() or 1)) or 1
         return np.concatenate([users, self.weight * balance * items]), items
 
-    def inputs(self, objective: Full, rows: Array, together: Array) -> Array:
+    def entry_contributions(self, objective: Full, rows: Array, together: Array) -> Array:
         """Return what an entry of each item adds to its user's vector.
 
-        `rows` are the stack's row factors. `together` is what each entry adds without transitions.
+        `rows` are the row factors. `together` is what each entry adds without transitions.
         """
         dampings = objective.user_damping, objective.item_damping
         scales, counts = self.of.scales(dampings)[1], self.of.counts[1]
@@ -66,10 +66,10 @@ class Stack(Prepared):
         return np.split(self.statistic(("squares", dampings), of_all), [len(users)])
 
 
-def stacked(data: Prepared, weight: float, seed: int) -> Stack:
+def with_transitions(data: Prepared, weight: float, seed: int) -> WithTransitions:
     """Return the matrix to factor. The last one is kept on `data`, for a search's next trial."""
 
-    def build() -> Stack:
+    def build() -> WithTransitions:
         matrix, times = data.timed
         values = data.value_map(matrix.data.astype(np.float32))
         mapped = csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
@@ -78,10 +78,12 @@ def stacked(data: Prepared, weight: float, seed: int) -> Stack:
         ratings = Ratings(whole, np.arange(whole.shape[0]), data.ratings.item_ids)
         ratings = replace(ratings, dataset=data.ratings.dataset, scratch=data.ratings.scratch)
         selection = data.selection.then("transitions", data.value_map, seed)
-        return Stack(ratings, selection, whole, ValueMap(), of=replace(data, derived=recent(1)))
+        return WithTransitions(
+            ratings, selection, whole, ValueMap(), of=replace(data, derived=recent(1))
+        )
 
-    stack: Stack = data.derived((data.selection, data.value_map, seed), build)
-    return replace(stack, weight=weight)
+    built: WithTransitions = data.derived((data.selection, data.value_map, seed), build)
+    return replace(built, weight=weight)
 
 
 def _following(matrix: Sparse, times: Array, seed: int) -> Sparse:
