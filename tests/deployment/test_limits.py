@@ -44,14 +44,14 @@ def test_a_local_cluster_knows_that_its_workers_share_one_quota(engine, image):
         import httpx
         from coded_als.loopback.cluster import Cluster
         from common.messages import Health
-        from master_service.cluster.membership.fleet import fleet_of
+        from master_service.cluster.membership.capacity import cluster_spec
         from master_service.cluster.membership.worker import Worker
         with Cluster(3) as cluster:
             workers = [Worker(each.address, 1, 1) for each in cluster.workers]
             for worker in workers:
                 health = httpx.get(f"http://{worker.address}/healthz").json()
                 worker.health = Health(**health | {"slowdown": 1})
-        print(fleet_of(workers).cores)
+        print(cluster_spec(workers).cores)
     """
     printed = engine.containers.run(
         image, ["python", "-c", program], nano_cpus=1_200_000_000, remove=True

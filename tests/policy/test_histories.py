@@ -63,7 +63,7 @@ class Watcher:
 
     def round_ended(self, product, _threshold, outcome, slots):
         self.seen[product] += 1
-        self.seen["replaces"] += bool(self.slots) and slots != self.slots
+        self.seen["replacements"] += bool(self.slots) and slots != self.slots
         self.slots, plan = slots, self.plan
         assert sorted(slot.position for slot in slots) == [*range(plan.workers)]
         assert len({slot.worker for slot in slots}) == plan.workers
@@ -159,7 +159,7 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
                 assert ndcgs(record.job) == pytest.approx(ndcgs(states[-1])), seed
             seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
-    kinds = [way, "outrun", "lost rounds", "replaces", "new plans", "too small", "liars"]
+    kinds = [way, "outrun", "lost rounds", "replacements", "new plans", "too small", "liars"]
     kinds += ["lies in scores", "lies in EG", "lies in BᵀB", "lies in QᵀZ", "lies in QC"] * (
         way == "scores"
     )

@@ -158,7 +158,7 @@ class World:
             self.lied.add(slot)
         stats = TaskStats(seconds=0.01, cpu_seconds=0.01)
         if task.kernel.name == "solve":
-            solved, result, sums = tasks.reported(task.kernel, inputs, result)
+            solved, result, sums = tasks.solve_answer(task.kernel, inputs, result)
             machine.shards[slot, sums["digest"]] = solved
             stats = stats.model_copy(update=sums)
         return stats, result, result.nbytes

@@ -3,9 +3,9 @@
 It is a process of its own, so that no earlier test decides which threads there are.
 """
 
-import faulthandler
 import io
 import multiprocessing
+import signal
 import sys
 import threading
 import warnings
@@ -31,7 +31,7 @@ def in_children(work, count=1):
     """Return what the work returns in each of some forked children, or raise what it raises."""
 
     def child(sender):
-        faulthandler.dump_traceback_later(_DEADLINE_SECONDS, exit=True)
+        signal.alarm(_DEADLINE_SECONDS)
         try:
             sender.send(work())
         except CodedALSError as error:

@@ -34,7 +34,7 @@ def test_caches_give_way_least_recently_used_first():
     assert (account.grow(claim, 10), dropped) == (True, ["b", "c", "a"])
 
 
-def test_a_new_seats_task_runs_in_the_middle_of_a_long_one_and_never_beside_it():
+def test_a_new_slots_task_runs_in_the_middle_of_a_long_one_and_never_beside_it():
     turns, done, log = Turns(), threading.Event(), []
 
     def long_task():

@@ -37,16 +37,19 @@ def test_a_lock_that_cannot_be_had_only_delays_compiling(tmp_path, monkeypatch, 
             assert is_locked(tmp_path / "lock")
 
 
-# Numba's own code has taken what it needs of these parts by the time that they are deleted.
+# Numba's own code needs these parts, so they are hidden only while the kernels are imported.
 WITHOUT_PRIVATE_PARTS = """
-import numba, numba.core.caching, numba.core.cpu, numpy as np
-del numba.core.caching.FunctionCache, numba.core.cpu.CPUTargetOptions
+import numba, numpy as np, pytest
 
+hidden = pytest.MonkeyPatch()
+hidden.delattr(numba.core.caching, "FunctionCache")
+hidden.delattr(numba.core.cpu, "CPUTargetOptions")
 from coded_als.kernels import solves, sparse
 from coded_als.kernels.block import Block
 from coded_als.kernels.method import Method
 from coded_als.kernels.runner import PanelRunner
 
+hidden.undo()
 private = {"_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"}
 assert not private & sparse._multiply.targetoptions.keys()
 r, y = np.arange(6.0).reshape(2, 3), np.array([[1.0, 0], [1, 2], [0, 3]])

@@ -2,7 +2,7 @@ import pytest
 
 from coded_als.base import resources
 from common.messages import Health, Machine
-from master_service.cluster.membership.fleet import fleet_of
+from master_service.cluster.membership.capacity import cluster_spec
 from master_service.cluster.membership.worker import Worker
 
 GIB = 1 << 30
@@ -64,4 +64,4 @@ def test_workers_in_one_group_share_its_quota(groups, cores):
             machine=Machine(id="host", cores=64, memory=GIB),
             groups=[Machine(id=group, cores=2, memory=GIB)],
         )
-    assert fleet_of(workers).cores == cores
+    assert cluster_spec(workers).cores == cores

@@ -17,6 +17,6 @@ def test_one_jobs_gather_does_not_hold_up_anothers_vectors():
         event_loop.join(10)
         was_free.append(not event_loop.is_alive())
 
-    gathered.origin = Lineage(None, gather)
+    gathered.lineage = Lineage(None, gather)
     assert gathered.whole.shape == (3, 2)
     assert was_free == [True]
