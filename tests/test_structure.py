@@ -10,6 +10,8 @@ import sys
 import pytest
 
 from coded_als.factorizations import FAMILIES
+from coded_als.recommenders.factors import FactorPair
+from coded_als.recommenders.recommender import Recommender
 from tests.support.processes import ROOT
 
 PACKAGES = ["coded_als", "common", "master_service", "serving_service", "worker_service"]
@@ -121,3 +123,24 @@ main()
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["plan"]["threshold"] == 5
+
+
+def test_only_the_pair_of_factors_and_its_training_name_its_arrays():
+    arrays = FactorPair.arrays().keys() - Recommender.arrays().keys()
+    naming = {
+        str(path.parent if path.parts[1] in ("recommenders", "training") else path)
+        for path, node in nodes(PACKAGES)
+        if {getattr(node, "attr", None), getattr(node, "arg", None)} & arrays
+        or (isinstance(node, ast.Constant) and node.value in list(arrays))
+    }
+    assert "coded_als/recommenders/factors" in naming
+    general = ("coded_als/recommenders", "coded_als/model/export.py")
+    assert [
+        place
+        for place in naming
+        if place in general or not place.startswith("coded_als/") or "/evaluation/" in place
+    ] == []
+
+
+def test_the_top_of_the_library_has_few_loose_private_modules():
+    assert [path.name for path in (ROOT / "coded_als").glob("_[a-z]*.py")] == ["_model.py"]

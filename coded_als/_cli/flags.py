@@ -3,7 +3,7 @@
 import inspect
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from coded_als.api import ItemOptions
 from coded_als.remote import is_remote
 
-_Command = TypeVar("_Command", bound=Callable[..., None])
+Command = TypeVar("Command", bound=Callable[..., None])
 
 Url = Annotated[str | None, typer.Option(envvar="CODED_ALS_URL", help="The master's URL.")]
 
@@ -47,22 +47,31 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 def flags_of(
     options: type[BaseModel], panel: str, *, unset: bool = False, named: Callable[[str], str] = str
-) -> Callable[[_Command], _Command]:
+) -> Callable[[Command], Command]:
     """Return a decorator that gives a command a flag for each field of `options`.
 
     The command takes them as **keywords. `panel` is their heading in the help. With `unset`, a
     flag that is not given is None, and not its field's default. `named` gives a field's keyword.
     """
 
-    def decorate(command: _Command) -> _Command:
+    flags = {}
+    for name, field in options.model_fields.items():
+        flag = typer.Option(help=field.description, rich_help_panel=panel)
+        kind: Any = field.annotation
+        flags[named(name)] = (
+            Annotated[kind | None if unset else kind, flag],
+            None if unset else field.default,
+        )
+    return with_flags(flags)
+
+
+def with_flags(flags: Mapping[str, tuple[Any, Any]]) -> Callable[[Command], Command]:
+    """Return a decorator that adds flags, each an annotation and a default, as **keywords."""
+
+    def decorate(command: Command) -> Command:
         signature = inspect.signature(command)
         parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-        for own, field in options.model_fields.items():
-            name = named(own)
-            flag = typer.Option(help=field.description, rich_help_panel=panel)
-            kind_of: Any = field.annotation
-            annotation: Any = Annotated[kind_of | None if unset else kind_of, flag]
-            default = None if unset else field.default
+        for name, (annotation, default) in flags.items():
             kind = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
             command.__annotations__[name] = annotation
@@ -76,7 +85,7 @@ def _item_flag(field: str) -> str:
     return "items_id" if field == "item" else f"items_{field}"
 
 
-def item_flags(command: _Command) -> _Command:
+def item_flags(command: Command) -> Command:
     """Give a command a flag for each override of its --items."""
     return flags_of(ItemOptions, "Reading --items", named=_item_flag)(command)
 

@@ -8,40 +8,29 @@ from typing import Annotated, Any
 
 import typer
 
-from coded_als._cli.flags import Files, Json, Url, data_of, flags_of, given
+from coded_als._cli.filters import filter_flags, filters_of
+from coded_als._cli.flags import Files, Json, Url, data_of, flags_of
 from coded_als._client import Client
 from coded_als._terminal.output import print_json, printable, say
 from coded_als._terminal.progress import users_display
 from coded_als._terminal.results import print_comparison, print_evaluation
 from coded_als.base.errors import CodedALSError
-from coded_als.catalog.conditions import parse_where
 from coded_als.model import Model
+from coded_als.recommenders.filters import Filters, ItemFilters, UserFilters
 from coded_als.schema.datasets import SourceOptions
 
 ModelFile = Annotated[
     Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")
 ]
 MasterUrl = Annotated[str | None, typer.Option(help="A master or a replica that has the model.")]
-Where = Annotated[
-    list[str] | None,
-    typer.Option(
-        help="A condition on the item table: genres=Western, genres!=Horror or price<10. "
-        "Repeatable; of one column's values, any will do."
-    ),
-]
-Offset = Annotated[int, typer.Option(help="How many of the best to pass over.")]
 User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
 Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
-Exclude = Annotated[list[str] | None, typer.Option(help="An item to leave out. Repeatable.")]
-Candidate = Annotated[
-    list[str] | None, typer.Option("--candidates", help="An item to choose among. Repeatable.")
-]
 Cutoff = Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")]
 RelevantFrom = Annotated[float | None, typer.Option(help="The least relevant value.")]
-IncludeSeen = Annotated[bool, typer.Option("--include-seen", help="Keep items already rated.")]
 
 
+@filter_flags(Filters)
 def recommend(
     model: ModelFile,
     users: Annotated[list[str] | None, typer.Argument(help="One user's id, or several.")] = None,
@@ -50,14 +39,9 @@ def recommend(
         list[str] | None,
         typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
     ] = None,
-    exclude: Exclude = None,
-    candidate: Candidate = None,
-    include_seen: IncludeSeen = False,
-    where: Where = None,
-    offset: Offset = 0,
-    variety: Annotated[float, typer.Option(help="From 0 to 1: trade score for unlike items.")] = 0,
     url: MasterUrl = None,
     json: Json = False,
+    **flags: Any,
 ) -> None:
     """Print a user's best unseen items, with their scores and any titles.
 
@@ -65,13 +49,7 @@ def recommend(
     """
     if bool(users) == bool(history):
         raise CodedALSError("give either a user's id or --history")
-    filters: dict[str, Any] = {
-        "exclude": exclude or (),
-        "candidates": candidate,
-        "include_seen": include_seen,
-        "where": parse_where(where or []),
-        "offset": offset,
-    } | given({"variety": variety or None})
+    filters = filters_of(flags)
     # An item that is given twice takes its later place.
     entries = dict(map(_entry, history)) if history else None
     entries = entries and {n: entries[n] for n in [*dict(map(_entry, (history or [])[::-1]))][::-1]}
@@ -79,7 +57,8 @@ def recommend(
         with Client(url) as client:
             ask = partial(client.recommend, str(model), n=n, history=entries, **filters)
             # A request has limits that a command has not.
-            size = max(1, min(10_000, 1_000_000 // max(1, n + offset + len(candidate or ()))))
+            each = n + flags["offset"] + len(flags["candidates"] or ())
+            size = max(1, min(10_000, 1_000_000 // max(1, each)))
             batches = (
                 [users[at : at + size] for at in range(0, len(users), size)] if users else [None]
             )
@@ -96,7 +75,7 @@ def recommend(
             _print_scores(
                 found, found.titles, f"{printable(found.user)}\t" if len(results) > 1 else ""
             )
-    if where and not json and not any(results):
+    if flags["where"] and not json and not any(results):
         say("No item is left by these filters.")
     if results[0].unknown_items:
         say(f"Unknown items, left out: {', '.join(results[0].unknown_items)}")
@@ -104,27 +83,24 @@ def recommend(
         print_json({"results": results})
 
 
+@filter_flags(UserFilters)
 def export(
     model: ModelFile,
     out: Annotated[
         str, typer.Argument(help="A .csv or .parquet file or s3://… key; -; or postgresql://….")
     ],
     n: Count = 10,
-    exclude: Exclude = None,
-    candidate: Candidate = None,
-    include_seen: IncludeSeen = False,
-    where: Where = None,
     raw: Annotated[bool, typer.Option("--raw", help="No apostrophes before formulas.")] = False,
     table: Annotated[str | None, typer.Option(help="The database's table to replace.")] = None,
     url: MasterUrl = None,
+    **flags: Any,
 ) -> None:
     """Write every user's recommendations to a file.
 
     Example: `coded-als export model.npz recommendations.parquet -n 20`
     """
     loaded = _load(model, url)
-    filters: dict[str, Any] = {"exclude": exclude or (), "candidates": candidate, "raw": raw}
-    filters |= {"include_seen": include_seen, "where": parse_where(where or [])}
+    filters = filters_of(flags) | {"raw": raw}
     with users_display() as progress:
         if out == "-" and not table:
             loaded.write_recommendations(sys.stdout.buffer, "csv", n, progress=progress, **filters)
@@ -132,28 +108,24 @@ def export(
             loaded.export(out, n, table=table, progress=progress, **filters)
 
 
+@filter_flags(ItemFilters, "offset")
 def similar(
     model: ModelFile,
     item: Annotated[str, typer.Argument(help="An item's id or title; with --users, a user's.")],
     n: Count = 10,
     users: Annotated[bool, typer.Option("--users", help="Find users instead of items.")] = False,
     next: Annotated[bool, typer.Option("--next", help="Find what is taken next after it.")] = False,
-    exclude: Exclude = None,
-    candidate: Candidate = None,
-    where: Where = None,
-    offset: Offset = 0,
     url: MasterUrl = None,
     json: Json = False,
+    **flags: Any,
 ) -> None:
     """Print an item's nearest neighbours, with their cosines.
 
     Example: `coded-als similar model.npz 318`
     """
-    filters = given({"exclude": exclude, "candidates": candidate, "where": where})
-    filters |= given({"next": next or None})
+    offset, filters = flags.pop("offset"), filters_of(flags | {"next": next})
     if users and filters:
         raise CodedALSError(f"--{min(filters)} filters items, so it does not go with --users")
-    filters |= {"where": parse_where(where)} if where else {}
     title = None
     if url:
         with Client(url) as client:
@@ -168,7 +140,7 @@ def similar(
         say(f"Like the item {found.item}" + (f": {title}" if title else ""))
     if json:
         print_json(found)
-    elif where and not found:
+    elif flags["where"] and not found:
         say("No item is left by these filters.")
     else:
         _print_scores(found, found.titles)

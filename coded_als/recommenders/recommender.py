@@ -103,8 +103,8 @@ class Recommender(ABC):
     catalog: Catalog | None = None
 
     def __init_subclass__(cls) -> None:
-        KINDS[cls.kind] = cls
         cls.arrays()  # so that an array which erasure would miss is refused at once
+        KINDS[cls.kind] = cls
 
     # What every kind implements.
 

@@ -1,0 +1,41 @@
+"""The flags of the filters that `coded_als.recommenders.filters` defines."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from typer import Option
+
+from coded_als._cli.flags import Command, with_flags
+from coded_als.catalog.conditions import parse_where
+
+_WHERE = (
+    "A condition on the item table: genres=Western, genres!=Horror or price<10. Repeatable; of one "
+    "column's values, any will do."
+)
+_Texts = list[str] | None
+# Each filter's flag, and the flag's default.
+_FLAGS: dict[str, tuple[Any, Any]] = {
+    "exclude": (Annotated[_Texts, Option(help="An item to leave out. Repeatable.")], None),
+    "candidates": (Annotated[_Texts, Option(help="An item to choose among. Repeatable.")], None),
+    "where": (Annotated[_Texts, Option(help=_WHERE)], None),
+    "include_seen": (
+        Annotated[bool, Option("--include-seen", help="Keep items already rated.")],
+        False,
+    ),
+    "offset": (Annotated[int, Option(help="How many of the best to pass over.")], 0),
+    "variety": (Annotated[float, Option(help="From 0 to 1: trade score for unlike items.")], 0),
+}
+
+
+def filter_flags(kind: type, *more: str) -> Callable[[Command], Command]:
+    """Return a decorator that gives a command a flag for each filter of `kind`, and for `more`."""
+    return with_flags({name: _FLAGS[name] for name in (*kind.__annotations__, *more)})
+
+
+def filters_of(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the filters that were given. An older master refuses those that it lacks."""
+    return {
+        name: parse_where(value) if name == "where" else value
+        for name, value in flags.items()
+        if value
+    }
