@@ -49,6 +49,7 @@ Extends = Annotated[
     str | None, typer.Option(help="A dataset on the master to add these ratings to.")
 ]
 
+_ONLY_FOR_TRIALS = dict.fromkeys(("next", "cutoff", "horizon"))
 _MOST_WORKERS = 8  # further cores serve better as their threads, which share one copy of the data
 _MOST_NEEDED_WORKERS = 64
 
@@ -106,7 +107,7 @@ def tune(
     if not json:
         # By id, since the name may now stand for a dataset that has these ratings already.
         base = {"extends": _base_of(job, url) if extends else None, "url": url}
-        base |= {} if job.spec.holdout else {"next": None, "cutoff": None}  # only trials used them
+        base |= {} if job.spec.holdout else _ONLY_FOR_TRIALS
         print(
             "To train it again:\n  "
             f"{fit_line(files, out, reading | (job.best or {}) | table | base)}"

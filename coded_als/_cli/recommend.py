@@ -16,6 +16,7 @@ from coded_als._terminal.progress import users_display
 from coded_als._terminal.results import print_comparison, print_evaluation
 from coded_als.base.errors import CodedALSError
 from coded_als.model import Model
+from coded_als.recommenders.files import is_model_file
 from coded_als.recommenders.filters import Filters, ItemFilters, UserFilters
 from coded_als.schema.datasets import SourceOptions
 
@@ -27,6 +28,9 @@ User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
 Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
 Cutoff = Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")]
+Repeats = Annotated[
+    bool, typer.Option("--repeats", help="Count and rank the items that a user had before, too.")
+]
 RelevantFrom = Annotated[float | None, typer.Option(help="The least relevant value.")]
 
 
@@ -100,7 +104,7 @@ def export(
     Example: `coded-als export model.npz recommendations.parquet -n 20`
     """
     loaded = _load(model, url)
-    filters = filters_of(flags) | {"raw": raw}
+    filters: dict[str, Any] = filters_of(flags) | {"raw": raw}
     with users_display() as progress:
         if out == "-" and not table:
             loaded.write_recommendations(sys.stdout.buffer, "csv", n, progress=progress, **filters)
@@ -198,35 +202,45 @@ def evaluate(
     files: Files,
     k: Cutoff = 10,
     relevant_from: RelevantFrom = None,
+    repeats: Repeats = False,
     url: MasterUrl = None,
     json: Json = False,
     **reading: Any,
 ) -> None:
-    """Measure a model on test ratings, beside the most-popular baseline.
+    """Measure a model on test ratings, beside simple rules.
 
     Example: `coded-als evaluate model.npz test.csv -k 10`
     """
-    found = _load(model, url).evaluate(data_of(files), k, relevant_from=relevant_from, **reading)
+    found = _load(model, url).evaluate(
+        data_of(files), k, relevant_from=relevant_from, repeats=repeats, **reading
+    )
     (print_json if json else print_evaluation)(found)
 
 
 @flags_of(SourceOptions, "Reading the file")
 def compare(
     first: ModelFile,
-    second: ModelFile,
+    second: Annotated[
+        Path, typer.Argument(help="Another model, or anyone's lists: a table of user and item.")
+    ],
     files: Files,
     k: Cutoff = 10,
     relevant_from: RelevantFrom = None,
+    repeats: Repeats = False,
     url: Url = None,
     json: Json = False,
     **reading: Any,
 ) -> None:
-    """Measure two models on the same test ratings, and say whether one is surely better.
+    """Measure a model and another, or anyone's lists, and say whether one is surely better.
 
     Example: `coded-als compare shop trial test.csv --url http://127.0.0.1:8000`
     """
-    one, other = (_load(each, None if each.is_file() else url) for each in (first, second))
-    found = one.compare(other, data_of(files), k, relevant_from=relevant_from, **reading)
+    one = _load(first, None if first.is_file() else url)
+    is_lists = second.exists() and not is_model_file(second)
+    other = second if is_lists else _load(second, None if second.is_file() else url)
+    found = one.compare(
+        other, data_of(files), k, relevant_from=relevant_from, repeats=repeats, **reading
+    )
     print_json(found) if json else print_comparison(found, str(first), str(second))
 
 

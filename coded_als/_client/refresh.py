@@ -9,7 +9,7 @@ from coded_als.factorizations import owners_of
 from coded_als.schema.jobs import split_options
 
 # A refresh trains on all of its data, from the model that it replaces.
-_NOT_KEPT = "holdout", "split", "next", "cutoff", "initial_model"
+_NOT_KEPT = "holdout", "split", "next", "cutoff", "horizon", "initial_model"
 
 
 def start_refresh(

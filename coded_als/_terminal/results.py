@@ -8,43 +8,45 @@ from typing import Any
 from coded_als._terminal.output import print_table, printable
 from coded_als.api import Comparison, Evaluation, Job, Metrics, Trial
 from coded_als.remote import is_remote, without_password
+from coded_als.schema.metrics import baseline_label, best_baseline, describe_loss
 
-# The metrics that mean something for each goal, the main one first; and its baseline's name.
+# The metrics that mean something for each goal, the main one first.
 _SHOWN = {"ranking": ["ndcg", "recall", "precision", "map"], "rating": ["rmse", "mae"]}
-_BASELINES = {"ranking": "most popular", "rating": "mean rating"}
 _SAME_IN_ALL_TRIALS = ("precision", "max_iterations")
 
 
 def print_evaluation(found: Evaluation) -> None:
-    """Print a model's metrics beside the baseline's, and what they were measured on."""
+    """Print a model's metrics beside the baselines', and what they were measured on."""
     _print_metrics(found, {"model": found})
     print(
         f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} are also in training; "
         f"{found.unknown_rows:,} left out as unknown."
     )
+    if found.goal == "ranking" and not found.repeats and found.seen_rows > found.rows / 10:
+        print("Items that a user had before were not counted; --repeats counts them.")
     if found.interval:
         name, (low, high) = _SHOWN[found.goal or "ranking"][0], found.interval
         covered = f" The lists cover {found.coverage:.1%} of the items." if found.coverage else ""
         print(f"With 95% confidence, {_heading(name, found)} is {low:.4f} to {high:.4f}.{covered}")
+    _print_loss(found, found, "The model")
 
 
 def print_comparison(found: Comparison, first: str, second: str) -> None:
     """Print two models' metrics, and whether one is surely the better."""
     names = _SHOWN["rating"] * (found.metric == "rmse") + _SHOWN["ranking"][:2]
-    rows = (
-        [
-            label,
-            *(None if (x := getattr(card, name)) is None else f"{x:.4f}" for name in names),
-            card.coverage and f"{card.coverage:.1%}",
-            f"{card.unknown_users:,}",
-        ]
+
+    def figures(metrics: Metrics) -> list[str | None]:
+        return [None if (x := getattr(metrics, name)) is None else f"{x:.4f}" for name in names]
+
+    rows = [
+        [label, *figures(card), card.coverage and f"{card.coverage:.1%}", f"{card.unknown_users:,}"]
         for label, card in ((first, found.first), (second, found.second))
-    )
+    ]
+    if best := best_baseline(found):
+        rows.append([baseline_label(found, best[0]), *figures(best[1]), "", ""])
     print_table(["", *(_heading(name, found) for name in names), "coverage", "unknown users"], rows)
-    print(
-        f"Test rows: {found.rows:,}, of {found.users:,} users; {found.seen_rows:,} left out, since "
-        "a model was trained on them."
-    )
+    seen = f"; {found.seen_rows:,} left out, since a model was trained on them"
+    print(f"Test rows: {found.rows:,}, of {found.users:,} users{'' if found.repeats else seen}.")
     if found.interval and found.difference is not None:
         low, high = found.interval
         better = second if (found.difference > 0) == (found.metric == "ndcg") else first
@@ -57,10 +59,12 @@ def print_comparison(found: Comparison, first: str, second: str) -> None:
         )
     if found.overlap is not None:
         print(f"A user's two lists share {found.overlap:.0%} of their items.")
+    _print_loss(found, found.first, printable(first))
+    _print_loss(found, found.second, printable(second))
 
 
 def print_winner(job: Job) -> None:
-    """Print a search's winner beside the defaults of `fit` and the baseline."""
+    """Print a search's winner beside the defaults of `fit` and the baselines."""
     winner = next((trial for trial in job.trials if trial.won), None)
     if winner:
         rows = {f"winner (trial {winner.number})": winner.metrics}
@@ -70,6 +74,7 @@ def print_winner(job: Job) -> None:
         whose = "histories' next" if job.spec.next else "users' held-back"
         print(f"{len(job.trials)} trials, measured on {users:,} {whose} entries:")
         _print_metrics(winner.metrics, rows)
+        _print_loss(winner.metrics, winner.metrics, "The winner")
 
 
 def describe_trial(trial: Trial) -> str:
@@ -111,10 +116,17 @@ def _quoted(word: str) -> str:
     return f"$'{escaped}'"
 
 
+def _print_loss(found: Evaluation | Comparison, own: Metrics, who: str) -> None:
+    if loss := describe_loss(found, own, who):
+        print(f"{loss}.")
+
+
 def _print_metrics(found: Evaluation, models: Mapping[str, Metrics]) -> None:
     # A job stored by the first release does not say which metrics suit it.
     names = _SHOWN.get(found.goal or "", list(Metrics.model_fields))
-    rows = {**models, _BASELINES.get(found.goal or "", "baseline"): found.popular}
+    rules = {"popular": found.popular} | (found.baselines if found.goal == "ranking" else {})
+    labels = (baseline_label(found, name) if found.goal else "baseline" for name in rules)
+    rows = {**models, **dict(zip(labels, rules.values(), strict=True))}
     figures = (
         [label, *(getattr(metrics, name) for name in names)] for label, metrics in rows.items()
     )

@@ -9,8 +9,8 @@ import math
 import threading
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -19,10 +19,17 @@ from coded_als.base.errors import CodedALSError
 from coded_als.base.forks import hold_across_forks
 from coded_als.base.scratch import PANEL_ENTRIES
 from coded_als.kernels.top import Ranked
+from coded_als.recommenders.filters import DEFAULTS
 from coded_als.recommenders.ranking import Ranker
 from coded_als.recommenders.recommender import Recommender
-from coded_als.schema.metrics import Evaluation
+from coded_als.schema.metrics import Evaluation, beating
 from coded_als.solvers.objective import ValueMap
+
+if TYPE_CHECKING:  # it loads SciPy and Numba, which serving does not need
+    from coded_als.evaluation.baselines import Baselines
+
+# For each metric, its value for each test user or row.
+Results = dict[str, Array]
 
 _IMPORTING = threading.Lock()
 hold_across_forks(_IMPORTING)
@@ -45,7 +52,8 @@ def on_scale_of(data: Recommender, values: Array) -> Array:
 class TestRows:
     """Test ratings, filtered and indexed once for all models trained on the same entries.
 
-    `users` and `items` are rows of the model, with -1 for an unknown id.
+    `users` and `items` are rows of the model, with -1 for an unknown id. With `repeats`, the
+    items that a user had in training are ranked too, and count.
     """
 
     def __init__(
@@ -54,8 +62,10 @@ class TestRows:
         users: Array,
         items: Array,
         values: Array,
-        relevant_from: float | None,
+        relevant_from: float | None = None,
+        repeats: bool = False,
     ) -> None:
+        self.repeats = repeats
         known = (users >= 0) & (items >= 0)
         known &= (data.user_counts[users] > 0) & data.is_known_item[items]
         self._width, self.known_items = len(data.item_ids), int(data.is_known_item.sum())
@@ -70,7 +80,7 @@ class TestRows:
             history = np.concatenate([data.history(user).items for user in tested[some].tolist()])
             own = order[firsts[some.start] : firsts[some.stop]]
             seen[own] = _among(cells[own], tested[some].repeat(sizes[some]) * self._width + history)
-        is_relevant = ~seen & (
+        is_relevant = (~seen | repeats) & (
             self._values >= (-np.inf if relevant_from is None else relevant_from)
         )
         self._relevant = np.sort(cells[is_relevant])
@@ -84,25 +94,28 @@ class TestRows:
             "seen_rows": int(seen.sum()),
         }
 
-    def by_row(self, data: Recommender, *, baseline: bool = False) -> dict[str, Array]:
+    def by_row(self, data: Recommender, *, baseline: bool = False) -> Results:
         """Return each row's squared and absolute error, by the model or by the mean rating."""
         predicted = data.training.mean if baseline else predict(data, self.users, self._items)
         errors = predicted - on_scale_of(data, self._values)
         return {"rmse": errors**2, "mae": np.abs(errors)} if len(errors) else {}
 
-    def by_user(self, data: Recommender, k: int, *, baseline: bool = False) -> dict[str, Array]:
-        """Return each ranked user's metrics, by the model or by the most-rated items."""
+    def by_user(self, data: Recommender, k: int) -> Results:
+        """Return each ranked user's metrics."""
         if not len(self.ranked_users):
             return {}
-        ranker = Ranker(data, k, np.flatnonzero(~data.is_known_item))
-        batches = list(ranker.users(data, self.ranked_users, by_popularity=baseline))
-        items, scores = (
-            np.vstack([b.items for b in batches]),
-            np.vstack([b.scores for b in batches]),
-        )
-        return self.of_lists(Ranked(items, scores), k)
+        return self.of_lists(lists_of(data, self.ranked_users, k, self.repeats), k)
 
-    def of_lists(self, lists: Ranked, k: int) -> dict[str, Array]:
+    def by_baselines(self, data: Recommender, baselines: "Baselines", k: int) -> dict[str, Results]:
+        """Return each ranked user's metrics, by the name of each baseline that applies."""
+        lists = (
+            baselines.lists(data, self.ranked_users, k, self.repeats)
+            if self.counts["users"]
+            else {}
+        )
+        return {name: self.of_lists(each, k) for name, each in lists.items()}
+
+    def of_lists(self, lists: Ranked, k: int) -> Results:
         """Return each ranked user's metrics, given their lists."""
         listed = lists.items + self._width * self.ranked_users[:, None]
         hits = _among(listed, self._relevant) & np.isfinite(lists.scores)
@@ -110,7 +123,14 @@ class TestRows:
         return list_metrics(hits, self._counts, k) | {_SHOWN: shown}
 
 
-def list_metrics(hits: Array, relevant: Array, k: int) -> dict[str, Array]:
+def lists_of(data: Recommender, users: Array, k: int, repeats: bool) -> Ranked:
+    """Return the lists of the users in these rows, of whom there is at least one."""
+    filters = DEFAULTS | {"include_seen": repeats}
+    batches = list(Ranker(data, k, np.flatnonzero(~data.is_known_item), filters).users(data, users))
+    return Ranked(np.vstack([b.items for b in batches]), np.vstack([b.scores for b in batches]))
+
+
+def list_metrics(hits: Array, relevant: Array, k: int) -> Results:
     """Return each user's metrics, given which places are hits and how many items are relevant."""
     places, reachable = np.arange(1, hits.shape[1] + 1), np.minimum(relevant, k)
     ideal = np.cumsum(1 / np.log2(np.arange(2, reachable.max(initial=1) + 2)))
@@ -133,22 +153,23 @@ def margin(variance: float, count: int) -> float:
 
 
 class Tally:
-    """Adds up the results of `by_row` and `by_user`, over test rows of different users."""
+    """Adds up a model's and the baselines' `Results`, over test rows of different users."""
 
     def __init__(self) -> None:
-        self._counts = Counter[str]()
-        self._sums = [defaultdict[str, float](float) for _ in range(2)]  # the model, the baseline
+        self._counts, self._repeats = Counter[str](), False
+        # By the baseline's name, or None for the model; and then by the metric.
+        self._sums = defaultdict[str | None, dict[str, float]](lambda: defaultdict(float))
         self._squares, self._shown, self._items = defaultdict[str, float](float), set[int](), 0
 
-    def add(self, rows: TestRows, model: dict[str, Array], baseline: dict[str, Array]) -> Self:
+    def add(self, rows: TestRows, model: Results, baselines: Mapping[str, Results]) -> Self:
         self._counts.update(rows.counts)
-        for sums, results in zip(self._sums, (model, baseline), strict=True):
+        for owner, results in [(None, model), *baselines.items()]:
             for name in results.keys() - {_SHOWN}:
-                sums[name] += float(results[name].sum())
+                self._sums[owner][name] += float(results[name].sum())
         for name in model.keys() & {"ndcg", "rmse"}:
             self._squares[name] += float(model[name] @ model[name])
         self._shown.update(model[_SHOWN].tolist() if _SHOWN in model else ())
-        self._items = rows.known_items
+        self._items, self._repeats = rows.known_items, rows.repeats
         return self
 
     def evaluation(self, k: int, goal: str) -> Evaluation:
@@ -156,33 +177,47 @@ class Tally:
             average = total / self._counts["rows" if name in ("rmse", "mae") else "users"]
             return math.sqrt(average) if name == "rmse" else average
 
-        model, baseline = ({n: mean(n, total) for n, total in sums.items()} for sums in self._sums)
-        coverage = len(self._shown) / self._items if self._shown else None
-        more = {"popular": baseline, "k": k, "goal": goal, "coverage": coverage}
-        interval = self._interval("rmse" if goal == "rating" else "ndcg")
-        return Evaluation.model_validate(model | self._counts | more | {"interval": interval})
+        means = {
+            owner: {name: mean(name, total) for name, total in sums.items()}
+            for owner, sums in self._sums.items()
+        }
+        found = Evaluation.model_validate(
+            {
+                **means.pop(None, {}),
+                **self._counts,
+                "popular": means.pop("popular", {}),
+                "baselines": means,
+                "k": k,
+                "goal": goal,
+                "repeats": self._repeats,
+                "coverage": len(self._shown) / self._items if self._shown else None,
+                "interval": self._interval("rmse" if goal == "rating" else "ndcg"),
+            }
+        )
+        found.loses_to = beating(found, found)
+        return found
 
     def _interval(self, name: str) -> tuple[float, float] | None:
         count = self._counts["rows" if name == "rmse" else "users"]
         if count < 2 or name not in self._squares:
             return None
-        mean = self._sums[0][name] / count
+        mean = self._sums[None][name] / count
         half = margin((self._squares[name] - count * mean**2) / (count - 1), count)
         low, high = max(0, mean - half), mean + half
         return (math.sqrt(low), math.sqrt(high)) if name == "rmse" else (low, min(1, high))
 
 
 def evaluate(data: Recommender, parts: Iterable[TestRows], k: int) -> Evaluation:
-    """Return all metrics of a model and of the most-popular baseline. No two parts share a user."""
+    """Return all metrics of a model and of the baselines. No two parts share a user."""
+    from coded_als.evaluation.baselines import Baselines
+
     if k < 1:
         raise CodedALSError(f"k must be at least 1, not {k}")
-    tally = Tally()
+    tally, baselines = Tally(), Baselines(data)
     for rows in parts:
-        model, baseline = (
-            rows.by_row(data, baseline=each) | rows.by_user(data, k, baseline=each)
-            for each in (False, True)
-        )
-        tally.add(rows, model, baseline)
+        rules = rows.by_baselines(data, baselines, k)
+        rules["popular"] = rules.get("popular", {}) | rows.by_row(data, baseline=True)
+        tally.add(rows, rows.by_row(data) | rows.by_user(data, k), rules)
     return tally.evaluation(k, data.goal)
 
 

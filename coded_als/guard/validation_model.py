@@ -38,10 +38,11 @@ def compare_with_served(
     data, ratings = training.data, training.data.ratings
     if isinstance(data.training, np.ndarray) or not served.training.has_history:
         return None
-    places = _new_entries(data.training, ratings, served)
+    repeats = training.workload.options.repeats
+    places = _new_events(data.events.cells, ratings, served, repeats)
     if len(places) < _LEAST_USERS:
         return None
-    held = ratings.scratch.empty(data.training.nnz, bool)
+    held = ratings.scratch.empty(len(data.events), bool)
     held[:], held[np.concatenate(places)] = False, True
     name = "validation", zlib.crc32(np.concatenate(places).tobytes())
     training = replace(training, data=without(data, held, *name))
@@ -49,9 +50,8 @@ def compare_with_served(
     trained = training.run(trainer, backends, initial=initial)
     candidate = finish(adjusted_model(training, trained), training.data)
     assert training.data.test is not None
-    return compare(
-        served, candidate, Ratings(training.data.test, ratings.user_ids, ratings.item_ids), _K
-    )
+    test = Ratings(training.data.test, ratings.user_ids, ratings.item_ids)
+    return compare(served, candidate, test, _K, repeats=repeats)
 
 
 def setback(found: Comparison) -> str | None:
@@ -69,18 +69,34 @@ def setback(found: Comparison) -> str | None:
     )
 
 
-def _new_entries(matrix: Sparse, ratings: Ratings, served: Recommender) -> list[Array]:
-    """Return, for each sampled user, the positions in `matrix.data` of half their new entries.
+def _new_events(
+    events: Sparse, ratings: Ratings, served: Recommender, repeats: bool
+) -> list[Array]:
+    """Return, for each sampled user, the positions of the new events of half of their new items.
 
-    Only users whom the served model knows are sampled, since others would favour any new model.
+    With `repeats`, an item that the user had before is new too if it has more events now. Only
+    users whom the served model knows are sampled, since others would favour any new model.
     """
     random, rows = np.random.default_rng(0), rows_in(served.user_ids, ratings.user_ids)
-    columns = rows_in(ratings.item_ids, served.item_ids)
-    before = np.append(np.diff(served.history_starts), 0)[rows]
-    users = np.flatnonzero((np.diff(matrix.indptr) > before) & (before > 0))
-    places = []
-    for user in random.permutation(users)[:_MOST_USERS].tolist():
-        own = np.arange(matrix.indptr[user], matrix.indptr[user + 1])
-        own = own[~np.isin(matrix.indices[own], columns[served.history(rows[user]).items])]
-        places.append(random.permutation(own)[: (len(own) + 1) // 2])
+    columns, counts = rows_in(ratings.item_ids, served.item_ids), served.history_counts
+    before = np.diff(served.history_starts)
+    if counts is not None:
+        firsts = served.history_starts[:-1][before > 0]
+        before[before > 0] = np.add.reduceat(counts, firsts, dtype=np.int64)
+    before = np.append(before, 0)[rows]
+    places: list[Array] = []
+    users = random.permutation(np.flatnonzero((np.diff(events.indptr) > before) & (before > 0)))
+    for user in users[: 10 * _MOST_USERS].tolist():
+        own, entries = np.arange(*events.indptr[user : user + 2]), served.entries(rows[user])
+        items, old = events.indices[own], columns[served.history_items[entries]].tolist()
+        had = dict(zip(old, [1] * len(old) if counts is None else counts[entries], strict=True))
+        known = np.array([had.get(item, 0) for item in items.tolist()])
+        # A pair's events are in the order of their arrival, so its new ones come last.
+        turn = np.arange(len(own)) - np.searchsorted(items, items)
+        is_new = turn >= known if repeats else known == 0
+        if len(new := np.unique(items[is_new])):
+            chosen = random.permutation(new)[: (len(new) + 1) // 2]
+            places.append(own[is_new & np.isin(items, chosen)])
+        if len(places) == _MOST_USERS:
+            break
     return places

@@ -11,6 +11,7 @@ from coded_als.guard.validation_model import compare_with_served, setback
 from coded_als.planning.inputs import Workload
 from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.recommender import Recommender
+from coded_als.schema.metrics import describe_loss
 from coded_als.search.trials import Journal
 from coded_als.search.tune import search, validation_split
 from coded_als.solvers.context import Checkpoints
@@ -24,6 +25,7 @@ from coded_als.training.attributes import (
     with_new_items,
     with_prior,
 )
+from coded_als.training.holdouts import training_alone
 from coded_als.training.model import (
     build_model,
     matched_factors,
@@ -32,7 +34,7 @@ from coded_als.training.model import (
     with_users_of,
 )
 from coded_als.training.running import Backends, Record, Training
-from coded_als.training.validation import check_times, needing_times, with_holdout
+from coded_als.training.validation import check_times, needing_times, splits_by_date, with_holdout
 
 _PRIOR_WEIGHTS = 0, 1, 3, 10, 30  # how many entries an item's attributes may count as
 
@@ -68,16 +70,19 @@ def run_job(
     if job.spec.tune:
         job.best = None  # a retried job may have one
         record.phase("search")
-        training, _ = _prepare_training(ratings, workload, options)
+        training, _, _ = _prepare_training(ratings, workload, options)
         job.best = search(training, backends, record, journal or Journal(None))
         options = JobOptions(**job.best)
         record.phase("prepare")
-    training, notes = _prepare_training(ratings, workload, options)
+    training, data, notes = _prepare_training(ratings, workload, options)
     for note in notes:
         record.note(note)
-    if (options.next or options.cutoff) and not (options.holdout or job.spec.tune):
-        record.note("next and cutoff say what holdout and tune keep back; this job trains on all")
-    start = matched_factors(initial, ratings, record) if initial else None
+    if (options.next or splits_by_date(options)) and not (options.holdout or job.spec.tune):
+        record.note(
+            f"next and {'horizon' if options.horizon else 'cutoff'} say what holdout and tune keep "
+            "back; this job trains on all"
+        )
+    start = matched_factors(initial, training.data.ratings, record) if initial else None
     prior_weight = _best_prior_weight(training, table, backends, record) if table else 0
     finish = partial(_with_table, table, prior_weight)
     if served and not job.comparison:
@@ -97,8 +102,11 @@ def run_job(
         checkpoints=checkpoints,
     )
 
-    model = build_model(training, trained, finish)
+    model = build_model(training, trained, finish, data)
     job.converged, job.loss, job.metrics = trained.converged, trained.loss, model.training.metrics
+    measured = job.metrics or next((trial.metrics for trial in job.trials if trial.won), None)
+    if measured and (loss := describe_loss(measured, measured, "the model")):
+        record.note(f"warning: {loss}")
     return model
 
 
@@ -145,11 +153,14 @@ def _best_prior_weight(
 
 def _prepare_training(
     ratings: Ratings, workload: Workload, options: JobOptions
-) -> tuple[Training, list[str]]:
-    """Return the training that these options ask for, and notes on how it takes the ratings."""
+) -> tuple[Training, Prepared, list[str]]:
+    """Return the training that these options ask for, its split, and notes on the ratings."""
     data, notes = prepare(ratings, objective_of(options), with_times=bool(needing_times(options)))
     data = with_holdout(data, options)
-    return Training(data, replace(workload, entries=data.ratings.entries)).under(options), notes
+    own = training_alone(data) if options.holdout and splits_by_date(options) else data
+    users, items = own.training.shape
+    sizes = replace(workload, users=users, items=items, entries=own.ratings.entries)
+    return Training(own, sizes).under(options), data, notes
 
 
 def _checkpoint_key(training: Training) -> str:

@@ -7,10 +7,13 @@ from coded_als.kernels import pairs, solves, sparse
 from coded_als.kernels.block import Block
 from coded_als.kernels.method import Method
 from coded_als.kernels.runner import PanelRunner
+from coded_als.kernels.top_products import top_products
 
 
 def compile_all() -> None:
     block, runner = Block(np.array([0, 1]), np.zeros(1, np.int32), None, 1), PanelRunner()
+    cell = csr_array(np.ones((1, 1)))
+    top_products(cell, cell, 1, np.arange(1))
     for dtype in (np.float32, np.float64):
         one = np.ones(1, dtype)
         for size in sparse.STRIP_BYTES:

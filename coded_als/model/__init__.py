@@ -24,7 +24,6 @@ from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.files import replacing
 from coded_als.base.ids import as_id, as_ids
 from coded_als.evaluation import metrics
-from coded_als.evaluation.comparison import compare
 from coded_als.kernels.top import Ranked, check_page
 from coded_als.recommenders import recommender
 from coded_als.recommenders.files import from_arrays, load_model, save_model, to_arrays
@@ -292,11 +291,18 @@ class Model:
         return self._explain(self._parse_history(history)[0], self._data.items.row(item))
 
     def evaluate(
-        self, data: object, k: int = 10, *, relevant_from: float | None = None, **reading: Any
+        self,
+        data: object,
+        k: int = 10,
+        *,
+        relevant_from: float | None = None,
+        repeats: bool = False,
+        **reading: Any,
     ) -> Evaluation:
-        """Return the model's metrics on test ratings, beside a most-popular baseline.
+        """Return the model's metrics on test ratings, beside those of simple rules.
 
-        `data` and `reading` are whatever `Client.upload` takes.
+        `data` and `reading` are whatever `Client.upload` takes. With `repeats`, the items that a
+        user had before are ranked too, and count.
         """
         from coded_als.reading import as_ratings  # Polars and SciPy are slow to import
 
@@ -304,25 +310,30 @@ class Model:
         cells = test.sparse().tocoo()
         users = self._data.users.rows(test.user_ids.tolist())[cells.row]
         items = self._data.items.rows(test.item_ids.tolist())[cells.col]
-        rows = metrics.TestRows(self._data, users, items, cells.data, relevant_from)
+        rows = metrics.TestRows(self._data, users, items, cells.data, relevant_from, repeats)
         return metrics.evaluate(self._data, [rows], k)
 
     def compare(
         self,
-        other: Self,
+        other: object,
         data: object,
         k: int = 10,
         *,
         relevant_from: float | None = None,
+        repeats: bool = False,
         **reading: Any,
     ) -> Comparison:
         """Return this model's and another's metrics on the same test ratings, and their difference.
 
-        Unknown users count too, with the most-rated items that they would get.
+        In place of a `Model`, `other` may be anyone's lists: a file or a frame of user and item,
+        best first, as `export` writes. Unknown users count too, with the most-rated items.
         """
-        from coded_als.reading import as_ratings  # Polars and SciPy are slow to import
+        from coded_als.evaluation.comparison import compare  # these are slow to import
+        from coded_als.model.lists import read_lists
+        from coded_als.reading import as_ratings
 
-        return compare(self._data, other._data, as_ratings(data, reading), k, relevant_from)
+        rival = other._data if isinstance(other, Model) else read_lists(other)  # noqa: SLF001
+        return compare(self._data, rival, as_ratings(data, reading), k, relevant_from, repeats)
 
     def _explain(self, history: recommender.History, item: int) -> Explanation:
         if not len(history.items):

@@ -19,14 +19,14 @@ _Progress = Callable[[int, int], None]  # is told how many users are done, and o
 # Rows are written once there are this many, or once they have waited this long.
 _FRAME_ROWS, _FRAME_SECONDS = 50_000, 0.25
 # A spreadsheet runs text that starts like this as a formula, unless it is a plain negative number.
-_FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
+FORMULA = r"^\s*[=+@\-\t\r\n＝＋－＠]"
 _NUMBER = r"^-\d+(\.\d+)?$"
 
 
 @polars_writer
 def write_csv(frames: Iterator[pl.DataFrame], file: BinaryIO, *, raw: bool) -> None:
     ids = pl.col(pl.String)
-    is_formula = ids.str.contains(_FORMULA) & ~ids.str.contains(_NUMBER)
+    is_formula = ids.str.contains(FORMULA) & ~ids.str.contains(_NUMBER)
     inert = pl.when(is_formula).then(ids.str.replace("^", "'")).otherwise(ids)
     for number, frame in enumerate(frames):
         # Quoted, or a spreadsheet that splits at semicolons could find a formula inside an id.

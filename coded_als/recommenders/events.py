@@ -15,8 +15,8 @@ def after_events(
 ) -> Recommender | None:
     """Return a model of this one user, or None if the model knows none of the events' items.
 
-    If the user's history now tells nothing, the model has no users, so the user is unknown.
-    `rule` merges repeated pairs, as it will when the events are added to the dataset.
+    If refunds have undone all that the user took, or the history tells nothing, the model has no
+    users, and so the user is unknown. `rule` merges repeated pairs, as a refresh will.
     """
     names, new_values, new_times = zip(*events, strict=True)
     new_items = model.items.rows(names)
@@ -28,8 +28,16 @@ def after_events(
     values = np.append(old.values, np.array(new_values)[is_known])
     old_times = np.full(len(old.items), np.nan) if old.times is None else old.times
     times = np.append(old_times, np.array(new_times)[is_known])
+    counts = np.ones(len(items), int)
+    if row >= 0 and model.history_counts is not None:
+        counts[: len(old.items)] = model.history_counts[model.entries(row)]
+    # A mean counts each of the old events, so it is a sum of weighted values over their number.
+    weighted, rule_used = (values * counts, "sum") if rule == "mean" else (values, rule)
     order = np.argsort(items, kind="stable")
     items, starts = np.unique(items[order], return_index=True)
-    history = History(items, *settled(values[order], times[order], starts, rule))
-    user = model.new_user(name, history)
+    merged, when = settled(weighted[order], times[order], starts, rule_used)
+    counts = np.add.reduceat(counts[order], starts)
+    merged = merged / counts if rule == "mean" else merged
+    is_refunded = not model.predicts_ratings and values.max() > 0 >= merged.max()
+    user = None if is_refunded else model.new_user(name, History(items, merged, when), counts)
     return model.with_users([user] if user else [])

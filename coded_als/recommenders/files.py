@@ -70,3 +70,11 @@ def load_model(source: str | PathLike[str] | BinaryIO) -> Recommender:
             f"{source} is not a model file, or is damaged; `coded-als fit` writes one"
         ) from None
     return model
+
+
+def is_model_file(path: Path) -> bool:
+    """Return whether a file is meant as a model's, even if it is damaged."""
+    if path.suffix == ".npz" or not zipfile.is_zipfile(path):
+        return path.suffix == ".npz"
+    with zipfile.ZipFile(path) as archive:
+        return "format_version.npy" in archive.namelist()

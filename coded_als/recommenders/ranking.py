@@ -33,9 +33,7 @@ class Ranker:
         self._model, self._n, self._include_seen = model, n, include_seen
         self._barred, self._offset, self._variety = barred, offset, variety
 
-    def users(
-        self, model: Recommender, rows: Array, *, by_popularity: bool = False
-    ) -> Iterator[Ranked]:
+    def users(self, model: Recommender, rows: Array) -> Iterator[Ranked]:
         """Yield the rankings for these rows of a model's users, a batch at a time.
 
         `model` has the ranker's items, and may have other users.
@@ -44,13 +42,11 @@ class Ranker:
         items, rank = model.item_vectors.shape
         step = max(16, _BATCH_SCORES // items, min(rank // 2, _MOST_BATCH_SCORES // items))
         for start in range(0, len(rows), step):
-            yield self.batch(model, rows[start : start + step], by_popularity=by_popularity)
+            yield self.batch(model, rows[start : start + step])
 
-    def batch(self, model: Recommender, rows: Array, *, by_popularity: bool = False) -> Ranked:
+    def batch(self, model: Recommender, rows: Array) -> Ranked:
         """Return the rankings for a few rows of a model's users."""
         seen = [model.history_items[model.entries(row)] for row in rows.tolist()]
-        if by_popularity:
-            return self.popular(seen)
         return self.best(model.score(rows, self._barred), seen)
 
     def popular(self, seen: list[Array]) -> Ranked:

@@ -99,6 +99,10 @@ class Recommender(ABC):
     # Times are kept only if the model scores by them, or if they decide whether an event replaces
     # a user's earlier value for the same item.
     history_times: PerEntry | None = None
+    # How many events each entry stands for. It is kept only if some pair repeats.
+    history_counts: PerEntry | None = None
+    # Each item's events among the newest tenth of the training events, if those had times.
+    item_recent_counts: PerItem | None = None
     training: TrainingRecord
     catalog: Catalog | None = None
 
@@ -261,12 +265,23 @@ class Recommender(ABC):
         rows = {name: array[user] for name, array in self.per("user").items()}
         return rows | {name: array[own] for name, array in self.per("entry").items()}
 
-    def new_user(self, name: str, history: History) -> UserRows | None:
-        """Return what the model would hold of a user with this history, or None as `fold_in`."""
+    def new_user(self, name: str, history: History, counts: Array | int = 1) -> UserRows | None:
+        """Return what the model would hold of a user with this history, or None as `fold_in`.
+
+        `counts` says how many events each entry stands for.
+        """
         is_known = self.is_known_item[history.items]  # a holdout can take all of an item's entries
         own = self.fold_in(History(*(None if a is None else a[is_known] for a in history)))  # type: ignore[arg-type]
-        entries = zip(("history_items", "history_values", "history_times"), history, strict=True)
-        return None if own is None else {"user_ids": name, "user_counts": 1, **dict(entries), **own}
+        if own is None:
+            return None
+        return own | {
+            "user_ids": name,
+            "user_counts": 1,
+            "history_items": history.items,
+            "history_values": history.values,
+            "history_times": history.times,
+            "history_counts": np.broadcast_to(counts, len(history.items)),
+        }
 
     def with_users(self, users: Sequence[UserRows]) -> Self:
         """Return a model of these users alone, with the same items and no item table.

@@ -17,6 +17,10 @@ from coded_als.schema.plans import Plan
 # What a job is `waiting_for` while a process compiles.
 COMPILING = "its loops to be compiled for this processor, which later jobs are spared"
 
+# The job options that earlier clients lack. They would refuse a job whose `tune.fixed` named one.
+# No search chooses these, so they are left alone without being named there.
+NEW_IN_0_4 = frozenset({"horizon", "repeats"})
+
 
 class TuneOptions(Request):
     """What a search aims at, and when it must stop."""
@@ -111,7 +115,9 @@ class JobSpec(JobOptions):
         # Until the search has chosen, the job shows the first objective that it may take.
         objectives = objectives_for(str(tune.get("goal", "ranking")), stated)
         shown = {"objective": objectives[0]} if objectives else {}
-        return given | shown | {"tune": tune | {"fixed": list(stated)}}
+        return (
+            given | shown | {"tune": tune | {"fixed": [n for n in stated if n not in NEW_IN_0_4]}}
+        )
 
     @model_validator(mode="after")
     def _can_be_tuned(self) -> Self:

@@ -14,6 +14,8 @@ class EvaluateRequest(Request):
     k: int = Field(10, ge=1, le=1000)
     relevant_from: float | None = None
     """The least value that makes a test row relevant. By default all are."""
+    repeats: bool = False
+    """Count an item that the user had before, and rank those items too."""
 
 
 class Metrics(Document):
@@ -28,7 +30,7 @@ class Metrics(Document):
 
 
 class Evaluation(Metrics):
-    """A model's metrics on test ratings, beside those of a most-popular baseline."""
+    """A model's metrics on test ratings, beside those of simple rules."""
 
     goal: str | None = None
     """Which metrics mean something for the model: `rating` for rmse and mae, else `ranking`."""
@@ -38,11 +40,17 @@ class Evaluation(Metrics):
     unknown_rows: int
     """How many test rows were left out, because their user or item is unknown."""
     seen_rows: int
-    """How many test rows were also in training, and so left out of the ranking metrics."""
+    """How many test rows were also in training. Ranking counts them only with `repeats`."""
     users: int
     """How many users have a relevant test row. The ranking metrics are averaged over them."""
     popular: Metrics
     """The metrics of recommending the most-rated items and predicting the mean rating."""
+    baselines: dict[str, Metrics] = Field(default_factory=dict)
+    """The same for `recently_popular`, `own_items` and `neighbours`, where each applies."""
+    loses_to: str | None = None
+    """The best of `popular` and `baselines`, if it beats the model on the goal's main metric."""
+    repeats: bool = False
+    """Whether items that a user had before were ranked, and counted."""
     interval: tuple[float, float] | None = None
     """The 95% confidence interval of the goal's main metric: ndcg, or rmse."""
     coverage: float | None = None
@@ -65,6 +73,8 @@ class Scorecard(Metrics):
     """The share of both models' items that are in some test user's first k."""
     unknown_users: int
     """How many test users it does not know, and gives the most-rated items."""
+    loses_to: str | None = None
+    """The best of the comparison's baselines, if it beats this model on the `metric`."""
 
 
 class Comparison(Document):
@@ -85,3 +95,57 @@ class Comparison(Document):
     """The 95% confidence interval of the difference, paired by user."""
     overlap: float | None = None
     """The mean share of a user's list that the other model's list has too."""
+    popular: Metrics | None = None
+    """The metrics of the most-rated items and the mean rating, by the first model's training."""
+    baselines: dict[str, Metrics] = Field(default_factory=dict)
+    """The same for `recently_popular`, `own_items` and `neighbours`, where each applies."""
+    repeats: bool = False
+    """Whether items that a user had before were ranked, and counted. Then no row is left out."""
+
+
+_RULES = {
+    "popular": "most popular",
+    "recently_popular": "recently popular",
+    "own_items": "the user's own items",
+    "neighbours": "item neighbours",
+}
+
+
+def best_baseline(found: Evaluation | Comparison) -> tuple[str, Metrics] | None:
+    """Return the name and the metrics of the best baseline, by the main metric."""
+    rules = {"popular": found.popular, **found.baselines} if found.popular else {}
+    if main_metric(found) == "rmse":  # only `popular` predicts ratings
+        return next(iter(rules.items()), None)
+    return max(rules.items(), key=lambda rule: rule[1].ndcg or 0, default=None)
+
+
+def beating(found: Evaluation | Comparison, own: Metrics) -> str | None:
+    """Return the name of the best baseline, if it beats these metrics."""
+    if not (best := best_baseline(found)):
+        return None
+    metric = main_metric(found)
+    theirs, ours = (getattr(each, metric) or 0 for each in (best[1], own))
+    return best[0] if (ours - theirs if metric == "rmse" else theirs - ours) > 1e-12 else None
+
+
+def main_metric(found: Evaluation | Comparison) -> str:
+    if isinstance(found, Comparison):
+        return found.metric
+    return "rmse" if found.goal == "rating" else "ndcg"
+
+
+def baseline_label(found: Evaluation | Comparison, name: str) -> str:
+    """Return a baseline's name in words."""
+    is_mean = name == "popular" and main_metric(found) == "rmse"
+    return "mean rating" if is_mean else _RULES.get(name, name)
+
+
+def describe_loss(found: Evaluation | Comparison, own: Metrics, who: str) -> str | None:
+    """Return a sentence that says which baseline beats these metrics, if one does."""
+    if not ((best := best_baseline(found)) and beating(found, own)):
+        return None
+    metric = main_metric(found)
+    return (
+        f"{who} loses to a simple rule, {baseline_label(found, best[0])}: {metric} "
+        f"{getattr(own, metric):.4f} against {getattr(best[1], metric):.4f}"
+    )

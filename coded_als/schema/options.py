@@ -1,7 +1,8 @@
 """The options of a training job, and the rules for combining them."""
 
 import math
-from datetime import UTC, date, datetime
+import re
+from datetime import UTC, date, datetime, timedelta
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, GetJsonSchemaHandler, field_validator, model_validator
@@ -10,6 +11,14 @@ from coded_als.factorizations import FAMILIES, objective_of, owners_of
 from coded_als.schema.base import Request
 
 FIRST_RELEASE_RANK = 1024  # the most that its client and its model files take
+_UNITS = {
+    "s sec second seconds": 1,
+    "min minute minutes": 60,  # not "m", which some mean as months
+    "h hour hours": 3600,
+    "d day days": 86_400,
+    "w week weeks": 604_800,
+}
+
 if TYPE_CHECKING:
     FamilyName = str
 else:
@@ -31,6 +40,15 @@ def seconds_of(time: str) -> float:
             f"{time!r} is not a time; write 2026-01-31, 2026-01-31T12:00:00Z or seconds since 1970"
         ) from None
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def duration_of(text: str) -> float:
+    """Return the seconds of a duration such as 14d or "2 weeks"."""
+    found = re.fullmatch(r"(\d{1,12}(?:\.\d+)?) ?([a-z]+)", text.strip().lower(), re.ASCII)
+    for names, seconds in _UNITS.items():
+        if found and found[2] in names.split() and float(found[1]):
+            return float(found[1]) * seconds
+    raise ValueError(f"{text!r} is not a duration; write 14d, 2w, 12h, 30min or 90s")
 
 
 def _mark_owners(schema: dict[str, Any]) -> None:
@@ -64,13 +82,17 @@ class JobOptions(Request):
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the starting factors and the holdout."""
     holdout: float | None = Field(None, ge=0, lt=1)
-    """The fraction of entries to keep back and measure the model on."""
+    """The fraction of events to keep back and measure the model on."""
     split: Literal["random", "latest"] = "random"
-    """Which entries holdout and tune keep back: latest takes each user's most recent."""
+    """Which events holdout and tune keep back: latest takes each user's most recent."""
     next: int | None = Field(None, ge=1, le=10_000)
-    """Have holdout and tune measure each user's last so many entries; 1 is the very next item."""
+    """Have holdout and tune measure each user's last so many events; 1 is the very next item."""
     cutoff: str | None = Field(None, max_length=100)
     """A time, such as 2026-01-31. holdout and tune keep back everything after it."""
+    horizon: str | None = Field(None, max_length=100)
+    """Such as 14d: holdout and tune measure the data's last so long, or so long after cutoff."""
+    repeats: bool = False
+    """Have holdout and tune count an item that the user had before, and rank those items too."""
     initial_model: str | None = None
     """The id or name of a model of the same rank to start from, matched by user and item id."""
 
@@ -122,6 +144,14 @@ class JobOptions(Request):
         given = str(given) if isinstance(given, date | int | float) else given
         if isinstance(given, str):
             seconds_of(given)
+        return given
+
+    @field_validator("horizon", mode="before")
+    @classmethod
+    def _is_a_duration(cls, given: object) -> object:
+        given = f"{given.total_seconds():f}s" if isinstance(given, timedelta) else given
+        if isinstance(given, str | int | float):
+            duration_of(str(given))
         return given
 
     @field_validator("attributes", mode="before")

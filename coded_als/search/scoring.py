@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coded_als.api import Evaluation, TuneOptions
+from coded_als.api import Evaluation, JobOptions, TuneOptions
 from coded_als.base.arrays import Array
 from coded_als.data.sparse import row_panels
-from coded_als.evaluation.metrics import Tally, TestRows
+from coded_als.evaluation.baselines import Baselines
+from coded_als.evaluation.metrics import Results, Tally, TestRows
 from coded_als.kernels.scoring import Scoring
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.factors import FactorPair
 from coded_als.solvers.backend import Backend
 from coded_als.solvers.prepared import Prepared
+from coded_als.training.counts import with_event_counts
 from coded_als.training.model import lifts_of, with_users_of
 
 _FOLDS = 40  # groups of users; enough to estimate a comparison's noise to about a tenth
@@ -33,20 +35,22 @@ class Scores(NamedTuple):
 class Scorer:
     """Scores models that were trained on `data`, on a sample of the users of its test entries.
 
-    `asked` is what `validation.questions` returns. With it, each question is scored as a user of
-    its own, and all questions of one real user share a fold.
+    `asked` is what `validation.queries` returns. With it, each query is scored as a user of
+    its own, and all queries of one real user share a fold.
     """
 
     def __init__(
         self,
         data: Prepared,
         tune: TuneOptions,
-        seed: int,
+        options: JobOptions,
         relevant_from: float | None,
         asked: tuple[Prepared, Array] | None = None,
     ) -> None:
         self.tune, self._relevant_from, item_counts = tune, relevant_from, data.counts[1]
-        self._has_questions = asked is not None
+        self._has_queries = asked is not None
+        self._split, self._repeats = data, options.repeats
+        self._rules: Baselines | None = None
         data, owners = asked or (data, None)
         assert data.test is not None
         self._data, user_counts = data, data.counts[0]
@@ -61,7 +65,7 @@ class Scorer:
         most = max(_LEAST_USERS, min(_MOST_USERS, _MOST_SCORES // len(item_counts)))
         if tune.goal == "rating":
             most = max(_LEAST_USERS, len(users) * _MOST_ROWS // data.test.nnz)
-        users = np.random.default_rng([seed, len(users)]).permutation(users)[:most]
+        users = np.random.default_rng([options.seed, len(users)]).permutation(users)[:most]
         self.users = len(users)
         self._fold_of = np.full(len(user_counts), -1)
         turns = np.arange(len(users)) if owners is None else np.unique_inverse(owners[users])[1]
@@ -69,12 +73,14 @@ class Scorer:
         cells = data.test[np.sort(users)].tocoo()
         self._cells = np.sort(users)[cells.row], cells.col, cells.data
         self._rows: TestRows | None = None
-        self._baseline: dict[str, Array] = {}
+        self._baselines: dict[str, Results] = {}
 
     def ready(self, model: FactorPair) -> FactorPair:
-        """Return a `raw_model` with its users refitted, if questions or its options need that."""
+        """Return a `raw_model` with its users refitted, if queries or its options need that."""
         options = model.training.options
-        is_refitted = self._has_questions or options.recency or options.transitions
+        if not self._rules and self.tune.goal == "ranking":
+            self._rules = Baselines(with_event_counts(model, self._split))
+        is_refitted = self._has_queries or options.recency or options.transitions
         return with_users_of(model, self._data) if is_refitted else model
 
     def by_rating(self, model: FactorPair) -> Scores:
@@ -96,6 +102,7 @@ class Scorer:
         if weights is not None:  # factors without a weight are zeros
             users[:, : len(weights)] *= weights[: ranks[-1]].astype(dtype)
         histories = [model.history(user).items for user in rows.ranked_users.tolist()]
+        histories = [items[:0] for items in histories] if self._repeats else histories
         owners = np.arange(len(users)).repeat(list(map(len, histories)))
         scoring = Scoring(
             users,
@@ -114,11 +121,12 @@ class Scorer:
     def _test_rows(self, model: FactorPair) -> TestRows:
         """Return the validation rows, which are the same for every model of the search."""
         if self._rows is None:
-            self._rows = TestRows(model, *self._cells, self._relevant_from)
-            if self.tune.goal == "rating":
-                self._baseline = self._rows.by_row(model, baseline=True)
+            self._rows = TestRows(model, *self._cells, self._relevant_from, self._repeats)
+            if self._rules:
+                users = with_event_counts(model, self._data)
+                self._baselines = self._rows.by_baselines(users, self._rules, self.tune.k)
             else:
-                self._baseline = self._rows.by_user(model, self.tune.k, baseline=True)
+                self._baselines = {"popular": self._rows.by_row(model, baseline=True)}
         return self._rows
 
     def _scores(
@@ -126,5 +134,5 @@ class Scorer:
     ) -> Scores:
         # Scaled so that the folds' mean is the mean over all.
         folds = np.bincount(self._fold_of[users], each, _FOLDS) * _FOLDS / len(each)
-        tally = Tally().add(rows, results, self._baseline)
+        tally = Tally().add(rows, results, self._baselines)
         return Scores(tally.evaluation(self.tune.k, self.tune.goal), folds.tolist())

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from coded_als.api import JobOptions, TuneOptions
 from coded_als.factorizations import FAMILIES, search_of
 from coded_als.factorizations.full.sizes import WINDOW
@@ -12,7 +14,7 @@ from coded_als.search.trials import Journal, LimitReached, Trials, non_default_o
 from coded_als.solvers.prepared import Prepared
 from coded_als.solvers.searching import Options, Result
 from coded_als.training.running import Backends, Record, Training
-from coded_als.training.validation import for_trials, questions
+from coded_als.training.validation import for_trials, queries, splits_by_date
 
 _LEAST_ENTRIES = 20  # fewer are not split at all
 _LEAST_USERS = 30  # fewer cannot tell trials apart
@@ -23,9 +25,9 @@ _HOPELESS = 0.03  # an objective gets no more trials if its first is surely this
 _VAGUE = 0.05  # this much noise makes a search no better than a guess
 # Up to this many entries trials run in float64, so that rounding cannot tip a close comparison.
 _FLOAT64_ENTRIES = 250_000
-# An initial model may have seen the validation rows, the next three have split the data already,
+# An initial model may have seen the validation rows, the next five say how trials are measured,
 # and attributes apply only to the final model.
-_NOT_FOR_TRIALS = ("initial_model", "holdout", "next", "cutoff", "attributes")
+_NOT_FOR_TRIALS = ("initial_model", "holdout", "next", "cutoff", "horizon", "repeats", "attributes")
 _SURE = 2  # a search uses the entries' order only if that gains this many standard errors
 _HAS_TIMES = "the data has times; to recommend what each user takes next, tune with --next 1"
 _TOO_LITTLE = "there is too little data to tell trials apart, so the job takes safe options"
@@ -46,7 +48,11 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     try:
         if lab and spec.next and tune.goal == "ranking":
             lab = _search_order(lab, names, record) or new_lab(_without_next(training))
-        elif training.data.ratings.times is not None and tune.goal == "ranking" and not spec.cutoff:
+        elif (
+            training.data.ratings.times is not None
+            and tune.goal == "ranking"
+            and not splits_by_date(spec)
+        ):
             record.note(_HAS_TIMES)
         if lab and not lab.results:
             _search_families(lab, names)
@@ -104,16 +110,18 @@ def validation_split(
 ) -> tuple[Training, Scorer] | None:
     """Return a training without some entries, and a scorer on those; None if there are too few."""
     data, options = training.data, training.workload.options
-    if len(data.values) < _LEAST_ENTRIES or (options.next and data.counts[0].max() < 2):
+    if len(data.values) < _LEAST_ENTRIES or (
+        options.next and np.diff(data.events.cells.indptr).max() < 2
+    ):
         return None
     relevant_from = None
     if tune.goal == "ranking" and data.has_all_cells:
         relevant_from = float(data.values.mean(dtype=float))
         record.note("every cell has a value, so trials are measured on the values above the mean")
     split = for_trials(data, options, tune.goal)
-    is_asked = options.next and not options.cutoff and tune.goal == "ranking"
-    asked = questions(data, split, options) if is_asked else None
-    scorer = Scorer(split, tune, options.seed, relevant_from, asked)
+    is_asked = options.next and not splits_by_date(options) and tune.goal == "ranking"
+    asked = queries(data, split, options) if is_asked else None
+    scorer = Scorer(split, tune, options, relevant_from, asked)
     return (replace(training, data=split), scorer) if scorer.users else None
 
 

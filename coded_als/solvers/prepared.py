@@ -13,6 +13,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.caches import Lazy, Recent, recent
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, in_parts
+from coded_als.data.events import Events
 from coded_als.data.ratings import Ratings, entry_counts
 from coded_als.data.sparse import Sparse, transposed
 from coded_als.solvers.objective import Objective, ValueMap
@@ -100,9 +101,15 @@ class Prepared:
     value_map: ValueMap
     times: Array | None = None  # of the training entries, if the job goes by them
     test: "Sparse | None" = None
+    kept: Events | None = None  # the training events, if some were held out
     # Caches the matrix with transitions, which is large. Unlike a `statistic`, it ends with the
     # job.
     derived: Recent = field(default_factory=lambda: recent(1))
+
+    @property
+    def events(self) -> Events:
+        """The events that the training entries were merged from."""
+        return self.ratings.events if self.kept is None else self.kept
 
     @property
     def side(self) -> int:

@@ -1,7 +1,10 @@
-"""The ways to hold entries out of training. `validation` chooses among them by a job's options.
+"""The ways to hold events out of training. `validation` chooses among them by a job's options.
 
-Each returns a `Prepared` whose `test` has the held-out entries, and whose `selection` has new
-steps, so that caches and checkpoints can tell its training entries from any others.
+Events are split first, and each side is merged afterwards. So a later repeat of a pair neither
+takes the pair out of training, nor changes its value there.
+
+Each function returns a `Prepared` whose `test` has the held-out entries, and whose `selection` has
+new steps, so that caches and checkpoints can tell its training entries from any others.
 """
 
 from collections.abc import Hashable
@@ -12,61 +15,100 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.base.scratch import Scratch, in_parts
 from coded_als.data.events import Events, Seed
-from coded_als.data.sparse import Sparse, row_panels
+from coded_als.data.ratings import Ratings
+from coded_als.data.sparse import Sparse
 from coded_als.solvers.prepared import Prepared
 
 
 def without_share(data: Prepared, share: float, seed: Seed, rule: str) -> Prepared:
-    """Hold out this fraction of the entries: at random, or each user's latest, as `rule` says."""
-    matrix = data.sparse
-    held = data.ratings.scratch.empty(matrix.nnz, bool)
+    """Hold out this fraction of the events: at random, or each user's latest, as `rule` says."""
+    events = data.events
+    held = data.ratings.scratch.empty(len(events), bool)
     if rule == "latest" and data.times is not None:
-        _mark_latest(held, matrix, data.times, _latest_share(matrix, share), seed)
+        _mark_latest(held, events, _latest_share(events.cells, share), seed)
     else:
         _mark_at_random(held, share, seed)
     return without(data, held, share, seed, rule)
 
 
 def without_last(data: Prepared, counts: Array | int, seed: Seed, name: Hashable) -> Prepared:
-    """Hold out each user's latest `counts` entries, but never all. `name` stands for `counts`."""
-    matrix, times = data.timed
-    held = data.ratings.scratch.empty(matrix.nnz, bool)
-    _mark_latest(held, matrix, times, np.asarray(counts), seed)
+    """Hold out each user's latest `counts` events, but never all. `name` stands for `counts`."""
+    held = data.ratings.scratch.empty(len(data.events), bool)
+    _mark_latest(held, data.events, np.asarray(counts), seed)
     return without(data, held, "last", name, seed)
 
 
-def without_later(data: Prepared, time: float, count: int | None, seed: Seed) -> Prepared:
-    """Hold out all entries after a time. With `count`, test only on each user's first `count`."""
-    (matrix, times), scratch = data.timed, data.ratings.scratch
+def without_later(
+    data: Prepared, time: float, until: float, count: int | None, seed: Seed
+) -> Prepared:
+    """Hold out all events after `time`, and test on those up to `until`.
+
+    With `count`, the test has only each user's first `count` of them.
+    """
+    events, scratch = data.events, data.ratings.scratch
+    times = events.times
+    assert times is not None
     held = scratch.mapped(times, lambda part: part > time, bool)
-    if held.all() or not held.any():
+    is_tested = scratch.mapped(times, lambda part: (part > time) & (part <= until), bool)
+    if held.all() or not is_tested.any():
         raise Problem(
-            f"the cutoff {_written(time)} leaves nothing to {'train' if held[0] else 'test'} "
-            "on: the times run "
+            f"the cutoff {_written(time)} leaves nothing to {'train' if held.all() else 'test'} on"
+            f"{' within the horizon' * bool(held.any() and not held.all())}: the times run "
             f"from {_written(np.fmin.reduce(times))} to {_written(np.fmax.reduce(times))}"
         )
-    earlier = without(data, held, "until", time)
-    if not count:
-        return earlier
-    later, when = _part(matrix, times, held, True, scratch)
-    is_far = scratch.empty(later.nnz, bool)
-    for users, order in Events(later, when).in_time_order(seed):
-        is_far[order] = np.arange(len(order)) - np.searchsorted(users, users) >= count
-    return replace(earlier, test=_part(later, None, is_far, False, scratch)[0])
+    test = events.where(is_tested, True, scratch)
+    if count:
+        is_near = scratch.empty(len(test), bool)
+        for users, order in test.in_time_order(seed):
+            is_near[order] = np.arange(len(order)) - np.searchsorted(users, users) < count
+        test = test.where(is_near, True, scratch)
+    return _split(data, events.where(held, False, scratch), test, "until", time)
 
 
 def without(data: Prepared, held: Array, *steps: Hashable) -> Prepared:
-    """Hold out the entries that the mask `held` marks. `steps` must identify that mask."""
-    matrix, scratch = data.sparse, data.ratings.scratch
-    training, times = _part(matrix, data.times, held, False, scratch)
+    """Hold out the events that the mask `held` marks. `steps` must identify that mask."""
+    kept, test = (data.events.where(held, each, data.ratings.scratch) for each in (False, True))
+    return _split(data, kept, test, *steps)
+
+
+def training_alone(data: Prepared) -> Prepared:
+    """Return the training events as a dataset of their own, with no user or item that has none.
+
+    Otherwise an id that only the held-out events have would change the shape of the matrix, and so
+    the random factors that training starts from.
+    """
+    whole, (has_user, has_item) = data.ratings, (each > 0 for each in data.counts)
+    columns = (has_item.cumsum() - 1).astype(data.sparse.indices.dtype)
+
+    def narrowed(matrix: Sparse) -> Sparse:
+        items = whole.scratch.mapped(matrix.indices, columns.take, columns.dtype)
+        starts = matrix.indptr[np.append(True, has_user)]
+        return csr_array((matrix.data, items, starts), (has_user.sum(), has_item.sum()))
+
+    events, matrix = data.events, narrowed(data.sparse)
+    ratings = Ratings(
+        matrix,
+        whole.user_ids[has_user],
+        whole.item_ids[has_item],
+        data.times,
+        whole.dataset,
+        scratch=whole.scratch,
+        statistics=whole.statistics,
+        unmerged=replace(events, cells=narrowed(events.cells)) if events.rule else None,
+    )
+    return Prepared(ratings, data.selection.then("alone"), matrix, data.value_map, data.times)
+
+
+def _split(data: Prepared, kept: Events, test: Events, *steps: Hashable) -> Prepared:
+    training, times = kept.merged(data.ratings.scratch)
     return replace(
         data,
         selection=data.selection.then(*steps),
         training=training,
-        test=_part(matrix, None, held, True, scratch)[0],
-        times=times,
+        times=None if data.times is None else times,
+        test=test.merged(data.ratings.scratch)[0],
+        kept=kept,
     )
 
 
@@ -86,38 +128,19 @@ def _mark_at_random(held: Array, share: float, seed: Seed) -> None:
 
 
 def _latest_share(matrix: Sparse, share: float) -> Array:
-    """Return how many entries of each user make this fraction. Remainders go to the next user."""
+    """Return how many events of each user make this fraction. Remainders go to the next user."""
     return np.diff(np.floor(share * matrix.indptr + 0.5))
 
 
-def _mark_latest(held: Array, matrix: Sparse, times: Array, wanted: Array, seed: Seed) -> None:
-    """Mark each user's `wanted` most recent entries in `held`, but never all of a user's."""
+def _mark_latest(held: Array, events: Events, wanted: Array, seed: Seed) -> None:
+    """Mark each user's `wanted` most recent events in `held`, but never all of a user's."""
+    matrix = events.cells
     wanted = np.minimum(wanted, np.maximum(np.diff(matrix.indptr) - 1, 0))
     if not wanted.any():
         raise Problem(
             "keeping back each user's latest entries leaves none to test on, since each user "
             "keeps one; use split=random and no next, or with split=latest raise holdout"
         )
-    for users, order in Events(matrix, times).in_time_order(seed):
+    for users, order in events.in_time_order(seed):
         first = matrix.indptr[users[0]]
         held[order] = matrix.indptr[users + 1] - (first + np.arange(len(order))) <= wanted[users]
-
-
-def _part(
-    matrix: Sparse, times: Array | None, held: Array, wanted: bool, scratch: Scratch
-) -> tuple[Sparse, Array | None]:
-    """Return the entries where `held` equals `wanted`, in the matrix's shape; and their times."""
-    counts = []
-    for rows, panel in row_panels(matrix):
-        first = matrix.indptr[rows.start]
-        positions = np.flatnonzero(held[first : first + panel.nnz] == wanted)
-        counts.append(np.diff(np.searchsorted(positions, panel.indptr)))
-    starts = np.concatenate([[0], *counts]).cumsum().astype(matrix.indptr.dtype)
-
-    def chosen(array: Array) -> Array:
-        pairs = zip(in_parts(array), in_parts(held), strict=True)
-        parts = (part.compress(marks == wanted) for part, marks in pairs)
-        return scratch.joined(parts, int(starts[-1]), array.dtype)
-
-    entries = csr_array((chosen(matrix.data), chosen(matrix.indices), starts), matrix.shape)
-    return entries, None if times is None else chosen(times)

@@ -24,6 +24,7 @@ from coded_als.recommenders.factors.fold_in import fit_users, unit_parts
 from coded_als.recommenders.recommender import Recommender, TrainingRecord
 from coded_als.solvers.context import Factors, Progress, Trained
 from coded_als.solvers.prepared import Prepared
+from coded_als.training.counts import pair_counts, with_event_counts, without_refunded_users
 from coded_als.training.running import Training
 
 # Adds the item table to a model, given the entries that the model was trained on.
@@ -31,20 +32,40 @@ Finish = Callable[[FactorPair, Prepared], FactorPair]
 _HOLDOUT_K = 10
 
 
-def build_model(training: Training, trained: Trained, finish: Finish) -> FactorPair:
-    """Return the job's final model, with metrics if entries were held out."""
+def build_model(training: Training, trained: Trained, finish: Finish, data: Prepared) -> FactorPair:
+    """Return the job's final model, with metrics if events were held out.
+
+    `data` is the training's data, with all of the dataset's users and items and any test entries.
+    """
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
-    data, model = training.data, finish(adjusted_model(training, trained), training.data)
+    model, whole = adjusted_model(training, trained), data.ratings
+    if data.training.shape != training.data.training.shape:
+        model = _widened(model, data)
+    model = without_refunded_users(finish(with_event_counts(model, data), data), data)
+    counts = model.history_counts
     if data.test is not None:
+        repeats = model.training.options.repeats
         cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
-        parts = (
-            TestRows(model, first + each.row, each.col, each.data, None) for first, each in cells
-        )
+        parts = (TestRows(model, at + c.row, c.col, c.data, None, repeats) for at, c in cells)
         model.training.metrics = evaluate(model, parts, _HOLDOUT_K)
+        counts = (
+            pair_counts(whole.unmerged, whole.entries, whole.scratch) if whole.unmerged else None
+        )
     # The users have seen the held-out items too, so those must not be recommended to them.
-    times = data.ratings.times if model.objective.recency else None
-    return replace(model, **_history(data.ratings.matrix), history_times=times)
+    times = whole.times if model.objective.recency else None
+    return replace(model, **_history(whole.matrix), history_times=times, history_counts=counts)
+
+
+def _widened(model: FactorPair, data: Prepared) -> FactorPair:
+    """Return a model of `training_alone(data)` with zeros for the dataset's other ids."""
+    arrays: dict[str, Any] = {}
+    for per, counts in zip(("user", "item"), data.counts, strict=True):
+        for name, array in model.per(per).items():
+            arrays[name] = np.zeros((len(counts), *array.shape[1:]), array.dtype)
+            arrays[name][counts > 0] = array
+    arrays |= {"user_ids": data.ratings.user_ids, "item_ids": data.ratings.item_ids}
+    return replace(model, **arrays | _history(data.training))
 
 
 def adjusted_model(training: Training, trained: Trained) -> FactorPair:

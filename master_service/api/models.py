@@ -23,7 +23,7 @@ from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.serving.live import with_changed_cells
 from common.serving.routes import using
-from master_service.api.released_clients import model_file_for
+from master_service.api.released_clients import model_file_for, model_for
 from master_service.api.state import Force, Limit, Master, Offset
 from master_service.jobs.promotion import promote, roll_back
 
@@ -41,9 +41,9 @@ def list_models(master: Master, limit: Limit = 100, offset: Offset = 0) -> Model
 
 
 @router.get("/{id}")
-def get_model(id: str, master: Master) -> ModelInfo:
+def get_model(id: str, request: Request, master: Master) -> ModelInfo:
     """Return a model's objective and size, and the job that trained it."""
-    return master.folder.models.described(master.folder.models.get(id))
+    return model_for(request, master.folder.models.described(master.folder.models.get(id)))
 
 
 @router.put("/{id}")
@@ -92,7 +92,7 @@ def evaluate(id: str, request: EvaluateRequest, master: Master) -> Evaluation:
         test = master.folder.datasets.ratings(request.dataset)
         size = _EVALUATION_BYTES * test.entries
         with master.memory.claimed(size, "an evaluation", _EVALUATION_WAIT_SECONDS):
-            return model.evaluate(test, request.k, relevant_from=request.relevant_from)
+            return model.evaluate(test, **request.model_dump(exclude={"dataset"}))
 
 
 @router.post("/{id}/compare", tags=["serving"])
@@ -102,4 +102,4 @@ def compare_models(id: str, request: CompareRequest, master: Master) -> Comparis
     test = master.folder.datasets.ratings(request.dataset)
     size = _EVALUATION_BYTES * (test.entries + request.k * len(test.user_ids))
     with master.memory.claimed(size, "a comparison", _EVALUATION_WAIT_SECONDS):
-        return compare(first, second, test, request.k, request.relevant_from)
+        return compare(first, second, test, request.k, request.relevant_from, request.repeats)

@@ -17,10 +17,11 @@ import numpy as np
 from fastapi import Request
 from fastapi.responses import JSONResponse
 
-from coded_als.api import Job, JobOptions, JobPage, JobSpec
+from coded_als.api import Job, JobOptions, JobPage, JobSpec, ModelInfo
 from coded_als.base.texts import is_variable, unpacked
 from coded_als.recommenders.files import to_arrays
 from coded_als.recommenders.recommender import Recommender
+from coded_als.schema.jobs import NEW_IN_0_4
 from coded_als.schema.options import FIRST_RELEASE_RANK
 
 # The fields of `JobSpec` that 0.3.0 has and 0.2.0 lacks.
@@ -58,6 +59,14 @@ def page_for(request: Request, page: JobPage) -> JobPage | JSONResponse:
         jobs = [_with_fixed_implied(job) for job in page.jobs]
         return JSONResponse({"total": page.total, "jobs": jobs})
     return page
+
+
+def model_for(request: Request, model: ModelInfo) -> ModelInfo:
+    """Return a model's record with only those `options` that the caller's refresh can pass on."""
+    if not (model.options and _may_be_0_2(request)):
+        return model
+    options = {name: value for name, value in model.options.items() if name not in NEW_IN_0_4}
+    return model.model_copy(update={"options": options})
 
 
 def model_file_for(request: Request, model: Recommender) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from coded_als import ApiError, JobFailed
+from coded_als.data.events import Events
 from coded_als.training import holdouts
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.processes import command, frozen, metric, until
@@ -120,7 +121,7 @@ def test_the_latest_split_keeps_back_each_users_most_recent_entries():
     times = rng.permutation(matrix.nnz).astype(float)
     times[::50] = np.nan
     wanted = holdouts._latest_share(matrix, 0.2)
-    holdouts._mark_latest(held := np.empty(matrix.nnz, bool), matrix, times, wanted, 0)
+    holdouts._mark_latest(held := np.empty(matrix.nnz, bool), Events(matrix, times), wanted, 0)
     assert held.sum() == pytest.approx(0.2 * matrix.nnz, rel=0.01)
     for own, when in zip(
         *(np.split(a, matrix.indptr[1:-1]) for a in (held, np.nan_to_num(times, nan=-1))),

@@ -29,12 +29,14 @@ class Behaviour:
         raise NotImplementedError
 
     @pytest.fixture(scope="class")
-    def kind(self):
+    @classmethod
+    def kind(cls):
         """A kind that the product does not define is made known here."""
 
     @pytest.fixture(scope="class")
-    def model(self, kind):
-        return coded_als.fit(RATINGS, items=ITEMS, **self.options)
+    @classmethod
+    def model(cls, kind):
+        return coded_als.fit(RATINGS, items=ITEMS, **cls.options)
 
     def best(self, model, history, n=10, *, allowed=None, include_seen=False):
         scores = dict(zip(model.item_ids, self.scores_by_definition(model, history), strict=True))

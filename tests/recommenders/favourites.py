@@ -21,7 +21,8 @@ class Favourites(Recommender):
         return Scores(self.together[self.favourites[users]])
 
     def fold_in(self, history):
-        return {"favourites": history.items[np.nan_to_num(history.values, nan=1).argmax()]}
+        values = np.nan_to_num(history.values, nan=1)
+        return {"favourites": history.items[values == values.max()].min()}
 
 
 def from_histories(model):

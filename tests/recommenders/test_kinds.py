@@ -33,7 +33,8 @@ class TestFavourites(Behaviour):
     options = {"rank": 1}  # noqa: RUF012
 
     @pytest.fixture(scope="class")
-    def kind(self, tmp_path_factory):
+    @classmethod
+    def kind(cls, tmp_path_factory):
         """Python imports `sitecustomize` as it starts, so every service knows the kind."""
         folder = tmp_path_factory.mktemp("kind")
         (folder / "sitecustomize.py").write_text(ON_START)

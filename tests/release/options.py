@@ -16,6 +16,8 @@ OPTIONS = [
     ("ratings", {"tune": {"goal": "rating", "trials": 2}, "holdout": 0.1}),
     ("ratings", {"duplicates": "latest", "time": "timestamp", "split": "latest", "holdout": 0.1}),
     ("ratings", {"incomplete": "skip", "quote": "none", "drop": "timestamp", "day_first": True}),
+    ("ratings", {"horizon": "30d", "repeats": True, "holdout": 0.1}),
+    ("ratings", {"horizon": "30d", "repeats": True, "tune": {"trials": 2}}),
     ("lists", {"layout": "lists"}),
     ("matrix", {"solver": "paper", "h": 2, "precision": "float64"}),
 ]

@@ -3,7 +3,7 @@
 import { post } from "./api.js";
 import { byId, html, onSubmit, quiet, show, table } from "./dom.js";
 import { count, duration, label, moment } from "./format.js";
-import { difference, quality } from "./quality.js";
+import { bestBaseline, difference, quality } from "./quality.js";
 
 const form = byId("names-form"), choice = form.elements.name, test = form.elements.test;
 let models = [], refresh = () => {};
@@ -46,21 +46,27 @@ function showModelsOf(name) {
 }
 
 function qualityOf({ metrics, comparison }) {
-  if (comparison?.interval) return `${difference(comparison)} against the one before`;
+  if (comparison?.interval) {
+    const measured = { ...comparison, ...comparison.second, goal: comparison.metric === "rmse" ? "rating" : "ranking" };
+    // A comparison that an earlier release stored has no baselines.
+    return `${difference(comparison)} against the one before${comparison.popular ? `; ${quality(measured)}` : ""}`;
+  }
   return metrics ? quality(metrics) : "not measured";
 }
 
 function comparisonOf(found, first, second) {
   const metrics = found.metric === "rmse" ? ["rmse", "ndcg"] : ["ndcg", "recall"];
   const row = (name, card) => [
-    name,
+    card.loses_to ? `${name} (loses to a simple rule)` : name,
     ...metrics.map((metric) => card[metric]?.toFixed(4) ?? ""),
     card.coverage === null ? "" : `${(100 * card.coverage).toFixed(1)}%`,
     count(card.unknown_users),
   ];
   if (!found.interval) return quiet(`Too few rows are new to both models: ${count(found.seen_rows)} are not. Choose later ratings.`);
+  const [rule, baseline] = bestBaseline(found, found.metric);
+  const beside = [rule, ...metrics.map((metric) => baseline[metric]?.toFixed(4) ?? ""), "", ""];
   return [
-    table(["model", ...metrics, "coverage", "unknown users"], [row(first, found.first), row(second, found.second)]),
+    table(["model", ...metrics, "coverage", "unknown users"], [row(first, found.first), row(second, found.second), beside]),
     html("p", {}, `${difference(found)}, on ${count(found.users)} users. Their lists share ${Math.round(100 * found.overlap)}%.`),
   ];
 }

@@ -5,17 +5,31 @@ import { duration } from "./format.js";
 
 // Only these mean something for a goal. A job of the first release names no goal, and shows both.
 const SHOWN = { ranking: ["ndcg"], rating: ["rmse"] };
-const BASELINES = { ranking: "most popular", rating: "mean rating" };
+const BASELINES = {
+  popular: "most popular",
+  recently_popular: "recently popular",
+  own_items: "the user's own items",
+  neighbours: "item neighbours",
+};
 const SAME_IN_ALL_TRIALS = ["precision", "max_iterations"];
 
 const heading = (name, { k }) => (name === "ndcg" ? `NDCG@${k}` : "RMSE");
 const value = (metrics, name) => metrics[name]?.toFixed(4) ?? "none";
 const words = (options) => Object.entries(options).map(([name, given]) => `${name}=${given}`).join(" ");
 
+// Returns the label and the metrics of the best baseline. Only the mean rating predicts ratings.
+export function bestBaseline({ popular, baselines }, metric) {
+  if (metric === "rmse") return ["mean rating", popular];
+  const [name, metrics] = Object.entries({ popular, ...baselines }).toSorted(([, a], [, b]) => b.ndcg - a.ndcg)[0];
+  return [BASELINES[name] ?? name, metrics];
+}
+
 export function quality(metrics) {
-  const baseline = BASELINES[metrics.goal] ?? "baseline";
   return (SHOWN[metrics.goal] ?? ["ndcg", "rmse"])
-    .map((name) => `${heading(name, metrics)} ${value(metrics, name)} (${baseline} ${value(metrics.popular, name)})`)
+    .map((name) => {
+      const [label, baseline] = bestBaseline(metrics, name);
+      return `${heading(name, metrics)} ${value(metrics, name)} (${metrics.loses_to ? "loses to " : ""}${label} ${value(baseline, name)})`;
+    })
     .join(", ");
 }
 
