@@ -66,7 +66,7 @@ class Search(BaseSearch):
     safe_options = staticmethod(lambda data, stated: {"rank": 1})
 
     def improve(self, start):
-        self.lab.climb(start, "rank", [2, 4])
+        self.runner.climb(start, "rank", [2, 4])
 """,
 }
 USE_IT = """

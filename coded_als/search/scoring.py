@@ -96,7 +96,7 @@ class Scorer:
         backend: Backend,
         popularities: Sequence[float] = (),
     ) -> list[Scores]:
-        """Return the model's scores, as `Lab.score` describes them."""
+        """Return the model's scores, as `TrialRunner.score` describes them."""
         rows, dtype = self._test_rows(model), model.item_factors.dtype
         users = model.user_factors[rows.ranked_users, : ranks[-1]]
         if weights is not None:  # factors without a weight are zeros

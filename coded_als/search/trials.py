@@ -15,7 +15,7 @@ from coded_als.factorizations import objective_of, trainer_of
 from coded_als.search.scoring import Scorer, Scores
 from coded_als.solvers.context import Context, Trained
 from coded_als.solvers.objective import Objective
-from coded_als.solvers.searching import Lab, Options, Result
+from coded_als.solvers.searching import Options, Result, TrialRunner
 from coded_als.training.model import raw_model, with_popularity
 from coded_als.training.running import Backends, Record, Training
 
@@ -53,8 +53,8 @@ class Journal:
                 file.write(self._format.dump_json(self.finished))
 
 
-class Trials(Lab):
-    """The `Lab` that runs a job's trials on the job's backends, and reports them to its record."""
+class Trials(TrialRunner):
+    """Runs a job's trials on the job's backends, and reports them to its record."""
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ class Result:
         return deviation / math.sqrt(len(self.folds))
 
 
-class Lab(ABC):
+class TrialRunner(ABC):
     """Runs a search's trials on one validation split. `search/trials.py` implements it.
 
     `stated` has the options that the user fixed, which override those of any trial.
@@ -77,8 +77,8 @@ class Lab(ABC):
         """Return the result of a trial, or None if it does not fit in memory.
 
         `measure` replaces training and scoring, and returns one of the results of `score`.
-        `cut_from` is the rank of the larger model that it cuts this one from. It is part of the
-        trial's key, so that such a trial is not mistaken for a plain one.
+        `cut_from` is the rank of the larger model that this one is a truncation of. It is part of
+        the trial's key, so that such a trial is not mistaken for a plain one.
         """
 
     def climb(
@@ -110,8 +110,8 @@ class Lab(ABC):
 class BaseSearch(ABC):
     """Chooses which options of one family to try, and in which order."""
 
-    def __init__(self, lab: Lab) -> None:
-        self.lab = lab
+    def __init__(self, runner: TrialRunner) -> None:
+        self.runner = runner
 
     @staticmethod
     @abstractmethod
@@ -120,7 +120,7 @@ class BaseSearch(ABC):
 
     def first_trial(self, safe: Options) -> Result | None:
         """Return the result of the safe options."""
-        return self.lab.run(safe)
+        return self.runner.run(safe)
 
     @abstractmethod
     def improve(self, start: Result) -> None:
@@ -128,12 +128,14 @@ class BaseSearch(ABC):
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
         """Return a trial with recency and the same without, to test if the entries' order helps."""
-        return self.lab.run(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
+        return self.runner.run(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
         """Do what `improve` does, and also search the options that use the entries' order."""
         self.improve(start)
-        self.lab.climb(max(self.lab.results, key=lambda each: each.score), "recency", HALF_LIVES)
+        self.runner.climb(
+            max(self.runner.results, key=lambda each: each.score), "recency", HALF_LIVES
+        )
 
     @staticmethod
     def final_options(options: Options) -> Options:

@@ -15,7 +15,7 @@ from coded_als.solvers.searching import (
 _PENALTIES = [0.01, 0.02, 0.03, 0.045, 0.06, 0.08, 0.1, 0.12, 0.15, 0.2, 0.3, 0.5]  # in stars
 _BIAS_PENALTIES = [0.5, 2, 5, 12, 30]
 _ITERATIONS = 12  # the error on unseen ratings settles long before the loss does
-# A doubled rank must lower the squared error by this share, or the next doubling is not tried.
+# A doubled rank must lower the squared error by this fraction, or the next doubling is not tried.
 _WORTH_DOUBLING = 0.001
 
 
@@ -32,11 +32,11 @@ class Search(BaseSearch):
         }
 
     def improve(self, start: Result) -> None:
-        star = one_star(self.lab.data.mapped_by(ValueMap.of(start.options)))
+        star = one_star(self.runner.data.mapped_by(ValueMap.of(start.options)))
         penalties = [two_digits(penalty * star) for penalty in _PENALTIES]
-        best = self.lab.climb(start, "regularization", penalties)
-        if self.lab.stated.get("biases", True):
-            best = self.lab.climb(best, "bias_regularization", _BIAS_PENALTIES)
+        best = self.runner.climb(start, "regularization", penalties)
+        if self.runner.stated.get("biases", True):
+            best = self.runner.climb(best, "bias_regularization", _BIAS_PENALTIES)
         scores = {best.options["rank"]: best.score}
 
         def while_worth_it(options: Options) -> Result | None:
@@ -45,10 +45,12 @@ class Search(BaseSearch):
             half, quarter = scores.get(rank // 2), scores.get(rank // 4)
             if half and quarter and half - quarter < _WORTH_DOUBLING * abs(half):
                 return None
-            result = self.lab.run(options)
+            result = self.runner.run(options)
             scores.update({rank: result.score} if result else {})
             return result
 
-        ranked = self.lab.climb(best, "rank", doubling_ranks(self.lab.data, 256), while_worth_it)
+        ranked = self.runner.climb(
+            best, "rank", doubling_ranks(self.runner.data, 256), while_worth_it
+        )
         if ranked is not best:  # another rank may want another penalty
-            self.lab.climb(ranked, "regularization", penalties)
+            self.runner.climb(ranked, "regularization", penalties)

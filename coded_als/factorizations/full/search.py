@@ -1,8 +1,9 @@
 """Searches the options of `full`.
 
-A truncated SVD contains that of every lower rank. So most trials train nothing: a trial is a *cut*,
-the first columns of a larger decomposition, whose rank is called `within`. The *free* options apply
-after the decomposition. Only `binary`, `transform`, the dampings and `transitions` need a new one.
+A truncated SVD contains that of every lower rank. So most trials train nothing: they score a
+truncation, which is the first columns of a larger decomposition of the rank `within`.
+`spectral_power`, `popularity` and `recency` apply after the decomposition, and so are almost free
+to try. Only `binary`, `transform`, the dampings and `transitions` need a new decomposition.
 """
 
 import math
@@ -37,14 +38,14 @@ _TRANSITIONS = [0, 0.5, 2, 8]
 _ENTRIES_FOR_A_ROW = 180  # in a decomposition, a row of the shorter side costs this many entries
 _FREE_OPTIONS = {"spectral_power": 0, "popularity": 0, "recency": 0}  # as decompositions have them
 _FIRST_RANK = 256  # the rank of the decompositions that choose the values and the dampings
-# Larger ones carry on with the same basis, for as long as the best cut is their highest rank.
+# Larger ones carry on with the same basis, for as long as the best trial has their highest rank.
 _LATER_RANKS: tuple[int, ...] = 512, 1024, 1536
 _COSTLY_RANK = 1024  # from here on, four more popularities add under a sixth to a scoring
 
 
 @dataclass
 class _Latest:
-    """The last decomposition, with the scores of its cuts by the free options and the rank."""
+    """The last decomposition, and its truncations' scores by the free options and the rank."""
 
     options: Options
     found: Decomposition
@@ -65,36 +66,36 @@ class Search(BaseSearch):
         return {"rank": safe_rank(data), **value_choices(data, stated)[0], **dampings}
 
     def first_trial(self, safe: Options) -> Result | None:
-        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
-        return self._cut(safe, _FIRST_RANK, ranks) or self._cut(safe, safe["rank"], [])
+        ranks = doubling_ranks(self.runner.data, _FIRST_RANK)
+        return self._truncate(safe, _FIRST_RANK, ranks) or self._truncate(safe, safe["rank"], [])
 
     def improve(self, start: Result) -> None:
-        ladder = doubling_ranks(self.lab.data, _FIRST_RANK)
-        best = self._best_cut(start, ladder, _FIRST_RANK)
+        ladder = doubling_ranks(self.runner.data, _FIRST_RANK)
+        best = self._best_truncation(start, ladder, _FIRST_RANK)
 
         def at_rank_or_double(options: Options) -> Result | None:
             """Try the best rank so far and its double, since more damping favours a higher rank."""
             ranks = [rank for rank in ladder if rank / _rank(best) in (1, 2)] or [_rank(best)]
-            results = [self._cut(options | {"rank": rank}, ranks[-1], ranks) for rank in ranks]
+            results = [self._truncate(options | {"rank": rank}, ranks[-1], ranks) for rank in ranks]
             return max(filter(None, results), key=lambda result: result.score, default=None)
 
-        for choice in value_choices(self.lab.data, self.lab.stated)[1:]:
+        for choice in value_choices(self.runner.data, self.runner.stated)[1:]:
             result = at_rank_or_double(with_values(best.options, choice))
             best = result if result and result.score > best.score else best
         for name, dampings in _DAMPINGS.items():
-            best = self.lab.climb(best, name, dampings, at_rank_or_double)
+            best = self.runner.climb(best, name, dampings, at_rank_or_double)
         best = self._climb_free(self._grow(best, _LATER_RANKS), popularity=_POPULARITIES)
         # A higher power favours popular items, so it may gain by moving against the popularity.
         popularity, power = (best.options.get(n, 0) for n in ("popularity", "spectral_power"))
         self._climb_free(best, spectral_power=[p for p in _POWERS if (p - power) * popularity < 0])
 
     def first_in_order(self, start: Result) -> tuple[Result, Result]:
-        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
-        cut = partial(self._cut, within=_FIRST_RANK, ranks=ranks)
+        ranks = doubling_ranks(self.runner.data, _FIRST_RANK)
+        truncate = partial(self._truncate, within=_FIRST_RANK, ranks=ranks)
         following = {"transitions": 2, "item_damping": 0.2, "rank": ranks[-1]}
-        start = cut(start.options | following) or start  # which may not fit in memory
-        start = self.lab.climb(start, "rank", ranks, cut)
-        return cut(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
+        start = truncate(start.options | following) or start  # which may not fit in memory
+        start = self.runner.climb(start, "rank", ranks, truncate)
+        return truncate(start.options | {"recency": SAFE_HALF_LIFE}) or start, start
 
     def improve_in_order(self, start: Result) -> None:
         """Search the options for ordered data, within about twice the work of `improve`.
@@ -102,16 +103,18 @@ class Search(BaseSearch):
         Three steps need new decompositions. The damping matters most, then a higher rank, and then
         the weight of transitions. If not all are affordable, the least important are skipped.
         """
-        ranks = doubling_ranks(self.lab.data, _FIRST_RANK)
+        ranks = doubling_ranks(self.runner.data, _FIRST_RANK)
         steps = self._affordable_steps(start.options)
-        cut = partial(self._cut, within=_FIRST_RANK, ranks=ranks)
-        best = self._climb_free(self.lab.climb(start, "rank", ranks, cut), recency=HALF_LIVES)
+        truncate = partial(self._truncate, within=_FIRST_RANK, ranks=ranks)
+        best = self._climb_free(
+            self.runner.climb(start, "rank", ranks, truncate), recency=HALF_LIVES
+        )
         if steps >= 3:
-            best = self.lab.climb(best, "transitions", _TRANSITIONS, cut)
+            best = self.runner.climb(best, "transitions", _TRANSITIONS, truncate)
         if steps >= 1:
-            best = self.lab.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], cut)
+            best = self.runner.climb(best, "item_damping", [0.05, 0.2, 0.35, 0.5], truncate)
         if steps >= 2:
-            later = [rank for rank in _LATER_RANKS[:2] if rank <= self.lab.data.side]
+            later = [rank for rank in _LATER_RANKS[:2] if rank <= self.runner.data.side]
             best = self._grow(best, later)
         self._climb_free(best, popularity=_POPULARITIES[1::2])
 
@@ -125,8 +128,8 @@ class Search(BaseSearch):
             return len(data.values) + _ENTRIES_FOR_A_ROW * data.side
 
         # This trains nothing. It only measures the matrix that a trainer would be given.
-        with_transitions = self.lab.train(options, lambda context: cost(context.data))
-        return 8 * cost(self.lab.data) / (with_transitions or math.inf)
+        with_transitions = self.runner.train(options, lambda context: cost(context.data))
+        return 8 * cost(self.runner.data) / (with_transitions or math.inf)
 
     @staticmethod
     def final_options(options: Options) -> Options:
@@ -137,44 +140,44 @@ class Search(BaseSearch):
 
     def _climb_free(self, best: Result, **ladders: Sequence[float]) -> Result:
         """Move options that need no new decomposition."""
-        cut = partial(self._cut, within=max(self._within, _rank(best)), ranks=[])
+        truncate = partial(self._truncate, within=max(self._within, _rank(best)), ranks=[])
         for name, ladder in ladders.items():
-            best = self.lab.climb(best, name, ladder, cut)
+            best = self.runner.climb(best, name, ladder, truncate)
         return best
 
     def _grow(self, best: Result, later: Sequence[int]) -> Result:
         """Try the ranks between the powers of two, and higher ones while the score rises."""
-        side = self.lab.data.side
+        side = self.runner.data.side
         stages = (2 * _rank(best),) if _rank(best) < _FIRST_RANK else later
         for within in stages:
-            powers = doubling_ranks(self.lab.data, within)
+            powers = doubling_ranks(self.runner.data, within)
             ranks = sorted({*powers, *(3 * power // 2 for power in powers[1:])})
             ranks = [rank for rank in ranks if rank <= min(within, side)]
-            start = self._cut(best.options, within, ranks)
+            start = self._truncate(best.options, within, ranks)
             if not start:  # it does not fit in memory
                 break
             self._within = within
-            best = self.lab.climb(
-                start, "rank", ranks, partial(self._cut, within=within, ranks=ranks)
+            best = self.runner.climb(
+                start, "rank", ranks, partial(self._truncate, within=within, ranks=ranks)
             )
             # Each spectral power needs a new scoring, so they are tried only at the last stage.
             if _rank(best) < within or within == stages[-1]:
-                best = self._best_cut(best, ranks, within)
+                best = self._best_truncation(best, ranks, within)
             if _rank(best) < within:
                 break
         return best
 
-    def _best_cut(self, start: Result, ranks: list[int], within: int) -> Result:
+    def _best_truncation(self, start: Result, ranks: list[int], within: int) -> Result:
         """Return the best rank and power. A higher power needs a higher rank, so both move."""
 
-        def cut(options: Options) -> Result | None:
-            return self._cut(options, within, ranks)
+        def truncate(options: Options) -> Result | None:
+            return self._truncate(options, within, ranks)
 
         def at_its_best_rank(options: Options) -> Result | None:
-            result = cut(options)
+            result = truncate(options)
             direction = options["spectral_power"] - best.options.get("spectral_power", 0)
             onward = [rank for rank in ranks if (rank - _rank(best)) * direction > 0]
-            result = result and self.lab.climb(result, "rank", onward, cut)
+            result = result and self.runner.climb(result, "rank", onward, truncate)
             # The dampings are then chosen for this power, so chance alone should not move it.
             is_sure = (
                 result and result.score - reached[-1].score > result.noise_against(reached[-1]) / 2
@@ -182,41 +185,43 @@ class Search(BaseSearch):
             reached.extend([result] if result and is_sure else [])
             return result if is_sure else None
 
-        best = self.lab.climb(start, "rank", ranks, cut)
+        best = self.runner.climb(start, "rank", ranks, truncate)
         reached = [best]
         # A higher rank favours a higher power, so lower powers are not tried again as ranks grow.
         lowest = best.options.get("spectral_power", 0) if within > _FIRST_RANK else 0
         powers = [power for power in _POWERS if power >= lowest]
-        return self.lab.climb(best, "spectral_power", powers, at_its_best_rank)
+        return self.runner.climb(best, "spectral_power", powers, at_its_best_rank)
 
-    def _cut(self, options: Options, within: int, ranks: list[int]) -> Result | None:
-        """Return the result of a model that is cut from a decomposition of the rank `within`.
+    def _truncate(self, options: Options, within: int, ranks: list[int]) -> Result | None:
+        """Return the result of a truncation of a decomposition that has the rank `within`.
 
         The nearby `ranks` are scored in the same pass and kept, as they are likely to come next.
-        So are the nearby popularities, where a pass is costly.
+        Where a pass is costly, the nearby popularities are scored with them.
         """
-        lab = self.lab
-        within = lab.stated.get("rank") or min(within, max(lab.data.side, options["rank"]))
+        runner = self.runner
+        within = runner.stated.get("rank") or min(within, max(runner.data.side, options["rank"]))
 
         def measure(chosen: Options) -> Any:
-            rank, objective = chosen["rank"], lab.objective(chosen)
+            rank, objective = chosen["rank"], runner.objective(chosen)
             latest = self._decomposed(chosen | {"rank": max(within, rank)} | _FREE_OPTIONS)
             popularity, free = objective.popularity, (objective.spectral_power, objective.recency)
             if latest and (*free, popularity, rank) not in latest.scores:
                 lowest = rank // 2 if within <= _FIRST_RANK else min(rank, within // 2)
-                near = [] if "rank" in lab.stated else [r for r in ranks if lowest <= r <= 4 * rank]
+                near = (
+                    [] if "rank" in runner.stated else [r for r in ranks if lowest <= r <= 4 * rank]
+                )
                 near, weights = sorted({rank, *near}), objective.spectral_filter(latest.found.sigma)
-                is_costly = near[-1] >= _COSTLY_RANK and "popularity" not in lab.stated
+                is_costly = near[-1] >= _COSTLY_RANK and "popularity" not in runner.stated
                 others = [p for p in _POPULARITIES if is_costly and 0 < abs(p - popularity) < 0.25]
-                scores = lab.score(chosen, latest.found.uncut(), near, weights, others)
+                scores = runner.score(chosen, latest.found.whole(), near, weights, others)
                 keys = [(*free, popularity, r) for r in near]
                 keys += [(*free, p, near[-1]) for p in others]
                 latest.scores |= dict(zip(keys, scores, strict=True))
             return latest and latest.scores[*free, popularity, rank]
 
-        is_lanczos = lab.stated.get("solver", "auto") in ("auto", "krylov")
+        is_lanczos = runner.stated.get("solver", "auto") in ("auto", "krylov")
         limit = {"max_iterations": _iterations(within)} if is_lanczos else {}
-        return lab.run(options | limit, measure, within)
+        return runner.run(options | limit, measure, within)
 
     def _decomposed(self, options: Options) -> _Latest | None:
         """Return a decomposition with these options, or None if it does not fit in memory."""
@@ -225,10 +230,10 @@ class Search(BaseSearch):
         earlier, self._latest = self._basis_for(options), None  # frees the last factors' memory
         is_lanczos = options.get("solver", "auto") in ("auto", "krylov")
         found: tuple[Decomposition, State | None] | None
-        if is_lanczos and not self.lab.stated.keys() & {"max_iterations", "tolerance"}:
-            found = self.lab.train(options, partial(sketch, earlier=earlier))
+        if is_lanczos and not self.runner.stated.keys() & {"max_iterations", "tolerance"}:
+            found = self.runner.train(options, partial(sketch, earlier=earlier))
         else:
-            found = self.lab.train(options, lambda context: (decompose(context), None))
+            found = self.runner.train(options, lambda context: (decompose(context), None))
         self._latest = _Latest(options, *found) if found else None
         return self._latest
 

@@ -30,7 +30,7 @@ class Decomposition:
     loss: float
     converged: bool
 
-    def uncut(self) -> Trained:
+    def whole(self) -> Trained:
         """Return all the factors as they are, without a copy."""
         biases = (np.zeros(len(each), each.dtype) for each in (self.users, self.items))
         return Trained(Factors(self.users, self.items, *biases), self.loss, self.converged, 0)

@@ -44,36 +44,39 @@ class Search(BaseSearch):
         }
 
     def improve(self, start: Result) -> None:
-        allowance = max(_LEAST_WORK, _WORK_PER_ENTRY * len(self.lab.data.values))
+        allowance = max(_LEAST_WORK, _WORK_PER_ENTRY * len(self.runner.data.values))
 
         def run(options: Options) -> Result | None:
             nonlocal allowance
-            chosen = self.lab.objective(options | self.lab.stated)
+            chosen = self.runner.objective(options | self.runner.stated)
             per_rank = (
-                len(self.lab.data.values) + sum(self.lab.data.training.shape) * chosen.rank / 2
+                len(self.runner.data.values)
+                + sum(self.runner.data.training.shape) * chosen.rank / 2
             )
             work = _ITERATIONS * chosen.rank * per_rank
             # The allowance applies only if another family has been tried too.
             if work > allowance and has_rival:
                 return None
             allowance -= work
-            return self.lab.run(options)
+            return self.runner.run(options)
 
         def climb_by_factor(best: Result, name: str, step: float) -> Result:
             # A `regularization` that the user fixed at its default is None.
-            now = getattr(self.lab.objective(best.options), name) or 0
+            now = getattr(self.runner.objective(best.options), name) or 0
             ladder = [two_digits(now * step**n) for n in range(-3, 4)]
-            return self.lab.climb(best, name, ladder, run)
+            return self.runner.climb(best, name, ladder, run)
 
         def at_rank(options: Options) -> Result | None:
             """Run a rank with a λ to match: more factors need more of a penalty."""
-            before = self.lab.objective(best.options)
+            before = self.runner.objective(best.options)
             penalty = before.penalty * (options["rank"] / before.rank) ** _PENALTY_GROWTH
             return run(options | {"regularization": two_digits(penalty)})
 
         best, objective = start, start.options["objective"]
-        rivals = [result for result in self.lab.results if result.options["objective"] != objective]
-        has_rival, choices = bool(rivals), value_choices(self.lab.data, self.lab.stated)[1:]
+        rivals = [
+            result for result in self.runner.results if result.options["objective"] != objective
+        ]
+        has_rival, choices = bool(rivals), value_choices(self.runner.data, self.runner.stated)[1:]
         if rivals:  # try only the `binary` and `transform` of the other families' best trial
             leader = max(rivals, key=lambda result: result.score).options
             choices = [
@@ -81,14 +84,14 @@ class Search(BaseSearch):
             ]
         for choice in choices:
             result = run(
-                with_values(best.options, _with_alpha(self.lab.data, self.lab.stated, choice))
+                with_values(best.options, _with_alpha(self.runner.data, self.runner.stated, choice))
             )
             best = result if result and result.score > best.score else best
         best = climb_by_factor(best, "regularization", 1.6)
         # A larger rank gains slowly but steadily, so small steps would drown in noise.
-        ranks = doubling_ranks(self.lab.data, 256)
+        ranks = doubling_ranks(self.runner.data, 256)
         ranks = [rank for rank in ranks if rank < best.options["rank"] or rank in ranks[-2:]]
-        best = self.lab.climb(best, "rank", ranks, at_rank)
+        best = self.runner.climb(best, "rank", ranks, at_rank)
         best = climb_by_factor(best, "alpha", 2)
         climb_by_factor(best, "entry_regularization", 4)
 
