@@ -57,7 +57,7 @@ compile_cache.start_from_prepared()
 def compiled(loop: _Loop, **private_options: bool) -> _Loop:
     """Compile a loop on first use, without bounds checks or the interpreter's lock, and cache it.
 
-    `private_options` are undocumented options of Numba's, and are left out if it lacks them.
+    `private_options` only save time, and are left out if this version of Numba lacks them.
     In such a loop `float(x)` leaves a float32 as it is. To widen one, write `np.float64(x)`.
     """
     wanted = {"no_cfunc_wrapper": True, **private_options}

@@ -19,6 +19,7 @@ from coded_als.kernels.simd import (
     Lanes,
     at,
     four_totals,
+    inlined_loop,
     inner_loop,
     lane,
     load,
@@ -103,7 +104,7 @@ def _add_rows(matrices: Array, which: int, weights: Array, lanes: Lanes, out: Ar
             store(out, k, load(out, k, lanes) + load(matrices, start + k, lanes) * weight)
 
 
-@inner_loop
+@inlined_loop
 def _whitened_sweep(
     fixed: Array,
     bias: int,

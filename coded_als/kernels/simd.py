@@ -41,6 +41,11 @@ def inner_loop(loop: _Loop) -> _Loop:
     return vector_loop(loop, no_cpython_wrapper=True)
 
 
+def inlined_loop(loop: _Loop) -> _Loop:
+    """Compile an `inner_loop` into its callers, as passing many arrays slows down a short row."""
+    return vector_loop(loop, no_cpython_wrapper=True, forceinline=True)
+
+
 class _Vector(types.Type):  # type: ignore[misc]
     """Numba's type for `count` floats that are computed on together."""
 
