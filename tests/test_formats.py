@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import polars as pl
 import pytest
 
 from coded_als import Client, CodedALSError, Model
@@ -64,6 +65,13 @@ def test_a_data_folder_or_a_backup_opens_whole_and_its_job_resumes(sample, tmp_p
         for name, titles in stored.get("titles", {}).items():
             assert client.download(name).recommend("ann").titles == titles
             assert client.wait(client.submit(name, rank=1, holdout=0.3, split="latest")).metrics
+        for dataset in client.datasets():
+            if not set(dataset.names) & set(stored.get("rows", {})):  # one event for each pair
+                assert dataset.events == dataset.entries == len(client.events(dataset))
+        for name, rows in stored.get("rows", {}).items():
+            found = client.events(name).with_columns(pl.col("time").dt.epoch("s"))
+            assert list(map(list, found.rows())) == rows
+            client.name_dataset(name, None)  # it has no model to serve
         for dataset in [each for each in client.datasets() if each.names]:
             name, item = dataset.names[0], client.entries(dataset)["item"][0]
             client.send_events(name, [{"user": "later", "item": item, "value": 3}])

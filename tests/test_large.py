@@ -1,5 +1,6 @@
 """Ratings that do not fit the master's memory give the same results as those that do."""
 
+import operator
 import shutil
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from coded_als.data.synthetic import generate
 from coded_als.loopback.cluster import Cluster
 from coded_als.reading import ReadContext, extended, read, read_alike
 from coded_als.schema.limits import ReadLimits
+from tests.input.conftest import rows_of
 from tests.support.objectives import all_scores
 from tests.support.processes import until
 from tests.support.reference import relative_error
@@ -26,6 +28,8 @@ def _tiny(monkeypatch):
     """Makes a few hundred entries too many, wherever memory is limited."""
     monkeypatch.setattr("coded_als.reading.context.entries_in_memory", lambda _: 300)
     monkeypatch.setattr("coded_als.reading.formats.frames._BATCH_CELLS", 700)
+    monkeypatch.setattr("coded_als.data.baskets._PANEL_EVENTS", 500)
+    monkeypatch.setattr("coded_als.data.baskets._PANEL_BYTES", 64)
     for module in ("base.scratch", "reading.entries", "data.sparse", "evaluation.metrics"):
         monkeypatch.setattr(f"coded_als.{module}.PANEL_ENTRIES", 128)
 
@@ -40,6 +44,7 @@ def events(seed, ids):
     columns |= {
         "rating": rng.integers(1, 6, count),
         "timestamp": 10**9 + rng.integers(0, 50, count),
+        "order": [f"№{n}" if n else None for n in rng.integers(0, 30, count)],
     }
     return pl.DataFrame(columns)
 
@@ -70,12 +75,16 @@ def test_reading_and_extending_on_disk_settle_repeats_as_polars_does(tmp_path, i
 
     for ratings, expected in [
         (old, settled(parts[0])),
-        (both, settled(pl.concat(map(settled, parts)))),
+        (both, settled(pl.concat(parts))),
     ]:
         assert_frame_equal(
             as_frame(ratings), expected.rename({"rating": "value"}), check_dtypes=False
         )
         assert ratings.matrix.has_canonical_format
+    every = pl.concat(parts).with_columns(pl.col("user", "item").cast(str))
+    by_pair = operator.itemgetter(0, 1)  # the sort is stable, so it keeps the order of arrival
+    assert sorted(rows_of(both), key=by_pair) == sorted(every.rows(), key=by_pair)
+    assert len(both.events.basket_ids) == every.drop_nulls().n_unique(["user", "order"])
     assert old.matrix.dtype == ("float64" if rule == "mean" else "float32")
     assert [path.name for path in tmp_path.iterdir()] == ["more.parquet"]
 

@@ -58,8 +58,11 @@ def inspect(
         else [_moment(f(ratings.times)) for f in (np.nanmin, np.nanmax)]
     )
     size = {"users": len(by_user), "items": len(by_item), "entries": ratings.entries}
+    size["events"] = ratings.event_count
+    baskets = len(ratings.events.basket_ids or ()) if how.basket else None
     if json:
         found = {
+            "baskets": baskets,
             "reading": how,
             "notes": notes,
             "first": first,
@@ -81,6 +84,8 @@ def inspect(
         ["", *statistics["values"]],
         ([name, *(f"{x:.6g}" for x in row.values())] for name, row in statistics.items()),
     )
+    if baskets:
+        print(f"\nThe events are in {counted(baskets, 'basket')}.")
     if span:
         print(f"\nTimes run from {span[0]} to {span[1]}.")
 
@@ -122,7 +127,7 @@ def items(
 
 
 def describe_dataset(dataset: Dataset) -> None:
-    say(f"Read {_size(dataset.users, dataset.items, dataset.entries)}")
+    say(f"Read {_size(dataset.users, dataset.items, dataset.entries, dataset.events)}")
     for note in dataset.notes:
         say(f"  {note}")
     if table := dataset.item_table:
@@ -146,10 +151,11 @@ def _report(dataset: Dataset, *, json: bool) -> None:
         print(dataset.id)
 
 
-def _size(users: int, items: int, entries: int) -> str:
+def _size(users: int, items: int, entries: int, events: int) -> str:
+    merged_from = f", from {events:,} events" if events > entries else ""
     return (
         f"{counted(entries, 'entry', 'entries')} of {counted(users, 'user')} and "
-        f"{counted(items, 'item')}"
+        f"{counted(items, 'item')}{merged_from}"
     )
 
 

@@ -96,6 +96,17 @@ class Jobs(Housekeeping):
             polars.read_parquet, self._send("GET", path_of("datasets", dataset, "/entries")).content
         )
 
+    def events(self, dataset: api.Dataset | str) -> "polars.DataFrame":
+        """Return every row of a dataset, by user and in order of time.
+
+        The columns are user, item, value, time and basket. A name gives its stored events too.
+        """
+        import polars
+
+        return polars.read_parquet(
+            self._send("GET", path_of("datasets", dataset, "/events")).content
+        )
+
     def submit(
         self, dataset: api.Dataset | str, *, idempotency_key: str | None = None, **options: Any
     ) -> api.Job:

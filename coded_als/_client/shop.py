@@ -71,7 +71,11 @@ class Shop(Connection):
 
     def send_events(self, name: str, events: _Rows) -> api.EventReceipt:
         """Store one batch of events under a dataset's name. Each has the fields of `api.Event`."""
-        body = {"events": _rows(events)}
+        rows = _rows(events)
+        for n, row in enumerate(rows):  # a replica of an earlier release refuses the field `basket`
+            if isinstance(row, Mapping) and row.get("basket", "") is None:
+                rows[n] = {name: value for name, value in row.items() if name != "basket"}
+        body = {"events": rows}
         return self._ask(api.EventReceipt, "POST", path_of("datasets", name, "/events"), body)
 
     def update_items(self, name: str, items: _Rows) -> api.ItemReceipt:

@@ -35,6 +35,15 @@ def joined(first: Array, second: Array) -> Array:
     return np.concatenate([first.astype(_VARIABLE) if is_wasteful else first, second])
 
 
+def union_of_ids(old: Array, new: Array) -> tuple[Array, list[Array]]:
+    """Return all the ids in the reader's order, and each side's positions among them."""
+    ids, places = np.unique(joined(old, new), return_inverse=True)
+    if all(name.isascii() and name.isdecimal() for name in ids.tolist()):
+        order = np.argsort(np.strings.str_len(ids), kind="stable")
+        ids, places = ids[order], np.argsort(order)[places]
+    return ids, np.split(places.astype(np.int32), [len(old)])
+
+
 def common_rows(first: Array, second: Array) -> tuple[Array, Array]:
     """Return where each of two arrays of distinct ids has those that both have."""
     ids = joined(first, second)

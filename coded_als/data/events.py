@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from coded_als.base.arrays import Array, balanced_slices
 from coded_als.base.repeats import settled
 from coded_als.base.scratch import Scratch, in_parts
+from coded_als.data.baskets import BasketIds
 from coded_als.data.sparse import Sparse, row_panels
 
 Seed = int | tuple[int, ...]
@@ -30,6 +31,9 @@ class Events:
     cells: Sparse
     times: Array | None = None  # in seconds; NaN where unknown
     rule: str | None = None  # the override `duplicates` that merges them; None if no pair repeats
+    # Each event's basket, or -1. A basket's number belongs to one user.
+    baskets: Array | None = None
+    basket_ids: BasketIds | None = None
 
     def __len__(self) -> int:
         return len(self.cells.data)
@@ -49,7 +53,8 @@ class Events:
             return scratch.joined(parts, int(starts[-1]), array.dtype)
 
         kept = csr_array((chosen(cells.data), chosen(cells.indices), starts), cells.shape)
-        return replace(self, cells=kept, times=None if self.times is None else chosen(self.times))
+        times, baskets = (None if a is None else chosen(a) for a in (self.times, self.baskets))
+        return replace(self, cells=kept, times=times, baskets=baskets)
 
     def merged(self, scratch: Scratch) -> tuple[Sparse, Array | None]:
         """Return the matrix with one entry for each pair, and the entries' times."""

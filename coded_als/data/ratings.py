@@ -1,7 +1,7 @@
 """The ratings matrix in memory and on disk, and helpers for dense and sparse matrices alike."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeAlias
@@ -15,6 +15,7 @@ from coded_als.base.caches import Recent, recent
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import Scratch
 from coded_als.base.texts import is_variable, packed, unpacked
+from coded_als.data.baskets import BasketIds
 from coded_als.data.events import Events
 from coded_als.data.parquet import write_frames
 from coded_als.data.sparse import Sparse, occurrences
@@ -40,7 +41,7 @@ class Ratings:
     scratch: Scratch = field(default_factory=Scratch)  # for arrays that are made from the entries
     # Counts, norms and the like. Each took a pass over the entries, which later jobs are spared.
     statistics: Recent = field(default_factory=lambda: recent(_MOST_STATISTICS))
-    # The events that the matrix was merged from, if any pair repeats. Read them through `events`.
+    # The events, if any pair repeats or they have baskets. Read them through `events`.
     unmerged: Events | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,6 +53,11 @@ class Ratings:
     def events(self) -> Events:
         """Every row that was read."""
         return Events(self.sparse(), self.times) if self.unmerged is None else self.unmerged
+
+    @property
+    def event_count(self) -> int:
+        """The number of events. Unlike `len(events)`, it makes no copy of a dense matrix."""
+        return self.entries if self.unmerged is None else len(self.unmerged)
 
     @property
     def entries(self) -> int:
@@ -75,9 +81,7 @@ class Ratings:
         def timed(times: Array) -> Iterator[pl.DataFrame]:
             end = 0
             for frame in self.frames():
-                own = np.round(times[end : (end := end + len(frame))] * 1e6)
-                moments = pl.Series(own).cast(pl.Int64, strict=False).cast(pl.Datetime("us", "UTC"))
-                yield frame.with_columns(time=moments)
+                yield frame.with_columns(time=time_series(times[end : (end := end + len(frame))]))
 
         write_frames(self.frames() if self.times is None else timed(self.times), file)
 
@@ -98,6 +102,15 @@ class Ratings:
         else:
             arrays |= {"values": matrix.data, "items": matrix.indices, "starts": matrix.indptr}
         arrays |= {} if self.times is None else {"times": self.times}
+        events = self.unmerged
+        if events is not None and events.rule:
+            cells, arrays["event_rule"] = events.cells, np.array(events.rule)
+            arrays |= {"event_values": cells.data, "event_items": cells.indices}
+            arrays |= {"event_starts": cells.indptr}
+            arrays |= {} if events.times is None else {"event_times": events.times}
+        if events is not None and events.baskets is not None and events.basket_ids:
+            arrays["baskets"], ids = events.baskets, events.basket_ids
+            arrays |= {"basket_text": ids.text, "basket_starts": ids.starts}
         save_arrays(folder, packed(arrays))
 
     @classmethod
@@ -105,15 +118,32 @@ class Ratings:
         """Return saved ratings, which are mapped and not read."""
         arrays = unpacked(map_arrays(folder))
         user_ids, item_ids = arrays["user_ids"], arrays["item_ids"]
-        if "matrix" in arrays:
-            return cls(arrays["matrix"], user_ids, item_ids, dataset=folder.name)
-        parts = arrays["values"], arrays["items"], arrays["starts"]
-        matrix = csr_array(parts, shape=(len(user_ids), len(item_ids)))
-        return cls(matrix, user_ids, item_ids, arrays.get("times"), folder.name)
+        shape = len(user_ids), len(item_ids)
+
+        def cells(prefix: str) -> Sparse:
+            values, items, starts = (arrays[prefix + n] for n in ("values", "items", "starts"))
+            return csr_array((values, items, starts), shape)
+
+        matrix, times = arrays["matrix"] if "matrix" in arrays else cells(""), arrays.get("times")
+        ratings = cls(matrix, user_ids, item_ids, times, folder.name)
+        if "event_rule" in arrays:
+            events = Events(cells("event_"), arrays.get("event_times"), str(arrays["event_rule"]))
+            ratings = replace(ratings, unmerged=events)
+        if "baskets" in arrays:
+            ids = BasketIds(arrays["basket_text"], arrays["basket_starts"])
+            events = replace(ratings.events, baskets=arrays["baskets"], basket_ids=ids)
+            ratings = replace(ratings, unmerged=events)
+        return ratings
 
 
 def id_series(ids: Array) -> pl.Series:
     return pl.Series(ids.tolist() if is_variable(ids) else ids, dtype=pl.String)
+
+
+def time_series(seconds: Array) -> pl.Series:
+    """Return seconds since 1970 as times in UTC, with null for NaN."""
+    whole = pl.Series(np.round(seconds * 1e6)).cast(pl.Int64, strict=False)
+    return whole.cast(pl.Datetime("us", "UTC"))
 
 
 def entry_counts(matrix: "Array | Sparse") -> tuple[Array, Array]:

@@ -26,11 +26,19 @@ _LEAST_OTHERS = 3  # an item needs this many other values for their mean to say 
 _RANK_DEVIATION = 12**-0.5  # the standard deviation of a uniform rank between 0 and 1
 
 
+class CannotJudge(Exception):
+    """A check has too little to go on. The message says what it lacks."""
+
+
 class _Signal(NamedTuple):
     """A measured signal, and the standard error that it would have for shuffled items."""
 
     size: float = 0
     error: float = 1
+
+    @property
+    def is_clear(self) -> bool:
+        return self.size >= 3 * self.error
 
     def evidence(self, usual: "_Signal") -> float:
         """Return the log of how much likelier this is by chance than on an ordinary day.
@@ -38,7 +46,7 @@ class _Signal(NamedTuple):
         A day's users are more alike than all users, and tastes move on. So an ordinary day is
         taken to have 0.6 ± 0.25 of the old rows' signal.
         """
-        if usual.size < 3 * usual.error:
+        if not usual.is_clear:
             return 0
         spread = math.hypot(self.error, 0.25 * usual.size)
         squares = ((self.size - 0.6 * usual.size) / spread) ** 2 - (self.size / self.error) ** 2
@@ -60,8 +68,12 @@ def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator
     reference, queries = _Reference(old, random), list(_new_queries(old, new, users, items, random))
     ranks = reference.ranks(queries), reference.ranks(list(_old_queries(old, queries, random)))
     values = reference.agreements(new[: 1 + _REFERENCE_ENTRIES * new.shape[0] // new.nnz], items)
+    # Even shuffled rows would give no finding if they are too few to measure the usual signal.
+    most = [_Signal(0, found.error).evidence(usual) for found, usual in (ranks, values)]
     by_ranks, by_values = (found.evidence(usual) for found, usual in (ranks, values))
     if by_ranks + by_values < _SURE and max(by_ranks, by_values) < _SURE_ALONE:
+        if sum(most) < _SURE and max(most) < _SURE_ALONE:
+            raise CannotJudge("the new rows are too few, or the dataset shows no tastes")
         return
     if by_ranks > by_values:
         found, usual = (f"{0.5 + each.size:.0%}" for each in ranks)

@@ -110,6 +110,7 @@ class LocalJob:
             users=len(self._ratings.user_ids),
             items=len(self._ratings.item_ids),
             entries=self._ratings.entries,
+            events=self._ratings.event_count,
             reading=reading,
             notes=notes,
             has_times=self._ratings.times is not None,

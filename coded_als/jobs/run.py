@@ -88,6 +88,8 @@ def run_job(
     if served and not job.comparison:
         record.phase("check")
         job.comparison = compare_with_served(training, backends, served, start, finish)
+        if job.spec.guard and not job.comparison:
+            record.note("the guard skipped its check 'model': too few known users have new rows")
         record.phase("prepare")
     if job.comparison and (detail := setback(job.comparison)):
         record.found([Finding(check="model", detail=detail)])

@@ -9,6 +9,7 @@ from coded_als.reading.context import ReadContext
 from coded_als.reading.extension import extended, join, read_alike
 from coded_als.reading.items import read_items
 from coded_als.reading.items.matching import KnownItems
+from coded_als.reading.live import read_events
 from coded_als.reading.local import as_ratings, read_here, read_items_here
 from coded_als.reading.reader import read
 
@@ -20,6 +21,7 @@ __all__ = [
     "join",
     "read",
     "read_alike",
+    "read_events",
     "read_here",
     "read_items",
     "read_items_here",

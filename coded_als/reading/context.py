@@ -52,6 +52,10 @@ class ReadContext:
         if text not in self.notes:
             self.notes.append(text)
 
+    def is_asked_for(self, role: str) -> bool:
+        """Return whether the user named this role's column for this very file."""
+        return bool(getattr(self.options, role)) and role not in self.carried
+
     def fresh(self) -> "ReadContext":
         """Return a copy with an empty record and no notes, for an attempt that may be dropped."""
         return replace(self, reading=Reading(), notes=[], unpacked=self.unpacked.copy())

@@ -1,4 +1,4 @@
-"""Builds a ratings matrix from its observed cells."""
+"""Sorts a file's rows into events, and makes the ratings matrix of them."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, balanced_slices, ceil_div, panels
 from coded_als.base.errors import Problem
-from coded_als.base.repeats import settled
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch, in_parts
+from coded_als.data.baskets import BasketIds, numbered_by_user
+from coded_als.data.events import Events
 from coded_als.data.ratings import Ratings
 from coded_als.data.sparse import occurrences
 from coded_als.reading.context import ReadContext
@@ -24,6 +25,11 @@ class Cells:
     columns: Array
     values: Array
     times: Array | None = None
+    baskets: Array | None = None
+
+    def present(self, *, but: tuple[str, ...] = ()) -> dict[str, Array]:
+        """Return the arrays that there are, by name."""
+        return {n: array for n, array in vars(self).items() if array is not None and n not in but}
 
 
 def assemble(
@@ -32,8 +38,9 @@ def assemble(
     item_ids: Array,
     context: ReadContext,
     default: Duplicates = "last",
+    basket_ids: BasketIds | None = None,
 ) -> Ratings:
-    """Return the ratings in these cells, with repeated ones merged. It reorders `cells`.
+    """Return these cells as events, with the matrix that merging them gives. It reorders `cells`.
 
     `default` is the rule for merging if the user chose none. Zeros stay stored, since a rating of 0
     is an observation.
@@ -48,78 +55,59 @@ def assemble(
     context.reading.duplicates = "last" if rule == "latest" else rule
     context.reading.by_time = rule == "latest"
     index = np.int32 if len(cells.rows) < 2**31 else np.int64
-    scratch = context.arrays
+    scratch, repeats = context.arrays, 0
     if is_in_order(cells.rows, cells.columns):
         starts = np.searchsorted(cells.rows, np.arange(shape[0] + 1, dtype=cells.rows.dtype))
     elif len(cells.rows) <= scratch.most:
-        starts = _put_in_order(cells, shape, rule, context)
+        starts, repeats = _put_in_order(cells, shape)
     else:
-        starts = _put_in_order_by_ranges(cells, shape, rule, context)
-    values, columns = compact(cells.values, scratch), cells.columns
+        starts, repeats = _put_in_order_by_ranges(cells, shape, scratch)
+    context.reading.merged += repeats
+    values, columns, baskets = compact(cells.values, scratch), cells.columns, cells.baskets
     columns = columns if columns.dtype == index else scratch.mapped(columns, np.asarray, index)
-    parts = values, columns, starts.astype(index)
-    return Ratings(csr_array(parts, shape), user_ids, item_ids, cells.times)
+    if baskets is not None and basket_ids:
+        baskets, basket_ids = numbered_by_user(baskets, basket_ids, starts, scratch)
+        cells.baskets = None  # frees the earlier numbers
+    rows = csr_array((values, columns, starts.astype(index)), shape)
+    events = Events(rows, cells.times, rule if repeats else None, baskets, basket_ids)
+    matrix, times = events.merged(scratch)
+    if repeats:
+        matrix.data = compact(matrix.data, scratch)
+    unmerged = events if repeats or basket_ids else None
+    return Ratings(matrix, user_ids, item_ids, times, unmerged=unmerged)
 
 
-def _put_in_order(cells: Cells, shape: tuple[int, int], rule: str, context: ReadContext) -> Array:
-    """Sort and merge all of `cells` but their rows, and return where each row starts."""
-    bits = (shape[1] - 1).bit_length()
-    carried = [cells.values] if cells.times is None else [cells.values, cells.times]
-    keys, (cells.values, *times) = sorted_keys(cells.rows, cells.columns, bits, carried)
-    cells.rows, cells.times = cells.rows[:0].copy(), times[0] if times else None
-    del carried, times
-    firsts = np.concatenate([[True], keys[1:] != keys[:-1]])
-    if merged := len(keys) - int(np.count_nonzero(firsts)):
-        context.reading.merged += merged
-        cells.values, cells.times = settled(cells.values, cells.times, np.flatnonzero(firsts), rule)
-        keys = keys[firsts]
-    cells.columns = np.bitwise_and(
-        keys, (1 << bits) - 1, out=cells.columns[: len(keys)], casting="unsafe"
-    )
-    return np.searchsorted(keys, np.arange(shape[0] + 1) << bits)
+def _put_in_order(cells: Cells, shape: tuple[int, int]) -> tuple[Array, int]:
+    """Sort all of `cells` but their rows. Return where each row starts, and how many repeat."""
+    bits, names = (shape[1] - 1).bit_length(), list(cells.present(but=("rows", "columns")))
+    keys, carried = sorted_keys(cells.rows, cells.columns, bits, [vars(cells)[n] for n in names])
+    vars(cells).update(zip(names, carried, strict=True), rows=cells.rows[:0].copy())
+    np.bitwise_and(keys, (1 << bits) - 1, out=cells.columns, casting="unsafe")
+    repeats = int(np.count_nonzero(keys[1:] == keys[:-1]))
+    return np.searchsorted(keys, np.arange(shape[0] + 1) << bits), repeats
 
 
 def _put_in_order_by_ranges(
-    cells: Cells, shape: tuple[int, int], rule: str, context: ReadContext
-) -> Array:
+    cells: Cells, shape: tuple[int, int], scratch: Scratch
+) -> tuple[Array, int]:
     """Do what `_put_in_order` does, for one range of users at a time."""
-    scratch, counts = context.arrays, occurrences(cells.rows, shape[0])
-    bounds = np.concatenate([[0], counts.cumsum()])
-    ranges = balanced_slices(bounds, ceil_div(2 * len(cells.rows), int(scratch.most)))
-    _group(cells, ranges, bounds, scratch)
-    end = 0  # of the merged cells, which overwrite those that have been read
+    starts, repeats = np.append(0, occurrences(cells.rows, shape[0]).cumsum()), 0
+    ranges = balanced_slices(starts, ceil_div(2 * len(cells.rows), int(scratch.most)))
+    _group(cells, ranges, starts, scratch)
     for users in ranges:
-        span = slice(bounds[users.start], bounds[users.stop])
-        if span.start == span.stop:
-            continue
-        own = Cells(*(None if a is None else a[span].copy() for a in vars(cells).values()))  # type: ignore[arg-type]
-        counts[users] = np.diff(_put_in_order(own, shape, rule, context))[users]
-        own.values = compact(own.values)
-        if own.values.itemsize > cells.values.itemsize:  # a sum or a mean needs float64
-            cells.values = scratch.mapped(cells.values, np.asarray, float)
-        span = slice(end, end + len(own.values))
-        cells.columns[span], cells.values[span], end = own.columns, own.values, span.stop
-        if cells.times is not None:
-            cells.times[span] = own.times
-    cells.columns, cells.values = (
-        _front(each, end, scratch) for each in (cells.columns, cells.values)
-    )
-    cells.times = None if cells.times is None else cells.times[:end]
-    return np.concatenate([[0], counts.cumsum()])
-
-
-def _front(array: Array, count: int, scratch: Scratch) -> Array:
-    """Return the start of an array. SciPy would copy a view of under half of it into memory."""
-    return (
-        array[:count]
-        if 2 * count >= len(array)
-        else scratch.mapped(array[:count], np.asarray, array.dtype)
-    )
+        span = slice(starts[users.start], starts[users.stop])
+        if span.start < span.stop:
+            own = Cells(**{name: array[span].copy() for name, array in cells.present().items()})
+            repeats += _put_in_order(own, shape)[1]
+            for name, array in cells.present(but=("rows",)).items():
+                array[span] = vars(own)[name]
+    cells.rows = cells.rows[:0].copy()
+    return starts, repeats
 
 
 def _group(cells: Cells, ranges: list[slice], bounds: Array, scratch: Scratch) -> None:
     """Bring the cells of each range of users together, and keep their order within it."""
-    given = {name: array for name, array in vars(cells).items() if array is not None}
+    given = cells.present()
     grouped = {name: scratch.empty(len(array), array.dtype) for name, array in given.items()}
     range_of = np.repeat(
         np.arange(len(ranges), dtype=np.uint16), [r.stop - r.start for r in ranges]

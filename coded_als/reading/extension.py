@@ -1,4 +1,4 @@
-"""Reads a file as an earlier dataset was read, and joins its ratings to that dataset's."""
+"""Reads a file as an earlier dataset was read, and joins its events to that dataset's."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from coded_als.base import texts
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
+from coded_als.base.scratch import Scratch, in_parts
+from coded_als.base.texts import union_of_ids
+from coded_als.data.baskets import concatenated
+from coded_als.data.events import Events
 from coded_als.data.ratings import Ratings
 from coded_als.data.sparse import row_panels
 from coded_als.reading.context import ReadContext, advice
@@ -39,20 +42,20 @@ def read_alike(
     kept = {"duplicates": earlier.rule if has_rule else None, "day_first": earlier.day_first}
     kept |= {"missing": earlier.missing, "incomplete": earlier.incomplete}
     kept |= {"ordered": earlier.ordered or None}
-    context.options = given.model_copy(
-        update={n: v for n, v in kept.items() if getattr(given, n) is None}
-    )
+    kept = {name: choice for name, choice in kept.items() if getattr(given, name) is None}
+    context.options, context.carried = given.model_copy(update=kept), frozenset(kept)
     new, reading, notes = read(path, context)
     user_ids, of_users = as_known("user", new.user_ids, old.user_ids, may_refuse=not given.user)
     item_ids, of_items = as_known("item", new.item_ids, old.item_ids, may_refuse=not given.item)
     new = replace(new, user_ids=user_ids, item_ids=item_ids)
     if reading.ordered and old.times is not None and new.times is not None:
-        new.times[:] += np.nan_to_num(np.fmax.reduce(old.times)) + 1e-6
+        _shift_times(new, np.nan_to_num(np.fmax.reduce(old.times)) + 1e-6)
     if earlier.layout == reading.layout == "ratings":
         _check_ids(old, earlier, new, reading, given)
         _check_times(old, new, reading)
     _check_values(earlier, reading, given)
     reading.weights = reading.weights or earlier.weights
+    reading.basket = reading.basket or (None if given.basket else earlier.basket)
     reading.day_first = earlier.day_first if reading.day_first is None else reading.day_first
     if (old.times is None) != (new.times is None):
         notes.append(
@@ -62,18 +65,33 @@ def read_alike(
     return new, reading, [*notes, *of_users, *of_items]
 
 
+def _shift_times(ratings: Ratings, seconds: float) -> None:
+    for times in {id(each): each for each in (ratings.times, ratings.events.times)}.values():
+        if times is not None:
+            times += seconds
+
+
 def extended(
     old: Ratings, new: Ratings, reading: Reading, notes: list[str], context: ReadContext
 ) -> Ratings:
-    """Return the old entries followed by a file's, and add to the file's record and notes."""
+    """Return the old events followed by a file's, and add to the file's record and notes."""
     is_counted = reading.layout == "ratings" and reading.duplicates == "sum"
+    rule, before = context.options.duplicates or ("sum" if is_counted else "last"), _rule_of(old)
+    if before and before != rule and context.is_asked_for("duplicates"):
+        old = replace(old, unmerged=replace(old.events, rule=rule))
+        notes.append(f"the dataset's own repeated pairs now follow {advice(duplicates=rule)} too")
+    elif before and before != rule:
+        notes.append(
+            f"the dataset's repeated pairs keep the values that {advice(duplicates=before)} gave "
+            f"them, as one event each; set {advice(duplicates=before)} to keep all of its rows"
+        )
     joined = join(old, new, context, "sum" if is_counted else "last")
     users, items = np.subtract(joined.matrix.shape, old.matrix.shape)
     notes[0] += (  # clients show every note but the first as a warning
         f". Old entries: {old.entries:,}; new ones: {joined.entries - old.entries:,}, new users: "
         f"{users:,}, new items: {items:,}"
     )
-    if merged := context.reading.merged:
+    if merged := old.entries + new.entries - joined.entries:
         reading.duplicates = context.reading.duplicates
         notes.append(f"pairs that were there already: {merged:,}; {describe_merging(reading)}")
         reading.merged += merged
@@ -81,32 +99,58 @@ def extended(
 
 
 def join(old: Ratings, new: Ratings, context: ReadContext, default: Duplicates = "last") -> Ratings:
-    """Return the old entries and the new as one matrix. The new may repeat pairs themselves."""
-    (user_ids, users), (item_ids, items) = (
-        _union(old.user_ids, new.user_ids),
-        _union(old.item_ids, new.item_ids),
-    )
-    matrices, scratch = (old.sparse(), new.sparse()), context.arrays
-    joined_of = partial(scratch.joined, count=old.entries + new.entries)
+    """Return the old events and then the new, with the matrix that merging them all gives.
+
+    If one side was merged by another rule, its entries count as its events. So the repeated cells
+    of a SciPy matrix stay summed, although a later matrix replaces cells.
+    """
+    user_ids, users = union_of_ids(old.user_ids, new.user_ids)
+    item_ids, items = union_of_ids(old.item_ids, new.item_ids)
+    rule, scratch = context.options.duplicates or default, context.arrays
+    sides = [
+        each.events if _rule_of(each) in (None, rule) else Events(each.sparse(), each.times)
+        for each in (old, new)
+    ]
+    joined_of = partial(scratch.joined, count=sum(map(len, sides)))
 
     def parts(of: Callable[[int, slice, Any], Array]) -> Iterator[Array]:
-        """Yield what `of` makes of each panel, given 0 for the old entries or 1, and its rows."""
-        return (of(n, *panel) for n in (0, 1) for panel in row_panels(matrices[n]))
+        """Yield what `of` makes of each panel, given 0 for the old events or 1, and its rows."""
+        return (of(n, *panel) for n in (0, 1) for panel in row_panels(sides[n].cells))
 
+    values = [side.cells.data for side in sides]
     cells = Cells(
         joined_of(
             parts(lambda n, rows, m: users[n][rows].repeat(np.diff(m.indptr))), dtype=np.int32
         ),
         joined_of(parts(lambda n, _, m: items[n][m.indices]), dtype=np.int32),
-        joined_of((m.data for m in matrices), dtype=np.result_type(*(m.data for m in matrices))),
+        joined_of(values, dtype=np.result_type(*values)),
     )
-    if old.times is not None or new.times is not None:
-        times = [
-            np.broadcast_to(np.nan, each.entries) if each.times is None else each.times
-            for each in (old, new)
-        ]
+    if any(side.times is not None for side in sides):
+        times = [np.broadcast_to(np.nan, len(s)) if s.times is None else s.times for s in sides]
         cells.times = joined_of(times, dtype=np.result_type(*times))
-    return assemble(cells, user_ids, item_ids, context, default)
+    basket_ids = None
+    if tables := [side.basket_ids for side in sides if side.basket_ids]:
+        basket_ids = concatenated(tables, scratch)
+        cells.baskets = _joined_baskets(sides, len(basket_ids), scratch)
+    return assemble(cells, user_ids, item_ids, context, default, basket_ids)
+
+
+def _rule_of(ratings: Ratings) -> str | None:
+    """Return the rule that merged repeated pairs, or None if no pair repeats."""
+    return None if ratings.event_count == ratings.entries else ratings.events.rule
+
+
+def _joined_baskets(sides: list[Events], count: int, scratch: Scratch) -> Array:
+    """Return both sides' numbers of baskets, with the second side's following the first's."""
+    dtype = np.int32 if count < 2**31 else np.int64
+    parts = (
+        np.where(part < 0, -1, part.astype(dtype) + shift)
+        for side, shift in zip(sides, (0, len(sides[0].basket_ids or ())), strict=True)
+        for part in in_parts(
+            np.broadcast_to(-1, len(side)) if side.baskets is None else side.baskets
+        )
+    )
+    return scratch.joined(parts, sum(map(len, sides)), dtype)
 
 
 def _check_ids(
@@ -183,12 +227,3 @@ def _check_values(earlier: Reading, reading: Reading, options: ReadOptions) -> N
             f"the dataset counts rows, and the file has values in {reading.value!r}; set "
             "value=none to count its rows too, or set value to that column to mix them"
         )
-
-
-def _union(old: Array, new: Array) -> tuple[Array, list[Array]]:
-    """Return all the ids in the reader's order, and each side's positions among them."""
-    ids, places = np.unique(texts.joined(old, new), return_inverse=True)
-    if all(name.isascii() and name.isdecimal() for name in ids.tolist()):
-        order = np.argsort(np.strings.str_len(ids), kind="stable")
-        ids, places = ids[order], np.argsort(order)[places]
-    return ids, np.split(places.astype(np.int32), [len(old)])

@@ -156,6 +156,7 @@ def _refuse_unused(options: ReadOptions, reading: Reading) -> None:
     used |= {
         "layout": options.layout in (reading.layout, reading.grouping),
         "time": is_table or options.time == "none",
+        "basket": is_table or options.basket == "none",
         "ordered": reading.ordered or not options.ordered,
         "drop": reading.header is not None,
         "quote": reading.delimiter is not None,
@@ -186,6 +187,7 @@ def summarise(reading: Reading) -> list[str]:
         value = f"values in {reading.value!r}" if reading.value else "no value column"
         meaning = f"users in column {reading.user!r}, items in {reading.item!r}, {value}"
         meaning += f", times in {reading.time!r}" if reading.time else ""
+        meaning += f", baskets in {reading.basket!r}" if reading.basket else ""
         meaning += f", grouped in {reading.grouping}" if reading.grouping else ""
     notes = [f"read as {', '.join([reading.format, *(part for part in form if part)])}: {meaning}"]
     if reading.merged and reading.duplicates:

@@ -9,6 +9,9 @@ from coded_als.schema.base import Document, Request, example
 
 MOST_IN_A_BATCH = 5000
 MOST_COLUMNS = 200
+# How far ahead of the master's clock an event may be. A local time that is sent without its zone
+# is up to 14 hours ahead of UTC, and the last hour is for a clock that is wrong.
+CLOCK_ALLOWANCE_HOURS = 15
 
 
 def _checked_id(given: str | int) -> str:
@@ -43,9 +46,11 @@ class Event(Request):
     value: StrictFloat | str | None = None
     """A number, or a word of the dataset's `weights`. By default the item was liked."""
     time: datetime | None = None
-    """As in ISO 8601, or as seconds since 1970. By default when it arrived."""
+    """As in ISO 8601, or as seconds since 1970; at most 15 hours ahead. By default its arrival."""
     id: _Id | None = None
     """An event with an id that was seen before is passed over, so a retry is safe."""
+    basket: _Id | None = None
+    """The same for all events that the user took together, such as an order's number."""
 
 
 class EventBatch(Request):

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -70,6 +70,8 @@ class ReadOptions(Request):
     """The column of ratings: its name, its position from 0, or none."""
     time: str | None = None
     """The column of times: its name, its position from 0, or none."""
+    basket: str | None = None
+    """The column that says which rows were taken together: its name, its position, or none."""
     ordered: bool | None = None
     """Whether the rows are oldest first, so that their order stands for their times."""
     drop: list[str] | None = None
@@ -101,7 +103,7 @@ class ReadOptions(Request):
     member: str | None = None
     """The file to read in an archive or a folder: its name, or a pattern for several parts."""
 
-    @field_validator("user", "item", "value", "time", "missing", mode="before")
+    @field_validator("user", "item", "value", "time", "basket", "missing", mode="before")
     @classmethod
     def _numbers_as_text(cls, given: object) -> object:
         return str(given) if isinstance(given, int | float) else given
@@ -234,6 +236,8 @@ class Reading(Document):
     value: str | None = None
     time: str | None = None
     """The column whose times were kept."""
+    basket: str | None = None
+    """The column whose baskets were kept. Without it, a user's rows at one time are a basket."""
     ordered: bool = False
     """Whether the order of the rows stands for their times, a microsecond apart."""
     columns: list[str] = Field(default_factory=list)
@@ -262,7 +266,7 @@ class Finding(Document):
     """A check that new ratings or a new model did not pass."""
 
     check: str
-    """values, volume, new ids, flood, taste, repeat, rollback or model."""
+    """values, volume, new ids, flood, taste, repeat, future, rollback or model."""
     detail: Message
 
 
@@ -271,6 +275,8 @@ class Addition(Document):
 
     digest: str | None = None
     """A hash of the file's bytes."""
+    row_digest: str | None = None
+    """A hash of its rows, which is the same in any order and in any format."""
     rows: float | None = None
     """How many rows it added to an earlier dataset. Null for a first upload."""
     new_users: float = 0
@@ -279,11 +285,14 @@ class Addition(Document):
 
 
 class Dataset(Shelved):
-    """An uploaded matrix of ratings that jobs can train on."""
+    """Uploaded events, with the matrix of ratings that they give, for jobs to train on."""
 
     users: int
     items: int
     entries: int
+    """How many pairs of user and item it has."""
+    events: int = 0
+    """How many rows it keeps. A pair may have several."""
     reading: Reading
     notes: list[Message]
     """How the file was read, in words, with every guess and the override that undoes it."""
@@ -298,6 +307,13 @@ class Dataset(Shelved):
     """The last uploads that led to this dataset, the latest last."""
     findings: list[Finding] = Field(default_factory=list)
     """What is odd about the last of them, beside the dataset that it extends."""
+    skipped_checks: dict[str, str] = Field(default_factory=dict)
+    """The checks that could not judge the last of them, each with the reason."""
+
+    @model_validator(mode="after")
+    def _has_events(self) -> Self:
+        self.events = self.events or self.entries  # an earlier format has one for each pair
+        return self
 
 
 class DatasetChoice(Request):

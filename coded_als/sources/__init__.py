@@ -22,8 +22,8 @@ _Options = TypeVar("_Options", bound=ReadOptions)
 
 def counts_columns(options: ReadOptions) -> bool:
     """Return whether these options name a column by its position."""
-    roles = options.user, options.item, options.value, options.time, *(options.drop or ())
-    return any((role or "").isdecimal() for role in roles)
+    roles = options.user, options.item, options.value, options.time, options.basket
+    return any((role or "").isdecimal() for role in (*roles, *(options.drop or ())))
 
 
 def file_name(data: Any) -> str | None:

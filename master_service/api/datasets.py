@@ -13,6 +13,7 @@ from fastapi.concurrency import contextmanager_in_threadpool, run_in_threadpool
 from coded_als.api import Dataset, DatasetChoice, DatasetPage, ItemOptions, UploadOptions
 from coded_als.base.errors import Conflict, Problem
 from coded_als.base.files import sync_folder
+from coded_als.data.parquet import write_frames
 from coded_als.schema.base import Name
 from coded_als.schema.datasets import UploadQuery
 from coded_als.schema.limits import ReadLimits
@@ -20,12 +21,15 @@ from common.bodies import BoundedRoute, room_for
 from common.downloads import Download
 from master_service.api.state import Force, Limit, Master, MasterState, Offset
 from master_service.api.uploads import TAKES_FILE, received
-from master_service.storage.ingest import CATALOG_FILE, Backlog, ingest, ingest_items
+from master_service.storage.backlog import Backlog
+from master_service.storage.event_export import EventExport, longest_history
+from master_service.storage.ingest import CATALOG_FILE, ingest, ingest_items
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], route_class=BoundedRoute)
 
 _ENTRIES_BYTES = 40 << 20  # for the data frames that a download is written from
-_JOINING_BYTES = 40  # for each old entry, while a dataset is extended
+_USER_BYTES, _EVENT_BYTES = 48, 300  # for each user and each event that a download holds at once
+_JOINING_BYTES = 40  # for each old event, while a dataset is extended
 
 
 @router.post("", status_code=201, openapi_extra=TAKES_FILE)
@@ -61,7 +65,7 @@ async def upload_dataset(
         backlog = await run_in_threadpool(_backlog, master, base, options.extends)
         given = upload.path, folder, base, backlog, options, _limits(master)
         work = partial(ingest, *given, master.isolation.limit)
-        dataset = await upload.read(work, _JOINING_BYTES * base.entries if base else 0)
+        dataset = await upload.read(work, _JOINING_BYTES * base.events if base else 0)
         dataset = await run_in_threadpool(store, dataset)
     return await run_in_threadpool(shelf.described, dataset)
 
@@ -133,6 +137,29 @@ def download_entries(id: str, request: Request, master: Master) -> Download:
     return Download("entries.parquet", write)
 
 
+@router.get("/{id}/events", response_class=Response)
+def download_events(id: str, request: Request, master: Master) -> Download:
+    """Download every row, by user and in order of time: Parquet, with any times and baskets.
+
+    Under a name, the stored events that the dataset has not taken in are there too.
+    """
+    shelf = master.folder.datasets
+    with master.folder.database.lock:  # so that the name cannot move in between
+        dataset, ratings = shelf.get(id), shelf.mapped(id)
+        backlog = _backlog(master, dataset, id)
+    size = _ENTRIES_BYTES + 4 * ratings.user_ids.nbytes + 2 * ratings.item_ids.nbytes
+
+    def write(file: BinaryIO) -> None:
+        users, most = backlog.extent() if backlog else (0, 0)
+        held = users + most + longest_history(ratings)
+        with room_for(
+            request, size + _USER_BYTES * dataset.users + _EVENT_BYTES * held, "a download"
+        ):
+            write_frames(EventExport(ratings, backlog).frames(), file)
+
+    return Download("events.parquet", write)
+
+
 @router.delete("/{id}", status_code=204)
 async def delete_dataset(id: str, master: Master, force: Force = False) -> None:
     """Delete a dataset, and its shares on the workers. Models that were trained on it stay."""
@@ -177,7 +204,7 @@ async def _base(master: MasterState, options: UploadOptions) -> AsyncIterator[Da
 
 
 def _backlog(master: MasterState, base: Dataset | None, given: str | None) -> Backlog | None:
-    """Return the stored events to add to an upload, if it extends a name and not an id."""
+    """Return the stored events that a dataset lacks, if it was given by a name and not an id."""
     if not base or not given or given == base.id:
         return None
     span = base.events_until.get(given, 0), master.folder.log.ends()["events"]

@@ -21,6 +21,7 @@ from coded_als.base.files import link_or_copy
 from coded_als.base.npy import map_arrays, save_arrays
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
+from coded_als.data.baskets import BasketIds, numbered_by_user
 from coded_als.recommenders.files import to_arrays
 from common.logs import log
 from master_service.jobs.erased_notes import erase_from_notes
@@ -105,10 +106,9 @@ def _erase_from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: Jo
     rows = np.sort(common_rows(arrays["user_ids"], users)[0])
     found = set(arrays["user_ids"][rows].tolist())
     if found:
-        by_entry = [name for name in ("values", "items", "times") if name in arrays]
-        by_user = ["user_ids"] if by_entry else ["user_ids", "matrix"]
-        arrays |= _without_users(arrays, rows, by_user, "starts", by_entry, shelf.scratch)
+        arrays = _dataset_without_users(arrays, rows, shelf.scratch)
     entries = arrays["values" if "values" in arrays else "matrix"].size
+    events = len(arrays["event_values"]) if "event_values" in arrays else entries
     if not entries:  # nothing could be trained on it
         for job in jobs.unfinished():
             if job.spec.dataset == dataset:
@@ -118,7 +118,7 @@ def _erase_from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: Jo
         return found
     with folder.renaming():
         record = shelf.get(dataset)
-        record.users, record.entries = len(arrays["user_ids"]), entries
+        record.users, record.entries, record.events = len(arrays["user_ids"]), entries, events
         shelf.records.put(record)
     if found:
         with shelf.rewriting(dataset, folder.scratch) as draft:
@@ -126,6 +126,24 @@ def _erase_from_dataset(folder: DataFolder, dataset: str, users: Array, jobs: Jo
             if (table := shelf.root / dataset / CATALOG_FILE).exists():
                 link_or_copy(table, draft / CATALOG_FILE)
     return found
+
+
+def _dataset_without_users(arrays: dict[str, Any], rows: Array, scratch: Scratch) -> dict[str, Any]:
+    """Return a dataset's stored arrays without the users at `rows`, and without their baskets."""
+    by_user = [name for name in ("user_ids", "matrix") if name in arrays]
+    of_events = "event_starts" if "event_starts" in arrays else "starts"
+    left = arrays | _without_users(arrays, rows, by_user, "", [], scratch)
+    for prefix in ("", "event_"):
+        names = [prefix + name for name in ("values", "items", "times")]
+        names += ["baskets"] if of_events == f"{prefix}starts" else []
+        by_entry = [name for name in names if name in arrays]
+        left |= _without_users(arrays, rows, [], f"{prefix}starts", by_entry, scratch)
+    if "baskets" in left:
+        ids = BasketIds(left.pop("basket_text"), left.pop("basket_starts"))
+        baskets, kept = numbered_by_user(left.pop("baskets"), ids, left[of_events], scratch)
+        if kept:
+            left |= {"baskets": baskets, "basket_text": kept.text, "basket_starts": kept.starts}
+    return left
 
 
 def _erase_from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
@@ -162,7 +180,7 @@ def _equal_arrays(folder: DataFolder, dataset: str | None, left: dict[str, Any])
 def _without_users(
     arrays: dict[str, Any],
     rows: Array,
-    by_user: list[str],
+    by_user: Sequence[str],
     starts: str,
     by_entry: Sequence[str],
     scratch: Scratch,

@@ -134,6 +134,8 @@ class Run:
                 "them; the model has them only if the uploaded file did"
             )
         if job.refreshes:
+            for check, reason in dataset.skipped_checks.items() if spec.guard else ():
+                self._recorder.note(f"the guard skipped its check {check!r}: {reason}")
             self._recorder.found(findings_before(job, self._folder))
         patience = services.settings.worker_wait_seconds
         return run_job(

@@ -42,8 +42,9 @@ _MIGRATIONS = [
     CREATE TABLE epochs (id TEXT PRIMARY KEY, ends TEXT);
     CREATE TABLE erasing (user TEXT);
     """,
-    # Format 4 also keeps the ids of the users that a message names apart from its words.
+    # Format 4 also has baskets, datasets with every row, and users' ids as data in messages.
     """
+    ALTER TABLE events ADD COLUMN basket TEXT;
     UPDATE datasets SET document = with_ids_as_data(document);
     UPDATE jobs SET document = with_ids_as_data(document);
     """,

@@ -4,64 +4,38 @@ The store of finished datasets is `shelf.Datasets`.
 """
 
 import hashlib
-import sqlite3
-from contextlib import closing
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xxhash
-from scipy.sparse import csr_array
 
 from coded_als.api import Dataset, ItemOptions, ItemTable, Reading, ReadOptions
 from coded_als.base.arrays import Array
 from coded_als.base.files import link_or_copy, replacing
 from coded_als.base.notes import Note
 from coded_als.base.npy import write_npz
-from coded_als.base.texts import common_rows, id_array, packed, unpacked
+from coded_als.base.texts import common_rows, packed, unpacked
 from coded_als.catalog.table import Catalog
 from coded_als.data.ratings import Ratings
-from coded_als.guard.additions import NewRows
-from coded_als.reading import KnownItems, ReadContext, extended, join, read, read_alike, read_items
-from coded_als.schema.datasets import Addition, UploadQuery
+from coded_als.guard.additions import NewRows, known_additions
+from coded_als.reading import (
+    KnownItems,
+    ReadContext,
+    extended,
+    join,
+    read,
+    read_alike,
+    read_events,
+    read_items,
+)
+from coded_als.schema.datasets import Addition, Finding, UploadQuery
 from coded_als.schema.limits import ReadLimits
+from master_service.storage.backlog import Backlog
 
 CATALOG_FILE = "catalog.npz"
 _MOST_ADDITIONS = 30  # that a dataset remembers
-_EVENT = np.dtype([("user", np.int32), ("item", np.int32), ("value", float), ("time", float)])
-
-
-@dataclass(frozen=True)
-class Backlog:
-    """The stored events that an extension takes in: those of a name between two positions."""
-
-    database: Path
-    name: str
-    after: int
-    until: int
-
-    def ratings(self) -> Ratings | None:
-        """Return the events as ratings, each user's in order. Repeated pairs are not merged."""
-        statement = (
-            "SELECT user, item, value, time FROM events "
-            "WHERE position > ? AND position <= ? AND +name = ? ORDER BY position"
-        )
-        users, items = dict[str, int](), dict[str, int]()
-        with closing(sqlite3.connect(self.database)) as connection:
-            found = connection.execute(statement, (self.after, self.until, self.name))
-            numbered = (
-                (users.setdefault(user, len(users)), items.setdefault(item, len(items)), *rest)
-                for user, item, *rest in found
-            )
-            cells = np.fromiter(numbered, _EVENT)
-        if not len(cells):
-            return None
-        cells = cells[np.argsort(cells["user"], kind="stable")]
-        starts = np.searchsorted(cells["user"], np.arange(len(users) + 1))
-        matrix = csr_array((cells["value"], cells["item"], starts), (len(users), len(items)))
-        return Ratings(matrix, id_array([*users]), id_array([*items]), cells["time"])
 
 
 def ingest(
@@ -75,7 +49,7 @@ def ingest(
 ) -> Dataset:
     """Write a new dataset's folder, and return its record.
 
-    It has any base's entries, then the upload's, and then any backlog's.
+    It has any base's events, then the upload's, and then any backlog's.
     """
     for left_over in folder.iterdir():  # of an attempt that ran out of memory
         left_over.unlink()
@@ -99,19 +73,20 @@ def ingest(
     if not options.events_only:
         alike = context(overrides, earlier=base.reading)
         new, reading, notes = read_alike(old, upload, alike)
-        ratings = extended(old, new, reading, notes, context(alike.options))
-    if backlog and (events := backlog.ratings()):
-        rule = ReadOptions.model_validate({"duplicates": reading.rule})
-        timed = replace(events, times=None) if ratings.times is None else events
-        before, ratings = ratings, join(ratings, timed, context(rule))
+        ratings = extended(old, new, reading, notes, alike.fresh())
+    rule = ReadOptions.model_validate({"duplicates": reading.rule})
+    has_times, filed = ratings.times is not None, new
+    if backlog and (live := read_events(backlog.batches(), context(rule), with_times=has_times)):
+        before, ratings = ratings, join(ratings, live, context(rule))
         added = ratings.entries - before.entries
-        notes[0] += f". Stored events: {events.entries:,}, which add {added:,} entries"
-        new = join(new, events, context(rule)) if new else events
-    additions, findings = base.additions, []
+        notes[0] += f". Stored events: {live.event_count:,}, which add {added:,} entries"
+        new = join(new, live, context(rule)) if new else live
+    additions, findings, skipped = known_additions(base, old), list[Finding](), dict[str, str]()
     if new:
-        rows = NewRows(old, new, reading)
+        rows = NewRows(old, new, reading, filed)
         own = rows.summary(digest)
-        additions, findings = [*additions, own][-_MOST_ADDITIONS:], rows.findings(own, additions)
+        findings, skipped = rows.judged(own, additions)
+        additions = [*additions, own][-_MOST_ADDITIONS:]
     return _saved(
         ratings,
         folder,
@@ -120,6 +95,7 @@ def ingest(
         notes=notes + [Note("warning: ", finding.detail) for finding in findings],
         additions=additions,
         findings=findings,
+        skipped_checks=skipped,
         extends=base.id,
         extends_name=options.extends if options.extends != base.id else None,
         item_table=_carry_table(base, folder, ratings),
@@ -135,6 +111,7 @@ def _saved(ratings: Ratings, folder: Path, options: UploadQuery, **fields: Any) 
         users=len(ratings.user_ids),
         items=len(ratings.item_ids),
         entries=ratings.entries,
+        events=ratings.event_count,
         file_name=options.file_name,
         has_times=ratings.times is not None,
         **fields,

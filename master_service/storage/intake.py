@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,13 @@ from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
 from coded_als.base.ids import as_id
 from coded_als.catalog.conditions import SEPARATOR
 from coded_als.factorizations import FAMILIES
-from coded_als.schema.changes import MOST_COLUMNS
+from coded_als.schema.changes import CLOCK_ALLOWANCE_HOURS, MOST_COLUMNS
 from coded_als.schema.datasets import parse_weights
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 
 _Batch = tuple[str, Sequence[Event]]  # a dataset's name, and its events
-_Row = tuple[str, str, str, float, float]
+_Row = tuple[str, str, str, float, float, str | None]
 _COMMIT_EVENTS = 5000  # one commit takes about this many at most, which bounds its memory
 # An event may be this many times the dataset's largest value. More would dominate the next model.
 _MOST_FACTOR = 100
@@ -139,7 +139,7 @@ class Intake:
                     outcomes.append(EventReceipt(accepted=len(fresh), repeated=repeated))
             try:
                 with self._database.transaction():
-                    self._insert("events (name, user, item, value, time)", rows)
+                    self._insert("events (name, user, item, value, time, basket)", rows)
                     self._insert("event_ids", [(digest, now) for digest in seen.difference(old)])
             except BaseException:
                 self._targets.clear()  # their backlogs count these rows already
@@ -152,15 +152,17 @@ class Intake:
         """Return the rows of a batch's events that are not repeats, and count them as seen."""
         target, rows, own = self._target(name), list[_Row](), set[bytes]()
         for number, (event, digest) in enumerate(zip(events, digests, strict=True)):
-            user, item, moment = str(event.user), str(event.item), event.time
+            user, item = str(event.user), str(event.item)
+            basket = None if event.basket is None else str(event.basket)
+            self._check_length(f"events.{number}.basket", basket or "")
             self._check_length(f"events.{number}.user", user)
             self._check_length(f"events.{number}.item", item)
             value = _value_of(number, event.value, target)
             if not digest or (digest not in seen and digest not in own):
                 seconds = now + 1e-6 * len(rows)  # so that events without times keep their order
-                if moment:
-                    seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-                rows.append((name, user, item, value, seconds))
+                if event.time:
+                    seconds = _seconds_of(number, event.time, now)
+                rows.append((name, user, item, value, seconds, basket))
                 own.add(digest)
         if rows and target.backlog + len(rows) > self._settings.max_event_backlog:
             raise TooMany(
@@ -243,6 +245,18 @@ def _value_of(number: int, given: float | str | None, target: _Target) -> float:
             f"have {target.most:g} at most"
         )
     return value
+
+
+def _seconds_of(number: int, moment: datetime, now: float) -> float:
+    moment = moment.replace(tzinfo=moment.tzinfo or UTC)
+    if moment.timestamp() > now + CLOCK_ALLOWANCE_HOURS * 3600:
+        raise Problem(
+            f"events.{number}.time: {moment.isoformat(timespec='seconds')} is in the future. It "
+            f"may be {CLOCK_ALLOWANCE_HOURS} hours ahead of the master's clock, which says "
+            f"{datetime.fromtimestamp(now, UTC).isoformat(timespec='seconds')}; correct it, or "
+            "leave it out"
+        )
+    return moment.timestamp()
 
 
 def _digest(name: str, event_id: object) -> bytes:

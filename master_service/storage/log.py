@@ -10,6 +10,8 @@ from common.serving.log import ENDS, TABLES, Cursor, Feed, LogReader, ServedVers
 from master_service.storage.database import Database
 
 _FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
+# Replicas need no baskets, and those of earlier releases take exactly these columns.
+_FEED_COLUMNS = {"events": "position, name, user, item, value, time"}
 _ID_SECONDS = 30 * 86_400  # how long an event's id is remembered at least
 
 
@@ -62,7 +64,8 @@ class Log:
         is_ours = bool(epochs) and all(getattr(cursor, table) <= ends[table] for table in TABLES)
         rows = {
             table: query(
-                f"SELECT * FROM {table} WHERE position > ? ORDER BY position LIMIT {most}",
+                f"SELECT {_FEED_COLUMNS.get(table, '*')} FROM {table} WHERE position > ? "
+                f"ORDER BY position LIMIT {most}",
                 getattr(cursor, table) if is_ours else 0,
             )
             for table, most in _FEED_ROWS.items()

@@ -17,6 +17,17 @@ collect_ignore = ["fuzz.py"]  # it needs Atheris, which only `make fuzz` install
 ROOMY = ReadLimits(max_unpacked_bytes=1 << 26, max_side=10**6, max_id_length=100)
 
 
+def rows_of(ratings):
+    """Each event as (user, item, value, time, basket), in the stored order."""
+    events = ratings.events
+    cells, none = events.cells, [None] * len(events)
+    users = ratings.user_ids.repeat(np.diff(cells.indptr))
+    times = none if events.times is None else [t if t == t else None for t in events.times.tolist()]
+    baskets = events.basket_ids.of(events.baskets) if events.basket_ids else none
+    columns = users.tolist(), ratings.item_ids[cells.indices].tolist(), cells.data.tolist()
+    return list(zip(*columns, times, baskets, strict=True))
+
+
 def assert_same(found, ratings, notes):
     """A frame or a matrix that is read in memory must give what its file does."""
     other, _, other_notes = found
@@ -25,6 +36,7 @@ def assert_same(found, ratings, notes):
     for name in ("indptr", "indices", "data"):
         ours, theirs = getattr(other.sparse(), name), getattr(ratings.sparse(), name)
         np.testing.assert_array_equal(ours, theirs, strict=True)
+    assert rows_of(other) == rows_of(ratings)
     assert other_notes[1:] == notes[1:]  # the first names the format
 
 
@@ -53,12 +65,14 @@ def read():
                 stored = matrix.tocoo()
                 cells = zip(zip(stored.row, stored.col, strict=True), stored.data, strict=True)
             cells = {(users[row], items[column]): float(value) for (row, column), value in cells}
+            rows = rows_of(ratings)
             times = (
                 None
                 if ratings.times is None
                 else dict(zip(cells, ratings.times.tolist(), strict=True))
             )
         return SimpleNamespace(
+            rows=rows,
             times=times,
             cells=cells,
             users=users,

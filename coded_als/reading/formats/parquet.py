@@ -33,7 +33,7 @@ def open_parquet(path: Path, context: ReadContext) -> Grid:
         index = [name for name in index if name in names]
         names = index + [name for name in names if name not in index]
         options = context.options
-        overrides = options.user, options.item, options.value, options.time
+        overrides = options.user, options.item, options.value, options.time, options.basket
         # A range is no column of the file, so it must not shift the positions that were given.
         is_counted = any((override or "").isdecimal() for override in overrides)
         names = [*names, *ranges] if is_counted else [*ranges, *names]

@@ -6,7 +6,7 @@ from coded_als.reading.tables.table import Table
 from coded_als.schema.datasets import Reading, parse_weights
 
 MOST_REMEMBERED_COLUMNS = 200
-_ROLES = "user", "item", "value", "time"
+_ROLES = "user", "item", "value", "time", "basket"
 
 
 def carry_over(table: Table, context: ReadContext) -> None:
@@ -30,6 +30,8 @@ def carry_over(table: Table, context: ReadContext) -> None:
         carried["value"] = "none"
     elif earlier.weights and _has_words(table, earlier, options.value or carried.get("value")):
         carried["weights"] = earlier.weights
+    if not (earlier.basket or options.basket) and _has_no_new_column(table, earlier):
+        carried["basket"] = "none"
     if earlier.decimal and not options.decimal and context.reading.delimiter == earlier.delimiter:
         carried["decimal"] = earlier.decimal
     context.options, context.carried = options.model_copy(update=carried), frozenset(carried)

@@ -38,6 +38,7 @@ class Need:
     types: Mapping[int, type[pl.DataType]] = field(default_factory=dict)
     as_lists: bool = False  # whether each row may come as one list, which suits wide tables
     is_ragged: bool = False  # whether a row may have more cells than the table
+    optional: int | None = None  # a column whose cell alone does not make a row any less blank
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,16 @@ def gaps(cells: pl.Series) -> pl.Series:
     return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
 
 
+def check_lengths(ids: pl.Series, place: Place, context: ReadContext) -> None:
+    limit = context.limits.max_id_length
+    if (ids.str.len_bytes() > limit).any():
+        for index in (ids.str.len_chars() > limit).arg_true().head(1):
+            raise TooLarge(
+                f"{place(index)} holds an id of more than {limit} characters; "
+                "choose another column, or raise CODED_ALS_MAX_ID_LENGTH"
+            )
+
+
 class Ids:
     """Collects a column of ids batch by batch, and then numbers them."""
 
@@ -51,13 +61,8 @@ class Ids:
             self._texts, self._is_seen = [], np.zeros(0, bool)
             for numbers in earlier.drain():
                 self._add_text(pl.Series(numbers).cast(pl.String), self._texts)
-        text, limit = as_text(cells, place), self._context.limits.max_id_length
-        if (text.str.len_bytes() > limit).any():
-            for index in (text.str.len_chars() > limit).arg_true().head(1):
-                raise TooLarge(
-                    f"{place(index)} holds an id of more than {limit} characters; "
-                    "choose another column, or raise CODED_ALS_MAX_ID_LENGTH"
-                )
+        text = as_text(cells, place)
+        check_lengths(text, place, self._context)
         self._add_text(text, self._texts)
 
     def finish(self) -> tuple[Array, Array]:

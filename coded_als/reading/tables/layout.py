@@ -16,7 +16,8 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     """Return the layout that the options, names and values point to, or refuse if it is unclear."""
     if options.layout:
         return "matrix" if options.layout == "matrix" else "ratings"
-    if options.user or options.item or options.value or options.weights:
+    has_baskets = options.basket not in (None, "none")
+    if options.user or options.item or options.value or options.weights or has_baskets:
         return "ratings"
     if options.row_labels is not None:
         return "matrix"

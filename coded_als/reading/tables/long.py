@@ -15,6 +15,7 @@ from coded_als.base.scratch import PANEL_ENTRIES, Spool
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, advice
 from coded_als.reading.entries import Cells, assemble, compact
+from coded_als.reading.tables.baskets import Baskets
 from coded_als.reading.tables.carry_over import MOST_REMEMBERED_COLUMNS
 from coded_als.reading.tables.grid import Need
 from coded_als.reading.tables.ids import Ids, gaps
@@ -24,6 +25,7 @@ from coded_als.reading.tables.roles import Roles, find_roles
 from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 from coded_als.reading.tables.times import Times
+from coded_als.schema.datasets import Duplicates
 
 _MOST_KINDS = 100  # a column with more distinct cells does not hold kinds of events
 
@@ -46,11 +48,17 @@ class LongReader:
         self._rated_kinds, self._unrated_kinds = set[str](), Counter[str]()
         if roles.time is not None:
             self._times = Times(first.name(roles.time), first.column(roles.time), context)
+        self._baskets = None
+        if roles.basket is not None:
+            self._baskets = Baskets(first.column(roles.basket), context)
         self._mark = list_mark(first.column(roles.item), context)
 
     def add(self, table: Table) -> None:
         roles, context = self._roles_in(table), self._context
-        for batch in data_rows(table, self._need(table, roles), context):
+        need = self._need(table, roles)
+        for batch in data_rows(table, need, context):
+            if need.is_ragged and roles.basket is not None:
+                batch = _without_slipped_baskets(batch, table, roles.basket)
             if self._mark:
                 batch = unpacked(batch, table, roles.item, roles.value, self._mark, context)
             incomplete = gaps(batch[str(roles.user)]) | gaps(batch[str(roles.item)])
@@ -76,9 +84,13 @@ class LongReader:
         elif times is not None and roles.time is not None:
             context.reading.time = self._first.name(roles.time)
         is_counted = roles.value is None or bool(context.options.weights)
-        cells = Cells(rows, columns, joined.result(), times)
-        del rows, columns, times, joined  # so that each is freed as soon as it has been sorted
-        return assemble(cells, user_ids, item_ids, context, "sum" if is_counted else "last")
+        baskets, basket_ids = self._baskets.finish() if self._baskets else (None, None)
+        if basket_ids and roles.basket is not None:
+            context.reading.basket = self._first.name(roles.basket)
+        cells = Cells(rows, columns, joined.result(), times, baskets)
+        del rows, columns, times, baskets, joined  # so that each is freed once it has been sorted
+        rule: Duplicates = "sum" if is_counted else "last"
+        return assemble(cells, user_ids, item_ids, context, rule, basket_ids)
 
     def _warn_of_lost_kinds(self) -> None:
         lost = {kind: n for kind, n in self._unrated_kinds.items() if kind not in self._rated_kinds}
@@ -119,10 +131,11 @@ class LongReader:
         self._users.add(batch[str(roles.user)], table.places(batch, roles.user))
         self._items.add(batch[str(roles.item)], table.places(batch, roles.item))
         self._values.append(compact(values))
-        if self._times and roles.time is None:
-            self._times.add(pl.repeat(None, len(batch), eager=True), str)
-        elif self._times and roles.time is not None:
-            self._times.add(batch[str(roles.time)], table.places(batch, roles.time))
+        for collector, position in (self._times, roles.time), (self._baskets, roles.basket):
+            if collector and position is None:  # a later part lacks the column
+                collector.add(pl.repeat(None, len(batch), eager=True), str)
+            elif collector and position is not None:
+                collector.add(batch[str(position)], table.places(batch, position))
 
     def _roles_in(self, table: Table) -> Roles:
         """Return where a part has the first part's columns: by name if it has names."""
@@ -140,7 +153,7 @@ class LongReader:
         for role, position in vars(roles).items():
             name = None if position is None else first.header[position]
             moved[role] = None if name is None else table.named(name)
-            if name is not None and moved[role] is None and role not in ("time", "kind"):
+            if name is not None and moved[role] is None and role not in ("time", "kind", "basket"):
                 raise Problem(
                     f"it lacks the column {quoted(name)} of the first part; set member to pick the "
                     "parts"
@@ -158,12 +171,22 @@ class LongReader:
             table.body
         ):
             types[roles.time] = pl.Int64
-        return Need(roles.positions, types, is_ragged=_ends_in_remarks(table, roles))
+        optional = None if roles.basket == roles.kind else roles.basket
+        is_ragged = _ends_in_remarks(table, roles)
+        return Need(roles.positions, types, is_ragged=is_ragged, optional=optional)
+
+
+def _without_slipped_baskets(batch: pl.DataFrame, table: Table, basket: int) -> pl.DataFrame:
+    """Empty the basket of each row in which a stray delimiter may have shifted that cell."""
+    follows_text = any(" " in cell for column in table.columns[:basket] for cell in column.filled)
+    if not follows_text or basket >= table.own_width or "filled" not in batch:
+        return batch
+    return batch.with_columns(pl.when(pl.col("filled") <= table.own_width).then(str(basket)))
 
 
 def _ends_in_remarks(table: Table, roles: Roles) -> bool:
     """Return whether the table ends in unused free text, where an extra delimiter does no harm."""
-    last = max(replace(roles, kind=None).positions)
+    last = max(replace(roles, kind=None, basket=None).positions)
     if not last + 1 < table.own_width <= len(table.columns):
         return False
     has_spaces = [not c.is_date and any(" " in cell for cell in c.filled) for c in table.columns]

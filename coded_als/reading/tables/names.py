@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Literal
 
-Role = Literal["user", "item", "value"]
+Role = Literal["user", "item", "value", "basket"]
 
 # What spreadsheets call the last row or column of a pivot table.
 TOTAL = r"(?i)^((grand )?totals?|sum|average):?$"
@@ -44,10 +44,19 @@ def _spellings(nouns: str, short: str) -> list[str]:
     return [name for name in ids + short.split() + rest if name != "postcode"]
 
 
+_BASKETS = "basket invoice order transaction receipt cart session"
 _NAMES: dict[Role, list[str]] = {
     "user": _spellings(_USERS, "uid u"),
     "item": _spellings(_ITEMS, "iid i aid"),
     "value": [*_VALUES.split(), "r"],
+    "basket": [
+        form
+        for noun in _BASKETS.split()
+        for form in (
+            *(noun + ending for ending in ("id", "no", "number", "num", "nr", "key", "code", "")),
+            f"id{noun}",
+        )
+    ],
 }
 _RANKS = {role: {name: names.index(name) for name in names} for role, names in _NAMES.items()}
 

@@ -1,4 +1,4 @@
-"""Finds the user, item, value and time columns in a table of ratings.
+"""Finds the user, item, value, time and basket columns in a table of ratings.
 
 The user's overrides decide first, then the columns' names, and then their order. A role that rests
 on the order alone must suit the column's content.
@@ -25,17 +25,18 @@ class Roles:
     value: int | None
     time: int | None
     kind: int | None = None  # the kind of each row's event, for a warning if a kind has no values
+    basket: int | None = None
 
     @property
     def positions(self) -> list[int]:
-        return [n for n in vars(self).values() if n is not None]
+        return list(dict.fromkeys(n for n in vars(self).values() if n is not None))
 
 
 def find_roles(table: Table, context: ReadContext) -> Roles:
     finder = _RoleFinder(table, context)
     user, item = finder.ids()
     value = finder.value(user, item)
-    return Roles(user, item, value, finder.time(user, item), finder.kind())
+    return Roles(user, item, value, finder.time(user, item), finder.kind(), finder.basket(user))
 
 
 class _RoleFinder:
@@ -44,7 +45,7 @@ class _RoleFinder:
     def __init__(self, table: Table, context: ReadContext) -> None:
         self._table, self._context = table, context
         self._roles: dict[str, int | None] = {}
-        for role in ("user", "item", "value", "time"):
+        for role in ("user", "item", "value", "time", "basket"):
             if override := getattr(context.options, role):
                 is_none = override == "none" and override not in (table.header or ())
                 is_left_out = is_none and role not in ("user", "item")
@@ -52,7 +53,8 @@ class _RoleFinder:
         given = [n for n in self._roles.values() if n is not None] + list(table.dropped)
         if len(set(given)) < len(given):
             raise Problem(
-                "two of user, item, value, time and drop name the same column; give each its own"
+                "two of user, item, value, time, basket and drop name the same column; give each "
+                "its own"
             )
         if context.options.weights and "value" not in self._roles:
             self._roles["value"] = self._weighed(context.options.weights)
@@ -125,6 +127,19 @@ class _RoleFinder:
         kinds = [n for n in self._free() if suitability.is_kinds(table.columns[n])]
         kinds = [n for n in kinds if table.columns[n].is_text or names.is_kind(table.title(n))]
         return max(kinds, key=likeness, default=None)
+
+    def basket(self, user: int) -> int | None:
+        """Return the column with a basket's usual name. It comes last, and so takes no other's."""
+        if "basket" in self._roles:
+            return self._roles["basket"]
+        table = self._table
+        titles = [
+            table.title(n)
+            if n in self._free() and suitability.could_be_baskets(column, table.column(user))
+            else ""
+            for n, column in enumerate(table.columns)
+        ]
+        return next(iter(names.find("basket", titles)), None)
 
     def _named_better(self) -> dict[str, int]:
         """Return, for each id without a usual name, a column named like `user_pseudo_id`."""

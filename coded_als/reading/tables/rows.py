@@ -22,7 +22,8 @@ def data_rows(table: Table, need: Need, context: ReadContext) -> Iterator[pl.Dat
             continue
         text = batch if table.grid.names else batch.with_columns(_CELLS.cast(pl.String))
         if "filled" not in text:
-            text = text.with_columns(filled=pl.sum_horizontal(_CELLS.is_not_null()))
+            cells = _CELLS.exclude(str(need.optional)) if table.grid.names else _CELLS
+            text = text.with_columns(filled=pl.sum_horizontal(cells.is_not_null()))
         marks = text.select(**reasons).fill_null(False)
         for reason in marks:
             context.skip(reason.name, int(reason.sum()))

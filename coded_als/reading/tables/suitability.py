@@ -99,6 +99,18 @@ def is_place(column: Column, users: Column) -> bool:
     return max(seen.values()) > 2 and len(set(seen.values())) > 1
 
 
+def could_be_baskets(column: Column, users: Column) -> bool:
+    """Return whether a column named like "order" or "transaction" holds the ids of baskets.
+
+    It may instead hold times, amounts, lists, yes or no, kinds such as "refund", or places.
+    """
+    cells = {cell.lower() for cell in column.filled}
+    is_words = is_kinds(column) and not any(char.isdigit() for cell in cells for char in cell)
+    is_nested = any(cell.startswith(("[", '{"')) for cell in cells)
+    is_other = is_words or is_nested or cells <= {"0", "1", "true", "false"}
+    return not (is_other or column.is_date or column.has_fractions or is_place(column, users))
+
+
 def sentinel(values: Array) -> float | None:
     """Return a value that seems to mean "not rated": −1 beside stars, or 99 beside a scale."""
     scale = np.unique(values[:: 1 + len(values) // _MOST_COUNT]).tolist()

@@ -30,8 +30,7 @@ class Times:
 
     def __init__(self, name: str, head: Column, context: ReadContext) -> None:
         self._name, self._context, options = name, context, context.options
-        is_asked_for = bool(options.time) and "time" not in context.carried
-        self._is_needed = is_asked_for or options.duplicates == "latest"
+        self._is_needed = context.is_asked_for("time") or options.duplicates == "latest"
         self._is_numeric, self._is_compact = head.is_numeric, head.is_compact_date
         self._is_serial = self._is_numeric and head.is_serial_date
         if self._is_serial:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -61,7 +62,8 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
         context.note(THREE_COLUMNS)
     ratings = assemble(Cells(rows, columns, values), user_ids, item_ids, context)
     if ratings.entries == len(user_ids) * len(item_ids):
-        return from_dense(ratings.sparse().toarray(), None, user_ids, item_ids, context)
+        dense = from_dense(ratings.sparse().toarray(), None, user_ids, item_ids, context)
+        return replace(dense, unmerged=ratings.unmerged)
     return ratings
 
 
