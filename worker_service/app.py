@@ -8,7 +8,6 @@ import functools
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from importlib import import_module
 from typing import Annotated, Any
 
 import numpy as np
@@ -48,8 +47,6 @@ _KeptAs = Annotated[
 
 
 def create_app(settings: WorkerSettings) -> FastAPI:
-    for module in ("solves", "sparse"):  # or the first sparse task would wait for Numba
-        import_module(f"coded_als.kernels.{module}")
     core_slowdown()  # measured now, while the worker is idle, and cached
     instance = uuid.uuid4().hex
     store = ShareStore(room := worker_room(settings.memory_budget))

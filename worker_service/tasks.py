@@ -2,21 +2,20 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from coded_als.base.arrays import Array, inner_products
 from coded_als.base.errors import Problem
+from coded_als.kernels import solves
+from coded_als.kernels.block import Block
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
 from common.messages import BasisProduct, BestItems, BlockProduct, Kernel, Product, Recall, Solve
 from common.solve_answer import padded_rows, summary_of
 from common.wire import digest
-
-if TYPE_CHECKING:
-    from coded_als.kernels.block import Block
 
 _Arrays = Mapping[str, Array]
 Memo = dict[Any, Any]  # what a slot's kernels keep from one task to the next
@@ -119,8 +118,6 @@ def _multiply(kernel: BlockProduct, arrays: _Arrays, memo: Memo, runner: PanelRu
 
 def _solve(kernel: Solve, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> Array:
     """Return the answer to a `Solve`."""
-    from coded_als.kernels import solves
-
     block, flat = _sparse_block(kernel, arrays, memo), arrays["flat"]
     if memo.get("half step") != kernel.half_step:  # a half-step's tasks lay out `fixed` only once
         memo["half step"] = memo["fixed"] = None  # its buffers are about to be overwritten
@@ -199,10 +196,8 @@ def _best_items(kernel: BestItems, arrays: _Arrays, runner: PanelRunner) -> Arra
     return np.concatenate(halves, axis=-1, dtype=items.dtype).reshape(-1, 2 * kernel.k)
 
 
-def _sparse_block(kernel: BlockProduct | Solve, arrays: _Arrays, memo: Memo) -> "Block":
+def _sparse_block(kernel: BlockProduct | Solve, arrays: _Arrays, memo: Memo) -> Block:
     """Return the task's rows of its block. The block is checked once, and then remembered."""
-    from coded_als.kernels.block import Block
-
     csr = arrays["starts"], arrays["columns"], arrays.get("values")
     key = (*map(id, csr), kernel.width)
     if key not in memo:
