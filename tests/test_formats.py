@@ -1,6 +1,7 @@
 """What users stored with each released format still opens. The samples never change."""
 
 import json
+import pickle
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from coded_als.recommenders.files import FORMAT_VERSION
 from common.accounts import Account
 from master_service.storage import database
 from master_service.storage.folder import DataFolder
+from tests.formats import samples
 from tests.serving.shop import served_history
 from tests.support.processes import ROOT
 
@@ -25,6 +27,53 @@ FORMATS = ROOT / "tests" / "formats"
 
 def expected(sample):
     return json.loads((sample / "expected.json").read_text())
+
+
+def of_releases(*patterns):
+    """Run a test on these of the files that `samples.py` wrote with each release's own code."""
+    paths = sorted(path for each in patterns for path in FORMATS.glob(f"release-*/{each}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name} {p.name}")
+
+
+def nearly(answers):
+    """The same lists and mappings, with room for rounding in each number."""
+    if isinstance(answers, dict):
+        return {key: nearly(each) for key, each in answers.items()}
+    if isinstance(answers, list):
+        return [nearly(each) for each in answers]
+    return pytest.approx(answers, rel=1e-4, abs=1e-5) if isinstance(answers, float) else answers
+
+
+@of_releases("*.npz")
+def test_a_releases_model_file_answers_as_it_did(path, tmp_path):
+    model = Model.load(path)
+    assert samples.model_answers(model) == nearly(expected(path.parent)[path.name])
+    model.save(tmp_path / "again.npz")
+    with np.load(path) as before, np.load(tmp_path / "again.npz") as after:
+        assert after["format_version"] == before["format_version"] == (4, 3)["long" in path.name]
+
+
+@of_releases("model.pickle")
+def test_a_releases_pickled_model_answers_as_it_did(path):
+    model = pickle.loads(path.read_bytes())
+    assert samples.model_answers(model) == nearly(expected(path.parent)["full.npz"])
+
+
+@of_releases("estimator.pickle")
+def test_a_releases_pickled_estimator_answers_as_it_did(path):
+    estimator = pickle.loads(path.read_bytes())
+    assert samples.estimator_answers(estimator) == nearly(expected(path.parent)[path.name])
+
+
+@pytest.mark.slow
+@of_releases("folder", "backup.tar")
+def test_a_releases_live_shop_goes_on_as_it_would_have(path, tmp_path):
+    if path.is_dir():
+        shutil.copytree(path, tmp_path, dirs_exist_ok=True)
+    with Cluster(1, settings={"DATA_DIR": tmp_path}) as cluster, Client(cluster.url) as client:
+        if path.is_file():
+            client.restore(path)
+        assert samples.master_answers(client) == nearly(expected(path.parent)["master"])
 
 
 def test_the_current_formats_have_samples():
