@@ -18,6 +18,8 @@ OPTIONS = [
     ("ratings", {"incomplete": "skip", "quote": "none", "drop": "timestamp", "day_first": True}),
     ("ratings", {"horizon": "30d", "repeats": True, "holdout": 0.1}),
     ("ratings", {"horizon": "30d", "repeats": True, "tune": {"trials": 2}}),
+    ("ratings", {"next": 1, "holdout": 0.1}),
+    ("ratings", {"cutoff": 1_000_045_000, "holdout": 0.1}),
     ("lists", {"layout": "lists"}),
     ("matrix", {"solver": "paper", "h": 2, "precision": "float64"}),
 ]

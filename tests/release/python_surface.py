@@ -12,6 +12,7 @@ from pydantic import BaseModel, TypeAdapter
 
 import coded_als
 from coded_als import api
+from coded_als.sklearn import CodedALS
 from tests.release.schemas import describe, literal
 
 PROTOCOLS = ["__enter__", "__exit__", "__iter__", "__len__"]
@@ -37,6 +38,18 @@ def package(instances):
         is_document = hasattr(thing, "model_fields") or dataclasses.is_dataclass(thing)
         lines |= document(f"api {name}", thing) if is_document else {f"api {name}": {}}
     return lines
+
+
+def estimator():
+    """The parameters of `CodedALS`, and the members that scikit-learn's bases do not give it."""
+    name = "python sklearn.CodedALS"
+    fitted = CodedALS(1, max_iterations=1).fit([[1.0, 2.0], [3.0, 5.0]])
+    lines = {name: {}} | function(f"{name} __init__", CodedALS.__init__, CodedALS)
+    for method in ("fit", "transform", "inverse_transform"):
+        lines |= function(f"{name} {method}", getattr(CodedALS, method), CodedALS)
+    return lines | {
+        f"{name} {each}": {"attribute": True} for each in vars(fitted) if each[0] != "_"
+    }
 
 
 def kind(name, cls, instance=None):

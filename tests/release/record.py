@@ -8,7 +8,7 @@ from coded_als import local_cluster
 from tests.release.surface import collect
 
 RECORDS = Path(__file__).with_name("records")
-RELEASES = ["4139c67", "22618c2"]  # oldest first
+RELEASES = ["4139c67", "22618c2", "32d514a"]  # oldest first
 
 
 def compact(lines):

@@ -6,6 +6,7 @@ import numpy as np
 from coded_als import ApiError, Client, JobFailed
 from coded_als._cli import build_app
 from master_service.settings import MasterSettings
+from serving_service.settings import ReplicaSettings
 from tests.release import python_surface, service_surface
 from worker_service.settings import WorkerSettings
 
@@ -26,6 +27,8 @@ def collect(url):
         lines |= {f"route GET {page}": {} for page in PAGES if http.get(page).is_success}
         lines |= service_surface.settings("master", MasterSettings)
         lines |= service_surface.settings("worker", WorkerSettings)
+        lines |= service_surface.settings("replica", ReplicaSettings)
+        lines |= python_surface.estimator()
         worker = next(each.address for each in client.workers() if each.alive)
         lines |= service_surface.metrics("master", http.get("/metrics").text)
         lines |= service_surface.metrics("worker", http.get(f"http://{worker}/metrics").text)

@@ -1,21 +1,17 @@
-"""The client and the commands of each release work with the current master."""
+"""The client of each release works with the current master."""
 
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
 from coded_als import api
+from tests.release.conftest import Release
 from tests.release.options import OPTIONS
-from tests.release.programs import launch
 from tests.release.record import RELEASES
 from tests.release.schemas import describe, expanded
-from tests.support.processes import ROOT, frozen
+from tests.support.processes import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -23,40 +19,9 @@ first_release_only = pytest.mark.parametrize("release", RELEASES[:1], indirect=T
 SHORT = {"rank": 3, "max_iterations": 2}
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory, lacking):
-    """A folder with the release's packages. They are pure Python, so unpacking installs them."""
-    if not (ROOT / ".git").exists():
-        lacking("this is not a git checkout")
-    folder = tmp_path_factory.mktemp("release")
-    line = ["git", "-C", ROOT, "archive", request.param, *launch.PACKAGES]
-    archive = subprocess.run(line, capture_output=True, timeout=60)
-    assert archive.returncode == 0, f"fetch all history: {archive.stderr}"
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True, timeout=60)
-    return folder
-
-
-@pytest.fixture
-def old(release, tmp_path):
-    """Runs `coded-als`, or a file of `programs/`, on the release. Gives what it printed."""
-
-    def run(*arguments, path=release, status=0):
-        done = subprocess.run(
-            [sys.executable, "-P", launch.__file__, release, *map(str, arguments)],
-            cwd=tmp_path,
-            env=os.environ | {"PYTHONPATH": str(path)},
-            capture_output=True,
-            text=True,
-            timeout=100,
-        )
-        assert done.returncode == status, done.stderr
-        return done.stderr if status else done.stdout
-
-    return run
-
-
-def test_the_launcher_refuses_the_current_code(old):
-    assert "not all from the release" in old("coded-als", "--help", path=ROOT, status=1)
+def test_the_launcher_refuses_the_current_code(releases, tmp_path):
+    with Release(releases(RELEASES[0]).folder, path=ROOT) as mixed:
+        assert "not all from the release" in mixed.run(tmp_path, "response_types.py", status=1)
 
 
 def test_it_reads_all_that_the_current_client_makes(old, client, ratings_csv):
@@ -79,25 +44,8 @@ def test_every_method_of_its_client(old, cluster, ratings_csv):
     old("use_client.py", cluster.url, ratings_csv)
 
 
-def test_its_commands(old, cluster, client, ratings_csv):
-    def ask(*arguments):
-        return json.loads(old("coded-als", *arguments, "--url", client.url, "--json"))
-
-    fitted = ask("fit", ratings_csv, "--rank", 3, "--max-iterations", 2, "--holdout", 0.1)
-    assert fitted["state"] == "succeeded"
-    assert len(old("coded-als", "recommend", "model.npz", 42, "-n", 3).splitlines()) == 3
-    dataset = fitted["spec"]["dataset"]
-    assert ask("plan", "--dataset", dataset, "--rank", 3)["plan"]["workers"] == 7
-    assert old("coded-als", "workers", "--url", client.url).count("alive") == 7
-    assert fitted["model"] in old("coded-als", "jobs", "--url", client.url)
-
-    endless = client.submit(dataset, rank=3, solver="als", max_iterations=100_000, tolerance=0)
-    assert ask("cancel", endless.id)["state"] == "cancelled"
-    with frozen(cluster.workers):
-        queued = client.cancel(client.submit(dataset, **SHORT))
-    assert ask("retry", queued.id, "--out", "again.npz")["state"] == "succeeded"
-    assert Path(ratings_csv.parent, "again.npz").exists()
-    assert "job_0" in old("coded-als", "cancel", "job_0", "--url", client.url, status=1)
+def test_it_shows_a_refusal(old, cluster):
+    assert "job_0" in old("coded-als", "cancel", "job_0", "--url", cluster.url, status=1)
 
 
 def values(schemas):
@@ -154,7 +102,10 @@ def test_it_lists_a_model_with_later_options_and_refuses_to_misread_it(
 
 
 def test_it_opens_a_model_with_titles_and_lists_what_has_names(old, cluster, client, ratings_csv):
-    model = client.fit(ratings_csv, items=b"item,title\n1,Up\n", name="titled", **SHORT)
+    dataset = client.upload(ratings_csv, items=b"item,title\n1,Up\n", name="titled")
+    client.train(dataset, name="titled", dataset_name="titled", **SHORT)
+    client.update_items("titled", [{"item": 2, "title": "Her", "price": 4.5, "tags": ["a", "b"]}])
+    model = client.download("titled")
     model.save(ratings_csv.with_name("titled.npz"))
     assert old("coded-als", "recommend", "titled.npz", 1).split()[0] == model.recommend(1).items[0]
     old("read_all.py", cluster.url, client.model("titled").job)

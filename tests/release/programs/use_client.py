@@ -88,6 +88,30 @@ def tune_refresh_and_keep_house(client, ratings):
         client.restore("backup.tar")
 
 
+def run_a_live_shop(client, dataset):
+    """Uses what 0.3.0 added."""
+    first = client.succeeded(client.submit(dataset, name="live", dataset_name="live", **SHORT))
+    model = client.download("live")
+    [best] = client.recommend("live", 42, 3).results
+    item = best.items[0]
+    assert best.items == model.recommend(42, 3).items
+    assert client.similar("live", item, 3).ids == model.similar_items(item, 3).ids
+    assert client.predict("live", [42], [item]).scores == pytest.approx(best.scores[:1], abs=1e-4)
+    assert client.explain("live", 42, item).score == pytest.approx(
+        model.explain(42, item).score, abs=1e-4
+    )
+    assert client.send_events("live", [{"user": "guest", "item": item, "value": 5}]).accepted == 1
+    assert client.update_items("live", [{"item": item, "on_sale": True}]).cells == 1
+    assert client.download("live").recommend(42, where={"on_sale": True}).items == [item]
+    job = client.refresh("live", key="monday")
+    assert client.job_with_key("live", "monday") == job
+    assert client.rollback("live").model == first.model
+    assert client.promote(job.model, "live").model == job.model
+    assert client.erase("guest").users == 1
+    client.name_model("live", None)
+    client.name_dataset("live", None)
+
+
 def delete(client, dataset):
     [job], [model] = client.jobs(limit=1), client.models(limit=1)
     assert dataset in client.datasets()
@@ -113,6 +137,8 @@ if __name__ == "__main__":
         fit_and_serve(client, dataset, ratings)
         if hasattr(Client, "tune"):
             tune_refresh_and_keep_house(client, ratings)
+        if hasattr(Client, "promote"):
+            run_a_live_shop(client, client.upload(ratings))
         cancel_and_retry(client, dataset)
         delete(client, dataset)
     methods = {name for name, _ in inspect.getmembers(Client) if not name.startswith("_")}
