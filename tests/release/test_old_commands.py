@@ -112,7 +112,7 @@ def use_a_model(shell, model, source, *master):
     measured = model.evaluate(shell.folder / "ratings.csv")
     assert document("evaluate", "ratings.csv")["rows"] == measured.rows > 3900
     lines("export", "lists.csv", "-n", 1)
-    assert f"\n42,1,{item}," in (shell.folder / "lists.csv").read_text()
+    assert f'\n"42",1,"{item}",' in (shell.folder / "lists.csv").read_text()
 
 
 def keep_a_shop(shell, client, name):
