@@ -1,9 +1,8 @@
 """Builds and runs a FastAPI application the same way for all services."""
 
-import asyncio
 import socket
 import sys
-import time
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
@@ -18,7 +17,7 @@ from coded_als.base.errors import Problem
 from common import bodies
 from common.access import Access
 from common.bodies import BoundedRoute
-from common.logs import log, set_up_logs
+from common.logs import log
 from common.middleware import ForwardedPrefix, RequestTimer
 from common.problems import MEDIA_TYPE, ProblemDocument, answer_with_problems
 from common.settings import PREFIX, ServiceSettings
@@ -26,6 +25,9 @@ from common.shortcut import Shortcut
 
 # Far longer than any client keeps an idle connection, so that the two never race to close it.
 _KEEP_ALIVE_SECONDS = 120
+# uvicorn replaces a replica's process that is silent for this long. Its default of 5 seconds could
+# pass while a sound process loads its libraries on a busy machine.
+_HUNG_SECONDS = 30
 
 
 def create_service(
@@ -33,7 +35,7 @@ def create_service(
 ) -> FastAPI:
     """Return an app with the access checks, limits, error handling and metrics of a service.
 
-    `options` go to FastAPI. Its routers must have the `route_class` BoundedRoute.
+    `options` go to FastAPI. The app's routers must have the `route_class` BoundedRoute.
     """
     problem = {"content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}}}
     app = FastAPI(
@@ -47,7 +49,7 @@ def create_service(
     )
     app.router.route_class = BoundedRoute
     answer_with_problems(app)
-    app.add_middleware(ForwardedPrefix)  # inside the other two, so that they see the plain path
+    app.add_middleware(ForwardedPrefix)  # innermost: the other two see the path without prefix
     app.add_middleware(Access, settings)
     app.add_middleware(RequestTimer)
 
@@ -60,7 +62,7 @@ def create_service(
 
 
 def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> None:
-    """Add routes that users call. They refuse unknown parameters, and declare any token."""
+    """Add routes that users call. They refuse unknown query parameters."""
     for router in routers:
         app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
     routes = [route for router in routers for route in router.routes if isinstance(route, APIRoute)]
@@ -101,16 +103,14 @@ async def _refuse_unknown_parameters(request: Request) -> None:
             raise Problem(f"unknown query parameter {name[:40]!r}; this route takes {takes}")
 
 
-def serve(app: FastAPI, settings: ServiceSettings) -> None:
-    """Run the app until the process is told to stop."""
-    set_up_logs(settings.log_level, as_json=settings.log_format == "json")
-    listener = listen(settings)
-    if hasattr(socket, "TCP_USER_TIMEOUT"):  # or a client that never reads would keep its answer
-        milliseconds = int(1000 * bodies.STALLED_SECONDS)
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
-    _announce(app, settings, *listener.getsockname()[:2])
-    config = uvicorn.Config(
+def server_config(
+    app: FastAPI | Callable[[], FastAPI], settings: ServiceSettings
+) -> uvicorn.Config:
+    """Return uvicorn's options for a service, given its app or a function that makes the app."""
+    return uvicorn.Config(
         app,
+        factory=not isinstance(app, FastAPI),
+        workers=1,  # whatever WEB_CONCURRENCY says
         loop="uvloop",
         http="httptools",
         ws="none",
@@ -120,32 +120,23 @@ def serve(app: FastAPI, settings: ServiceSettings) -> None:
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=settings.stop_seconds[1],
+        timeout_lame_duck=settings.lame_duck_seconds,
+        timeout_graceful_shutdown=settings.grace_seconds,
+        timeout_worker_healthcheck=_HUNG_SECONDS,
     )
-    _Server(config, settings.stop_seconds[0]).run([listener])
 
 
-class _Server(uvicorn.Server):
-    """A server that, before it stops, sends `Connection: close` with each remaining answer.
-
-    Closing an idle connection itself would drop a request that is just on its way.
-    """
-
-    def __init__(self, config: uvicorn.Config, seconds: float) -> None:
-        super().__init__(config)
-        self._seconds = seconds
-
-    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        state, deadline = self.server_state, time.monotonic() + self._seconds
-        state.default_headers = [*state.default_headers, (b"connection", b"close")]
-        while state.connections and time.monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
-        await super().shutdown(sockets)
+def serve(app: FastAPI, settings: ServiceSettings) -> None:
+    """Run the app in this process, until the process is told to stop."""
+    listener = listen(settings)
+    announce(app.title, settings, listener)
+    uvicorn.Server(server_config(app, settings)).run([listener])
 
 
-def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | str) -> None:
+def announce(title: str, settings: ServiceSettings, listener: socket.socket) -> None:
     """Log where the service can be reached, and warn if strangers could use it."""
-    log.info("%s listens on %s port %s", app.title, host, port)
+    host, port = listener.getsockname()[:2]
+    log.info("%s listens on %s port %s", title, host, port)
     if (address := settings.public_host) is None:
         return
     port = settings.published_at.rpartition(":")[2] if settings.published_at else port
@@ -153,22 +144,25 @@ def _announce(app: FastAPI, settings: ServiceSettings, host: str, port: int | st
         log.warning("anyone who can reach this port can use it: set %s", settings.token_variable)
     if settings.has_dashboard and port:
         name = f"[{address}]" if address.version == 6 else address
-        log.info(
-            "the dashboard is at http://%s:%s",
-            "localhost" if address.is_unspecified else name,
-            port,
-        )
+        host = "localhost" if address.is_unspecified else name
+        log.info("the dashboard is at http://%s:%s", host, port)
 
 
 def listen(settings: ServiceSettings, *, reuse_port: bool = False) -> socket.socket:
-    if settings.listen_fd is not None:
-        return socket.socket(fileno=settings.listen_fd)
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    """Return the service's listening socket, or exit with the cause."""
     try:
-        takes_both = settings.host == "::" and socket.has_dualstack_ipv6()
-        address = settings.host, settings.port
-        return socket.create_server(
-            address, family=family, dualstack_ipv6=takes_both, reuse_port=reuse_port
-        )
+        if settings.listen_fd is not None:
+            listener = socket.socket(fileno=settings.listen_fd)
+        else:
+            listener = socket.create_server(
+                (settings.host, settings.port),
+                family=socket.AF_INET6 if ":" in settings.host else socket.AF_INET,
+                dualstack_ipv6=settings.host == "::" and socket.has_dualstack_ipv6(),
+                reuse_port=reuse_port,
+            )
     except OSError as error:
         sys.exit(f"error: cannot listen: {error.strerror}; set {PREFIX}HOST or {PREFIX}PORT")
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # drops a client that never reads its answer
+        milliseconds = int(1000 * bodies.STALLED_SECONDS)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+    return listener

@@ -47,9 +47,11 @@ class ServiceSettings(BaseSettings):
     # The settings with the tokens that callers may show. The first gives every right.
     token_fields: ClassVar[tuple[str, ...]] = ("worker_token",)
     has_dashboard: ClassVar[bool] = False
-    # On being told to stop: how long open connections may still bring a request, and how long
-    # the requests under way then have.
-    stop_seconds: ClassVar[tuple[int, int]] = 0, 1
+    # For this long after SIGTERM the service still takes requests, and answers each with
+    # `Connection: close`. Closing an idle connection at once would drop a request on its way.
+    lame_duck_seconds: ClassVar[int] = 0
+    # After that, the requests under way have this long to finish.
+    grace_seconds: ClassVar[int] = 1
 
     @field_validator("workers", mode="before")
     @classmethod

@@ -1,17 +1,22 @@
-"""One serving process, as the supervisor starts it."""
+"""What uvicorn calls in each serving process. Importing this module does not load NumPy."""
 
+import multiprocessing
 import os
-import sys
 import threading
 
-from common.launch import launch
+from fastapi import FastAPI
+
+from common.launch import load_app
+from serving_service.settings import ReplicaSettings
+
+
+def start() -> FastAPI:
+    threading.Thread(target=_end_with_supervisor, daemon=True).start()
+    return load_app(ReplicaSettings.from_environment(), "serving_service.app:create_app")
 
 
 def _end_with_supervisor() -> None:
-    os.read(sys.stdin.fileno(), 1)  # nobody writes to this pipe, and it closes even on SIGKILL
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_end_with_supervisor, daemon=True).start()
-    launch("serving_service.settings:ReplicaSettings", "serving_service.app:create_app")
+    """uvicorn's processes outlive a parent that is killed, and would serve stale models forever."""
+    if supervisor := multiprocessing.parent_process():
+        supervisor.join()
+        os._exit(0)

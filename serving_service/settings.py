@@ -16,7 +16,8 @@ class ReplicaSettings(ApiSettings):
     data_dir: Path = Path("coded-als-replica")
     processes: int = Field(1, ge=1, le=256)
     memory_budget: ByteSize = Field(default_factory=lambda: ByteSize(master_memory_budget()))
-    stop_seconds: ClassVar[tuple[int, int]] = 1, 10
+    lame_duck_seconds: ClassVar[int] = 1
+    grace_seconds: ClassVar[int] = 10
 
     @field_validator("url")
     @classmethod

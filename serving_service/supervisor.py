@@ -1,22 +1,27 @@
 """A replica's first process: it starts the serving processes, and follows the master for them."""
 
+import logging
+import multiprocessing
 import os
+import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
-import time
-from contextlib import ExitStack, suppress
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from pathlib import Path
+
+from uvicorn.supervisors.multiprocess import SIGNALS, Multiprocess
 
 from coded_als.base.errors import CodedALSError
 from coded_als.base.npy import save_arrays
 from coded_als.recommenders.files import load_model, to_arrays
-from common.logs import log, set_up_logs
-from common.service import listen
+from common.logs import set_up_logs
+from common.service import announce, listen, server_config
 from common.serving.log import ServedVersion
 from common.settings import PREFIX
+from serving_service import process
 from serving_service.folder import Manifest, ReplicaFolder
 from serving_service.follower import Follower
 from serving_service.settings import ReplicaSettings
@@ -39,7 +44,8 @@ def main() -> None:
             listeners = _listeners(settings)
             host, port = listeners[0].getsockname()[:2]
             print(f"http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)
-            _keep_running(listeners, folder, settings)
+            announce("coded-als replica", settings, listeners[0])
+            _serve(listeners, folder, settings)
     except (CodedALSError, OSError) as error:
         sys.exit(f"error: {error}")
 
@@ -54,53 +60,49 @@ def _unpack(file: Path, folder: ReplicaFolder) -> None:
 
 
 def _listeners(settings: ReplicaSettings) -> list[socket.socket]:
-    """Return a socket for each process, all on one port."""
-    first = listen(settings)  # alone at first, so that it fails if the port is taken
+    """Return a socket for each process, all on one port.
+
+    uvicorn would give all processes one socket, where the first to wake takes most of a burst of
+    connections. Linux spreads connections evenly over sockets that have SO_REUSEPORT.
+    """
+    first = listen(settings)  # without SO_REUSEPORT, so that it fails if the port is taken
     port = first.getsockname()[1]
     if settings.processes == 1 or settings.listen_fd is not None or sys.platform != "linux":
         return [first] * settings.processes
-    # On one shared socket, the process that woke first would take most of the connections.
     first.close()
     fixed = settings.model_copy(update={"port": port})
     return [listen(fixed, reuse_port=True) for _ in range(settings.processes)]
 
 
-def _keep_running(
+def _serve(
     listeners: list[socket.socket], folder: ReplicaFolder, settings: ReplicaSettings
 ) -> None:
-    """Run a process on each socket, and replace any that dies. The socket stays open meanwhile."""
-    stated = settings.threads if "threads" in settings.model_fields_set else 0
-    variables = {
-        "PROMETHEUS_MULTIPROC_DIR": str(folder.metrics),
-        f"{PREFIX}DATA_DIR": str(folder.root),
-        f"{PREFIX}THREADS": str(stated or max(1, settings.threads // settings.processes)),
-    }
+    """Have uvicorn keep a process running on each socket, until a signal raises SystemExit."""
+    threads = settings.threads
+    if "threads" not in settings.model_fields_set:
+        threads = max(1, threads // settings.processes)
+    os.environ[f"{PREFIX}THREADS"] = str(threads)
+    os.environ[f"{PREFIX}DATA_DIR"] = str(folder.root)
+    os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder.metrics)
+    logging.getLogger("uvicorn.error").setLevel(settings.log_level.upper())  # it logs each death
 
-    def start(listener: socket.socket) -> subprocess.Popen[bytes]:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "serving_service.process"],
-            env=os.environ | variables | {f"{PREFIX}LISTEN_FD": str(listener.fileno())},
-            stdin=subprocess.PIPE,
-            pass_fds=[listener.fileno()],
-            start_new_session=True,  # Ctrl-C is for this process to handle
-        )
+    # Each of uvicorn's supervisors takes over the signals, so only the last would hear SIGTERM.
+    handlers = {number: signal.getsignal(number) for number in SIGNALS}
+    supervisors = [Multiprocess(server_config(process.start, settings), [s]) for s in listeners]
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
-    processes = [start(listener) for listener in listeners]
-    try:
-        while True:
-            time.sleep(0.5)
-            for number, process in enumerate(processes):
-                if process.poll() is not None:
-                    log.error(
-                        "a serving process ended with %s; starting another", process.returncode
-                    )
-                    process.communicate()
-                    processes[number] = start(listeners[number])
-    finally:
-        for listener in listeners:
-            listener.close()
-        for process in processes:
-            process.terminate()
-        for process in processes:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(sum(settings.stop_seconds) + 1)
+    with ThreadPoolExecutor(len(supervisors)) as pool:
+        runs = []
+        try:
+            runs += [pool.submit(supervisor.run) for supervisor in supervisors]
+            wait(runs, return_when=FIRST_COMPLETED).done.pop().result()
+            raise CodedALSError("a serving process could not start")
+        finally:
+            for supervisor, listener in zip(supervisors, listeners, strict=True):
+                supervisor.should_exit.set()
+                listener.close()
+            # uvicorn would wait for a hung process without a deadline.
+            wait(runs, settings.lame_duck_seconds + settings.grace_seconds + 1)
+            for child in multiprocessing.active_children():
+                child.kill()

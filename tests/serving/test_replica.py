@@ -1,8 +1,10 @@
 """A replica answers as the master does, from a file too, and within the rights of each token."""
 
+import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
 
 import psutil
@@ -31,13 +33,18 @@ READS = [
 ]
 
 
+def servers_of(process):
+    """A replica's serving processes, without the resource tracker of `multiprocessing`."""
+    return [each for each in process.children() if "--multiprocessing-fork" in each.cmdline()]
+
+
 @contextmanager
 def serving(*arguments, cwd):
     line = [sys.executable, "-m", "coded_als", "serve", "--port", "0", *map(str, arguments)]
     with psutil.Popen(line, cwd=cwd, stdout=subprocess.PIPE, text=True) as process:
         try:
             yield process, process.stdout.readline().strip()
-            children = process.children()
+            children = servers_of(process)
             process.terminate()
             assert process.wait(20) == 0
             assert not any(child.is_running() for child in children)
@@ -108,7 +115,7 @@ def test_a_file_is_served_by_several_processes_that_share_it_and_are_replaced(tm
 
         for _ in range(30):
             assert (ask().results, ask().model) == ([model.recommend(ANN)], "my shop")
-        children = process.children()
+        children = servers_of(process)
         mapped = [{m.path for m in each.memory_maps() if "factors" in m.path} for each in children]
         assert mapped[0] == mapped[1] != set()
         children[0].kill()
@@ -126,8 +133,48 @@ def test_a_replica_that_stops_tells_a_caller_to_close_before_it_does(tmp_path):
     coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
     with serving("shop.npz", cwd=tmp_path) as (process, url), http_to(url) as http:
         assert "connection" not in http.get("/readyz").headers
-        process.children()[0].terminate()  # as its supervisor does
+        servers_of(process)[0].terminate()  # as its supervisor does
         until(lambda: http.get("/readyz").headers.get("connection") == "close", pause=0)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux spreads connections over sockets")
+def test_a_burst_of_connections_is_spread_over_the_processes(tmp_path):
+    coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
+    with serving("shop.npz", "--processes", 2, cwd=tmp_path) as (process, url):
+
+        def taken_by_the_idler_process():
+            with ExitStack() as stack:
+                burst = [HTTPConnection(url.removeprefix("http://"), timeout=60) for _ in range(32)]
+                for connection in burst:
+                    stack.enter_context(closing(connection)).connect()
+                for connection in burst:
+                    connection.request("GET", "/readyz")
+                    assert connection.getresponse().status == 200
+                ours = {connection.sock.getsockname() for connection in burst}
+                taken = (each.net_connections() for each in servers_of(process))
+                return min(sum(c.raddr in ours for c in each) for each in taken)
+
+        until(taken_by_the_idler_process)  # both have started
+        # An even chance gives 138, with a standard deviation of 5.
+        assert sum(taken_by_the_idler_process() for _ in range(10)) > 108
+
+
+@pytest.mark.slow
+def test_no_process_serves_on_after_the_first_is_killed(shop):
+    with shop.replica() as replica:
+        [server] = servers_of(psutil.Process(replica.process.pid))
+        replica.process.kill()
+        until(lambda: not server.is_running() or server.status() == psutil.STATUS_ZOMBIE)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_hung_process_does_not_keep_a_replica_from_stopping(tmp_path):
+    coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
+    with serving("shop.npz", cwd=tmp_path) as (process, url), http_to(url) as http:
+        assert http.get("/readyz").is_success
+        servers_of(process)[0].send_signal(signal.SIGSTOP)
 
 
 @pytest.mark.slow
