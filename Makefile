@@ -5,8 +5,10 @@ READY := .venv/.ready
 COMPILE := @$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib coded_als common *_service || true
 PLATFORMS := aarch64-apple-darwin x86_64-apple-darwin aarch64-manylinux_2_28 x86_64-manylinux_2_28
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+# The environment's uv, or else the system's. Stale pins can keep the environment from being made.
+UV := $(firstword $(wildcard $(BIN)/uv) uv)
 
-.PHONY: demo test test-slow test-browser test-containers test-kubernetes test-netem chaos fuzz check format bench bench-paper pin check-wheels
+.PHONY: demo test test-slow test-lowest test-browser test-containers test-kubernetes test-netem chaos fuzz check format bench bench-paper pin check-wheels
 
 demo: .venv/.product
 	$(BIN)/coded-als demo
@@ -16,6 +18,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow --numprocesses 2 $(ARGS)
+
+test-lowest: $(READY)
+	$(BIN)/pytest -m lowest tests/test_install.py $(ARGS)
 
 test-browser: $(READY)
 	$(BIN)/pytest -m browser tests/dashboard $(ARGS)
@@ -59,16 +64,16 @@ bench: .venv/.bench
 bench-paper: .venv/.bench
 	$(BIN)/python -m benchmarks paper delay simulation $(ARGS)
 
-# Rewrites the pins after a change to pyproject.toml. Needs uv.
+# Rewrites the pins after a change to pyproject.toml.
 pin:
-	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+	$(UV) pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file constraints.txt
 	$(MAKE) check-wheels
 
-# Fails unless every pin has a wheel for macOS and Linux, on both architectures. Needs uv.
+# Fails unless every pin has a wheel for macOS and Linux, on both architectures.
 check-wheels:
 	for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13; do \
-		uv pip compile pyproject.toml --constraint constraints.txt --only-binary :all: --quiet \
+		$(UV) pip compile pyproject.toml --constraint constraints.txt --only-binary :all: --quiet \
 			--python-platform $$platform --python-version $$python >/dev/null || exit 1; \
 	done; done
 
