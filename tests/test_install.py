@@ -38,7 +38,8 @@ def bounds(*extras):
 
 
 def run(*line, cwd):
-    variables = os.environ | {"PYTHONPATH": ""}
+    # Without cached bytecode, each process would compile all of its imports again.
+    variables = os.environ | {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": ""}
     result = subprocess.run(
         line, cwd=cwd, env=variables, capture_output=True, text=True, timeout=500
     )
