@@ -40,7 +40,7 @@ class Access:
         self._tokens = {n: t.get_secret_value().encode() for n, t in settings.tokens.items()}
         self._variable = settings.token_variable
         self._hosts = set(settings.allowed_hosts.lower().replace(",", " ").split())
-        self._objection = functools.lru_cache(64)(self._judge)  # as this runs in every round
+        self._objection = functools.lru_cache(64)(self._judge)  # every request is judged
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refusal = None

@@ -9,13 +9,13 @@ from typing import Self
 from coded_als.base.errors import TooLarge, Unavailable, describe_bytes
 from coded_als.base.resources import return_freed_memory
 
-SLIGHT_BYTES = 48 << 20  # a request this small fits in the master's reserve, outside the account
-WAIT_SECONDS = 20  # for room, before a request is refused
+SLIGHT_BYTES = 48 << 20  # a request this small fits in the master's reserve, so needs no claim
+WAIT_SECONDS = 20  # how long a request waits for memory before it is refused
 
 
 @dataclass(eq=False)
 class Claim:
-    """One piece of work's part of an account, from when it asks until it is closed."""
+    """A reservation of part of an account. It waits in line, is then held, and is then closed."""
 
     account: "Account" = field(repr=False)
     size: float
@@ -141,14 +141,14 @@ class Account:
             return True
 
     def cache(self, key: Hashable, size: float, drop: Callable[[], None]) -> None:
-        """Count something that is kept, until its room is needed and `drop` is called."""
+        """Count a cached object's size. `drop` is called to evict it when its room is needed."""
         with self._changed:
             self._cached.pop(key, None)
             self._cached[key] = size, drop
             self._evict(spared=key)
 
     def touch(self, key: Hashable) -> None:
-        """Mark something cached as just used, so that it gives way last."""
+        """Mark something cached as just used, so that it is evicted last."""
         with self._changed:
             if key in self._cached:
                 self._cached[key] = self._cached.pop(key)

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Callable, Coroutine
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from typing import Any, Protocol
+from typing import Any
 
 from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -14,6 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.exceptions import HTTPException
 
 from coded_als.base.errors import Problem, TooLarge, describe_bytes
+from common.accounts import Account
 from common.bridge import in_daemon_thread
 from common.problems import MOST_ERRORS
 
@@ -21,25 +22,18 @@ MOST_JSON_BYTES = 32 << 20
 STALLED_SECONDS = 60.0  # a client that sends or reads nothing for this long is dropped
 QUICK_BYTES = 1 << 16  # a body of this size is parsed and checked in a millisecond or two
 _MOST_VALUES, _MOST_LISTS = 2_200_000, 10_000  # the largest request has two million ids
-_BYTES_A_BYTE = 16  # what a body of short ids takes, as Python's objects
+_PARSED_GROWTH = 16  # a body of short ids is this many times larger as Python objects
 _STRING = re.compile(rb'"[^"]*"')
 
 
-class Memory(Protocol):
-    """The service's account of its memory, if it keeps one as `request.state.memory`."""
-
-    def for_request(self, size: float, owner: str) -> AbstractContextManager[object]:
-        """Wait for so many bytes, or raise Unavailable. They are free again after the block."""
-
-
 def room_for(request: Request, size: float, owner: str) -> AbstractContextManager[object]:
-    """Return a block in which the request may take so many bytes. It waits, so not on the loop."""
-    memory: Memory | None = getattr(request.state, "memory", None)
+    """Return a block in which the request may take `size` bytes. Entering it can block a thread."""
+    memory: Account | None = getattr(request.state, "memory", None)  # a worker has no account
     return memory.for_request(size, owner) if memory else nullcontext()
 
 
 def hold_room(request: Request, size: float, owner: str) -> None:
-    """Like `room_for`, until a `BoundedRoute` has made its response."""
+    """Reserve `size` bytes for the request, until its `BoundedRoute` has made the response."""
     request.state.held.enter_context(room_for(request, size, owner))
 
 
@@ -65,7 +59,7 @@ class BoundedRoute(APIRoute):
 
 
 class _Ready(Request):
-    """A request whose body has arrived, and may have been checked. FastAPI takes that as it is."""
+    """A request that hands FastAPI a body which is already read and, if large, validated."""
 
     content, checked = b"", None
 
@@ -89,7 +83,7 @@ async def _received(request: Request) -> bytes:
         if chunk is None:
             return b"".join(chunks)
         if size <= QUICK_BYTES < size + len(chunk) and stated <= MOST_JSON_BYTES:
-            await in_daemon_thread(lambda: hold_room(request, _BYTES_A_BYTE * stated, "a request"))
+            await in_daemon_thread(lambda: hold_room(request, _PARSED_GROWTH * stated, "a request"))
         size += len(chunk)
         chunks += [chunk] * (stated <= MOST_JSON_BYTES)
         if size == stated <= QUICK_BYTES:
@@ -111,7 +105,7 @@ def _checked(body: bytes, kind: TypeAdapter[Any]) -> Any:
         placed = [each | {"loc": ("body", *each["loc"])} for each in errors[:MOST_ERRORS]]
     except (ValueError, RecursionError) as error:
         raise Problem(f"the body is not valid JSON: {getattr(error, 'msg', error)}") from None
-    raise RequestValidationError(placed)  # outside the handler, whose error holds the whole body
+    raise RequestValidationError(placed)  # not within `except`, whose error holds the whole body
 
 
 def _has_too_many(text: bytes) -> bool:

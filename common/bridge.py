@@ -16,7 +16,7 @@ class Stopped(Exception):
 
 
 class Bridge:
-    """The way from a job's or a download's thread to the event loop."""
+    """Lets a job's or a download's thread run coroutines on the event loop, and be stopped."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop

@@ -38,7 +38,7 @@ class Download(Response):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         bridge = Bridge(asyncio.get_running_loop())
 
-        async def pass_on(piece: bytes, *, is_last: bool = False) -> None:
+        async def pass_on(chunk: bytes, *, is_last: bool = False) -> None:
             if not self._has_started:
                 self._has_started = True
                 start = {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
@@ -46,7 +46,7 @@ class Download(Response):
             try:
                 async with asyncio.timeout(bodies.STALLED_SECONDS):
                     await send(
-                        {"type": "http.response.body", "body": piece, "more_body": not is_last}
+                        {"type": "http.response.body", "body": chunk, "more_body": not is_last}
                     )
             except TimeoutError:
                 self._is_abandoned = True
@@ -58,7 +58,7 @@ class Download(Response):
             bridge.stop()
 
         def write() -> None:
-            sink = _Sink(lambda piece: bridge.wait(pass_on(piece)))
+            sink = _Sink(lambda chunk: bridge.wait(pass_on(chunk)))
             self._write(cast(BinaryIO, sink))
             sink.flush()
 
@@ -89,7 +89,7 @@ def size_of(write: Writer) -> int:
 
 
 class _Sink:
-    """A file that cannot seek, and hands on what is written in pieces of a useful size."""
+    """A file that cannot seek, and hands on what is written in chunks of a useful size."""
 
     def __init__(self, take: Callable[[bytes], None]) -> None:
         self._take, self._size = take, 0
@@ -105,9 +105,9 @@ class _Sink:
         return len(view)
 
     def flush(self) -> None:
-        piece, self._held = bytes(self._held), bytearray()
-        if piece:
-            self._take(piece)
+        chunk, self._held = bytes(self._held), bytearray()
+        if chunk:
+            self._take(chunk)
 
     def tell(self) -> int:
         return self._size

@@ -16,7 +16,7 @@ from coded_als.base.errors import OwnFault, Problem
 from common.logs import log
 
 MEDIA_TYPE = "application/problem+json"
-MOST_ERRORS = 5  # that one refusal names
+MOST_ERRORS = 5  # one response names at most this many validation errors
 _SHOULD_BE = ": Input should be "
 # pydantic names a union's member types in an error's location, where they mean nothing to a user.
 _TYPE = re.compile(r"(constrained-)?(str|int|float|bool)|(list|dict)\[.*")

@@ -1,7 +1,7 @@
 """Takes the busiest routes' requests straight to their endpoints.
 
-FastAPI's general way there, through its routers and dependencies, takes as long as a
-recommendation. Any request that is not plainly sound goes that way still, and is refused there.
+FastAPI's routing and dependencies take as long as a recommendation itself. Any request that is not
+small, valid JSON still goes through FastAPI, which answers or refuses it as usual.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Runs work on an upload in a process of its own, within the master's account of memory.
 
-No parser's appetite can be known beforehand, and none can be stopped from another thread. A process
-can be watched and ended, and its crash harms nothing else.
+A parser's use of memory cannot be known beforehand, and a thread cannot be stopped. A process can
+be watched and killed, and its crash harms nothing else.
 """
 
 import gc
@@ -27,7 +27,7 @@ _Result = TypeVar("_Result")
 _SLIGHT_BYTES = 24 << 20  # the master's own reserve covers this, so a small file never waits
 _LEAST_LIMIT = 96 << 20  # however small the budget, since parsers need some room to work at all
 _LOOK_SECONDS = 0.01
-_MOST_AT_ONCE = 2  # each uses all the cores
+_MOST_AT_ONCE = 2  # more readers would not be faster, since each uses all the cores
 
 
 class Abandoned(Exception):
@@ -47,7 +47,7 @@ class _Reader:
             line = [sys.executable, "-P", "-m", __name__, str(theirs.fileno())]
             self.process = psutil.Popen(line, stdin=subprocess.PIPE, pass_fds=[theirs.fileno()])
         self.connection = Connection(ours.detach())
-        self.idle_bytes = 0  # its memory before any work, once it has said so
+        self.idle_bytes = 0  # its memory before any work, which it reports once it has started
 
     def end(self) -> None:
         """End the process, and wait until it can touch no file."""
@@ -56,7 +56,7 @@ class _Reader:
 
 
 class Isolation:
-    """Starts the processes, and watches them. One waits ready, since its imports take a second."""
+    """Starts and watches reader processes. One is kept ready, since its imports take a second."""
 
     def __init__(self, memory: Account) -> None:
         self._memory, self._turns = memory, threading.Semaphore(_MOST_AT_ONCE)
@@ -67,7 +67,8 @@ class Isolation:
     def run(self, work: Callable[[], _Result], estimate: float, left: threading.Event) -> _Result:
         """Return the result of picklable work, which waits until about `estimate` bytes are free.
 
-        It gets more if it needs more. Where others hold that, it starts again once they are done.
+        The work's claim grows with its real use. If other work holds that memory, this work is
+        killed and starts again later. Setting `left` abandons it.
         """
         room = self._memory.room
         size = min(room, max(0, estimate - _SLIGHT_BYTES))
@@ -96,7 +97,7 @@ class Isolation:
             outcome: _Result | Exception = answer(
                 lambda: self._cover(_own_bytes(reader.process) - reader.idle_bytes, claim)
             )
-            # After a full disk it may still have nameless files open.
+            # A reader that met a full disk may still hold deleted files open, so is not reused.
             left_over = _own_bytes(reader.process) - reader.idle_bytes
             has_grown = left_over > max(_SLIGHT_BYTES, self._memory.room / 100)
             is_reusable = not (has_grown or isinstance(outcome, OSError))

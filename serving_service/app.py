@@ -26,7 +26,7 @@ from serving_service.settings import ReplicaSettings
 from serving_service.store import ReplicaModels
 
 router = APIRouter(route_class=BoundedRoute)
-_EVENT_SECONDS, _OTHER_SECONDS = 10, 3600  # for the master's answer; an erasure rewrites files
+_EVENT_SECONDS, _OTHER_SECONDS = 10, 3600  # waits for the master; an erasure rewrites files
 _PASSED_BACK = "content-type", "retry-after", "www-authenticate"
 
 

@@ -29,7 +29,7 @@ from serving_service.folder import Manifest, ReplicaFolder
 from serving_service.settings import ReplicaSettings
 
 _POLL_SECONDS = 0.2
-_SILENCE_SECONDS = 10  # after which a request to the master is given up, and made again
+_SILENCE_SECONDS = 10  # a request to a master that is silent this long is made again
 
 
 class _LogCopy:
@@ -147,7 +147,7 @@ class Follower:
         return True
 
     def _has_models(self, feed: Feed) -> bool:
-        """Return whether all the named models are here. If not, have the next one fetched."""
+        """Return whether all the named models are here. If not, start the next download."""
         if self._download and self._download.is_alive():
             return False
         for version in feed.versions.values():

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from coded_als._cli.fit import check_output, finish
-from coded_als._cli.flags import Json, Url, given
+from coded_als._cli.flags import Json, Limit, Url, given
 from coded_als._client import Client
 from coded_als._terminal.output import print_json, print_table, say
 from coded_als.base.errors import CodedALSError
@@ -81,11 +81,7 @@ def workers(url: Url = None, json: Json = False) -> None:
     print_table(["address", "name", "state", "times late", "shares"], rows)
 
 
-def jobs(
-    limit: Annotated[int, typer.Option(help="How many to list.")] = 20,
-    url: Url = None,
-    json: Json = False,
-) -> None:
+def jobs(limit: Limit = 20, url: Url = None, json: Json = False) -> None:
     """List a master's jobs, newest first.
 
     Example: `coded-als jobs --limit 5`

@@ -42,6 +42,7 @@ NewFiles = Annotated[
 Items = Annotated[
     Path | None, typer.Option(exists=True, help="A table of item ids, titles and attributes.")
 ]
+Limit = Annotated[int, typer.Option(help="How many to list.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 

@@ -8,14 +8,13 @@ from typing import Annotated
 import typer
 
 from coded_als._cli.fit import check_output
-from coded_als._cli.flags import Json, Url
+from coded_als._cli.flags import Json, Limit, Url
 from coded_als._client import Client
 from coded_als._terminal.output import counted, print_json, print_table, printable
 from coded_als.api import Inventory, Move
 from coded_als.base.errors import CodedALSError, describe_bytes
 from coded_als.schema.base import ID
 
-Limit = Annotated[int, typer.Option(help="How many to list.")]
 OfDataset = Annotated[bool, typer.Option("--dataset", help="Take names as those of datasets.")]
 _DAYS = {"s": 1 / 86400, "m": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "": 1}
 
@@ -84,9 +83,8 @@ def name(
     if bool(target) == free:
         raise CodedALSError("give either an id or --free")
     with Client(url) as client:
-        (client.name_dataset if _kind(target or name, dataset) == "dataset" else client.name_model)(
-            name, target
-        )
+        is_dataset = _kind(target or name, dataset) == "dataset"
+        (client.name_dataset if is_dataset else client.name_model)(name, target)
     print(f"The name {printable(name)} now stands for {printable(target or 'nothing')}.")
 
 
@@ -134,16 +132,16 @@ def delete(
             kind = _kind(each, dataset)
             if kind == "job":
                 client.delete_job(each)
+            elif kind == "dataset":
+                client.delete_dataset(each, force=force)
             else:
-                (client.delete_dataset if kind == "dataset" else client.delete_model)(
-                    each, force=force
-                )
+                client.delete_model(each, force=force)
             print(f"Deleted the {kind} {printable(each)}.")
 
 
 def prune(
     older_than: Annotated[str | None, typer.Option(help="An age, such as 30d, 12h or 2w.")] = None,
-    keep: Annotated[int | None, typer.Option(help="Spare each name's newest so many.")] = None,
+    keep: Annotated[int | None, typer.Option(help="Spare this many of each name's newest.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list what would go.")] = False,
     url: Url = None,
     json: Json = False,
@@ -159,13 +157,8 @@ def prune(
     with Client(url) as client:
         pruned = client.prune(older_than_days=days, keep=keep, dry_run=dry_run)
     if not json:
-        print(
-            *pruned.datasets,
-            *pruned.models,
-            *pruned.jobs,
-            sep="\n",
-            end="\n" * any(vars(pruned).values()),
-        )
+        for each in (*pruned.datasets, *pruned.models, *pruned.jobs):
+            print(each)
     _report("Would delete" if dry_run else "Deleted", pruned, json=json)
 
 

@@ -51,7 +51,7 @@ def sync_folder(path: Path) -> None:
 
 
 def is_hidden(path: Path) -> bool:
-    """Return whether a file is left out of its folder. Hudi's marks stay, for the reader to see."""
+    """Return whether to skip a folder's file. Hudi's marker files are kept for the reader."""
     is_mark = path.name == "hoodie.properties" or path.name.startswith(".hoodie_partition_metadata")
     return not is_mark and any(part.startswith(".") for part in path.parts)
 

@@ -19,7 +19,7 @@ from coded_als.base.arrays import Array, panels
 from coded_als.base.files import replacing, sync_folder
 from coded_als.base.texts import is_variable
 
-_CHUNK_BYTES = 1 << 18  # still in the cache for writing, after the archive's checksum has read it
+_CHUNK_BYTES = 1 << 18  # small enough to stay in the CPU's cache from checksum to write
 
 
 def write_npy(file: IO[bytes], array: Array) -> None:

@@ -16,16 +16,13 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from coded_als.base.errors import CodedALSError
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_QUOTA_FILES = (
-    "cpu.max",
-    "cpu.cfs_quota_us",
-    "cpu.cfs_period_us",
-)  # a group has one or the other two
+# cgroup v2 has the first of these files, and v1 the other two.
+_QUOTA_FILES = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
 _MEMORY_FILES = "memory.max", "memory.high", "memory.limit_in_bytes"
 _MASTER_OWN_BYTES = 240 << 20  # its interpreter and libraries, requests, and freed memory
-_WORKER_OWN_BYTES = 280 << 20  # the same, and the compiler at work
+_WORKER_OWN_BYTES = 280 << 20  # as for the master, plus Numba while it compiles
 _TINY_ROOM, _SMALL_ROOM = 256 << 20, 4 << 30
-_NO_LIMIT = 1 << 60  # the first version of control groups writes a number above this for none
+_NO_LIMIT = 1 << 60  # cgroup v1 writes a number above this where there is no limit
 _ENOUGH_OPEN_FILES = 65_536, 10_240  # macOS may refuse the first
 
 
@@ -130,9 +127,8 @@ def let_idle_threads_sleep() -> None:
 def threads_allowed() -> int:
     """Return the number of threads that the environment asks for, or else the usable cores."""
     asked = (os.environ.get(name, "") for name in ("CODED_ALS_THREADS", "OMP_NUM_THREADS"))
-    return (
-        next((int(each) for each in asked if each.isdecimal() and int(each)), 0) or usable_cores()
-    )
+    counts = (int(each) for each in asked if each.isdecimal())
+    return next(filter(None, counts), 0) or usable_cores()
 
 
 def keep_freed_memory(room: int = 0) -> None:
@@ -177,7 +173,7 @@ def _group_folders(root: Path, membership: Path) -> Iterator[Path]:
         return
     for _, controllers, path in (line.split(":", 2) for line in lines):
         own = Path(path.lstrip("/"))
-        # The second version has one tree, without a name. The first has one for each controller.
+        # cgroup v2 has one tree, without a name, and v1 has a tree for each controller.
         for tree in {"", "cpu", "memory"}.intersection(controllers.split(",")):
             yield from (root / tree / each for each in (own, *own.parents))
 

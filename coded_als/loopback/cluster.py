@@ -109,10 +109,9 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         try:
             for service in self._services:
-                # The first is the master. It has a checkpoint to write, if its data is to last.
-                service.stop(
-                    grace=5 if service is self._services[0] and "DATA_DIR" in self._settings else 0
-                )
+                # A master whose data is kept needs time to write its jobs' checkpoints.
+                is_kept = service is self._services[0] and "DATA_DIR" in self._settings
+                service.stop(grace=5 if is_kept else 0)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(self._reaper.pid, signal.SIGKILL)
@@ -120,7 +119,7 @@ class Cluster:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
     def wait_until_ready(self, workers: int | None = None) -> None:
-        """Wait until the master sees all workers alive, or so many. Raise if they never are."""
+        """Wait until the master sees this many workers alive, by default all, or else raise."""
         wanted = self._count if workers is None else workers
         patience = 60 + 2 * self._count
         deadline = time.monotonic() + patience
@@ -147,23 +146,17 @@ class Cluster:
         self.data_dir = Path(str(self._settings.get("DATA_DIR", self._scratch / "data")))
         addresses = ",".join(worker.address for worker in self.workers)
         self.master.settings = {"DATA_DIR": self.data_dir, "WORKERS": addresses, **self._settings}
-        threads = os.environ.get("CODED_ALS_THREADS") or max(
-            1, usable_cores() // max(1, self._count)
-        )
+        share = max(1, usable_cores() // max(1, self._count))
+        shared = {"THREADS": os.environ.get("CODED_ALS_THREADS") or share, "WORKERS": addresses}
         for number, worker in enumerate(self.workers, 1):
-            worker.settings = {
-                "THREADS": threads,
-                "NAME": f"worker-{number}",
-                "WORKERS": addresses,
-                **self._settings,
-            }
+            worker.settings = {"NAME": f"worker-{number}", **shared, **self._settings}
         if self._logs:
             self._keep_logs(self._logs)
         for service in self._services:
             service.start()
 
     def _keep_logs(self, folder: Path) -> None:
-        """Have each service append to a file of its own. One that has grown large is set aside."""
+        """Have each service append to a file of its own. A large log is rotated first."""
         with suppress(OSError):  # the master says better what is wrong with its folder
             folder.mkdir(parents=True, exist_ok=True)
             for service in self._services:

@@ -15,14 +15,14 @@ _POSTGRES = re.compile(r"postgres(ql)?(\+\w+)?://")
 class Remote(Protocol):
     """Rows or files that can be copied into one local file."""
 
-    description: str  # for lists; it has no password
-    overrides: Mapping[str, Any]  # for reading that file
+    description: str  # shown in lists of datasets, so it has no password
+    overrides: Mapping[str, Any]  # the reader's options for the fetched file
 
     def fetch_into(self, file: BinaryIO) -> None: ...
 
 
 def is_remote(place: object) -> bool:
-    return isinstance(place, str) and bool(place.startswith("s3://") or _POSTGRES.match(place))
+    return is_table(place) or (isinstance(place, str) and place.startswith("s3://"))
 
 
 def located(data: object, options: Mapping[str, Any]) -> tuple[object, dict[str, Any]]:
@@ -30,7 +30,7 @@ def located(data: object, options: Mapping[str, Any]) -> tuple[object, dict[str,
     left = dict(options)
     query, places = left.pop("query", None), data if isinstance(data, list | tuple) else [data]
     found: Remote | None = None
-    if len(places) == 1 and isinstance(places[0], str) and _POSTGRES.match(places[0]):
+    if len(places) == 1 and is_table(places[0]):
         found = _module("postgres").Query(_plain(places[0]), query)
     elif query:
         raise CodedALSError("query selects rows of a database; give its postgresql:// address")

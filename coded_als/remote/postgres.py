@@ -67,10 +67,8 @@ def replacing(address: str, table: str | None, has_titles: bool) -> Iterator[Bin
     columns = _COLUMNS | ({"title": "text"} if has_titles else {})
     typed = (sql.SQL("{} {}").format(sql.Identifier(n), sql.SQL(t)) for n, t in columns.items())
     with _connected(address) as connection:
-        name, listed = (
-            _table_name(connection, table),
-            sql.SQL(", ").join(map(sql.Identifier, columns)),
-        )
+        name = _table_name(connection, table)
+        listed = sql.SQL(", ").join(map(sql.Identifier, columns))
         # The table itself stays, and with it its indexes, views and grants.
         create = sql.SQL("CREATE TABLE IF NOT EXISTS {} ({})")
         connection.execute(create.format(name, sql.SQL(", ").join(typed)))

@@ -22,13 +22,13 @@ _CONFIG = Config(retries={"mode": "standard", "total_max_attempts": 5}, connect_
 
 
 class Objects:
-    """One object, or those under prefixes or of patterns as the parts of one table. A `Remote`."""
+    """A `Remote` for one object, or for all that match prefixes or patterns, as one table."""
 
     def __init__(self, addresses: Sequence[str]) -> None:
         self._places = [_parts_of(address) for address in addresses]
         more = f" and {len(addresses) - 1:,} more" if len(addresses) > 1 else ""
         self.description = addresses[0][:900] + more
-        # As with files, all that were picked are read, while a folder may hold other things too.
+        # Objects that are listed or match a pattern are all read. A prefix may hold other things.
         is_picked = len(addresses) > 1 or _wildcard(self._places[0][1])
         self.overrides = {"member": "*"} if is_picked else {}
 
@@ -47,9 +47,7 @@ class Objects:
                     with tempfile.TemporaryFile() as part:
                         s3.download_fileobj(bucket, key, part)
                         part.seek(0)
-                        member = zipfile.ZipInfo(
-                            name if len(self._places) == 1 else f"{bucket}/{key}"
-                        )
+                        member = name if len(self._places) == 1 else f"{bucket}/{key}"
                         with archive.open(member, "w", force_zip64=True) as target:
                             shutil.copyfileobj(part, target)
 

@@ -26,9 +26,10 @@ class StateCollector(Collector):
         )
         memory, folder = self._master.memory, self._master.folder
         uses = {"work": memory.held, "cache": memory.cached, "room": memory.room}
-        yield _by_kind("coded_als_memory_bytes", "The master's account of its memory.", uses)
+        yield _gauge("coded_als_memory_bytes", "The master's account of its memory.", "kind", uses)
         usage = folder.usage() | {"free": shutil.disk_usage(folder.root).free}
-        yield _by_kind("coded_als_disk_bytes", "In the data folder, and free on its disk.", usage)
+        where = "In the data folder, and free on its disk."
+        yield _gauge("coded_als_disk_bytes", where, "kind", usage)
         yield from self._metrics_by_name()
         # Kept on the workers' own records, so that a series ends when its worker does.
         answers = CounterMetricFamily(
@@ -57,16 +58,15 @@ class StateCollector(Collector):
                 times = [m.created.timestamp() for m in folder.models.records.select(clause, name)]
                 succeeded.add_metric([name], max([version.created, *times]))
         yield succeeded
-        backlog = GaugeMetricFamily(
-            "coded_als_event_backlog", "Events that the next refresh will take in.", labels=["name"]
+        what, backlogs = (
+            "Events that the next refresh will take in.",
+            self._master.intake.backlogs(),
         )
-        for name, count in self._master.intake.backlogs().items():
-            backlog.add_metric([name], count)
-        yield backlog
+        yield _gauge("coded_als_event_backlog", what, "name", backlogs)
 
 
-def _by_kind(name: str, description: str, values: Mapping[str, float]) -> Metric:
-    gauge = GaugeMetricFamily(name, description, labels=["kind"])
-    for kind, value in values.items():
-        gauge.add_metric([kind], value)
+def _gauge(name: str, description: str, label: str, values: Mapping[str, float]) -> Metric:
+    gauge = GaugeMetricFamily(name, description, labels=[label])
+    for key, value in values.items():
+        gauge.add_metric([key], value)
     return gauge

@@ -87,7 +87,7 @@ def _prune(request: PruneRequest, master: MasterState) -> Inventory:
 
 
 def _events_taken_in(folder: DataFolder) -> dict[str, int]:
-    """Return for each name the last event that all its datasets and models, past ones too, have."""
+    """Return for each name the last event that is in every dataset and model it has or had."""
     until: dict[str, int] = {}
     datasets = {dataset.id: dataset for dataset in folder.datasets.records.all()}
     claims: list[tuple[Shelved, list[str]]] = [

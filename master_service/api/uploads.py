@@ -44,7 +44,7 @@ class Upload:
     """A request's file, alone in a scratch folder."""
 
     path: Path
-    name: str | None  # as a form gave it
+    name: str | None  # the file's name, if a multipart form gave one
     request: Request
     master: MasterState
 

@@ -8,12 +8,13 @@ from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.planner import nearest_plan
 from common.accounts import Account, Claim
 
-# Jobs predicted to be shorter than this have running places of their own, which no long job takes.
+# A job predicted to be shorter than this runs in places that no long job may take.
 _SHORT_SECONDS = 10
 # A search claims the memory of the first of these ranks for which there is a plan.
 _SEARCH_RANKS = 1536, 768, 384, 256, 128, 64
 _SEARCH_ENTRY_BYTES = 24  # for the validation split, beside a trial's own memory
-_CRASHES_TO_RUN_ALONE = 3  # by then the job may be the cause, and should take no other down with it
+# A job that has seen this many crashes of the master may be their cause, so it then runs alone.
+_CRASHES_TO_RUN_ALONE = 3
 
 
 @dataclass(frozen=True)

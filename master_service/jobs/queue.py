@@ -46,7 +46,7 @@ class JobQueue:
         self._changed = threading.Condition()
         self._tickets: dict[str, Ticket] = {}  # of the unfinished jobs
         self._runs: dict[str, Run] = {}
-        self._held_datasets: Collection[str] = ()  # whose jobs may not run just now
+        self._held_datasets: Collection[str] = ()  # jobs on these datasets may not run just now
         self._closing = False
         self.fault: str | None = None  # why no job can start just now
         self._some_job_ended = asyncio.Event()
@@ -152,7 +152,7 @@ class JobQueue:
             yield
 
     async def wait(self, job_id: str, seconds: float) -> Job:
-        """The job as soon as it has ended, or as it is after `seconds`."""
+        """Return the job as soon as it has ended, or as it is after `seconds`."""
         deadline = self._loop.time() + seconds
         while True:
             news = self._some_job_ended
@@ -246,7 +246,7 @@ class JobQueue:
         }
         waiting: dict[str, Job] = {}
         with self._changed:
-            # A plan leaves out the odd small worker, so a typical one's budget counts.
+            # A plan can leave out a few small workers, so the median budget is what counts.
             room = statistics.median_low([w.budget for w in self._services.pool.alive()] or [0])
             for job in [] if self._closing else self.store.unfinished():
                 if job.spec.dataset in self._held_datasets:

@@ -41,7 +41,7 @@ class JobStore(Table[Job]):
         return self.select(f"WHERE {_UNFINISHED} ORDER BY number")
 
     def mark_cancelling(self, job_id: str) -> None:
-        """Set this one field, since the job's own thread may be changing the others."""
+        """Set only `cancelling`, since the job's own thread may be changing the other fields."""
         marked = "json_set(document, '$.cancelling', json('true'))"
         with self.database.transaction():
             statement = f"UPDATE jobs SET document = {marked} WHERE id = ? AND {_UNFINISHED}"
