@@ -93,3 +93,13 @@ class Spool:
             return self._scratch.joined(self.drain(), self.count, np.result_type(*self._dtypes))
         looked_up = (table.take(batch, mode="clip") for batch in self.drain())
         return self._scratch.joined(looked_up, self.count, table.dtype)
+
+
+def compact(values: Array, scratch: Scratch = Scratch()) -> Array:
+    """Return the values as float32 if that loses nothing, as with stars, and else as float64."""
+    with np.errstate(over="ignore"):
+        is_exact = values.dtype == np.float32 or all(
+            (part.astype(np.float32) == part).all() for part in in_parts(values)
+        )
+    dtype = np.float32 if is_exact else np.float64
+    return values if values.dtype == dtype else scratch.mapped(values, np.asarray, dtype)

@@ -5,6 +5,7 @@ way but without some of the rows that the served model lacks.
 """
 
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +16,9 @@ from coded_als.base.texts import rows_in
 from coded_als.data.ratings import Ratings
 from coded_als.data.sparse import Sparse
 from coded_als.evaluation.comparison import compare
-from coded_als.factorizations import trainer_of
 from coded_als.recommenders.recommender import Recommender
-from coded_als.solvers.context import Factors
 from coded_als.training.holdouts import without
-from coded_als.training.model import Finish, adjusted_model
-from coded_als.training.running import Backends, Training
+from coded_als.training.running import Training
 
 _K = 10
 _LEAST_USERS, _MOST_USERS = 20, 2000  # fewer could show no difference, and more take long to rank
@@ -28,17 +26,13 @@ _MOST_WORSE = {"ndcg": 0.1, "rmse": 0.02}  # as a fraction of the served model's
 
 
 def compare_with_served(
-    training: Training,
-    backends: Backends,
-    served: Recommender,
-    initial: Factors | None,
-    finish: Finish,
+    training: Training, served: Recommender, train: Callable[[Training], Recommender]
 ) -> Comparison | None:
     """Compare the served model with a validation model; None if too few users have new rows."""
     data, ratings = training.data, training.data.ratings
     if isinstance(data.training, np.ndarray) or not served.training.has_history:
         return None
-    repeats = training.workload.options.repeats
+    repeats = training.workload.options.repeats or served.repeats
     places = _new_events(data.events.cells, ratings, served, repeats)
     if len(places) < _LEAST_USERS:
         return None
@@ -46,9 +40,7 @@ def compare_with_served(
     held[:], held[np.concatenate(places)] = False, True
     name = "validation", zlib.crc32(np.concatenate(places).tobytes())
     training = replace(training, data=without(data, held, *name))
-    trainer = trainer_of(training.workload.options.objective)
-    trained = training.run(trainer, backends, initial=initial)
-    candidate = finish(adjusted_model(training, trained), training.data)
+    candidate = train(training)
     assert training.data.test is not None
     test = Ratings(training.data.test, ratings.user_ids, ratings.item_ids)
     return compare(served, candidate, test, _K, repeats=repeats)
@@ -74,8 +66,9 @@ def _new_events(
 ) -> list[Array]:
     """Return, for each sampled user, the positions of the new events of half of their new items.
 
-    With `repeats`, an item that the user had before is new too if it has more events now. Only
-    users whom the served model knows are sampled, since others would favour any new model.
+    Only users whom the served model knows are sampled, since others would favour any new model.
+    With `repeats`, half of the users give all their new events instead. Otherwise the validation
+    model would see just those repeats that are no answers, and rank them first.
     """
     random, rows = np.random.default_rng(0), rows_in(served.user_ids, ratings.user_ids)
     columns, counts = rows_in(ratings.item_ids, served.item_ids), served.history_counts
@@ -86,7 +79,7 @@ def _new_events(
     before = np.append(before, 0)[rows]
     places: list[Array] = []
     users = random.permutation(np.flatnonzero((np.diff(events.indptr) > before) & (before > 0)))
-    for user in users[: 10 * _MOST_USERS].tolist():
+    for user in users[: 10 * _MOST_USERS : 1 + repeats].tolist():
         own, entries = np.arange(*events.indptr[user : user + 2]), served.entries(rows[user])
         items, old = events.indices[own], columns[served.history_items[entries]].tolist()
         had = dict(zip(old, [1] * len(old) if counts is None else counts[entries], strict=True))
@@ -95,7 +88,7 @@ def _new_events(
         turn = np.arange(len(own)) - np.searchsorted(items, items)
         is_new = turn >= known if repeats else known == 0
         if len(new := np.unique(items[is_new])):
-            chosen = random.permutation(new)[: (len(new) + 1) // 2]
+            chosen = new if repeats else random.permutation(new)[: (len(new) + 1) // 2]
             places.append(own[is_new & np.isin(items, chosen)])
         if len(places) == _MOST_USERS:
             break

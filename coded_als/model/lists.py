@@ -1,16 +1,17 @@
 """Reads anyone's recommendations, for `Model.compare`."""
 
+import re
+
 import numpy as np
-import polars as pl
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import ApiError
 from coded_als.base.texts import id_array
-from coded_als.data.ratings import id_series
 from coded_als.evaluation.comparison import Lists
 from coded_als.model.export import FORMULA
 from coded_als.reading import read_here
 
+_GUARDED = re.compile("'" + FORMULA.removeprefix("^"))
 _PLACES = "place", "rank", "position"  # a column of this name gives the order, from low to high
 
 
@@ -43,9 +44,6 @@ def read_lists(data: object) -> Lists:
 
 def _unguarded(ids: Array) -> Array:
     """Return ids without the apostrophe that an export puts before a spreadsheet's formula."""
-    given = id_series(ids)
-    bare = given.str.strip_prefix("'")
-    is_guarded = bare.str.contains(FORMULA) & ~bare.is_in(given.implode())
-    return id_array(
-        pl.select(pl.when(is_guarded).then(bare).otherwise(given)).to_series().to_list()
-    )
+    names = ids.tolist()
+    given = set(names)
+    return id_array([n[1:] if _GUARDED.match(n) and n[1:] not in given else n for n in names])

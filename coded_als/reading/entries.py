@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, balanced_slices, ceil_div, panels
 from coded_als.base.errors import Problem
-from coded_als.base.scratch import PANEL_ENTRIES, Scratch, in_parts
+from coded_als.base.scratch import PANEL_ENTRIES, Scratch, compact
 from coded_als.data.baskets import BasketIds, numbered_by_user
 from coded_als.data.events import Events
 from coded_als.data.ratings import Ratings
@@ -135,13 +135,3 @@ def from_dense(
     if np.count_nonzero(values) < values.size / 2:
         context.note("most cells are 0 and count as ratings of 0; set missing=0 if they mean none")
     return Ratings(values, user_ids, item_ids)
-
-
-def compact(values: Array, scratch: Scratch = Scratch()) -> Array:  # noqa: B008
-    """Return the values as float32 if that loses nothing, as with stars, and else as float64."""
-    with np.errstate(over="ignore"):
-        is_exact = values.dtype == np.float32 or all(
-            (part.astype(np.float32) == part).all() for part in in_parts(values)
-        )
-    dtype = np.float32 if is_exact else np.float64
-    return values if values.dtype == dtype else scratch.mapped(values, np.asarray, dtype)

@@ -41,26 +41,26 @@ def search(training: Training, backends: Backends, record: Record, journal: Jour
     names = objectives_for(tune.goal, spec.stated)
     stated |= _unsearched(names, record)
     record.tried(journal.trials)
-    new_lab = partial(
-        _lab, stated=stated, tune=tune, backends=backends, record=record, journal=journal
+    new_runner = partial(
+        _runner, stated=stated, tune=tune, backends=backends, record=record, journal=journal
     )
-    lab = new_lab(training)
+    runner = new_runner(training)
     try:
-        if lab and spec.next and tune.goal == "ranking":
-            lab = _search_order(lab, names, record) or new_lab(_without_next(training))
+        if runner and spec.next and tune.goal == "ranking":
+            runner = _search_order(runner, names, record) or new_runner(_without_next(training))
         elif (
             training.data.ratings.times is not None
             and tune.goal == "ranking"
             and not splits_by_date(spec)
         ):
             record.note(_HAS_TIMES)
-        if lab and not lab.results:
-            _search_families(lab, names)
+        if runner and not runner.results:
+            _search_families(runner, names)
     except LimitReached:
         record.note(f"the search stopped at its limit, after {len(journal.trials)} trials")
-    winner = _winner(lab, tune.goal, record) if lab else None
-    if lab and winner:
-        lab.trial_of(winner).won = True
+    winner = _winner(runner, tune.goal, record) if runner else None
+    if runner and winner:
+        runner.trial_of(winner).won = True
         record.tried(journal.trials)
         options = winner.options
     else:
@@ -84,7 +84,7 @@ def _unsearched(families: list[str], record: Record) -> Options:
     return JobOptions().model_dump(include=set(options))
 
 
-def _lab(
+def _runner(
     training: Training,
     stated: Options,
     tune: TuneOptions,
@@ -129,17 +129,17 @@ def _without_next(training: Training) -> Training:
     return training.under(training.workload.options.model_copy(update={"next": None}))
 
 
-def _search_order(lab: Trials, names: list[str], record: Record) -> Trials | None:
-    """Search the options that use the entries' order, and return `lab`; or None if order is no use.
+def _search_order(runner: Trials, names: list[str], record: Record) -> Trials | None:
+    """Search the options that use the entries' order, and return the runner; None if it is no use.
 
     The caller then searches without `next`, which measures on more entries and so chooses better.
     """
-    family = search_of(names[0])(lab)
-    first = family.first_trial(_safe_options(lab.data, names[0], lab.stated))
-    if not first or lab.trial_of(first).metrics.users < _LEAST_USERS:
-        return lab
+    family = search_of(names[0])(runner)
+    first = family.first_trial(_safe_options(runner.data, names[0], runner.stated))
+    if not first or runner.trial_of(first).metrics.users < _LEAST_USERS:
+        return runner
     ordered, control = family.first_in_order(first)
-    is_order_stated = "recency" in lab.stated or lab.stated.get("transitions")
+    is_order_stated = "recency" in runner.stated or runner.stated.get("transitions")
     is_no_better = ordered.score - control.score <= _SURE * ordered.noise_against(control)
     if is_no_better and not is_order_stated:
         record.note(
@@ -147,37 +147,37 @@ def _search_order(lab: Trials, names: list[str], record: Record) -> Trials | Non
             "of a search without next"
         )
         return None
-    lab.run({"objective": names[0]}, is_default=True)
+    runner.run({"objective": names[0]}, is_default=True)
     family.improve_in_order(ordered)
-    return lab
+    return runner
 
 
-def _search_families(lab: Trials, names: list[str]) -> None:
+def _search_families(runner: Trials, names: list[str]) -> None:
     """Run each family's search. Also try the defaults of `fit`, to show what the search gained."""
     for name in names:
-        family = search_of(name)(lab)
-        first = family.first_trial(_safe_options(lab.data, name, lab.stated))
+        family = search_of(name)(runner)
+        first = family.first_trial(_safe_options(runner.data, name, runner.stated))
         if name == names[0]:
-            lab.run({"objective": name}, is_default=True)
-        if first and lab.trial_of(first).metrics.users < _LEAST_USERS:
+            runner.run({"objective": name}, is_default=True)
+        if first and runner.trial_of(first).metrics.users < _LEAST_USERS:
             break
-        if first and (name == names[0] or not _is_hopeless(first, lab.results)):
+        if first and (name == names[0] or not _is_hopeless(first, runner.results)):
             family.improve(first)
 
 
-def _winner(lab: Trials, goal: str, record: Record) -> Result | None:
+def _winner(runner: Trials, goal: str, record: Record) -> Result | None:
     """Return the smallest model near the best; or the first trial, if noise hides the best."""
-    if not lab.results:
+    if not runner.results:
         return None
-    safe, best_result = lab.results[0], max(lab.results, key=lambda result: result.score)
-    noise = max(best_result.noise_against(result) for result in lab.results[:2])
+    safe, best_result = runner.results[0], max(runner.results, key=lambda result: result.score)
+    noise = max(best_result.noise_against(result) for result in runner.results[:2])
     is_vague = (
         noise > _VAGUE * abs(best_result.score) and best_result.score - safe.score < 2 * noise
     )
-    if lab.trial_of(safe).metrics.users < _LEAST_USERS or is_vague:
+    if runner.trial_of(safe).metrics.users < _LEAST_USERS or is_vague:
         record.note(_TOO_LITTLE)
         return safe
-    return _smallest_near(best_result, lab.results, _MOST_GIVEN_UP[goal])
+    return _smallest_near(best_result, runner.results, _MOST_GIVEN_UP[goal])
 
 
 def _is_hopeless(first: Result, results: list[Result]) -> bool:

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
+from coded_als.base.scratch import compact
 from coded_als.data.events import Events, Seed
 from coded_als.data.ratings import Ratings
 from coded_als.data.sparse import Sparse
@@ -32,19 +33,30 @@ def without_share(data: Prepared, share: float, seed: Seed, rule: str) -> Prepar
     return without(data, held, share, seed, rule)
 
 
-def without_last(data: Prepared, counts: Array | int, seed: Seed, name: Hashable) -> Prepared:
-    """Hold out each user's latest `counts` events, but never all. `name` stands for `counts`."""
+def without_last(
+    data: Prepared, counts: Array | int, seed: Seed, name: Hashable, *, in_baskets: bool = False
+) -> Prepared:
+    """Hold out each user's latest `counts` events or baskets, but never all.
+
+    `name` stands for `counts`.
+    """
     held = data.ratings.scratch.empty(len(data.events), bool)
-    _mark_latest(held, data.events, np.asarray(counts), seed)
-    return without(data, held, "last", name, seed)
+    _mark_latest(held, data.events, np.asarray(counts), seed, in_baskets)
+    return without(data, held, "last", name, seed, *["baskets"] * in_baskets)
 
 
 def without_later(
-    data: Prepared, time: float, until: float, count: int | None, seed: Seed
+    data: Prepared,
+    time: float,
+    until: float,
+    count: int | None,
+    seed: Seed,
+    *,
+    in_baskets: bool = False,
 ) -> Prepared:
     """Hold out all events after `time`, and test on those up to `until`.
 
-    With `count`, the test has only each user's first `count` of them.
+    With `count`, the test has only each user's first `count` of them, or of their baskets.
     """
     events, scratch = data.events, data.ratings.scratch
     times = events.times
@@ -61,7 +73,7 @@ def without_later(
     if count:
         is_near = scratch.empty(len(test), bool)
         for users, order in test.in_time_order(seed):
-            is_near[order] = np.arange(len(order)) - np.searchsorted(users, users) < count
+            is_near[order] = _turns(test, users, order, in_baskets)[0] < count
         test = test.where(is_near, True, scratch)
     return _split(data, events.where(held, False, scratch), test, "until", time)
 
@@ -84,7 +96,8 @@ def training_alone(data: Prepared) -> Prepared:
     def narrowed(matrix: Sparse) -> Sparse:
         items = whole.scratch.mapped(matrix.indices, columns.take, columns.dtype)
         starts = matrix.indptr[np.append(True, has_user)]
-        return csr_array((matrix.data, items, starts), (has_user.sum(), has_item.sum()))
+        values = compact(matrix.data, whole.scratch)  # a later value may have needed float64
+        return csr_array((values, items, starts), (has_user.sum(), has_item.sum()))
 
     events, matrix = data.events, narrowed(data.sparse)
     ratings = Ratings(
@@ -132,15 +145,32 @@ def _latest_share(matrix: Sparse, share: float) -> Array:
     return np.diff(np.floor(share * matrix.indptr + 0.5))
 
 
-def _mark_latest(held: Array, events: Events, wanted: Array, seed: Seed) -> None:
-    """Mark each user's `wanted` most recent events in `held`, but never all of a user's."""
-    matrix = events.cells
-    wanted = np.minimum(wanted, np.maximum(np.diff(matrix.indptr) - 1, 0))
-    if not wanted.any():
+def _mark_latest(
+    held: Array, events: Events, wanted: Array, seed: Seed, in_baskets: bool = False
+) -> None:
+    """Mark each user's `wanted` most recent events or baskets in `held`, but never the first."""
+    wanted = np.broadcast_to(wanted, events.cells.shape[0])
+    for users, order in events.in_time_order(seed):
+        before, after = _turns(events, users, order, in_baskets)
+        held[order] = (after < wanted[users]) & (before > 0)
+    if not held.any():
         raise Problem(
             "keeping back each user's latest entries leaves none to test on, since each user "
             "keeps one; use split=random and no next, or with split=latest raise holdout"
         )
-    for users, order in events.in_time_order(seed):
-        first = matrix.indptr[users[0]]
-        held[order] = matrix.indptr[users + 1] - (first + np.arange(len(order))) <= wanted[users]
+
+
+def _turns(events: Events, users: Array, order: Array, in_baskets: bool) -> tuple[Array, Array]:
+    """Return how many of a user's events, or baskets, come before each event, and how many after.
+
+    `users` and `order` are a pair from `in_time_order`.
+    """
+    opens = np.ones(len(order), bool)
+    if in_baskets and events.times is not None:
+        opens[1:] = np.diff(events.times[order]) != 0
+        if events.baskets is not None:
+            own = events.baskets[order]
+            opens[1:] &= (own[1:] != own[:-1]) | (own[1:] < 0)
+    turns, firsts = opens.cumsum(), np.flatnonzero(np.diff(users, prepend=-1))
+    sizes = np.diff(firsts, append=len(users))
+    return turns - turns[firsts].repeat(sizes), turns[firsts + sizes - 1].repeat(sizes) - turns

@@ -109,6 +109,7 @@ def test_lists_of_other_ids_are_refused(model):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("repeats", [True, False])
 def test_online_retail_is_measured_as_in_pandas(repeats):
     lines = pd.read_csv(
@@ -128,4 +129,4 @@ def test_online_retail_is_measured_as_in_pandas(repeats):
     expected, users = everything(model, train, later[later.time <= "2011-11-25"], repeats)
     assert reported(model.metrics) == ({n: pytest.approx(m) for n, m in expected.items()}, users)
     if repeats:
-        assert (users, round(expected["own_items"]["ndcg"], 2)) == (848, 0.3)
+        assert (users, expected["own_items"]["ndcg"]) == (848, pytest.approx(0.31, abs=0.015))

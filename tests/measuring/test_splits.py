@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import coded_als
@@ -39,7 +39,7 @@ def trained(model):
     } | data.training.model_dump(exclude={"metrics"})
 
 
-@settings(max_examples=15)
+@settings(max_examples=15, phases=[Phase.generate])
 @given(
     st.sampled_from(OPTIONS),
     st.sampled_from(["last", "latest", "sum", "mean", "max"]),

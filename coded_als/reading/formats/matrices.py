@@ -12,9 +12,10 @@ import scipy.sparse
 
 from coded_als.base.arrays import Array, is_finite, panels
 from coded_als.base.errors import Problem
+from coded_als.base.scratch import compact
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import THREE_COLUMNS, ReadContext, damaged
-from coded_als.reading.entries import Cells, assemble, compact, from_dense
+from coded_als.reading.entries import Cells, assemble, from_dense
 from coded_als.reading.formats.frames import grid_of_frames
 from coded_als.reading.tables.grid import Grid
 from coded_als.reading.tables.ids import positions

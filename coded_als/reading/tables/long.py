@@ -11,10 +11,10 @@ import polars as pl
 from coded_als.base.arrays import panels
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
-from coded_als.base.scratch import PANEL_ENTRIES, Spool
+from coded_als.base.scratch import PANEL_ENTRIES, Spool, compact
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import NO_VALUES, ReadContext, advice
-from coded_als.reading.entries import Cells, assemble, compact
+from coded_als.reading.entries import Cells, assemble
 from coded_als.reading.tables.baskets import Baskets
 from coded_als.reading.tables.carry_over import MOST_REMEMBERED_COLUMNS
 from coded_als.reading.tables.grid import Need

@@ -10,9 +10,10 @@ import polars as pl
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
+from coded_als.base.scratch import compact
 from coded_als.data.ratings import Ratings
 from coded_als.reading.context import THREE_COLUMNS, ReadContext
-from coded_als.reading.entries import Cells, assemble, compact, from_dense
+from coded_als.reading.entries import Cells, assemble, from_dense
 from coded_als.reading.tables import names
 from coded_als.reading.tables.grid import Need
 from coded_als.reading.tables.ids import Ids, gaps, positions
