@@ -36,5 +36,6 @@ RUN pip install --no-deps /src \
 # The loops, compiled for this processor. A container on another kind compiles its own.
 RUN export NUMBA_CACHE_DIR=/opt/coded-als/share/coded-als/compiled \
     && python -m coded_als.kernels \
+    && python -W ignore -m coded_als.jobs.warm_up \
     && chmod -R a+rX "$NUMBA_CACHE_DIR"
 USER 10001:10001

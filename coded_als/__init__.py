@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from coded_als._client import Client
     from coded_als.base.errors import ApiError, CodedALSError, UnknownId
-    from coded_als.jobs.local import fit, tune
+    from coded_als.jobs.local import fit, learn, tune
     from coded_als.loopback.cluster import local_cluster
     from coded_als.model import Model
     from coded_als.schema.jobs import JobFailed
@@ -24,6 +24,7 @@ __all__ = [
     "Model",
     "UnknownId",
     "fit",
+    "learn",
     "local_cluster",
     "tune",
 ]
@@ -40,6 +41,7 @@ _HOMES = {
     "Model": "model",
     "UnknownId": "base.errors",
     "fit": "jobs.local",
+    "learn": "jobs.local",
     "local_cluster": "loopback.cluster",
     "tune": "jobs.local",
 }

@@ -34,6 +34,7 @@ from coded_als.schema.jobs import (
     Tune,
     TuneOptions,
 )
+from coded_als.schema.learning import Learn, Learning, SignalGain
 from coded_als.schema.metrics import (
     CompareRequest,
     Comparison,
@@ -56,11 +57,13 @@ from coded_als.schema.recommendations import (
     Explanation,
     ItemList,
     Neighbours,
+    PastEvent,
     Predictions,
     PredictRequest,
     Recommendations,
     RecommendRequest,
     RecommendResults,
+    SignalPart,
     SimilarRequest,
 )
 from coded_als.schema.stored import (
@@ -102,6 +105,8 @@ __all__ = [
     "JobOptions",
     "JobPage",
     "JobSpec",
+    "Learn",
+    "Learning",
     "Metrics",
     "ModelChoice",
     "ModelInfo",
@@ -109,6 +114,7 @@ __all__ = [
     "Move",
     "Neighbours",
     "Partition",
+    "PastEvent",
     "Plan",
     "PlanReport",
     "PlanRequest",
@@ -125,6 +131,8 @@ __all__ = [
     "RoundPage",
     "SchemeTime",
     "Scorecard",
+    "SignalGain",
+    "SignalPart",
     "SimilarRequest",
     "Speeds",
     "Standing",

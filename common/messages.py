@@ -94,8 +94,21 @@ class BestItems(BaseModel, frozen=True, extra="forbid"):
     k: int = Field(ge=1, le=1000)
 
 
+class Neighbours(BaseModel, frozen=True, extra="forbid"):
+    """Asks for a range of items' neighbours in a `Cooccurrence`, whose arrays are sent along.
+
+    The answer has a row for each item: n scores, and then n items.
+    """
+
+    name: Literal["neighbours"] = "neighbours"
+    first_item: Count
+    end_item: Count
+    n: int = Field(ge=1, le=1000)
+
+
 Kernel = Annotated[
-    Product | BlockProduct | BasisProduct | Solve | Recall | BestItems, Field(discriminator="name")
+    Product | BlockProduct | BasisProduct | Solve | Recall | BestItems | Neighbours,
+    Field(discriminator="name"),
 ]
 
 

@@ -13,7 +13,16 @@ from coded_als.kernels.block import Block
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
-from common.messages import BasisProduct, BestItems, BlockProduct, Kernel, Product, Recall, Solve
+from common.messages import (
+    BasisProduct,
+    BestItems,
+    BlockProduct,
+    Kernel,
+    Neighbours,
+    Product,
+    Recall,
+    Solve,
+)
 from common.solve_answer import padded_rows, summary_of
 from common.wire import digest
 
@@ -33,6 +42,8 @@ def apply(kernel: Kernel, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> A
             return _by_basis(kernel, arrays, runner)
         if isinstance(kernel, BestItems):
             return _best_items(kernel, arrays, runner)
+        if isinstance(kernel, Neighbours):
+            return _neighbours(kernel, arrays, runner)
         if isinstance(kernel, Recall):
             return _recall(arrays)
         return _solve(kernel, arrays, memo, runner)
@@ -74,6 +85,10 @@ def working_bytes(kernel: Kernel, arrays: _Arrays) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
         return 2 * arrays[kernel.right].nbytes if kernel.right in arrays else 0
+    if isinstance(kernel, Neighbours):  # the groups of a range of items, and its answer
+        return sum(array.nbytes for array in arrays.values()) // 2 + 16 * kernel.n * max(
+            0, kernel.end_item - kernel.first_item
+        )
     if isinstance(kernel, BasisProduct | BestItems | Recall):
         return 0  # they work on a small part of the job's arrays
     rows = arrays.get("rows", arrays.get("starts"))
@@ -94,6 +109,16 @@ def is_trivial(kernel: Kernel, arrays: _Arrays) -> bool:
         return False
     left, right = arrays[kernel.left], arrays[kernel.right]
     return right.ndim == 2 and 0 < left.size * right.shape[1] < 200_000
+
+
+def _neighbours(kernel: Neighbours, arrays: _Arrays, runner: PanelRunner) -> Array:
+    from coded_als.kernels.neighbours import TYPES, Cooccurrence, nearest  # it loads SciPy
+
+    groups = Cooccurrence(**{name: arrays[name] for name in (*TYPES, "scales")}, n=kernel.n)
+    if not (groups.is_sound() and kernel.first_item < kernel.end_item <= len(groups.scales)):
+        raise Problem("the arrays of the groups do not agree with each other, or with the items")
+    found = nearest(groups, np.arange(kernel.first_item, kernel.end_item), runner)
+    return np.hstack([found.scores, found.items], dtype=np.float32, casting="unsafe")
 
 
 def _multiply(kernel: BlockProduct, arrays: _Arrays, memo: Memo, runner: PanelRunner) -> Array:

@@ -13,10 +13,10 @@ from coded_als.remote import without_password
 
 # The commands, as module:function, under their headings in the help.
 _COMMANDS = {
-    None: """demo:demo cluster:up fit:tune fit:fit datasets:inspect recommend:recommend
-        recommend:export recommend:similar recommend:predict recommend:explain recommend:evaluate
-        recommend:compare cluster:serve plan:plan cluster:jobs cluster:cancel cluster:retry
-        cluster:workers""",
+    None: """demo:demo cluster:up fit:learn fit:tune fit:fit datasets:inspect
+        recommend:recommend recommend:export recommend:similar recommend:predict recommend:explain
+        recommend:evaluate recommend:compare cluster:serve plan:plan cluster:jobs cluster:cancel
+        cluster:retry cluster:workers""",
     "Operating a master": """fit:refresh datasets:upload datasets:items housekeeping:datasets
         housekeeping:models housekeeping:name housekeeping:promote housekeeping:rollback
         housekeeping:delete housekeeping:prune

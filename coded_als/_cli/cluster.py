@@ -95,7 +95,7 @@ def jobs(limit: Limit = 20, url: Url = None, json: Json = False) -> None:
         (
             j.id,
             j.state,
-            (j.best or {}).get("objective", j.spec.objective),
+            "learnt" if j.spec.learn else (j.best or {}).get("objective", j.spec.objective),
             j.iteration,
             j.loss and f"{j.loss:.6g}",
             j.error or j.model or (j.place and f"place {j.place}; waits for {j.waiting_for}"),

@@ -22,6 +22,10 @@ _FLAGS: dict[str, tuple[Any, Any]] = {
         Annotated[bool, Option("--include-seen", help="Keep items already rated.")],
         False,
     ),
+    "no_include_seen": (
+        Annotated[bool, Option("--no-include-seen", help="Leave them out, even with repeats.")],
+        False,
+    ),
     "offset": (Annotated[int, Option(help="How many of the best to pass over.")], 0),
     "variety": (Annotated[float, Option(help="From 0 to 1: trade score for unlike items.")], 0),
 }
@@ -29,13 +33,13 @@ _FLAGS: dict[str, tuple[Any, Any]] = {
 
 def filter_flags(kind: type, *more: str) -> Callable[[Command], Command]:
     """Return a decorator that gives a command a flag for each filter of `kind`, and for `more`."""
-    return with_flags({name: _FLAGS[name] for name in (*kind.__annotations__, *more)})
+    names = [*kind.__annotations__, *more]
+    names += ["no_include_seen"] * ("include_seen" in names)
+    return with_flags({name: _FLAGS[name] for name in names})
 
 
 def filters_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     """Return the filters that were given. An older master refuses those that it lacks."""
-    return {
-        name: parse_where(value) if name == "where" else value
-        for name, value in flags.items()
-        if value
-    }
+    given = {name: value for name, value in flags.items() if value}
+    given |= {"include_seen": False} if given.pop("no_include_seen", None) else {}
+    return given | {"where": parse_where(given["where"])} if "where" in given else given

@@ -1,4 +1,4 @@
-"""The commands `fit`, `tune` and `refresh`, which turn a ratings file into a model."""
+"""The commands `learn`, `fit`, `tune` and `refresh`, which turn a ratings file into a model."""
 
 import os
 import signal
@@ -27,7 +27,13 @@ from coded_als._client import Client
 from coded_als._client.refresh import start_refresh
 from coded_als._terminal.output import print_json, printable, say
 from coded_als._terminal.progress import JobDisplay
-from coded_als._terminal.results import fit_line, print_comparison, print_evaluation, print_winner
+from coded_als._terminal.results import (
+    fit_line,
+    print_comparison,
+    print_evaluation,
+    print_learning,
+    print_winner,
+)
 from coded_als.api import Dataset, Job, JobOptions, TuneOptions
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import usable_cores
@@ -36,6 +42,7 @@ from coded_als.jobs.local import LocalJob, option_for_a_master, option_for_worke
 from coded_als.planning.inputs import default_stragglers
 from coded_als.schema.datasets import SourceOptions
 from coded_als.schema.jobs import split_options
+from coded_als.schema.learning import LEARN_OPTIONS
 
 Out = Annotated[Path, typer.Option(dir_okay=False, help="The model file.")]
 Workers = Annotated[
@@ -52,6 +59,37 @@ Extends = Annotated[
 _ONLY_FOR_TRIALS = dict.fromkeys(("next", "cutoff", "horizon"))
 _MOST_WORKERS = 8  # further cores serve better as their threads, which share one copy of the data
 _MOST_NEEDED_WORKERS = 64
+
+
+@flags_of(JobOptions, "The question, and the cluster", unset=True, only=LEARN_OPTIONS)
+@flags_of(SourceOptions, "Reading the file")
+@item_flags
+def learn(
+    files: Files,
+    out: Out = Path("model.npz"),
+    items: Items = None,
+    url: Url = None,
+    name: Name = None,
+    extends: Extends = None,
+    workers: Workers = None,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Learn what each user will take, from several signals. It needs no option.
+
+    It runs in this process, unless --url, --workers or an option of the plan asks for a cluster.
+
+    Example: `coded-als learn orders.csv --items products.csv --out model.npz`
+    """
+    options = take_item_options(items, flags) | given(flags)
+    _train(
+        files,
+        out,
+        url,
+        workers,
+        options | {"learn": {}, "name": name, "extends": extends},
+        json=json,
+    )
 
 
 @flags_of(JobOptions, "Training")
@@ -242,10 +280,11 @@ def _report(job: Job, out: Path | None, *, json: bool) -> Job:
         print_winner(job)
     ending = "converged" if job.converged else "stopped"
     outrun = f", outrunning {job.answers.cancelled} stragglers" if job.rounds else ""
-    print(
-        f"{printable(out or job.model)}: loss {job.loss:.8g}, {ending} after {job.iteration} "
-        f"iterations in {job.seconds['total']:.2f} s{outrun}"
-    )
+    done = f"loss {job.loss:.8g}, {ending} after {job.iteration} iterations"
+    if job.learning:
+        print_learning(job.learning)
+        done = "learnt"
+    print(f"{printable(out or job.model)}: {done} in {job.seconds['total']:.2f} s{outrun}")
     if job.metrics:
         print_evaluation(job.metrics)
     if job.spec.name:

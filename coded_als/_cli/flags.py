@@ -3,7 +3,7 @@
 import inspect
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -47,16 +47,24 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def flags_of(
-    options: type[BaseModel], panel: str, *, unset: bool = False, named: Callable[[str], str] = str
+    options: type[BaseModel],
+    panel: str,
+    *,
+    unset: bool = False,
+    named: Callable[[str], str] = str,
+    only: Collection[str] = (),
 ) -> Callable[[Command], Command]:
     """Return a decorator that gives a command a flag for each field of `options`.
 
     The command takes them as **keywords. `panel` is their heading in the help. With `unset`, a
     flag that is not given is None, and not its field's default. `named` gives a field's keyword.
+    `only` picks some of the fields.
     """
 
     flags = {}
     for name, field in options.model_fields.items():
+        if only and name not in only:
+            continue
         flag = typer.Option(help=field.description, rich_help_panel=panel)
         kind: Any = field.annotation
         flags[named(name)] = (

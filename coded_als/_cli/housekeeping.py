@@ -58,7 +58,7 @@ def models(limit: Limit = 20, url: Url = None, json: Json = False) -> None:
             m.id,
             ", ".join(m.names) or (m.trained_as and f"({m.trained_as})"),
             _when(m.created),
-            m.objective,
+            "learnt" if m.learning else m.objective,
             m.rank,
             f"{m.users:,}",
             f"{m.items:,}",

@@ -43,6 +43,9 @@ def recommend(
         list[str] | None,
         typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
     ] = None,
+    cart: Annotated[
+        list[str] | None, typer.Option(help="An item in the cart, to go with. Repeatable.")
+    ] = None,
     url: MasterUrl = None,
     json: Json = False,
     **flags: Any,
@@ -51,15 +54,19 @@ def recommend(
 
     Example: `coded-als recommend model.npz 42 -n 10 --where genres=Western`
     """
-    if bool(users) == bool(history):
+    if (users and history) or not (users or history or cart):
         raise CodedALSError("give either a user's id or --history")
+    if cart and len(users or ()) > 1:
+        raise CodedALSError("a cart belongs to one user; give one user's id, or none")
     filters = filters_of(flags)
-    # An item that is given twice takes its later place.
-    entries = dict(map(_entry, history)) if history else None
-    entries = entries and {n: entries[n] for n in [*dict(map(_entry, (history or [])[::-1]))][::-1]}
+    pairs = list(map(_entry, history or ()))
+    entries: Any = [item for item, _ in pairs] or None
+    if any(value is not None for _, value in pairs):
+        # An item that is given twice takes its later place.
+        entries = {item: dict(pairs)[item] for item in [*dict(pairs[::-1])][::-1]}
     if url:
         with Client(url) as client:
-            ask = partial(client.recommend, str(model), n=n, history=entries, **filters)
+            ask = partial(client.recommend, str(model), n=n, history=entries, cart=cart, **filters)
             # A request has limits that a command has not.
             each = n + flags["offset"] + len(flags["candidates"] or ())
             size = max(1, min(10_000, 1_000_000 // max(1, each)))
@@ -67,13 +74,18 @@ def recommend(
                 [users[at : at + size] for at in range(0, len(users), size)] if users else [None]
             )
             results = [found for batch in batches for found in ask(users=batch).results]
+    elif cart:
+        user = users[0] if users else None
+        results = [_load(model).recommend_for_cart(cart, n, user, history=entries, **filters)]
     elif entries:
         results = [_load(model).recommend_for_history(entries, n, **filters)]
     else:
         results = _load(model).recommend_many(users or [], n, **filters)
     for found in results:
         if not found.known:
-            whom = "this history" if history else f"the user {found.user!r}"
+            whom = (
+                "this history" if history else "this cart" if cart else f"the user {found.user!r}"
+            )
             say(f"The model knows nothing of {whom}. These are the most-rated items, with counts.")
         if not json:
             _print_scores(
@@ -179,7 +191,7 @@ def explain(
     url: MasterUrl = None,
     json: Json = False,
 ) -> None:
-    """Print which of a user's ratings add most to an item's score.
+    """Print which of a user's ratings, or which signals, add most to an item's score.
 
     Example: `coded-als explain model.npz 42 318`
     """
@@ -190,6 +202,11 @@ def explain(
         found = _load(model).explain(user, item)
     if json:
         print_json(found)
+        return
+    if found.signals:
+        parts = [(each.name, each.part) for each in found.signals]
+        _print_scores(parts, [each.words for each in found.signals])
+        _print_scores([("(baseline)", found.baseline), ("(score)", found.score)])
         return
     rest = sum(found.contributions[n:]) + found.remainder
     _print_scores(list(zip(found.items, found.contributions, strict=True))[:n], found.titles)

@@ -82,6 +82,16 @@ class Client(Jobs, Shop):
             return self.train(data, progress=progress, tune=tune, **options)
         return self.fit(data, progress=progress, tune=tune, **options)
 
+    def learn(self, data: object, *, progress: Progress | None = None, **options: Any) -> Model:
+        """Learn what each user will take, from several signals, and return the model.
+
+        `data` is an uploaded `api.Dataset`, or whatever `fit` takes. `options` are those of
+        `coded_als.learn`, and a `name`.
+        """
+        if isinstance(data, api.Dataset):
+            return self.train(data, progress=progress, learn={}, **options)
+        return self.fit(data, progress=progress, learn={}, **options)
+
     def train(
         self,
         dataset: api.Dataset | str,

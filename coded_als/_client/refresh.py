@@ -30,7 +30,10 @@ def start_refresh(
         for option, value in own.items()
         if option not in _NOT_KEPT and objective in (owners_of(option) or [objective])
     }
-    initial = model.id if options.get("rank", model.rank) == model.rank else None
+    if "learn" in kept and "repeats" in options:
+        kept["learn"] = {}  # which then takes the new `repeats`
+    is_same_shape = not model.learning and options.get("rank", model.rank) == model.rank
+    initial = model.id if is_same_shape and options.get("learn") is None else None
     usual = {"name": target, "extends": name, "initial_model": initial, "refreshes": start}
     uploading, training = split_options(kept | usual | options)
     dataset = client.upload(data, **uploading)

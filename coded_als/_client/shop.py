@@ -28,9 +28,10 @@ class Shop(Connection):
         n: int = 10,
         *,
         history: History | None = None,
+        cart: Iterable[Id] | None = None,
         **filters: Any,
     ) -> api.RecommendResults:
-        """Return the best items for one user or several, or for a new user's history.
+        """Return the best items for one user or several, for a new user's history, or for a cart.
 
         `filters` are those of `Model.recommend`. The answer has `results`, and the `model`'s id.
         """
@@ -40,7 +41,13 @@ class Shop(Connection):
         if isinstance(history, Mapping):
             body["history"] = {as_id(item): value for item, value in history.items()}
         elif history is not None:
-            body["history"] = as_ids(history)
+            is_list = isinstance(history, Iterable) and not isinstance(history, str | bytes)
+            body["history"] = [
+                dict(each) if isinstance(each, Mapping | BaseModel) else as_id(each)
+                for each in (history if is_list else as_ids(history))
+            ]
+        if cart is not None:
+            body["cart"] = as_ids(cart)
         return self._ask(api.RecommendResults, "POST", path_of("models", model, "/recommend"), body)
 
     def similar(

@@ -31,25 +31,29 @@ class JobDisplay:
         self.job = job
         # Every trial has a plan of its own, so a search shows only the winner's.
         is_searching = job.spec.tune and job.phase not in ("iterate", "finish") and not job.ended
+        is_early = job.spec.learn and job.phase not in ("iterate", "finish")
         lines = [describe_trial(trial) for trial in job.trials]
         if job.waiting_for:
             who = f"Queued in place {job.place}; it" if job.place else "The job"
             lines.append(f"{who} waits for {job.waiting_for}")
-        lines += [f"Plan: {job.plan.reason}"] if job.plan and not is_searching else []
+        lines += (
+            [f"Plan: {job.plan.reason}"] if job.plan and not is_searching and not is_early else []
+        )
         for line in lines + [f"Note: {note}" for note in job.notes]:
             if line not in self._said:
                 self._said.add(line)
                 say(line)
         step = f"trial {len(job.trials) + 1}" if is_searching else f"iteration {job.iteration}"
         is_compiling = job.waiting_for == COMPILING
-        status = f"{'compiling' if is_compiling else job.phase or job.state}, {step}"
-        if job.loss is not None:
+        status = "compiling" if is_compiling else job.phase or job.state
+        status += "" if is_early else f", {step}"
+        if job.loss is not None and not is_early:
             status += f", loss {job.loss:.6g}"
         if job.rounds:
             status += f", {job.answers.cancelled} stragglers cancelled"
         total = (
             None
-            if is_searching
+            if is_searching or job.spec.learn
             else (job.best or {}).get("max_iterations", job.spec.max_iterations)
         )
         self._bar.show(status, job.iteration, total)

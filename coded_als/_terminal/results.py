@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coded_als._terminal.output import print_table, printable
-from coded_als.api import Comparison, Evaluation, Job, Metrics, Trial
+from coded_als.api import Comparison, Evaluation, Job, Learning, Metrics, Trial
 from coded_als.remote import is_remote, without_password
 from coded_als.schema.metrics import baseline_label, best_baseline, describe_loss
 
@@ -75,6 +75,25 @@ def print_winner(job: Job) -> None:
         print(f"{len(job.trials)} trials, measured on {users:,} {whose} entries:")
         _print_metrics(winner.metrics, rows)
         _print_loss(winner.metrics, winner.metrics, "The winner")
+
+
+def print_learning(found: Learning) -> None:
+    """Print what `learn` decided, its model beside the baselines, and what each signal adds."""
+    print(
+        f"The events have {'an' if found.order else 'no'} order and "
+        f"{'' if found.baskets else 'no '}baskets. "
+        f"Repeats {'count' if found.repeats else 'do not count'}."
+    )
+    print(f"The ranker learnt to foretell {found.question}, from {found.queries:,} examples.")
+    if found.rule:
+        print(f"They were too few to beat a simple rule, so it ranks by the signal {found.rule}.")
+    if found.metrics:
+        print(f"On held-out events of {found.metrics.users:,} users that it did not learn from:")
+        _print_metrics(found.metrics, {"model": found.metrics})
+        _print_loss(found.metrics, found.metrics, "The model")
+    if gains := [(each.name, each.gain) for each in found.signals if each.gain is not None]:
+        rows = ([name, f"{gain:+.1%}"] for name, gain in sorted(gains, key=lambda each: -each[1]))
+        print_table(["signal", "adds to ndcg"], rows)
 
 
 def describe_trial(trial: Trial) -> str:

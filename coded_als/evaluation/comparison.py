@@ -66,7 +66,7 @@ class _ModelSide(_Side):
         """Return these users' lists as positions in `all_items`, with -1 in empty places."""
         model, rows = self.model, self.users[users]
         lists, known = np.full((len(users), k), -1), np.flatnonzero(model.is_known_item)
-        popular = known[np.argsort(-model.item_counts[known], kind="stable")[:k]]
+        popular = known[np.argsort(-model.popularity[known], kind="stable")[:k]]
         lists[rows < 0, : len(popular)] = self.codes[popular]
         if (rows >= 0).any():
             lists[rows >= 0] = self.coded(lists_of(model, rows[rows >= 0], k, repeats), k)

@@ -1,4 +1,4 @@
-"""`fit` and `tune`, which train in the calling process."""
+"""`fit`, `tune` and `learn`, which train in the calling process."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
@@ -68,6 +68,18 @@ def tune(
     return job.run(progress)
 
 
+def learn(data: object, *, progress: _Progress | None = None, **options: Any) -> Model:
+    """Learn in this process what each user will take, from several signals, and return the model.
+
+    It needs no option. `next`, `horizon` or `cutoff` state the question, and `repeats` overrides
+    what it finds in the data. `holdout`, `items`, `attributes` and how to read are as for `fit`.
+    The job that `progress` is given has at last what was decided and measured, as `learning`.
+    """
+    job = LocalJob(data, options | {"learn": {}})
+    warn_of(job.dataset)
+    return job.run(progress)
+
+
 def option_for_workers(options: Mapping[str, Any]) -> str | None:
     """Return the name of an option that is set and says how to spread the work, or None."""
     asks = {
@@ -133,7 +145,12 @@ class LocalJob:
             record.phase("prepare")
             try:
                 data = run_job(
-                    self._ratings, workload, _LocalBackends(record), record, table=self._table
+                    self._ratings,
+                    workload,
+                    _LocalBackends(record),
+                    record,
+                    table=self._table,
+                    is_order_only=self.dataset.reading.ordered,
                 )
             except (Problem, MemoryError) as error:
                 cause = f"memory ran out ({error}); lower rank"

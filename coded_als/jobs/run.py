@@ -1,10 +1,11 @@
 """A whole job: any search, the training of its winner, and the model."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
-from coded_als.api import Dataset, Finding, JobOptions, TuneOptions
+from coded_als.api import Dataset, Evaluation, Finding, Job, JobOptions, TuneOptions
 from coded_als.data.ratings import Ratings
 from coded_als.factorizations import objective_of, trainer_of
 from coded_als.guard.validation_model import compare_with_served, setback
@@ -27,9 +28,12 @@ from coded_als.training.attributes import (
 )
 from coded_als.training.holdouts import training_alone
 from coded_als.training.model import (
+    adjusted_model,
     build_model,
     matched_factors,
+    measured,
     raw_model,
+    widened,
     with_popularity,
     with_users_of,
 )
@@ -59,19 +63,44 @@ def run_job(
     served: Recommender | None = None,
     journal: Journal | None = None,
     checkpoints: Checkpoints | None = None,
+    is_order_only: bool = False,
 ) -> Recommender:
     """Return the model that the record's job asks for, and put its results on the job.
 
     `initial` is a model to start from. A refresh passes the `served` model, which the new one is
     compared with. With a journal and checkpoints, an interrupted job goes on from where it was.
+    `is_order_only` says that the ratings' times are only the order of their rows.
     """
-    job, checkpoints = record.job, checkpoints or Checkpoints()
+    given = ratings, workload, backends, record, table, served
+    if record.job.spec.learn:
+        model = _learnt(*given, is_order_only)
+    else:
+        model = _factors(*given, initial, journal or Journal(None), checkpoints or Checkpoints())
+    if (metrics := best_metrics(record.job)) and (
+        loss := describe_loss(metrics, metrics, "the model")
+    ):
+        record.note(f"warning: {loss}")
+    return model
+
+
+def _factors(
+    ratings: Ratings,
+    workload: Workload,
+    backends: Backends,
+    record: Record,
+    table: Table | None,
+    served: Recommender | None,
+    initial: Recommender | None,
+    journal: Journal,
+    checkpoints: Checkpoints,
+) -> Recommender:
+    job = record.job
     options: JobOptions = job.spec
     if job.spec.tune:
         job.best = None  # a retried job may have one
         record.phase("search")
         training, _, _ = _prepare_training(ratings, workload, options)
-        job.best = search(training, backends, record, journal or Journal(None))
+        job.best = search(training, backends, record, journal)
         options = JobOptions(**job.best)
         record.phase("prepare")
     training, data, notes = _prepare_training(ratings, workload, options)
@@ -85,19 +114,17 @@ def run_job(
     start = matched_factors(initial, training.data.ratings, record) if initial else None
     prior_weight = _best_prior_weight(training, table, backends, record) if table else 0
     finish = partial(_with_table, table, prior_weight)
-    if served and not job.comparison:
-        record.phase("check")
-        job.comparison = compare_with_served(training, backends, served, start, finish)
-        if job.spec.guard and not job.comparison:
-            record.note("the guard skipped its check 'model': too few known users have new rows")
-        record.phase("prepare")
-    if job.comparison and (detail := setback(job.comparison)):
-        record.found([Finding(check="model", detail=detail)])
+    trainer = trainer_of(options.objective)
+
+    def validation_model(own: Training) -> Recommender:
+        return finish(adjusted_model(own, own.run(trainer, backends, initial=start)), own.data)
+
+    _check_refresh(training, served, validation_model, record)
     precision = checkpoints.begin(_checkpoint_key(training))
     if precision:  # a resumed job keeps the precision of its checkpoint
         training = training.under(options.model_copy(update={"precision": precision}))
     trained = training.run(
-        trainer_of(options.objective),
+        trainer,
         backends,
         initial=start,
         progress=record,
@@ -106,10 +133,58 @@ def run_job(
 
     model = build_model(training, trained, finish, data)
     job.converged, job.loss, job.metrics = trained.converged, trained.loss, model.training.metrics
-    measured = job.metrics or next((trial.metrics for trial in job.trials if trial.won), None)
-    if measured and (loss := describe_loss(measured, measured, "the model")):
-        record.note(f"warning: {loss}")
     return model
+
+
+def _learnt(
+    ratings: Ratings,
+    workload: Workload,
+    backends: Backends,
+    record: Record,
+    table: Table | None,
+    served: Recommender | None,
+    is_order_only: bool,
+) -> Recommender:
+    from coded_als.learning.job import learn  # it loads Numba
+
+    job = record.job
+    training, data, notes = _prepare_training(ratings, workload, workload.options, in_baskets=True)
+    for note in notes:
+        record.note(note)
+    train = partial(
+        learn, table=table, backends=backends, record=record, is_order_only=is_order_only
+    )
+    _check_refresh(training, served, lambda own: train(own)[0], record)
+    model, job.learning = train(training)
+    model = measured(
+        model if data is training.data else widened(model, data), data, has_times=False
+    )
+    job.converged, job.loss, job.metrics = True, model.training.loss, model.training.metrics
+    return model
+
+
+def _check_refresh(
+    training: Training,
+    served: Recommender | None,
+    train: Callable[[Training], Recommender],
+    record: Record,
+) -> None:
+    """Compare a refresh with the served model, unless that was done before a restart."""
+    job = record.job
+    if served and not job.comparison:
+        record.phase("check")
+        job.comparison = compare_with_served(training, served, train)
+        if job.spec.guard and not job.comparison:
+            record.note("the guard skipped its check 'model': too few known users have new rows")
+        record.phase("prepare")
+    if job.comparison and (detail := setback(job.comparison)):
+        record.found([Finding(check="model", detail=detail)])
+
+
+def best_metrics(job: Job) -> Evaluation | None:
+    """Return a job's metrics on its holdout, or else those on its own validation split."""
+    winner = next((trial.metrics for trial in job.trials if trial.won), None)
+    return job.metrics or winner or (job.learning.metrics if job.learning else None)
 
 
 def _with_table(
@@ -154,11 +229,11 @@ def _best_prior_weight(
 
 
 def _prepare_training(
-    ratings: Ratings, workload: Workload, options: JobOptions
+    ratings: Ratings, workload: Workload, options: JobOptions, *, in_baskets: bool = False
 ) -> tuple[Training, Prepared, list[str]]:
     """Return the training that these options ask for, its split, and notes on the ratings."""
     data, notes = prepare(ratings, objective_of(options), with_times=bool(needing_times(options)))
-    data = with_holdout(data, options)
+    data = with_holdout(data, options, in_baskets=in_baskets)
     own = training_alone(data) if options.holdout and splits_by_date(options) else data
     users, items = own.training.shape
     sizes = replace(workload, users=users, items=items, entries=own.ratings.entries)

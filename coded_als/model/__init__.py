@@ -16,8 +16,10 @@ from coded_als.api import (
     Explanation,
     ItemList,
     Neighbours,
+    PastEvent,
     Predictions,
     Recommendations,
+    SignalPart,
 )
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError, UnknownId
@@ -25,6 +27,7 @@ from coded_als.base.files import replacing
 from coded_als.base.ids import as_id, as_ids
 from coded_als.evaluation import metrics
 from coded_als.kernels.top import Ranked, check_page
+from coded_als.model.histories import Visitor, known_visitor, visitor_of, with_cart
 from coded_als.recommenders import recommender
 from coded_als.recommenders.files import from_arrays, load_model, save_model, to_arrays
 from coded_als.recommenders.filters import (
@@ -42,13 +45,13 @@ from coded_als.recommenders.recommender import Recommender
 if TYPE_CHECKING:
     import polars
 
-History = Mapping[Any, float | None] | Iterable[Id]
+History = Mapping[Any, float | None] | Iterable[Id | Mapping[str, Any] | PastEvent]
 
 _FIRST_ROW = np.zeros(1, np.intp)
 
 
 class Model:
-    """A trained model, and all that is needed to serve it. `fit`, `tune` and `load` make one.
+    """A trained model, ready to serve. `learn`, `fit`, `tune` and `load` make one.
 
     Rows of `user_factors` and `item_factors` follow `user_ids` and `item_ids`. `options`, `loss`
     and `metrics` are those of the job. Ids are text; 196 stands for "196".
@@ -105,7 +108,7 @@ class Model:
         """Return what `recommend` would for each user, much faster than a call for each."""
         names = as_ids(users)
         rows = self._of_users.users.rows(names)
-        ranker, unknown = self._ranker(n, with_defaults(filters, Filters))
+        ranker, unknown = self._ranker(n, self._filters(filters, Filters))
         if len(names) == 1 and rows.item() >= 0:  # a fast path, with the same result
             [(items, scores, titles)] = self._lists(ranker.batch(self._of_users, rows))
             return [Recommendations(names[0], items, scores, True, unknown, titles)]
@@ -125,16 +128,37 @@ class Model:
 
         `history` is {item: value}, or a list of items that the user liked. Those count as 1, or as
         the highest rating if the model predicts ratings; and so does a value of None. Both forms
-        are in order, oldest first.
+        are in order, oldest first. A list may name an item several times, and may have events such
+        as {"item": "318", "time": "2026-01-31T12:00:00Z", "value": 2}.
         """
-        entries, unknown_items = self._parse_history(history)
-        ranker, unknown = self._ranker(n, with_defaults(filters, Filters))
-        if user := self._data.new_user("", entries) if len(entries.items) else None:
-            ranked = ranker.batch(self._data.with_users([user]), _FIRST_ROW)
+        visitor = visitor_of(self._data, history)
+        return self._for_visitor(self._data, None, visitor, n, self._filters(filters, Filters))
+
+    @listing_filters
+    def recommend_for_cart(
+        self,
+        cart: Iterable[Id],
+        n: int = 10,
+        user: Id | None = None,
+        *,
+        history: History | None = None,
+        **filters: Unpack[Filters],
+    ) -> Recommendations:
+        """Return the n best items to go with a cart: for a user, for a history, or for nobody.
+
+        A cart of one item gives what is bought together with it. The cart's items are left out.
+        """
+        if user is not None and history is not None:
+            raise CodedALSError("give a cart's user or its history, and not both")
+        name, items = None if user is None else as_id(user), as_ids(cart)
+        if name is None:
+            visitor = visitor_of(self._data, [] if history is None else history)
         else:
-            ranked = ranker.popular([entries.items])
-        best, scores, titles = next(self._lists(ranked))
-        return Recommendations(None, best, scores, bool(user), unknown_items + unknown, titles)
+            visitor = known_visitor(self._of_users, self._of_users.users.rows([name]).item())
+        given, own = self._filters(filters, Filters), visitor_of(self._data, items)
+        given["exclude"] = [*as_ids(given["exclude"]), *items]
+        model = self._data.for_carts() if len(own.entries.items) else self._data
+        return self._for_visitor(model, name, with_cart(visitor, own), n, given)
 
     @listing_filters
     def export(
@@ -243,7 +267,7 @@ class Model:
         `item` is an id, or else words that only one title has. The result names the item taken.
         With `next`, a model with transitions returns the items most likely to follow this one.
         """
-        given = with_defaults(filters, ItemFilters) | {"offset": offset}
+        given = self._filters(filters, ItemFilters) | {"offset": offset}
         (barred, _), row = self._items.barred(given), self._items.row(item)
         vector, barred = self._data.item_vectors[row], np.append(barred, row)
         if next:
@@ -282,13 +306,17 @@ class Model:
             )
         row = data.users.row(user)
         # Training stops short of an exact fit of the user. The difference is the remainder.
-        exact = self._explain(data.history(row), column)
+        exact = self._explain(data.events(row), column)
         score = data.score_pairs(np.array([row]), np.array([column])).item()
-        return exact.model_copy(update={"score": score, "remainder": score - exact.score})
+        return exact.model_copy(
+            update={"score": score, "remainder": exact.remainder + score - exact.score}
+        )
 
     def explain_for_history(self, history: History, item: Id) -> Explanation:
         """Return what each entry of a new user's history adds to the item's score."""
-        return self._explain(self._parse_history(history)[0], self._data.items.row(item))
+        entries, events, _ = visitor_of(self._data, history)
+        given = entries if self._data.event_starts is None else events
+        return self._explain(given, self._data.items.row(item))
 
     def evaluate(
         self,
@@ -345,7 +373,11 @@ class Model:
             baseline=found.baseline,
             items=self.item_ids[history.items[order]].tolist(),
             contributions=found.parts[order].tolist(),
-            remainder=0,
+            remainder=sum(part for _, part, _ in found.signals),
+            signals=[
+                SignalPart(name=name, part=part, words=words)
+                for name, part, words in sorted(found.signals, key=lambda each: -each[1])
+            ],
             titles=self._data.titles(history.items[order]),
         )
 
@@ -356,7 +388,7 @@ class Model:
 
     def _ranker_for_all(self, n: int, filters: UserFilters) -> Ranker:
         """Return a ranker for an export, and warn of unknown candidates, which it cannot list."""
-        ranker, unknown = self._ranker(n, with_defaults(filters, UserFilters))
+        ranker, unknown = self._ranker(n, self._filters(filters, UserFilters))
         _warn_of_unknown("candidates", unknown, stacklevel=4)
         return ranker
 
@@ -380,31 +412,20 @@ class Model:
         """Yield all known users, as (model, its rows). A served model yields several such pairs."""
         yield self._data, np.flatnonzero(self._data.user_counts)
 
-    def _parse_history(self, history: History) -> tuple[recommender.History, list[str]]:
-        """Return the entries of a history's known items, and the ids of its unknown ones.
-
-        Their positions serve as times. An item without a value gets NaN.
-        """
-        if hasattr(history, "iloc"):
-            raise CodedALSError(
-                "a pandas Series could hold items or ratings; give its tolist() or its to_dict()"
-            )
-        if isinstance(history, Mapping):
-            given = {as_id(item): value for item, value in history.items()}
-            names = list(given)
+    def _for_visitor(
+        self, model: Recommender, name: str | None, visitor: Visitor, n: int, filters: Filters
+    ) -> Recommendations:
+        ranker, unknown = self._ranker(n, filters)
+        entries, events, unknown_items = visitor
+        if user := model.new_user("", entries, events) if len(entries.items) else None:
+            ranked = ranker.batch(model.with_users([user]), _FIRST_ROW)
         else:
-            given = dict.fromkeys(names := as_ids(history))
-        latest = {name: place for place, name in enumerate(names)}
-        for item, value in given.items():
-            is_rating = isinstance(value, int | float | np.number) and abs(float(value)) <= 1e15
-            if value is not None and not is_rating:
-                raise CodedALSError(
-                    f"the history gives {item!r} the value {value!r}; give a rating"
-                )
-        rows, values = self._data.items.rows(given), np.array(list(given.values()), float)
-        places, is_known = np.array(list(latest.values()), float), rows >= 0
-        entries = recommender.History(rows[is_known], values[is_known], places[is_known])
-        return entries, self._data.items.unknown(given)
+            ranked = ranker.popular([entries.items])
+        best, scores, titles = next(self._lists(ranked))
+        return Recommendations(name, best, scores, bool(user), unknown_items + unknown, titles)
+
+    def _filters(self, given: Mapping[str, Any], kind: type) -> Filters:
+        return with_defaults(given, kind, include_seen=self._data.repeats)
 
 
 def _warn_of_unknown(what: str, ids: list[str], stacklevel: int) -> None:

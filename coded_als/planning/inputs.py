@@ -21,6 +21,7 @@ from coded_als.factorizations.full.sizes import (
 from coded_als.planning.costs import ASSUMED_RATE
 from coded_als.schema.base import Precision
 from coded_als.schema.datasets import Dataset
+from coded_als.schema.learning import factor_options
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan, PlanRequest, Speeds
 from coded_als.solvers.objective import Objective
@@ -61,6 +62,8 @@ class Workload:
     def of(
         cls, dataset: Dataset, options: JobOptions, master_memory: float, master_slowdown: float
     ) -> Self:
+        if getattr(options, "learn", None):
+            options = factor_options(options, dataset.users, dataset.items)
         return cls(
             dataset.users,
             dataset.items,

@@ -39,5 +39,10 @@ def after_events(
     counts = np.add.reduceat(counts[order], starts)
     merged = merged / counts if rule == "mean" else merged
     is_refunded = not model.predicts_ratings and values.max() > 0 >= merged.max()
-    user = None if is_refunded else model.new_user(name, History(items, merged, when), counts)
+    earlier = model.events(row) if row >= 0 else old
+    earlier = earlier._replace(times=old_times) if earlier.times is None else earlier
+    later = (np.array(each)[is_known] for each in (new_items, new_values, new_times))
+    all_events = History(*map(np.append, earlier, later))  # type: ignore[arg-type]
+    history = History(items, merged, when)
+    user = None if is_refunded else model.new_user(name, history, all_events, counts)
     return model.with_users([user] if user else [])

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Mapping
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,7 +16,7 @@ from coded_als.base.npy import write_npz
 from coded_als.base.texts import packed, unpacked
 from coded_als.catalog.table import Catalog
 from coded_als.recommenders.factors import FactorPair
-from coded_als.recommenders.recommender import KINDS, Recommender, TrainingRecord
+from coded_als.recommenders.recommender import KINDS, STARTS, Recommender, TrainingRecord
 
 # Each format only adds to the one before, so no file needs migrating. A model is written in the
 # earliest format that holds it, so that earlier releases can open it.
@@ -28,7 +29,7 @@ FORMAT_VERSION = 5
 
 def to_arrays(model: Recommender) -> dict[str, Any]:
     """Return all that a model's file holds."""
-    own = {name: getattr(model, name) for name in ("history_starts", *model.arrays())}
+    own = {name: getattr(model, name) for name in (*STARTS.values(), *model.arrays())}
     return (
         packed({name: array for name, array in own.items() if array is not None})
         | (model.catalog.as_arrays() if model.catalog else {})
@@ -42,11 +43,14 @@ def from_arrays(stored: Mapping[str, Any], source: object = "the model") -> Reco
     if (version := int(stored["format_version"])) > FORMAT_VERSION:
         raise CodedALSError(f"{source} has format {version}; upgrade coded-als to open it")
     arrays = unpacked(stored)
-    if (name := str(arrays.get("kind", FactorPair.kind))) not in KINDS:
+    name = str(arrays.get("kind", FactorPair.kind))
+    if name == "learnt":
+        import_module("coded_als.recommenders.learnt")  # it loads Numba, which takes a while
+    if name not in KINDS:
         raise CodedALSError(f"{source} is of the kind {name!r:.40}; upgrade coded-als to open it")
     kind = KINDS[name]
     return kind(
-        **{name: arrays[name] for name in arrays.keys() & {"history_starts", *kind.arrays()}},
+        **{name: arrays[name] for name in arrays.keys() & {*STARTS.values(), *kind.arrays()}},
         training=TrainingRecord.model_validate_json(arrays["training"].item(), extra="ignore"),
         catalog=Catalog.among(arrays),
     )

@@ -45,11 +45,11 @@ DEFAULTS: Filters = {
 }
 
 
-def with_defaults(given: Mapping[str, Any], kind: type) -> Filters:
+def with_defaults(given: Mapping[str, Any], kind: type, **defaults: Any) -> Filters:
     """Return all filters, with the given ones in place of their defaults."""
     for name in given.keys() - kind.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {name!r}")
-    return cast(Filters, {**DEFAULTS, **given})
+    return cast(Filters, {**DEFAULTS, **defaults, **given})
 
 
 def listing_filters(method: _Method) -> _Method:

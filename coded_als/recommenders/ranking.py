@@ -47,12 +47,12 @@ class Ranker:
     def batch(self, model: Recommender, rows: Array) -> Ranked:
         """Return the rankings for a few rows of a model's users."""
         seen = [model.history_items[model.entries(row)] for row in rows.tolist()]
-        return self.best(model.score(rows, self._barred), seen)
+        return self.best(model.score(rows, self._barred, self._include_seen), seen)
 
     def popular(self, seen: list[Array]) -> Ranked:
         """Return the most-rated items for users who have seen these, with counts as scores."""
         return self.best(
-            Scores(np.tile(self._model.item_counts.astype(float), (len(seen), 1))), seen
+            Scores(np.tile(self._model.popularity.astype(float), (len(seen), 1))), seen
         )
 
     def best(self, given: Scores, seen: list[Array]) -> Ranked:

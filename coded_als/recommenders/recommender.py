@@ -2,8 +2,9 @@
 
 A kind is a frozen dataclass that adds its own arrays as fields, and implements `score` and
 `fold_in`. The type of each field says what the array has a row for: `PerUser`, `PerItem`,
-`PerEntry` or `Shared`. Storage, erasure, replicas, live events, filters, export and evaluation
-need to know nothing else about a kind.
+`PerEntry`, `PerEvent` or `Shared`. Storage, erasure, replicas, live events, filters, export and
+evaluation need to know nothing else about a kind. An array whose numbers are rows of items must
+have a name that ends in `_items`.
 """
 
 import copy
@@ -29,11 +30,15 @@ from coded_als.schema.options import JobOptions
 PerUser = Annotated[Array, "user"]
 PerItem = Annotated[Array, "item"]
 PerEntry = Annotated[Array, "entry"]  # a row for each entry of the users' histories
+PerEvent = Annotated[Array, "event"]  # a row for each of their events, for a kind that keeps those
 Shared = Annotated[Array, "shared"]  # must hold nothing of any one user, since erasure skips it
 
 # One user's part of a model, by the array's name: a row of each `PerUser` array, and a range of
-# rows of each `PerEntry` array.
+# rows of each `PerEntry` or `PerEvent` array.
 UserRows = dict[str, Any]
+
+# The array that says where each user's entries or events begin, and at last their number.
+STARTS = {"entry": "history_starts", "event": "event_starts"}
 
 KINDS: dict[str, type["Recommender"]] = {}  # by name; defining a kind adds it
 
@@ -58,7 +63,10 @@ class TrainingRecord(BaseModel):
 
 
 class History(NamedTuple):
-    """One user's entries. A value of NaN means that the user liked the item."""
+    """One user's entries or events. A value of NaN means that the user liked the item.
+
+    Among events, a time of NaN is after all known ones, and infinity is in the cart just now.
+    """
 
     items: Array  # rows of the model's items
     values: Array
@@ -79,6 +87,7 @@ class Contributions(NamedTuple):
     score: float
     baseline: float
     parts: Array
+    signals: Sequence[tuple[str, float, str]] = ()  # instead: each one's name, part and words
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,6 +112,12 @@ class Recommender(ABC):
     history_counts: PerEntry | None = None
     # Each item's events among the newest tenth of the training events, if those had times.
     item_recent_counts: PerItem | None = None
+    # A kind that scores by users' events keeps them here, oldest first. It is then given events,
+    # and not entries, to fold in and to explain by.
+    event_starts: Array | None = None
+    event_items: PerEvent | None = None
+    event_values: PerEvent | None = None
+    event_times: PerEvent | None = None
     training: TrainingRecord
     catalog: Catalog | None = None
 
@@ -113,11 +128,11 @@ class Recommender(ABC):
     # What every kind implements.
 
     @abstractmethod
-    def score(self, users: Array, barred: Array) -> Scores:
+    def score(self, users: Array, barred: Array, include_seen: bool = True) -> Scores:
         """Offer candidates to the users in these rows, and score them.
 
-        `barred` has the rows of the items that filters rule out. The caller removes those, so only
-        a kind that offers few candidates needs to look at them.
+        `barred` has the rows of the items that filters rule out. The caller removes those, and
+        without `include_seen` the users' own, so only a kind that offers few candidates needs them.
         """
 
     @abstractmethod
@@ -134,6 +149,16 @@ class Recommender(ABC):
     def predicts_ratings(self) -> bool:
         """Whether a score estimates a rating."""
         return False
+
+    @property
+    def repeats(self) -> bool:
+        """Whether lists have the items that a user had before, unless a request says otherwise."""
+        return False
+
+    @property
+    def popularity(self) -> Array:
+        """The scores of the items for an unknown user."""
+        return self.item_counts
 
     @property
     def score_type(self) -> np.dtype[Any]:
@@ -187,6 +212,10 @@ class Recommender(ABC):
     def explain(self, history: History, item: int) -> Contributions:
         raise CodedALSError(f"a model of the kind {self.kind!r} cannot explain its scores")
 
+    def for_carts(self) -> Self:
+        """Return the model that ranks for a history whose last basket is still being filled."""
+        return self
+
     def with_attributes_of(self, items: Array) -> Self:
         """Return the model after a change to these items' cells in `attribute_names`."""
         return self
@@ -196,10 +225,10 @@ class Recommender(ABC):
 
     def is_consistent(self) -> bool:
         """Return whether the arrays' sizes agree with each other."""
-        users, items, starts = len(self.user_ids), len(self.item_ids), self.history_starts
-        lengths = {"user": users, "item": items, "entry": starts[-1]}
+        users, items, starts = len(self.user_ids), len(self.item_ids), self.starts()
+        lengths = {"user": users, "item": items} | {per: each[-1] for per, each in starts.items()}
         return (
-            len(starts) == users + 1
+            all(len(each) == users + 1 and (np.diff(each) >= 0).all() for each in starts.values())
             and all(len(a) == n for per, n in lengths.items() for a in self.per(per).values())
             and self.history_items.max(initial=0) < items
             and (not self.catalog or self.catalog.fits(items))
@@ -210,20 +239,20 @@ class Recommender(ABC):
     @classmethod
     @functools.cache
     def arrays(cls) -> Mapping[str, str]:
-        """Return what each of the kind's arrays has a row for: user, item, entry or shared."""
+        """Return what each of the kind's arrays has a row for: "user", "item" and so on."""
         found = {}
         for name, hint in get_type_hints(cls, include_extras=True).items():
             marks = [getattr(each, "__metadata__", None) for each in (hint, *get_args(hint))]
             if mark := next(filter(None, marks), None):
                 found[name] = mark[0]
-            elif name not in ("kind", "history_starts", "training", "catalog"):
+            elif name not in ("kind", *STARTS.values(), "training", "catalog"):
                 raise TypeError(
-                    f"{cls.__name__}.{name} must be typed PerUser, PerItem, PerEntry or Shared"
+                    f"{cls.__name__}.{name} must be typed PerUser, PerItem, or the like"
                 )
         return found
 
     def per(self, what: str) -> dict[str, Array]:
-        """Return the arrays that have a row for each "user", "item" or "entry", by name."""
+        """Return the arrays that have a row for each "user", "item", and so on, by name."""
         own = vars(self)
         return {n: own[n] for n, per in self.arrays().items() if per == what and own[n] is not None}
 
@@ -259,19 +288,35 @@ class Recommender(ABC):
         times = None if self.history_times is None else self.history_times[own]
         return History(self.history_items[own], self.history_values[own], times)
 
+    def starts(self) -> dict[str, Array]:
+        """Return where each user's rows begin, for "entry" and, if the model has any, "event"."""
+        return {per: own for per, name in STARTS.items() if (own := vars(self)[name]) is not None}
+
+    def events(self, user: int) -> History:
+        """Return what the kind scores a user by: any events that it keeps, or else entries."""
+        if self.event_starts is None:
+            return self.history(user)
+        rows = self.rows_of(user)
+        return History(rows["event_items"], rows["event_values"], rows["event_times"])
+
     def rows_of(self, user: int) -> UserRows:
         """Return all that the model holds of the user in this row."""
-        own = self.entries(user)
-        rows = {name: array[user] for name, array in self.per("user").items()}
-        return rows | {name: array[own] for name, array in self.per("entry").items()}
+        return {name: array[user] for name, array in self.per("user").items()} | {
+            name: array[starts[user] : starts[user + 1]]
+            for per, starts in self.starts().items()
+            for name, array in self.per(per).items()
+        }
 
-    def new_user(self, name: str, history: History, counts: Array | int = 1) -> UserRows | None:
-        """Return what the model would hold of a user with this history, or None as `fold_in`.
+    def new_user(
+        self, name: str, history: History, events: History, counts: Array | int = 1
+    ) -> UserRows | None:
+        """Return what the model would hold of a user with these entries, or None as `fold_in`.
 
-        `counts` says how many events each entry stands for.
+        The entries were merged from `events`, and `counts` says from how many each.
         """
-        is_known = self.is_known_item[history.items]  # a holdout can take all of an item's entries
-        own = self.fold_in(History(*(None if a is None else a[is_known] for a in history)))  # type: ignore[arg-type]
+        given = history if self.event_starts is None else events
+        is_known = self.is_known_item[given.items]  # a holdout can take all of an item's entries
+        own = self.fold_in(History(*(None if a is None else a[is_known] for a in given)))  # type: ignore[arg-type]
         if own is None:
             return None
         return own | {
@@ -291,12 +336,18 @@ class Recommender(ABC):
         self.prepare_to_score()
         arrays = {
             name: join([user[name] for user in users]) if users else array[:0]
-            for per, join in (("user", np.array), ("entry", np.concatenate))
+            for per, join in (
+                ("user", np.array),
+                ("entry", np.concatenate),
+                ("event", np.concatenate),
+            )
             for name, array in self.per(per).items()
         }
         arrays["user_ids"] = id_array([str(user["user_ids"]) for user in users])
-        starts = np.cumsum([0, *(len(user["history_items"]) for user in users)])
-        copied = self._copy(**arrays, history_starts=starts, catalog=None)
+        for per in self.starts():
+            items = STARTS[per].replace("starts", "items")
+            arrays[STARTS[per]] = np.cumsum([0, *(len(user[items]) for user in users)])
+        copied = self._copy(**arrays, catalog=None)
         vars(copied).pop("users", None)
         return copied
 

@@ -10,6 +10,7 @@ from coded_als.factorizations import FAMILIES, objective_of
 from coded_als.schema.base import Document, Name, Page, Request, Stored, checked, example
 from coded_als.schema.cluster import AnswerCounts
 from coded_als.schema.datasets import Finding, Message, UploadOptions
+from coded_als.schema.learning import LEARN_OPTIONS, Learn, Learning
 from coded_als.schema.metrics import Comparison, Evaluation
 from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan
@@ -19,7 +20,7 @@ COMPILING = "its loops to be compiled for this processor, which later jobs are s
 
 # The job options that earlier clients lack. They would refuse a job whose `tune.fixed` named one.
 # No search chooses these, so they are left alone without being named there.
-NEW_IN_0_4 = frozenset({"horizon", "repeats"})
+NEW_IN_0_4 = frozenset({"horizon", "repeats", "learn"})
 
 
 class TuneOptions(Request):
@@ -92,6 +93,8 @@ class JobSpec(JobOptions):
     """A name to move to the job's dataset at the same moment."""
     tune: Tune | None = None
     """Search for the options that the request does not state, then train the winner."""
+    learn: Learn | None = None
+    """Make signals and a ranker, in place of a pair of factors."""
     refreshes: Standing | None = None
     """What a refresh started from. It is checked against that, and fails if its name has moved."""
     guard: bool = False
@@ -118,6 +121,23 @@ class JobSpec(JobOptions):
         return (
             given | shown | {"tune": tune | {"fixed": [n for n in stated if n not in NEW_IN_0_4]}}
         )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_repeats(cls, given: Any) -> Any:
+        """Record a stated `repeats` for `learn`, which a stored job could not tell from false."""
+        learn = given.get("learn") if isinstance(given, dict) else None
+        learn = learn.model_dump(exclude_unset=True) if isinstance(learn, Learn) else learn
+        if not isinstance(learn, dict) or "repeats" in learn or "repeats" not in given:
+            return given
+        return given | {"learn": learn | {"repeats": given["repeats"]}}
+
+    @model_validator(mode="after")
+    def _can_be_learnt(self) -> Self:
+        others = JobOptions.model_fields.keys() - set(LEARN_OPTIONS) | {"tune"}
+        for name in self.model_dump(include=others, exclude_defaults=True) if self.learn else ():
+            raise ValueError(f"learn chooses for itself, so it takes no {name}; leave that out")
+        return self
 
     @model_validator(mode="after")
     def _can_be_tuned(self) -> Self:
@@ -161,7 +181,7 @@ class Job(Stored):
     """What keeps a queued job from starting, or a running one from going on."""
     plan: Plan | None = None
     phase: str | None = None
-    """The phase of a running job: search, prepare, check, iterate or finish."""
+    """The phase of a running job: search, signals, ranker, prepare, check, iterate or finish."""
     cancelling: bool = False
     """Whether the job has been cancelled and will end after its present step."""
     iteration: int = 0
@@ -184,6 +204,8 @@ class Job(Stored):
     """Options that the search leaves alone, as the job's client may be too old for their models."""
     best: dict[str, Any] | None = None
     """The options that won the search. Given to `fit`, they reproduce the model."""
+    learning: Learning | None = None
+    """What `learn` decided and measured."""
     notes: list[str] = Field(default_factory=list)
     error: Message | None = None
     model: str | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, StrictInt, model_validator
@@ -12,9 +13,21 @@ Id = str | StrictInt
 # Without `fail_fast`, a long list of wrong elements would get errors for each.
 Ids = Annotated[list[Id], Field(max_length=1_000_000, fail_fast=True)]
 _Value = Annotated[float, Field(ge=-1e15, le=1e15)]
+
+
+class PastEvent(Request):
+    """One thing that a visitor did, in a history."""
+
+    item: Id
+    value: _Value | None = None
+    """By default the item was liked."""
+    time: datetime | None = None
+    """As in ISO 8601, or as seconds since 1970. Events at one time are a basket."""
+
+
 History = (
     Annotated[dict[str, _Value | None], Field(max_length=100_000, fail_fast=True)]
-    | Annotated[list[Id], Field(max_length=100_000, fail_fast=True)]
+    | Annotated[list[Id | PastEvent], Field(max_length=100_000, fail_fast=True)]
 )
 _Wanted = str | bool | StrictInt | float
 _AnyOf = _Wanted | Annotated[list[_Wanted], Field(max_length=1000, fail_fast=True)]
@@ -68,11 +81,14 @@ class RecommendRequest(Request):
     users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
     history: History | None = None
     """In place of `users`: a new user's items, oldest first, with values or as a list of likes."""
+    cart: Annotated[list[Id], Field(max_length=1000, fail_fast=True)] | None = None
+    """Give what goes with these items: for one of `users`, for `history`, or for nobody."""
     n: Count = 10
     exclude: Ids = Field(default_factory=list)
     candidates: Ids | None = None
     """Choose among these items only."""
     include_seen: bool = False
+    """Keep the items that the user had before. A learnt model with `repeats` does by default."""
     where: Where | None = None
     """Only items with these values in the item table. A list stands for any of its values, and
     an object gives some of `lt`, `le`, `gt`, `ge`, `eq` and `not`."""
@@ -83,6 +99,10 @@ class RecommendRequest(Request):
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
+        if self.cart is not None and self.users is not None and len(self.users) != 1:
+            raise ValueError("a cart belongs to one user; give one in users, or leave users out")
+        if self.cart is not None and self.users is None and self.history is None:
+            return self
         return _either(self, "users", "history")
 
 
@@ -189,6 +209,15 @@ class ExplainRequest(Request):
         return _either(self, "user", "history")
 
 
+class SignalPart(Document):
+    """What one signal of a learnt model adds to an item's score."""
+
+    name: str
+    part: float
+    words: str
+    """What the signal knows of the item."""
+
+
 class Explanation(Served):
     """An item's score split into parts: score = baseline + the contributions + remainder."""
 
@@ -205,4 +234,6 @@ class Explanation(Served):
     contributions: list[float]
     remainder: float
     """The part of the score due to the trained factors not fitting that history exactly."""
+    signals: list[SignalPart] = Field(default_factory=list)
+    """A learnt model has these in place of `items`. They add up to the remainder."""
     titles: list[str | None] | None = None

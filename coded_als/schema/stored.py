@@ -5,6 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from coded_als.schema.base import Document, Page, Request, Shelved, example
+from coded_als.schema.learning import Learning
 from coded_als.schema.metrics import Comparison, Evaluation
 
 
@@ -33,7 +34,9 @@ class ModelInfo(Shelved):
     seconds: float | None = None
     """How long its job ran."""
     metrics: Evaluation | None = None
-    """Its job's metrics on a holdout, or else those of the search's winner."""
+    """Its job's metrics on a holdout, or else those on the job's own validation split."""
+    learning: Learning | None = None
+    """What its job decided and measured, if it is a learnt model."""
     comparison: Comparison | None = None
     """Its job's check against the model that was served before."""
     before: dict[str, list[str]] = Field(default_factory=dict)

@@ -6,7 +6,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from coded_als.solvers.basis import Basis
 from coded_als.solvers.prepared import Rows
 from coded_als.solvers.row_check import EntryTerms
 from coded_als.solvers.scaled import ScaledRatings
+
+if TYPE_CHECKING:  # it loads Numba
+    from coded_als.kernels.neighbours import Cooccurrence
 
 
 class Backend(Protocol):
@@ -35,6 +38,9 @@ class Backend(Protocol):
 
     def best_items(self, scoring: Scoring) -> Ranked:
         """Return each user's best items, from which a search computes a trial's metrics."""
+
+    def neighbours(self, groups: "Cooccurrence") -> Ranked:
+        """Return each item's nearest neighbours, for a learnt model."""
 
 
 class Products(ABC):

@@ -19,6 +19,7 @@ from coded_als.solvers.scaled import ScaledRatings
 
 if TYPE_CHECKING:
     from coded_als.kernels.block import Block
+    from coded_als.kernels.neighbours import Cooccurrence
 
 
 class LocalBackend(ExitStack):
@@ -38,6 +39,11 @@ class LocalBackend(ExitStack):
 
     def best_items(self, scoring: Scoring) -> Ranked:
         return best_items(scoring, self.runner)
+
+    def neighbours(self, groups: "Cooccurrence") -> Ranked:
+        from coded_als.kernels.neighbours import nearest
+
+        return nearest(groups, np.arange(len(groups.scales)), self.runner)
 
 
 class _Products(Products):

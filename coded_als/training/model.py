@@ -6,7 +6,7 @@ and `build_model`. Trials and validation models stop at one of the first two.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from coded_als.api import JobOptions
 from coded_als.base.arrays import Array, is_finite
 from coded_als.base.errors import Problem
-from coded_als.base.texts import common_rows
+from coded_als.base.texts import common_rows, joined, rows_in
 from coded_als.data.ratings import Ratings
 from coded_als.data.sparse import Sparse, row_panels
 from coded_als.evaluation.metrics import TestRows, evaluate
@@ -29,6 +29,7 @@ from coded_als.training.running import Training
 
 # Adds the item table to a model, given the entries that the model was trained on.
 Finish = Callable[[FactorPair, Prepared], FactorPair]
+_Model = TypeVar("_Model", bound=Recommender)
 _HOLDOUT_K = 10
 
 
@@ -39,33 +40,51 @@ def build_model(training: Training, trained: Trained, finish: Finish, data: Prep
     """
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
-    model, whole = adjusted_model(training, trained), data.ratings
-    if data.training.shape != training.data.training.shape:
-        model = _widened(model, data)
+    model = adjusted_model(training, trained)
+    model = model if data is training.data else widened(model, data)
     model = without_refunded_users(finish(with_event_counts(model, data), data), data)
-    counts = model.history_counts
+    return measured(model, data, has_times=bool(model.objective.recency))
+
+
+def measured(model: _Model, data: Prepared, *, has_times: bool) -> _Model:
+    """Return the model with its metrics on any test entries, and with all entries as seen."""
+    whole = data.ratings
     if data.test is not None:
         repeats = model.training.options.repeats
         cells = ((rows.start, panel.tocoo()) for rows, panel in row_panels(data.test))
         parts = (TestRows(model, at + c.row, c.col, c.data, None, repeats) for at, c in cells)
         model.training.metrics = evaluate(model, parts, _HOLDOUT_K)
-        counts = (
-            pair_counts(whole.unmerged, whole.entries, whole.scratch) if whole.unmerged else None
-        )
     # The users have seen the held-out items too, so those must not be recommended to them.
-    times = whole.times if model.objective.recency else None
+    counts = pair_counts(whole.unmerged, whole.entries, whole.scratch) if whole.unmerged else None
+    times = whole.times if has_times else None
     return replace(model, **_history(whole.matrix), history_times=times, history_counts=counts)
 
 
-def _widened(model: FactorPair, data: Prepared) -> FactorPair:
-    """Return a model of `training_alone(data)` with zeros for the dataset's other ids."""
-    arrays: dict[str, Any] = {}
-    for per, counts in zip(("user", "item"), data.counts, strict=True):
+def widened(model: _Model, data: Prepared) -> _Model:
+    """Return a model of `training_alone(data)` with rows of zeros for the dataset's other ids.
+
+    Cold-start items that the dataset lacks come last.
+    """
+    ratings, arrays = data.ratings, dict[str, Any]()
+    others = model.item_ids[rows_in(ratings.item_ids, model.item_ids) < 0]
+    item_ids = joined(ratings.item_ids, others) if len(others) else ratings.item_ids
+    users, items = np.flatnonzero(data.counts[0]), rows_in(item_ids, model.item_ids)
+    for per, rows, count in (
+        ("user", users, len(ratings.user_ids)),
+        ("item", items, len(item_ids)),
+    ):
         for name, array in model.per(per).items():
-            arrays[name] = np.zeros((len(counts), *array.shape[1:]), array.dtype)
-            arrays[name][counts > 0] = array
-    arrays |= {"user_ids": data.ratings.user_ids, "item_ids": data.ratings.item_ids}
-    return replace(model, **arrays | _history(data.training))
+            arrays[name] = np.zeros((count, *array.shape[1:]), array.dtype)
+            arrays[name][rows] = array
+    if model.event_starts is not None:
+        arrays["event_starts"] = model.event_starts[np.append(0, (data.counts[0] > 0).cumsum())]
+    for name, array in (model.per("event") | arrays).items():
+        if name.endswith("_items"):
+            arrays[name] = items.astype(array.dtype)[array]
+    arrays |= {"user_ids": ratings.user_ids, "item_ids": item_ids, **_history(data.training)}
+    arrays["history_counts"] = pair_counts(data.events, data.sparse.nnz, ratings.scratch)
+    arrays["catalog"] = model.catalog and model.catalog.for_items(model.item_ids, item_ids)
+    return replace(model, **arrays)
 
 
 def adjusted_model(training: Training, trained: Trained) -> FactorPair:

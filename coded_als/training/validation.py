@@ -52,14 +52,16 @@ def splits_by_date(options: JobOptions) -> bool:
     return bool(options.cutoff or options.horizon)
 
 
-def with_holdout(data: Prepared, options: JobOptions) -> Prepared:
-    """Return the data without what `holdout` keeps back."""
+def with_holdout(data: Prepared, options: JobOptions, *, in_baskets: bool = False) -> Prepared:
+    """Return the data without what `holdout` keeps back. `next` may be counted in baskets."""
     if not options.holdout:
         return data
     if splits_by_date(options):
-        return without_later(data, *_period(data, options), options.next, options.seed)
+        return without_later(
+            data, *_period(data, options), options.next, options.seed, in_baskets=in_baskets
+        )
     if options.next:
-        return without_last(data, options.next, options.seed, options.next)
+        return without_last(data, options.next, options.seed, options.next, in_baskets=in_baskets)
     return without_share(data, options.holdout, options.seed, options.split)
 
 

@@ -73,6 +73,10 @@ class LiveModel(Model):
     def work_per_user(self) -> int:
         return self._data.work_per_user
 
+    @property
+    def repeats(self) -> bool:
+        return self._data.repeats
+
     def _view(self) -> Self:
         view = object.__new__(type(self))  # `copy` would go through pickling
         vars(view).update(self._present)

@@ -102,7 +102,13 @@ def _is_quick(model: LiveModel, request: api.RecommendRequest) -> bool:
 
 def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.RecommendResults:
     filters = dict(vars(request))
-    users, history = filters.pop("users"), filters.pop("history")
+    users, history, cart = filters.pop("users"), filters.pop("history"), filters.pop("cart")
+    if "include_seen" not in request.model_fields_set:
+        del filters["include_seen"]  # the model has its own default
+    if cart is not None:
+        user = users[0] if users else None
+        results = [model.recommend_for_cart(cart, user=user, history=history, **filters)]
+        return api.RecommendResults(model=model.version.model, results=results)
     if users is None:
         results = [model.recommend_for_history(history, **filters)]
         return api.RecommendResults(model=model.version.model, results=results)
@@ -184,7 +190,7 @@ def export(
                 file,
                 format,
                 n,
-                include_seen=include_seen,
+                include_seen=include_seen if "include_seen" in http.query_params else model.repeats,
                 where=parse_where(where or []),
                 raw=raw,
                 progress=download.raise_if_abandoned,

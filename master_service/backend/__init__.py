@@ -4,6 +4,7 @@ products     the two products with the ratings, coded or replicated; `paper` cod
 dense        Gram matrices and rotations, where the workers are faster at them than the master
 basis        products with the Lanczos solver's basis, where the workers are faster
 scoring      the lists of best items that a search measures a trial by, where the workers are faster
+neighbours   the items' nearest neighbours, for a learnt model
 gram         forms D = RᵀR on the master, for the entangled code
 half_steps   a half-step as a round, and recomputing one whose vectors are lost
 exchange     how the shards of a factor pass among the workers, and back to the master
@@ -14,6 +15,7 @@ spot_checks  tests the answers of a half-step
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from coded_als.api import Plan
 from coded_als.kernels.scoring import Scoring
@@ -32,6 +34,9 @@ from master_service.cluster.coordinator import Coordinator, Observer
 from master_service.cluster.membership.capacity import cluster_spec
 from master_service.cluster.membership.pool import Pool
 from master_service.cluster.policy.placement import plannable
+
+if TYPE_CHECKING:  # it loads Numba
+    from coded_als.kernels.neighbours import Cooccurrence
 
 
 @dataclass(frozen=True)
@@ -83,3 +88,8 @@ class ClusterBackend:
 
     def best_items(self, scoring: Scoring) -> Ranked:
         return best_items_on(self.coordinator, scoring)
+
+    def neighbours(self, groups: "Cooccurrence") -> Ranked:
+        from master_service.backend.neighbours import neighbours_on
+
+        return neighbours_on(self.coordinator, groups)

@@ -116,6 +116,11 @@ class Coordinator:
         cluster = cluster_spec([slot.worker for slot in placement.slots if slot.worker.alive])
         return work.is_faster_on(cluster, workload, placement.plan)
 
+    def has_room(self, size: int) -> bool:
+        """Return whether each of the plan's workers could take operands of so many bytes."""
+        placement = self._state.placement
+        return bool(placement and all(size <= slot.worker.budget for slot in placement.slots))
+
     def drop_share(self, name: str) -> None:
         """Free a share that no later round needs, without waiting for that."""
         for client in self._clients.values():

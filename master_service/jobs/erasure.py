@@ -23,6 +23,7 @@ from coded_als.base.scratch import PANEL_ENTRIES, Scratch
 from coded_als.base.texts import common_rows, id_array, packed, unpacked
 from coded_als.data.baskets import BasketIds, numbered_by_user
 from coded_als.recommenders.files import to_arrays
+from coded_als.recommenders.recommender import STARTS
 from common.logs import log
 from master_service.jobs.erased_notes import erase_from_notes
 from master_service.jobs.store import JobStore
@@ -153,10 +154,12 @@ def _erase_from_model(folder: DataFolder, model: str, users: Array) -> set[str]:
         rows = np.sort(common_rows(data.user_ids, users)[0])
         found = set(data.user_ids[rows].tolist())
         if found:
-            by_user, by_entry = list(data.per("user")), list(data.per("entry"))
-            left = _without_users(
-                vars(data), rows, by_user, "history_starts", by_entry, folder.datasets.scratch
-            )
+            scratch, left = folder.datasets.scratch, dict[str, Any]()
+            for per in data.starts():
+                by_user = [] if left else list(data.per("user"))
+                left |= _without_users(
+                    vars(data), rows, by_user, STARTS[per], [*data.per(per)], scratch
+                )
             data = replace(data, **left | _equal_arrays(folder, shelf.get(model).dataset, left))
             with shelf.rewriting(model, folder.scratch) as draft:
                 save_arrays(draft, to_arrays(data))

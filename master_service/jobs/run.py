@@ -4,15 +4,17 @@ import sqlite3
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from typing import Any
 
-from coded_als.api import Dataset, Job, JobOptions, ModelInfo
+from coded_als.api import Dataset, Job, JobOptions, JobSpec, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.npy import save_arrays
-from coded_als.jobs.run import run_job
+from coded_als.jobs.run import best_metrics, run_job
 from coded_als.planning.inputs import Workload
 from coded_als.planning.speed import master_slowdown
 from coded_als.recommenders.files import to_arrays
 from coded_als.recommenders.recommender import Recommender
+from coded_als.schema.learning import LEARN_OPTIONS
 from coded_als.search.trials import Journal, non_default_options
 from coded_als.training.attributes import Table
 from common import logs
@@ -48,6 +50,15 @@ class Services:
         stored = self.folder.datasets.get(job.spec.dataset)
         workload = Workload.of(stored, job.spec, self.memory.room, master_slowdown())
         return replace(workload, trainings=2) if job.refreshes else workload
+
+
+def _options_of(spec: JobSpec) -> dict[str, Any]:
+    """Return the options that train the job's model again."""
+    options = non_default_options(spec.model_dump(include=set(JobOptions.model_fields)))
+    if not spec.learn:
+        return options
+    own = {name: value for name, value in options.items() if name in LEARN_OPTIONS}
+    return own | {"learn": spec.learn.model_dump(exclude_none=True)}
 
 
 def count_crash(job: Job) -> None:
@@ -148,6 +159,7 @@ class Run:
             served=self._folder.models.read(job.refreshes.model) if job.refreshes else None,
             journal=Journal(self._folder.journal(job.id)),
             checkpoints=self._checkpoint,
+            is_order_only=dataset.reading.ordered,
         )
 
     def _train_and_store(self) -> None:
@@ -185,11 +197,10 @@ class Run:
                 duplicates=dataset.reading.rule,
                 events_until=dataset.events_until,
                 cells_until=dataset.cells_until,
-                options=job.best
-                or non_default_options(job.spec.model_dump(include=set(JobOptions.model_fields))),
+                options=job.best or _options_of(job.spec),
                 seconds=job.seconds.get("total"),
-                metrics=job.metrics
-                or next((each.metrics for each in job.trials if each.won), None),
+                metrics=best_metrics(job),
+                learning=job.learning,
                 comparison=job.comparison,
                 columns=catalog.columns.tolist() if catalog else None,
             )

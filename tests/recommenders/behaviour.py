@@ -88,6 +88,12 @@ class Behaviour:
         with pytest.raises(TypeError, match="exlude"):
             model.recommend(user(3), exlude=["i2"])
 
+    def test_a_cart_is_never_recommended(self, model):
+        for whose in ({}, {"user": user(3)}, {"user": "nobody"}, {"history": ["i4", "i5"]}):
+            found = model.recommend_for_cart(["i1", "i2", "x"], 30, include_seen=True, **whose)
+            assert (found.known, found.unknown_items) == (True, ["x"])
+            assert set(found.items) == set(ITEMS["item"]) - {"i1", "i2"}
+
     def test_it_is_the_same_from_a_file_and_from_a_pickle(self, model, tmp_path):
         model.save(tmp_path / "model.npz")
         for copy in (Model.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
@@ -114,6 +120,7 @@ class Behaviour:
     @pytest.mark.slow
     def test_it_is_stored_served_changed_backed_up_and_erased(self, kind, tmp_path):
         erased, others = user(5), [user(n) for n in (4, 6, 39)]
+        new = min(set(ITEMS["item"]) - history_in(RATINGS, user(4)).keys())
         with Shop(DATA_DIR=tmp_path / "first") as shop, shop.client() as client:
             model = client.fit(RATINGS, items=ITEMS, name="shop", **self.options)
             with shop.replica() as replica, Client(replica.url) as front:
@@ -126,13 +133,13 @@ class Behaviour:
 
                 check_served(user(4), history_in(RATINGS, user(4)))
                 events = [
-                    {"user": name, "item": "i9", "value": 9} for name in (user(4), erased, "new")
+                    {"user": name, "item": new, "value": 9} for name in (user(4), erased, "new")
                 ]
                 front.send_events("shop", events)
                 client.update_items("shop", [{"item": "i0", "price": 100}])
-                changed = history_in(RATINGS, user(4)) | {"i9": 9}
+                changed = history_in(RATINGS, user(4)) | {new: 9}
                 check_served(user(4), changed, CHEAP - {"i0"}, where={"price": {"lt": 4}})
-                check_served("new", {"i9": 9})
+                check_served("new", {new: 9})
 
                 before = client.recommend("shop", [*others, erased, "new"]).results
                 client.backup(tmp_path / "backup.tar")
@@ -144,6 +151,7 @@ class Behaviour:
                     assert not gone.known
                 left = client.download("shop")._data
                 assert {len(array) for array in left.per("user").values()} == {39}
+                assert left.is_consistent()
                 assert not files_holding(tmp_path / "first", erased)
                 assert not files_holding(replica.folder, erased)
         with Shop() as shop, shop.client() as client:

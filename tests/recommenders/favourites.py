@@ -17,7 +17,7 @@ class Favourites(Recommender):
     favourites: PerUser  # the row of the item that the user valued most
     together: Shared  # items × items
 
-    def score(self, users, barred):
+    def score(self, users, barred, include_seen=True):
         return Scores(self.together[self.favourites[users]])
 
     def fold_in(self, history):

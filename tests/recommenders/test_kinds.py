@@ -29,6 +29,14 @@ class TestFactorPair(Behaviour):
         return model.item_factors @ np.linalg.lstsq(model.item_factors, row)[0]
 
 
+class TestLearnt(Behaviour):
+    options = {"learn": {}, "time": "none"}  # noqa: RUF012
+
+    def scores_by_definition(self, model, history):
+        """An explanation scores one item alone, by other arithmetic than a list."""
+        return [model.explain_for_history(history, item).score for item in model.item_ids]
+
+
 class TestFavourites(Behaviour):
     options = {"rank": 1}  # noqa: RUF012
 

@@ -47,7 +47,7 @@ class FactorPair(Recommender):
     attribute_columns: Shared | None = None
     attribute_weights: Shared | None = None
 
-    def score(self, users: Array, barred: Array) -> Scores:
+    def score(self, users: Array, barred: Array, include_seen: bool = True) -> Scores:
         return self._scores(self.user_factors.take(users, axis=0), self.user_biases[users])
 
     def fold_in(self, history: History) -> UserRows | None:

@@ -4,7 +4,7 @@ import { get, post, send } from "./api.js";
 import { byId, html, onSubmit, show, showList, table } from "./dom.js";
 import { count, duration, figure, workerNames } from "./format.js";
 import { drawLoss } from "./loss.js";
-import { quality, showTrials } from "./quality.js";
+import { quality, showLearning, showTrials } from "./quality.js";
 import { drawTimeline } from "./timeline.js";
 
 const slider = byId("window");
@@ -63,6 +63,7 @@ function showJob({ job, rounds, losses, slowest }, workers) {
   show(byId("job-plan"), job.plan ? `Plan: ${job.plan.reason}.` : "");
   showList(byId("job-notes"), [...job.notes, ...job.findings.map(({ detail }) => `warning: ${detail}`), ...(job.metrics ? [`on the holdout: ${quality(job.metrics)}`] : [])]);
   showTrials(job);
+  showLearning(job);
   const offered = { cancel: ["queued", "running"], retry: ["failed", "cancelled"], download: ["succeeded"] };
   for (const button of byId("job-actions").elements) button.hidden = !offered[button.value].includes(job.state);
   show(byId("window-name"), rounds.length ? `${count(rounds[0].number)} to ${count(rounds.at(-1).number)} of ${count(job.rounds)}` : "None yet");

@@ -30,7 +30,7 @@ export function showJobs({ jobs, total }, chosen) {
   show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
   const rows = jobs.map((job) => [
     html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null, title: job.id }, job.spec.name ?? job.id),
-    job.best?.objective ?? job.spec.objective,
+    job.spec.learn ? "learnt" : (job.best?.objective ?? job.spec.objective),
     html("span", { class: job.state === "failed" ? "error" : null }, job.place ? `queued, place ${job.place}` : job.state),
   ]);
   show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));
@@ -38,9 +38,9 @@ export function showJobs({ jobs, total }, chosen) {
 
 export function showModels({ models, total }) {
   show(byId("models-title"), total > models.length ? `Models: the last ${models.length} of ${count(total)}` : "Models");
-  const rows = models.map(({ id, job, names, objective, rank, size_bytes }) => [
+  const rows = models.map(({ id, job, names, objective, rank, learning, size_bytes }) => [
     html("a", { href: `#${job}`, title: id }, names.join(", ") || id),
-    `${objective}, ${rank}`,
+    learning ? "learnt" : `${objective}, ${rank}`,
     bytes(size_bytes),
   ]);
   show(byId("models"), rows.length ? table(["model", "kind", "size"], rows) : quiet("None yet."));

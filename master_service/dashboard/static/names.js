@@ -36,7 +36,7 @@ function showModelsOf(name) {
       isServed ? html("strong", {}, "served") : others.join(", "),
       moment(model.created),
       model.seconds === null ? "" : duration(model.seconds),
-      `${model.objective}, ${model.rank}`,
+      model.learning ? "learnt" : `${model.objective}, ${model.rank}`,
       count(model.users),
       qualityOf(model),
       isServed ? "" : html("span", { class: "row" }, action("promote", "Promote"), action("compare", "Compare")),

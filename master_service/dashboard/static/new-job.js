@@ -56,6 +56,10 @@ onSubmit(byId("upload-form"), async ({ file, items, ...overrides }, button) => {
   }
 });
 
+onSubmit(byId("learn-form"), async () => {
+  location.hash = (await post("jobs", { dataset: choice.value, name: form.elements.name.value || null, learn: {} })).id;
+});
+
 onSubmit(byId("tune-form"), async ({ goal }) => {
   location.hash = (await post("jobs", { dataset: choice.value, name: form.elements.name.value || null, tune: { goal } })).id;
 });

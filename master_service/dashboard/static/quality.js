@@ -1,7 +1,7 @@
-// A model's metrics, and the table of a search's trials.
+// A model's metrics, the report on a learnt model, and the table of a search's trials.
 
 import { byId, html, quiet, show, table } from "./dom.js";
-import { duration } from "./format.js";
+import { count, duration } from "./format.js";
 
 // Only these mean something for a goal. A job of the first release names no goal, and shows both.
 const SHOWN = { ranking: ["ndcg"], rating: ["rmse"] };
@@ -36,6 +36,22 @@ export function quality(metrics) {
 export function difference({ metric, k, difference: change, interval }) {
   const signed = (number) => `${number < 0 ? "−" : "+"}${Math.abs(number).toFixed(4)}`;
   return `${heading(metric, { k })} ${signed(change)} (95%: ${interval.map(signed).join(" to ")})`;
+}
+
+export function showLearning({ learning }) {
+  byId("learning").hidden = !learning;
+  if (!learning) return;
+  const { order, baskets, repeats, question, queries, rule, signals, metrics } = learning;
+  show(byId("learning-result"), [
+    `The events have ${order ? "an" : "no"} order and ${baskets ? "" : "no "}baskets. Repeats ${repeats ? "count" : "do not count"}. `,
+    `The ranker learnt to foretell ${question}, from ${count(queries)} examples.`,
+    rule ? ` They were too few to beat a simple rule, so it ranks by the signal ${rule}.` : "",
+  ].join(""));
+  const measured = metrics ? Object.entries({ model: metrics, popular: metrics.popular, ...metrics.baselines }) : [];
+  const rows = measured.map(([name, own]) => [BASELINES[name] ?? name, value(own, "ndcg")]);
+  show(byId("learning-baselines"), metrics ? table([`on ${count(metrics.users)} held-out users`, heading("ndcg", metrics)], rows) : []);
+  const gains = signals.filter(({ gain }) => gain !== null).toSorted((a, b) => b.gain - a.gain);
+  show(byId("learning-signals"), gains.length ? table(["signal", "adds to NDCG"], gains.map(({ name, gain }) => [name, `${(100 * gain).toFixed(1)}%`])) : []);
 }
 
 export function showTrials({ spec, trials, best }) {

@@ -1,0 +1,117 @@
+"""Puts a dataset's events in order of time, and finds out what kind of log they are."""
+
+import numpy as np
+
+from coded_als.base.arrays import Array
+from coded_als.base.errors import Problem
+from coded_als.base.scratch import Scratch, Spool
+from coded_als.data.events import Events
+from coded_als.recommenders.learnt.timelines import Timelines
+from coded_als.recommenders.learnt.traits import Traits
+
+# Each is the share of the events from which on a trait is taken to hold.
+_LATER_MOMENTS = 0.02  # that are later than their user's event before
+_SHARED_BASKETS = 0.3  # that join another event's basket
+_REPEATS = 0.05  # that repeat an item from an earlier basket of the user's
+_BASKET_SECONDS = 0.01  # a batch of live events without times arrives within this
+
+
+def timelines_and_traits(
+    events: Events,
+    scratch: Scratch,
+    *,
+    is_order_only: bool,
+    repeats: bool | None,
+    has_attributes: bool,
+) -> tuple[Timelines, Array, Traits]:
+    """Return the events that count in order, the time of each of `events`, and their traits.
+
+    The time is NaN for a refund, and for what that cancels. Events without an order get
+    random times, by which folds can split them all the same.
+    """
+    has_order = events.times is not None
+    timelines, times = _in_order(events, scratch, has_order, is_order_only)
+    count = len(timelines.items)
+    if not count:
+        raise Problem("every value is below 0, so no user took anything; learn needs some who did")
+    baskets = np.count_nonzero(timelines.opens_basket)
+    has_baskets = (
+        has_order or events.baskets is not None
+    ) and count - baskets >= _SHARED_BASKETS * count
+    if repeats is None:
+        repeats = bool(events.rule) and timelines.repeats()[1].sum() >= _REPEATS * count
+    if has_order and _later_moments(timelines) < _LATER_MOMENTS * count:
+        has_order, has_baskets = False, False  # each user's events are one basket
+        timelines, times = _in_order(Events(events.cells, None, events.rule), scratch, False, False)
+    has_clock = has_order and not is_order_only
+    traits = Traits(
+        has_order=has_order,
+        has_clock=has_clock,
+        has_baskets=bool(has_baskets),
+        has_values=bool(timelines.values.min() < timelines.values.max()),
+        has_attributes=has_attributes,
+        repeats=bool(repeats),
+        basket_gap=_BASKET_SECONDS if has_baskets and has_clock else 0,
+        now=float(timelines.times.max()),
+    )
+    return timelines, times, traits
+
+
+def _in_order(
+    events: Events, scratch: Scratch, has_order: bool, is_order_only: bool
+) -> tuple[Timelines, Array]:
+    cells, random = events.cells, np.random.default_rng(0)
+    oldest = np.nan_to_num(np.fmin.reduce(events.times)) - 1 if events.times is not None else 0
+    items, values, times, opens, all_times = (Spool(scratch) for _ in range(5))
+    counts = [np.zeros(1, int)]
+    for span, starts, firsts in events.pairs():
+        owners, own = np.arange(len(starts) - 1).repeat(np.diff(starts)), cells.data[span]
+        baskets = np.full(len(own), -1) if events.baskets is None else events.baskets[span]
+        if events.times is not None and has_order:
+            when = np.nan_to_num(events.times[span].astype(float), nan=oldest)
+        else:
+            when = random.random(len(own))
+        if (is_order_only or not has_order) and events.baskets is not None:
+            when = _first_in_basket(when, baskets)
+        is_counted = _counting(own, firsts)
+        all_times.append(np.where(is_counted, when, np.nan))
+        order = np.flatnonzero(is_counted)
+        order = order[np.argsort(when[order], kind="stable")]
+        order = order[
+            np.argsort(owners[order].astype(np.min_scalar_type(len(starts))), kind="stable")
+        ]
+        owners, when, baskets = owners[order], when[order], baskets[order]
+        is_joined = (when[1:] == when[:-1]) | (baskets[1:] == baskets[:-1]) & (baskets[1:] >= 0)
+        opens.append(np.append(True, ~(is_joined & (owners[1:] == owners[:-1])))[: len(order)])
+        items.append(cells.indices[span][order].astype(np.int32))
+        values.append(own[order].astype(np.float32))
+        times.append(when)
+        counts.append(np.bincount(owners, minlength=len(starts) - 1))
+    arrays = items.whole(), values.whole(), times.whole(), opens.whole()
+    timelines = Timelines(np.concatenate(counts).cumsum(), *arrays, cells.shape[1], scratch)
+    return timelines, all_times.whole()
+
+
+def _later_moments(timelines: Timelines) -> int:
+    return sum(
+        int(np.count_nonzero((np.diff(timelines.times[events]) > 0) & (np.diff(owners) == 0)))
+        for _, events, owners in timelines.parts()
+    )
+
+
+def _counting(values: Array, firsts: Array) -> Array:
+    """Return which events count: no refund, and none of a pair that its refunds cancel."""
+    if not (is_refund := values < 0).any():
+        return ~is_refund
+    is_cancelled = (np.add.reduceat(values, firsts) <= 0) & np.logical_or.reduceat(
+        is_refund, firsts
+    )
+    return np.asarray(~is_refund & ~is_cancelled.repeat(np.diff(firsts, append=len(values))))
+
+
+def _first_in_basket(times: Array, baskets: Array) -> Array:
+    """Return the times with each basket's events at the time of its first."""
+    numbers, places = np.unique(baskets, return_inverse=True)
+    firsts = np.full(len(numbers), np.inf)
+    np.minimum.at(firsts, places, times)
+    return np.where(baskets < 0, times, firsts[places])

@@ -1,0 +1,198 @@
+"""`learn` finds the structure that a log has, and none that it lacks."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import coded_als
+from coded_als import CodedALSError
+from coded_als.kernels.neighbours import Cooccurrence, nearest
+from coded_als.kernels.runner import PanelRunner
+from coded_als.recommenders.learnt.histories import MOST_EVENTS
+from tests.learning.logs import DAY, ITEMS, START, clicks, grocer, history_of, split
+from tests.support.processes import command
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+TRAIN, TEST = split(grocer())
+
+
+def learnt(data, **options):
+    jobs = []
+    return coded_als.learn(data, progress=jobs.append, **options), jobs[-1].learning
+
+
+@pytest.fixture(scope="module")
+def shop():
+    return learnt(TRAIN)
+
+
+def test_neighbours_against_dense_products():
+    random = np.random.default_rng(0)
+    groups, owners = random.random((60, 25)) < 0.2, np.sort(random.integers(12, size=60))
+    weights, scales, lags = random.random(60), random.random(25), {1: 1, 2: 0.5, -1: 0.25}
+    pairs = sum(
+        weight * np.outer(weights[g] * groups[g], groups[g + lag] * scales)
+        for lag, weight in lags.items()
+        for g in range(60)
+        if 0 <= g + lag < 60 and owners[g] == owners[g + lag]
+    )
+    np.fill_diagonal(pairs, 0)
+    starts, items = np.append(0, groups.sum(axis=1).cumsum()), np.nonzero(groups)[1]
+    given = starts, items, weights, owners, np.array([*lags]), np.array([*lags.values()]), scales
+    rows = random.permutation(25)[:20]
+    found = nearest(Cooccurrence(*given, n=5), rows, PanelRunner(2))
+    assert found.items.tolist() == np.argsort(-pairs[rows])[:, :5].tolist()
+    assert found.scores == pytest.approx(-np.sort(-pairs[rows])[:, :5], rel=1e-5)
+
+
+def test_a_grocers_log_has_order_baskets_and_repeats(shop):
+    model, report = shop
+    assert (report.order, report.baskets, report.repeats, report.rule) == (True, True, True, None)
+    assert max(report.signals, key=lambda signal: signal.gain).name == "own_items"
+    found = model.evaluate(TEST, repeats=True)
+    assert found.ndcg > 0.98 * found.baselines["own_items"].ndcg > 3 * found.popular.ndcg
+    own = set(TRAIN.filter(user="u1")["item"])
+    assert own >= set(model.recommend("u1", 5).items)
+    assert own.isdisjoint(model.recommend("u1", include_seen=False).items)
+
+
+def test_a_cart_gives_what_is_bought_together(shop):
+    partners = [shop[0].recommend_for_cart([f"i{n}"], 1).items for n in range(0, ITEMS, 2)]
+    assert np.mean([found == [f"i{2 * n + 1}"] for n, found in enumerate(partners)]) > 0.9
+
+
+def test_an_unknown_user_gets_what_is_popular_now():
+    late = TRAIN.filter(pl.col("time") > START + 72 * DAY)[::5].with_columns(item=pl.lit("hit"))
+    old = TRAIN[::4].filter(pl.col("time") < START + 30 * DAY).with_columns(item=pl.lit("old"))
+    model = coded_als.learn(pl.concat([TRAIN, late, old]))
+    assert model.find_items("old").values > model.find_items("hit").values
+    assert model.recommend("nobody", 1).items == ["hit"]
+
+
+def test_a_known_user_is_their_history_with_its_times(shop):
+    model, history = shop[0], history_of(TRAIN, "u7")
+    known, given = model.recommend("u7", 20), model.recommend_for_history(history[::-1], 20)
+    assert (given.items, given.scores) == (known.items, pytest.approx(known.scores))
+    assert (
+        model.recommend_for_history([each["item"] for each in history], 20).scores != known.scores
+    )
+    assert len(set(model.recommend("u7", 1000).items)) == ITEMS
+
+
+def test_an_explanation_adds_up_and_has_words(shop):
+    model = shop[0]
+    [(item, score)] = model.recommend("u1", 1)
+    why = model.explain("u1", item)
+    assert why.baseline + sum(each.part for each in why.signals) == pytest.approx(score, abs=1e-4)
+    assert (
+        why.baseline + why.remainder == pytest.approx(why.score) == pytest.approx(score, abs=1e-4)
+    )
+    words = {each.name: each.words for each in why.signals}
+    assert f"took it {len(TRAIN.filter(user='u1', item=item))} times" in words["own_items"]
+    assert len(words) == 7
+
+
+@pytest.mark.parametrize("options", [{}, {"next": 1}, {"time": "none", "ordered": True}], ids=str)
+def test_it_learns_a_visitors_next_click(options):
+    model, report = learnt(clicks(), **options)
+    assert (report.order, report.baskets, report.repeats) == (True, False, False)
+    histories = [[f"i{(n + 100) % ITEMS}", f"i{n}"] for n in range(ITEMS)]
+    firsts = [model.recommend_for_history(each, 1).items for each in histories]
+    assert np.mean([each == [f"i{(n + 7) % ITEMS}"] for n, each in enumerate(firsts)]) > 0.8
+    assert model.similar_items("i3", 1, next=True).ids == ["i10"]
+
+
+def test_with_shuffled_items_it_is_no_better_than_popularity():
+    train, test = split(grocer().with_columns(pl.col("item").shuffle(0)))
+    found = coded_als.learn(train).evaluate(test, repeats=True)
+    assert found.interval[0] < found.popular.ndcg
+
+
+def test_a_holdout_is_in_baskets_and_leaves_the_same_model_as_a_split_by_hand():
+    log = pl.concat([grocer(users=60), TEST[:9].with_columns(user=pl.lit("a"), item=pl.lit("a"))])
+    model = coded_als.learn(log, cutoff=START + 76 * DAY - 1, holdout=0.1)
+    train, test = split(log)
+    by_hand = coded_als.learn(train).evaluate(test, repeats=True)
+    assert model.metrics.ndcg == pytest.approx(by_hand.ndcg)
+    last = grocer(users=60).filter(pl.col("time") == pl.col("time").max().over("user"))
+    found = coded_als.learn(grocer(users=60), next=1, holdout=0.1).metrics
+    assert found.rows + found.unknown_rows == len(last)
+
+
+def test_new_items_are_offered_by_their_attributes():
+    random = np.random.default_rng(0)
+    users = np.arange(300).repeat(10)
+    times = np.sort(random.integers(0, 100, (300, 10))).ravel()
+    # Each user keeps to one shelf, whose items come out one after another.
+    items = 4 * (times // 3 + random.integers(6, size=3000)) + users % 4
+    log = pl.DataFrame({"user": users, "item": items, "time": START + times * DAY})
+    table = pl.DataFrame({"item": np.arange(200), "shelf": [f"s{n % 4}" for n in range(200)]})
+    model = coded_als.learn(log, items=table, attributes=["shelf"])
+    unsold = range(items.max() + 1, 200)
+    firsts = [int(model.recommend(user, 1, candidates=unsold).items[0]) for user in range(40)]
+    assert np.mean(np.array(firsts) % 4 == np.arange(40) % 4) > 0.9
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [("a", "x", 1)],
+        [("a", "x", 1), ("a", "y", 2), ("b", "x", 3)],
+        [("a", "x", 1), ("a", "x", 2), ("b", "x", 2), ("b", "y", 3), ("a", "y", None)],
+        [(f"u{n % 9}", f"i{n % 7}", 5) for n in range(40)],
+    ],
+    ids=len,
+)
+def test_with_too_little_to_learn_from_it_keeps_a_rule(rows):
+    model, report = learnt(pl.DataFrame(rows, ["user", "item", "time"], orient="row"))
+    assert report.rule
+    assert np.isfinite(model.recommend(rows[0][0], include_seen=True).scores).all()
+
+
+def test_a_refund_takes_its_purchase_with_it():
+    log = TRAIN.with_columns(quantity=1)
+    undone = log.filter(user="u1").with_columns(quantity=-1, time=pl.col("time") + 60)
+    model = coded_als.learn(pl.concat([log, undone]), value="quantity", duplicates="sum")
+    assert [found.known for found in model.recommend_many(["u1", "u2"])] == [False, True]
+
+
+def test_one_users_flood_and_an_item_that_all_take_are_bounded(monkeypatch):
+    from coded_als.solvers.local import LocalBackend
+
+    random, work, honest = np.random.default_rng(0), [], LocalBackend.neighbours
+    monkeypatch.setattr(
+        LocalBackend, "neighbours", lambda s, g: work.append(g.work().sum()) or honest(s, g)
+    )
+    count = 50_000
+    items, times = random.integers(3000, size=count), START + random.integers(76 * DAY, size=count)
+    flood = pl.DataFrame({"user": "robot", "item": [f"i{n}" for n in items], "time": times})
+    everyone = TRAIN.unique(["user", "time"]).with_columns(item=pl.lit("bag"))
+    model = coded_als.learn(pl.concat([TRAIN, flood, everyone]))
+    assert len(model._data.events(model._data.users.row("robot")).items) == MOST_EVENTS
+    assert max(work) < 1000 * (count + len(TRAIN))  # the robot's pairs alone are 2.5 billion
+    assert len(model.recommend("robot")) == 10
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        (TRAIN, {"rank": 8}, "learn chooses for itself, so it takes no rank"),
+        (TRAIN, {"tune": {}}, "takes no tune"),
+        (np.ones((5, 4)), {}, "learn needs events"),
+        (TRAIN.with_columns(rating=-1), {}, "every value is below 0"),
+    ],
+    ids=range(4),
+)
+def test_what_it_cannot_do_is_refused(data, options, words):
+    with pytest.raises(CodedALSError, match=words):
+        coded_als.learn(data, **options)
+
+
+def test_the_commands(tmp_path):
+    TRAIN.write_csv(tmp_path / "orders.csv")
+    said = command("learn", "orders.csv", "--no-repeats", cwd=tmp_path).stdout
+    assert "The events have an order and baskets. Repeats do not count." in said
+    assert all(each in said for each in ("recently popular", "item neighbours", "same_basket"))
+    assert command("recommend", "model.npz", "--cart", "i8", cwd=tmp_path).stdout.startswith("i9\t")
+    assert "in popularity" in command("explain", "model.npz", "u1", "i9", cwd=tmp_path).stdout
