@@ -52,11 +52,8 @@ def inspect(
         "entries per user": _spread(by_user),
         "entries per item": _spread(by_item),
     }
-    span = (
-        None
-        if ratings.times is None
-        else [_moment(f(ratings.times)) for f in (np.nanmin, np.nanmax)]
-    )
+    times = None if ratings.times is None else ratings.events.times
+    span = None if times is None else [_moment(f(times)) for f in (np.nanmin, np.nanmax)]
     size = {"users": len(by_user), "items": len(by_item), "entries": ratings.entries}
     size["events"] = ratings.event_count
     baskets = len(ratings.events.basket_ids or ()) if how.basket else None

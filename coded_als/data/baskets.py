@@ -4,7 +4,7 @@ A log may have a basket for nearly every row. So the ids are kept as bytes, whic
 like the events, and are never all in one table in memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -48,7 +48,7 @@ class BasketWriter:
     """Collects the baskets of events, batch by batch. One id may get several numbers."""
 
     def __init__(self, scratch: Scratch) -> None:
-        self._numbers, self._text, self._starts = (Spool(scratch) for _ in range(3))
+        self._numbers, self._text, self._starts = (Spool(_sparing(scratch)) for _ in range(3))
         self._starts.append(np.zeros(1, np.int64))
 
     def add(self, ids: pl.Series) -> None:
@@ -94,8 +94,14 @@ def numbered_by_user(
     return writer.finish()
 
 
+def _sparing(scratch: Scratch) -> Scratch:
+    """Return a scratch that goes to disk sooner, as the room for each entry allows for no ids."""
+    return replace(scratch, most=scratch.most / 8)
+
+
 def concatenated(tables: list[BasketIds], scratch: Scratch) -> BasketIds:
     """Return the ids of these tables, one table after another."""
+    scratch = _sparing(scratch)
     sizes = np.cumsum([0, *(len(table.text) for table in tables)])
     ends = (
         part + size

@@ -169,3 +169,6 @@ def test_inspect_counts_the_events_and_the_baskets(tmp_path):
     assert "4 entries of 2 users and 2 items, from 5 events" in shown
     assert "baskets in 'trip'" in shown
     assert "The events are in 3 baskets" in shown
+    LOG[:2].write_csv(tmp_path / "log.csv")  # one pair, whose entry has only one of the two times
+    shown = command("inspect", tmp_path / "log.csv").stdout
+    assert "from 2023-11-14 22:13:20 to 2023-11-14 22:13:29" in shown
