@@ -20,6 +20,12 @@ SUITES = [
     "planner",
 ]
 ON_REQUEST = [
+    "learn",
+    "learn_peers",
+    "learn_signals",
+    "learn_scaling",
+    "coded",
+    "quotas",
     "next",
     "new_items",
     "network",
@@ -43,7 +49,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--ratings", type=Path, help="use this file instead of generated ratings")
     parser.add_argument(
-        "--data", type=Path, help="a folder with gowalla/, beauty/ and ml-latest-small/"
+        "--data", type=Path, help="a folder of public data: see docs/performance.md"
     )
     parser.add_argument("--keep", type=Path, help="keep generated ratings in this folder")
     arguments = parser.parse_args()

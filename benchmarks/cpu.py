@@ -1,4 +1,4 @@
-"""From 4 workers to 16 on 60 million ratings, by CPU time: the master's plus the busiest worker's.
+"""`implicit` and `explicit` from 4 workers to 16, by the master's plus a worker's CPU time.
 
 That sum is about what a job would take with a machine for each. It is measured on later jobs on the
 same dataset, whose shares the workers have kept. The clusters run one after the other, since the
@@ -10,23 +10,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import (
-    OBJECTIVES,
+    FEW_ITEMS,
+    SIX_ITERATIONS,
     Figure,
     Setup,
-    cpu_seconds,
+    cpu_of_job,
     print_table,
-    timed_job,
 )
 from coded_als import Client
 from coded_als.loopback.cluster import Cluster
 
-_RATINGS = {"users": 200_000, "items": 18_000, "entries": 60_000_000}
-_JOB = {"rank": 128, "max_iterations": 6, "tolerance": 0}
-
 
 def measure(setup: Setup) -> Iterator[Figure]:
     rows = []
-    for name in OBJECTIVES:
+    for name in ("implicit", "explicit"):
         few, many = (_costs(setup, workers, name) for workers in (4, 16))
         for workers, (master, worker, megabytes) in ((4, few), (16, many)):
             rows.append([name, workers, f"{master:.2f}", f"{worker:.2f}", f"{megabytes:.0f}"])
@@ -40,12 +37,11 @@ def _costs(setup: Setup, workers: int, objective: str) -> list[float]:
     """Return the median CPU seconds of the master and of the busiest worker, and MB in rounds."""
     turns = []
     with Cluster(workers, settings={"THREADS": 1}) as cluster, Client(cluster.url) as client:
-        dataset = client.upload(setup.ratings_file(_RATINGS))
+        dataset = client.upload(setup.ratings_file(FEW_ITEMS))
         for _ in range(1 + min(setup.repeats, 3)):
-            before = cpu_seconds(cluster)
-            _, job = timed_job(client, dataset, objective=objective, **_JOB)
-            master, *others = np.subtract(cpu_seconds(cluster), before)
-            client.delete_model(job.model or "")
+            master, worker, job = cpu_of_job(
+                cluster, client, dataset, objective=objective, **SIX_ITERATIONS
+            )
             size = sum(each.bytes_sent + each.bytes_received for each in client.rounds(job))
-            turns.append([master, max(others), size / 1e6])
+            turns.append([master, worker, size / 1e6])
     return list(np.median(turns[1:], axis=0))

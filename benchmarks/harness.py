@@ -19,6 +19,9 @@ from coded_als.loopback.cluster import Cluster, Service
 MOVIELENS_1M = {"users": 6040, "items": 3706, "entries": 1_000_000}
 MOVIELENS_2M = {"users": 13_800, "items": 27_000, "entries": 2_000_000}
 MOVIELENS_20M = {"users": 138_000, "items": 27_000, "entries": 20_000_000}
+FEW_ITEMS = {"users": 200_000, "items": 18_000, "entries": 60_000_000}
+MANY_ITEMS = {"users": 1_000_000, "items": 200_000, "entries": 60_000_000}
+SIX_ITERATIONS: dict[str, Any] = {"rank": 128, "max_iterations": 6, "tolerance": 0}
 OBJECTIVES = ["full", "implicit", "explicit"]
 EIGHT_ITERATIONS: dict[str, Any] = {"rank": 64, "max_iterations": 8, "tolerance": 0}
 ROOT = Path(__file__).parents[1]
@@ -137,3 +140,14 @@ def hardware() -> str:
 def cpu_seconds(cluster: Cluster) -> list[float]:
     """Return the CPU time so far of the master, and then of each worker."""
     return [sum(process_of(each).cpu_times()[:2]) for each in (cluster.master, *cluster.workers)]
+
+
+def cpu_of_job(
+    cluster: Cluster, client: Client, dataset: api.Dataset, **options: Any
+) -> tuple[float, float, api.Job]:
+    """Run a job, and return the CPU seconds of the master and of the busiest worker."""
+    before = cpu_seconds(cluster)
+    _, job = timed_job(client, dataset, **options)
+    master, *workers = (now - then for now, then in zip(cpu_seconds(cluster), before, strict=True))
+    client.delete_model(job.model or "")
+    return master, max(workers), job

@@ -4,7 +4,7 @@ import json
 import subprocess
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,20 +85,29 @@ def on_core(processes: Sequence[psutil.Process], core: int) -> Iterator[None]:
 
 
 @contextmanager
-def under_quota(process: psutil.Process, cores: float) -> Iterator[None]:
-    """Put a process into a control group of its own with a CPU quota. This takes root, on Linux."""
-    is_first_version, quota = (_CGROUPS / "cpu").is_dir(), round(cores * _PERIOD)
+def under_quota(process: psutil.Process, cores: float) -> Iterator[Callable[[float], None]]:
+    """Put a process into a control group of its own with a CPU quota. This takes root, on Linux.
+
+    It yields a function that changes the quota.
+    """
+    is_first_version = (_CGROUPS / "cpu").is_dir()
     parent = _CGROUPS / "cpu" if is_first_version else _CGROUPS
     group = parent / f"coded-als-{process.pid}"
-    limits = {"cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
-    group.mkdir()
-    try:
+
+    def allow(cores: float) -> None:
+        quota = round(cores * _PERIOD)
+        first = {"cpu.cfs_period_us": _PERIOD, "cpu.cfs_quota_us": quota}
         for file, text in (
-            limits.items() if is_first_version else [("cpu.max", f"{quota} {_PERIOD}")]
+            first.items() if is_first_version else [("cpu.max", f"{quota} {_PERIOD}")]
         ):
             (group / file).write_text(str(text))
+
+    group.mkdir()
+    try:
+        allow(cores)
         (group / "cgroup.procs").write_text(str(process.pid))
-        yield
+        yield allow
     finally:
-        (parent / "cgroup.procs").write_text(str(process.pid))
+        with suppress(ProcessLookupError):
+            (parent / "cgroup.procs").write_text(str(process.pid))
         group.rmdir()

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.harness import Figure, Setup, cpu_seconds, timed_job
+from benchmarks.harness import Figure, Setup, cpu_of_job, timed_job
 from coded_als import Client
 from coded_als.loopback.cluster import Cluster
 
@@ -22,7 +20,4 @@ def _seconds(train: Path, workers: int) -> tuple[float, float]:
     with Cluster(workers, settings={"THREADS": 1}) as cluster, Client(cluster.url) as client:
         dataset = client.upload(train)
         timed_job(client, dataset, tune={"trials": 1}, rank=64, max_iterations=1)  # loads shares
-        before = cpu_seconds(cluster)
-        timed_job(client, dataset, tune={})
-        master, *others = np.subtract(cpu_seconds(cluster), before)
-        return master, max(others)
+        return cpu_of_job(cluster, client, dataset, tune={})[:2]

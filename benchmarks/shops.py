@@ -6,7 +6,7 @@ Constants are chosen on that form, and never on the test events.
 
 import gzip
 import lzma
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 from scipy.sparse import coo_array, load_npz
+
+from benchmarks.harness import Setup
 
 _FORTNIGHT = timedelta(days=14)
 
@@ -86,6 +88,15 @@ TASKS: dict[str, Callable[[Path, bool], Task]] = {
     "Beauty, last item": beauty,
     "Gowalla": gowalla,
 }
+
+
+def tasks_of(setup: Setup, validation: bool = False) -> Iterator[tuple[str, Task]]:
+    """Yield the tasks whose data is there."""
+    for name, make in TASKS.items():
+        try:
+            yield name, make(setup.data or setup.scratch, validation)
+        except FileNotFoundError as error:
+            print(f"Left out {name}: {error}")
 
 
 def carts_of(task: Task) -> list[tuple[list[str], str]]:

@@ -24,11 +24,16 @@ class Bridge:
         self._waiting: concurrent.futures.Future[Any] | None = None
 
     def wait(
-        self, work: Coroutine[Any, Any, _Result], meanwhile: Callable[[], None] | None = None
+        self,
+        work: Coroutine[Any, Any, _Result],
+        meanwhile: Callable[[], None] | None = None,
+        *,
+        at_once: bool = False,
     ) -> _Result:
         """Run `work` on the event loop and return its result, or raise Stopped.
 
-        While it lasts, `meanwhile` is called a few times a second, in this thread.
+        While it lasts, `meanwhile` is called a few times a second, in this thread; the first time
+        `at_once`, or after a pause.
         """
         if self._stop.is_set():
             work.close()
@@ -37,7 +42,8 @@ class Bridge:
         if self._stop.is_set():  # stop() may have come just before `_waiting` was set
             waiting.cancel()
         try:
-            while meanwhile and not _ends_within(waiting, _MEANWHILE_SECONDS):
+            while meanwhile and (at_once or not _ends_within(waiting, _MEANWHILE_SECONDS)):
+                at_once = False
                 meanwhile()
             return waiting.result()
         except concurrent.futures.CancelledError:

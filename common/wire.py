@@ -9,7 +9,7 @@ little-endian bytes in C order and starts at a multiple of 64, so a reader views
 import functools
 import math
 import struct
-from collections.abc import AsyncIterable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, cast
 
@@ -50,7 +50,7 @@ class _Entry(BaseModel, strict=True, extra="forbid"):
     """The header's description of one array."""
 
     name: str
-    dtype: Literal["<f4", "<f8", "<i4", "<i8"]
+    dtype: Literal["<f4", "<f8", "<i4", "<i8", "|u1"]
     shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=2)]
 
 
@@ -77,6 +77,7 @@ class Frame:
         self.is_streamed = any(isinstance(array, Streamed) for array in self._arrays)
         # For a small frame, one copy and one write cost less than several writes.
         self.is_small = self.size <= 1 << 17 and not self.is_streamed
+        self.on_sent: Callable[[], None] = lambda: None  # for a large frame of whole arrays
 
     def chunks(self) -> Iterator[bytes | memoryview]:
         """Yield the frame's bytes in order, as views of the arrays where possible."""

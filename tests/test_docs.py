@@ -62,7 +62,7 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
     write_movies(ratings_csv)
     output = run("bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent)
     _, *printed, answer = output.splitlines()
-    assert any(line.startswith("  coded-als fit ratings.csv --") for line in printed)
+    assert any("The events have an order" in line for line in printed)
     printed = [line.split("\t") for line in printed if "\t" in line]
     assert [title for _, _, title in printed] == [f"Film {item}" for item, _, _ in printed]
     assert json.loads(answer)["results"][0]["items"][:3] == [item for item, _, _ in printed]

@@ -77,7 +77,7 @@ def test_a_releases_live_shop_goes_on_as_it_would_have(path, tmp_path):
 
 
 def test_the_current_formats_have_samples():
-    assert (FORMATS / f"model-{FORMAT_VERSION - 1}").is_dir()  # no kind writes the last one yet
+    assert (FORMATS / f"model-{FORMAT_VERSION}").is_dir()
     assert (FORMATS / f"data-{len(database._MIGRATIONS)}" / "folder").is_dir()
     assert (FORMATS / f"data-{len(database._MIGRATIONS)}" / "backup.tar").is_file()
 

@@ -10,6 +10,7 @@ from coded_als.base.arrays import Array, inner_products
 from coded_als.base.errors import Problem
 from coded_als.kernels import solves
 from coded_als.kernels.block import Block
+from coded_als.kernels.neighbours import TYPES, Cooccurrence, nearest
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
@@ -112,9 +113,7 @@ def is_trivial(kernel: Kernel, arrays: _Arrays) -> bool:
 
 
 def _neighbours(kernel: Neighbours, arrays: _Arrays, runner: PanelRunner) -> Array:
-    from coded_als.kernels.neighbours import TYPES, Cooccurrence, nearest  # it loads SciPy
-
-    groups = Cooccurrence(**{name: arrays[name] for name in (*TYPES, "scales")}, n=kernel.n)
+    groups = Cooccurrence(**{name: arrays[name] for name in TYPES}, n=kernel.n)
     if not (groups.is_sound() and kernel.first_item < kernel.end_item <= len(groups.scales)):
         raise Problem("the arrays of the groups do not agree with each other, or with the items")
     found = nearest(groups, np.arange(kernel.first_item, kernel.end_item), runner)

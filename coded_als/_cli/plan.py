@@ -57,7 +57,9 @@ def _row(each: Partition) -> list[object]:
     remarks = [each.chosen and "chosen", each.is_h_star and "h*", each.obstacle]
     sizes = (each.memory_bytes, each.bytes_down, each.bytes_up)
     return [
-        f"{each.q} groups of columns" if each.code == "column" else f"{each.p}×{each.r}",
+        f"{each.q} groups of columns" + f" in {each.p} blocks" * (each.p > 1)
+        if each.code == "column"
+        else f"{each.p}×{each.r}",
         each.threshold,
         f"{each.redundancy:.2f}",
         each.stragglers,

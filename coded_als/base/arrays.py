@@ -28,6 +28,12 @@ def balanced_slices(starts: Array, count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(cuts) if start < stop]
 
 
+def copy_by_panels(source: Array, target: Array) -> None:
+    """Copy a tall matrix. If only one of the two is stored by column, NumPy's own copy is slow."""
+    for rows in panels(len(source), source.shape[1], 1 << 15):
+        target[rows] = source[rows]
+
+
 def is_finite(array: Array) -> bool:
     """Return whether every number is finite. A finite sum of squares shows that fastest."""
     with np.errstate(over="ignore", invalid="ignore"):

@@ -156,9 +156,7 @@ def _learnt(
     )
     _check_refresh(training, served, lambda own: train(own)[0], record)
     model, job.learning = train(training)
-    model = measured(
-        model if data is training.data else widened(model, data), data, has_times=False
-    )
+    model = measured(widened(model, data), data, has_times=False)
     job.converged, job.loss, job.metrics = True, model.training.loss, model.training.metrics
     return model
 

@@ -2,25 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from coded_als.base.arrays import Array, balanced_slices
+from coded_als.kernels.block import frozen
 from coded_als.kernels.compiled import call, compiled
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.top import Ranked
-from coded_als.kernels.top_products import top_products
+from coded_als.kernels.top_products import LAST_PLACE, push
 
-_PANEL_CELLS, _PANEL_ITEMS = 1 << 23, 1 << 15  # these bound the memory for a range of items
-# The arrays that describe the groups, in the order and the types in which the loop takes them.
+# The groups are indexed by item, for a range of items at a time. Each range takes a pass over all.
+_LEAST_INDEXED, _MOST_RANGES = 1 << 23, 8
+_PANEL_ADDITIONS = 1 << 24  # a task can be stopped between two panels
+# The arrays that describe the groups, in the order and the types in which the loops take them.
 TYPES = {
-    "starts": np.int64,
+    "starts": np.int32,
     "items": np.int32,
-    "weights": np.float32,
-    "owners": np.int32,
-    "lags": np.int64,
+    "is_first": np.uint8,
     "lag_weights": np.float64,
+    "scales": np.float64,
 }
 
 
@@ -28,39 +30,42 @@ TYPES = {
 class Cooccurrence:
     """Groups of items, such as users' histories or baskets, and how pairs of items are counted.
 
-    Each time item i is in group g, and item j in group g + lag of the same owner, the pair (i, j)
-    gains weights[g] · lag_weights[lag]. Its sum is then multiplied by scales[j].
+    Each time item i is in group g, and item j in group g + lag of the same user, the pair (i, j)
+    gains that lag's weight over the root of g's size, since a large group says less of each pair.
+    Its sum is then multiplied by scales[j].
     """
 
     starts: Array  # where each group's items begin, and at last their number
     items: Array
-    weights: Array
-    owners: Array  # of each group, in ascending order
-    lags: Array
-    lag_weights: Array
+    is_first: Array  # whether each group is its user's first
+    lag_weights: Array  # an odd number of them, with the lag 0 in the middle
     scales: Array
     n: int  # how many neighbours an item keeps
 
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        return {name: frozen(np.asarray(getattr(self, name), kind)) for name, kind in TYPES.items()}
+
     def is_sound(self) -> bool:
         """Return whether the arrays agree. The loops do not check their indices."""
-        starts, items, groups = self.starts, self.items, len(self.weights)
+        starts, items = self.starts, self.items
         return bool(
-            all(getattr(self, name).ndim == 1 for name in (*TYPES, "scales"))
-            and (len(starts) - 1, len(self.owners), len(self.lags))
-            == (groups, groups, len(self.lag_weights))
-            and starts.dtype.kind == items.dtype.kind == "i"
+            all(getattr(self, name).ndim == 1 for name in TYPES)
+            and starts.dtype == items.dtype == np.int32
+            and (len(starts) - 1, len(self.lag_weights) % 2) == (len(self.is_first), 1)
             and (starts[0], starts[-1]) == (0, len(items))
-            and (np.diff(starts) >= 0).all()
+            and (starts[1:] >= starts[:-1]).all()
             and 0 <= items.min(initial=0) <= items.max(initial=0) < len(self.scales)
         )
 
+    @cached_property
     def work(self) -> Array:
-        """Return about how many additions each item's neighbours take."""
-        sizes, total = np.diff(self.starts), np.zeros(len(self.scales))
-        for groups in balanced_slices(self.starts, 1 + len(self.items) // (1 << 20)):
-            own = self.items[self.starts[groups.start] : self.starts[groups.stop]]
-            total += np.bincount(own, (sizes[groups] + 4).repeat(sizes[groups]), len(total))
-        return total * len(self.lags)
+        """Two rows: how often each item occurs, and about how many additions its row takes."""
+        found = np.zeros((2, len(self.scales)), np.int64)
+        call(_count, self.arrays["starts"], self.arrays["items"], found)
+        # Fetching a group from memory costs about as much as thirty additions.
+        found[1] = found[1] * np.count_nonzero(self.lag_weights) + 30 * found[0]
+        return found
 
 
 def nearest(groups: Cooccurrence, items: Array, runner: PanelRunner) -> Ranked:
@@ -68,65 +73,88 @@ def nearest(groups: Cooccurrence, items: Array, runner: PanelRunner) -> Ranked:
 
     An item is not its own neighbour.
     """
-    width = len(groups.scales)
-    arrays = [np.require(getattr(groups, name), dtype, ["C", "W"]) for name, dtype in TYPES.items()]
-    nothing, order = np.zeros(0, np.float32), np.arange(width)
-    right, rows = _csr(nothing, arrays[1], arrays[0], width), np.full(width, -1)
-    rows[items], counts = np.arange(len(items)), np.zeros(len(items) + 1, np.int64)
-    call(_by_item, *arrays, rows, 0, arrays[1][:0], nothing, counts[1:])
-    starts, shape = counts.cumsum(), (len(items), groups.n)
-    found = Ranked(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+    items, keys = items.astype(np.int64), np.full((len(items), groups.n), -1, np.int64)
+    starts = np.append(0, groups.work[0, items].cumsum())
+    ranges = balanced_slices(starts, min(1 + starts[-1] // _LEAST_INDEXED, _MOST_RANGES))
+    for some in runner.until_stopped(ranges):
+        _fill(groups, items[some], keys[some], runner)
+    keys = np.sort(keys)[:, ::-1].clip(min=LAST_PLACE)
+    found = (LAST_PLACE - (keys & LAST_PLACE)).astype(np.int32)
+    return Ranked(found, (keys >> 32).astype(np.int32).view(np.float32))
 
-    def fill(parts: Iterator[slice]) -> None:
+
+def _fill(groups: Cooccurrence, items: Array, keys: Array, runner: PanelRunner) -> None:
+    """Make each row of `keys` a heap of an item's best neighbours, as `top_products` keeps them."""
+    arrays, width = list(groups.arrays.values()), len(groups.scales)
+    firsts, work = (np.append(0, each[items].cumsum()) for each in groups.work)
+    ends, index = np.full(width, -1), np.empty(firsts[-1], np.int32)
+    ends[items] = firsts[:-1]
+    call(_index, *arrays[:2], ends, index)
+
+    def add_up(parts: Iterator[slice]) -> None:
+        buffers = np.zeros(width), np.empty(width + 1, np.int32)
         for some in parts:
-            own = starts[some.start : some.stop + 1] - starts[some.start]
-            # The spare place tells the loop that it is to list, and not only to count.
-            columns, values = np.empty(own[-1] + 1, np.int32), np.empty(own[-1] + 1, np.float32)
-            call(_by_item, *arrays, rows, some.start, columns, values, own[:-1].copy())
-            left = _csr(values, columns, own, len(groups.weights))
-            itself = _csr(nothing, items[some], np.arange(len(own)), width)
-            best = top_products(left, right, groups.n, order, excluded=itself, scales=groups.scales)
-            found.items[some] = np.where(best.scores > 0, best.items, 0)
-            found.scores[some] = best.scores.clip(min=0)
+            own = items[some], firsts[some.start : some.stop + 1]
+            call(_best_keys, *arrays, *own, index, *buffers, keys[some])
 
-    # Each range takes a pass over all groups, so there are no more than memory and threads need.
-    count = max(1 + starts[-1] // _PANEL_CELLS, 1 + len(items) // _PANEL_ITEMS)
-    count = max(count, 4 * runner.threads if runner.threads > 1 else 1)
-    runner.spread(fill, balanced_slices(starts, count), evenly=False)
-    return found
-
-
-def _csr(values: Array, columns: Array, starts: Array, width: int) -> object:
-    matrix = csr_array((len(starts) - 1, width), dtype=np.float32)
-    # Set afterwards, since the constructor would check and copy them.
-    matrix.data, matrix.indices, matrix.indptr = values, columns, starts
-    return matrix
+    runner.spread(add_up, balanced_slices(work, 1 + work[-1] // _PANEL_ADDITIONS), evenly=False)
 
 
 @compiled
-def _by_item(
+def _count(starts: Array, items: Array, found: Array) -> None:
+    for group in range(len(starts) - 1):
+        for cell in range(starts[group], starts[group + 1]):
+            found[0, items[cell]] += 1
+            found[1, items[cell]] += starts[group + 1] - starts[group]
+
+
+@compiled
+def _index(starts: Array, items: Array, ends: Array, index: Array) -> None:
+    """Lists each item's groups, from its place in `ends` on. An item with -1 there is left out."""
+    for group in range(len(starts) - 1):
+        for cell in range(starts[group], starts[group + 1]):
+            if ends[items[cell]] >= 0:
+                index[ends[items[cell]]] = group
+                ends[items[cell]] += 1
+
+
+@compiled
+def _best_keys(
     starts: Array,
     items: Array,
-    weights: Array,
-    owners: Array,
-    lags: Array,
+    is_first: Array,
     lag_weights: Array,
-    rows: Array,
-    first: int,
-    columns: Array,
-    values: Array,
-    ends: Array,
+    scales: Array,
+    wanted: Array,
+    firsts: Array,
+    index: Array,
+    sums: Array,
+    met: Array,
+    keys: Array,
 ) -> None:
-    """Lists the groups that the items in a range of rows are paired with, or only counts them."""
-    for group in range(len(weights)):
-        for item in items[starts[group] : starts[group + 1]]:
-            row = rows[item] - first
-            if not 0 <= row < len(ends):
-                continue
-            for number in range(len(lags)):
-                other = group + lags[number]
-                if 0 <= other < len(owners) and owners[other] == owners[group]:
-                    if len(columns):
-                        columns[ends[row]] = other
-                        values[ends[row]] = weights[group] * lag_weights[number]
-                    ends[row] += 1
+    most = len(lag_weights) // 2
+    for row in range(len(wanted)):
+        count = 0
+        for group in index[firsts[row] : firsts[row + 1]]:
+            low, high = np.int64(group), np.int64(group)
+            while low > max(0, group - most) and not is_first[low]:
+                low -= 1
+            while high < min(len(is_first) - 1, group + most) and not is_first[high + 1]:
+                high += 1
+            root = np.sqrt(starts[group + 1] - starts[group])
+            for other in range(low, high + 1):
+                weight = lag_weights[most + other - group] / root
+                if not weight > 0:
+                    continue
+                for cell in range(np.uint32(starts[other]), np.uint32(starts[other + 1])):
+                    item = np.uint32(items[cell])
+                    met[np.uint32(count)] = (
+                        item  # it stays only if it is new, which spares a branch
+                    )
+                    count += sums[item] == 0
+                    sums[item] += weight
+        for item in met[:count]:
+            if item != wanted[row]:
+                bits = np.int64(np.float32(sums[item] * scales[item]).view(np.int32))
+                push(keys[row], bits << 32 | LAST_PLACE - item)
+            sums[item] = 0

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, copy_by_panels
 from coded_als.kernels.block import Block, aligned_zeros, check_floats, frozen
 from coded_als.kernels.compiled import call
 from coded_als.kernels.runner import PanelRunner
@@ -18,6 +18,9 @@ from coded_als.kernels.simd import Lanes, at, load, prefetch, store, vector_loop
 # The sizes of a strip's row. Each takes half a second to compile, and on 20 million entries one
 # strip of 256 bytes was about as fast as two of 128.
 STRIP_BYTES = 16, 32, 64, 128
+# With more columns than this, the widest strips fall out of the processor's cache. On 200,000, two
+# strips of 64 bytes took 0.7 of the time of one of 128, and on 18,000 just as long.
+_MOST_CACHED_COLUMNS = 1 << 16
 # Rows are fetched this many entries before their use. On 20 million entries, 48 and 96 measured
 # alike, and up to twice as fast as no prefetching.
 _AHEAD = 64
@@ -26,13 +29,15 @@ _AHEAD = 64
 def times(block: Block, b: Array, runner: PanelRunner) -> Array:
     """Return R · b."""
     check_floats("b", b, block.width, None)
-    return _by_strips(b, len(block), runner, lambda s: _pass(block, s, runner, gathers=True))
+    return _by_strips(block, b, len(block), runner, lambda s: _pass(block, s, runner, gathers=True))
 
 
 def transposed_times(block: Block, b: Array, runner: PanelRunner) -> Array:
     """Return Rᵀ · b."""
     check_floats("b", b, len(block), None)
-    return _by_strips(b, block.width, runner, lambda s: _pass(block, s, runner, scatters=True))
+    return _by_strips(
+        block, b, block.width, runner, lambda s: _pass(block, s, runner, scatters=True)
+    )
 
 
 def gram(block: Block, b: Array, weights: Array | None, runner: PanelRunner) -> Array:
@@ -43,7 +48,7 @@ def gram(block: Block, b: Array, weights: Array | None, runner: PanelRunner) -> 
     def product(strip: Array) -> Array:
         return _pass(block, strip, runner, gathers=True, scatters=True, weights=scales)
 
-    return _by_strips(b, block.width, runner, product)
+    return _by_strips(block, b, block.width, runner, product)
 
 
 def transposed_gram(block: Block, b: Array, weights: Array | None, runner: PanelRunner) -> Array:
@@ -58,7 +63,7 @@ def transposed_gram(block: Block, b: Array, weights: Array | None, runner: Panel
             middle *= scales[:, None]
         return _pass(block, middle, runner, gathers=True)
 
-    return _by_strips(b, len(block), runner, product)
+    return _by_strips(block, b, len(block), runner, product)
 
 
 def _checked_weights(weights: Array | None, count: int, b: Array) -> Array | None:
@@ -69,17 +74,19 @@ def _checked_weights(weights: Array | None, count: int, b: Array) -> Array | Non
 
 
 def _by_strips(
-    b: Array, rows: int, runner: PanelRunner, product: Callable[[Array], Array]
+    block: Block, b: Array, rows: int, runner: PanelRunner, product: Callable[[Array], Array]
 ) -> Array:
     """Apply a product to each padded strip of b, and join the answers, which have `rows` rows."""
     runner.check_memory(rows * b.shape[1] * b.itemsize)
-    result = np.zeros((rows, b.shape[1]), b.dtype)
-    widths = [size // b.itemsize for size in STRIP_BYTES]
+    # Solvers and workers keep a vector in each row, and get their answer that way too.
+    result = np.zeros((rows, b.shape[1]), b.dtype, "F" if np.isfortran(b) else "C")
+    sizes = STRIP_BYTES[: -1 if block.width > _MOST_CACHED_COLUMNS else None]
+    widths = [size // b.itemsize for size in sizes]
     for columns in runner.until_stopped(_cuts(b.shape[1], widths[-1])):
         used = b[:, columns].shape[1]
         strip = aligned_zeros(len(b), min(width for width in widths if width >= used), b.dtype)
-        strip[:, :used] = b[:, columns]
-        result[:, columns] = product(strip)[:, :used]
+        copy_by_panels(b[:, columns], strip[:, :used])
+        copy_by_panels(product(strip)[:, :used], result[:, columns])
     return result
 
 

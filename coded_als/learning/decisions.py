@@ -6,6 +6,8 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, Spool
 from coded_als.data.events import Events
+from coded_als.kernels.compiled import call
+from coded_als.kernels.timelines import sort_by_time
 from coded_als.recommenders.learnt.timelines import Timelines
 from coded_als.recommenders.learnt.traits import Traits
 
@@ -13,6 +15,7 @@ from coded_als.recommenders.learnt.traits import Traits
 _LATER_MOMENTS = 0.02  # that are later than their user's event before
 _SHARED_BASKETS = 0.3  # that join another event's basket
 _REPEATS = 0.05  # that repeat an item from an earlier basket of the user's
+_MOST_EVENTS = 2**31 - 1  # the neighbours' loops count them in 32 bits
 _BASKET_SECONDS = 0.01  # a batch of live events without times arrives within this
 
 
@@ -29,6 +32,8 @@ def timelines_and_traits(
     The time is NaN for a refund, and for what that cancels. Events without an order get
     random times, by which folds can split them all the same.
     """
+    if len(events) > _MOST_EVENTS:
+        raise Problem(f"learn takes at most {_MOST_EVENTS:,} events; keep only the newer ones")
     has_order = events.times is not None
     timelines, times = _in_order(events, scratch, has_order, is_order_only)
     count = len(timelines.items)
@@ -52,6 +57,7 @@ def timelines_and_traits(
         has_attributes=has_attributes,
         repeats=bool(repeats),
         basket_gap=_BASKET_SECONDS if has_baskets and has_clock else 0,
+        span=timelines.span(),
         now=float(timelines.times.max()),
     )
     return timelines, times, traits
@@ -76,27 +82,27 @@ def _in_order(
         is_counted = _counting(own, firsts)
         all_times.append(np.where(is_counted, when, np.nan))
         order = np.flatnonzero(is_counted)
-        order = order[np.argsort(when[order], kind="stable")]
-        order = order[
-            np.argsort(owners[order].astype(np.min_scalar_type(len(starts))), kind="stable")
-        ]
+        bounds = order.searchsorted(starts)
+        call(sort_by_time, bounds, when, np.empty_like(order), order)
         owners, when, baskets = owners[order], when[order], baskets[order]
         is_joined = (when[1:] == when[:-1]) | (baskets[1:] == baskets[:-1]) & (baskets[1:] >= 0)
         opens.append(np.append(True, ~(is_joined & (owners[1:] == owners[:-1])))[: len(order)])
         items.append(cells.indices[span][order].astype(np.int32))
         values.append(own[order].astype(np.float32))
         times.append(when)
-        counts.append(np.bincount(owners, minlength=len(starts) - 1))
+        counts.append(np.diff(bounds))
     arrays = items.whole(), values.whole(), times.whole(), opens.whole()
     timelines = Timelines(np.concatenate(counts).cumsum(), *arrays, cells.shape[1], scratch)
     return timelines, all_times.whole()
 
 
 def _later_moments(timelines: Timelines) -> int:
-    return sum(
-        int(np.count_nonzero((np.diff(timelines.times[events]) > 0) & (np.diff(owners) == 0)))
-        for _, events, owners in timelines.parts()
-    )
+    count = 0
+    for users, events in timelines.spans():
+        is_later = np.diff(timelines.times[events], prepend=np.inf, append=-np.inf) > 0
+        is_later[timelines.starts[users] - events.start] = False
+        count += int(np.count_nonzero(is_later))
+    return count
 
 
 def _counting(values: Array, firsts: Array) -> Array:

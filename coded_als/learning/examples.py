@@ -1,12 +1,17 @@
 """Turns queries into the ranker's examples, by the same code that serves."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from coded_als.base.arrays import Array, panels
+from coded_als.base.resources import threads_allowed
 from coded_als.kernels.candidates import BARRED
+from coded_als.kernels.runner import ONE_BLAS_THREAD
 from coded_als.learning.folds import Queries
 from coded_als.recommenders.learnt import Described, Learnt
 from coded_als.recommenders.learnt.histories import MOST_EVENTS, Histories, spans
@@ -19,10 +24,12 @@ STEP = 2**-11  # inputs are kept as 16-bit integers, which NumPy converts faster
 _MOST_INPUT = 15  # standard deviations, which those integers can hold
 # This share of the queries keeps only a few last events, as a visitor's history would have.
 _VISITORS, _LONGEST_VISIT = 0.15, 5
+_MOST_THREADS = 8  # each holds a batch's arrays, and more would wait for the interpreter
 _EMPTY = -1  # in place of a label
 
 # A batch's users, its candidates with their features, and the right answers as histories × items.
 _Batch = tuple[Array, Described, Array]
+_Task = Callable[[], _Batch | None]
 
 
 @dataclass
@@ -36,9 +43,11 @@ class Examples:
     users: list[int] = field(default_factory=list)
     answers: list[int] = field(default_factory=list)  # how many, among the candidates or not
 
-    def add(self, batches: Iterator[_Batch]) -> None:
+    def add(self, tasks: Iterator[_Task], check: Callable[[], None]) -> None:
+        """Run these tasks, and keep their examples. `check` is called between them."""
         waiting: list[tuple[Array, Array, Array, Array]] = []
-        for users, found, answers in batches:
+        for users, found, answers in filter(None, _results(tasks)):
+            check()
             items, self.owners = found.candidates.items, found.owners
             labels = np.where(items < 0, _EMPTY, np.take_along_axis(answers, items, 1))
             kept = (labels > 0).any(axis=1)
@@ -63,12 +72,11 @@ class Examples:
 
 
 def list_batches(
-    model: Learnt, timelines: Timelines, queries: Queries, check: Callable[[], None], seed: int
-) -> Iterator[_Batch]:
-    """Yield the queries' candidates. `check` is called between batches, and may raise."""
+    model: Learnt, timelines: Timelines, queries: Queries, seed: int
+) -> Iterator[_Task]:
+    """Yield tasks that each find some queries' candidates."""
     random = np.random.default_rng(seed)
     for some in panels(len(queries.users), 1, model.batch_size):
-        check()
         own = queries.take(some)
         past, starts = spans(timelines.starts[own.users], own.ends)
         later, bounds = spans(own.ends, own.stops)
@@ -79,19 +87,16 @@ def list_batches(
         visits[random.random(len(visits)) >= _VISITORS] = 0
         past, starts = spans(np.maximum(timelines.starts[own.users], visits), own.ends)
         events = past, starts, timelines.times[past]
-        yield from _described(model, timelines, own.users, events, barred, answers)
+        yield partial(_described, model, timelines, own.users, events, barred, answers)
 
 
-def cart_batches(
-    model: Learnt, timelines: Timelines, carts: Queries, check: Callable[[], None], seed: int
-) -> Iterator[_Batch]:
-    """Yield some items of each basket as a cart, with its others as the answers.
+def cart_batches(model: Learnt, timelines: Timelines, carts: Queries, seed: int) -> Iterator[_Task]:
+    """Yield tasks that take some items of each basket as a cart, and its others as the answers.
 
     Half of the carts come with their user's history, and half are nobody's.
     """
     random, times = np.random.default_rng(seed), timelines.times
     for some in panels(len(carts.users), 1, model.batch_size):
-        check()
         own, pasts, hidden, when, sizes = carts.take(some), [], [], [], []
         for user, first, stop in zip(*own, strict=True):
             basket = first + random.permutation(stop - first)
@@ -110,7 +115,7 @@ def cart_batches(
         barred |= False if model.repeats else _marks(model, timelines.items[past], starts)
         answers = _marks(model, timelines.items[np.concatenate(hidden)], bounds)
         events = past, starts, np.concatenate(when)
-        yield from _described(model, timelines, own.users, events, barred, answers)
+        yield partial(_described, model, timelines, own.users, events, barred, answers)
 
 
 def _described(
@@ -120,8 +125,8 @@ def _described(
     events: tuple[Array, Array, Array],
     barred: Array,
     answers: Array,
-) -> Iterator[_Batch]:
-    """Yield the batch, unless no history has an item that the model knows."""
+) -> _Batch | None:
+    """Return the batch, unless no history has an item that the model knows."""
     positions, starts, times = events
     owners = np.arange(len(users)).repeat(np.diff(starts))
     is_kept = model.is_known_item[timelines.items[positions]]
@@ -129,14 +134,25 @@ def _described(
     is_kept &= met[starts[1:]][owners] - met[1:] < MOST_EVENTS
     sizes = np.bincount(owners[is_kept], minlength=len(users))
     if not (has_history := sizes > 0).any():
-        return
+        return None
     positions, starts = positions[is_kept], np.append(0, sizes[has_history].cumsum())
     own = timelines.items[positions], timelines.values[positions], times[is_kept]
     barred = barred[has_history] | ~model.is_known_item
     places = model.free_places(len(barred), np.zeros(0, int))
     places[barred] = BARRED
     found = model.describe(Histories(starts, *own, model.traits, len(model.item_ids)), places)
-    yield users[has_history], found, answers[has_history] & ~barred
+    return users[has_history], found, answers[has_history] & ~barred
+
+
+def _results(tasks: Iterator[_Task]) -> Iterator[_Batch | None]:
+    """Yield the tasks' results in order, with only as many under way as there are threads."""
+    threads, running = min(threads_allowed(), _MOST_THREADS), deque[Future[_Batch | None]]()
+    with ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
+        for task in tasks:
+            running.append(pool.submit(task))
+            if len(running) > threads:
+                yield running.popleft().result()
+        yield from (each.result() for each in running)
 
 
 def _marks(model: Learnt, items: Array, starts: Array) -> Array:

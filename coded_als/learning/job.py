@@ -48,17 +48,14 @@ def learn(
         has_attributes=bool(options.attributes),
     )
     training = training.under(options.model_copy(update={"repeats": traits.repeats}))
-    log, goal = (
-        Log(training, timelines, times, traits, table, backends, record),
-        _goal(options, traits),
-    )
+    log, goal = Log(training, timelines, times, traits, table, backends), _goal(options, traits)
     lists, carts, check = Examples(), Examples(), backends.raise_if_stopped
     newest: tuple[Learnt, Queries] | None = None
     record.phase("signals")
     for fold in folds_of(timelines, traits, goal, options.seed):
         model = log.signals(fold.limits, fold.now)
-        lists.add(list_batches(model, timelines, fold.queries, check, options.seed))
-        carts.add(cart_batches(model, timelines, fold.carts, check, options.seed))
+        lists.add(list_batches(model, timelines, fold.queries, options.seed), check)
+        carts.add(cart_batches(model, timelines, fold.carts, options.seed), check)
         newest = newest or (model, _to_measure(fold.queries, log, fold.limits))
     record.phase("ranker")
     trained = train_ranker(lists, options.seed, check) if lists.users else None

@@ -1,8 +1,8 @@
 """Trains the ranker, by Adam on a softmax over each query's candidates.
 
-It starts as the best simple rule, which is the best single feature. A fifth of the users are kept
-for validation, and the weights that do best on them are taken. So with little to learn from, the
-ranker stays at or near that rule.
+It starts as the best simple rule, which is the main feature of one signal. A fifth of the users are
+kept for validation. The weights that do best on them are taken if they beat the rule by more than
+noise. So with little to learn from, the ranker stays that rule.
 """
 
 from collections.abc import Callable
@@ -47,11 +47,11 @@ def train_ranker(examples: Examples, seed: int, check: Callable[[], None]) -> Tr
     held = held[:_MOST_VALIDATION]
     rule = _best_rule(examples, random.permutation(len(is_held))[:1000])
     hidden = random.normal(0, features**-0.5, (_UNITS, features))
-    start = np.eye(features)[rule], hidden, np.zeros(_UNITS), np.zeros(_UNITS)
+    start = _as_rule(examples.owners, rule), hidden, np.zeros(_UNITS), np.zeros(_UNITS)
     best = first = Ranker(examples.scaler, *(each.astype(np.float32) for each in start))
     if min(len(held), len(learning)) < _LEAST_VALIDATION:
         return TrainedRanker(first, examples.owners[rule], True, dict.fromkeys(examples.owners))
-    most = _ndcg(examples, held, first.scores).mean()
+    most = by_rule = _ndcg(examples, held, first.scores)
     steps = int(np.clip(_EPOCHS * len(learning) // _BATCH, _LEAST_STEPS, _MOST_STEPS))
     weights, averages = ([each.copy() for each in first[1:]] for _ in range(2))
     means, squares = ([np.zeros_like(each) for each in weights] for _ in range(2))
@@ -73,10 +73,12 @@ def train_ranker(examples: Examples, seed: int, check: Callable[[], None]) -> Tr
             average += (1 - _AVERAGED) * (weight - average)
         if step % (steps // _CHECKS) == 0:
             ranker = Ranker(examples.scaler, *(each.copy() for each in averages))
-            if (found := _ndcg(examples, held, ranker.scores).mean()) > most:
+            if (found := _ndcg(examples, held, ranker.scores)).mean() > most.mean():
                 best, most = ranker, found
+    if not _is_beyond_noise(most - by_rule, np.array(examples.users)[held]):
+        best, most = first, by_rule
     return TrainedRanker(
-        best, examples.owners[rule], best is first, _gains(examples, held, best, most)
+        best, examples.owners[rule], best is first, _gains(examples, held, best, most.mean())
     )
 
 
@@ -85,20 +87,34 @@ def untrained_ranker(model: Learnt) -> TrainedRanker:
     known = np.flatnonzero(model.is_known_item)[:1]
     owners = model.describe_one(History(known, np.ones(1)), int(known[0])).owners
     ones, rule = np.ones(len(owners), np.float32), owners[0]
-    # A signal's first features are its main ones. Popularity orders what they leave equal.
-    linear = np.where(np.arange(len(owners)) == owners.index(Trends.name), 0.01, 0 * ones)
-    linear[0] = 1
+    linear = _as_rule(owners, 0)
     ranker = Ranker(Scaler.plain(ones), linear, 0 * ones[None], ones[:1], ones[:1])
     return TrainedRanker(ranker, rule, True, dict.fromkeys(owners))
 
 
+def _as_rule(owners: list[str], feature: int) -> Array:
+    """Return the linear weights that rank by one feature, and equal ones by popularity."""
+    linear = np.zeros(len(owners), np.float32)
+    linear[owners.index(Trends.name)], linear[feature] = 0.01, 1
+    return linear
+
+
 def _best_rule(examples: Examples, queries: Array) -> int:
-    """Return the feature that ranks best by itself."""
+    """Return the feature that ranks best by itself, among the signals' first ones."""
     inputs, labels = _batch(examples, queries)
     answers = np.array(examples.answers)[queries]
-    return int(
-        np.argmax([_ndcg_of(row.reshape(labels.shape), labels, answers).mean() for row in inputs])
-    )
+
+    def ndcg(feature: int) -> float:
+        scores = _as_rule(examples.owners, feature) @ inputs
+        return float(_ndcg_of(scores.reshape(labels.shape), labels, answers).mean())
+
+    return max(map(examples.owners.index, dict.fromkeys(examples.owners)), key=ndcg)
+
+
+def _is_beyond_noise(gains: Array, users: Array) -> bool:
+    """Return whether the queries' gains exceed their standard error. A user's count as one."""
+    sums = np.bincount(np.unique(users, return_inverse=True)[1], gains - gains.mean())
+    return bool(gains.sum() > np.linalg.norm(sums))
 
 
 def _gains(

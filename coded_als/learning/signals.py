@@ -2,27 +2,27 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.data.sparse import row_panels
-from coded_als.factorizations import trainer_of
+from coded_als.factorizations.full.trainer import sketch
 from coded_als.kernels.neighbours import Cooccurrence
 from coded_als.kernels.top import Ranked
 from coded_als.recommenders.factors import FactorPair
 from coded_als.recommenders.learnt import Learnt
 from coded_als.recommenders.learnt.histories import MOST_EVENTS
 from coded_als.recommenders.learnt.signals import SIGNALS
+from coded_als.recommenders.learnt.signals.factors import LIKENESS_RANK
 from coded_als.recommenders.learnt.timelines import Timelines
 from coded_als.recommenders.learnt.traits import Traits
 from coded_als.recommenders.recommender import Recommender
-from coded_als.solvers.context import Progress
 from coded_als.training.attributes import NoSharedTerms, Table, with_attributes, with_new_items
 from coded_als.training.counts import with_event_counts
-from coded_als.training.holdouts import without
+from coded_als.training.holdouts import dropping
 from coded_als.training.model import raw_model
 from coded_als.training.running import Backends, Training
 
@@ -37,7 +37,6 @@ class Log:
     traits: Traits
     table: Table | None
     backends: Backends
-    progress: Progress
 
     def signals(self, limits: Array | None = None, now: float | None = None) -> Learnt:
         """Return a model without a ranker, from each user's events up to their time in `limits`."""
@@ -48,7 +47,7 @@ class Log:
             for rows, panel in row_panels(cells):
                 own = slice(cells.indptr[rows.start], cells.indptr[rows.stop])
                 held[own] = ~(self.times[own] <= limits[rows].repeat(np.diff(panel.indptr)))
-            data = without(data, held, "fold", zlib.crc32(limits.tobytes()))
+            data = dropping(data, held, "fold", zlib.crc32(limits.tobytes()))
             timelines = timelines.until(limits)
         traits = self.traits if now is None else self.traits.model_copy(update={"now": now})
         training = replace(self.training, data=data)
@@ -100,10 +99,11 @@ class _Material:
     @cached_property
     def _pair(self) -> FactorPair:
         training, table = self.training, self.log.table
-        trainer = trainer_of(training.workload.options.objective)
-        trained = training.run(
-            trainer, self.log.backends, progress=self.log.progress if self.is_final else Progress()
-        )
+        # A ranking needs no exact optimum, and no more of the users' factors than these.
+        rough = partial(sketch, earlier=None, user_rank=LIKENESS_RANK)
+        trained = training.run(rough, self.log.backends)[0].whole()
+        rank = trained.factors.items.shape[1]  # the matrix may support less than was asked for
+        training = replace(training, workload=training.workload.with_options(rank=rank))
         pair = with_event_counts(raw_model(training, trained), training.data)
         if not table:
             return pair

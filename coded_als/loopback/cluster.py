@@ -18,6 +18,7 @@ import httpx
 
 from coded_als.base.errors import CodedALSError
 from coded_als.base.resources import allow_many_open_files, usable_cores
+from coded_als.loopback.sockets import stop_pacing
 
 _LOOPBACK = "127.0.0.1"
 _MOST_LOG_BYTES = 10 << 20
@@ -174,9 +175,11 @@ class Cluster:
 
 def _listen(port: int) -> socket.socket:
     try:
-        return socket.create_server((_LOOPBACK, port))
+        listener = socket.create_server((_LOOPBACK, port))
     except (OSError, OverflowError) as error:
         raise CodedALSError(f"cannot listen on port {port}: {error}; choose another") from None
+    stop_pacing(listener)
+    return listener
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from coded_als.planning import entangled
-from coded_als.planning.columns import ColumnCode
+from coded_als.planning.columns import column_code
 from coded_als.planning.estimate import Estimate
 from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.replicated import Replication
@@ -41,7 +41,7 @@ def estimates(workload: Workload, cluster: ClusterSpec) -> list[Estimate]:
         return []
     found: list[Estimate] = []
     last_resorts: list[Estimate] = []
-    if may_code_columns(workload) and (columns := ColumnCode(workload, cluster)).fits:
+    if may_code_columns(workload) and (columns := column_code(workload, cluster)).fits:
         found.append(columns.estimate())
     # Searching the partitions takes most of the planner's time, so skip it if D is ruled out.
     is_out = must_replicate(workload) or (

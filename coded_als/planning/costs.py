@@ -25,19 +25,24 @@ _CACHE_BYTES = 32 << 20  # the last level
 
 
 def product_work(
-    visits: float, sides: float, columns: int, number_bytes: int, *, is_dense: bool = False
+    visits: float,
+    shape: tuple[float, float],
+    columns: int,
+    number_bytes: int,
+    *,
+    is_dense: bool = False,
 ) -> float:
     """Return the work of a product that reads `visits` entries, for an operand of `columns`.
 
-    `sides` is the matrix's rows plus its columns. Operand and answer are laid out along them.
+    `shape` is the matrix's. Operand and answer are laid out along its two sides.
     """
-    layout = sides * columns * number_bytes * _NANOSECOND
+    layout = sum(shape) * columns * number_bytes * _NANOSECOND
     if is_dense:  # with few columns, reading the matrix takes longer than multiplying it
         return layout + visits * max(columns, 12) * number_bytes / 8
-    # An entry has a fixed cost, and a cost for each SIMD vector. The weights are a compromise
-    # between Zen 3, where the two are equal, and Skylake, which has no fixed cost.
-    vectors = ceil_div(columns * number_bytes, _VECTOR_BYTES)
-    return layout + visits * (0.3 + 0.95 * vectors) * _NANOSECOND
+    # An entry has a cost for each cache line that it reaches, and for each SIMD vector.
+    lines, vectors = (ceil_div(columns * number_bytes, n) for n in (64, _VECTOR_BYTES))
+    missed = min(1, 128 * shape[1] / _CACHE_BYTES)  # a line costs more once the strips are large
+    return layout + visits * ((0.9 + 1.5 * missed) * lines + 0.5 * vectors) * _NANOSECOND
 
 
 def solve_work(

@@ -102,7 +102,7 @@ def master_seconds(workload: Workload, cluster: ClusterSpec, precision: Precisio
             vectors = workload.expected_rounds * workload.width
             basis = min(vectors, basis_capacity(rank), workload.side)
             restarts = ceil_div(max(0, vectors - basis), max(1, basis - 2 * rank))
-            multiplications += workload.side * (1.5 * basis + 6 * workload.width) * vectors
+            multiplications += workload.side * (0.75 * basis + 5 * workload.width) * vectors
             multiplications += workload.side * basis * rank * (1 + 2 * restarts)
             multiplications += costs.EIGEN_SLOWDOWN * basis**3 * (1 + restarts)
         else:

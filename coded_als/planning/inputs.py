@@ -26,8 +26,9 @@ from coded_als.schema.options import JobOptions
 from coded_als.schema.plans import Plan, PlanRequest, Speeds
 from coded_als.solvers.objective import Objective
 
-# What workers hold of a dataset: all of its rows, blocks of them, or coded shares of D.
-Layout = Literal["whole", "blocks", "gram"]
+# What workers hold of a dataset: all of its rows, a block for each group of the column code,
+# replicated blocks, or coded shares of D.
+Layout = Literal["whole", "groups", "blocks", "gram"]
 
 _ASSUMED_SPREAD = 0.1
 

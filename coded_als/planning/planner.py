@@ -6,7 +6,7 @@ from dataclasses import replace
 from coded_als.base.errors import Conflict, describe_bytes
 from coded_als.codes.entangled import EntangledCode
 from coded_als.planning import choice, entangled
-from coded_als.planning.columns import ColumnCode
+from coded_als.planning.columns import column_code
 from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.partitions import h_star
 from coded_als.planning.replicated import Replication
@@ -47,7 +47,7 @@ def report(workload: Workload, cluster: ClusterSpec) -> PlanReport:
         alternatives = entangled.alternatives(workload, cluster, plan)
         if not workload.is_dense:
             alternatives.append(
-                ColumnCode(workload, cluster).describe(chosen=plan.code == "column")
+                column_code(workload, cluster).describe(chosen=plan.code == "column")
             )
     schemes = [
         SchemeTime(
@@ -133,7 +133,7 @@ def _cause(workload: Workload, cluster: ClusterSpec) -> str:
         return f"{wish} {stragglers} stragglers needs {needed} workers; {cluster.workers} {state}"
     needs = [] if choice.must_code(workload) else [Replication(workload, cluster).memory_bytes]
     if choice.may_code_columns(workload):
-        needs.append(ColumnCode(workload, cluster).memory_bytes)
+        needs.append(column_code(workload, cluster).memory_bytes)
     if not choice.must_replicate(workload):
         needs += [
             c.memory_bytes for c in entangled.allowed(workload, cluster, workload.precisions[0])

@@ -78,7 +78,7 @@ class Replication(Sizing):
             visits = passes * workload.entries / workers
             work = costs.product_work(
                 visits,
-                workload.side + workload.length / workers,
+                (workload.length / workers, workload.side),
                 columns,
                 self.number_bytes,
                 is_dense=workload.is_dense,

@@ -31,7 +31,7 @@ def located(data: object, options: Mapping[str, Any]) -> tuple[object, dict[str,
     query, places = left.pop("query", None), data if isinstance(data, list | tuple) else [data]
     found: Remote | None = None
     if len(places) == 1 and is_table(places[0]):
-        found = _module("postgres").Query(_plain(places[0]), query)
+        found = _module("postgres").Query(_plain(str(places[0])), query)
     elif query:
         raise CodedALSError("query selects rows of a database; give its postgresql:// address")
     elif is_remote(next(iter(places), None)):

@@ -11,8 +11,9 @@ LEARN_OPTIONS = (
     *("next", "horizon", "cutoff", "repeats", "holdout", "split", "seed", "attributes"),
     *("stragglers", "scheme", "h", "precision"),
 )
-# The dampings are those that `tune` starts from. A ranker needs no exact optimum.
-_FACTORS = {"binary": True, "user_damping": 0.4, "item_damping": 0.3, "tolerance": 1e-3}
+# The dampings are those that `tune` starts from.
+# The iterations only tell the planner about how many vectors are multiplied.
+_FACTORS = {"binary": True, "user_damping": 0.4, "item_damping": 0.3, "max_iterations": 4}
 _MOST_RANK = 256
 
 

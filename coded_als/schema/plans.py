@@ -16,11 +16,11 @@ class Plan(Document):
     scheme: Literal["coded", "replicated"]
     workers: int
     threshold: int
-    """K: how many workers must answer for a round to finish."""
+    """K: how many answers a round needs. Under the column code, q for each of the p blocks."""
     stragglers: int
     """s: how many workers may be late or lost without holding a round up."""
     p: int
-    """Into how many blocks the product's rows are cut, or the data's rows if replicated."""
+    """Into how many blocks the product's rows are cut, or else the data's rows."""
     r: int
     """Into how many blocks the operand's rows are cut."""
     q: int = 1
@@ -82,7 +82,7 @@ class Partition(Document):
     p: int
     r: int
     q: int = 1
-    """Groups of the operand's columns. The column code has p = r = 1, and does not form D."""
+    """Groups of the operand's columns. The column code does not form D: its p cuts R's rows."""
     code: str = "entangled"
     threshold: int
     redundancy: float

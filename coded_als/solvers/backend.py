@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -21,6 +21,8 @@ from coded_als.solvers.scaled import ScaledRatings
 
 if TYPE_CHECKING:  # it loads Numba
     from coded_als.kernels.neighbours import Cooccurrence
+
+Meanwhile = Callable[[], None]
 
 
 class Backend(Protocol):
@@ -57,20 +59,17 @@ class Products(ABC):
     def rh(self, h: Array, /) -> Array:
         """Return RH, for any H with a row for each column of R."""
 
+    def db_beside(self, b: Array, meanwhile: Meanwhile) -> Array:
+        """Return DB, and call `meanwhile` once. A cluster does that while its workers multiply."""
+        meanwhile()
+        return self.db(b)
+
     def basis(self, rows: Array) -> Basis:
         """Return a basis that is kept in this array."""
         return Basis(rows)
 
-    def gram(self, tall: Array) -> Array:
-        """Return tallᵀ · tall, in float64."""
-        return inner_products(tall)
-
-    def rotated(self, tall: Array, small: Array) -> Array:
-        """Return tall · small, in the precision of the first."""
-        return np.asarray(tall @ small.astype(tall.dtype))
-
     def btb(self, b: Array) -> Array:
-        return self.gram(b)
+        return inner_products(b)
 
     def bte(self, b: Array, e: Array) -> Array:
         return np.asarray(b.T @ e)
@@ -80,7 +79,7 @@ class Products(ABC):
 
     def bf(self, b: Array, square: Array) -> Array:
         """Return B times a d×d matrix, which is F⁻¹ in the paper."""
-        return self.rotated(b, square)
+        return np.asarray(b @ square.astype(b.dtype))
 
 
 class Vectors(Protocol):

@@ -18,11 +18,16 @@ class Basis:
     def __init__(self, rows: Array) -> None:
         self.rows = rows
 
-    def project_out(self, block: Array, used: slice) -> None:
-        """Make the block's rows orthogonal to these rows, in place."""
-        rows = self.rows[used]
+    def project_out(self, block: Array, end: int, start: int = 0) -> Array:
+        """Make the block's rows orthogonal to the rows from `start` to `end`, in place.
+
+        Return the inner products that they had with those.
+        """
+        rows = self.rows[start:end]
+        products = (rows @ block.T).T  # BLAS is faster this way round
         if len(rows):
-            subtract_product(block, (rows @ block.T).T, rows)  # BLAS is faster this way round
+            subtract_product(block, products, rows)
+        return np.asarray(products)
 
     def combined(self, weights: Array) -> Array:
         """Return weights · rows."""

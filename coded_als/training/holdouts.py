@@ -84,6 +84,11 @@ def without(data: Prepared, held: Array, *steps: Hashable) -> Prepared:
     return _split(data, kept, test, *steps)
 
 
+def dropping(data: Prepared, held: Array, *steps: Hashable) -> Prepared:
+    """Leave out the events that the mask `held` marks, and make no test of them."""
+    return _split(data, data.events.where(held, False, data.ratings.scratch), None, *steps)
+
+
 def training_alone(data: Prepared) -> Prepared:
     """Return the training events as a dataset of their own, with no user or item that has none.
 
@@ -113,14 +118,14 @@ def training_alone(data: Prepared) -> Prepared:
     return Prepared(ratings, data.selection.then("alone"), matrix, data.value_map, data.times)
 
 
-def _split(data: Prepared, kept: Events, test: Events, *steps: Hashable) -> Prepared:
+def _split(data: Prepared, kept: Events, test: Events | None, *steps: Hashable) -> Prepared:
     training, times = kept.merged(data.ratings.scratch)
     return replace(
         data,
         selection=data.selection.then(*steps),
         training=training,
         times=None if data.times is None else times,
-        test=test.merged(data.ratings.scratch)[0],
+        test=None if test is None else test.merged(data.ratings.scratch)[0],
         kept=kept,
     )
 

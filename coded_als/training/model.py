@@ -41,7 +41,7 @@ def build_model(training: Training, trained: Trained, finish: Finish, data: Prep
     if not all(map(is_finite, (np.array(trained.loss), *vars(trained.factors).values()))):
         raise Problem("the factors overflowed; scale the ratings down, or raise regularization")
     model = adjusted_model(training, trained)
-    model = model if data is training.data else widened(model, data)
+    model = widened(model, data)
     model = without_refunded_users(finish(with_event_counts(model, data), data), data)
     return measured(model, data, has_times=bool(model.objective.recency))
 
@@ -66,6 +66,8 @@ def widened(model: _Model, data: Prepared) -> _Model:
     Cold-start items that the dataset lacks come last.
     """
     ratings, arrays = data.ratings, dict[str, Any]()
+    if model.user_ids is ratings.user_ids:  # it was trained with all of them
+        return model
     others = model.item_ids[rows_in(ratings.item_ids, model.item_ids) < 0]
     item_ids = joined(ratings.item_ids, others) if len(others) else ratings.item_ids
     users, items = np.flatnonzero(data.counts[0]), rows_in(item_ids, model.item_ids)

@@ -1,7 +1,6 @@
 """The library's `Backend`, on the workers: it turns products and half-steps into rounds.
 
 products     the two products with the ratings, coded or replicated; `paper` codes every product
-dense        Gram matrices and rotations, where the workers are faster at them than the master
 basis        products with the Lanczos solver's basis, where the workers are faster
 scoring      the lists of best items that a search measures a trial by, where the workers are faster
 neighbours   the items' nearest neighbours, for a learnt model

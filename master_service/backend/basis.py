@@ -12,14 +12,13 @@ from coded_als.base.arrays import Array, panels
 from coded_als.planning.estimate import DenseWork
 from coded_als.solvers.basis import Basis, subtract_product
 from common.messages import BasisProduct
-from master_service.backend.dense import check_product
 from master_service.cluster.coordinator import Coordinator
 from master_service.cluster.schemes.blocks import Blocks, RowRange
-from master_service.cluster.schemes.checks import FreivaldsCheck, secret
+from master_service.cluster.schemes.checks import FreivaldsCheck, norm, secret
 from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
 from master_service.cluster.values import Placement, Request, Share, Slot
 
-_PANEL_VECTORS = 256  # workers get only full panels; the master multiplies the rest itself
+_PANEL_VECTORS = 64  # workers get only full panels; the master multiplies the rest itself
 
 
 class HeldBasis(Basis):
@@ -34,12 +33,12 @@ class HeldBasis(Basis):
         self._images = [np.zeros(length, rows.dtype) for length in rows.shape[::-1]]
         self._held = 0  # how many vectors the last product on the workers had
 
-    def project_out(self, block: Array, used: slice) -> None:
-        held = 0 if used.start else self._worth_holding(used.stop, len(block), rounds=2)
-        if held:
-            weights = self._product(block, held, transpose=True)
-            block -= self._product(weights, held, transpose=False)
-        super().project_out(block, slice(used.start + held, used.stop))
+    def project_out(self, block: Array, end: int, start: int = 0) -> Array:
+        if start or not (held := self._worth_holding(end, len(block), rounds=2)):
+            return super().project_out(block, end, start)
+        products = self._product(block, held, transpose=True)
+        block -= self._product(products, held, transpose=False)
+        return np.hstack([products, super().project_out(block, end, held)])
 
     def combined(self, weights: Array) -> Array:
         held = self._worth_holding(weights.shape[1], len(weights), rounds=1)
@@ -105,7 +104,7 @@ class _BasisRound(ReplicatedRound[Array]):
         check: FreivaldsCheck,
         placement: Placement,
     ) -> None:
-        blocks = Blocks(np.arange(q.shape[1] + 1) * _PANEL_VECTORS, placement.plan)
+        blocks = Blocks(np.arange(q.shape[1] + 1) * 256, placement.plan)
         blocks.shares = [
             [
                 Share(f"basis-{block}-{n}", partial(_panel, n, q[rows, columns]), revision)
@@ -133,11 +132,18 @@ class _BasisRound(ReplicatedRound[Array]):
         if not self._check.discrepancy(self._vectors.T, whole.T) <= 1:
             for part in parts:
                 q, vectors = self._q[:, part.row_range.rows], self._operand(part.row_range)
-                check_product(part, vectors.T, q.T if self._transpose else q)
+                _check_product(part, vectors.T, q.T if self._transpose else q)
         return whole
 
     def _operand(self, row_range: RowRange) -> Array:
         return self._vectors[:, row_range.rows] if self._transpose else self._vectors
+
+
+def _check_product(part: RangeResult, a: Array, b: Array) -> None:
+    """Reject an answer that is not AᵀB."""
+    check = FreivaldsCheck(a.shape, norm(a), lambda y: a @ y.astype(a.dtype), len(a))
+    if not check.discrepancy(b, part.result) <= 1:
+        part.attempt.reject()
 
 
 def _panel(number: int, vectors: Array) -> list[dict[str, Array]]:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from coded_als.base.resources import threads_allowed
-from coded_als.kernels.neighbours import TYPES, Cooccurrence, nearest
+from coded_als.kernels.neighbours import Cooccurrence, nearest
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.top import Ranked
 from common.messages import Neighbours
@@ -18,10 +18,10 @@ _SAMPLED_ITEMS = 4  # of each answer, whose neighbours the master works out agai
 
 
 def neighbours_on(coordinator: Coordinator, groups: Cooccurrence) -> Ranked:
-    items, size = len(groups.scales), sum(getattr(groups, name).nbytes for name in TYPES)
+    items, size = len(groups.scales), sum(array.nbytes for array in groups.arrays.values())
     # A worker may be sent a late one's block beside its own. An answer gives the items' numbers as
     # floats, and float32 is exact up to 2²⁴.
-    if items <= 2**24 and coordinator.has_room(3 * size + 32 * groups.n * items):
+    if items <= 2**24 and coordinator.has_room(2 * size + 32 * groups.n * items):
         return coordinator.run("neighbours", partial(_Round, groups))
     return nearest(groups, np.arange(items), PanelRunner(threads_allowed()))
 
@@ -30,16 +30,14 @@ class _Round(ReplicatedRound[Ranked]):
     """Sends every worker all the groups, which it does not keep."""
 
     def __init__(self, groups: Cooccurrence, placement: Placement) -> None:
-        starts = np.append(0, groups.work().cumsum()).astype(np.int64)
+        starts = np.append(0, groups.work[1].cumsum())
         super().__init__(Blocks(starts, placement.plan), placement)
         self._groups = groups
-        self._arrays = {n: np.asarray(getattr(groups, n), dtype) for n, dtype in TYPES.items()}
 
     def request(self, slot: Slot, row_range: RowRange) -> Request:
         rows, n = row_range.rows, self._groups.n
         kernel = Neighbours(first_item=rows.start, end_item=rows.stop, n=n)
-        operands = self._arrays | {"scales": self._groups.scales}
-        return Request(slot, kernel, (), operands, (rows.stop - rows.start, 2 * n))
+        return Request(slot, kernel, (), self._groups.arrays, (rows.stop - rows.start, 2 * n))
 
     def join(self, parts: list[RangeResult]) -> Ranked:
         groups, random = self._groups, np.random.default_rng()

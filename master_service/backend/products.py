@@ -1,7 +1,7 @@
 """The products DB and RH as rounds: coded, or on replicated blocks of rows."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,21 +12,21 @@ from coded_als.data.ratings import times
 from coded_als.kernels.method import Operation
 from coded_als.planning.columns import LAST_PRODUCT_COLUMNS
 from coded_als.planning.costs import product_work
-from coded_als.planning.estimate import DenseWork
-from coded_als.solvers.backend import Products
+from coded_als.solvers.backend import Meanwhile, Products
 from coded_als.solvers.basis import Basis
 from coded_als.solvers.scaled import ScaledRatings
 from common.messages import BlockProduct
 from master_service.backend.basis import HeldBasis
-from master_service.backend.dense import GramRound, Rotation
 from master_service.backend.gram import form_gram
 from master_service.cluster.coordinator import Coordinator
 from master_service.cluster.schemes.blocks import Replicated, RowRange
 from master_service.cluster.schemes.checks import FreivaldsCheck
-from master_service.cluster.schemes.coded import ColumnRound
+from master_service.cluster.schemes.columns import ColumnRound
 from master_service.cluster.schemes.entangled import EntangledRound, Gram, Operand
 from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
 from master_service.cluster.values import Content, Placement, Request, Slot
+
+_OVERLAPPED_BYTES = 1 << 22  # with a smaller operand, there is too little work to overlap
 
 
 class ClusterProducts(Products):
@@ -37,24 +37,6 @@ class ClusterProducts(Products):
 
     def basis(self, rows: Array) -> Basis:
         return HeldBasis(rows, self._coordinator)
-
-    def gram(self, tall: Array) -> Array:
-        size, square = tall.itemsize, tall.shape[1] ** 2
-        # The master's own BLAS works out only half of a Gram matrix.
-        if self._coordinator.is_faster(
-            DenseWork(len(tall) * square / 2, size, tall.nbytes, square * size)
-        ):
-            return self._coordinator.run("BᵀB", partial(GramRound, tall))
-        return super().gram(tall)
-
-    def rotated(self, tall: Array, small: Array) -> Array:
-        small, size = small.astype(tall.dtype), tall.itemsize
-        moved = tall.nbytes + len(tall) * small.shape[1] * size
-        if self._coordinator.is_faster(
-            DenseWork(len(tall) * small.size, size, moved, small.nbytes)
-        ):
-            return self._coordinator.run("EG", partial(Rotation, tall, small))
-        return super().rotated(tall, small)
 
 
 class ProductChecks:
@@ -101,47 +83,62 @@ class CodedProducts(ClusterProducts):
     def __init__(self, x: ScaledRatings, coordinator: Coordinator) -> None:
         super().__init__(coordinator)
         self._x, self._checks = x, ProductChecks(x)
-        # Under the column code workers hold the ratings as they are stored, by user. If the users
-        # are the shorter side, the tall matrix is the transpose of what they hold.
-        self._by_user, self._is_transposed = x.rows(0), x.short_side == 0
+        self._by_user, self._tall = x.rows(0), x.rows(1 - x.short_side)
         self._grams: dict[str, Gram] = {}
 
     def db(self, b: Array) -> Array:
-        b = b.astype(self._x.precision, copy=False)
-        operation: Operation = "transposed_gram" if self._is_transposed else "gram"
+        return self.db_beside(b, lambda: None)
+
+    def db_beside(self, b: Array, meanwhile: Meanwhile) -> Array:
+        b, once = b.astype(self._x.precision, copy=False), cache(meanwhile)
+        latest: ColumnRound | None = None
 
         def make_round(placement: Placement) -> ColumnRound | EntangledRound:
+            nonlocal latest
             plan = placement.plan
             if plan.code == "column":
-                return ColumnRound(placement, self._by_user, operation, b, self._checks.db())
+                latest = self._by_columns(placement, "gram", b)
+                return latest
             code = EntangledCode(plan.p, 1, plan.r)
             right = Operand("B", np.ascontiguousarray(b), held=False)
             return EntangledRound(placement, code, self._d(plan.shares_built_by), right)
 
-        return self._coordinator.run("DB", make_round)
+        def overlapped() -> None:
+            once()
+            if latest:
+                latest.prepare_check()
+
+        is_large = b.nbytes >= _OVERLAPPED_BYTES
+        product = self._coordinator.run("DB", make_round, overlapped if is_large else None)
+        once()
+        return product
 
     def rh(self, h: Array) -> Array:
         x = self._x
         if self._coordinator.plan().code != "column":  # the workers hold D, and no R
             return times(x.tall, h, x.precision)
         h = h.astype(x.precision, copy=False)
-        parts = [
-            self._rh(h[:, columns]).T for columns in panels(h.shape[1], 1, LAST_PRODUCT_COLUMNS)
-        ]
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).T
+        parts = [self._rh(h[:, columns]) for columns in panels(h.shape[1], 1, LAST_PRODUCT_COLUMNS)]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def _rh(self, h: Array) -> Array:
-        operation: Operation = "transposed_times" if self._is_transposed else "times"
-
         def make_round(placement: Placement) -> ColumnRound:
             if placement.plan.code != "column":
                 raise _NoRatingsHeld
-            return ColumnRound(placement, self._by_user, operation, h, self._checks.rh())
+            return self._by_columns(placement, "times", h)
 
         try:
             return self._coordinator.run("RH", make_round)
         except _NoRatingsHeld:
             return times(self._x.tall, h, self._x.precision)
+
+    def _by_columns(self, placement: Placement, operation: Operation, b: Array) -> ColumnRound:
+        matrix, check_of = self._tall, self._checks.db if operation == "gram" else self._checks.rh
+        # Workers that hold all the ratings take them as they are stored, which spares transposing.
+        if placement.plan.p == 1 and self._x.short_side == 0:
+            matrix = self._by_user
+            operation = "transposed_gram" if operation == "gram" else "transposed_times"
+        return ColumnRound(placement, matrix, operation, b, check_of, self._coordinator.buffers)
 
     def _d(self, built_by: str) -> Gram:
         x = self._x
@@ -195,7 +192,7 @@ class _BlockProducts(ReplicatedRound[Array]):
         kernel = BlockProduct(
             operation=self._operation, width=tall.width, first_row=rows.start, end_row=rows.stop
         )
-        visits, sides = (1 + is_gram) * row_range.entries, tall.width + count
+        visits, sides = (1 + is_gram) * row_range.entries, (count, tall.width)
         work = product_work(visits, sides, len(vectors), vectors.itemsize, is_dense=tall.is_dense)
         shape = len(vectors), tall.width if is_gram else count
         return Request(slot, kernel, (), {"vectors": vectors}, shape, work)

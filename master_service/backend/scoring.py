@@ -13,10 +13,9 @@ from coded_als.kernels.top import Ranked, top
 from coded_als.planning.costs import scoring_work
 from coded_als.planning.estimate import DenseWork
 from common.messages import BestItems
-from master_service.backend.dense import ByRows
 from master_service.cluster.coordinator import Coordinator
-from master_service.cluster.schemes.blocks import RowRange, streamed
-from master_service.cluster.schemes.replicated import RangeResult
+from master_service.cluster.schemes.blocks import Blocks, RowRange, streamed
+from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
 from master_service.cluster.values import Placement, Request, Slot
 
 _SAMPLED_USERS = 2  # whose whole lists the master works out again, in each round
@@ -38,7 +37,7 @@ def best_items_on(coordinator: Coordinator, scoring: Scoring) -> Ranked:
     return best_items(scoring, PanelRunner(threads_allowed()))
 
 
-class _Lists(ByRows[Ranked]):
+class _Lists(ReplicatedRound[Ranked]):
     """Asks for the best items of each range of items, and merges the lists.
 
     The master recomputes every score that ends up in a list, so no item can gain a place wrongly.
@@ -46,7 +45,8 @@ class _Lists(ByRows[Ranked]):
     """
 
     def __init__(self, scoring: Scoring, placement: Placement) -> None:
-        super().__init__(scoring.items, placement)
+        items, rank = scoring.items.shape
+        super().__init__(Blocks(np.arange(items + 1) * rank, placement.plan), placement)
         self._scoring = scoring
 
     def request(self, slot: Slot, row_range: RowRange) -> Request:
@@ -55,8 +55,10 @@ class _Lists(ByRows[Ranked]):
         operands = {name: streamed(getattr(own, name), getattr(own, name).dtype) for name in names}
         kernel = BestItems(ranks=list(own.ranks), k=own.k)
         shape = own.variants * len(own.users), 2 * own.k
-        work = self._work(
-            len(own.items) * scoring_work(len(own.users), own.users.shape[1], own.variants)
+        work = (
+            own.items[:, 0].nbytes
+            / 8
+            * scoring_work(len(own.users), own.users.shape[1], own.variants)
         )
         return Request(slot, kernel, (), operands, shape, work)
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Protocol, TypeVar
 
 from coded_als.api import Plan
+from coded_als.base.buffers import Buffers
 from coded_als.base.errors import Conflict, describe_bytes
 from coded_als.kernels.compile_cache import is_compiling
 from coded_als.planning.estimate import DenseWork
@@ -62,6 +63,7 @@ class Coordinator:
         self._worker_wait = worker_wait
         self._state = policy.PlacementState(workload)
         self._has_planned = False
+        self.buffers = Buffers()
         self._clients: dict[Slot, SlotClient] = {}
         self._closings: dict[Worker, Future[None] | None] = {}  # of each worker's last slot
 
@@ -69,14 +71,20 @@ class Coordinator:
         """Return the plan in force. Later plans keep its scheme and its precision."""
         return self._wait_for_placement().plan
 
-    def run(self, product: str, make_round: Callable[[Placement], Round[_Result]]) -> _Result:
+    def run(
+        self,
+        product: str,
+        make_round: Callable[[Placement], Round[_Result]],
+        meanwhile: Callable[[], object] | None = None,
+    ) -> _Result:
         """Return a round's result, and repeat the round until it has one.
 
         `product` is the round's name in the job's record. `make_round` is called anew for each try,
-        since the placement may have changed.
+        since the placement may have changed. `meanwhile` may be called, any number of times, while
+        the workers compute.
         """
         while True:
-            plan, outcome, result = self._try_round(product, make_round)
+            plan, outcome, result = self._try_round(product, make_round, meanwhile)
             self._state = policy.after_round(self._state, outcome.seconds, met=outcome.met)
             if result is not None:
                 return result
@@ -89,7 +97,7 @@ class Coordinator:
         self, product: str, make_round: Callable[[Placement], Round[_Result]]
     ) -> _Result | None:
         """Return one round's result, or None if it fails. That leaves the placement as it is."""
-        _, outcome, result = self._try_round(product, make_round)
+        _, outcome, result = self._try_round(product, make_round, None)
         if result is None:
             self._bridge.wait(self._blame_and_probe(outcome))
         return result
@@ -129,26 +137,36 @@ class Coordinator:
     def close(self) -> None:
         """Free all slots, without waiting for that."""
         self._adopt(policy.PlacementState(self._state.workload))
+        self.buffers.close()
 
     def _try_round(
-        self, product: str, make_round: Callable[[Placement], Round[_Result]]
+        self,
+        product: str,
+        make_round: Callable[[Placement], Round[_Result]],
+        meanwhile: Callable[[], object] | None,
     ) -> tuple[Plan, Outcome, _Result | None]:
         placement = self._wait_for_placement()
         round_ = make_round(placement)
-        outcome = self._run_round(round_)
+        outcome = self._run_round(round_, meanwhile)
         result = round_.combine(outcome.attempts) if outcome.met else None
         outcome.met = result is not None
         self._note_lateness(round_.timings(outcome.attempts))
         self._observer.round_ended(product, round_.threshold, outcome, placement.slots)
         return placement.plan, outcome, result
 
-    def _run_round(self, round_: Round[object]) -> Outcome:
-        def tell_if_compiling() -> None:
+    def _run_round(self, round_: Round[object], meanwhile: Callable[[], object] | None) -> Outcome:
+        outcome = Outcome(started=time.monotonic(), unsent=round_.threshold)
+
+        def while_waiting() -> None:
             healths = (slot.worker.health for slot in self._clients if slot.worker.alive)
             is_any_compiling = is_compiling() or any(h and h.is_compiling for h in healths)
             self._observer.waiting(COMPILING if is_any_compiling else None)
+            # The operands go first, or this work would hold up the workers on a master of one core.
+            if meanwhile and outcome.is_under_way.wait(_LOOK_AGAIN_SECONDS):
+                meanwhile()
 
-        outcome = self._bridge.wait(run_round(round_, self._clients), tell_if_compiling)
+        work = run_round(round_, self._clients, outcome)
+        self._bridge.wait(work, while_waiting, at_once=bool(meanwhile))
         self._observer.waiting(None)
         return outcome
 
@@ -190,7 +208,7 @@ class Coordinator:
             self._closings = self._closings | closings
             self._clients = {
                 slot: old.get(slot)
-                or SlotClient(slot, self._pool, self._closings.pop(slot.worker, None))
+                or SlotClient(slot, self._pool, self.buffers, self._closings.pop(slot.worker, None))
                 for slot in slots
             }
         if not placement:
@@ -233,9 +251,10 @@ def _cause(failed: Outcome, plan: Plan) -> str:
     return "; ".join(named[:2]) or f"it does not decode accurately, so {way_out}"
 
 
-async def run_round(round_: Round[object], clients: Mapping[Slot, SlotClient]) -> Outcome:
+async def run_round(
+    round_: Round[object], clients: Mapping[Slot, SlotClient], outcome: Outcome
+) -> None:
     """Run one round to its end. A fault of the master's own, such as MemoryError, is raised."""
-    outcome = Outcome(started=time.monotonic())
     requests: list[asyncio.Task[None]] = []
     news = asyncio.Event()
 
@@ -269,4 +288,5 @@ async def run_round(round_: Round[object], clients: Mapping[Slot, SlotClient]) -
                 straggler.cancel()
     except ExceptionGroup as faults:
         raise faults.exceptions[0] from None  # callers know a fault by its own type
-    return outcome
+    finally:
+        outcome.is_under_way.set()

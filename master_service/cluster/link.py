@@ -1,32 +1,26 @@
-"""The worker's routes as async calls, whose requests can be cancelled by the thousand.
-
-httpx's own transport loses a pool slot now and then when a request is cancelled, and stalls for
-good after a few hundred rounds. aiohttp's client does not, so httpx runs on that.
-"""
+"""The worker's routes as async calls."""
 
 import asyncio
 import functools
 import json
-import socket
-import struct
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any
 
-import aiohttp
 import httpx
-import yarl
+import numpy as np
 from pydantic import SecretStr, ValidationError
 
 from coded_als.base.arrays import Array, is_finite
+from coded_als.base.buffers import Buffers
 from common import wire
 from common.messages import Health, Heartbeat, MissingShards, TaskStats
-from common.wire import CHUNK_BYTES
 from master_service.cluster.faults import LacksShards, OutOfFiles, Refused, Unreachable, WrongAnswer
+from master_service.cluster.transport import Body, SocketTransport
 
 _Kept = tuple[str, str] | None  # the dataset and key under which a share outlives its slot
 _HEARTBEAT = "/v1/heartbeat"
-_IDLE_SECONDS = 10  # before the kernel asks whether a silent connection still stands
+_FRESH = Buffers(keeps=False)
 
 
 class Link:
@@ -35,9 +29,9 @@ class Link:
     def __init__(self, token: SecretStr | None) -> None:
         self._headers = {"authorization": f"Bearer {token.get_secret_value()}"} if token else {}
         # No httpx.Client: its cookies, redirects and hooks would take a tenth of a small round.
-        self._http = CancellableTransport()
+        self._http = SocketTransport()
         # Probes have their own pool, or one could take the warm connection that a task needs.
-        self._probes = CancellableTransport()
+        self._probes = SocketTransport()
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -85,11 +79,11 @@ class Link:
         await self._request("DELETE", address + path, b"")
 
     async def compute(
-        self, address: str, slot: str, task: wire.Frame, shape: tuple[int, ...]
+        self, address: str, slot: str, task: wire.Frame, shape: tuple[int, ...], buffers: Buffers
     ) -> tuple[TaskStats, Array, int]:
         """Run a task. Return its stats, its result of this shape, and the answer's bytes."""
         target = f"{address}/v1/slots/{slot}/tasks"
-        answer = await self._request("POST", target, task, 8 * shape[0] * shape[1])
+        answer = await self._request("POST", target, task, 8 * shape[0] * shape[1], buffers)
         try:
             message, arrays = wire.decode(answer)
             stats, result = TaskStats.model_validate(message), arrays["result"]
@@ -102,7 +96,12 @@ class Link:
         return stats, result, len(answer)
 
     async def _request(
-        self, method: str, target: str, body: bytes | wire.Frame, array_bytes: int = 0
+        self,
+        method: str,
+        target: str,
+        body: bytes | wire.Frame,
+        array_bytes: int = 0,
+        buffers: Buffers = _FRESH,
     ) -> memoryview:
         """Return the response's body. One with more than `array_bytes` of arrays is refused."""
         own_faults: list[Exception] = []
@@ -111,17 +110,12 @@ class Link:
             http = self._probes if target.endswith(_HEARTBEAT) else self._http
             response = await http.handle_async_request(request)
             try:
-                length = response.headers.get("content-length", "0")
-                if int(length) > array_bytes + wire.MAX_HEADER_BYTES:
-                    raise WrongAnswer(f"its answer of {length} bytes is too long")
-                answer = await wire.gather(response.aiter_raw(), int(length))
-            except (aiohttp.ClientPayloadError, wire.WireError):
-                raise WrongAnswer("its answer was cut off") from None
+                answer = await _read(response, array_bytes + wire.MAX_HEADER_BYTES, buffers)
             finally:
                 await response.aclose()
-        except (aiohttp.ClientError, OSError) as error:
-            if own_faults:  # aiohttp reports them as a broken connection
-                raise own_faults[0] from None
+        except OSError as error:
+            if own_faults:  # such as a full disk, which is not the worker's fault
+                raise
             if OutOfFiles.caused(error):
                 raise OutOfFiles from None
             raise Unreachable(str(error) or type(error).__name__) from None
@@ -153,6 +147,21 @@ class Link:
         )
 
 
+async def _read(response: httpx.Response, most_bytes: int, buffers: Buffers) -> memoryview:
+    body = response.stream
+    assert isinstance(body, Body)
+    if body.length > most_bytes:
+        raise WrongAnswer(f"its answer of {body.length} bytes is too long")
+    # Headers differ in length. Rounding up gives all answers of one shape buffers of one size.
+    room = body.length if body.length < 1 << 20 else body.length + -body.length % (1 << 16)
+    answer = buffers.empty((room,), np.uint8)[: body.length].data
+    try:
+        await body.read_into(answer)
+    except OSError:
+        raise WrongAnswer("its answer was cut off") from None
+    return answer
+
+
 @functools.lru_cache(4096)
 def _origin(address: str) -> httpx.URL:
     return httpx.URL(f"http://{address}")
@@ -169,6 +178,7 @@ async def _stream(
     if not frame.is_streamed:
         for ready in chunks:
             yield ready
+        frame.on_sent()
         return
     try:
         # Making a panel is arithmetic, which stays off the event loop.
@@ -184,82 +194,3 @@ def _detail(status: int, body: bytes) -> str:
         return str(json.loads(body)["detail"])[:500]
     except (ValueError, KeyError, TypeError):
         return f"it answered with the status {status}"
-
-
-class CancellableTransport(httpx.AsyncBaseTransport):
-    """An httpx transport on aiohttp, with no timeouts: callers cancel their own requests.
-
-    It raises aiohttp's errors. As in httpx's own, the extension `target` replaces the URL's path.
-    """
-
-    def __init__(self) -> None:
-        self._session = aiohttp.ClientSession(
-            connector=_Connector(limit=0, keepalive_timeout=30, socket_factory=_abrupt_socket),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            skip_auto_headers=("user-agent", "accept", "accept-encoding", "content-type"),
-            timeout=aiohttp.ClientTimeout(),
-            auto_decompress=False,
-            read_bufsize=CHUNK_BYTES,
-        )
-
-    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        target = request.extensions.get("target") or request.url.raw_path
-        is_whole = isinstance(request.stream, httpx.ByteStream)
-        response = await self._session.request(
-            request.method,
-            yarl.URL(f"http://{(request.url.netloc + target).decode()}", encoded=True),
-            headers=request.headers.multi_items(),
-            data=request.content or None if is_whole else request.stream,
-            allow_redirects=False,
-        )
-        return httpx.Response(response.status, headers=response.raw_headers, stream=_Body(response))
-
-    async def aclose(self) -> None:
-        await self._session.close()
-
-
-class _Body(httpx.AsyncByteStream):
-    """Yields a response's chunks as they arrived, since joining or cutting them would copy."""
-
-    def __init__(self, response: aiohttp.ClientResponse) -> None:
-        self._response = response
-
-    async def __aiter__(self) -> AsyncIterator[bytes]:
-        content = self._response.content
-        while not content.at_eof():  # `iter_chunks` would never end on an empty body
-            yield (await content.readchunk())[0]
-
-    async def aclose(self) -> None:
-        self._response.release()
-        await self._response.wait_for_close()
-
-
-class _Connector(aiohttp.TCPConnector):
-    """Reuses the most recent connection, and aborts any that is released with unsent bytes."""
-
-    async def connect(self, request: Any, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
-        # aiohttp would take the one longest idle, whose TCP window has shrunk to that of a new one.
-        # Its queue of idle connections is private. If that has changed, aiohttp's own order stands.
-        with suppress(AttributeError, TypeError):
-            self._conns.get(request.connection_key).rotate(1)  # type: ignore[union-attr]
-        connection = await super().connect(request, *arguments, **options)
-        transport = connection.transport
-
-        def abort_if_unsent() -> None:
-            if transport and transport.get_write_buffer_size():
-                transport.abort()
-
-        connection.add_callback(abort_if_unsent)
-        return connection
-
-
-def _abrupt_socket(address: aiohttp.AddrInfoType) -> socket.socket:
-    """Return a socket that resets on closing, which leaves no unsent bytes or TIME_WAIT behind."""
-    created = socket.socket(*address[:3])
-    created.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    # Requests have no timeout, so only this finds a connection that a network fault left half open.
-    created.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    if hasattr(socket, "TCP_KEEPIDLE"):
-        created.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _IDLE_SECONDS)
-        created.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, _IDLE_SECONDS)
-    return created

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 from coded_als.base.arrays import Array
+from coded_als.base.buffers import Buffers
 from common.bridge import in_daemon_thread
 from common.messages import MissingShards, Task, TaskStats
 from common.wire import Frame
@@ -37,9 +38,11 @@ class SlotClient:
     of the worker's earlier slot. No share is sent before that ends, or the two might not both fit.
     """
 
-    def __init__(self, slot: Slot, pool: Pool, predecessor: Future[None] | None) -> None:
+    def __init__(
+        self, slot: Slot, pool: Pool, buffers: Buffers, predecessor: Future[None] | None
+    ) -> None:
         self._slot, self._worker, self._pool = slot, slot.worker, pool
-        self._predecessor = predecessor
+        self._buffers, self._predecessor = buffers, predecessor
         # Uploads outlive rounds, so a worker that is late with its share joins when it has it.
         self._uploads: dict[str, _Upload] = {}
         self._sending_shares = asyncio.Semaphore(_MOST_UPLOADS)
@@ -51,9 +54,8 @@ class SlotClient:
         """Return the worker's answer to a request, and count its bytes in `outcome`."""
         await self._pool.wait_until_reachable(self._worker)
         uploads = [self.load(share) for share in request.shares]
-        if (
-            request.delivery
-        ):  # shards do not wait for the shares, since peers may be waiting for shards
+        # Shards do not wait for the shares, since peers may be waiting for the shards.
+        if request.delivery:
             await self._send_shards(request.delivery.ahead, request.delivery.half_step, outcome)
         for upload in uploads:
             await _arrival(upload)
@@ -101,9 +103,10 @@ class SlotClient:
             Task(kernel=request.kernel, shares=versions, exchange=exchange), request.operands
         )
         outcome.bytes_sent += task.size
+        task.on_sent = outcome.count_sent
         try:
             place = self._worker.address, self._slot.id
-            call = self._pool.link.compute(*place, task, request.answer_shape)
+            call = self._pool.link.compute(*place, task, request.answer_shape, self._buffers)
             stats, result, size = await _with_grace(call, self._worker.distance)
         except Refused as refusal:
             if refusal.status == 404:  # the slot expired while the worker was away

@@ -1,5 +1,6 @@
 """The plain values of a round: slots, shares, requests, and what became of each request."""
 
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -112,7 +113,7 @@ class Request:
     answer_shape: tuple[int, ...]
     multiplications: float = 0  # the work, in the planner's unit, to clock the worker by
     block: int | None = None  # which block of rows, under the replicated scheme
-    row_range: int = 0  # the index of its row range within the round
+    part: int = 0  # which of the round's row ranges or mixes it asks for
     delivery: Delivery | None = None
 
 
@@ -141,6 +142,11 @@ class Attempt:
         self.error = WrongAnswer("its answer has the wrong numbers")
 
 
+def answers_of(attempts: Sequence[Attempt]) -> list[tuple[Attempt, Array]]:
+    """Return the attempts that were answered, each with its result."""
+    return [(attempt, attempt.result) for attempt in attempts if attempt.result is not None]
+
+
 class Timing(NamedTuple):
     """What a round showed of whether a worker does one of its duties in time."""
 
@@ -159,3 +165,10 @@ class Outcome:
     attempts: list[Attempt] = field(default_factory=list)
     bytes_sent: int = 0
     bytes_received: int = 0
+    unsent: int = 0  # how many more large requests must go out before enough workers are busy
+    is_under_way: threading.Event = field(default_factory=threading.Event)
+
+    def count_sent(self) -> None:
+        self.unsent -= 1
+        if self.unsent <= 0:
+            self.is_under_way.set()

@@ -87,6 +87,13 @@ def test_a_column_with_another_meaning_is_no_basket(read, text):
     assert read(text).reading.basket is None
 
 
+@pytest.mark.parametrize(("name", "first"), [("basket", 1), ("basket", 536365), ("order", 536365)])
+def test_numbered_baskets_are_not_taken_for_values(read, name, first):
+    rows = [f"u{n // 6},i{n % 7},{first + n // 3}" for n in range(90)]
+    found = read("\n".join([f"user,item,{name}", *rows]))
+    assert (found.reading.basket, set(found.cells.values())) == (name, {1})
+
+
 def test_the_override(read):
     text = "user,item,trip,order\na,x,t1,o1\n"
     assert [read(text, basket=b).rows[0][4] for b in ("trip", 2, "none")] == ["t1", "t1", None]

@@ -8,6 +8,8 @@ import coded_als
 from coded_als import CodedALSError
 from coded_als.kernels.neighbours import Cooccurrence, nearest
 from coded_als.kernels.runner import PanelRunner
+from coded_als.learning.decisions import timelines_and_traits
+from coded_als.reading import as_ratings
 from coded_als.recommenders.learnt.histories import MOST_EVENTS
 from tests.learning.logs import DAY, ITEMS, START, clicks, grocer, history_of, split
 from tests.support.processes import command
@@ -30,7 +32,8 @@ def shop():
 def test_neighbours_against_dense_products():
     random = np.random.default_rng(0)
     groups, owners = random.random((60, 25)) < 0.2, np.sort(random.integers(12, size=60))
-    weights, scales, lags = random.random(60), random.random(25), {1: 1, 2: 0.5, -1: 0.25}
+    scales, lags = random.random(25), {-2: 0, -1: 0.25, 0: 0.125, 1: 1, 2: 0.5}
+    weights = groups.sum(axis=1).clip(min=1) ** -0.5
     pairs = sum(
         weight * np.outer(weights[g] * groups[g], groups[g + lag] * scales)
         for lag, weight in lags.items()
@@ -39,11 +42,29 @@ def test_neighbours_against_dense_products():
     )
     np.fill_diagonal(pairs, 0)
     starts, items = np.append(0, groups.sum(axis=1).cumsum()), np.nonzero(groups)[1]
-    given = starts, items, weights, owners, np.array([*lags]), np.array([*lags.values()]), scales
+    given = starts, items, np.diff(owners, prepend=-1) > 0, np.array([*lags.values()]), scales
     rows = random.permutation(25)[:20]
     found = nearest(Cooccurrence(*given, n=5), rows, PanelRunner(2))
     assert found.items.tolist() == np.argsort(-pairs[rows])[:, :5].tolist()
     assert found.scores == pytest.approx(-np.sort(-pairs[rows])[:, :5], rel=1e-5)
+
+
+def test_timelines_against_polars():
+    log = grocer(users=30).sample(fraction=1, shuffle=True, seed=0)
+    log = pl.concat([log, log[:50]])  # an item twice in one basket is no repeat
+    ratings = as_ratings(log, {})
+    given = {"is_order_only": False, "repeats": None, "has_attributes": False}
+    found = timelines_and_traits(ratings.events, ratings.scratch, **given)[0]
+    for row, user in enumerate(ratings.user_ids):
+        own = slice(found.starts[row], found.starts[row + 1])
+        assert found.times[own].tolist() == sorted(log.filter(user=user)["time"])
+    baskets = log.group_by("user", "item").agg(n=pl.col("time").n_unique() - 1)
+    expected = baskets.group_by("item").agg(again=(pl.col("n") > 0).sum(), n=pl.col("n").sum())
+    assert set(zip(ratings.item_ids, *found.repeats(), strict=True)) == set(expected.rows())
+    starts, items = found.newest_items(3)
+    for row in range(30):
+        newest = [*dict.fromkeys(found.items[found.starts[row] : found.starts[row + 1]][::-1])][:3]
+        assert items[starts[row] : starts[row + 1]].tolist() == newest[::-1]
 
 
 def test_a_grocers_log_has_order_baskets_and_repeats(shop):
@@ -162,7 +183,7 @@ def test_one_users_flood_and_an_item_that_all_take_are_bounded(monkeypatch):
 
     random, work, honest = np.random.default_rng(0), [], LocalBackend.neighbours
     monkeypatch.setattr(
-        LocalBackend, "neighbours", lambda s, g: work.append(g.work().sum()) or honest(s, g)
+        LocalBackend, "neighbours", lambda s, g: work.append(g.work[1].sum()) or honest(s, g)
     )
     count = 50_000
     items, times = random.integers(3000, size=count), START + random.integers(76 * DAY, size=count)

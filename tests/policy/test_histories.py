@@ -1,9 +1,6 @@
 """Drives the real coordinator through seeded histories of faults, with no socket or sleep."""
 
-import asyncio
 from collections import Counter
-from contextlib import contextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,6 +19,7 @@ from master_service.backend import ClusterBackends
 from master_service.cluster.coordinator import Coordinator
 from master_service.cluster.faults import LacksShards, WrongAnswer
 from tests.policy.world import ROOMY, TIMEOUT_SECONDS, World
+from tests.support.blocks import in_blocks
 from tests.support.objectives import all_scores, as_sparse, stars
 from tests.support.reference import noise, relative_error
 
@@ -33,9 +31,10 @@ BUDGETS = [ROOMY] * 4 + [200, 6000, 20_000]
 WAYS = {
     "entangled": (DENSE, {"rank": 2, "solver": "als"}, {"scheme": "coded"}),
     "column": (SPARSE, {"rank": 12, "solver": "als"}, {"scheme": "coded"}),
+    "groups": (SPARSE, {"rank": 12, "solver": "als"}, {"scheme": "coded"}),
     "replicated": (DENSE, {"rank": 2, "solver": "als"}, {"scheme": "replicated"}),
     "exchange": (SPARSE, {"rank": 2, "objective": "implicit", "regularization": 1}, {}),
-    # A search, in which the workers also rotate the basis and score the trials.
+    # A search, in which the workers also multiply the basis and score the trials.
     "scores": (SPARSE, {"rank": 3, "tune": {"trials": 2}}, {"scheme": "coded"}),
 }
 
@@ -52,6 +51,7 @@ class Watcher:
         self.seen["new plans"] += not is_first
         self.seen["too small"] += bool(plan.left_out)
         self.seen["exchange" if plan.exchange else plan.code or plan.scheme] += 1
+        self.seen["groups"] += plan.code == "column" and plan.p > 1
 
     def note(self, text):
         self.notes.append(text)
@@ -78,6 +78,7 @@ class Watcher:
                 self.seen.update(["liars", f"lies in {product}"])
         machines = [self.world.machines[slot.worker.address] for slot in slots]
         unwell = [m for m in machines if m.mode != "healthy" or m.unwell_until > outcome.started]
+        self.seen["further mixes"] += plan.code == "column" and len(outcome.attempts) > len(slots)
         self.seen["lost rounds"] += not outcome.met
         self.lost_in_a_row = 0 if outcome.met else self.lost_in_a_row + 1
         lacks = any(isinstance(each.error, LacksShards) for each in outcome.attempts)
@@ -87,35 +88,6 @@ class Watcher:
             has_liar = any(isinstance(each.error, WrongAnswer) for each in outcome.attempts)
             assert outcome.met or has_liar or lacks, "a round with enough workers was lost"
             assert outcome.seconds < TIMEOUT_SECONDS, "the round waited for a straggler"
-
-
-@pytest.fixture
-def inside(monkeypatch):
-    """Gives a context in which the master's modules have a world's clock and its workers."""
-    monkeypatch.setattr("master_service.cluster.schemes.blocks._LEAST_PART_ENTRIES", 40)
-    monkeypatch.setattr("master_service.cluster.schemes.blocks._PANEL_BYTES", 2000)
-    monkeypatch.setattr("master_service.cluster.slot_client.in_daemon_thread", asyncio.to_thread)
-    monkeypatch.setattr("master_service.cluster.membership.pool.log.disabled", True)
-    monkeypatch.setattr("coded_als.planning.costs.fetch_work", lambda _: 0)  # so exchanging pays
-    monkeypatch.setattr("coded_als.planning.costs.LEAST_KEPT_BYTES", 0)
-    monkeypatch.setattr("master_service.backend.basis._PANEL_VECTORS", 9)
-
-    @contextmanager
-    def inside(world):
-        async def resolve(_):
-            return list(world.machines)
-
-        clock = SimpleNamespace(monotonic=world.loop.time)
-        for module in ("coordinator", "slot_client", "membership.pool"):
-            monkeypatch.setattr(f"master_service.cluster.{module}.time", clock)
-        monkeypatch.setattr("master_service.cluster.membership.pool.resolve", resolve)
-        world.begin()
-        try:
-            yield world
-        finally:
-            world.end()
-
-    return inside
 
 
 def ndcgs(job):
@@ -137,6 +109,8 @@ def workload_of(ratings, options):
 )
 def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch, way, histories):
     monkeypatch.setattr(Coordinator, "is_faster", lambda *_: way == "scores")
+    if way == "groups":
+        monkeypatch.setattr("coded_als.planning.choice.column_code", in_blocks(2))
     data, options, spreading = WAYS[way]
     states, ratings = [], as_ratings(data, {})
     expected = all_scores(coded_als.fit(data, progress=states.append, **SHORT, **options))
@@ -160,12 +134,11 @@ def test_every_job_is_right_whatever_happens_to_the_workers(inside, monkeypatch,
             seen["fetched"] += world.fetched
     # The histories must reach every branch of the policy, or they show nothing about it.
     kinds = [way, "outrun", "lost rounds", "replacements", "new plans", "too small", "liars"]
-    kinds += ["lies in scores", "lies in EG", "lies in BᵀB", "lies in QᵀZ", "lies in QC"] * (
-        way == "scores"
-    )
+    kinds += ["lies in scores", "lies in QᵀZ", "lies in QC"] * (way == "scores")
     kinds += ["fetched", "lies to peers", "gather", "lies in gather", "only copy lost"] * (
         way == "exchange"
     )
+    kinds += ["further mixes"] * (way == "groups")
     assert all(seen[kind] > histories / 100 for kind in kinds), seen
     # One job in a hundred meets such a run. The checks' secrets make the count differ between runs.
     assert seen["given up"] <= 5 + histories / 50, seen

@@ -52,6 +52,7 @@ class Machine:
 
     health: Health
     mode: str = "healthy"
+    seconds: float = 0  # for each answer, if that is not to be random
     unwell_until: float = -1.0
     shares: dict = field(default_factory=dict)  # (slot id, name) → arrays
     shards: dict = field(default_factory=dict)  # (slot id, digest) → array
@@ -76,11 +77,11 @@ class Machine:
 class World:
     """The machines and their faults. To the master it is both the `Link` and the `Bridge`."""
 
-    def __init__(self, seed, faults, budgets):
+    def __init__(self, seed, faults, budgets, machines=None):
         self.rng, self.loop = random.Random(seed), SkippingLoop()
         self.machines, self._faults, self._budgets = {}, faults, budgets
         self.lied, self.fetched = set(), 0  # the slots that gave a wrong answer; shards from peers
-        for _ in range(self.rng.randint(1, 8)):
+        for _ in range(machines or self.rng.randint(1, 8)):
             self.start_machine()
         self.pool = Pool(self, _SETTINGS)
 
@@ -108,7 +109,7 @@ class World:
         self.loop.run_until_complete(asyncio.wait(left))
         self.loop.close()
 
-    def wait(self, work, meanwhile=None):
+    def wait(self, work, meanwhile=None, at_once=False):
         return self.loop.run_until_complete(work)
 
     def start(self, work):
@@ -141,8 +142,9 @@ class World:
             for key in [key for key in held if key[0] == slot and name in (None, key[1])]:
                 del held[key]
 
-    async def compute(self, address, slot, frame, _shape):
-        machine = await self._reach(address, self.rng.uniform(0.05, SLOWEST_ANSWER))
+    async def compute(self, address, slot, frame, _shape, _buffers):
+        seconds = self.machines[address].seconds or self.rng.uniform(0.05, SLOWEST_ANSWER)
+        machine = await self._reach(address, seconds)
         message, inputs = wire.decode(bytes(frame))
         task = Task.model_validate(message)
         for name in task.shares:

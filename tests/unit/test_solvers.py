@@ -6,6 +6,7 @@ import scipy.sparse
 from coded_als.factorizations.full.als import Loss, als_step, balance, finish
 from coded_als.factorizations.full.krylov import Lanczos
 from coded_als.factorizations.full.sizes import block_width
+from coded_als.solvers.basis import Basis
 from master_service.backend.gram import form_gram
 from tests.support.products import LocalProducts
 from tests.support.reference import least_loss, noise, relative_error
@@ -23,7 +24,7 @@ def test_als_descends_to_the_least_loss(regularization):
 
 
 def balanced(u, v):
-    return balance(LocalProducts(None), u, v, u.T @ u, v.T @ v)
+    return balance(u.copy(), v, u.T @ u, v.T @ v)
 
 
 def test_balancing_keeps_the_product_and_undoes_any_mixing():
@@ -133,6 +134,28 @@ def test_a_state_that_was_handed_out_survives_the_next_step_and_a_checkpoint(tmp
         np.savez(tmp_path / "saved.npz", **before)
         with np.load(tmp_path / "saved.npz") as file:
             assert solvers[1].step(dict(file))[1] == pytest.approx(loss, rel=1e-12)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("spectrum", WIDE_SPECTRA)
+def test_skipping_projections_loses_neither_orthogonality_nor_loss(
+    spectrum, precision, monkeypatch
+):
+    ratings, projected, honest = WIDE_SPECTRA[spectrum], [], Basis.project_out
+    monkeypatch.setattr(Basis, "project_out", lambda *given: projected.append(1) or honest(*given))
+    loss, found = Loss((ratings**2).sum(), 0, precision), []
+    for least in (np.inf, 0):
+        monkeypatch.setattr("coded_als.factorizations.full.drift._LARGE_BASIS", least)
+        lanczos = Lanczos(LocalProducts(ratings.astype(precision)), ratings.shape[1], 16, loss, 0)
+        state, projected[:] = lanczos.start(noise(ratings.shape[1], 16)), []
+        for _ in range(30):  # several restarts
+            state, _ = lanczos.step(state)
+        b = np.linalg.qr(lanczos.factor(state).astype(float))[0]
+        found.append((((ratings @ b) ** 2).sum(), len(projected)))
+    q, epsilon = state["Q0"].astype(float), np.finfo(precision).eps
+    assert np.abs(q.T @ q - np.eye(q.shape[1])).max() < 5000 * epsilon
+    assert found[1][0] == pytest.approx(found[0][0], rel=100 * epsilon)
+    assert spectrum == "low rank" or found[1][1] < 0.7 * found[0][1]
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])

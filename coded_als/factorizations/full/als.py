@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coded_als.base.arrays import Array
+from coded_als.base.arrays import Array, inner_products, panels
 from coded_als.solvers.algebra import pseudo_inverse, significant_eigenpairs
 from coded_als.solvers.backend import Products
 
@@ -56,20 +56,18 @@ def finish(products: Products, b: Array, loss: Loss) -> tuple[Array, Array, Arra
     f = products.btb(b)
     s = loss.plus_lambda(f)
     other = products.rh(products.bf(b, loss.inverse(s)))
-    other_gram = products.gram(other)
+    other_gram = inner_products(other)
     # `other` solves its least squares, so RB = other · S, and the error needs no product with R.
     error = max(0.0, float(loss.squared_norm - np.sum(other_gram * (2 * s - f))))
-    other, b, sigma = balance(products, other, b, other_gram, f)
+    other, b, sigma = balance(other, b, other_gram, f)
     return other, b, sigma, error + 2 * loss.regularization * float(sigma.sum())
 
 
-def balance(
-    products: Products, u: Array, v: Array, utu: Array, vtv: Array
-) -> tuple[Array, Array, Array]:
+def balance(u: Array, v: Array, utu: Array, vtv: Array) -> tuple[Array, Array, Array]:
     """Return factors with the same UVᵀ and UᵀU = VᵀV = diag(σ), descending; and the non-zero σ.
 
     ALS fixes its factors only up to an invertible d×d matrix, under which distances between items
-    would mean nothing. Columns beyond the rank of UVᵀ are zero.
+    would mean nothing. Columns beyond the rank of UVᵀ are zero. `u` may be overwritten.
     """
     values, vectors = significant_eigenpairs(vtv)
     root = vectors * np.sqrt(values)
@@ -78,9 +76,20 @@ def balance(
     padding = ((0, 0), (0, u.shape[1] - len(sigma)))
     to_v = np.pad((root / values) @ rotation * np.sqrt(sigma), padding)
     to_u = np.pad(root @ rotation / np.sqrt(sigma), padding)
-    balanced_v = products.rotated(v, to_v)
+    balanced_v = v @ to_v.astype(v.dtype)
     # An eigenvector's sign is arbitrary; a rule for it makes runs comparable.
     cubes = np.einsum("ij,ij,ij->j", balanced_v, balanced_v, balanced_v)
     signs = np.where(cubes < 0, -1, 1).astype(v.dtype)
     balanced_v *= signs
-    return products.rotated(u, to_u * signs), balanced_v, sigma
+    return _rotated(u, to_u * signs), balanced_v, sigma
+
+
+def _rotated(tall: Array, square: Array) -> Array:
+    """Return tall · square, in the memory of the first if that is stored by row."""
+    result, square = (
+        tall if tall.flags.c_contiguous else np.empty_like(tall, order="C"),
+        square.astype(tall.dtype),
+    )
+    for rows in panels(len(tall), 1, 4096):
+        result[rows] = tall[rows] @ square
+    return result

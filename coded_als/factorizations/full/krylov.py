@@ -15,13 +15,13 @@ a view of the basis, "T", "residual", "C", and T's leading eigenvalues as "squar
 """
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
 
-from coded_als.base.arrays import Array, ceil_div, inner_products
+from coded_als.base.arrays import Array, ceil_div, inner_products, panels
 from coded_als.factorizations.full.als import Loss
+from coded_als.factorizations.full.drift import MOST_DRIFT, DriftProbes
 from coded_als.factorizations.full.sizes import basis_capacity, block_width, extra_first_rounds
 from coded_als.solvers.algebra import is_significant, significant_eigenpairs
 from coded_als.solvers.backend import Products
@@ -29,10 +29,7 @@ from coded_als.solvers.basis import Basis, subtract_product
 from coded_als.solvers.context import State
 
 _SMALL_EIGENPROBLEM = 768  # up to this size float64 costs next to nothing
-# From this many vectors on, T gives a good estimate of D's norm. `_orthonormal` needs that to skip
-# some of its work, which for a smaller basis is cheap anyway.
-_LARGE_BASIS = 256
-_MOST_DRIFT = 100  # in ε: how far from orthogonal to the older vectors a block may be left
+_MILD_DRIFT = 0.1  # projecting the basis out of such a block takes little of its length
 _FLOAT32_RESOLUTION = 1e-4  # the least ratio of a Gram matrix's eigenvalues that float32 resolves
 _ORTHONORMAL = 16  # a Gram matrix within this many ε of I is as good as another pass would make it
 _EQUAL = 1e-5  # eigenvalues that differ by less than this fraction count as one repeated
@@ -48,9 +45,8 @@ class Lanczos:
         self._capacity = capacity or basis_capacity(rank)
         self._basis = np.empty((min(self._capacity, side), side), loss.precision)
         self._algebra = products.basis(self._basis)
-        self._norm = math.inf  # of D, once it is known
-        # Whether the next block may skip the older vectors, since the last one did not.
-        self._may_drift = False
+        self._drift = DriftProbes(self._basis)
+        self._known = np.empty(0)  # the part of a product that T foretells
 
     def start(self, block: Array) -> State:
         """Return the state before any product. Later blocks are as wide as this first one."""
@@ -95,7 +91,9 @@ class Lanczos:
         squares, y = self._weights(state)
         b = self._algebra.combined(y.T).T
         # DQy = Qyσ² + residual · Cy, and ALS's G is 1/σ² at this B.
-        b += state["residual"] @ (state["C"] @ y / squares).astype(b.dtype)
+        weights = (state["C"] @ y / squares).astype(b.dtype)
+        for rows in panels(len(b), 1, 4096):
+            b[rows] += state["residual"][rows] @ weights
         return b if len(squares) else np.zeros((len(b), 1), b.dtype)
 
     def filled(self, state: State) -> State:
@@ -122,23 +120,28 @@ class Lanczos:
 
     def _extended(self, state: State, width: int) -> State:
         """Return the state with one more block, or the same state if no new direction is left."""
-        t, residual, size = state["T"], state["residual"], len(state["T"])
-        if size >= _LARGE_BASIS and self._norm == math.inf:
-            self._norm = float(np.linalg.eigvalsh(t[:_LARGE_BASIS, :_LARGE_BASIS])[-1])
-        block = self._orthonormal(residual.T, size, self._norm)[: len(self._basis) - size]
+        t, size = state["T"], len(state["T"])
+        block, parts = self._orthonormal(np.ascontiguousarray(state["residual"].T), size)
         if len(block) < width and block_width(self._rank) < self._rank:
-            block = self._topped_up(block, size, width)
+            block = self._topped_up(size, size + len(block), width)
         if not len(block):
             return state
         end = size + len(block)
-        self._basis[size:end] = block
-        product = self._products.db(block.T).T
+        coupling = np.pad(parts, ((0, len(block) - len(parts)), (0, 0))) @ state["C"]
         # T couples the block only to C's non-zero columns: the last block, or all after a restart.
-        coupling, diagonal = (block @ residual).astype(float) @ state["C"], block @ product.T
         first = int(np.argmax(np.append(coupling.any(axis=0), True)))
-        known = np.hstack([coupling[:, first:], diagonal.T]).astype(block.dtype)
-        product = np.ascontiguousarray(product, block.dtype)
-        subtract_product(product, known, self._basis[first:end])
+        if self._known.shape != block.shape:
+            self._known = np.empty_like(block)
+
+        def meanwhile() -> None:
+            weights = coupling[:, first:].astype(block.dtype)
+            np.matmul(weights, self._basis[first:size], out=self._known)
+            self._drift.extend(end)
+
+        product = np.ascontiguousarray(self._products.db_beside(block.T, meanwhile).T, block.dtype)
+        product -= self._known
+        diagonal = block @ product.T
+        subtract_product(product, diagonal.T, block)
         grown = np.empty((end, end))
         grown[:size, :size], grown[size:, :size], grown[:size, size:] = t, coupling, coupling.T
         grown[size:, size:] = (diagonal + diagonal.T) / 2
@@ -149,39 +152,46 @@ class Lanczos:
             "C": np.eye(len(block), end, size),
         }
 
-    def _topped_up(self, block: Array, size: int, width: int) -> Array:
-        """Return the block filled with random directions, which products alone would not reach."""
-        end, side = size + len(block), self._basis.shape[1]
-        count = min(width - len(block), len(self._basis) - end)
-        self._basis[size:end] = block
+    def _topped_up(self, size: int, end: int, width: int) -> Array:
+        """Return the block from `size` to `end`, with random directions that make it this wide."""
+        count, side = min(size + width, len(self._basis)) - end, self._basis.shape[1]
         fresh = np.random.default_rng([self._seed, size]).standard_normal((count, side))
-        fresh = fresh.astype(block.dtype)
-        Basis(self._basis).project_out(fresh, slice(0, end))
-        return np.vstack([block, self._orthonormal(fresh, end, math.inf)])
+        fresh = fresh.astype(self._basis.dtype)
+        Basis(self._basis).project_out(fresh, end)
+        return self._basis[size : end + len(self._orthonormal(fresh, end)[0])]
 
-    def _orthonormal(self, vectors: Array, size: int, scale: float) -> Array:
-        """Return orthonormal rows that span these, and are orthogonal to the first `size` vectors.
+    def _orthonormal(self, vectors: Array, size: int) -> tuple[Array, Array]:
+        """Put orthonormal rows that span these vectors into the basis, after its first `size`.
 
-        `vectors` must already be orthogonal to those, up to a rounding error of about ε · `scale`.
+        Return those rows, and their inner products with the vectors. The vectors must already be
+        orthogonal to the basis, but for rounding, which may be taken out of them.
         """
         with np.errstate(over="ignore", invalid="ignore"):
             gram = inner_products(vectors.T)
         if vectors.dtype != float and not _is_well_conditioned(gram):
             gram = inner_products(vectors.T.astype(float))
-        values, directions = significant_eigenpairs(gram)
-        block: Array = (directions / np.sqrt(values)).T.astype(vectors.dtype) @ vectors
-        # Normalising magnified that rounding error, so project the basis out again. If the error is
-        # still mild, every second block is projected against only the two blocks before it.
-        is_mild = len(values) == len(vectors) > 0 and scale < _MOST_DRIFT * np.sqrt(values[-1])
-        drifts = self._may_drift and is_mild
-        self._algebra.project_out(block, slice(max(0, size - 2 * len(block)) * drifts, size))
-        self._may_drift = not drifts
+        turn, parts = _orthonormalising(gram)
+        room, epsilon = self._basis[size:], np.finfo(vectors.dtype).eps
+        drift, fits = self._drift.measure(vectors, turn, size), len(turn) <= len(room)
+        is_whole = fits and len(turn) == len(vectors) > 0
+        if is_whole and drift < _MILD_DRIFT and np.linalg.cond(turn) ** 2 <= _ORTHONORMAL:
+            # Normalising magnifies no error here, so one pass is enough.
+            if drift > MOST_DRIFT * epsilon:
+                taken = self._algebra.project_out(vectors, size).astype(float)
+                turn, parts = _orthonormalising(gram - taken @ taken.T)
+            return np.matmul(turn.astype(vectors.dtype), vectors, out=room[: len(turn)]), parts
+        block = np.matmul(
+            turn.astype(vectors.dtype), vectors, out=room[: len(turn)] if fits else None
+        )
+        if drift > MOST_DRIFT * epsilon:
+            self._algebra.project_out(block, size)
         values, directions = np.linalg.eigh(inner_products(block.T))
-        if (np.abs(values - 1) <= _ORTHONORMAL * np.finfo(block.dtype).eps).all():
-            return block
-        kept = values > 0.1  # the others were nothing but rounding
-        turn = (directions[:, kept] / np.sqrt(values[kept])).T.astype(block.dtype)
-        return np.asarray(turn @ block)
+        if fits and (np.abs(values - 1) <= _ORTHONORMAL * epsilon).all():
+            return block, parts
+        kept = np.flatnonzero(values > 0.1)[::-1][: len(room)]  # the others were only rounding
+        roots, directions = np.sqrt(values[kept]), directions[:, kept]
+        room[: len(kept)] = (directions / roots).T.astype(block.dtype) @ block
+        return room[: len(kept)], (directions * roots).T @ parts
 
     def _next_width(self, state: State) -> int:
         """Return the width of this iteration's blocks.
@@ -199,7 +209,7 @@ class Lanczos:
         """Shrink the basis to its best directions, to bound memory and T's eigenproblem."""
         squares, y = self._leading(state["T"], count)
         self._algebra.rotate(y.T)
-        self._may_drift = False
+        self._drift.clear()
         state.update(Q0=self._basis[: len(squares)].T, T=np.diag(squares), C=state["C"] @ y)
 
     def _leading(self, t: Array, count: int) -> tuple[Array, Array]:
@@ -237,6 +247,12 @@ class Lanczos:
         if "C" not in state:
             state["C"] = np.eye(width, size, size - width)
             state["squares"] = np.maximum(self._leading(state["T"], self._rank)[0], 0)
+
+
+def _orthonormalising(gram: Array) -> tuple[Array, Array]:
+    """Return W for which WZ has orthonormal rows, given ZZᵀ; and those rows' products with Z's."""
+    values, directions = significant_eigenpairs(gram)
+    return (directions / np.sqrt(values)).T, (directions * np.sqrt(values)).T
 
 
 def _is_well_conditioned(gram: Array) -> bool:

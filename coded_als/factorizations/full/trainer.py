@@ -5,7 +5,7 @@ is l×l, and B is the l×d factor of the shorter side, for the rank d. The solve
 ask for products, and know nothing of who computes them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -76,18 +76,22 @@ def decompose(context: Context[Full]) -> Decomposition:
     return Decomposition(users, items, sigma, final_loss, converged)
 
 
-def sketch(context: Context[Full], earlier: State | None) -> tuple[Decomposition, State]:
+def sketch(
+    context: Context[Full], earlier: State | None, user_rank: int | None = None
+) -> tuple[Decomposition, State]:
     """Return a decomposition that is good enough for trials, and the state to go on from.
 
     It fills a basis of fixed size, and does not iterate until the loss settles. `earlier` is the
-    state of a lower rank. The factors are Ritz vectors, which need no balancing.
+    state of a lower rank. The factors are Ritz vectors, which need no balancing. With
+    `user_rank`, only so many of the users' factors are worked out.
     """
     rank, (x, products, loss) = context.objective.rank, _problem(context)
     lanczos = Lanczos(products, x.shape[1], rank, loss, context.schedule.seed, sketch_vectors(rank))
     state = lanczos.filled(earlier or lanczos.start(_start(x, context)))
     b, sigma = lanczos.ritz(state)
-    other = products.rh(b) if len(sigma) else np.zeros((x.shape[0], 0), b.dtype)
-    other /= sigma.astype(b.dtype)
+    wanted = slice(user_rank if x.short_side else None)
+    h = b[:, wanted] / sigma[wanted].astype(b.dtype)
+    other = products.rh(h) if len(sigma) else np.zeros((x.shape[0], 0), b.dtype)
     sigma = np.maximum(sigma - loss.regularization, 0)
     users, items = _undamped(x, *((other, b) if x.short_side else (b, other)))
     least = max(0.0, loss.squared_norm - float(sigma @ sigma))
@@ -143,7 +147,11 @@ def _by_lanczos(
         untrained_loss=loss.squared_norm,
         second_loss=without_lambda,
     )
-    return lanczos.factor(last.state), last.converged
+    if "B" not in last.state:
+        # From here on a checkpoint needs only B, and the basis' memory can serve the last product.
+        last = replace(last, state={"B": lanczos.factor(last.state)})
+        context.checkpoints.offer(last, save_if_due=False)
+    return last.state["B"], last.converged
 
 
 def _rounding(loss: Loss) -> float:

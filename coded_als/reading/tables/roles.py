@@ -129,17 +129,18 @@ class _RoleFinder:
         return max(kinds, key=likeness, default=None)
 
     def basket(self, user: int) -> int | None:
-        """Return the column with a basket's usual name. It comes last, and so takes no other's."""
+        """Return the column with a basket's usual name."""
         if "basket" in self._roles:
             return self._roles["basket"]
+        found = [n for n in self._free() if self._is_basket(n, user)]
+        best = names.find("basket", [self._table.title(n) for n in found])
+        return found[best[0]] if best else None
+
+    def _is_basket(self, position: int, user: int) -> bool:
         table = self._table
-        titles = [
-            table.title(n)
-            if n in self._free() and suitability.could_be_baskets(column, table.column(user))
-            else ""
-            for n, column in enumerate(table.columns)
-        ]
-        return next(iter(names.find("basket", titles)), None)
+        return bool(names.find("basket", [table.title(position)])) and suitability.could_be_baskets(
+            table.columns[position], table.column(user)
+        )
 
     def _named_better(self) -> dict[str, int]:
         """Return, for each id without a usual name, a column named like `user_pseudo_id`."""
@@ -257,7 +258,11 @@ class _RoleFinder:
                     "like a price, and a price is no rating. Set value=none to count purchases"
                 )
                 return position
-            if doubt := suitability.as_values(column, table.column(user), table.column(item)):
+            doubt = suitability.as_values(column, table.column(user), table.column(item))
+            # "Order" or "invoice" can name a rank or an amount, but "basket" names only that.
+            if (doubt or "basket" in names.words_of(name)) and self._is_basket(position, user):
+                continue
+            if doubt:
                 raise self._refusal(position, "values", doubt)
             note(
                 f"{quoted(name)} was taken as the value by position, which is a guess; set value "

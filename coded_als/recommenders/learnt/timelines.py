@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from coded_als.base.arrays import Array, balanced_slices, panels
 from coded_als.base.scratch import PANEL_ENTRIES, Scratch, Spool, in_parts
-from coded_als.kernels.candidates import describe_events
+from coded_als.kernels.block import frozen
 from coded_als.kernels.compiled import call
+from coded_als.kernels.timelines import count_repeats, mark_newest_items
 
-# Given a few users' rows, their events' positions, and each event's user counted from the first.
-_Choice = Callable[[slice, slice, Array], Array]
+_PANEL_EVENTS = 1 << 17  # few enough to stay in the processor's cache
+_Choice = Callable[[slice, slice], Array]  # given a few users' rows, and their events' positions
 
 
 @dataclass(frozen=True)
@@ -27,88 +28,86 @@ class Timelines:
     width: int  # the number of items
     scratch: Scratch
 
-    def parts(self) -> Iterator[tuple[slice, slice, Array]]:
-        """Yield a few users' rows, their events' positions, and each event's user among them."""
-        for users in balanced_slices(self.starts, 1 + len(self.items) // PANEL_ENTRIES):
-            starts = self.starts[users.start : users.stop + 1]
-            yield (
-                users,
-                slice(starts[0], starts[-1]),
-                np.arange(len(starts) - 1).repeat(np.diff(starts)),
-            )
+    def spans(self) -> Iterator[tuple[slice, slice]]:
+        """Yield a few users' rows at a time, and their events' positions."""
+        for users in balanced_slices(self.starts, 1 + len(self.items) // _PANEL_EVENTS):
+            yield users, slice(self.starts[users.start], self.starts[users.stop])
+
+    def for_events(self, values: Array, users: slice) -> Array:
+        """Return a value of each of these users once for each of their events."""
+        return values[users].repeat(np.diff(self.starts[users.start : users.stop + 1]))
 
     def where(self, choose: _Choice) -> Self:
         """Return the events that `choose` marks."""
-        names, counts = ("items", "values", "times", "opens_basket"), [np.zeros(1, int)]
-        spools = {name: Spool(self.scratch) for name in names}
-        for users, events, owners in self.parts():
-            is_kept = choose(users, events, owners)
-            counts.append(np.bincount(owners[is_kept], minlength=users.stop - users.start))
-            for name, spool in spools.items():
-                spool.append(getattr(self, name)[events][is_kept])
-        arrays = {name: spool.whole() for name, spool in spools.items()}
-        return replace(self, starts=np.concatenate(counts).cumsum(), **arrays)  # type: ignore[arg-type]
+        marks, ends = self.scratch.empty(len(self.items), bool), [np.zeros(1, int)]
+        for users, events in self.spans():
+            marks[events] = choose(users, events)
+            own = np.flatnonzero(marks[events]).searchsorted(self.starts[1:][users] - events.start)
+            ends.append(ends[-1][-1] + own)
+
+        def chosen(array: Array) -> Array:
+            parts = (array[events][marks[events]] for _, events in self.spans())
+            return self.scratch.joined(parts, ends[-1][-1], array.dtype)
+
+        names = "items", "values", "times", "opens_basket"
+        arrays: dict[str, Any] = {name: chosen(getattr(self, name)) for name in names}
+        return replace(self, starts=np.concatenate(ends), **arrays)
 
     def until(self, limits: Array) -> Self:
         """Return each user's events up to their own time in `limits`."""
-        return self.where(lambda users, events, owners: self.times[events] <= limits[users][owners])
+        return self.where(lambda users, at: self.times[at] <= self.for_events(limits, users))
 
     def newest(self, most: int) -> Self:
         if np.diff(self.starts).max() <= most:
             return self
+        firsts = self.starts[1:] - most
         return self.where(
-            lambda users, events, owners: (
-                self.starts[1:][users][owners] <= np.arange(events.start, events.stop) + most
-            )
+            lambda users, at: self.for_events(firsts, users) <= np.arange(at.start, at.stop)
         )
 
     def newest_items(self, most: int) -> tuple[Array, Array]:
         """Return where each user's items begin, and the items: each user's newest distinct ones."""
-        items, counts = Spool(self.scratch), [np.zeros(1, int)]
-        for users, events, owners in self.parts():
-            starts, is_kept = (
-                self.starts[users.start : users.stop + 1],
-                self._is_latest(users, events),
-            )
-            met = np.append(0, is_kept.cumsum())
-            is_kept &= met[starts[1:] - starts[0]][owners] - met[1:] < most
-            items.append(self.items[events][is_kept])
-            counts.append(np.bincount(owners[is_kept], minlength=len(starts) - 1))
-        return np.concatenate(counts).cumsum(), items.whole()
+        marks, met = self.scratch.empty(len(self.items), bool), np.full(self.width, -1)
+        call(mark_newest_items, frozen(self.starts), frozen(self.items), most, met, marks)
+        items, ends = Spool(self.scratch), [np.zeros(1, int)]
+        for users, events in self.spans():
+            kept = np.flatnonzero(marks[events])
+            ends.append(items.count + kept.searchsorted(self.starts[1:][users] - events.start))
+            items.append(self.items[events][kept])
+        return np.concatenate(ends), items.whole()
 
     def baskets(self, most: int) -> tuple[Array, Array, Array]:
-        """Return where each basket's items begin, the items, and each basket's user.
+        """Return where each basket's items begin, the items, and which baskets are users' first.
 
         A basket of over `most` items keeps an even sample of them.
         """
-        starts, items, owners = (Spool(self.scratch) for _ in range(3))
-        for users, events, own in self.parts():
-            firsts = np.flatnonzero(self.opens_basket[events])
+        starts, items, are_first = (Spool(self.scratch) for _ in range(3))
+        for users, events in self.spans():
+            own, firsts = self.items[events], np.flatnonzero(self.opens_basket[events])
+            is_first = np.zeros(len(own) + 1, np.uint8)
+            is_first[self.starts[users] - events.start] = 1
+            are_first.append(is_first[firsts])
             sizes = np.diff(firsts, append=len(own))
-            steps = -(-sizes // most)
-            is_kept = (np.arange(len(own)) - firsts.repeat(sizes)) % steps.repeat(sizes) == 0
-            kept = -(-sizes // steps)
-            starts.append(items.count + kept.cumsum() - kept)
-            items.append(self.items[events][is_kept])
-            owners.append((users.start + own[firsts]).astype(np.int32))
-        starts.append(np.array([items.count]))
-        return starts.whole(), items.whole(), owners.whole()
+            if sizes.max(initial=0) > most:
+                steps = -(-sizes // most)
+                own = own[(np.arange(len(own)) - firsts.repeat(sizes)) % steps.repeat(sizes) == 0]
+                sizes = -(-sizes // steps)
+                firsts = sizes.cumsum() - sizes
+            starts.append((items.count + firsts).astype(np.int32))
+            items.append(own)
+        starts.append(np.array([items.count], np.int32))
+        return starts.whole(), items.whole(), are_first.whole()
 
     def repeats(self) -> tuple[Array, Array]:
         """Return for each item how many users took it in several baskets, and those repeats."""
-        again, repeats = np.zeros((2, self.width))
-        for _, events, owners in self.parts():
-            items, baskets = self.items[events].astype(np.int64), self.opens_basket[events].cumsum()
-            once = np.unique((owners * self.width + items) * (len(owners) + 1) + baskets)
-            pairs, counts = np.unique(once // (len(owners) + 1), return_counts=True)
-            again += np.bincount(pairs % self.width, counts > 1, self.width)
-            repeats += np.bincount(pairs % self.width, counts - 1, self.width)
-        return again, repeats
+        found = np.zeros((4, self.width), np.int64)
+        call(count_repeats, *map(frozen, (self.starts, self.items, self.opens_basket)), found)
+        return found[0], found[1]
 
     def by_item(self, weights: Callable[[slice], Array | None]) -> Array:
         """Return each item's sum of its events' weights, which are asked for range by range."""
         total = np.zeros(self.width)
-        for events in panels(len(self.items), 1, max(PANEL_ENTRIES, 8 * self.width)):
+        for events in panels(len(self.items), 1, max(_PANEL_EVENTS, 8 * self.width)):
             total += np.bincount(self.items[events], weights(events), self.width)
         return total
 
@@ -130,10 +129,3 @@ class Timelines:
     def span(self) -> float:
         """Return the time that the events span, without a few whose dates may be wrong."""
         return self.time_at(0.999) - self.time_at(0.01) or 1
-
-    def _is_latest(self, users: slice, events: slice) -> Array:
-        starts = self.starts[users.start : users.stop + 1] - events.start
-        found = np.empty((2, starts[-1]), np.int32)
-        items, times = self.items[events].copy(), self.times[events].copy()
-        call(describe_events, starts, items, times, 0.0, np.zeros(self.width, bool), found)
-        return np.asarray(found[1] > 0)

@@ -13,4 +13,5 @@ class Traits(BaseModel, frozen=True):
     has_attributes: bool
     repeats: bool
     basket_gap: float  # events of a history that are this close, in seconds, share a basket
+    span: float  # the time that the events cover
     now: float  # when the training events end

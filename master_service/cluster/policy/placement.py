@@ -3,6 +3,8 @@
 Before each round the placement is kept, mended or made anew:
 
 - A worker without a slot takes that of a lost one, if it has room for the share.
+- Where the column code has several blocks of rows, one that is short of live holders takes one
+  from a block that can spare it.
 - If new workers are left over, the job is planned anew to include them, once the master has
   the factors that the old slots hold.
 - After a failed round the placement stays, unless too few workers are alive or the round before
@@ -66,8 +68,8 @@ def plannable(workers: Sequence[Worker], stragglers: int | None) -> list[Worker]
 def before_round(state: PlacementState, workers: Sequence[Worker], now: float) -> PlacementState:
     """Return the state for the next round. It has no placement if no plan fits the workers."""
     if not state.placement:
-        return _planned(state, workers, now)
-    state = _with_replacements(state, state.placement, workers)
+        return _evened(_planned(state, workers, now))
+    state = _evened(_with_replacements(state, state.placement, workers))
     is_due = now - state.planned_at > _GROWTH_SECONDS + _GROWTH_ROUNDS * state.slowest_round
     if is_due and not state.is_pinned and has_newcomers(state, workers):
         return _grown(state, workers, now)
@@ -139,6 +141,25 @@ def _with_replacements(
         considered=frozenset(still_here + [slot.worker for slot in slots]),
         too_small=too_small,
     )
+
+
+def _evened(state: PlacementState) -> PlacementState:
+    """Return the state with K live holders for each block of the column code, as far as can be."""
+    if not (placement := state.placement) or (plan := placement.plan).code != "column":
+        return state
+    slots = list(placement.slots)
+
+    def holders(slot: Slot) -> int:
+        return sum(s.worker.alive and (s.position - slot.position) % plan.p == 0 for s in slots)
+
+    for number, away in enumerate(slots):
+        if plan.p > 1 and not away.worker.alive and holders(away) < plan.q:
+            spare = max((slot for slot in slots if slot.worker.alive), key=holders, default=away)
+            if holders(spare) > plan.q:
+                slots[slots.index(spare)] = Slot(spare.position, away.worker)
+                slots[number] = Slot(away.position, spare.worker)
+    is_same = tuple(slots) == placement.slots
+    return state if is_same else replace(state, placement=Placement(plan, tuple(slots)))
 
 
 def _placed(state: PlacementState) -> set[Worker]:

@@ -7,6 +7,9 @@ from typing import Protocol, TypeVar
 from master_service.cluster.values import Attempt, Request, Share, Slot, Timing
 
 _Result = TypeVar("_Result", covariant=True)
+# An answer is late after this many times the usual wait, plus some seconds for the operating
+# system's scheduling.
+LATE_FACTOR, SLACK_SECONDS = 1.5, 0.02
 
 
 class Round(Protocol[_Result]):

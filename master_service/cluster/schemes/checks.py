@@ -64,11 +64,16 @@ class FreivaldsCheck:
 
     def discrepancy(self, b: Array, product: Array) -> float:
         """Return the discrepancy of a product that was computed directly."""
-        return _ratio(self._error(b, product), self._rounding(b, product))
+        return self.expecting(b)(product)
+
+    def expecting(self, b: Array) -> Callable[[Array], float]:
+        """Return `discrepancy` for this B, having done the work that needs no product."""
+        image, size = self._image(b), norm(b)
+        return lambda product: _ratio(self._error(image, product), self._rounding(b, product, size))
 
     def product_discrepancy(self, b: Array, product: Array, decoding: Decoding) -> float:
         """Return the discrepancy of a product that was decoded from answers."""
-        error = self._error(b, product)
+        error = self._error(self._image(b), product)
         phases = _PHASE_ERROR * len(decoding.weights) * self._norm * norm(b)
         return _ratio(error, decoding.amplification * (self._rounding(b, product) + phases))
 
@@ -80,18 +85,21 @@ class FreivaldsCheck:
         gain = math.sqrt(len(left.rows) * len(left.columns))  # the most that folding magnifies A
         return _ratio(answer.T @ y - (right(b).T @ image).ravel(), gain * self._rounding(b, answer))
 
-    def _error(self, b: Array, product: Array) -> Array:
-        y, a_times_y = self._y.astype(product.dtype), self._a_times_y.astype(b.dtype, copy=False)
+    def _image(self, b: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(b.T @ self._a_times_y.astype(b.dtype, copy=False))
+
+    def _error(self, image: Array, product: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):  # a wrong answer may be huge
-            return np.asarray(product.T @ y - b.T @ a_times_y)
+            return np.asarray(product.T @ self._y.astype(product.dtype) - image)
 
     @cached_property
     def _a_times_y(self) -> Array:
         return self._times(self._y)
 
-    def _rounding(self, b: Array, result: Array) -> float:
+    def _rounding(self, b: Array, result: Array, size: float | None = None) -> float:
         # The result is not trusted, so it may not widen its own allowance beyond what AᵀB can be.
-        most = self._norm * norm(b)
+        most = self._norm * (norm(b) if size is None else size)
         sizes = _CANCELLING_MARGIN * most + (_SHORT_SUMS + self._terms) * min(norm(result), most)
         return float(np.finfo(b.dtype).eps) * sizes
 

@@ -13,15 +13,23 @@ from typing import Protocol
 import numpy as np
 
 from coded_als.base.arrays import Array, panels
-from coded_als.codes.entangled import EntangledCode
+from coded_als.codes.entangled import Decoding, EntangledCode
 from coded_als.codes.fold import Fold
 from coded_als.data.ratings import Matrix, dense_rows, times
 from coded_als.planning.partitions import PANEL_ROWS
 from common.messages import Product
 from common.wire import CHUNK_BYTES, Streamed
 from master_service.cluster.schemes.checks import FreivaldsCheck, norm
-from master_service.cluster.schemes.coded import AnyKRound, answers_of
-from master_service.cluster.values import Attempt, Content, Placement, Request, Share, Slot
+from master_service.cluster.values import (
+    Attempt,
+    Content,
+    Placement,
+    Request,
+    Share,
+    Slot,
+    Timing,
+    answers_of,
+)
 
 _NORM_PROBES = 16  # with these, the estimate of a norm is below half of it about once in 1,000
 # Once a product has failed its check, each answer is checked alone. An answer's discrepancy is its
@@ -137,8 +145,8 @@ def _folded(matrix: Array, fold: Fold, precision: str | None = None) -> Streamed
     return Streamed((height, width), dtype, (fold(matrix[rows].astype(dtype)) for rows in slices))
 
 
-class EntangledRound(AnyKRound):
-    """Asks for the product leftᵀ · right, or without `transpose` for left · right."""
+class EntangledRound:
+    """Asks every slot for leftᵀ · right, or without `transpose` for left · right. Any K do."""
 
     def __init__(
         self,
@@ -149,11 +157,39 @@ class EntangledRound(AnyKRound):
         *,
         transpose: bool = True,
     ) -> None:
-        super().__init__(placement, code)
+        self.placement, self.code, self.threshold = placement, code, code.threshold
         self._left, self._right = left, right
         self._kernel = Product(left=left.name, right=right.name, transpose=transpose)
         self._shape = left.shape[1 if transpose else 0], right.shape[1]
         self.requests = [self._request(slot) for slot in placement.slots]
+
+    def spare_shares(self) -> Sequence[tuple[Slot, Share]]:
+        return ()
+
+    def next_requests(
+        self, attempts: Sequence[Attempt], now: float
+    ) -> tuple[Sequence[Request], float]:
+        return (() if attempts else self.requests), math.inf
+
+    def is_met(self, attempts: Sequence[Attempt]) -> bool:
+        # K answers from neighbouring angles can magnify rounding error; one more repairs that.
+        answers, precision = answers_of(attempts), self.placement.plan.precision
+        return len(answers) >= self.threshold and self.decoding(answers).is_accurate(precision)
+
+    def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
+        awaited = sum(attempt.is_awaited for attempt in attempts)
+        return awaited > 0 and len(answers_of(attempts)) + awaited >= self.threshold
+
+    def timings(self, attempts: Sequence[Attempt]) -> Sequence[Timing]:
+        return ()  # every slot is asked, however late it has been
+
+    def decoding(self, answers: Sequence[tuple[Attempt, Array]]) -> Decoding:
+        return _decoding(
+            self.code, tuple(self.angle(attempt.request.slot) for attempt, _ in answers)
+        )
+
+    def angle(self, slot: Slot) -> float:
+        return 2 * math.pi * slot.position / len(self.placement.slots)
 
     def combine(self, attempts: Sequence[Attempt]) -> Array | None:
         answers = answers_of(attempts)
@@ -195,3 +231,8 @@ class EntangledRound(AnyKRound):
 @functools.lru_cache(4096)
 def _folds(code: EntangledCode, angle: float) -> tuple[Fold, Fold]:
     return code.left_fold(angle), code.right_fold(angle)
+
+
+@functools.lru_cache(256)
+def _decoding(code: EntangledCode, angles: tuple[float, ...]) -> Decoding:
+    return code.decoding(np.array(angles))

@@ -14,12 +14,11 @@ from typing import Generic, TypeVar
 
 from coded_als.base.arrays import Array
 from master_service.cluster.membership.worker import Verdict, Worker
+from master_service.cluster.policy.rounds import LATE_FACTOR, SLACK_SECONDS
 from master_service.cluster.schemes.blocks import Blocks, RowRange, health_order
 from master_service.cluster.values import Attempt, Placement, Request, Share, Slot, Timing
 
-# A block is late after this many times the usual wait, plus some seconds for the operating system's
-# scheduling. A first round is given longer, since it may load shares and compile.
-_LATE_FACTOR, _FIRST_ROUND_FACTOR, _SLACK_SECONDS = 1.5, 2.5, 0.02
+_FIRST_ROUND_FACTOR = 2.5  # in place of LATE_FACTOR, since a first round may load and compile
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,7 @@ class ReplicatedRound(ABC, Generic[_Result]):
             if attempt.ended is None and attempt.worker.alive:
                 # A worker takes its row ranges in turn, so one with more gets more time.
                 due = attempt.asked + delay * max(1, loads[attempt.request.slot])
-                deadlines[attempt.request.row_range] = max(
-                    deadlines[attempt.request.row_range], due
-                )
+                deadlines[attempt.request.part] = max(deadlines[attempt.request.part], due)
 
         requests, look_again = [], delay
         for number in (number for number in range(self.threshold) if number not in done):
@@ -90,7 +87,7 @@ class ReplicatedRound(ABC, Generic[_Result]):
         return len(_winners(attempts)) == self.threshold
 
     def can_be_met(self, attempts: Sequence[Attempt]) -> bool:
-        hopeful = {a.request.row_range for a in attempts if a.is_awaited or a.result is not None}
+        hopeful = {a.request.part for a in attempts if a.is_awaited or a.result is not None}
         return len(hopeful) == self.threshold
 
     def combine(self, attempts: Sequence[Attempt]) -> _Result | None:
@@ -116,7 +113,7 @@ class ReplicatedRound(ABC, Generic[_Result]):
         for attempt in attempts if self.is_met(attempts) else ():
             worker = attempt.worker
             # By a hedged request.
-            was_overtaken = attempt.asked < winners[attempt.request.row_range].asked
+            was_overtaken = attempt.asked < winners[attempt.request.part].asked
             if attempt.result is None and (was_overtaken or worker.is_slow):
                 verdicts[worker] = "late"
             elif attempt.result is not None and _wait(attempt, loads) <= delay:
@@ -140,12 +137,10 @@ class ReplicatedRound(ABC, Generic[_Result]):
     def _request(self, number: int, slot: Slot) -> Request:
         row_range = self._row_ranges[number]
         request, shares = self.request(slot, row_range), self._blocks.shares[row_range.block]
-        return replace(request, shares=shares, block=row_range.block, row_range=number)
+        return replace(request, shares=shares, block=row_range.block, part=number)
 
     def _untried_holders(self, number: int, attempts: Sequence[Attempt]) -> list[Slot]:
-        tried = {
-            attempt.request.slot for attempt in attempts if attempt.request.row_range == number
-        }
+        tried = {attempt.request.slot for attempt in attempts if attempt.request.part == number}
         holders = self._blocks.holders(self._row_ranges[number].block, self._placement)
         return [slot for slot in holders if slot not in tried and not slot.worker.lost]
 
@@ -153,7 +148,7 @@ class ReplicatedRound(ABC, Generic[_Result]):
         """Return how much each slot has been asked for, in blocks."""
         loads: dict[Slot, float] = defaultdict(float)
         for attempt in attempts:
-            loads[attempt.request.slot] += self._row_ranges[attempt.request.row_range].size
+            loads[attempt.request.slot] += self._row_ranges[attempt.request.part].size
         return loads
 
     def _hedge_delay(self, attempts: Sequence[Attempt], loads: dict[Slot, float]) -> float:
@@ -162,21 +157,18 @@ class ReplicatedRound(ABC, Generic[_Result]):
         if self._usual is not None:
             # This round counts too: if all are slower, the cause is not a straggler.
             return (
-                _LATE_FACTOR * max(self._usual, statistics.median_low(waits or [0]))
-                + _SLACK_SECONDS
+                LATE_FACTOR * max(self._usual, statistics.median_low(waits or [0])) + SLACK_SECONDS
             )
         # A first round has only itself to go by, so half of its answers must be in.
         stragglers = self._placement.plan.stragglers
         if len(waits) < max(1, min(self.threshold // 2, self.threshold - stragglers)):
             return math.inf
-        return _FIRST_ROUND_FACTOR * max(waits) + _SLACK_SECONDS
+        return _FIRST_ROUND_FACTOR * max(waits) + SLACK_SECONDS
 
 
 def _winners(attempts: Sequence[Attempt]) -> dict[int, Attempt]:
     """Return an answered attempt for each row range that has one."""
-    return {
-        attempt.request.row_range: attempt for attempt in attempts if attempt.result is not None
-    }
+    return {attempt.request.part: attempt for attempt in attempts if attempt.result is not None}
 
 
 def _wait(attempt: Attempt, loads: dict[Slot, float]) -> float:

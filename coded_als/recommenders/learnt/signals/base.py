@@ -73,7 +73,10 @@ class Signal(ABC):
 
     @abstractmethod
     def features(self, candidates: Candidates) -> Sequence[Array]:
-        """Return arrays with a row for each history, and one column or one for each candidate."""
+        """Return arrays with a row for each history, and one column or one for each candidate.
+
+        The first is the signal's main one, which can rank the items by itself.
+        """
 
     @abstractmethod
     def words(self, item: int, title: Callable[[int], str]) -> str:

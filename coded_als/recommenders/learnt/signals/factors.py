@@ -15,7 +15,7 @@ from coded_als.recommenders.learnt.histories import ALL, FADING, LAST, RECENT
 from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal, over_best
 from coded_als.recommenders.recommender import PerItem, PerUser, Shared
 
-_LIKENESS_RANK = 32  # only `similar_users` needs stored vectors, and the first factors will do
+LIKENESS_RANK = 32  # only `similar_users` needs stored vectors, and the first factors will do
 _PARTS = 0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1  # the ranker also sees the scores at smaller ranks
 
 
@@ -37,7 +37,7 @@ class Factors(Signal):
         return {
             "item_factors": np.ascontiguousarray(pair.item_factors, np.float32),
             "item_inputs": np.ascontiguousarray(unit_parts(pair), np.float32),
-            "user_factors": pair.user_factors[:, :_LIKENESS_RANK].astype(np.float32),
+            "user_factors": pair.user_factors[:, :LIKENESS_RANK].astype(np.float32),
             "attribute_columns": pair.attribute_columns,
             "attribute_weights": pair.attribute_weights,
         }
@@ -69,7 +69,7 @@ class Factors(Signal):
         lengths = np.maximum(np.sqrt(np.vecdot(vectors, vectors)), 1e-12).T[..., None]
         norms = self.model.item_norms[candidates.items]
         return [
-            *over_best(found[:parts], self.scores),
+            *over_best(found[parts - 1 :: -1], self.scores),
             *(found[parts - 1 :] / lengths),
             found[parts - 1] / (lengths[0] * np.maximum(norms, 1e-12)),
             norms,

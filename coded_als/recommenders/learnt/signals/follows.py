@@ -35,10 +35,9 @@ class Follows(Neighbours):
 
     @staticmethod
     def groups(material: Material) -> Cooccurrence:
-        starts, items, owners = material.timelines.baskets(_MOST_ITEMS)
-        gaps = np.arange(1, 1 + max(1, round(_WINDOW * len(owners) / max(1, len(items)))))
-        closeness = 0.5 ** ((gaps - 1) / _HALF_LIFE)
-        lags, lag_weights = np.append(gaps, -gaps), np.append(closeness, _BACKWARDS * closeness)
+        starts, items, is_first = material.timelines.baskets(_MOST_ITEMS)
+        gaps = np.arange(max(1, round(_WINDOW * len(is_first) / max(1, len(items)))))
+        closeness = 0.5 ** (gaps / _HALF_LIFE)
+        lag_weights = np.concatenate([_BACKWARDS * closeness[::-1], [0], closeness])
         scales = np.maximum(occurrences(items, len(material.item_counts)), 1) ** -0.3
-        weights = np.maximum(np.diff(starts), 1) ** -0.5
-        return Cooccurrence(starts, items, weights, owners, lags, lag_weights, scales, NEIGHBOURS)
+        return Cooccurrence(starts, items, is_first, lag_weights, scales, NEIGHBOURS)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.data.sparse import occurrences
 from coded_als.kernels.candidates import add_neighbours, read_neighbours
 from coded_als.kernels.compiled import call
 from coded_als.kernels.neighbours import Cooccurrence
@@ -32,10 +31,7 @@ class Neighbours(Signal):
     @classmethod
     def make(cls, material: Material) -> dict[str, Any]:
         groups = cls.groups(material)
-        found, counts = (
-            material.nearest(groups),
-            np.maximum(occurrences(groups.items, len(groups.scales)), 1),
-        )
+        found, counts = material.nearest(groups), np.maximum(groups.work[0], 1)
         weights = found.scores * (counts**-cls.power)[:, None]
         return {
             f"{cls.name}_items": found.items,

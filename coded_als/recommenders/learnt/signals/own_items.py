@@ -12,6 +12,7 @@ from coded_als.recommenders.learnt.traits import Traits
 from coded_als.recommenders.recommender import PerItem
 
 _HALF_LIVES = np.array([[np.inf], [30], [8], [2]], np.float32)  # in baskets
+_SPAN_SHARES = np.array([[0.04], [0.2]])  # half-lives in time, as shares of what the log spans
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,6 +74,8 @@ class OwnItems(Signal):
             oldest, newest = first(ago), last(ago)
             gap = (oldest - newest) / np.maximum(counts[0] - 1, 1)
             found += [oldest, newest, gap, newest / np.where(gap > 0, gap, np.inf)]
+            faded = np.exp2(-ago / (own.traits.span * _SPAN_SHARES))
+            found += [np.bincount(cells, each, size).reshape(shape) for each in faded]
         if own.traits.has_values:
             found.append(last(own.values[events]))
         return found

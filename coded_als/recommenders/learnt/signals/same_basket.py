@@ -32,8 +32,6 @@ class SameBasket(Neighbours):
 
     @staticmethod
     def groups(material: Material) -> Cooccurrence:
-        starts, items, owners = material.timelines.baskets(_MOST_ITEMS)
+        starts, items, is_first = material.timelines.baskets(_MOST_ITEMS)
         scales = np.maximum(occurrences(items, len(material.item_counts)), 1) ** -0.5
-        weights = np.maximum(np.diff(starts), 1) ** -0.5  # a large basket says less of each pair
-        lags = np.zeros(1, int)
-        return Cooccurrence(starts, items, weights, owners, lags, np.ones(1), scales, NEIGHBOURS)
+        return Cooccurrence(starts, items, is_first, np.ones(1), scales, NEIGHBOURS)

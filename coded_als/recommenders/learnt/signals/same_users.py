@@ -28,8 +28,6 @@ class SameUsers(Neighbours):
     @staticmethod
     def groups(material: Material) -> Cooccurrence:
         starts, items = material.timelines.newest_items(_MOST_ITEMS)
-        counts, sizes = occurrences(items, len(material.item_counts)), np.diff(starts)
-        scales = np.maximum(counts, 1) ** -0.5
-        weights = np.maximum(sizes, 1) ** -0.5  # a user who takes everything says little
-        owners, lags = np.arange(len(sizes)), np.zeros(1, int)
-        return Cooccurrence(starts, items, weights, owners, lags, np.ones(1), scales, NEIGHBOURS)
+        scales = np.maximum(occurrences(items, len(material.item_counts)), 1) ** -0.5
+        is_first = np.ones(len(starts) - 1, bool)
+        return Cooccurrence(starts, items, is_first, np.ones(1), scales, NEIGHBOURS)

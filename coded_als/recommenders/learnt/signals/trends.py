@@ -29,7 +29,7 @@ class Trends(Signal):
         events, counts, now = material.timelines, material.item_counts, material.traits.now
         columns, totals = [counts / max(1, counts.sum())], events.by_item(lambda _: None)
         if material.traits.has_clock:
-            span, usual = events.span(), (totals + 1) / max(1, totals.sum())
+            span, usual = material.traits.span, (totals + 1) / max(1, totals.sum())
             shares = []
             for half_life in _HALF_LIVES:
                 rate = 1 / (half_life * span)
@@ -46,7 +46,10 @@ class Trends(Signal):
         return [(self.model.popular_now[None], 40 if self.histories.traits.has_clock else 10)]
 
     def features(self, candidates: Candidates) -> Sequence[Array]:
-        return list(self.model.item_trends[candidates.items].transpose(2, 0, 1))
+        found = list(self.model.item_trends[candidates.items].transpose(2, 0, 1))
+        if not self.histories.traits.has_clock:
+            return found
+        return [self.model.popular_now[candidates.items] / self.model.popular_now.sum(), *found]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         popular = self.model.popular_now
