@@ -69,7 +69,15 @@ def test_metrics_and_logs_tell_what_happened():
 
 def test_every_command_has_an_example_that_parses(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("ratings.csv", "test.csv", "movies.csv", "today.csv", "backup.tar"):
+    for name in (
+        "ratings.csv",
+        "test.csv",
+        "movies.csv",
+        "today.csv",
+        "backup.tar",
+        "orders.csv",
+        "products.csv",
+    ):
         (tmp_path / name).touch()
     for name, command in get_command(build_app()).commands.items():
         example = command.help.split("Example: `coded-als ")[1].split("`")[0].split()

@@ -16,9 +16,14 @@ def losses(old, new):
         elif parent(name) in new or parent(name) not in old:
             found.append(f"{name}: is gone")
     for name in new.keys() - old.keys():
-        if new[name].get("required") and parent(name) in old:
+        if new[name].get("required") and parent(name) in old and not is_plain(old[parent(name)]):
             found.append(f"{name}: is new and required")
     return sorted(found)
+
+
+def is_plain(line):
+    """Whether it took only numbers or text. An object that it now takes too may require fields."""
+    return {type_of(each) for each in line.get("takes", ["any"])} <= {"integer", "number", "string"}
 
 
 def parent(name):

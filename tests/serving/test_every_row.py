@@ -80,6 +80,20 @@ def test_rows_come_back_until_their_user_is_erased(shop, client):
     assert sorted(client.entries("shop").drop("time").rows()) == sorted(sums.rows())
 
 
+def test_a_refund_of_a_users_only_purchase_makes_them_unknown(client):
+    def lists():
+        return client.recommend("shop", ["once", "nobody"], include_seen=True).results
+
+    purchase = FIRST[:1].with_columns(user=pl.lit("once"))
+    client.fit(pl.concat([FIRST, purchase]), name="shop", duplicates="sum", **QUICK)
+    assert lists()[0].known
+    client.send_events("shop", purchase.with_columns(-pl.col("value")).to_dicts())
+    for _ in ("live", "refreshed"):
+        refunded, stranger = lists()
+        assert (refunded.known, refunded.items) == (False, stranger.items)
+        client.refresh("shop")
+
+
 def test_baskets_without_repeats_and_matrices_are_listed_and_erased(shop, client):
     rows = FIRST.unique(["user", "item"], maintain_order=True)
     dataset, matrix = client.upload(rows), client.upload(np.array([[1, 0], [3, 4.5]]))

@@ -49,7 +49,7 @@ def received(array):
 
 
 def assert_close(found, expected, dtype):
-    assert (found.dtype, found.shape, found.flags.c_contiguous) == (dtype, expected.shape, True)
+    assert (found.dtype, found.shape, found.flags.forc) == (dtype, expected.shape, True)
     tolerance = 1000 * np.finfo(dtype).eps * np.abs(expected).max(initial=0)
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 

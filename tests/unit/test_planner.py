@@ -6,6 +6,7 @@ import pytest
 from coded_als.api import JobOptions
 from coded_als.base.errors import Conflict
 from coded_als.codes.entangled import EntangledCode, spread_angles
+from coded_als.codes.systematic import SystematicCode
 from coded_als.planning.estimate import DenseWork
 from coded_als.planning.inputs import ClusterSpec, Workload
 from coded_als.planning.partitions import h_star, order_statistic
@@ -137,10 +138,13 @@ def test_the_faster_code_is_taken_even_if_both_are_close():
     assert found.plan.code == "entangled"
 
 
-def test_ratings_that_fit_no_worker_or_not_their_shared_machine_are_replicated():
+def test_ratings_that_fit_no_worker_or_not_their_shared_machine_are_cut_into_blocks():
     for cramped in ({"memory": 150 << 20}, {"beside_master": (1500 << 20, 7)}):
         plan = plan_for(138_000, 27_000, 2 * 10**7, cluster=cramped)
-        assert plan.scheme == "replicated"
+        assert (plan.code, plan.p) == ("column", 2)
+        assert "on every worker" in plan.reason
+        plan = plan_for(138_000, 27_000, 2 * 10**7, cluster=cramped, stragglers=3)
+        assert plan.scheme == "replicated"  # two groups of four would take eight workers
         assert "no coded shares fit" in plan.reason
 
 
@@ -156,10 +160,10 @@ def test_auto_is_never_far_from_the_fastest_prediction():
 
 
 def test_no_worker_gets_fewer_than_four_columns_and_float32_survives_any_arc():
-    plan = plan_for(138_000, 27_000, 2 * 10**7, 50, scheme="coded")
-    code, angles = EntangledCode(1, plan.q, 1), spread_angles(50)
-    assert (plan.q, plan.precision) == (16, "float32")
-    assert all(code.decoding(np.roll(angles, n)[10:]).is_accurate("float32") for n in range(50))
+    plan = plan_for(138_000, 27_000, 10**6, 50, scheme="coded")
+    assert (plan.p, plan.q, plan.precision) == (1, 16, "float32")
+    arcs = (tuple(np.roll(np.arange(50), n)[10:]) for n in range(50))
+    assert max(SystematicCode(16, 50).decoding(arc).amplification for arc in arcs) <= 200
 
 
 def test_workers_that_would_slow_a_job_are_left_out_and_it_outruns_as_many():

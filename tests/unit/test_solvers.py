@@ -152,7 +152,7 @@ def test_skipping_projections_loses_neither_orthogonality_nor_loss(
             state, _ = lanczos.step(state)
         b = np.linalg.qr(lanczos.factor(state).astype(float))[0]
         found.append((((ratings @ b) ** 2).sum(), len(projected)))
-    q, epsilon = state["Q0"].astype(float), np.finfo(precision).eps
+    q, epsilon = state["Q0"].astype(float), float(np.finfo(precision).eps)
     assert np.abs(q.T @ q - np.eye(q.shape[1])).max() < 5000 * epsilon
     assert found[1][0] == pytest.approx(found[0][0], rel=100 * epsilon)
     assert spectrum == "low rank" or found[1][1] < 0.7 * found[0][1]
