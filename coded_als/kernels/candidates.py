@@ -91,24 +91,83 @@ def read_neighbours(
     likeness: Array,
     weights: Array,
     scores: Array,
+    reach: int,
     found: Array,
 ) -> None:
-    """Looks at the history from each candidate's own neighbours.
+    """Looks at the history from each candidate's own `reach` nearest neighbours.
 
     Finds the sum and the greatest of their likeness times `weights`, and its sum times `scores`.
     """
     for history in range(len(candidates)):
         own, near = weights[history], scores[history]
         for place in range(candidates.shape[1]):
-            item = candidates[history, place]
-            others, alike = neighbours[item], likeness[item]
+            item = max(0, candidates[history, place])
             total = most = further = np.float32(0)
-            for k in range(len(others)):
-                part = alike[k] * own[np.uint32(others[k])]
+            for k in range(min(reach, neighbours.shape[1])):
+                other, alike = np.uint32(neighbours[item, k]), likeness[item, k]
+                part = alike * own[other]
                 total, most = total + part, max(most, part)
-                further += alike[k] * near[np.uint32(others[k])]
+                further += alike * near[other]
             found[0, history, place], found[1, history, place] = total, most
             found[2, history, place] = further
+
+
+@compiled
+def read_sums(candidates: Array, sums: Array, found: Array) -> None:
+    """Finds the candidates' sums over the greatest of all items' sums, for each row of `sums`.
+
+    The last row of `found` gets that greatest sum of the first row.
+    """
+    for row in range(len(sums)):
+        for history in range(len(candidates)):
+            # Floats above 0 compare as their bits do, and a maximum of integers vectorises.
+            own, most = sums[row, history], np.float32(1e-12).view(np.int32)
+            for bits in own.view(np.int32):
+                most = max(most, bits)
+            best = np.int32(most).view(np.float32)
+            for place in range(candidates.shape[1]):
+                found[row, history, place] = own[candidates[history, place]] / best
+            if not row:
+                found[-1, history] = best
+
+
+@compiled
+def describe_own(
+    starts: Array, items: Array, places: Array, weights: Array, marks: Array, found: Array
+) -> None:
+    """Describes each candidate by the history's events of that item.
+
+    `found` gets their sums for each row of `weights`, and then for each row of `marks` the first
+    event's mark and the last one's. It must start as zeros, and the first weights be above 0.
+    """
+    sums = len(weights)
+    for history in range(len(starts) - 1):
+        for event in range(starts[history], starts[history + 1]):
+            place = places[history, items[event]]
+            if place < 0:
+                continue
+            for row in range(len(marks)):
+                if found[0, history, place] == 0:
+                    found[sums + 2 * row, history, place] = marks[row, event]
+                found[sums + 2 * row + 1, history, place] = marks[row, event]
+            for row in range(sums):
+                found[row, history, place] += weights[row, event]
+
+
+@compiled
+def scale_features(features: Array, settings: Array, inputs: Array) -> None:
+    """Applies a `Scaler`, whose fields are the rows of `settings`, to features × candidates.
+
+    A float's bits, read as an integer, follow its logarithm closely enough, and far faster.
+    """
+    for row in range(len(features)):
+        size, mean, deviation, low, high = settings[:, row]
+        shrink, stretch, own = np.float32(1) / size, np.float32(1) / deviation, features[row]
+        for place in range(len(own)):
+            bits = np.float32(abs(own[place]) * shrink + np.float32(1)).view(np.int32)
+            size_of = np.float32(bits - np.int32(0x3F800000)) * np.float32(2**-23)
+            value = ((size_of if own[place] > 0 else -size_of) - mean) * stretch
+            inputs[row, place] = low if value < low else high if value > high else value
 
 
 @compiled

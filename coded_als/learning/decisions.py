@@ -4,7 +4,7 @@ import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
-from coded_als.base.scratch import Scratch, Spool
+from coded_als.base.scratch import Scratch
 from coded_als.data.events import Events
 from coded_als.kernels.compiled import call
 from coded_als.kernels.timelines import sort_by_time
@@ -68,32 +68,40 @@ def _in_order(
 ) -> tuple[Timelines, Array]:
     cells, random = events.cells, np.random.default_rng(0)
     oldest = np.nan_to_num(np.fmin.reduce(events.times)) - 1 if events.times is not None else 0
-    items, values, times, opens, all_times = (Spool(scratch) for _ in range(5))
-    counts = [np.zeros(1, int)]
+    kinds = np.int32, np.float32, float, bool, float
+    items, values, times, opens, all_times = (scratch.empty(len(events), kind) for kind in kinds)
+    ends = [np.zeros(1, int)]
     for span, starts, firsts in events.pairs():
-        owners, own = np.arange(len(starts) - 1).repeat(np.diff(starts)), cells.data[span]
-        baskets = np.full(len(own), -1) if events.baskets is None else events.baskets[span]
+        own, baskets = cells.data[span], None if events.baskets is None else events.baskets[span]
         if events.times is not None and has_order:
-            when = np.nan_to_num(events.times[span].astype(float), nan=oldest)
+            when = events.times[span].astype(float)
+            when[np.isnan(when)] = oldest
         else:
             when = random.random(len(own))
-        if (is_order_only or not has_order) and events.baskets is not None:
+        if (is_order_only or not has_order) and baskets is not None:
             when = _first_in_basket(when, baskets)
         is_counted = _counting(own, firsts)
-        all_times.append(np.where(is_counted, when, np.nan))
-        order = np.flatnonzero(is_counted)
+        all_times[span], order = when, np.flatnonzero(is_counted)
+        all_times[span][~is_counted] = np.nan
         bounds = order.searchsorted(starts)
         call(sort_by_time, bounds, when, np.empty_like(order), order)
-        owners, when, baskets = owners[order], when[order], baskets[order]
-        is_joined = (when[1:] == when[:-1]) | (baskets[1:] == baskets[:-1]) & (baskets[1:] >= 0)
-        opens.append(np.append(True, ~(is_joined & (owners[1:] == owners[:-1])))[: len(order)])
-        items.append(cells.indices[span][order].astype(np.int32))
-        values.append(own[order].astype(np.float32))
-        times.append(when)
-        counts.append(np.diff(bounds))
-    arrays = items.whole(), values.whole(), times.whole(), opens.whole()
-    timelines = Timelines(np.concatenate(counts).cumsum(), *arrays, cells.shape[1], scratch)
-    return timelines, all_times.whole()
+        kept = slice(ends[-1][-1], ends[-1][-1] + len(order))
+        items[kept], values[kept], times[kept] = (
+            a.take(order) for a in (cells.indices[span], own, when)
+        )
+        is_new = np.ones(len(order) + 1, bool)
+        np.not_equal(times[kept][1:], times[kept][:-1], out=is_new[1:-1])
+        if baskets is not None:
+            baskets = baskets.take(order)
+            is_new[1:-1] &= (baskets[1:] != baskets[:-1]) | (baskets[1:] < 0)
+        is_new[bounds] = True
+        opens[kept] = is_new[:-1]
+        ends.append(kept.start + bounds[1:])
+    items, values, times, opens = (each[: ends[-1][-1]] for each in (items, values, times, opens))
+    timelines = Timelines(
+        np.concatenate(ends), items, values, times, opens, cells.shape[1], scratch
+    )
+    return timelines, all_times
 
 
 def _later_moments(timelines: Timelines) -> int:

@@ -88,7 +88,7 @@ class _Material:
                 and (more := len(pair.item_ids) - len(arrays[name]))
             ):
                 arrays[name] = np.pad(arrays[name], ((0, more), (0, 0)))
-        events = self.timelines.newest(MOST_EVENTS)
+        events = self.timelines.newest(MOST_EVENTS) if self.is_final else self.timelines
         arrays |= {f"event_{n}": getattr(events, n) for n in ("starts", "items", "values", "times")}
         shared = {
             name: getattr(pair, name) for name in Recommender.__dataclass_fields__ if name != "kind"

@@ -8,12 +8,13 @@ ITEMS = 200
 
 
 def grocer(seed=0, users=150, days=90):
-    """Return baskets in which users rebuy their staples, and an even item brings the next one."""
+    """Return baskets in which users rebuy their changing staples, and an even item brings the next."""
     random, rows = np.random.default_rng(seed), []
     for user in range(users):
         staples = random.choice(ITEMS, 8, replace=False)
         for day in np.flatnonzero(random.random(days) < 0.15):
-            items = {*staples[random.random(8) < 0.3], *random.choice(ITEMS, 1)}
+            staples[random.integers(8)] = random.integers(ITEMS)
+            items = {*staples[random.random(8) < 0.5], *random.choice(ITEMS, 1)}
             items |= {item + 1 for item in items if item % 2 == 0 and random.random() < 0.8}
             rows += [(f"u{user}", f"i{item}", START + day * DAY + user) for item in sorted(items)]
     return pl.DataFrame(rows, ["user", "item", "time"], orient="row")

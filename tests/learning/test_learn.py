@@ -72,7 +72,7 @@ def test_a_grocers_log_has_order_baskets_and_repeats(shop):
     assert (report.order, report.baskets, report.repeats, report.rule) == (True, True, True, None)
     assert max(report.signals, key=lambda signal: signal.gain).name == "own_items"
     found = model.evaluate(TEST, repeats=True)
-    assert found.ndcg > 0.98 * found.baselines["own_items"].ndcg > 3 * found.popular.ndcg
+    assert found.ndcg > 1.1 * found.baselines["own_items"].ndcg > 3 * found.popular.ndcg
     own = set(TRAIN.filter(user="u1")["item"])
     assert own >= set(model.recommend("u1", 5).items)
     assert own.isdisjoint(model.recommend("u1", include_seen=False).items)
@@ -99,6 +99,14 @@ def test_a_known_user_is_their_history_with_its_times(shop):
         model.recommend_for_history([each["item"] for each in history], 20).scores != known.scores
     )
     assert len(set(model.recommend("u7", 1000).items)) == ITEMS
+
+
+def test_pairs_score_as_they_do_in_lists(shop, monkeypatch):
+    monkeypatch.setattr("coded_als.recommenders.learnt._MOST_GIVEN", 4)
+    lists = {user: shop[0].recommend(user, n) for user, n in (("u1", 9), ("u2", 1), ("u3", 3))}
+    pairs = [(user, *pair) for user, found in lists.items() for pair in found][::-1] * 2
+    users, items, scores = zip(*pairs, strict=True)
+    assert shop[0].predict(users, items).scores == pytest.approx(scores, abs=1e-4)
 
 
 def test_an_explanation_adds_up_and_has_words(shop):

@@ -38,6 +38,8 @@ from coded_als.recommenders.recommender import (
 
 BATCH_CELLS = 1 << 21  # histories × items; each signal holds a few arrays of this size
 _MOST_BATCH = 128  # more histories' features would not stay in the processor's cache
+_MOST_GIVEN = 128  # pairs that one reading of a history scores
+_EVENT_ARRAYS = "event_items", "event_values", "event_times"
 
 
 class Described(NamedTuple):
@@ -77,11 +79,7 @@ class Learnt(SignalArrays, Recommender):
             rest = scores[some]
             factors = found.signals[Factors.name]
             assert isinstance(factors, Factors)
-            np.multiply(
-                factors.scores,
-                1 / (1e-12 + np.abs(factors.scores).max(axis=1, keepdims=True)),
-                out=rest,
-            )
+            np.divide(factors.scores, factors.highest, out=rest)
             rest += own.min(axis=1, keepdims=True) - 2
             rows, columns = np.nonzero(items >= 0)
             rest[rows, items[rows, columns]] = own[rows, columns]
@@ -104,11 +102,16 @@ class Learnt(SignalArrays, Recommender):
         else:
             np.put_along_axis(places, items, np.arange(items.shape[1]), axis=1)
         candidates = Candidates(items, places)
-        columns = [(n, f) for n, signal in signals.items() for f in signal.features(candidates)]
-        features = np.empty((len(columns), *items.shape), np.float32)
-        for row, (_, feature) in zip(features, columns, strict=True):
-            row[...] = feature
-        return Described(candidates, features, [name for name, _ in columns], signals)
+        stacks = [
+            (name, each if each.ndim == 3 else each[None])
+            for name, signal in signals.items()
+            for each in signal.features(candidates)
+        ]
+        owners = [name for name, stack in stacks for _ in range(len(stack))]
+        features, end = np.empty((len(owners), *items.shape), np.float32), 0
+        for _, stack in stacks:
+            features[end : (end := end + len(stack))] = stack
+        return Described(candidates, features, owners, signals)
 
     def describe_one(self, history: History, item: int) -> Described:
         places = self.free_places(1, np.zeros(0, int))
@@ -129,14 +132,23 @@ class Learnt(SignalArrays, Recommender):
         return events | {"user_factors": vector}
 
     def score_pairs(self, users: Array, items: Array) -> Array:
-        scores, nothing = np.empty(len(users)), np.zeros(0, int)
-        for some in panels(len(users), 1, self.batch_size):
-            places = self.free_places(some.stop - some.start, nothing)
-            found = self.describe(
-                self._histories(users[some]), places, items[some, None].astype(int)
+        # Each history is read once for many of its pairs.
+        pairs, places = np.unique(
+            users.astype(int) * len(self.item_ids) + items, return_inverse=True
+        )
+        owners, items = np.divmod(pairs, len(self.item_ids))
+        turns = np.arange(len(pairs)) - owners.searchsorted(owners)
+        firsts = np.append(np.flatnonzero(turns % _MOST_GIVEN == 0), len(pairs))
+        scores, nothing = np.empty(len(pairs)), np.zeros(0, int)
+        for some in panels(len(firsts) - 1, 1, self.batch_size):
+            starts, ends = firsts[some], firsts[1:][some]
+            # A short row repeats its last pair, of which the last copy gets the right features.
+            own = np.minimum(starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1)
+            free = self.free_places(len(own), nothing)
+            scores[own] = self._rank(
+                self.describe(self._histories(owners[starts]), free, items[own])
             )
-            scores[some] = self._rank(found)[:, 0]
-        return scores
+        return np.asarray(scores[places])
 
     def score_next(self, item: int) -> Scores:
         if not self.traits.has_order:
@@ -214,7 +226,7 @@ class Learnt(SignalArrays, Recommender):
 
     @property
     def batch_size(self) -> int:
-        return int(np.clip(BATCH_CELLS // len(self.item_ids), 1, _MOST_BATCH))
+        return max(1, min(BATCH_CELLS // len(self.item_ids), _MOST_BATCH))
 
     @property
     def attribute_names(self) -> list[str]:
@@ -272,11 +284,11 @@ class Learnt(SignalArrays, Recommender):
         return self.ranker.scores(inputs).reshape(found.candidates.items.shape)
 
     def _histories(self, users: Array) -> Histories:
-        own = self.per("event")
         assert self.event_starts is not None
-        events, starts = spans(self.event_starts[users], self.event_starts[users + 1])
-        arrays = (own[f"event_{name}"][events] for name in ("items", "values", "times"))
-        return Histories(starts, *arrays, self.traits, len(self.item_ids))  # type: ignore[call-arg,arg-type]
+        firsts, ends = self.event_starts[users], self.event_starts[users + 1]
+        events, starts = spans(np.maximum(firsts, ends - MOST_EVENTS), ends)
+        items, values, times = (getattr(self, name)[events] for name in _EVENT_ARRAYS)
+        return Histories(starts, items, values, times, self.traits, len(self.item_ids))
 
     def _one_history(self, history: History) -> Histories:
         items, values, times = taken(history, self.traits)

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coded_als.base.arrays import Array
+from coded_als.kernels.candidates import scale_features
+from coded_als.kernels.compiled import call
 
 
 class Scaler(NamedTuple):
@@ -25,15 +27,9 @@ class Scaler(NamedTuple):
 
     def __call__(self, features: Array) -> Array:
         """Return the inputs for features × candidates."""
-        inputs = np.abs(features)
-        inputs /= self.sizes[:, None]
-        inputs += 1
-        np.copysign(np.log(inputs, out=inputs), features, out=inputs)
-        inputs -= self.means[:, None]
-        inputs /= self.deviations[:, None]
-        return np.minimum(
-            np.maximum(inputs, self.lows[:, None], out=inputs), self.highs[:, None], out=inputs
-        )
+        inputs = np.empty(features.shape, np.float32)
+        call(scale_features, np.ascontiguousarray(features), np.array(self, np.float32), inputs)
+        return inputs
 
 
 class Ranker(NamedTuple):

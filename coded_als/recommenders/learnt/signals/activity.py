@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from coded_als.base.arrays import Array
 from coded_als.recommenders.learnt.signals.base import Candidates, Signal
 
@@ -11,13 +13,13 @@ class Activity(Signal):
 
     def features(self, candidates: Candidates) -> Sequence[Array]:
         own = self.histories
-        popularity = self.model.item_trends[own.items, 0]
+        popularity = self.model.item_trends[:, 0][own.items]
         found = [own.sizes, own.sums(popularity**0.25) / own.sizes]
         if own.traits.has_order:
             found += [own.ages[own.starts[:-1]], own.sums((own.ages == 0).astype(int))]
         if own.traits.has_clock:
             found += [own.now - own.last_times, own.now - own.times[own.starts[:-1]]]
-        return [each[:, None] for each in found]
+        return [np.array(found, np.float32)[..., None]]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         own = self.histories

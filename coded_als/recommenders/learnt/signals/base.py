@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
-
 from coded_als.base.arrays import Array
 from coded_als.recommenders.learnt.histories import Histories
 from coded_als.recommenders.learnt.traits import Traits
@@ -75,21 +73,10 @@ class Signal(ABC):
     def features(self, candidates: Candidates) -> Sequence[Array]:
         """Return arrays with a row for each history, and one column or one for each candidate.
 
-        The first is the signal's main one, which can rank the items by itself.
+        Several features may be stacked in one array. The first is the signal's main one,
+        which can rank the items by itself.
         """
 
     @abstractmethod
     def words(self, item: int, title: Callable[[int], str]) -> str:
         """Say what the signal knows of an item, for the first history."""
-
-
-def at(scores: Array, candidates: Candidates) -> Array:
-    """Return the candidates' scores, from arrays whose last two axes are histories × items."""
-    histories, width = scores.shape[-2:]
-    cells = candidates.items + np.arange(0, histories * width, width)[:, None]
-    return scores.reshape(*scores.shape[:-2], -1).take(cells, axis=-1)
-
-
-def over_best(own: Array, scores: Array) -> Array:
-    """Return the candidates' scores over the best of all items' scores."""
-    return np.asarray(own / np.maximum(scores.max(axis=-1, keepdims=True), 1e-12))

@@ -12,7 +12,7 @@ from coded_als.kernels.candidates import add_vectors, dot_candidates
 from coded_als.kernels.compiled import call
 from coded_als.recommenders.factors.fold_in import unit_parts
 from coded_als.recommenders.learnt.histories import ALL, FADING, LAST, RECENT
-from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal, over_best
+from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal
 from coded_als.recommenders.recommender import PerItem, PerUser, Shared
 
 LIKENESS_RANK = 32  # only `similar_users` needs stored vectors, and the first factors will do
@@ -55,6 +55,10 @@ class Factors(Signal):
     def scores(self) -> Array:
         return np.asarray(self.vectors[:, 0] @ self.model.item_factors.T)
 
+    @cached_property
+    def highest(self) -> Array:
+        return np.asarray(np.maximum(self.scores.max(axis=1, keepdims=True), 1e-12))
+
     def offers(self) -> Sequence[tuple[Array, int]]:
         offers = [(self.scores, 70 if self.histories.traits.has_order else 120)]
         if self.histories.traits.has_attributes:  # cold-start items have places of their own
@@ -68,12 +72,9 @@ class Factors(Signal):
         call(dot_candidates, candidates.items, factors, vectors, bounds, found)
         lengths = np.maximum(np.sqrt(np.vecdot(vectors, vectors)), 1e-12).T[..., None]
         norms = self.model.item_norms[candidates.items]
-        return [
-            *over_best(found[parts - 1 :: -1], self.scores),
-            *(found[parts - 1 :] / lengths),
-            found[parts - 1] / (lengths[0] * np.maximum(norms, 1e-12)),
-            norms,
-        ]
+        turned = found[parts - 1 :] / lengths
+        cosines = turned[0] / np.maximum(norms, 1e-12)
+        return [found[parts - 1 :: -1] / self.highest, turned, cosines, norms]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         own, model = self.histories, self.model

@@ -8,12 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from coded_als.base.arrays import Array
-from coded_als.kernels.candidates import add_neighbours, read_neighbours
+from coded_als.kernels.candidates import add_neighbours, read_neighbours, read_sums
 from coded_als.kernels.compiled import call
 from coded_als.kernels.neighbours import Cooccurrence
-from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal, at, over_best
+from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal
 
 NEIGHBOURS = 100  # of each item
+# A candidate's own neighbours tell much where there is no order. Elsewhere a few are enough.
+_ORDERED_REACH = 25
 
 
 class Neighbours(Signal):
@@ -60,13 +62,16 @@ class Neighbours(Signal):
         return [(self.scores[0], self.offered)]
 
     def features(self, candidates: Candidates) -> Sequence[Array]:
-        own, found = self.histories, at(self.scores, candidates)
+        own, items = self.histories, candidates.items
         taken = np.zeros((len(own), own.width), np.float32)
         taken[own.owners, own.items] = self.weights[0]  # an item's latest event is the last to land
-        back = np.empty((3, *candidates.items.shape), np.float32)
-        call(read_neighbours, candidates.items, *self.table, taken, self.scores[0], back)
-        back[2] = over_best(back[2], self.scores[0])
-        return [*over_best(found, self.scores), found[0], *back]
+        found = np.empty((len(self.scores) + 4, *items.shape), np.float32)
+        call(read_sums, items, self.scores, found[:-3])
+        reach = _ORDERED_REACH if own.traits.has_order else NEIGHBOURS
+        call(read_neighbours, items, *self.table, taken, self.scores[0], reach, found[-3:])
+        found[-1] /= found[-4]
+        found[-4] *= found[0]  # the first score, as it is
+        return [found]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         items, (neighbours, likeness) = self.histories.items, self.table

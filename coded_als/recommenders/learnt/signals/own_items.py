@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from coded_als.base.arrays import Array
+from coded_als.kernels.candidates import describe_own
+from coded_als.kernels.compiled import call
 from coded_als.recommenders.learnt.signals.base import Candidates, Material, Signal
 from coded_als.recommenders.learnt.traits import Traits
 from coded_als.recommenders.recommender import PerItem
 
 _HALF_LIVES = np.array([[np.inf], [30], [8], [2]], np.float32)  # in baskets
-_SPAN_SHARES = np.array([[0.04], [0.2]])  # half-lives in time, as shares of what the log spans
+_SPAN_SHARES = np.array([[0.04], [0.2]], np.float32)  # half-lives as shares of the log's span
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,42 +45,37 @@ class OwnItems(Signal):
         return [(scores.reshape(len(own), -1), 100)]
 
     def features(self, candidates: Candidates) -> Sequence[Array]:
-        own, shape = self.histories, candidates.items.shape
-        places = candidates.places[own.owners, own.items]
-        events = np.flatnonzero(places >= 0)
-        owners, ages = own.owners[events], own.ages[events].astype(np.float32)
-        cells = owners * shape[1] + places[events]
-
-        def last(values: Array) -> Array:
-            """Return the value of each candidate's last event in this order, or 0."""
-            found = np.zeros(shape[0] * shape[1], np.float32)
-            found[cells] = values
-            return found.reshape(shape)
-
-        def first(values: Array) -> Array:
-            found = np.zeros(shape[0] * shape[1], np.float32)
-            found[cells[::-1]] = values[::-1]
-            return found.reshape(shape)
-
-        weights, size = np.exp2(-ages / _HALF_LIVES), shape[0] * shape[1]
-        counts = [np.bincount(cells, each, size).reshape(shape) for each in weights]
-        baskets = own.ages[own.starts[:-1], None] + 1
-        since_first, since_last = first(ages + 1), last(ages + 1)
-        assert self.model.item_repeats is not None
-        rates = self.model.item_repeats[candidates.items]
-        found = [*counts, counts[0] / baskets, counts[0] / np.maximum(since_first, 1), since_last]
-        found += [counts[0] > 0, rates[..., 0], rates[..., 1]]
-        found.append((own.sums(own.is_latest) / own.sizes)[:, None])
+        own, items = self.histories, candidates.items
+        ages = own.ages.astype(np.float32)
+        fading, marks = [ages / _HALF_LIVES], [ages + 1, own.values]
         if own.traits.has_clock:
-            ago = own.now[owners] - own.times[events]
-            oldest, newest = first(ago), last(ago)
-            gap = (oldest - newest) / np.maximum(counts[0] - 1, 1)
-            found += [oldest, newest, gap, newest / np.where(gap > 0, gap, np.inf)]
-            faded = np.exp2(-ago / (own.traits.span * _SPAN_SHARES))
-            found += [np.bincount(cells, each, size).reshape(shape) for each in faded]
-        if own.traits.has_values:
-            found.append(last(own.values[events]))
-        return found
+            marks.append(ago := (own.now[own.owners] - own.times).astype(np.float32))
+            fading.append(ago / (own.traits.span * _SPAN_SHARES))
+        weights = np.exp2(-np.minimum(np.concatenate(fading), 60))
+        found = np.zeros((len(weights) + 2 * len(marks), *items.shape), np.float32)
+        call(
+            describe_own,
+            own.starts,
+            own.items,
+            candidates.places,
+            weights,
+            np.array(marks, np.float32),
+            found,
+        )
+        counts, since_first = found[0], found[len(weights)]
+        assert self.model.item_repeats is not None
+        more = [
+            counts / (ages[own.starts[:-1], None] + 1),
+            counts / np.maximum(since_first, 1),
+            counts > 0,
+            self.model.item_repeats.take(items, axis=0).transpose(2, 0, 1),
+            (own.sums(own.is_latest) / own.sizes)[:, None],
+        ]
+        if own.traits.has_clock:
+            oldest, newest = found[-2:]
+            gap = (oldest - newest) / np.maximum(counts - 1, 1)
+            more += [gap, newest / np.where(gap > 0, gap, np.inf)]
+        return [found, *more]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         ages = self.histories.ages[self.histories.items == item]

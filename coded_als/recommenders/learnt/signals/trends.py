@@ -46,10 +46,11 @@ class Trends(Signal):
         return [(self.model.popular_now[None], 40 if self.histories.traits.has_clock else 10)]
 
     def features(self, candidates: Candidates) -> Sequence[Array]:
-        found = list(self.model.item_trends[candidates.items].transpose(2, 0, 1))
+        found = self.model.item_trends.take(candidates.items, axis=0).transpose(2, 0, 1)
         if not self.histories.traits.has_clock:
-            return found
-        return [self.model.popular_now[candidates.items] / self.model.popular_now.sum(), *found]
+            return [found]
+        popular = self.model.popular_now
+        return [popular.take(candidates.items) / popular.sum(), found]
 
     def words(self, item: int, title: Callable[[int], str]) -> str:
         popular = self.model.popular_now
