@@ -1,7 +1,7 @@
 """Shares out a limited resource, such as the master's memory, among the work that needs it."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Self
@@ -158,10 +158,11 @@ class Account:
             if key in self._cached:
                 self._cached.pop(key)[1]()
 
-    def trim(self, most: int) -> None:
-        """Evict all but the `most` cached things that were used last."""
+    def trim(self, most: int, among: Iterable[Hashable]) -> None:
+        """Evict all of these cached things but the `most` that were used last."""
         with self._changed:
-            for key in list(self._cached)[:-most]:
+            keys = set(among)
+            for key in [key for key in self._cached if key in keys][:-most]:
                 self.evict(key)
 
     def _evict(self, spared: Hashable = None) -> None:

@@ -23,6 +23,8 @@ STALLED_SECONDS = 60.0  # a client that sends or reads nothing for this long is 
 QUICK_BYTES = 1 << 16  # a body of this size is parsed and checked in a millisecond or two
 _MOST_VALUES, _MOST_LISTS = 2_200_000, 10_000  # the largest request has two million ids
 _PARSED_GROWTH = 16  # a body of short ids is this many times larger as Python objects
+# Each of a PATCH's million cells may be a list, and those grow more.
+_PATCH_LISTS, _PATCH_GROWTH = 1_010_000, 48
 _STRING = re.compile(rb'"[^"]*"')
 
 
@@ -46,13 +48,18 @@ class BoundedRoute(APIRoute):
             return handle
         kind = TypeAdapter[Any](self.body_field.field_info.annotation or Any)
 
+        is_patch = "PATCH" in (self.methods or ())
+        lists, growth = (_PATCH_LISTS, _PATCH_GROWTH) if is_patch else (_MOST_LISTS, _PARSED_GROWTH)
+
         async def bounded(request: Request) -> Response:
             with ExitStack() as request.state.held:
                 ready = _Ready(request.scope, request.receive)
-                ready.content = await _received(request)
+                ready.content = await _received(request, growth)
                 is_json = "json" in request.headers.get("content-type", "")
                 if is_json and len(ready.content) > QUICK_BYTES:
-                    ready.checked = await in_daemon_thread(lambda: _checked(ready.content, kind))
+                    ready.checked = await in_daemon_thread(
+                        lambda: _checked(ready.content, kind, lists)
+                    )
                 return await handle(ready)
 
         return bounded
@@ -70,7 +77,7 @@ class _Ready(Request):
         return self.checked or json.loads(self.content)
 
 
-async def _received(request: Request) -> bytes:
+async def _received(request: Request, growth: int) -> bytes:
     """Return the body. The rest of a large one waits on the network until there is room for it."""
     stated = int(request.headers.get("content-length", MOST_JSON_BYTES))
     chunks, size, stream = list[bytes](), 0, request.stream()
@@ -83,7 +90,7 @@ async def _received(request: Request) -> bytes:
         if chunk is None:
             return b"".join(chunks)
         if size <= QUICK_BYTES < size + len(chunk) and stated <= MOST_JSON_BYTES:
-            await in_daemon_thread(lambda: hold_room(request, _PARSED_GROWTH * stated, "a request"))
+            await in_daemon_thread(lambda: hold_room(request, growth * stated, "a request"))
         size += len(chunk)
         chunks += [chunk] * (stated <= MOST_JSON_BYTES)
         if size == stated <= QUICK_BYTES:
@@ -92,10 +99,10 @@ async def _received(request: Request) -> bytes:
             raise TooLarge(f"the body may be {describe_bytes(MOST_JSON_BYTES)} at most")
 
 
-def _checked(body: bytes, kind: TypeAdapter[Any]) -> Any:
-    if _has_too_many(body) and _has_too_many(_outside_strings(body)):
+def _checked(body: bytes, kind: TypeAdapter[Any], most_lists: int) -> Any:
+    if _has_too_many(body, most_lists) and _has_too_many(_outside_strings(body), most_lists):
         raise TooLarge(
-            f"the body may hold {_MOST_VALUES:,} values in {_MOST_LISTS:,} lists and objects at "
+            f"the body may hold {_MOST_VALUES:,} values in {most_lists:,} lists and objects at "
             "most; ask in batches"
         )
     try:
@@ -108,9 +115,9 @@ def _checked(body: bytes, kind: TypeAdapter[Any]) -> Any:
     raise RequestValidationError(placed)  # not within `except`, whose error holds the whole body
 
 
-def _has_too_many(text: bytes) -> bool:
+def _has_too_many(text: bytes, most_lists: int) -> bool:
     values, lists = (sum(map(text.count, marks)) for marks in (b",:", b"[{"))
-    return values > _MOST_VALUES or lists > _MOST_LISTS
+    return values > _MOST_VALUES or lists > most_lists
 
 
 def _outside_strings(body: bytes) -> bytes:

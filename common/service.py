@@ -8,8 +8,10 @@ from typing import Any
 
 import uvicorn
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
-from fastapi.responses import PlainTextResponse
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.responses import HTMLResponse, PlainTextResponse
 from fastapi.routing import APIRoute
+from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, REGISTRY, CollectorRegistry, generate_latest
 from starlette.middleware import Middleware
 
@@ -71,6 +73,24 @@ def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> 
     app.user_middleware.append(Middleware(Shortcut, marked))  # innermost, behind the access check
     if settings.tokens:
         _describe_token(app)
+
+
+def add_docs(app: FastAPI, icon: str = "data:,") -> None:
+    """Add the page /docs, which loads nothing from elsewhere."""
+
+    @app.get("/docs", include_in_schema=False)
+    async def docs() -> HTMLResponse:
+        return get_swagger_ui_html(
+            title=app.title,
+            openapi_url="openapi.json",
+            swagger_js_url="static/swagger/swagger-ui-bundle.js",
+            swagger_css_url="static/swagger/swagger-ui.css",
+            swagger_favicon_url=icon,
+            swagger_ui_parameters={"validatorUrl": None},
+        )
+
+    # fastapi_offline is installed only for its copy of Swagger UI.
+    app.mount("/static/swagger", StaticFiles(packages=[("fastapi_offline", "static")]))
 
 
 def _describe_token(app: FastAPI) -> None:

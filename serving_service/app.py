@@ -1,9 +1,11 @@
 """A replica's application: the serving routes, probes, and the writes that go on to the master."""
 
+import os
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
+from pathlib import Path
 from urllib.parse import quote
 
 import aiohttp
@@ -19,9 +21,9 @@ from coded_als.base.resources import master_room
 from common.accounts import Account
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
-from common.service import add_routes, create_service
+from common.service import add_docs, add_routes, create_service
 from common.serving import routes
-from serving_service.folder import ReplicaFolder
+from serving_service.folder import SHARED, ReplicaFolder
 from serving_service.settings import ReplicaSettings
 from serving_service.store import ReplicaModels
 
@@ -31,7 +33,10 @@ _PASSED_BACK = "content-type", "retry-after", "www-authenticate"
 
 
 def create_app(settings: ReplicaSettings) -> FastAPI:
-    store, registry = ReplicaModels(ReplicaFolder(settings.data_dir)), CollectorRegistry()
+    store, registry = (
+        ReplicaModels(ReplicaFolder(settings.data_dir, Path(os.environ[SHARED]))),
+        CollectorRegistry(),
+    )
     store.look()
     threading.Thread(target=store.watch, name="watch", daemon=True).start()
     registry.register(store)
@@ -45,15 +50,17 @@ def create_app(settings: ReplicaSettings) -> FastAPI:
 
     app = create_service("coded-als replica", settings, registry, lifespan=lifespan)
     add_routes(app, settings, router, routes.router)
+    add_docs(app)
     return app
 
 
 @router.get("/healthz")
 @router.head("/healthz", include_in_schema=False)
 async def health(request: Request) -> dict[str, str | float]:
-    """Answer 200 while the replica runs, and say how stale it is."""
-    lag = round(request.state.models.lag(), 1)
-    return {"status": "ok", "version": request.app.version, "lag_seconds": lag}
+    """Answer 200 while the replica runs, and say how stale it is, and for what `problem`."""
+    store: ReplicaModels = request.state.models
+    health = {"status": "ok", "version": request.app.version, "lag_seconds": round(store.lag(), 1)}
+    return health | ({"problem": problem} if (problem := store.problem()) else {})
 
 
 @router.get("/readyz")
@@ -108,7 +115,9 @@ def _escaped(name: str) -> str:
 
 
 def _credentials_of(http: Request) -> dict[str, str]:
-    return {name: value for name, value in http.headers.items() if name == "authorization"}
+    """Return the caller's token as aiohttp takes it. Starlette would read it as Latin-1."""
+    given = dict(http.headers.raw).get(b"authorization")
+    return {"authorization": given.decode(errors="replace")} if given else {}
 
 
 async def _pass_on(http: Request, path: str, headers: dict[str, str], seconds: float) -> Response:

@@ -14,9 +14,12 @@ from urllib.parse import quote
 
 from pydantic import BaseModel, Field, ValidationError
 
-from coded_als.base.errors import Problem
+from coded_als.base.errors import DiskFull, Problem, describe_bytes
 from coded_als.base.files import replacing
 from common.serving.log import ServedVersion, Versions
+
+_RESERVE_BYTES = 4 << 20
+SHARED = "PROMETHEUS_MULTIPROC_DIR"  # names the folder that a replica's processes share in memory
 
 
 class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
@@ -25,15 +28,15 @@ class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     log: str | None = None  # the name of its copy of the log
     versions: Versions = Field(default_factory=dict)
     is_orphaned: bool = False  # the master lacks these models, as before a restore
+    missing: list[str] = Field(default_factory=list)  # names for which it has no model yet
 
 
 class ReplicaFolder:
     """The paths in the folder. All that it holds can be fetched again, so it needs no backup."""
 
-    def __init__(self, root: Path) -> None:
-        self.root = root.absolute()
+    def __init__(self, root: Path, shared: Path) -> None:
+        self.root, self.shared = root.absolute(), shared
         self.models, self.logs = self.root / "served", self.root / "logs"
-        self.metrics = self.root / "counters"
         self._manifest, self._synced = self.root / "manifest.json", self.root / "synced"
 
     def claim(self) -> None:
@@ -44,10 +47,10 @@ class ReplicaFolder:
             self.root.mkdir(parents=True, exist_ok=True)
             self._lock = (self.root / "lock").open("ab")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for folder in (self.models, self.logs, self.metrics):
+            for folder in (self.models, self.logs):
                 folder.mkdir(exist_ok=True)
-            for counters in self.metrics.glob("*.db"):
-                counters.unlink()
+            for draft in self.models.glob("*.part"):
+                shutil.rmtree(draft)
         except BlockingIOError:
             raise Problem(f"another replica is using {self.root}; give each its own") from None
         except OSError as error:
@@ -70,10 +73,31 @@ class ReplicaFolder:
         """Delete all models and logs but these. A process that has one open can go on using it."""
         kept = {self.folder_of(version) for version in versions}
         for folder in set(self.models.glob("model-*")) - kept:
-            shutil.rmtree(folder)
+            if folder.suffix != ".part":  # a download cleans up after itself
+                shutil.rmtree(folder)
         for file in self.logs.glob("log-*.db*"):
             if file.name.partition(".db")[0] + ".db" not in logs:
                 file.unlink(missing_ok=True)
+
+    @property
+    def free(self) -> int:
+        return shutil.disk_usage(self.root).free
+
+    def check_room(self, size: float) -> None:
+        """Raise unless so many bytes fit, and the log could still grow and be rewritten."""
+        logs = sum(file.stat().st_size for file in self.logs.glob("log-*.db"))
+        if self.free < (needed := size + 2.2 * logs + _RESERVE_BYTES):
+            raise DiskFull(f"the replica's disk is full; it needs {describe_bytes(needed)} free")
+
+    def report(self, problem: str) -> None:
+        """Tell the serving processes why the replica is behind, or with "" that it is not."""
+        with suppress(OSError), replacing(self.shared / "problem") as file:
+            file.write(problem.encode())
+
+    def problem(self) -> str:
+        with suppress(FileNotFoundError):
+            return (self.shared / "problem").read_text()
+        return ""
 
     def mark_synced(self) -> None:
         self._synced.touch()

@@ -1,11 +1,16 @@
-"""Keeps a replica's folder up to date with its master."""
+"""Keeps a replica's folder up to date with its master.
+
+Each name moves as soon as its model is here. Until then it keeps the one that it has.
+"""
 
 import shutil
 import sqlite3
 import threading
 import time
 import uuid
-from pathlib import Path
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
 
 import httpx
 
@@ -14,70 +19,21 @@ from coded_als.base.files import sync_folder
 from coded_als.base.npy import map_arrays, unpack_npz
 from coded_als.recommenders.files import from_arrays
 from common.logs import log
-from common.serving.log import (
-    ENDS,
-    FEED_PATH,
-    MODELS_PATH,
-    SCHEMA,
-    TABLES,
-    Cursor,
-    Feed,
-    ServedVersion,
-    purge,
-)
+from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed, ServedVersion
 from serving_service.folder import Manifest, ReplicaFolder
+from serving_service.log_copy import LogCopy
 from serving_service.settings import ReplicaSettings
 
 _POLL_SECONDS = 0.2
 _SILENCE_SECONDS = 10  # a request to a master that is silent this long is made again
+_RETRY_SECONDS = 1, 60  # a failed download waits for the first, and then ever longer
+_FOLLOW = "follow the master"
 
 
-class _LogCopy:
-    """The replica's copy of the master's log. Its rows and its cursor are committed together."""
-
-    def __init__(self, path: Path) -> None:
-        self.name, self._connection = path.name, sqlite3.connect(path)
-        # A power cut may lose the last rows, which are then fetched again.
-        self._connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
-        if not self._connection.execute("SELECT 1 FROM sqlite_master").fetchall():
-            self._connection.executescript(
-                f"BEGIN; {SCHEMA}; CREATE TABLE state (key TEXT PRIMARY KEY, value); COMMIT"
-            )
-        self._state = dict(self._connection.execute("SELECT key, value FROM state"))
-
-    def cursor(self) -> Cursor:
-        return Cursor(epoch=self._state.get("epoch", ""), **dict(self._connection.execute(ENDS)))
-
-    def add(self, feed: Feed) -> None:
-        with self._connection:
-            for table in TABLES:
-                if rows := feed.rows[table]:
-                    marks = ", ".join("?" * len(rows[0]))
-                    self._connection.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
-            self._note("epoch", feed.epoch)
-        self._state["epoch"] = feed.epoch
-
-    def forget(self, pruned: dict[str, int]) -> None:
-        """Delete the events that the master has pruned, and leave no trace of erased ones."""
-        for name, position in pruned.items():
-            if self._state.get(key := f"pruned {name}") != position:
-                with self._connection:
-                    statement = "DELETE FROM events WHERE position <= ? AND +name = ?"
-                    self._connection.execute(statement, (position, name))
-                    self._note(key, position)
-                self._state[key] = position
-        if (erased := self.cursor().erased) != self._state.get("purged", 0):
-            purge(self._connection)
-            with self._connection:
-                self._note("purged", erased)
-            self._state["purged"] = erased
-
-    def close(self) -> None:
-        self._connection.close()
-
-    def _note(self, key: str, value: object) -> None:
-        if self._state.get(key) != value:
-            self._connection.execute("REPLACE INTO state VALUES (?, ?)", (key, value))
+class _Failure(NamedTuple):
+    cause: str
+    wait: float
+    retry_at: float
 
 
 class Follower:
@@ -85,27 +41,30 @@ class Follower:
 
     def __init__(self, folder: ReplicaFolder, settings: ReplicaSettings) -> None:
         self._folder, self._url = folder, settings.url
+        token = {name: value.encode() for name, value in settings.credentials.items()}
         self._http = httpx.Client(
             base_url=settings.url,
-            headers={"user-agent": "coded-als", **settings.credentials},
+            headers={"user-agent": b"coded-als", **token},
             timeout=_SILENCE_SECONDS,
             trust_env=False,
         )
         self._manifest = folder.manifest()
-        self._copy: _LogCopy | None = None
+        self._copy: LogCopy | None = None
+        self._behind: dict[str, ServedVersion] = {}  # by name, those that wait for a newer one
         self._download: threading.Thread | None = None
-        self._complaints: dict[str, str] = {}
+        self._failures: dict[ServedVersion, _Failure] = {}
+        self._complaints: dict[str, str] | None = None  # by what could not be done
 
     def run(self) -> None:
         """Follow the master for ever. No error may end this, since the next try may succeed."""
         while True:
+            has_more, complaints = False, {}
             try:
                 has_more = self._step()
             except Exception as error:
-                has_more = False
-                self._report("follow", error)
-            else:
-                self._report("follow", None)
+                complaints[_FOLLOW] = _cause_of(error)
+            failures = dict(self._failures).items()
+            self._report(complaints | {f"fetch {v.model}": each.cause for v, each in failures})
             if not has_more:
                 time.sleep(_POLL_SECONDS)
 
@@ -113,9 +72,10 @@ class Follower:
         """Take in one answer of the master's, and return whether it has more to tell."""
         folder, served = self._folder, self._manifest or Manifest()
         if not self._copy and served.log and (folder.logs / served.log).exists():
-            self._copy = _LogCopy(folder.logs / served.log)
+            self._copy = LogCopy(folder.logs / served.log)
         cursor = self._copy.cursor() if self._copy else Cursor()
-        response = self._http.get(FEED_PATH, params=cursor.model_dump())
+        cursor.behind = ",".join({version.model for version in self._behind.values()})
+        response = self._http.get(FEED_PATH, params=cursor.model_dump(exclude_defaults=True))
         feed = Feed.model_validate_json(_checked(response).content)
         if feed.starts_anew and served.versions and not feed.versions:
             self._publish(served.model_copy(update={"is_orphaned": True}))
@@ -128,15 +88,55 @@ class Follower:
             if outdated:
                 outdated.close()
             folder.sweep([*served.versions.values(), *feed.versions.values()], [served.log])
-            self._copy = _LogCopy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
-        self._copy.add(feed)
-        if not feed.has_more and self._has_models(feed):
-            if not self._publish(Manifest(log=self._copy.name, versions=feed.versions)):
-                # Clean up a step after a new manifest, when the serving processes have taken it up.
-                folder.sweep(feed.versions.values(), [self._copy.name])
-                self._copy.forget(feed.pruned)
-            folder.mark_synced()
+            self._copy = LogCopy(folder.logs / f"log-{uuid.uuid4().hex[:12]}.db")
+        try:
+            self._copy.add(feed)
+        except sqlite3.OperationalError:
+            self._clean_up(feed, self._copy, served.versions.values())  # which may make room
+            raise
+        if not feed.has_more:
+            self._take_up(feed, self._copy, served)
         return feed.has_more
+
+    def _take_up(self, feed: Feed, copy: LogCopy, served: Manifest) -> None:
+        """Serve those of the named models that are here, and fetch the others."""
+        here = {name: each for name, each in feed.versions.items() if self._has(each)}
+        waiting = feed.versions.keys() - here.keys()
+        behind = {name: served.versions[name] for name in waiting & served.versions.keys()}
+        # An erasure rewrites a model that stands in for a newer one, too.
+        latest = {
+            name: replace(each, revision=feed.revisions.get(each.model, each.revision))
+            for name, each in behind.items()
+        }
+        self._behind = behind | {name: each for name, each in latest.items() if self._has(each)}
+        wanted = [*feed.versions.values(), *latest.values()]
+        has_tried_all = self._fetch_next(wanted)
+        # A new log comes with its models, as far as they can be had.
+        if served.log != copy.name and waiting and not (has_tried_all and here):
+            self._folder.sweep([*served.versions.values(), *wanted], [served.log, copy.name])
+            return
+        missing = sorted(waiting - behind.keys())
+        manifest = Manifest(log=copy.name, versions=here | self._behind, missing=missing)
+        # Clean up a step after a new manifest, when the serving processes have taken it up.
+        if self._publish(manifest):
+            kept = [*served.versions.values(), *manifest.versions.values(), *wanted]
+            self._folder.sweep(kept, [served.log, copy.name])
+        else:
+            self._clean_up(feed, copy, [*manifest.versions.values(), *wanted])
+        if not waiting:
+            self._folder.mark_synced()
+
+    def _clean_up(self, feed: Feed, copy: LogCopy, kept: Collection[ServedVersion]) -> None:
+        """Delete all models but these, and the pruned events that none of them needs."""
+        self._folder.sweep(kept, [copy.name, self._manifest and self._manifest.log])
+        pruned = dict(feed.pruned)
+        for version in set(kept).difference(feed.versions.values()):
+            if name := version.dataset_name:
+                pruned[name] = min(pruned.get(name, 0), version.events_until)
+        copy.forget(pruned, self._folder.free)
+
+    def _has(self, version: ServedVersion) -> bool:
+        return self._folder.folder_of(version).exists()
 
     def _publish(self, manifest: Manifest) -> bool:
         """Write the manifest if it has changed, and return whether it has."""
@@ -146,50 +146,64 @@ class Follower:
         self._manifest = manifest
         return True
 
-    def _has_models(self, feed: Feed) -> bool:
-        """Return whether all the named models are here. If not, start the next download."""
-        if self._download and self._download.is_alive():
-            return False
-        for version in feed.versions.values():
-            if not self._folder.folder_of(version).exists():
-                served = self._manifest or Manifest()
-                wanted = [*served.versions.values(), *feed.versions.values()]
-                self._folder.sweep(wanted, [served.log, self._copy.name if self._copy else None])
-                self._download = threading.Thread(target=self._fetch, args=[version], daemon=True)
+    def _fetch_next(self, wanted: list[ServedVersion]) -> bool:
+        """Start to download the models that are due, and return whether all have been tried."""
+        if not (self._download and self._download.is_alive()):
+            absent = {self._folder.folder_of(each): each for each in wanted if not self._has(each)}
+            failures = self._failures
+            self._failures = {each: failures[each] for each in absent.values() if each in failures}
+            new = [each for each in absent.values() if each not in failures]
+            again = [each for each, f in self._failures.items() if f.retry_at < time.monotonic()]
+            if due := new or again[:1]:
+                self._download = threading.Thread(target=self._fetch_all, args=[due], daemon=True)
                 self._download.start()
-                return False
-        return True
+        tried = {each.model for each in list(self._failures)}
+        return all(self._has(each) or each.model in tried for each in wanted)
+
+    def _fetch_all(self, versions: list[ServedVersion]) -> None:
+        for version in versions:
+            last = self._failures.get(version)
+            try:
+                self._fetch(version)
+            except Exception as error:
+                wait = min(2 * last.wait, _RETRY_SECONDS[1]) if last else _RETRY_SECONDS[0]
+                self._failures[version] = _Failure(_cause_of(error), wait, time.monotonic() + wait)
+            else:
+                log.info("fetched %s", version.model)
 
     def _fetch(self, version: ServedVersion) -> None:
         target = self._folder.folder_of(version)
         draft = target.with_name(f"{target.name}.part")
         try:
-            draft.mkdir()
-            stream = self._http.stream("GET", f"{MODELS_PATH}/{version.model}")
-            with stream as response, (draft / "model.npz").open("wb") as file:
-                file.writelines(_checked(response).iter_bytes())
+            with self._http.stream("GET", f"{MODELS_PATH}/{version.model}") as response:
+                self._folder.check_room(2 * int(_checked(response).headers["content-length"]))
+                draft.mkdir()
+                with (draft / "model.npz").open("wb") as file:
+                    file.writelines(response.iter_bytes())
             unpack_npz(draft / "model.npz")  # which tests the checksums
             (draft / "model.npz").unlink()
             if not from_arrays(map_arrays(draft)).is_consistent():
-                raise CodedALSError(f"{version.model} is damaged")
+                raise CodedALSError("it is damaged")
             draft.rename(target)
             sync_folder(target.parent)
-        except Exception as error:
+        finally:
             shutil.rmtree(draft, ignore_errors=True)
-            self._report("fetch a model from", error)
-            time.sleep(5 * _POLL_SECONDS)
-        else:
-            self._complaints.pop("fetch a model from", None)
-            log.info("fetched %s", version.model)
 
-    def _report(self, doing: str, error: Exception | None) -> None:
-        """Log a fault when it begins, and when it ends."""
-        cause = error and (str(error) or type(error).__name__).splitlines()[0]
-        if cause and cause != self._complaints.get(doing):
-            log.warning("cannot %s the master at %s: %s", doing, self._url, cause)
-        elif not cause and self._complaints.get(doing) != "":
+    def _report(self, complaints: dict[str, str]) -> None:
+        """Log each fault when it begins, and have /healthz show it while it lasts."""
+        if complaints == (before := self._complaints):
+            return
+        for doing, cause in complaints.items() - (before or {}).items():
+            where = "at" if doing == _FOLLOW else "from the master at"
+            log.warning("cannot %s %s %s: %s", doing, where, self._url, cause)
+        if _FOLLOW not in complaints and (before is None or _FOLLOW in before):
             log.info("following the master at %s", self._url)
-        self._complaints[doing] = cause or ""
+        self._folder.report("; ".join(f"cannot {what}: {why}" for what, why in complaints.items()))
+        self._complaints = complaints
+
+
+def _cause_of(error: Exception) -> str:
+    return (str(error) or type(error).__name__).splitlines()[0]
 
 
 def _checked(response: httpx.Response) -> httpx.Response:

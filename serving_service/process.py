@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import threading
 
 from fastapi import FastAPI
@@ -19,4 +20,5 @@ def _end_with_supervisor() -> None:
     """uvicorn's processes outlive a parent that is killed, and would serve stale models forever."""
     if supervisor := multiprocessing.parent_process():
         supervisor.join()
+        shutil.rmtree(os.environ["PROMETHEUS_MULTIPROC_DIR"], ignore_errors=True)
         os._exit(0)

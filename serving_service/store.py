@@ -23,7 +23,7 @@ class ReplicaModels(Collector):
     def __init__(self, folder: ReplicaFolder) -> None:
         self._folder, self._models = folder, dict[str, LiveModel]()
         self._log: LogReader | None = None
-        self._complaint = ""
+        self._last_cell, self._complaint = 0, ""
         self.manifest: Manifest | None = None
 
     def in_memory(self, name: str) -> LiveModel | None:
@@ -33,6 +33,8 @@ class ReplicaModels(Collector):
         if model := self._models.get(name):
             return model
         self.check_ready()
+        if self.manifest and name in self.manifest.missing:
+            raise Unavailable(f"this replica has not fetched {name!r} yet; /healthz says why")
         names = ", ".join(map(repr, sorted(self._models)[:20])) or "none"
         raise NotFound(
             f"there is no model {name!r:.80} here; a replica serves the named models, now {names}"
@@ -53,8 +55,10 @@ class ReplicaModels(Collector):
             manifest = self._folder.manifest()
             if manifest and manifest != self.manifest:
                 self._adopt(manifest)
-            if self._log:
-                self._log.look_again()
+            if self._log and (last := self._log.last_cell()) != self._last_cell:
+                for model in self._models.values():
+                    model.catch_up()
+                self._last_cell = last
         except Exception as error:  # the follower may have replaced a model meanwhile
             if repr(error) != self._complaint:
                 log.warning("cannot load the models in %s: %r", self._folder.root, error)
@@ -68,6 +72,9 @@ class ReplicaModels(Collector):
             self.lag(),
         )
 
+    def problem(self) -> str:
+        return self._folder.problem()
+
     def lag(self) -> float:
         has_no_master = self.manifest and not self.manifest.log  # it serves a model file
         return 0 if has_no_master else self._folder.lag()
@@ -79,6 +86,5 @@ class ReplicaModels(Collector):
         for version in set(manifest.versions.values()) - loaded.keys():
             data = from_arrays(map_arrays(self._folder.folder_of(version)))
             loaded[version] = LiveModel(data, version, reader)
-            loaded[version].with_latest_events()  # so that no request waits for the item table
         self._models = {name: loaded[version] for name, version in manifest.versions.items()}
-        self._log, self.manifest = reader, manifest
+        self._log, self._last_cell, self.manifest = reader, 0, manifest

@@ -22,9 +22,12 @@ from common.service import announce, listen, server_config
 from common.serving.log import ServedVersion
 from common.settings import PREFIX
 from serving_service import process
-from serving_service.folder import Manifest, ReplicaFolder
+from serving_service.folder import SHARED, Manifest, ReplicaFolder
 from serving_service.follower import Follower
 from serving_service.settings import ReplicaSettings
+
+# The processes' counters are mapped files. On a full disk, a write to one would end with SIGBUS.
+_MEMORY = "/dev/shm"
 
 
 def main() -> None:
@@ -35,7 +38,10 @@ def main() -> None:
             root = settings.data_dir
             if settings.model_file:
                 root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="coded-als-")))
-            folder = ReplicaFolder(root)
+            shared = tempfile.TemporaryDirectory(
+                prefix="coded-als-", dir=_MEMORY if os.access(_MEMORY, os.W_OK) else None
+            )
+            folder = ReplicaFolder(root, Path(stack.enter_context(shared)))
             folder.claim()
             if settings.model_file:
                 _unpack(settings.model_file, folder)
@@ -83,7 +89,7 @@ def _serve(
         threads = max(1, threads // settings.processes)
     os.environ[f"{PREFIX}THREADS"] = str(threads)
     os.environ[f"{PREFIX}DATA_DIR"] = str(folder.root)
-    os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder.metrics)
+    os.environ[SHARED] = str(folder.shared)
     logging.getLogger("uvicorn.error").setLevel(settings.log_level.upper())  # it logs each death
 
     # Each of uvicorn's supervisors takes over the signals, so only the last would hear SIGTERM.

@@ -94,12 +94,13 @@ def promote(
     url: Url = None,
     json: Json = False,
 ) -> None:
-    """Move a name to another model and to its dataset, in one step.
+    """Move a name to another model, and in the same step to its dataset if that loses no rows.
 
     Example: `coded-als promote trial shop`
     """
     with Client(url) as client:
-        _report_move(client.promote(other, name), json=json)
+        move = client.promote(other, name)
+    _report_move(move, json=json, by_rollback=move.former_dataset not in (None, move.dataset))
 
 
 def rollback(
@@ -218,14 +219,18 @@ def _when(moment: datetime) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M}"
 
 
-def _report_move(move: Move, *, json: bool) -> None:
+def _report_move(move: Move, *, json: bool, by_rollback: bool = False) -> None:
     if json:
         print_json(move)
         return
     both = " and ".join(filter(None, [move.model, move.dataset]))
     print(f"The name {move.name} now stands for {both}.")
     if move.former_model:
-        print(f"To undo that:\n  coded-als promote {move.former_model} {move.name}")
+        undoing = "To undo that"
+        if by_rollback:
+            print(f"{undoing}:\n  coded-als rollback {move.name}")
+            undoing += ", but keep the new rows"
+        print(f"{undoing}:\n  coded-als promote {move.former_model} {move.name}")
 
 
 def _report(verb: str, inventory: Inventory, *, json: bool) -> None:

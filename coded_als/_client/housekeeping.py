@@ -43,7 +43,7 @@ class Housekeeping(Connection):
         self._send("PUT", path_of("models", name), json={"model": model and id_of(model)})
 
     def promote(self, model: api.ModelInfo | str, name: str) -> api.Move:
-        """Move a name to a model and to its dataset, in one step."""
+        """Move a name to a model, and in the same step to its dataset if that loses no rows."""
         path = path_of("models", name, "/promote")
         return self._call(api.Move, "POST", path, json={"model": id_of(model)})
 

@@ -35,16 +35,21 @@ class Note(str):
         return any(isinstance(part, list) for part in self.parts)
 
 
-def without_users(text: str, users: Collection[str]) -> str:
+def without_users(text: str, users: Collection[str] | None = None) -> str:
     """Return the text with "(erased)" in place of these users, who are given as `quoted` does.
 
     Ids are compared as they are shown, since notes of earlier formats hold a long id's start only.
+    Without `users`, all are hidden. That is for logs, which no erasure reaches.
     """
 
-    def is_erased(part: Part) -> bool:
-        return isinstance(part, list) and any(quoted(name) in users for name in part)
+    def shown(part: Part) -> Part:
+        if isinstance(part, str):
+            return part
+        if users is None:
+            return "(hidden)"
+        return "(erased)" if any(quoted(name) in users for name in part) else part
 
-    return Note(*("(erased)" if is_erased(part) else part for part in Note(text).parts))
+    return Note(*map(shown, Note(text).parts))
 
 
 def quoted(text: object) -> str:

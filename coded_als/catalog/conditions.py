@@ -1,5 +1,6 @@
 """What `where` can ask of one column, and how its values are compared."""
 
+import itertools
 import json
 import operator
 import re
@@ -54,10 +55,19 @@ def parse_where(conditions: Iterable[str]) -> dict[str, Any]:
     return {column: own["eq"] if [*own] == ["eq"] else own for column, own in where.items()}
 
 
-def keys_of(text: str) -> set[_Key]:
-    """Return the values by which a cell is found: all of its text, and each of its parts."""
-    text = text.casefold()
-    return set(map(_key, [text, *text.split(SEPARATOR)]))
+def reindexed(index: ValueIndex, lost: Mapping[int, str], gained: Mapping[int, str]) -> ValueIndex:
+    """Return a new index, for a column that has lost and gained these texts, given by number."""
+    more: ValueIndex = {}
+    for number, text in gained.items():
+        for key in _keys_of(text):
+            more.setdefault(key, []).append(number)
+    index = dict(index)
+    for key in {key for text in lost.values() for key in _keys_of(text)}:
+        if left := list(itertools.filterfalse(lost.__contains__, index.pop(key, ()))):
+            index[key] = left
+    for key, numbers in more.items():
+        index[key] = index.get(key, []) + numbers
+    return index
 
 
 def number_of(text: str) -> float | None:
@@ -99,6 +109,12 @@ def _each(given: Any) -> Iterable[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
 
 
+def _keys_of(text: str) -> set[_Key]:
+    """Return the values by which a cell is found: all of its text, and each of its parts."""
+    text = text.casefold()
+    return set(map(_key, [text, *text.split(SEPARATOR)]))
+
+
 def _key(text: str) -> _Key:
     """Return what a value is compared by. One with leading zeros is a code, and no number."""
     text = unicodedata.normalize("NFKC", text).strip()
@@ -133,7 +149,7 @@ def _within(column: str, bounds: Mapping[str, Any], index: ValueIndex) -> list[i
             kind = "numbers" if isinstance(limit, Decimal) else "dates"
             raise CodedALSError(
                 f"where compares {column!r:.60} with {given!r:.60}, and the column holds values "
-                f"such as {others[0]!r:.60}, which are not {kind}; ask for values, or use not"
+                f"such as {min(others)!r:.60}, which are not {kind}; ask for values, or use not"
             )
         is_within = _RANGES[name]
         found = [(v, key) for v, key in found if type(v) is type(limit) and is_within(v, limit)]

@@ -1,5 +1,6 @@
 """A table of the items' titles and attributes, and the filters and searches on it."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
 from coded_als.base.texts import common_rows
-from coded_als.catalog.conditions import ValueIndex, keys_of, tests_of
+from coded_als.catalog.conditions import ValueIndex, reindexed, tests_of
 
 _PREFIX, _STORED = "catalog_", ("columns", "has_titles", "cells", "text", "starts")
 _ARTICLES = {"the", "a", "an", "le", "la", "les", "l", "el", "il", "der", "die", "das"}
@@ -28,6 +29,7 @@ class Catalog:
     text: Array  # all the texts' bytes, end to end
     starts: Array  # where each text begins, and at last their length
     # Texts that came later, numbered on from the others. Joining them would copy all of `text`.
+    # One that no cell has any more is emptied, and its number is used again.
     added: tuple[str, ...] = ()
     _indexes: dict[int, ValueIndex] = field(default_factory=dict, init=False)
 
@@ -71,42 +73,30 @@ class Catalog:
         """Return these rows' cells in a column."""
         return [self._text(number) for number in self.cells[rows, self._column(name)].tolist()]
 
-    def with_rows(self, count: int) -> Self:
-        """Return this table with so many empty rows at its end."""
-        return replace(self, cells=np.pad(self.cells, ((0, count), (0, 0)), constant_values=-1))
+    def with_rows(self, rows: Array) -> Self:
+        """Return a table of these rows, which must be all of the present ones. -1 adds a row."""
+        cells = np.pad(self.cells, ((0, 1), (0, 0)), constant_values=-1)[rows]
+        changed = replace(self, cells=cells)
+        vars(changed)["_indexes"] = dict(self._indexes)
+        return changed
 
     def with_cells(self, changes: Iterable[tuple[int, str, str | None]]) -> "Catalog":
         """Return a table in which each (row, column, text) is set. A row of -1 only adds a column.
 
         A new column `title` holds the titles, if there are none so far.
         """
-        by_column: dict[str, dict[int, str | None]] = {}
-        table, names = self, dict[str, str]()
-        for row, given, text in changes:
-            if given not in names:  # one column can be spelt in several ways
-                table = table if table.find(given) is not None else _with_column(table, given)
-                names[given] = str(table.columns[table.find(given)])
-            by_column.setdefault(names[given], {})[row] = text
-        if not by_column:
-            return self
-        cells, first = table.cells.copy(), len(self.starts) - 1
-        numbers = {text: first + n for n, text in enumerate(self.added)}
-        # Keep the indexes, which are slow to build, unless a new column may have moved the others.
-        indexes = dict(self._indexes) if table is self else {}
-        for name, texts in by_column.items():
-            column = table.columns.tolist().index(name)
-            texts.pop(-1, None)
-            for row, text in texts.items():
-                cells[row, column] = numbers.setdefault(text, first + len(numbers)) if text else -1
-            if column in indexes:
-                index = indexes[column] = dict(indexes[column])
-                for text in filter(None, set(texts.values())):
-                    index |= {key: [*{*index.get(key, ()), numbers[text]}] for key in keys_of(text)}
-        changed = replace(table, cells=cells, added=tuple(numbers))
-        vars(changed)["_indexes"] = indexes
-        if "_titles_and_words" in vars(self) and str(table.columns[0]) not in by_column:
-            vars(changed)["_titles_and_words"] = self._titles_and_words
-        return changed
+        changes, table = list(changes), self
+        names = dict.fromkeys(name for _, name, _ in changes)
+        for name in names:
+            table = table if table.find(name) is not None else _with_column(table, name)
+        if table is not self:
+            return table.with_cells(changes)
+        columns = {name: self._column(name) for name in names}  # one can be spelt in several ways
+        given: dict[int, dict[int, str | None]] = {}
+        for row, name, text in changes:
+            given.setdefault(columns[name], {})[row] = text or None
+        edits = {n: own for n, texts in given.items() if (own := self._differing(n, texts))}
+        return self._edited(edits) if edits else self
 
     def find(self, name: str) -> int | None:
         """Return the position of the column that a name means."""
@@ -141,6 +131,41 @@ class Catalog:
                 (near if is_near else partial).append(row)
         return [exact, near, partial]
 
+    def _differing(self, column: int, texts: dict[int, str | None]) -> dict[int, str | None]:
+        """Return those of a column's new texts, by row, that it does not have already."""
+        texts.pop(-1, None)
+        pairs = zip(texts.items(), self.cells[list(texts), column].tolist(), strict=True)
+        return {row: text for (row, text), number in pairs if text != self._text(number)}
+
+    def _edited(self, edits: Mapping[int, Mapping[int, str | None]]) -> Self:
+        """Return the table with these texts, which are given by column and row."""
+        cells, first, added = self.cells.copy(), len(self.starts) - 1, list(self.added)
+        was_used = _uses(cells, first + len(added))[first:]
+        numbers = dict(itertools.compress(zip(added, itertools.count(first)), was_used.tolist()))
+        free = itertools.chain(np.flatnonzero(~was_used).tolist(), itertools.count(len(added)))
+        for column, texts in edits.items():
+            for text in texts.values():
+                if text and text not in numbers:
+                    place = next(free)
+                    numbers[text], added[place : place + 1] = first + place, [text]
+            cells[list(texts), column] = [numbers[text] if text else -1 for text in texts.values()]
+        count, indexes = first + len(added), dict(self._indexes)
+        for column in (
+            edits.keys() & indexes.keys()
+        ):  # correcting an index is quicker than a new one
+            had, has = (_uses(each[:, column], count) for each in (self.cells, cells))
+            lost = {n: self._text(n) or "" for n in np.flatnonzero(had & ~has).tolist()}
+            gained = {n: added[n - first] for n in np.flatnonzero(has & ~had).tolist()}
+            indexes[column] = reindexed(indexes[column], lost, gained)
+        is_used = _uses(cells, count)[first : first + len(was_used)]
+        for place in np.flatnonzero(was_used & ~is_used).tolist():
+            added[place] = ""
+        changed = replace(self, cells=cells, added=tuple(added))
+        vars(changed)["_indexes"] = indexes
+        if "_titles_and_words" in vars(self) and 0 not in edits:
+            vars(changed)["_titles_and_words"] = self._titles_and_words
+        return changed
+
     @cached_property
     def _titles_and_words(self) -> list[tuple[str, str]]:
         titles = (title or "" for title in self.titles(np.arange(len(self.cells))) or [])
@@ -156,12 +181,9 @@ class Catalog:
 
     def _index(self, column: int) -> ValueIndex:
         if column not in self._indexes:
-            index: ValueIndex = {}
-            for number in np.unique(self.cells[:, column]).tolist():
-                if text := self._text(number):
-                    for key in keys_of(text):
-                        index.setdefault(key, []).append(number)
-            self._indexes[column] = index
+            numbers = np.unique(self.cells[:, column]).tolist()
+            texts = {number: text for number in numbers if (text := self._text(number))}
+            self._indexes[column] = reindexed({}, {}, texts)
         return self._indexes[column]
 
     def _text(self, number: int) -> str | None:
@@ -174,6 +196,13 @@ class Catalog:
             .tobytes()
             .decode(errors="replace")
         )
+
+
+def _uses(cells: Array, count: int) -> Array:
+    """Return which of so many texts these cells have."""
+    is_used = np.zeros(count + 1, bool)
+    is_used[cells] = True  # an empty cell, -1, marks the spare last place
+    return is_used[:-1]
 
 
 def _with_column(table: Catalog, name: str) -> Catalog:

@@ -1,7 +1,7 @@
 """A whole job: any search, the training of its winner, and the model."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import partial
 
@@ -43,13 +43,12 @@ from coded_als.training.validation import check_times, needing_times, splits_by_
 _PRIOR_WEIGHTS = 0, 1, 3, 10, 30  # how many entries an item's attributes may count as
 
 
-def check_suited(options: JobOptions, dataset: Dataset) -> None:
+def check_suited(options: JobOptions, dataset: Dataset, more_columns: Iterable[str] = ()) -> None:
     """Refuse options that need something which the dataset lacks."""
     check_times(options, dataset)
     if options.attributes:
-        columns_meant(
-            options.attributes, dataset.item_table.columns if dataset.item_table else None
-        )
+        columns = [*(dataset.item_table.columns if dataset.item_table else ()), *more_columns]
+        columns_meant(options.attributes, columns if columns or dataset.item_table else None)
 
 
 def run_job(

@@ -360,17 +360,22 @@ class Recommender(ABC):
         vars(changed).update({"users": self.users} if "users" in vars(self) else {})
         return changed
 
-    def with_items(self, ids: Sequence[str]) -> Self:
-        """Return the model with more items. They are unknown until `with_attributes_of` them."""
+    def with_items(self, ids: Sequence[str], sorted_from: int | None = None) -> Self:
+        """Return the model with more items. They are unknown until `with_attributes_of` them.
+
+        The rows from `sorted_from` on, which no user may have, are put in the order of their ids.
+        """
         if not ids:
             return self
-        grown = {
-            name: np.concatenate([array, np.zeros((len(ids), *array.shape[1:]), array.dtype)])
-            for name, array in self.per("item").items()
-        }
-        grown["item_ids"] = joined(self.item_ids, id_array(ids))
-        catalog = self.catalog and self.catalog.with_rows(len(ids))
-        return self.with_item_arrays(**grown, catalog=catalog)
+        count, all_ids = len(self.item_ids), joined(self.item_ids, id_array(ids))
+        order, first = np.arange(len(all_ids)), len(all_ids) if sorted_from is None else sorted_from
+        order[first:] = first + np.argsort(all_ids[first:])
+        rows, grown = np.where(order < count, order, -1), {"item_ids": all_ids[order]}
+        for name, array in self.per("item").items():
+            if name != "item_ids":
+                grown[name] = array[rows]
+                grown[name][rows < 0] = 0
+        return self.with_item_arrays(**grown, catalog=self.catalog and self.catalog.with_rows(rows))
 
     def _copy(self, **fields: Any) -> Self:
         """Return a copy that keeps the cached values, unlike one by `dataclasses.replace`."""

@@ -41,10 +41,16 @@ class ModelInfo(Shelved):
     """Its job's check against the model that was served before."""
     before: dict[str, list[str]] = Field(default_factory=dict)
     """For each name that it has had, the models that a rollback returns to, the latest first."""
+    promoted_on: dict[str, str] = Field(default_factory=dict)
+    """For each name whose dataset stayed when this model was promoted, that dataset."""
+
+    def dataset_under(self, name: str) -> str | None:
+        """Return the dataset that goes with this model when it has this name."""
+        return self.promoted_on.get(name, self.dataset)
 
 
 class PromoteRequest(Request):
-    """The model that a name is to stand for, together with its dataset."""
+    """The model that a name is to stand for, with its dataset if that loses no rows."""
 
     model: str
 

@@ -2,5 +2,6 @@
 
 routes   the routes that recommend and predict
 live     a model that heeds the events and the item changes since its training
+cells    puts the item changes into a table
 log      those changes in SQLite, and what a replica is told of them
 """

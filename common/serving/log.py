@@ -4,10 +4,14 @@ The master writes the log into its database, and each replica keeps a copy. Ever
 position, which only ever grows, so a follower asks for the rows after the last that it has.
 """
 
+import heapq
+import itertools
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,10 +34,14 @@ CREATE TABLE cells (
 CREATE TABLE erased (position INTEGER PRIMARY KEY AUTOINCREMENT, event INTEGER);
 CREATE TRIGGER erase AFTER INSERT ON erased BEGIN DELETE FROM events WHERE position = new.event; END
 """
+CELLS_BY_NAME = "CREATE INDEX IF NOT EXISTS cells_by_name ON cells (name)"
 TABLES = "events", "cells", "erased"
 ENDS = f"SELECT name, seq FROM sqlite_sequence WHERE name IN {TABLES}"  # each one's last position
 FEED_PATH, MODELS_PATH = "/v1/replication/changes", "/v1/replication/models"
 _PAGE_ROWS = 10_000
+_JOURNAL_BYTES = 1 << 20  # to which the write-ahead log is cut back
+
+Cell = tuple[int, str, str, str | None]  # a position in the log, an item, a column and its text
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,14 @@ class ServedVersion:
     events_until: int = 0
     cells_until: int = 0
     duplicates: str = "last"
+    # A candidate also heeds what is sent to its own name, none of which it was trained on.
+    candidate_name: str = ""
+
+    @cached_property
+    def sources(self) -> dict[str, int]:
+        """The names whose changes reach it, each with the position of its last trained event."""
+        own = {self.candidate_name: 0} if self.candidate_name else {}
+        return {self.dataset_name: self.events_until} | own if self.dataset_name else {}
 
 
 # By the name or the id that requests give. Replicas of release 0.3 know the field by its alias.
@@ -60,6 +76,7 @@ class Cursor(BaseModel):
     events: int = 0
     cells: int = 0
     erased: int = 0
+    behind: str = ""  # the ids of the models that it serves for want of newer ones, with commas
 
 
 class Feed(BaseModel, validate_by_name=True, serialize_by_alias=True):
@@ -71,14 +88,46 @@ class Feed(BaseModel, validate_by_name=True, serialize_by_alias=True):
     has_more: bool
     versions: Versions
     pruned: dict[str, int]  # by a dataset's name, the position up to which its events are gone
+    revisions: dict[str, str] = Field(default_factory=dict)  # of the cursor's `behind`
+
+
+def set_up(connection: sqlite3.Connection) -> None:
+    """Have a database that holds the log give back room, and take any that it needs beside it."""
+    # SQLite would put temporary files in /tmp, which in a container is small, or memory.
+    [(_, _, file), *_] = connection.execute("PRAGMA database_list").fetchall()
+    folder = str(Path(file).parent).replace("'", "''")
+    connection.execute(f"PRAGMA temp_store_directory = '{folder}'")
+    connection.execute(f"PRAGMA journal_size_limit = {_JOURNAL_BYTES}")
+
+
+def delete_events(connection: sqlite3.Connection, name: str, until: int, free: int) -> bool:
+    """Delete some of a name's events up to a position, and return whether there may be more.
+
+    Each row can put two pages into the write-ahead log, so few go at once if few bytes are `free`.
+    """
+    most = min(max(free // 20_000, 20), 20_000)
+    chosen = "SELECT position FROM events WHERE name = ? AND +position <= ? LIMIT ?"
+    with connection:
+        done = connection.execute(
+            f"DELETE FROM events WHERE position IN ({chosen})", (name, until, most)
+        )
+    connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+    return done.rowcount == most
+
+
+def compact(connection: sqlite3.Connection, free: int) -> None:
+    """Shrink a database of which a quarter is unused, if the `free` bytes allow it."""
+    size, pages, unused = (
+        connection.execute(f"PRAGMA {name}").fetchone()[0]
+        for name in ("page_size", "page_count", "freelist_count")
+    )
+    if unused > max(pages / 4, 64) and free > 2.2 * size * (pages - unused):
+        with suppress(sqlite3.OperationalError):  # the unused pages still take new rows
+            purge(connection)
 
 
 def purge(connection: sqlite3.Connection) -> None:
     """Rewrite a database, since its free pages and its write-ahead log keep deleted rows."""
-    # SQLite would make its copy in /tmp, which in a container is memory.
-    [(_, _, file), *_] = connection.execute("PRAGMA database_list").fetchall()
-    folder = str(Path(file).parent).replace("'", "''")
-    connection.execute(f"PRAGMA temp_store_directory = '{folder}'")
     connection.execute("VACUUM")
     is_busy, _, _ = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
     if is_busy:
@@ -104,43 +153,51 @@ class LogReader:
     def __init__(self, path: Path) -> None:
         # The event loop has a connection for itself, so that no long query holds it up.
         self._quick, self._slow = _Reader(path), _Reader(path)
-        self.last_cell = 0
-        self.look_again()
 
-    def look_again(self) -> None:
-        """Notice changed cells. Requests go by `last_cell`, which spares each a query."""
-        self.last_cell = dict(self._quick(ENDS)).get("cells", 0)
+    def last_cell(self) -> int:
+        return int(dict(self._slow(ENDS)).get("cells", 0))
 
-    def last_event(self, name: str, user: str) -> int:
-        """Return the position of a user's last event, or 0."""
-        statement = "SELECT max(position) FROM events WHERE name = ? AND user = ?"
-        return self._quick(statement, name, user)[0][0] or 0
+    def last_event(self, sources: Mapping[str, int], user: str) -> int:
+        """Return the position of a user's last event after those in `sources`, or 0."""
+        statement, last = "SELECT max(position) FROM events WHERE name = ? AND user = ?", 0
+        for name, after in sources.items():
+            if (position := self._quick(statement, name, user)[0][0] or 0) > after:
+                last = max(last, position)
+        return last
 
-    def events(self, name: str, user: str, after: int) -> list[Event]:
-        return self._slow(
-            "SELECT item, value, time FROM events WHERE name = ? AND user = ? AND position > ? "
-            "ORDER BY position",
-            name,
-            user,
-            after,
+    def events(self, sources: Mapping[str, int], user: str) -> list[Event]:
+        statement = (
+            "SELECT position, item, value, time FROM events "
+            "WHERE name = ? AND user = ? AND position > ?"
         )
+        found = (self._slow(statement, name, user, after) for name, after in sources.items())
+        return [row[1:] for row in sorted(itertools.chain(*found))]
 
-    def users(self, name: str, after: int) -> Iterator[list[str]]:
-        """Yield the users who have events after this position, a page at a time."""
+    def users(self, sources: Mapping[str, int]) -> Iterator[list[str]]:
+        """Yield the users who have later events, a page at a time."""
         statement = (
             "SELECT DISTINCT user FROM events WHERE name = ? AND user > ? AND +position > ? "
             f"ORDER BY user LIMIT {_PAGE_ROWS}"
         )
         page = [""]
-        while page := [user for (user,) in self._slow(statement, name, page[-1], after)]:
-            yield page
+        while page:
+            found = (self._slow(statement, n, page[-1], after) for n, after in sources.items())
+            if page := sorted({user for rows in found for (user,) in rows})[:_PAGE_ROWS]:
+                yield page
 
-    def cells(self, name: str, after: int) -> Iterator[tuple[int, str, str, str | None]]:
-        """Yield the position, item, column and text of each cell that was set after a position."""
+    def cells(self, names: Iterable[str], after: int = 0) -> Iterator[Cell]:
+        """Yield the cells that were set after a position, in that order."""
+        return heapq.merge(*(self._cells(name, after) for name in names))
+
+    def _cells(self, name: str, after: int) -> Iterator[Cell]:
         statement = (
-            "SELECT position, item, heading, text FROM cells WHERE +name = ? AND position > ? "
+            "SELECT position, item, heading, text FROM cells WHERE name = ? AND position > ? "
             f"ORDER BY position LIMIT {_PAGE_ROWS}"
         )
         while page := self._slow(statement, name, after):
             yield from page
             after = page[-1][0]
+
+    def columns(self, name: str) -> set[str]:
+        statement = "SELECT DISTINCT heading FROM cells WHERE name = ?"
+        return {column for (column,) in self._slow(statement, name)}

@@ -40,7 +40,10 @@ async def erase_users(request: api.ErasureRequest, master: Master) -> api.Erasur
 @router.get(FEED_PATH, include_in_schema=False)
 def follow(cursor: Annotated[Cursor, Query()], master: Master) -> Feed:
     with master.folder.database.lock:
-        return master.folder.log.feed(cursor, master.folder.served.named())
+        feed = master.folder.log.feed(cursor, master.folder.served.named())
+        if cursor.behind:
+            feed.revisions = master.folder.served.revisions(cursor.behind.split(","))
+        return feed
 
 
 @router.get(MODELS_PATH + "/{id}", include_in_schema=False)

@@ -21,7 +21,7 @@ from coded_als.evaluation.comparison import compare
 from coded_als.schema.base import Name
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
-from common.serving.live import with_changed_cells
+from common.serving.cells import model_with_cells
 from common.serving.routes import using
 from master_service.api.released_clients import model_file_for, model_for
 from master_service.api.state import Force, Limit, Master, Offset
@@ -56,7 +56,7 @@ def name_model(id: Name, choice: ModelChoice, master: Master) -> ModelInfo | Non
 
 @router.post("/{id}/promote")
 def promote_model(id: Name, request: PromoteRequest, master: Master) -> Move:
-    """Move the name in the path to a model and to its dataset, in one step."""
+    """Move the name in the path to a model, and to its dataset if that loses no rows."""
     return promote(master.folder, id, request.model)
 
 
@@ -80,7 +80,8 @@ def download_model(id: str, request: Request, master: Master) -> Download:
     with master.folder.models.files_lock:
         version = master.folder.served.version(id)
         data = master.folder.models.read(version.model)
-    data = with_changed_cells(data, version, master.folder.log.reader)
+    cells = master.folder.log.reader.cells(version.sources)
+    data = model_with_cells(data, data, cells, version.cells_until)
     write = partial(write_npz, arrays=model_file_for(request, data))
     return Download(f"{quote(version.model)}.npz", write, size_of(write))
 

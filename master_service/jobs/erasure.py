@@ -25,6 +25,7 @@ from coded_als.data.baskets import BasketIds, numbered_by_user
 from coded_als.recommenders.files import to_arrays
 from coded_als.recommenders.recommender import STARTS
 from common.logs import log
+from common.serving.log import purge
 from master_service.jobs.erased_notes import erase_from_notes
 from master_service.jobs.store import JobStore
 from master_service.storage.folder import DataFolder
@@ -75,6 +76,7 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
     database, jobs = folder.database, JobStore(folder.database)
     noted = database.query("SELECT DISTINCT user FROM erasing WHERE user IS NOT NULL")
     users, found = id_array([user for (user,) in noted]), set[str]()
+    models: dict[str, set[str]] = {}
     with folder.datasets.keeping_files(), folder.models.keeping_files():
         datasets = [d for d in sorted(folder.datasets.records.ids()) if _has_any(folder, d, users)]
         with holding(datasets):
@@ -82,18 +84,23 @@ def _finish(folder: DataFolder, holding: Holding) -> tuple[set[str], list[str], 
                 if job.spec.dataset in datasets:
                     folder.drop_checkpoints(job.id)
             erase_from_notes(folder, users)
+            # A dataset's old files go only with its models' links to them, so those come next.
+            trained_on = {model.id: model.dataset for model in folder.models.records.all()}
             for dataset in sorted(folder.datasets.records.ids()):
                 with suppress(NotFound):  # it has just been deleted
                     found |= _erase_from_dataset(folder, dataset, users, jobs)
-            model_ids = sorted(folder.models.records.ids())
-            models = {model: _erase_from_model(folder, model, users) for model in model_ids}
+                own = (model for model in trained_on if trained_on[model] == dataset)
+                models |= {model: _erase_from_model(folder, model, users) for model in own}
+            rest = folder.models.records.ids() - models.keys()
+            models |= {model: _erase_from_model(folder, model, users) for model in rest}
     # The ids must be gone before the purge. Their rows stay, so a crash has the purge repeated.
     with folder.renaming():  # its listeners make `Intake` count the waiting events again
         database.query("UPDATE erasing SET user = NULL")
-    database.purge()
+    with database.connection() as connection:
+        purge(connection)
     with database.transaction():
         database.query("DELETE FROM erasing")
-    return found.union(*models.values()), datasets, [m for m, held in models.items() if held]
+    return found.union(*models.values()), datasets, sorted(m for m in models if models[m])
 
 
 def _has_any(folder: DataFolder, dataset: str, users: Array) -> bool:

@@ -22,7 +22,7 @@ from common.logs import log
 from master_service.cluster.membership.capacity import cluster_spec
 from master_service.cluster.policy.placement import plannable
 from master_service.jobs.admission import Admission, Ticket, needs_of
-from master_service.jobs.refresh import refreshed_by
+from master_service.jobs.refresh import live_name, refreshed_by
 from master_service.jobs.run import Run, Services, count_crash
 from master_service.jobs.store import JobStore
 
@@ -62,7 +62,7 @@ class JobQueue:
         with self._changed:
             if repeated := self.store.repeated(request, idempotency_key):
                 return repeated
-            self._check_acceptable(job.spec)
+            self._check_acceptable(job)
             self.store.add(job, idempotency_key)
         return self._start_or_wait(job)
 
@@ -76,7 +76,7 @@ class JobQueue:
             job = self._retriable(job_id)
             if other := self.store.with_key(job.spec.name, job.spec.key):
                 raise Conflict(f"{other.id} has the same key, and is {other.state}")
-            self._check_acceptable(job.spec)
+            self._check_acceptable(job)
             job.state, job.error, job.crashes = "queued", None, 0
             job.unsearched = sorted({*job.unsearched, *unsearched})
             self.store.put(job)
@@ -193,15 +193,17 @@ class JobQueue:
         )
 
     def _plan(self, job: Job) -> Plan:
-        self._check_acceptable(job.spec)
+        self._check_acceptable(job)
         return make_plan(self._services.workload(job), self._cluster(job.spec))
 
     def _cluster(self, spec: JobSpec) -> ClusterSpec:
         return cluster_spec(plannable(self._services.pool.workers, spec.stragglers))
 
-    def _check_acceptable(self, spec: JobSpec) -> None:
+    def _check_acceptable(self, job: Job) -> None:
         """Raise unless all that the job names exists and suits it, and the queue has room."""
-        check_suited(spec, self._folder.datasets.get(spec.dataset))
+        spec, folder = job.spec, self._folder
+        columns = folder.log.reader.columns(live_name(job, folder)) if spec.attributes else ()
+        check_suited(spec, folder.datasets.get(spec.dataset), sorted(columns))
         if spec.initial_model is not None:
             initial = self._folder.models.get(spec.initial_model)
             if initial.rank != spec.rank:

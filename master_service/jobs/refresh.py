@@ -6,7 +6,7 @@ A refresh trains on an extension of a name's dataset, to replace that name's mod
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from coded_als.api import Dataset, Finding, Job, JobSpec, Standing
+from coded_als.api import Dataset, Finding, Job, JobSpec, ModelInfo, Standing
 from coded_als.base.errors import Conflict, NotFound, Problem
 from master_service.jobs.store import JobStore
 from master_service.storage.folder import DataFolder
@@ -25,6 +25,19 @@ def refreshed_by(spec: JobSpec, folder: DataFolder) -> Standing | None:
     if spec.guard and not found:
         raise Problem("guard checks a refresh; extend a name's dataset, and give the job that name")
     return found and found.model_copy(update={"model": folder.models.get(found.model).id})
+
+
+def dataset_name_of(job: Job, dataset: Dataset) -> str | None:
+    """Return the name of the job's dataset, as far as the request tells it."""
+    if job.refreshes:
+        return job.refreshes.name
+    return job.spec.dataset_name or job.named.get("dataset", dataset.extends_name)
+
+
+def live_name(job: Job, folder: DataFolder) -> str:
+    """Return the name whose events and item changes will reach the job's model."""
+    own = dataset_name_of(job, folder.datasets.get(job.spec.dataset))
+    return folder.served.dataset_name(job.spec.dataset, own, job.spec.name)
 
 
 def check_unchanged(job: Job, folder: DataFolder) -> None:
@@ -65,20 +78,26 @@ def findings_before(job: Job, folder: DataFolder) -> list[Finding]:
     assert job.refreshes
     findings, name = folder.datasets.get(job.spec.dataset).findings, job.refreshes.name
     served = folder.models.get(job.refreshes.model)
-    gave_it_a_name = "json_extract(document, '$.spec.dataset') = ? AND "
-    gave_it_a_name += "json_extract(document, '$.spec.dataset_name') IS NOT NULL AND "
-    gave_it_a_name += "json_extract(document, '$.state') = 'succeeded'"
-    # Walk back to the served model's dataset, and find the jobs that moved a name along the way.
-    later, dataset = [], job.refreshes.dataset
-    with suppress(NotFound):
-        while dataset != served.dataset:
-            later += JobStore(folder.database).select(f"WHERE {gave_it_a_name}", dataset)
-            dataset = folder.datasets.get(dataset).extends or ""
-    if later and served.dataset and later[0].created > served.created:
+    if later := rolled_back_from(folder, name, served, job.refreshes.dataset):
         detail = (
             f"the model {name!r} was rolled back, and its dataset was not: it still has the rows "
-            f"that {later[0].model} was trained on. To drop those, run `coded-als promote {name} "
-            f"{name}`, and refresh again"
+            f"that {later} was trained on. To drop those, run `coded-als promote {name} {name}`, "
+            "and refresh again"
         )
         return [*findings, Finding(check="rollback", detail=detail)]
     return findings
+
+
+def rolled_back_from(folder: DataFolder, name: str, served: ModelInfo, dataset: str) -> str | None:
+    """Return the later model that a name had, if it went back to this one but kept its dataset."""
+    gave_it_a_name = "json_extract(document, '$.spec.dataset') = ? AND "
+    gave_it_a_name += "json_extract(document, '$.spec.dataset_name') IS NOT NULL AND "
+    gave_it_a_name += "+json_extract(document, '$.state') = 'succeeded'"
+    # Walk back to the served model's dataset, and find the jobs that moved a name along the way.
+    later: list[Job] = []
+    with suppress(NotFound):
+        while dataset != served.dataset_under(name):
+            later += JobStore(folder.database).select(f"WHERE {gave_it_a_name}", dataset)
+            dataset = folder.datasets.get(dataset).extends or ""
+    is_rolled_back = later and served.dataset and later[0].created > served.created
+    return later[0].model if is_rolled_back else None

@@ -8,6 +8,7 @@ from typing import Any
 
 from coded_als.api import Dataset, Job, JobOptions, JobSpec, ModelInfo
 from coded_als.base.errors import Problem
+from coded_als.base.notes import without_users
 from coded_als.base.npy import save_arrays
 from coded_als.jobs.run import best_metrics, run_job
 from coded_als.planning.inputs import Workload
@@ -21,13 +22,14 @@ from common import logs
 from common.accounts import Account
 from common.bridge import Bridge, Stopped
 from common.logs import log
+from common.serving.cells import table_with_cells
 from master_service.backend import ClusterBackends
 from master_service.cluster.faults import OutOfFiles
 from master_service.cluster.membership.pool import Pool
 from master_service.jobs.admission import Ticket
 from master_service.jobs.checkpoints import CheckpointFile
 from master_service.jobs.recorder import Recorder
-from master_service.jobs.refresh import check_unchanged, findings_before
+from master_service.jobs.refresh import check_unchanged, dataset_name_of, findings_before, live_name
 from master_service.jobs.store import JobStore
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
@@ -123,7 +125,7 @@ class Run:
         if job.state in ("queued", "failed"):
             with suppress(OSError):  # an earlier checkpoint, or none, will do
                 self._checkpoint.flush()
-        log.info("%s", f"failed: {job.error}" if job.error else job.state)
+        log.info("%s", f"failed: {without_users(job.error)}" if job.error else job.state)
 
     def record(self) -> None:
         """Store how the job ended, and drop the checkpoints that it can no longer resume from."""
@@ -168,7 +170,9 @@ class Run:
         def dataset_and_table() -> tuple[Dataset, Table | None]:
             # The record comes first, so that it is no newer than a table that an upload replaces.
             dataset = datasets.get(job.spec.dataset)
-            return dataset, stored_catalog(datasets.folder(dataset.id))
+            uploaded = stored_catalog(datasets.folder(dataset.id))
+            cells = self._folder.log.reader.cells([live_name(job, self._folder)])
+            return dataset, table_with_cells(uploaded, cells, dataset.cells_until)
 
         if job.spec.attributes:
             dataset, table = dataset_and_table()
@@ -191,9 +195,7 @@ class Run:
                 items=len(model.item_ids),
                 dataset=job.spec.dataset,
                 trained_as=job.spec.name,
-                dataset_name=job.refreshes.name
-                if job.refreshes
-                else job.spec.dataset_name or job.named.get("dataset", dataset.extends_name),
+                dataset_name=dataset_name_of(job, dataset),
                 duplicates=dataset.reading.rule,
                 events_until=dataset.events_until,
                 cells_until=dataset.cells_until,

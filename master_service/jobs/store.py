@@ -40,6 +40,17 @@ class JobStore(Table[Job]):
         """Return the queued and running jobs, oldest first."""
         return self.select(f"WHERE {_UNFINISHED} ORDER BY number")
 
+    def prunable(self) -> list[Job]:
+        """Return the jobs, newest first, without those of which `prune` has left only the key."""
+        return self.select(
+            "WHERE EXISTS (SELECT 1 FROM rounds WHERE job = id) OR json_extract(document, "
+            "'$.spec.key') IS NULL OR json_extract(document, '$.model') IS NULL "
+            "ORDER BY number DESC"
+        )
+
+    def drop_rounds(self, job_id: str) -> None:
+        self.database.query("DELETE FROM rounds WHERE job = ?", job_id)
+
     def mark_cancelling(self, job_id: str) -> None:
         """Set only `cancelling`, since the job's own thread may be changing the other fields."""
         marked = "json_set(document, '$.cancelling', json('true'))"

@@ -191,5 +191,4 @@ def _adopt(folder: DataFolder, staged: Path, database: Database, inventory: Inve
             rows = database.rows(f"SELECT * FROM {table}")
             folder.database.for_each(f"INSERT INTO {table} VALUES ({marks})", rows)
         folder.log.disown_followers()
-    folder.log.reader.look_again()
     return inventory

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import NotFound, Problem
 from coded_als.schema.datasets import FOR_STORING
-from common.serving.log import SCHEMA, purge
+from common.serving.log import CELLS_BY_NAME, SCHEMA
 from master_service.storage.old_notes import with_ids_as_data
 
 # Entry n takes a database from format n to n + 1. A released entry never changes.
@@ -43,8 +43,11 @@ _MIGRATIONS = [
     CREATE TABLE erasing (user TEXT);
     """,
     # Format 4 also has baskets, datasets with every row, and users' ids as data in messages.
-    """
+    f"""
     ALTER TABLE events ADD COLUMN basket TEXT;
+    {CELLS_BY_NAME};
+    CREATE INDEX jobs_by_key ON jobs (json_extract(document, '$.spec.key'));
+    CREATE INDEX jobs_by_dataset ON jobs (json_extract(document, '$.spec.dataset'));
     UPDATE datasets SET document = with_ids_as_data(document);
     UPDATE jobs SET document = with_ids_as_data(document);
     """,
@@ -79,9 +82,11 @@ class Database:
         with self.transaction():
             self._connection.executemany(statement, rows)
 
-    def purge(self) -> None:
+    @contextmanager
+    def connection(self) -> Iterator[sqlite3.Connection]:
+        """Yield the connection, for this thread alone."""
         with self.lock:
-            purge(self._connection)
+            yield self._connection
 
     def rows(self, statement: str) -> Iterator[Any]:
         """Yield a query's rows one at a time. No other thread may use the database meanwhile."""

@@ -7,7 +7,7 @@ import sqlite3
 from contextlib import suppress
 from pathlib import Path
 
-from coded_als.base.errors import DiskFull
+from coded_als.base.errors import DiskFull, describe_bytes
 
 _RESERVE_BYTES = 4 << 20
 _FULL = "the master's disk is full; delete datasets or models, and try again"
@@ -23,19 +23,30 @@ class Disk:
     def restock(self) -> None:
         """Write the reserve file, if it is missing and there is room for it."""
         with suppress(OSError):
-            has_room = shutil.disk_usage(self._reserve.parent).free > 2 * _RESERVE_BYTES
+            has_room = self.free > 2 * _RESERVE_BYTES
             if has_room and not self._reserve.exists():
                 self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros might be compressed
 
-    def check_room(self) -> None:
-        """Refuse new work while the reserve file is gone, or that work would take its space."""
-        self.restock()
+    @property
+    def free(self) -> int:
+        return shutil.disk_usage(self._reserve.parent).free
+
+    def check_room(self, kept_free: float = 0) -> None:
+        """Refuse new work while the reserve file is gone, or fewer bytes are free than these."""
         if not self._reserve.exists():
-            raise DiskFull(_FULL)
+            self.restock()
+            if not self._reserve.exists():
+                raise DiskFull(_FULL)
+        if kept_free and self.free < (kept_free := kept_free + _RESERVE_BYTES):
+            raise DiskFull(
+                f"the master's disk is full but for {describe_bytes(kept_free)}, which it keeps "
+                "for recovering; run `coded-als refresh NAME` for each name and then `coded-als "
+                "prune --keep 1`, or give it more room"
+            )
 
     def make_room(self) -> None:
         """Free the reserve if a deletion could not be recorded without it."""
-        if shutil.disk_usage(self._reserve.parent).free < _RESERVE_BYTES // 4:
+        if self.free < _RESERVE_BYTES // 4:
             self._reserve.unlink(missing_ok=True)
 
     def problem(self, error: BaseException) -> DiskFull | None:

@@ -16,6 +16,7 @@ from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, entries_in_memory
 from common.accounts import Account
+from common.serving.log import set_up
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
 from master_service.storage.log import Log
@@ -43,12 +44,14 @@ class DataFolder:
             self.scratch.mkdir()
             self.disk = Disk(self.root)
             self.database = Database(root / "master.db")
+            with self.database.connection() as connection:
+                set_up(connection)
             arrays = Scratch(self.scratch, entries_in_memory(memory.room))
             self.datasets = Datasets(
                 Table(self.database, "dataset", Dataset), self.root / "datasets", arrays
             )
             self.models = Models(Table(self.database, "model", ModelInfo), self.root / "models")
-            self.log = Log(self.database, self.root / "master.db")
+            self.log = Log(self.database, self.root / "master.db", self.disk)
             self.served = ServedModels(self.models, self.datasets, self.log.reader, memory)
             self._sweep_checkpoints()
             for path in (
@@ -108,6 +111,14 @@ class DataFolder:
             while not self._turns.take(claim):  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
             yield
+
+    def check_room_to_recover(self) -> None:
+        """Refuse more for the log, unless a refresh, an erasure and `prune` would still fit.
+
+        SQLite rewrites the database through two copies, and a refresh sorts its rows on disk.
+        """
+        sizes = (self.root / "master.db").stat().st_size, self.datasets.largest, self.models.largest
+        self.disk.check_room(2.2 * sum(sizes))
 
     def usage(self) -> dict[str, int]:
         """Return the bytes on disk by kind. A file that a model shares counts for its dataset."""

@@ -82,10 +82,7 @@ class Intake:
         with self._database.lock:
             table = self._named(name).item_table
             if name not in self._columns:
-                stored = self._database.query(
-                    "SELECT DISTINCT heading FROM cells WHERE name = ?", name
-                )
-                self._columns[name] = {column for (column,) in stored}
+                self._columns[name] = self._folder.log.reader.columns(name)
             if len(columns := self._columns[name] | {cell[2] for cell in cells}) > MOST_COLUMNS:
                 raise Problem(f"changes may set {MOST_COLUMNS} columns in all; set fewer")
             self._prepare_to_write()
@@ -95,7 +92,7 @@ class Intake:
             }
             added = sorted(column for column in columns if column.casefold() not in known)
             self._columns[name] = columns
-            self._folder.log.reader.look_again()
+        self._folder.served.catch_up()
         count = len({row["item"] for row in items})
         return ItemReceipt(items=count, cells=len(cells), new_columns=added)
 
@@ -184,7 +181,7 @@ class Intake:
             )
 
     def _prepare_to_write(self) -> None:
-        self._folder.disk.check_room()
+        self._folder.check_room_to_recover()
         self._folder.log.begin_epoch()
 
     def _named(self, name: str) -> Dataset:

@@ -6,8 +6,18 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
-from common.serving.log import ENDS, TABLES, Cursor, Feed, LogReader, ServedVersion
+from common.serving.log import (
+    ENDS,
+    TABLES,
+    Cursor,
+    Feed,
+    LogReader,
+    ServedVersion,
+    compact,
+    delete_events,
+)
 from master_service.storage.database import Database
+from master_service.storage.disk import Disk
 
 _FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
 # Replicas need no baskets, and those of earlier releases take exactly these columns.
@@ -23,8 +33,8 @@ class Log:
     of the data folder is put back. It must copy the log anew.
     """
 
-    def __init__(self, database: Database, path: Path) -> None:
-        self._database, self.reader = database, LogReader(path)
+    def __init__(self, database: Database, path: Path, disk: Disk) -> None:
+        self._database, self.reader, self._disk = database, LogReader(path), disk
         self._epoch = ""
 
     def ends(self) -> dict[str, int]:
@@ -79,21 +89,32 @@ class Log:
             pruned=self.pruned(),
         )
 
-    def prune(self, needed: Mapping[str, int]) -> None:
-        """Delete each name's events up to its position in `needed`, and all of an absent name's."""
+    def give_up(self, needed: Mapping[str, int]) -> None:
+        """Mark each name's events as pruned up to its position in `needed`.
+
+        A name that is absent there loses all its events and cells.
+        """
         query, end = self._database.query, self.ends()["events"]
         with self._database.transaction():
             for (name,) in query("SELECT DISTINCT name FROM events"):
-                position = needed.get(name, end)
-                query("DELETE FROM events WHERE position <= ? AND +name = ?", position, name)
                 query(
                     "INSERT INTO pruned VALUES (?, ?) ON CONFLICT (name) "
                     "DO UPDATE SET position = max(position, excluded.position)",
                     name,
-                    position,
+                    needed.get(name, end),
                 )
             for (name,) in query("SELECT DISTINCT name FROM cells"):
                 if name not in needed:
                     query("DELETE FROM cells WHERE name = ?", name)
                     self.disown_followers()
-            query("DELETE FROM event_ids WHERE time < ?", time.time() - _ID_SECONDS)
+
+    def sweep(self) -> None:
+        """Delete the pruned events and old ids, and give their room back. Writes go on between."""
+        for name, position in self.pruned().items():
+            has_more = True
+            while has_more:
+                with self._database.connection() as connection:
+                    has_more = delete_events(connection, name, position, self._disk.free)
+        self._database.query("DELETE FROM event_ids WHERE time < ?", time.time() - _ID_SECONDS)
+        with self._database.connection() as connection:
+            compact(connection, self._disk.free)

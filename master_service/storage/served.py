@@ -1,5 +1,8 @@
 """The models as the master serves them: what each name stands for, and those that are loaded."""
 
+import json
+import resource
+from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from functools import partial
 
@@ -11,12 +14,13 @@ from common.serving.log import LogReader, ServedVersion
 from master_service.storage.models import Models
 from master_service.storage.shelf import Datasets
 
-_MOST_LOADED = 8  # each keeps a dozen files open
+_MOST_NAMELESS = 8  # loaded models that were asked for by their ids
+_FILES = 32  # that a loaded model may keep open
 _ID_BYTES, _TITLE_BYTES = 200, 400  # in the indexes that serving builds, for each user or item
 
 
 class ServedModels:
-    """The master's `ModelStore`. The last few models that were used stay loaded.
+    """The master's `ModelStore`. The named models stay loaded, and the last few others.
 
     Their arrays are mapped, so only their indexes count against the master's memory.
     """
@@ -25,6 +29,7 @@ class ServedModels:
         self._models, self._datasets, self._log, self._memory = models, datasets, log, memory
         self._loaded: dict[ServedVersion, LiveModel] = {}
         self._versions: dict[str, ServedVersion] = {}  # by name or id, until anything is renamed
+        self._named = set(models.names.values())
         models.listeners.append(self._forget)
         datasets.listeners.append(self._forget)
 
@@ -58,28 +63,60 @@ class ServedModels:
             names = self._models.names
             return {name: self.version(name) for name in (*names, *names.values())}
 
-    def dataset_name(self, info: ModelInfo) -> str:
-        """Return the name whose events reach a model that is asked for by its id."""
-        present = self._datasets.names_of(info.dataset or "")
-        return info.dataset_name or next(iter(present), info.trained_as or "")
+    def revisions(self, ids: Iterable[str]) -> dict[str, str]:
+        """Return the revision of each of these models that is still stored."""
+        statement = (
+            "SELECT id, ifnull(json_extract(document, '$.revision'), '') FROM models "
+            "WHERE id IN (SELECT value FROM json_each(?))"
+        )
+        return dict(self._models.records.database.query(statement, json.dumps(list(ids))))
+
+    def catch_up(self) -> None:
+        """Have the loaded models take in the cells that have been committed."""
+        with self._models.files_lock:  # a model that is being loaded may just have missed them
+            loaded = list(self._loaded.values())
+        for model in loaded:
+            model.catch_up()
+
+    def dataset_name(self, dataset: str | None, own: str | None, trained_as: str | None) -> str:
+        """Return the name whose changes reach a model, by its dataset and what its job noted."""
+        return own or next(iter(self._datasets.names_of(dataset or "")), trained_as or "")
+
+    def is_candidate(self, info: ModelInfo, name: str) -> bool:
+        """Return whether a model got this name from a refresh of another."""
+        names = self._datasets.names
+        return name == info.trained_as != info.dataset_name and {name, info.dataset_name} <= {
+            *names
+        }
 
     def _version(self, info: ModelInfo, given: str) -> ServedVersion:
+        name, rule = (
+            self.dataset_name(info.dataset, info.dataset_name, info.trained_as),
+            info.duplicates,
+        )
+        candidate = given if self.is_candidate(info, given) else ""
         # A model gets the events of the name that it is asked by, even if trained under another.
-        name = given if given in self._datasets.names else self.dataset_name(info)
-        rule = info.duplicates
+        name = given if given in self._datasets.names and not candidate else name
         with suppress(NotFound):  # an earlier release did not note it on the model
             rule = rule or self._datasets.get(info.dataset or name).reading.rule
         until = info.events_until.get(name, 0), info.cells_until
         return ServedVersion(
-            info.id, info.revision, info.created.timestamp(), name, *until, rule or "last"
+            info.id,
+            info.revision,
+            info.created.timestamp(),
+            name,
+            *until,
+            rule or "last",
+            candidate,
         )
 
     def _forget(self) -> None:
-        """Look up names afresh, and unload the models that are deleted or rewritten."""
-        self._versions = {}
+        """Look up names afresh, and unload the models that are replaced, deleted or rewritten."""
+        self._versions, named = {}, set(self._models.names.values())
+        replaced, self._named = self._named - named, named
+        stored = self.revisions(version.model for version in list(self._loaded))
         for version in list(self._loaded):
-            stored = self._models.records.select("WHERE id = ?", version.model)
-            if not stored or stored[0].revision != version.revision:
+            if version.model in replaced or stored.get(version.model) != version.revision:
                 self._memory.evict(version)
 
     def _load(self, info: ModelInfo, version: ServedVersion) -> LiveModel:
@@ -95,7 +132,11 @@ class ServedModels:
             model = model or LiveModel(self._models.read(info.id), version, self._log)
             self._loaded[version] = model
             self._memory.cache(version, size, partial(self._unload, version))
-        self._memory.trim(_MOST_LOADED)
+        self._memory.trim(
+            _MOST_NAMELESS, [v for v in list(self._loaded) if v.model not in self._named]
+        )
+        if (most_files := resource.getrlimit(resource.RLIMIT_NOFILE)[0]) > 0:
+            self._memory.trim(1 + most_files // 2 // _FILES, list(self._loaded))
         return model
 
     def _unload(self, version: ServedVersion) -> None:

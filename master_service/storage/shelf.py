@@ -41,6 +41,8 @@ class Shelf(Generic[_Record]):
         self.files_lock = threading.RLock()  # is held while a folder is mapped or replaced
         # For `keeping_files`: how many blocks are open, and the folders to delete after the last.
         self._keeping, self._keepers, self._doomed = threading.Lock(), 0, list[Path]()
+        self._sizes: dict[str, int] = {}  # of the records' folders, by id
+        self._largest: int | None = None
         self.reread_names()
         root.mkdir(exist_ok=True)
         for successor in root.glob(f"*{_NEXT}"):  # a crash came in the middle of `rewriting`
@@ -91,10 +93,23 @@ class Shelf(Generic[_Record]):
 
     def described(self, record: _Record) -> _Record:
         """Return a record with its present names and size."""
-        size = 0
+        own = {"names": self.names_of(record.id), "size_bytes": self._size_of(record.id)}
+        return record.model_copy(update=own)
+
+    @property
+    def largest(self) -> int:
+        """The bytes of the largest record's files, as they were when it was first looked at."""
+        with self.records.database.lock:
+            if self._largest is None:
+                ids = self.records.ids()
+                self._sizes = {each: self._sizes.get(each) or self._size_of(each) for each in ids}
+                self._largest = max(self._sizes.values(), default=0)
+            return self._largest
+
+    def _size_of(self, record_id: str) -> int:
         with suppress(FileNotFoundError):  # it is being deleted
-            size = sum(file.stat().st_size for file in (self.root / record.id).iterdir())
-        return record.model_copy(update={"names": self.names_of(record.id), "size_bytes": size})
+            return sum(file.stat().st_size for file in (self.root / record_id).iterdir())
+        return 0
 
     def folder(self, name: str) -> Path:
         """Return a record's folder, or raise `NotFound`."""
@@ -135,6 +150,7 @@ class Shelf(Generic[_Record]):
             self.names = dict(
                 database.query("SELECT name, id FROM names WHERE kind = ?", self.records.noun)
             )
+            self._largest = None
             for listener in self.listeners:
                 listener()
 

@@ -8,7 +8,7 @@ ITEMS = 200
 
 
 def grocer(seed=0, users=150, days=90):
-    """Return baskets in which users rebuy their changing staples, and an even item brings the next."""
+    """Return baskets in which users rebuy changing staples, and an even item brings the next."""
     random, rows = np.random.default_rng(seed), []
     for user in range(users):
         staples = random.choice(ITEMS, 8, replace=False)
