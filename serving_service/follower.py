@@ -41,10 +41,10 @@ class Follower:
 
     def __init__(self, folder: ReplicaFolder, settings: ReplicaSettings) -> None:
         self._folder, self._url = folder, settings.url
-        token = {name: value.encode() for name, value in settings.credentials.items()}
+        token = {name.encode(): value.encode() for name, value in settings.credentials.items()}
         self._http = httpx.Client(
             base_url=settings.url,
-            headers={"user-agent": b"coded-als", **token},
+            headers={b"user-agent": b"coded-als", **token},
             timeout=_SILENCE_SECONDS,
             trust_env=False,
         )
@@ -128,7 +128,7 @@ class Follower:
 
     def _clean_up(self, feed: Feed, copy: LogCopy, kept: Collection[ServedVersion]) -> None:
         """Delete all models but these, and the pruned events that none of them needs."""
-        self._folder.sweep(kept, [copy.name, self._manifest and self._manifest.log])
+        self._folder.sweep(kept, [copy.name, self._manifest.log if self._manifest else None])
         pruned = dict(feed.pruned)
         for version in set(kept).difference(feed.versions.values()):
             if name := version.dataset_name:

@@ -100,6 +100,11 @@ class LiveModel(Model):
         return view.with_events_of([user] if position else []) if is_fitted else None
 
     @property
+    def identity(self) -> tuple[int, int]:
+        """Equal for two views that are in use and give the same lists."""
+        return id(self._data), id(self._of_users)
+
+    @property
     def work_per_user(self) -> int:
         return self._data.work_per_user
 

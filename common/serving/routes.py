@@ -1,9 +1,9 @@
 """Routes that recommend and predict. They need only a `ModelStore` as `request.state.models`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Annotated, BinaryIO, Literal, TypeVar
+from typing import Annotated, Any, BinaryIO, Literal, TypeVar
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -16,6 +16,7 @@ from coded_als.catalog.conditions import parse_where
 from coded_als.schema.recommendations import Offset, Served
 from common.bodies import BoundedRoute, hold_room, room_for
 from common.downloads import Download
+from common.serving.batches import in_batch
 from common.serving.live import LiveModel, ModelStore
 from common.shortcut import with_shortcut
 
@@ -77,7 +78,13 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
     is_quick = loaded and len(users) == 1 and _is_quick(loaded, request)
     if loaded and is_quick and (model := loaded.if_up_to_date(str(users[0]))):
         with _statuses():
-            return _recommend(model, request)
+            if request.cart is not None:
+                return _recommend(model, request)
+            key = model.identity, request.model_dump_json(exclude={"users"}, exclude_unset=True)
+            result = await in_batch(
+                key, as_ids(users)[0], lambda batch: _lists(model, batch, _filters(request))
+            )
+            return api.RecommendResults(model=model.version.model, results=[result])
 
     def load_and_recommend() -> api.RecommendResults:
         with using(store, id, users) as model:
@@ -100,11 +107,24 @@ def _is_quick(model: LiveModel, request: api.RecommendRequest) -> bool:
     )
 
 
-def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.RecommendResults:
-    filters = dict(vars(request))
-    users, history, cart = filters.pop("users"), filters.pop("history"), filters.pop("cart")
+def _filters(request: api.RecommendRequest) -> dict[str, Any]:
+    filters = {k: v for k, v in vars(request).items() if k not in ("users", "history", "cart")}
     if "include_seen" not in request.model_fields_set:
         del filters["include_seen"]  # the model has its own default
+    return filters
+
+
+def _lists(
+    model: LiveModel, users: Sequence[object], filters: dict[str, Any]
+) -> list[api.Recommendations]:
+    results = model.recommend_many(users, **filters)
+    for result in results:
+        _USERS_BY_KNOWN[result.known].inc()
+    return results
+
+
+def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.RecommendResults:
+    users, history, cart, filters = request.users, request.history, request.cart, _filters(request)
     if cart is not None:
         user = users[0] if users else None
         results = [model.recommend_for_cart(cart, user=user, history=history, **filters)]
@@ -118,10 +138,7 @@ def _recommend(model: LiveModel, request: api.RecommendRequest) -> api.Recommend
             f"users × (n + candidates) may be {_MOST_RESULTS:,} at most; ask in batches, or use "
             "/export"
         )
-    results = model.recommend_many(users, **filters)
-    for result in results:
-        _USERS_BY_KNOWN[result.known].inc()
-    return api.RecommendResults(model=model.version.model, results=results)
+    return api.RecommendResults(model=model.version.model, results=_lists(model, users, filters))
 
 
 @router.post("/predict")

@@ -3,7 +3,6 @@
 import itertools
 from contextlib import suppress
 
-import httpx
 import pytest
 
 from coded_als import ApiError, Client
@@ -25,7 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning"
 
 def fill(path):
     with suppress(OSError), path.open("wb", buffering=0) as file:
-        while True:
+        for _ in range(8192):  # twice the disk
             file.write(bytes(4096))
 
 
@@ -103,9 +102,7 @@ def test_a_replica_on_a_full_disk_serves_on_says_so_and_recovers(shop, client, s
             ):
                 assert http.request(method, path.replace("{id}", "shop")).status_code < 500
             assert there.recommend("shop", user(1)).model == first
-            replica.process.kill()
-            replica.process.wait()
-            until(lambda: not is_listening(http))
+            replica.stop(5)
             replica.start()
             wait_until_ready(replica)
         (small_disk / "other").unlink()
@@ -115,8 +112,3 @@ def test_a_replica_on_a_full_disk_serves_on_says_so_and_recovers(shop, client, s
         assert "problem" not in http.get("/healthz").json()
     replica.stop(5)
     assert "Fatal" not in replica.log.read_text()
-
-
-def is_listening(http):
-    with suppress(httpx.HTTPError):
-        return http.get("/healthz")
