@@ -30,6 +30,7 @@ ON_REQUEST = [
     "new_items",
     "network",
     "shop",
+    "days",
     "guard",
     "database",
     "cpu",

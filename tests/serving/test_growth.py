@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coded_als import Client
 from coded_als.api import Event
 from coded_als.catalog.table import Catalog
 from coded_als.recommenders.recommender import Recommender
@@ -20,6 +22,7 @@ from master_service.storage.backups import restore_backup
 from master_service.storage.folder import DataFolder
 from master_service.storage.intake import Intake
 from tests.serving.shop import QUICK, ratings, user
+from tests.support.processes import until
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CELL = st.tuples(
@@ -97,3 +100,24 @@ def test_only_a_users_latest_fit_is_kept(opened):
         gc.collect()
         counts.append(sum(issubclass(type(each), Recommender) for each in gc.get_objects()))
     assert counts[-1] <= counts[0]
+
+
+@pytest.mark.slow
+def test_a_replica_holds_no_room_for_the_models_that_names_have_left(shop, client):
+    def held():
+        """The models in its folder, and the deleted ones whose files it still has mapped."""
+        processes = psutil.Process(replica.process.pid).children()
+        paths = [Path(file.path) for each in processes for file in each.memory_maps()]
+        mapped = {path.parent.name for path in paths if "served" in path.parts}
+        return mapped | {path.name for path in (replica.folder / "served").iterdir()}
+
+    client.fit(ratings(), name="moving", **QUICK)
+    with shop.replica() as replica, Client(replica.url) as there:
+        before = len(held())
+        for number in range(8):
+            client.send_events("moving", [{"user": "ann", "item": f"i{number}"}])
+            client.update_items("moving", [{"item": "i1", "price": number}])
+            newest = client.refresh("moving").model
+            until(lambda: there.recommend("moving", "ann").model == newest)  # noqa: B023
+            assert len(held()) <= before + 2
+        until(lambda: len(held()) == before)
