@@ -4,13 +4,13 @@ ARG BASE_IMAGE=python:3.12-slim-bookworm
 
 FROM ${BASE_IMAGE}
 
-# tc, for netem
+# tc for netem, and nginx to stand before the replicas
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends iproute2 \
+    && apt-get install --yes --no-install-recommends iproute2 nginx-light \
     && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 10001 coded-als \
     && useradd --uid 10001 --gid 10001 --no-create-home --home-dir /tmp coded-als \
-    && install --directory --owner 10001 --group 10001 /data
+    && install --directory --owner 10001 --group 10001 /data /replicas
 
 ENV PATH=/opt/coded-als/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 \
     CODED_ALS_HOST=0.0.0.0 CODED_ALS_PORT=8000 CODED_ALS_DATA_DIR=/data NUMBA_CACHE_DIR=/tmp/numba
@@ -31,7 +31,8 @@ print(*p['dependencies'], *e['postgres'], *e['s3'], sep='\n')" \
 
 COPY . /src/
 RUN pip install --no-deps /src \
-    && install --mode 755 /src/container/* /usr/local/bin/
+    && install --mode 755 /src/container/coded-als-* /usr/local/bin/ \
+    && install -D --mode 644 --target-directory /etc/coded-als /src/container/nginx/*
 
 # The loops, compiled for this processor. A container on another kind compiles its own.
 RUN export NUMBA_CACHE_DIR=/opt/coded-als/share/coded-als/compiled \

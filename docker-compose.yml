@@ -1,4 +1,4 @@
-# docker compose up --scale worker=7 [--scale straggler=2] [--scale server=2]
+# docker compose up --scale worker=7 [--scale straggler=2] [--scale server=2 --scale proxy=1]
 # docs/deployment.md has the variables.
 # Only keys that both Compose v2 and docker-compose 1.29 know are used.
 
@@ -88,18 +88,30 @@ services:
 
   server:
     <<: *service
-    command: [python, -m, serving_service]
+    command: [coded-als-replica]
     pull_policy: never
     depends_on: [master]
     environment:
       <<: [*logs, *serving-tokens]
       CODED_ALS_URL: http://master:8000
+      CODED_ALS_REPLICAS_URL: http://server:8000
       CODED_ALS_THREADS: ${CODED_ALS_THREADS:-1}
       CODED_ALS_PUBLISHED_AT: ${CODED_ALS_PUBLISH_SERVERS:-127.0.0.1:8002-8009}
     ports:
       - ${CODED_ALS_PUBLISH_SERVERS:-127.0.0.1:8002-8009}:8000
     volumes:
-      - /data  # nameless, so that each replica has its own
+      - replicas:/replicas
+    deploy:
+      replicas: 0
+
+  proxy:
+    <<: *service
+    command: [nginx, -e, stderr, -c, /etc/coded-als/compose.conf]
+    stop_signal: SIGQUIT  # on which nginx finishes its requests
+    pull_policy: never
+    depends_on: [master]
+    ports:
+      - ${CODED_ALS_PUBLISH_PROXY:-127.0.0.1:8080}:8000
     deploy:
       replicas: 0
 
@@ -110,3 +122,4 @@ networks:
 
 volumes:
   data: {}
+  replicas: {}

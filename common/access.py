@@ -18,7 +18,7 @@ _FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|similar|predict)|datasets/[^/]
 # A replica holds the models' files, so its token may read whatever those hold.
 _FOR_A_REPLICA = (
     r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export|factors)"
-    r"|GET /v1/replication/.*|GET /metrics"
+    r"|(GET|POST) /v1/replication/.*|GET /metrics"
 )
 # For each lesser token: the requests that it allows, and how a refusal describes them.
 _RIGHTS = {

@@ -39,3 +39,8 @@ groups:
         for: 2m
         annotations:
           summary: "{{ $labels.instance }} is behind its master. Its log says why."
+      - alert: CodedAlsEventsDeferred
+        expr: coded_als_deferred_events > 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.instance }} holds events that the master has not taken. Keep its volume."

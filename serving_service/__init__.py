@@ -6,5 +6,9 @@ follower     copies the master's log and its named models into the replica's fol
 log_copy     its copy of the log
 folder       that folder, through which the follower and the serving processes talk
 store        the models of one serving process
-app          its routes, and the writes that it passes on to the master
+outbox       the deferred events, which wait for the master
+handover     hands those over
+app          its application and its probes
+writes       the routes that go on to the master, or into the outbox
+peers        the routes by which a new replica starts from this one
 """

@@ -16,6 +16,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from coded_als.base.errors import DiskFull, Problem, describe_bytes
 from coded_als.base.files import replacing
+from common.serving.admission import EventRules
 from common.serving.log import ServedVersion, Versions
 
 _RESERVE_BYTES = 4 << 20
@@ -29,14 +30,16 @@ class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     versions: Versions = Field(default_factory=dict)
     is_orphaned: bool = False  # the master lacks these models, as before a restore
     missing: list[str] = Field(default_factory=list)  # names for which it has no model yet
+    rules: dict[str, EventRules] = Field(default_factory=dict)  # for events, by a dataset's name
 
 
 class ReplicaFolder:
-    """The paths in the folder. All that it holds can be fetched again, so it needs no backup."""
+    """The paths in the folder. All but the deferred events in `outbox` can be fetched again."""
 
     def __init__(self, root: Path, shared: Path) -> None:
         self.root, self.shared = root.absolute(), shared
         self.models, self.logs = self.root / "served", self.root / "logs"
+        self.outbox = self.root / "outbox.db"
         self._manifest, self._synced = self.root / "manifest.json", self.root / "synced"
 
     def claim(self) -> None:

@@ -19,9 +19,12 @@ from coded_als.base.files import sync_folder
 from coded_als.base.npy import map_arrays, unpack_npz
 from coded_als.recommenders.files import from_arrays
 from common.logs import log
+from common.serving.admission import HANDOVER_PATH, Handover, HandoverReceipt
 from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed, ServedVersion
 from serving_service.folder import Manifest, ReplicaFolder
+from serving_service.handover import Handovers
 from serving_service.log_copy import LogCopy
+from serving_service.outbox import Outbox
 from serving_service.settings import ReplicaSettings
 
 _POLL_SECONDS = 0.2
@@ -39,13 +42,14 @@ class _Failure(NamedTuple):
 class Follower:
     """Polls the master's log. Models download in another thread, so events keep coming."""
 
-    def __init__(self, folder: ReplicaFolder, settings: ReplicaSettings) -> None:
-        self._folder, self._url = folder, settings.url
+    def __init__(self, folder: ReplicaFolder, outbox: Outbox, settings: ReplicaSettings) -> None:
+        self._folder, self._url, self._replicas_url = folder, settings.url, settings.replicas_url
+        self._source = self._url  # whoever gave the last answer
+        self._handovers = Handovers(outbox, self._hand_over)
         token = {name.encode(): value.encode() for name, value in settings.credentials.items()}
         self._http = httpx.Client(
-            base_url=settings.url,
             headers={b"user-agent": b"coded-als", **token},
-            timeout=_SILENCE_SECONDS,
+            timeout=httpx.Timeout(_SILENCE_SECONDS, connect=2),
             trust_env=False,
         )
         self._manifest = folder.manifest()
@@ -60,23 +64,34 @@ class Follower:
         while True:
             has_more, complaints = False, {}
             try:
-                has_more = self._step()
+                has_more = self._step(self._url)
             except Exception as error:
                 complaints[_FOLLOW] = _cause_of(error)
-            failures = dict(self._failures).items()
-            self._report(complaints | {f"fetch {v.model}": each.cause for v, each in failures})
+                if self._replicas_url and (not self._manifest or self._manifest.missing):
+                    try:
+                        has_more = self._step(self._replicas_url)
+                    except Exception as other:
+                        complaints["start from another replica"] = _cause_of(other)
+            for version, failure in dict(self._failures).items():
+                complaints[f"fetch {version.model}"] = failure.cause
+            for name, refusal in self._handovers.refusals.items():
+                complaints[f"hand over the events of {name!r}"] = refusal
+            self._report(complaints)
             if not has_more:
                 time.sleep(_POLL_SECONDS)
 
-    def _step(self) -> bool:
-        """Take in one answer of the master's, and return whether it has more to tell."""
+    def _step(self, source: str) -> bool:
+        """Take in one answer of the master's or a replica's, and return whether more is due."""
         folder, served = self._folder, self._manifest or Manifest()
         if not self._copy and served.log and (folder.logs / served.log).exists():
             self._copy = LogCopy(folder.logs / served.log)
         cursor = self._copy.cursor() if self._copy else Cursor()
         cursor.behind = ",".join({version.model for version in self._behind.values()})
-        response = self._http.get(FEED_PATH, params=cursor.model_dump(exclude_defaults=True))
+        response = self._http.get(
+            source + FEED_PATH, params=cursor.model_dump(exclude_defaults=True)
+        )
         feed = Feed.model_validate_json(_checked(response).content)
+        self._source = source
         if feed.starts_anew and served.versions and not feed.versions:
             self._publish(served.model_copy(update={"is_orphaned": True}))
             raise CodedALSError(
@@ -94,9 +109,17 @@ class Follower:
         except sqlite3.OperationalError:
             self._clean_up(feed, self._copy, served.versions.values())  # which may make room
             raise
-        if not feed.has_more:
-            self._take_up(feed, self._copy, served)
-        return feed.has_more
+        if feed.has_more:
+            return True
+        self._take_up(feed, self._copy, served)
+        is_served = self._manifest is not None and self._manifest.log == self._copy.name
+        return (
+            source == self._url and is_served and self._handovers.step(self._copy.cursor().erased)
+        )
+
+    def _hand_over(self, handover: Handover) -> HandoverReceipt:
+        response = self._http.post(self._url + HANDOVER_PATH, json=handover.model_dump())
+        return HandoverReceipt.model_validate_json(_checked(response).content)
 
     def _take_up(self, feed: Feed, copy: LogCopy, served: Manifest) -> None:
         """Serve those of the named models that are here, and fetch the others."""
@@ -116,14 +139,15 @@ class Follower:
             self._folder.sweep([*served.versions.values(), *wanted], [served.log, copy.name])
             return
         missing = sorted(waiting - behind.keys())
-        manifest = Manifest(log=copy.name, versions=here | self._behind, missing=missing)
+        versions = here | self._behind
+        manifest = Manifest(log=copy.name, versions=versions, missing=missing, rules=feed.rules)
         # Clean up a step after a new manifest, when the serving processes have taken it up.
         if self._publish(manifest):
             kept = [*served.versions.values(), *manifest.versions.values(), *wanted]
             self._folder.sweep(kept, [served.log, copy.name])
         else:
             self._clean_up(feed, copy, [*manifest.versions.values(), *wanted])
-        if not waiting:
+        if not waiting and self._source == self._url:
             self._folder.mark_synced()
 
     def _clean_up(self, feed: Feed, copy: LogCopy, kept: Collection[ServedVersion]) -> None:
@@ -175,7 +199,9 @@ class Follower:
         target = self._folder.folder_of(version)
         draft = target.with_name(f"{target.name}.part")
         try:
-            with self._http.stream("GET", f"{MODELS_PATH}/{version.model}") as response:
+            url = f"{self._source}{MODELS_PATH}/{version.model}"
+            wanted = {"x-revision": f"r{version.revision}"}  # another replica may lag behind
+            with self._http.stream("GET", url, headers=wanted) as response:
                 self._folder.check_room(2 * int(_checked(response).headers["content-length"]))
                 draft.mkdir()
                 with (draft / "model.npz").open("wb") as file:
@@ -194,8 +220,9 @@ class Follower:
         if complaints == (before := self._complaints):
             return
         for doing, cause in complaints.items() - (before or {}).items():
-            where = "at" if doing == _FOLLOW else "from the master at"
-            log.warning("cannot %s %s %s: %s", doing, where, self._url, cause)
+            log.warning(
+                "cannot %s: %s", f"{doing} at {self._url}" if doing == _FOLLOW else doing, cause
+            )
         if _FOLLOW not in complaints and (before is None or _FOLLOW in before):
             log.info("following the master at %s", self._url)
         self._folder.report("; ".join(f"cannot {what}: {why}" for what, why in complaints.items()))
@@ -209,6 +236,8 @@ def _cause_of(error: Exception) -> str:
 def _checked(response: httpx.Response) -> httpx.Response:
     if response.status_code in (401, 403):
         raise CodedALSError("it refuses this replica; set CODED_ALS_REPLICA_TOKEN to the master's")
+    if response.status_code in (502, 503, 504):
+        raise CodedALSError(f"it is not ready, and answers {response.status_code}")
     if not response.is_success:
         raise CodedALSError(
             f"it answers {response.status_code}; is it a master of this replica's release?"

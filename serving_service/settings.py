@@ -12,6 +12,8 @@ class ReplicaSettings(ApiSettings):
 
     port: int = Field(8002, ge=0, le=65535)
     url: str = "http://127.0.0.1:8000"
+    replicas_url: str = ""  # of the other replicas, to start from while the master is away
+    max_deferred_events: int = Field(1_000_000, ge=0)
     model_file: Path | None = None  # to serve, in place of a master's models
     data_dir: Path = Path("coded-als-replica")
     processes: int = Field(1, ge=1, le=256)
@@ -19,10 +21,10 @@ class ReplicaSettings(ApiSettings):
     lame_duck_seconds: ClassVar[int] = 1
     grace_seconds: ClassVar[int] = 10
 
-    @field_validator("url")
+    @field_validator("url", "replicas_url")
     @classmethod
     def _with_scheme(cls, url: str) -> str:
-        return (url if "://" in url else f"http://{url}").rstrip("/")
+        return (url if "://" in url or not url else f"http://{url}").rstrip("/")
 
     @property
     def credentials(self) -> dict[str, str]:

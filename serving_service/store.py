@@ -13,6 +13,7 @@ from common.logs import log
 from common.serving.live import LiveModel, model_ages
 from common.serving.log import LogReader
 from serving_service.folder import Manifest, ReplicaFolder
+from serving_service.outbox import LogAndOutbox, Outbox
 
 _LOOK_SECONDS = 0.1
 
@@ -21,7 +22,8 @@ class ReplicaModels(Collector):
     """A replica's `ModelStore`. A new manifest takes effect once all its models are loaded."""
 
     def __init__(self, folder: ReplicaFolder) -> None:
-        self._folder, self._models = folder, dict[str, LiveModel]()
+        self.folder, self._models = folder, dict[str, LiveModel]()
+        self.outbox = Outbox(folder.outbox)
         self._log: LogReader | None = None
         self._last_cell, self._complaint = 0, ""
         self.manifest: Manifest | None = None
@@ -52,7 +54,7 @@ class ReplicaModels(Collector):
     def look(self) -> None:
         """Take up any change in the folder. A failure leaves the models that are served."""
         try:
-            manifest = self._folder.manifest()
+            manifest = self.folder.manifest()
             if manifest and manifest != self.manifest:
                 self._adopt(manifest)
             if self._log and (last := self._log.last_cell()) != self._last_cell:
@@ -61,7 +63,7 @@ class ReplicaModels(Collector):
                 self._last_cell = last
         except Exception as error:  # the follower may have replaced a model meanwhile
             if repr(error) != self._complaint:
-                log.warning("cannot load the models in %s: %r", self._folder.root, error)
+                log.warning("cannot load the models in %s: %r", self.folder.root, error)
             self._complaint = repr(error)
 
     def collect(self) -> Iterator[Metric]:
@@ -71,20 +73,23 @@ class ReplicaModels(Collector):
             "Time since the replica was last up to date with its master.",
             self.lag(),
         )
+        yield GaugeMetricFamily(
+            "coded_als_deferred_events", "Events that wait here for the master.", len(self.outbox)
+        )
 
     def problem(self) -> str:
-        return self._folder.problem()
+        return self.folder.problem()
 
     def lag(self) -> float:
         has_no_master = self.manifest and not self.manifest.log  # it serves a model file
-        return 0 if has_no_master else self._folder.lag()
+        return 0 if has_no_master else self.folder.lag()
 
     def _adopt(self, manifest: Manifest) -> None:
         reader, loaded = self._log, {model.version: model for model in self._models.values()}
         if manifest.log and not (self.manifest and self.manifest.log == manifest.log):
-            reader, loaded = LogReader(self._folder.logs / manifest.log), {}
+            reader, loaded = LogAndOutbox(self.folder.logs / manifest.log, self.folder.outbox), {}
         for version in set(manifest.versions.values()) - loaded.keys():
-            data = from_arrays(map_arrays(self._folder.folder_of(version)))
+            data = from_arrays(map_arrays(self.folder.folder_of(version)))
             loaded[version] = LiveModel(data, version, reader)
         self._models = {name: loaded[version] for name, version in manifest.versions.items()}
         self._log, self._last_cell, self.manifest = reader, 0, manifest

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sqlite3
 import sys
 import tempfile
 import threading
@@ -24,6 +25,7 @@ from common.settings import PREFIX
 from serving_service import process
 from serving_service.folder import SHARED, Manifest, ReplicaFolder
 from serving_service.follower import Follower
+from serving_service.outbox import Outbox
 from serving_service.settings import ReplicaSettings
 
 # The processes' counters are mapped files. On a full disk, a write to one would end with SIGBUS.
@@ -43,16 +45,17 @@ def main() -> None:
             )
             folder = ReplicaFolder(root, Path(stack.enter_context(shared)))
             folder.claim()
+            outbox = Outbox(folder.outbox)
             if settings.model_file:
                 _unpack(settings.model_file, folder)
             else:
-                threading.Thread(target=Follower(folder, settings).run, daemon=True).start()
+                threading.Thread(target=Follower(folder, outbox, settings).run, daemon=True).start()
             listeners = _listeners(settings)
             host, port = listeners[0].getsockname()[:2]
             print(f"http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)
             announce("coded-als replica", settings, listeners[0])
             _serve(listeners, folder, settings)
-    except (CodedALSError, OSError) as error:
+    except (CodedALSError, OSError, sqlite3.Error) as error:
         sys.exit(f"error: {error}")
 
 

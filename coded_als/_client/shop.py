@@ -76,14 +76,19 @@ class Shop(Connection):
         body = {"user": as_id(user), "item": as_id(item)}
         return self._ask(api.Explanation, "POST", path_of("models", model, "/explain"), body)
 
-    def send_events(self, name: str, events: _Rows) -> api.EventReceipt:
-        """Store one batch of events under a dataset's name. Each has the fields of `api.Event`."""
+    def send_events(self, name: str, events: _Rows, *, deferred: bool = False) -> api.EventReceipt:
+        """Store one batch of events under a dataset's name. Each has the fields of `api.Event`.
+
+        With `deferred`, a replica whose master is away keeps them until it is back.
+        """
         rows = _rows(events)
         for n, row in enumerate(rows):  # a replica of an earlier release refuses the field `basket`
             if isinstance(row, Mapping) and row.get("basket", "") is None:
                 rows[n] = {name: value for name, value in row.items() if name != "basket"}
-        body = {"events": rows}
-        return self._ask(api.EventReceipt, "POST", path_of("datasets", name, "/events"), body)
+        path, prefer = path_of("datasets", name, "/events"), {"prefer": "respond-async"}
+        return self._ask(
+            api.EventReceipt, "POST", path, {"events": rows}, **prefer if deferred else {}
+        )
 
     def update_items(self, name: str, items: _Rows) -> api.ItemReceipt:
         """Set cells of the item table of a dataset's name, as in {"item": 589, "price": 4.5}."""
@@ -94,8 +99,10 @@ class Shop(Connection):
         """Erase users from all that the master stores, and so from its replicas."""
         return self._ask(api.Erasure, "POST", "/v1/erasures", {"users": _one_or_more(users)})
 
-    def _ask(self, kind: type[_Document], method: str, path: str, body: object) -> _Document:
-        content, headers = json.dumps(body, default=_plain), {"content-type": "application/json"}
+    def _ask(
+        self, kind: type[_Document], method: str, path: str, body: object, **headers: str
+    ) -> _Document:
+        content, headers["content-type"] = json.dumps(body, default=_plain), "application/json"
         return self._call(kind, method, path, content=content, headers=headers)
 
 

@@ -67,6 +67,8 @@ class EventReceipt(Document):
     accepted: int
     repeated: int
     """How many were passed over, because their ids had been seen."""
+    deferred: bool = Field(False, exclude_if=lambda deferred: not deferred)
+    """True if a replica keeps them until the master is back. The status is then 202."""
 
 
 class ItemChanges(Request):

@@ -8,7 +8,7 @@ import heapq
 import itertools
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from coded_als.recommenders.events import Event
+from common.serving.admission import EventRules
 
 # This is part of the data folder's format 3, so a change needs a migration of its own.
 SCHEMA = """
@@ -38,7 +39,10 @@ CELLS_BY_NAME = "CREATE INDEX IF NOT EXISTS cells_by_name ON cells (name)"
 TABLES = "events", "cells", "erased"
 ENDS = f"SELECT name, seq FROM sqlite_sequence WHERE name IN {TABLES}"  # each one's last position
 FEED_PATH, MODELS_PATH = "/v1/replication/changes", "/v1/replication/models"
-_PAGE_ROWS = 10_000
+PAGE_ROWS = 10_000
+_FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
+# Replicas need no baskets, and those of earlier releases take exactly these columns.
+_FEED_COLUMNS = {"events": "position, name, user, item, value, time"}
 _JOURNAL_BYTES = 1 << 20  # to which the write-ahead log is cut back
 
 Cell = tuple[int, str, str, str | None]  # a position in the log, an item, a column and its text
@@ -89,6 +93,20 @@ class Feed(BaseModel, validate_by_name=True, serialize_by_alias=True):
     versions: Versions
     pruned: dict[str, int]  # by a dataset's name, the position up to which its events are gone
     revisions: dict[str, str] = Field(default_factory=dict)  # of the cursor's `behind`
+    rules: dict[str, EventRules] = Field(default_factory=dict)  # by a served dataset's name
+
+
+def rows_after(cursor: Cursor, query: Callable[..., list[Any]]) -> tuple[dict[str, Any], bool]:
+    """Return a page of each table's rows after a cursor, and whether there are more."""
+    rows = {
+        table: query(
+            f"SELECT {_FEED_COLUMNS.get(table, '*')} FROM {table} WHERE position > ? "
+            f"ORDER BY position LIMIT {most}",
+            getattr(cursor, table),
+        )
+        for table, most in _FEED_ROWS.items()
+    }
+    return rows, any(len(rows[table]) == most for table, most in _FEED_ROWS.items())
 
 
 def set_up(connection: sqlite3.Connection) -> None:
@@ -134,7 +152,7 @@ def purge(connection: sqlite3.Connection) -> None:
         raise sqlite3.OperationalError("another program is reading the database")
 
 
-class _Reader:
+class Reader:
     """A connection that threads take turns at."""
 
     def __init__(self, path: Path) -> None:
@@ -146,13 +164,16 @@ class _Reader:
         with self._lock:
             return self._connection.execute(statement, values).fetchall()
 
+    def close(self) -> None:
+        self._connection.close()
+
 
 class LogReader:
     """Reads the log for requests. It never waits for the writer, and any thread may use it."""
 
     def __init__(self, path: Path) -> None:
         # The event loop has a connection for itself, so that no long query holds it up.
-        self._quick, self._slow = _Reader(path), _Reader(path)
+        self._quick, self._slow = Reader(path), Reader(path)
 
     def last_cell(self) -> int:
         return int(dict(self._slow(ENDS)).get("cells", 0))
@@ -175,15 +196,17 @@ class LogReader:
 
     def users(self, sources: Mapping[str, int]) -> Iterator[list[str]]:
         """Yield the users who have later events, a page at a time."""
+        page = [""]
+        while page := sorted(self._users_after(sources, page[-1]))[:PAGE_ROWS]:
+            yield page
+
+    def _users_after(self, sources: Mapping[str, int], last: str) -> set[str]:
         statement = (
             "SELECT DISTINCT user FROM events WHERE name = ? AND user > ? AND +position > ? "
-            f"ORDER BY user LIMIT {_PAGE_ROWS}"
+            f"ORDER BY user LIMIT {PAGE_ROWS}"
         )
-        page = [""]
-        while page:
-            found = (self._slow(statement, n, page[-1], after) for n, after in sources.items())
-            if page := sorted({user for rows in found for (user,) in rows})[:_PAGE_ROWS]:
-                yield page
+        found = (self._slow(statement, name, last, after) for name, after in sources.items())
+        return {user for rows in found for (user,) in rows}
 
     def cells(self, names: Iterable[str], after: int = 0) -> Iterator[Cell]:
         """Yield the cells that were set after a position, in that order."""
@@ -192,7 +215,7 @@ class LogReader:
     def _cells(self, name: str, after: int) -> Iterator[Cell]:
         statement = (
             "SELECT position, item, heading, text FROM cells WHERE name = ? AND position > ? "
-            f"ORDER BY position LIMIT {_PAGE_ROWS}"
+            f"ORDER BY position LIMIT {PAGE_ROWS}"
         )
         while page := self._slow(statement, name, after):
             yield from page

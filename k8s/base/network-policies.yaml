@@ -53,7 +53,7 @@ spec:
         - {port: 53, protocol: UDP}
         - {port: 53, protocol: TCP}
 ---
-# A replica hears anyone on its port, and calls only the master and DNS.
+# A replica hears anyone on its port, and calls only the master, the other replicas and DNS.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -71,6 +71,9 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/component: master
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/component: server
       ports:
         - {port: 8000, protocol: TCP}
     - ports:

@@ -21,13 +21,17 @@ spec:
     matchLabels:
       app.kubernetes.io/component: server
 ---
+# Each replica has a claim of its own, so that its deferred events outlast the pod.
 apiVersion: apps/v1
-kind: Deployment
+kind: StatefulSet
 metadata:
   name: server
 spec:
-  strategy:
-    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  serviceName: server
+  # By default no replica would start while one before it is not ready.
+  podManagementPolicy: Parallel
+  # Callers must have learnt of one replica before a rollout takes the next.
+  minReadySeconds: 3
   selector:
     matchLabels:
       app.kubernetes.io/component: server
@@ -39,6 +43,11 @@ spec:
     spec:
       enableServiceLinks: false
       automountServiceAccountToken: false
+      # By default a pod stays on a dead node for five minutes.
+      tolerations:
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+      # A rollout here takes a pod before it adds one, so old and new pods rightly count together.
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -50,6 +59,8 @@ spec:
         runAsNonRoot: true
         runAsUser: 10001
         runAsGroup: 10001
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: server
@@ -57,6 +68,7 @@ spec:
           command: [python, -m, serving_service]
           env:
             - {name: CODED_ALS_URL, value: "http://master:8000"}
+            - {name: CODED_ALS_REPLICAS_URL, value: "http://server:8000"}
             - name: CODED_ALS_THREADS
               valueFrom:
                 resourceFieldRef: {resource: limits.cpu}
@@ -96,7 +108,13 @@ spec:
             - {name: data, mountPath: /data}
             - {name: scratch, mountPath: /tmp}
       volumes:
-        - name: data
-          emptyDir: {}
         - name: scratch
           emptyDir: {}
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests:
+            storage: 10Gi

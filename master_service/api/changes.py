@@ -10,6 +10,7 @@ from coded_als.base.npy import write_npz
 from coded_als.recommenders.files import to_arrays
 from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
+from common.serving.admission import HANDOVER_PATH, Handover, HandoverReceipt
 from common.serving.log import FEED_PATH, MODELS_PATH, Cursor, Feed
 from common.shortcut import with_shortcut
 from master_service.api.state import Master, MasterState
@@ -43,7 +44,13 @@ def follow(cursor: Annotated[Cursor, Query()], master: Master) -> Feed:
         feed = master.folder.log.feed(cursor, master.folder.served.named())
         if cursor.behind:
             feed.revisions = master.folder.served.revisions(cursor.behind.split(","))
+        feed.rules = master.intake.rules({n for v in feed.versions.values() for n in v.sources})
         return feed
+
+
+@router.post(HANDOVER_PATH, include_in_schema=False)
+def take_over(handover: Handover, master: Master) -> HandoverReceipt:
+    return master.intake.take_over(handover)
 
 
 @router.get(MODELS_PATH + "/{id}", include_in_schema=False)

@@ -44,6 +44,7 @@ def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure
         folder.log.begin_epoch()
         with database.transaction():
             database.for_each("INSERT INTO erasing VALUES (?)", [(user,) for user in users])
+            folder.log.note_erased(users)
             events = database.query(
                 "SELECT position, user FROM events WHERE user IN (SELECT user FROM erasing)"
             )

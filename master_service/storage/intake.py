@@ -1,14 +1,11 @@
 """Checks events and changes to items, and writes them to the log."""
 
 import asyncio
-import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,26 +15,30 @@ from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
 from coded_als.base.ids import as_id
 from coded_als.catalog.conditions import SEPARATOR
 from coded_als.factorizations import FAMILIES
-from coded_als.schema.changes import CLOCK_ALLOWANCE_HOURS, MOST_COLUMNS
+from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import parse_weights
+from common.serving.admission import (
+    Checked,
+    EventRules,
+    Handover,
+    HandoverReceipt,
+    check_length,
+    digest_of,
+)
 from master_service.settings import MasterSettings
 from master_service.storage.folder import DataFolder
 
-_Batch = tuple[str, Sequence[Event]]  # a dataset's name, and its events
-_Row = tuple[str, str, str, float, float, str | None]
 _COMMIT_EVENTS = 5000  # one commit takes about this many at most, which bounds its memory
 # An event may be this many times the dataset's largest value. More would dominate the next model.
 _MOST_FACTOR = 100
 
 
-@dataclass
-class _Target:
-    """The rules for the events of one dataset's name, and how many of them await a refresh."""
+class _Batch(NamedTuple):
+    """Events of a dataset's name, which are stored all or none."""
 
-    weights: dict[str, float]
-    liked: float  # the value of an event that gives none
-    most: float  # the largest size of a value
-    backlog: int
+    name: str
+    digests: list[bytes]
+    check: Callable[[EventRules, float], list[Checked]]  # given the rules, and the time now
 
 
 class Intake:
@@ -47,28 +48,51 @@ class Intake:
         self._folder, self._database, self._settings = folder, folder.database, settings
         self._waiting: list[tuple[_Batch, asyncio.Future[EventReceipt]]] = []
         self._writer, self._writing = ThreadPoolExecutor(1, "events"), set[asyncio.Task[None]]()
-        self._targets: dict[str, _Target] = {}
+        self._rules: dict[str, EventRules] = {}
+        self._backlogs: dict[str, int] = {}
         self._ranges = recent(100)  # of each dataset's values
         self._columns: dict[str, set[str]] = {}
         for shelf in (folder.datasets, folder.models):
-            shelf.listeners += [self._targets.clear, self._columns.clear]
+            shelf.listeners += [self._rules.clear, self._backlogs.clear, self._columns.clear]
 
     async def add_events(self, name: str, events: Sequence[Event]) -> EventReceipt:
         """Return once the events are on disk, or refuse them all."""
         receipt: asyncio.Future[EventReceipt] = asyncio.get_running_loop().create_future()
-        self._waiting.append(((name, events), receipt))
+        digests = [digest_of(name, event.id) for event in events]
+        batch = _Batch(name, digests, lambda rules, now: rules.checked(events, now))
+        self._waiting.append((batch, receipt))
         if not self._writing:
             self._writing.add(asyncio.create_task(self._write_all()))
         return await asyncio.shield(receipt)
 
+    def take_over(self, handover: Handover) -> HandoverReceipt:
+        """Store a replica's deferred events. It has checked them, and may bring them twice."""
+        log, events = self._folder.log, handover.events
+        with self._database.lock:
+            erased = {n for n, e in enumerate(events) if log.erased_at(e.event.user) >= e.arrived}
+            kept = [each for number, each in enumerate(events) if number not in erased]
+            digests = [bytes.fromhex(each.digest) for each in kept]
+            batch = _Batch(handover.name, digests, lambda *_: [each.event for each in kept])
+            try:
+                [outcome] = self._commit([batch])
+            except Problem as problem:
+                outcome = problem
+        refusal = str(outcome) if isinstance(outcome, Exception) else ""
+        return HandoverReceipt(erased=sorted(erased), refusal=refusal)
+
+    def rules(self, names: Iterable[str]) -> dict[str, EventRules]:
+        """Return the rules of those of these dataset's names that take events."""
+        with self._database.lock:
+            rules = {}
+            for name in names:
+                with suppress(Conflict, NotFound):
+                    rules[name] = self._rules_of(name)
+            return rules
+
     def backlogs(self) -> dict[str, int]:
         """Return how many events of each name its dataset has yet to take in."""
         with self._database.lock:
-            backlogs = {}
-            for name in self._folder.datasets.names:
-                with suppress(Conflict):
-                    backlogs[name] = self._target(name).backlog
-            return backlogs
+            return {name: self._backlog(name) for name in self.rules(self._folder.datasets.names)}
 
     def set_cells(self, name: str, items: Sequence[dict[str, Any]]) -> ItemReceipt:
         cells = [
@@ -78,7 +102,7 @@ class Intake:
             if column != "item"
         ]
         for number, row in enumerate(items):
-            self._check_length(f"items.{number}.item", row["item"])
+            check_length(f"items.{number}.item", row["item"], self._settings.max_id_length)
         with self._database.lock:
             table = self._named(name).item_table
             if name not in self._columns:
@@ -99,7 +123,7 @@ class Intake:
     async def _write_all(self) -> None:
         loop = asyncio.get_running_loop()
         while self._waiting:
-            sizes = np.cumsum([len(events) + 1 for (_, events), _ in self._waiting])
+            sizes = np.cumsum([len(batch.digests) + 1 for batch, _ in self._waiting])
             count = 1 + int(np.searchsorted(sizes, _COMMIT_EVENTS))
             taken, self._waiting = self._waiting[:count], self._waiting[count:]
             outcomes: Sequence[EventReceipt | Exception]
@@ -117,57 +141,49 @@ class Intake:
 
     def _commit(self, batches: list[_Batch]) -> list[EventReceipt | Exception]:
         """Write the sound batches in one transaction, and return what became of each."""
-        digests = [[_digest(name, event.id) for event in events] for name, events in batches]
-        given = {digest for each in digests for digest in each if digest}
-        outcomes, rows, now = list[EventReceipt | Exception](), list[_Row](), time.time()
+        given = {digest for batch in batches for digest in batch.digests if digest}
+        outcomes, now = list[EventReceipt | Exception](), time.time()
+        rows: list[tuple[object, ...]] = []
         with self._database.lock:
             self._prepare_to_write()
             statement = f"SELECT digest FROM event_ids WHERE digest IN ({_marks(len(given))})"
             old = {digest for (digest,) in self._database.query(statement, *given)} if given else ()
             seen = set(old)
-            for (name, events), own in zip(batches, digests, strict=True):
+            for batch in batches:
                 try:
-                    fresh = self._admit(name, events, own, seen, now)
+                    fresh = self._admit(batch, seen, now)
                 except Problem as problem:
                     outcomes.append(problem)
                 else:
-                    rows += fresh
-                    repeated = len(events) - len(fresh)
+                    rows += [(batch.name, *event) for event in fresh]
+                    repeated = len(batch.digests) - len(fresh)
                     outcomes.append(EventReceipt(accepted=len(fresh), repeated=repeated))
             try:
                 with self._database.transaction():
                     self._insert("events (name, user, item, value, time, basket)", rows)
                     self._insert("event_ids", [(digest, now) for digest in seen.difference(old)])
             except BaseException:
-                self._targets.clear()  # their backlogs count these rows already
+                self._backlogs.clear()  # they count these rows already
                 raise
         return outcomes
 
-    def _admit(
-        self, name: str, events: Sequence[Event], digests: list[bytes], seen: set[bytes], now: float
-    ) -> list[_Row]:
-        """Return the rows of a batch's events that are not repeats, and count them as seen."""
-        target, rows, own = self._target(name), list[_Row](), set[bytes]()
-        for number, (event, digest) in enumerate(zip(events, digests, strict=True)):
-            user, item = str(event.user), str(event.item)
-            basket = None if event.basket is None else str(event.basket)
-            self._check_length(f"events.{number}.basket", basket or "")
-            self._check_length(f"events.{number}.user", user)
-            self._check_length(f"events.{number}.item", item)
-            value = _value_of(number, event.value, target)
+    def _admit(self, batch: _Batch, seen: set[bytes], now: float) -> list[Checked]:
+        """Return those of a batch's events that are not repeats, and count them as seen."""
+        name, rows, own = batch.name, list[Checked](), set[bytes]()
+        for event, digest in zip(
+            batch.check(self._rules_of(name), now), batch.digests, strict=True
+        ):
             if not digest or (digest not in seen and digest not in own):
-                seconds = now + 1e-6 * len(rows)  # so that events without times keep their order
-                if event.time:
-                    seconds = _seconds_of(number, event.time, now)
-                rows.append((name, user, item, value, seconds, basket))
+                rows.append(event)
                 own.add(digest)
-        if rows and target.backlog + len(rows) > self._settings.max_event_backlog:
+        backlog = self._backlog(name)
+        if rows and backlog + len(rows) > self._settings.max_event_backlog:
             raise TooMany(
-                f"{target.backlog:,} events of {name!r} are waiting, and with these they would be "
+                f"{backlog:,} events of {name!r} are waiting, and with these they would be "
                 f"over {self._settings.max_event_backlog:,}; run `coded-als refresh {name}`, or "
                 "raise CODED_ALS_MAX_EVENT_BACKLOG"
             )
-        target.backlog += len(rows)
+        self._backlogs[name] += len(rows)
         seen |= own - {b""}
         return rows
 
@@ -192,8 +208,14 @@ class Intake:
             )
         return self._folder.datasets.get(name)
 
-    def _target(self, name: str) -> _Target:
-        if name not in self._targets:
+    def _backlog(self, name: str) -> int:
+        if name not in self._backlogs:
+            taken_in = self._named(name).events_until.get(name, 0)
+            self._backlogs[name] = self._folder.log.count(name, taken_in)
+        return self._backlogs[name]
+
+    def _rules_of(self, name: str) -> EventRules:
+        if name not in self._rules:
             dataset, models = self._named(name), self._folder.models
             matrix = self._folder.datasets.mapped(dataset.id).matrix
             if isinstance(matrix, np.ndarray):
@@ -208,59 +230,13 @@ class Intake:
             lowest, highest = self._ranges(
                 (dataset.id, dataset.entries), lambda: (matrix.data.min(), matrix.data.max())
             )
-            self._targets[name] = _Target(
-                {word.lower(): number for word, number in weights.items()},
-                float(highest) if is_rated else 1.0,
-                _MOST_FACTOR * max(-float(lowest), float(highest), 10),
-                self._folder.log.count(name, dataset.events_until.get(name, 0)),
+            self._rules[name] = EventRules(
+                weights={word.lower(): number for word, number in weights.items()},
+                liked=float(highest) if is_rated else 1.0,
+                most=_MOST_FACTOR * max(-float(lowest), float(highest), 10),
+                max_id_length=self._settings.max_id_length,
             )
-        return self._targets[name]
-
-    def _check_length(self, place: str, given: str) -> None:
-        if len(given) > (most := self._settings.max_id_length):
-            raise Problem(
-                f"{place}: an id may have {most} characters; raise CODED_ALS_MAX_ID_LENGTH for more"
-            )
-
-
-def _value_of(number: int, given: float | str | None, target: _Target) -> float:
-    if given is None:
-        return target.liked
-    if isinstance(given, str) and given.strip().lower() in target.weights:
-        return target.weights[given.strip().lower()]
-    try:
-        value = float(given)
-    except ValueError:
-        known = f"one of {', '.join(target.weights)}"
-        way_out = known if target.weights else "upload the dataset with weights"
-        raise Problem(
-            f"events.{number}.value: {given!r:.60} has no weight; give a number, or {way_out}"
-        ) from None
-    if not abs(value) <= target.most:
-        raise Problem(
-            f"events.{number}.value: {value:g} is far outside the dataset's values; an event may "
-            f"have {target.most:g} at most"
-        )
-    return value
-
-
-def _seconds_of(number: int, moment: datetime, now: float) -> float:
-    moment = moment.replace(tzinfo=moment.tzinfo or UTC)
-    if moment.timestamp() > now + CLOCK_ALLOWANCE_HOURS * 3600:
-        raise Problem(
-            f"events.{number}.time: {moment.isoformat(timespec='seconds')} is in the future. It "
-            f"may be {CLOCK_ALLOWANCE_HOURS} hours ahead of the master's clock, which says "
-            f"{datetime.fromtimestamp(now, UTC).isoformat(timespec='seconds')}; correct it, or "
-            "leave it out"
-        )
-    return moment.timestamp()
-
-
-def _digest(name: str, event_id: object) -> bytes:
-    """Return what an event's id is kept as. The id itself may name a user who is erased later."""
-    if event_id is None:
-        return b""
-    return hashlib.blake2b(f"{name}/{event_id}".encode(), digest_size=16).digest()
+        return self._rules[name]
 
 
 def _marks(count: int) -> str:

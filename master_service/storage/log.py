@@ -3,9 +3,10 @@
 import json
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from common.serving.admission import digest_of
 from common.serving.log import (
     ENDS,
     TABLES,
@@ -15,13 +16,11 @@ from common.serving.log import (
     ServedVersion,
     compact,
     delete_events,
+    rows_after,
 )
 from master_service.storage.database import Database
 from master_service.storage.disk import Disk
 
-_FEED_ROWS = {"events": 5000, "cells": 2000, "erased": 20_000}  # each about a megabyte at most
-# Replicas need no baskets, and those of earlier releases take exactly these columns.
-_FEED_COLUMNS = {"events": "position, name, user, item, value, time"}
 _ID_SECONDS = 30 * 86_400  # how long an event's id is remembered at least
 
 
@@ -50,6 +49,19 @@ class Log:
         """Return for each name the position up to which its events are deleted."""
         return dict(self._database.query("SELECT name, position FROM pruned"))
 
+    def note_erased(self, users: Iterable[str]) -> None:
+        """Remember when users were erased, since a replica may still hold earlier events of theirs.
+
+        They are kept as events' ids are: as hashes, under a name that no dataset can have.
+        """
+        rows = [(digest_of("", user), time.time()) for user in users]
+        self._database.for_each("REPLACE INTO event_ids VALUES (?, ?)", rows)
+
+    def erased_at(self, user: str) -> float:
+        """Return when a user was last erased, or 0."""
+        statement = "SELECT max(time) FROM event_ids WHERE digest = ?"
+        return self._database.query(statement, digest_of("", user))[0][0] or 0
+
     def begin_epoch(self) -> None:
         """Begin this run's epoch. It must precede every change to the log, and every feed."""
         if not self._epoch:
@@ -72,19 +84,12 @@ class Log:
         epochs = query("SELECT ends FROM epochs WHERE id = ?", cursor.epoch)
         ends = json.loads(epochs[0][0]) if epochs and epochs[0][0] else self.ends()
         is_ours = bool(epochs) and all(getattr(cursor, table) <= ends[table] for table in TABLES)
-        rows = {
-            table: query(
-                f"SELECT {_FEED_COLUMNS.get(table, '*')} FROM {table} WHERE position > ? "
-                f"ORDER BY position LIMIT {most}",
-                getattr(cursor, table) if is_ours else 0,
-            )
-            for table, most in _FEED_ROWS.items()
-        }
+        rows, has_more = rows_after(cursor if is_ours else Cursor(), query)
         return Feed(
             epoch=self._epoch,
             starts_anew=not is_ours,
             rows=rows,
-            has_more=any(len(rows[table]) == most for table, most in _FEED_ROWS.items()),
+            has_more=has_more,
             versions=dict(versions),
             pruned=self.pruned(),
         )

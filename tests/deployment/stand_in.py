@@ -22,7 +22,7 @@ _RELEASE, _PYTHON = "bookworm", "3.11"
 _LOCAL_APT = """
 mkdir -p "$1/debs/partial"
 chroot "$1" apt-get install -qq --download-only --no-install-recommends \
-    -o Dir::Cache::archives=/debs iproute2
+    -o Dir::Cache::archives=/debs iproute2 nginx-light
 (cd "$1/debs" && apt-ftparchive packages . > Packages)
 rm -f "$1"/etc/apt/sources.list.d/*
 echo 'deb [trusted=yes] file:/debs ./' > "$1/etc/apt/sources.list"

@@ -12,7 +12,8 @@ import scipy.sparse
 from coded_als import ApiError, Client, CodedALSError
 from tests.deployment.compose import Compose, address_of, find_compose
 from tests.support.objectives import as_sparse, stars
-from tests.support.processes import ROOT, until, used
+from tests.support.outage import ride_out
+from tests.support.processes import ROOT, closed_port, until, used
 from tests.support.reference import assert_one_machine_result, noise
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(1200)]
@@ -227,10 +228,11 @@ def test_the_master_finds_fifty_replicas(compose):
         assert found == set(map(address_of, stack.containers("worker")))
 
 
-def test_servers_scale_and_outlive_the_master(compose):
+def test_servers_behind_the_proxy_outlive_the_master_and_lose_no_event(compose):
     tokens = {f"CODED_ALS_{name}_TOKEN": name for name in ("API", "REPLICA", "SHOP")}
-    with compose(5, **tokens) as stack:
-        stack.up(worker=1, server=2)
+    front = f"127.0.0.1:{closed_port()}"
+    with compose(5, CODED_ALS_PUBLISH_PROXY=front, **tokens) as stack:
+        stack.up(worker=1, server=2, proxy=1)
         stack.wait_for(1)
         model = stack.client.fit(as_sparse(stars()), name="shop", rank=2)
 
@@ -238,15 +240,26 @@ def test_servers_scale_and_outlive_the_master(compose):
             ports = (each.ports["8000/tcp"][0]["HostPort"] for each in stack.containers("server"))
             return [Client(f"127.0.0.1:{port}", token="SHOP") for port in ports]
 
-        def all_know(user):
+        def all_know(user, servers):
             with suppress(CodedALSError):
-                return [t.recommend("shop", user).results[0].known for t in tills()] == [True] * 2
+                return sum(t.recommend("shop", user).results[0].known for t in tills()) == servers
 
-        until(lambda: all_know(0), 90, pause=0.5)
-        tills()[0].send_events("shop", [{"user": "new", "item": 1}])
-        until(lambda: all_know("new"))
-        stack.containers("master")[0].stop()
-        stack.containers("server")[0].restart()
-        assert stack.containers("server")[0].logs().count(b"Traceback") == 0
-        until(lambda: all_know("new"), 90, pause=0.5)
-        assert [till.recommend("shop", 0).results for till in tills()] == [[model.recommend(0)]] * 2
+        def replace_a_server():
+            stack.containers("server")[0].remove(force=True)
+            stack.run("up", "--detach", "--no-deps", "--scale=server=3", "server")
+            until(lambda: all_know(0, 3), 120, pause=0.5)  # the third has started from the others
+
+        until(lambda: all_know(0, 2), 90, pause=0.5)
+        [master] = stack.containers("master")
+        counts_once = ride_out(
+            front,
+            stack.client,
+            1,
+            kill_master=master.kill,
+            restart_replica=replace_a_server,
+            start_master=master.start,
+            token="SHOP",
+        )
+        assert counts_once()
+        assert [till.recommend("shop", 0).results for till in tills()] == [[model.recommend(0)]] * 3
+        assert not any(b"Traceback" in each.logs() for each in stack.containers("server"))

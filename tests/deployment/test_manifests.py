@@ -8,9 +8,11 @@ SHAPED = {"overlays/netem": {"worker", "straggler"}, "overlays/stragglers": {"st
 
 
 def templates(objects):
-    return {
-        name: o["spec"]["template"] for (kind, name), o in objects.items() if kind == "Deployment"
-    }
+    return {name: spec["template"] for name, spec in workloads(objects).items()}
+
+
+def workloads(objects):
+    return {name: o["spec"] for (_, name), o in objects.items() if "template" in o.get("spec", ())}
 
 
 def selected(selector, objects):
@@ -49,13 +51,15 @@ def test_selectors_reach_the_pods_they_are_meant_for(render, folder):
     for name in ("worker", "server"):
         budget = objects["PodDisruptionBudget", f"{name}s"]["spec"]
         assert selected(budget["selector"]["matchLabels"], objects) == {name}
-        assert "replicas" not in objects["Deployment", name]["spec"]
+        assert "replicas" not in workloads(objects)[name]
     policy = objects["NetworkPolicy", "servers"]["spec"]
     assert selected(policy["podSelector"]["matchLabels"], objects) == {"server"}
-    [called] = policy["egress"][0]["to"]
-    assert selected(called["podSelector"]["matchLabels"], objects) == {"master"}
+    called = [
+        selected(to["podSelector"]["matchLabels"], objects) for to in policy["egress"][0]["to"]
+    ]
+    assert called == [{"master"}, {"server"}]
     for name in templates(objects):
-        selector = objects["Deployment", name]["spec"]["selector"]["matchLabels"]
+        selector = workloads(objects)[name]["selector"]["matchLabels"]
         assert selected(selector, objects) == {name}
 
 
@@ -86,3 +90,18 @@ def test_only_the_netem_init_container_is_privileged(render, folder):
         [container] = pod["containers"]
         assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
         assert container["securityContext"]["allowPrivilegeEscalation"] is False
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_pods_leave_a_dead_node_soon_and_deferred_events_have_a_claim(render, folder):
+    specs = workloads(render(folder))
+    for name, spec in specs.items():
+        pod = spec["template"]["spec"]
+        waits = {t["key"].split("/")[1]: t["tolerationSeconds"] for t in pod["tolerations"]}
+        assert waits == {"not-ready": 10, "unreachable": 10}
+        if name in ("worker", "straggler"):
+            assert pod["topologySpreadConstraints"][0]["matchLabelKeys"] == ["pod-template-hash"]
+    [claim], pod = specs["server"]["volumeClaimTemplates"], specs["server"]["template"]["spec"]
+    mount = {"name": claim["metadata"]["name"], "mountPath": "/data"}
+    assert mount in pod["containers"][0]["volumeMounts"]
+    assert mount["name"] not in {volume["name"] for volume in pod["volumes"]}

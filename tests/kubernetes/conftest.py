@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from coded_als.data.synthetic import generate
+from tests.kubernetes.jobs import make_twins
 from tests.kubernetes.kube import Kube
 from tests.support.processes import ROOT, until
 
@@ -39,10 +40,13 @@ def installed(request, lacking, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def twins(installed):
+    return make_twins(installed)
+
+
+@pytest.fixture(scope="session")
 def _shopper(installed):
-    token = {"name": "TOKEN", "valueFrom": {"secretKeyRef": {"name": "tokens", "key": "shop"}}}
-    script = Path(__file__).with_name("shopper.py").read_text()
-    installed.start_pod("shopper", ["python", "-c", script], env=[token])
+    installed.start_shopper("shopper")
 
 
 @pytest.fixture

@@ -29,6 +29,10 @@ def block_with(words):
     return block
 
 
+def _workload(name):
+    return f"{'statefulset' if name == 'server' else 'deployment'}/{name}"
+
+
 class Kube:
     """`folder` holds a copy of k8s/, and is where commands run."""
 
@@ -41,10 +45,11 @@ class Kube:
         """Run kubectl in the project's namespace, and return all that it printed."""
         return self._run(["kubectl", "--namespace", "coded-als", *arguments], given, check)
 
-    def paste(self, words):
+    def paste(self, words, **variables):
         """Run the manual's block that has these words."""
         ending = "trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n"
-        return self._run(["bash", "-ec", ending + block_with(words)], None, True)
+        setting = "".join(f"{name}={value}\n" for name, value in variables.items())
+        return self._run(["bash", "-ec", ending + setting + block_with(words)], None, True)
 
     def _run(self, line, given, check):
         done = subprocess.run(
@@ -68,11 +73,11 @@ class Kube:
         return {p["metadata"]["name"]: p for p in pods if "deletionTimestamp" not in p["metadata"]}
 
     def scale(self, name, replicas):
-        self("scale", f"deployment/{name}", f"--replicas={replicas}")
+        self("scale", _workload(name), f"--replicas={replicas}")
 
     def rolled_out(self, *names):
         for name in names:
-            self("rollout", "status", f"deployment/{name}", "--timeout=500s")
+            self("rollout", "status", _workload(name), "--timeout=500s")
 
     def evict(self, pod):
         """Ask as `kubectl drain` does, and return whether the budgets allowed it."""
@@ -82,17 +87,22 @@ class Kube:
         assert "Success" in said or "disruption budget" in said, said
         return "Success" in said
 
-    def start_pod(self, name, command, *, security=RESTRICTED, claim=None, **container):
+    def start_pod(self, name, command, *, security=RESTRICTED, claim=None, node=None, **container):
         container |= {"name": name, "image": "coded-als:local", "command": command}
         pod = {"containers": [container | {"securityContext": security}], "restartPolicy": "Never"}
         if claim:
             pod["volumes"] = [{"name": claim, "persistentVolumeClaim": {"claimName": claim}}]
             pod["containers"][0]["volumeMounts"] = [{"name": claim, "mountPath": f"/{claim}"}]
             pod["securityContext"] = {"fsGroup": 10001}
-        pod["terminationGracePeriodSeconds"] = 0
+        pod |= {"terminationGracePeriodSeconds": 0, "nodeName": node}
         manifest = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": pod}
         self("create", "--filename", "-", given=json.dumps(manifest))
         self("wait", "--for=condition=Ready", f"pod/{name}", "--timeout=120s")
+
+    def start_shopper(self, name, host="server", node=None):
+        token = {"name": "TOKEN", "valueFrom": {"secretKeyRef": {"name": "tokens", "key": "shop"}}}
+        script = Path(__file__).with_name("shopper.py").read_text()
+        self.start_pod(name, ["python", "-c", script, host], node=node, env=[token])
 
     @contextmanager
     def connected(self):

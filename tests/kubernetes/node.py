@@ -1,6 +1,6 @@
-"""Starts a cluster of one node inside new namespaces, and runs the suite there.
+"""Starts a cluster inside new namespaces, and runs the suite there. A test may add `second_node`.
 
-The network namespace has no link to any other, and DNS forwards nothing, so no packet can leave.
+The network namespace has no link to the outside, and DNS forwards nothing, so no packet can leave.
 """
 
 import hashlib
@@ -25,6 +25,7 @@ HOME = Path("/run/cluster")
 KUBECONFIG, PKI = HOME / "admin.conf", HOME / "pki"
 CONTAINERD = "/run/containerd/containerd.sock"
 NODE, PODS, SERVICES, DNS = "10.200.0.1", "10.244.0.0/24", "10.96.0.0/16", "10.96.0.10"
+ALL_PODS = "10.244.0.0/16"
 DNS_PORTS = {0: 5300, 30: 5330}  # by the seconds for which answers are cached
 # The kubelet wants these values, and would set them for the whole machine.
 KERNEL = {"vm/overcommit_memory": 1, "vm/panic_on_oom": 0, "kernel/panic": 10}
@@ -53,21 +54,21 @@ def succeeds(line):
     return subprocess.run(line.split(), capture_output=True, timeout=60).returncode == 0
 
 
-def seal():
-    socket.sethostname("node")
+def seal(name="node", address=NODE):
+    socket.sethostname(name)
     for folder in ("/run", "/var/lib", "/var/log"):
         run(f"mount -t tmpfs tmpfs {folder}")
     run("mount --make-rshared /")
     (HOME / "tmp").mkdir(parents=True)
-    for name, value in KERNEL.items():
-        run(f"mount --bind {written(name.replace('/', '.'), str(value))} /proc/sys/{name}")
+    for key, value in KERNEL.items():
+        run(f"mount --bind {written(key.replace('/', '.'), str(value))} /proc/sys/{key}")
     run("ip link set lo up")
     run("ip link add node type bridge")  # without ports: what is routed to it goes nowhere
-    run(f"ip address add {NODE}/32 dev node")
+    run(f"ip address add {address}/32 dev node")
     run("ip link set node up")
     run(f"ip route add {SERVICES} dev node")
-    for name in ("ipv4/ip_forward", "bridge/bridge-nf-call-iptables"):
-        Path("/proc/sys/net", name).write_text("1")
+    for key in ("ipv4/ip_forward", "bridge/bridge-nf-call-iptables"):
+        Path("/proc/sys/net", key).write_text("1")
 
 
 def start_control_plane():
@@ -97,9 +98,9 @@ def start_control_plane():
         --service-account-private-key-file={PKI}/sa.key --flex-volume-plugin-dir={HOME}/flex""")
 
 
-def start_containerd(image_archive):
+def start_containerd(image_archive, pods=PODS):
     bridge = {"type": "bridge", "bridge": "pods", "isGateway": True, "hairpinMode": True}
-    bridge["ipam"] = {"type": "host-local", "subnet": PODS, "routes": [{"dst": "0.0.0.0/0"}]}
+    bridge["ipam"] = {"type": "host-local", "subnet": pods, "routes": [{"dst": "0.0.0.0/0"}]}
     written("cni/pods.conflist", {"cniVersion": "0.4.0", "name": "pods", "plugins": [bridge]})
     config = f"""
         version = 2
@@ -115,7 +116,7 @@ def start_containerd(image_archive):
     images = "ctr --namespace k8s.io images"
     run(f"{images} import -", input=sandbox_image())
     name = re.search(r"docker\.io/\S+", run(f"{images} import -", stdin=image_archive))[0]
-    run(f"{images} tag {name} docker.io/library/coded-als:local")
+    run(f"{images} tag --force {name} docker.io/library/coded-als:local")
 
 
 def sandbox_image():
@@ -143,7 +144,7 @@ def archive(files):
     return packed.getvalue()
 
 
-def start_node(cgroup):
+def start_node(cgroup, address=NODE, identity="kubelet.conf"):
     config = {
         "apiVersion": "kubelet.config.k8s.io/v1beta1",
         "kind": "KubeletConfiguration",
@@ -164,9 +165,9 @@ def start_node(cgroup):
         "clusterDomain": "cluster.local",
         "volumePluginDir": f"{HOME}/flex",
     }
-    start(f"""kubelet --config={written("kubelet.json", config)} --node-ip={NODE}
-        --kubeconfig={HOME}/kubelet.conf""")
-    start(f"""kube-proxy --kubeconfig={KUBECONFIG} --cluster-cidr={PODS} --oom-score-adj=0
+    start(f"""kubelet --config={written("kubelet.json", config)} --node-ip={address}
+        --kubeconfig={HOME}/{identity}""")
+    start(f"""kube-proxy --kubeconfig={KUBECONFIG} --cluster-cidr={ALL_PODS} --oom-score-adj=0
         --conntrack-max-per-core=0 --conntrack-tcp-timeout-established=0
         --conntrack-tcp-timeout-close-wait=0""")
 
@@ -206,7 +207,7 @@ def start_dns():
 
 
 def offer_volumes(volumes):
-    for number, size in enumerate(["20Gi", "5Gi"]):
+    for number, size in enumerate(["20Gi", "5Gi", *["10Gi"] * 3]):
         (folder := volumes / f"volume-{number}").mkdir()
         os.chown(folder, 10001, 10001)  # hostPath ignores fsGroup
         spec = {"capacity": {"storage": size}, "hostPath": {"path": str(folder)}}
@@ -237,6 +238,7 @@ def main(volumes, image, *arguments):
         for log in HOME.glob("*.log"):
             print(f"--- {log.name}", *log.read_text().splitlines()[-8:], sep="\n")
         raise
+    os.environ["SEALED_CGROUP"] = Path(volumes).name
     line = ["pytest", "tests/kubernetes", "-m", "kubernetes", f"--kubeconfig={KUBECONFIG}"]
     return subprocess.run([*line, *arguments]).returncode
 

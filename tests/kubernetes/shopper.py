@@ -3,6 +3,7 @@
 import http.client
 import json
 import os
+import sys
 import time
 
 
@@ -10,7 +11,7 @@ def main():
     headers = {"authorization": f"Bearer {os.environ['TOKEN']}", "content-type": "application/json"}
 
     # Three connections stay open, and the fourth is new each time.
-    connections = [http.client.HTTPConnection("server", 8000, timeout=30) for _ in range(4)]
+    connections = [http.client.HTTPConnection(sys.argv[1], 8000, timeout=30) for _ in range(4)]
     while True:
         for _ in range(5):
             for connection in connections:

@@ -1,69 +1,18 @@
 """Whatever is done to the pods, each job gives the result of its undisturbed twin."""
 
 import json
-import threading
-import uuid
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 
 import pytest
 
-from coded_als.data.synthetic import generate
 from tests.kubernetes.conftest import WORKERS
+from tests.kubernetes.jobs import jobs_running
 from tests.kubernetes.kube import patiently
 from tests.kubernetes.node import DNS_PORTS
 from tests.support.processes import until
-from tests.support.reference import noise, relative_error, scores
 
 pytestmark = [pytest.mark.kubernetes, pytest.mark.timeout(1200)]
-LONG = {"rank": 4, "tolerance": 0, "stragglers": 1, "precision": "float64"}
-
-
-@pytest.fixture(scope="module")
-def twins(installed):
-    """A coded job and a replicated one, each as its dataset, its options and its result."""
-    client = installed.client
-    generate(users=200, items=150, entries=4000).write_csv(installed.folder / "sparse.csv")
-    jobs = [
-        (client.upload(noise(120, 80)), LONG | {"solver": "als", "max_iterations": 300}),
-        (
-            client.upload(installed.folder / "sparse.csv"),
-            LONG | {"objective": "implicit", "max_iterations": 100},
-        ),
-    ]
-    models = [client.succeeded(client.submit(data, **options)).model for data, options in jobs]
-    return [(*job, scores(client.download(m))) for job, m in zip(jobs, models, strict=True)]
-
-
-@contextmanager
-def jobs_running(kube, twins):
-    """Keep both kinds of job running. Yield a list that holds all of them afterwards."""
-    client, ended, jobs = kube.client, threading.Event(), []
-
-    def run_one(dataset, options, expected):
-        key = uuid.uuid4().hex
-        job = patiently(lambda: client.submit(dataset, idempotency_key=key, **options))
-        job = patiently(lambda: client.wait(job, timeout=500))
-        assert job.state == "succeeded", job.error
-        model = patiently(lambda: client.download(job.model))
-        assert relative_error(scores(model), expected) < 1e-8
-        jobs.append(job)
-
-    def repeat(twin):
-        while not ended.is_set():
-            run_one(*twin)
-
-    with ThreadPoolExecutor() as threads:
-        loops = [threads.submit(repeat, twin) for twin in twins]
-        try:
-            until(lambda: sum(j.state == "running" and j.rounds > 0 for j in client.jobs()) == 2)
-            yield jobs
-        finally:
-            ended.set()
-        for loop in loops:
-            loop.result()
 
 
 @pytest.fixture(params=[0, 30], ids=["no cache", "cached for 30 s"])
@@ -124,19 +73,23 @@ def test_evictions_as_fast_as_the_budget_allows_keep_k_workers(kube, twins, dns)
 
 @pytest.mark.heavy
 def test_a_rollout_of_everything(kube, twins):
-    old = {pod for name in ("master", "worker", "server") for pod in kube.pods(name)}
+    def pods():
+        found = (pod for name in ("master", "worker", "server") for pod in kube.pods(name).values())
+        return {pod["metadata"]["uid"] for pod in found}
+
+    old = pods()
     with jobs_running(kube, twins):
-        kube("rollout", "restart", "deployment")
+        kube("rollout", "restart", "deployment,statefulset")
         kube.rolled_out("master", "server", "worker")
     kube.wait_for_pool()
-    assert not old & {pod for name in ("master", "worker", "server") for pod in kube.pods(name)}
+    assert not old & pods()
 
 
 def test_a_drain_takes_the_replicas_one_by_one(kube):
     first, second = kube.pods("server")
     assert (kube.evict(first), kube.evict(second)) == (True, False)
     until(lambda: kube.evict(second), 180, pause=0.5)
-    kube("wait", "--for=delete", f"pod/{second}", "--timeout=60s")
+    until(lambda: second in kube.pods("server"), 60, pause=0.5)  # its successor has its name
     kube.rolled_out("server")
 
 
@@ -146,4 +99,29 @@ def test_with_all_workers_gone_a_job_says_what_it_waits_for(kube, twins):
         kube.scale("worker", 0)
         until(lambda: any("none is alive" in (j.waiting_for or "") for j in kube.client.jobs()), 60)
         kube.scale("worker", WORKERS)
+    kube.wait_for_pool()
+
+
+@pytest.mark.heavy
+def test_with_no_master_a_new_replica_starts_and_deferred_events_outlast_their_pod(kube):
+    def on(pod, expression):
+        client = "coded_als.Client(token=os.environ['CODED_ALS_REPLICA_TOKEN'])"
+        code = f"import coded_als, os; print({client}.{expression})"
+        return kube("exec", pod, "--", "python", "-c", code).strip()
+
+    kube.scale("master", 0)
+    try:
+        kube("wait", "--for=delete", "pod", "-l", "app.kubernetes.io/component=master")
+        kube.scale("server", 3)
+        kube.rolled_out("server")
+        sent = "send_events('shop', [{'user': 'ann', 'item': 1}], deferred=True).deferred"
+        assert on("server-2", sent) == "True"
+        kube("delete", "pod", "server-2")
+        until(lambda: "server-2" in kube.pods("server"))
+        kube("wait", "--for=condition=Ready", "pod/server-2", "--timeout=120s")
+        assert on("server-2", "recommend('shop', 'ann').results[0].known") == "True"
+    finally:
+        kube.scale("master", 1)
+    until(lambda: "ann" in patiently(lambda: kube.client.events("shop"))["user"], pause=1)
+    kube.scale("server", 2)
     kube.wait_for_pool()

@@ -30,7 +30,7 @@ def left_again(kube):
 
 def test_every_block_of_the_manual_but_the_images_is_pasted():
     source = "".join(path.read_text() for path in (ROOT / "tests" / "kubernetes").glob("*.py"))
-    pasted = re.findall(r'\.paste\("(.*?)"\)', source)
+    pasted = re.findall(r'\.paste\("(.*?)"[,)]', source)
     assert [block for block in BLOCKS if not any(words in block for words in pasted)] == BLOCKS[:1]
 
 
@@ -108,7 +108,7 @@ def test_the_laptop_overlay_fits_and_the_autoscaler_holds_two_replicas(kube, lef
     (kube.folder / "k8s/own/kustomization.yaml").write_text(json.dumps(own))
     kube("apply", "-k", "k8s/own")
     kube.scale("server", 1)
-    until(lambda: kube.get("deployment/server")["spec"]["replicas"] == 2, 90, pause=1)
+    until(lambda: kube.get("statefulset/server")["spec"]["replicas"] == 2, 90, pause=1)
     kube("delete", "horizontalpodautoscaler/server")
 
 
@@ -132,6 +132,7 @@ def test_deleting_any_overlay_or_the_base_keeps_the_data(installed):
     for overlay in (kube.folder / "k8s" / "overlays").iterdir():
         kube("delete", "-k", overlay, "--ignore-not-found")
     claims = [claim["metadata"] for claim in kube.get("pvc")["items"]]
-    assert [("deletionTimestamp" in claim) for claim in claims] == [False, False]
+    kept = {claim["name"] for claim in claims if "deletionTimestamp" not in claim}
+    assert kept >= {"master-data", "incoming", "data-server-0", "data-server-1"}
     kube("apply", "-k", "k8s")
     assert patiently(lambda: kube.client.recommend("shop", "42")) == before

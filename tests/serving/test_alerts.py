@@ -21,6 +21,7 @@ HEALTHY = {
     'coded_als_users_total{known="true"}': "0+900x30",
     'coded_als_users_total{known="false"}': "0+100x30",
     "coded_als_replica_lag_seconds": "0.2x26 90 0.2 0.2 0.2",
+    "coded_als_deferred_events": "0x25 900x4",
 }
 FAULTS = {
     "Down": ('up{job="coded-als"}', "1x20 0x9"),
@@ -30,6 +31,7 @@ FAULTS = {
     "RequestsFail": ('coded_als_responses_total{route="send_events",status="503"}', "0+50x30"),
     "UsersUnknown": ('coded_als_users_total{known="false"}', "0+1000x30"),
     "ReplicaStale": ("coded_als_replica_lag_seconds", "0+60x30"),
+    "EventsDeferred": ("coded_als_deferred_events", "0x15 3x14"),
 }
 
 
@@ -57,5 +59,5 @@ def test_each_alert_fires_on_its_own_fault_alone(tmp_path, lacking):
 def test_the_rules_name_documented_metrics():
     documented = (ROOT / "docs" / "reference.md").read_text()
     used = set(re.findall(r"coded_als_(\w+)", RULES.read_text()))
-    assert len(used) == 6
+    assert len(used) == 7
     assert [name for name in used if not re.search(rf"`{name}[{{`]", documented)] == []

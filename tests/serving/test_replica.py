@@ -13,7 +13,6 @@ import pytest
 import coded_als
 from coded_als import ApiError, Client
 from tests.serving.shop import QUICK, Shop, http_to, ratings, served_history, user, wait_until_level
-from tests.support.nginx import before_replicas
 from tests.support.processes import closed_port, command, metric, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -84,23 +83,6 @@ def test_a_replica_gives_the_masters_answers_and_passes_writes_on(shop, client):
         wait_until_level(replica)
         assert served_history(replica.url, ANN) is None
         assert not [*replica.folder.glob("served/*")]
-
-
-@pytest.mark.slow
-def test_behind_nginx_a_dead_replica_costs_no_request(shop, client, tmp_path, lacking):
-    client.fit(ratings(), name="shop", **QUICK)
-    with (
-        shop.replica() as one,
-        shop.replica() as other,
-        before_replicas([one.address, other.address], tmp_path, lacking) as url,
-        Client(url) as front,
-    ):
-        expected = client.recommend("shop", ANN)
-        assert all(front.recommend("shop", ANN) == expected for _ in range(10))
-        assert all(metric(each, 'users_total{known="true"}') for each in (one, other))
-        one.process.kill()
-        assert all(front.recommend("shop", ANN) == expected for _ in range(10))
-        assert front.send_events("shop", EVENTS["events"]).accepted == 1
 
 
 @pytest.mark.slow

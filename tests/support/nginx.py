@@ -23,6 +23,7 @@ def before_replicas(addresses, folder, lacking):
     """Return a block that yields the address under which two replicas are then reached."""
     one, other = addresses
     text = _documented("serving.md").replace("127.0.0.1:8002", one)
+    shutil.copy(ROOT / "container/nginx/replicas.conf", folder)
     return _running(text.replace("127.0.0.1:8003", other), folder, lacking)
 
 

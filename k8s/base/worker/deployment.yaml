@@ -30,6 +30,12 @@ spec:
           labelSelector:
             matchLabels:
               coded-als/pool: workers
+          # Without this a rollout counts the old pods too, and can end with the new on one node.
+          matchLabelKeys: [pod-template-hash]
+      # By default a pod stays on a dead node for five minutes.
+      tolerations:
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001

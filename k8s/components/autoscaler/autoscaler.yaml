@@ -3,7 +3,7 @@ kind: HorizontalPodAutoscaler
 metadata:
   name: server
 spec:
-  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: server}
+  scaleTargetRef: {apiVersion: apps/v1, kind: StatefulSet, name: server}
   minReplicas: 2
   maxReplicas: 10
   metrics:

@@ -9,7 +9,7 @@ patches:
         value:
           requests: {cpu: 200m, memory: 512Mi}
           limits: {cpu: "2", memory: 2Gi}
-  - target: {kind: Deployment, name: worker|straggler|server}
+  - target: {kind: Deployment|StatefulSet, name: worker|straggler|server}
     patch: |
       - op: replace
         path: /spec/template/spec/containers/0/resources
