@@ -3,7 +3,9 @@
 Each name moves as soon as its model is here. Until then it keeps the one that it has.
 """
 
+import random
 import shutil
+import socket
 import sqlite3
 import threading
 import time
@@ -45,6 +47,7 @@ class Follower:
     def __init__(self, folder: ReplicaFolder, outbox: Outbox, settings: ReplicaSettings) -> None:
         self._folder, self._url, self._replicas_url = folder, settings.url, settings.replicas_url
         self._source = self._url  # whoever gave the last answer
+        self._peer = ""  # the other replica that it is starting from
         self._handovers = Handovers(outbox, self._hand_over)
         token = {name.encode(): value.encode() for name, value in settings.credentials.items()}
         self._http = httpx.Client(
@@ -69,9 +72,10 @@ class Follower:
                 complaints[_FOLLOW] = _cause_of(error)
                 if self._replicas_url and (not self._manifest or self._manifest.missing):
                     try:
-                        has_more = self._step(self._replicas_url)
+                        self._peer = self._peer or _any_of(self._replicas_url)
+                        has_more = self._step(self._peer)
                     except Exception as other:
-                        complaints["start from another replica"] = _cause_of(other)
+                        self._peer, complaints["start from another replica"] = "", _cause_of(other)
             for version, failure in dict(self._failures).items():
                 complaints[f"fetch {version.model}"] = failure.cause
             for name, refusal in self._handovers.refusals.items():
@@ -227,6 +231,15 @@ class Follower:
             log.info("following the master at %s", self._url)
         self._folder.report("; ".join(f"cannot {what}: {why}" for what, why in complaints.items()))
         self._complaints = complaints
+
+
+def _any_of(url: str) -> str:
+    """Return the URL with one of its host's addresses, of which the first is often this replica."""
+    parsed = httpx.URL(url)
+    if parsed.scheme != "http":  # a certificate is for the name
+        return url
+    *_, address = random.choice(socket.getaddrinfo(parsed.host, None, type=socket.SOCK_STREAM))
+    return str(parsed.copy_with(host=address[0]))
 
 
 def _cause_of(error: Exception) -> str:

@@ -1,12 +1,15 @@
 """Runs the shaping script on Debian's kernel under QEMU, for hosts whose own has no netem.
 
-The guest has no network device of the host's: it pings between two namespaces of its own.
+The guest has no network device of the host's: it pings between namespaces of its own, and then runs
+`guest`, for which it sees the host's files read-only.
 """
 
+import json
 import re
 import shutil
 import statistics
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,7 +23,7 @@ INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
 export PATH=/usr/local/bin:/bin
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
-insmod /veth.ko
+depmod; modprobe -a veth bridge virtio_pci 9pnet_virtio 9p
 ip=/usr/local/bin/ip
 $ip netns add far
 $ip link add near type veth peer name far netns far
@@ -33,18 +36,25 @@ try() { # label, ping options, variables
     /usr/local/bin/tc qdisc del dev near root 2> /dev/null
 }
 try absent "-c 1" NETEM_DELAY=100ms
-insmod /sch_netem.ko
+modprobe sch_netem
 try none "-c 10 -i 0.1" NETEM_DELAY=
 try delay "-c 20 -i 0.1" NETEM_DELAY=100ms NETEM_JITTER=0ms
 try jitter "-c 150 -i 0.03" NETEM_DELAY=200ms NETEM_JITTER=20ms
 try loss "-c 400 -i 0.01 -W 1" NETEM_LOSS=30%
 try rate "-c 5 -i 0.3 -s 1208" NETEM_RATE=100kbit
-poweroff -f
+$ip link delete near
+mount -t 9p -o ro,cache=loose,msize=512000 host /host
+for kind in proc sys dev; do mount --bind /$kind /host/$kind; done
+mount -t tmpfs tmpfs /host/run
+echo CASE guest
+# Only this makes the host's files the root of every mount namespace that `ip` creates.
+exec switch_root /host /bin/sh -c 'cd "$0"; export PATH=/usr/sbin:/usr/bin TMPDIR=/run
+    OPENBLAS_NUM_THREADS=1 "$1" -m tests.deployment.guest' CHECKOUT PYTHON
 """
 
 
 def shell(line, cwd):
-    done = subprocess.run(line, shell=True, cwd=cwd, capture_output=True, text=True, timeout=400)
+    done = subprocess.run(line, shell=True, cwd=cwd, capture_output=True, text=True, timeout=850)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -71,15 +81,18 @@ def cases(tmp_path_factory, lacking):
             add(library, library[1:])
     for table in Path("/usr/lib").glob("**/tc/normal.dist"):
         add(table, table.relative_to("/"))
-    for module in ("veth.ko", "sch_netem.ko"):
-        add(next((folder / "kernel").rglob(module)), module)
+    [modules] = (folder / "kernel").glob("**/lib/modules/*")
+    for part in ("net", "fs/9p", "fs/netfs", "fs/fscache", "drivers/virtio"):
+        shutil.copytree(modules / "kernel" / part, root / "lib/modules" / modules.name / part)
+    add(next(modules.rglob("veth.ko")), f"lib/modules/{modules.name}/veth.ko")
     add(ROOT / "container/coded-als-netem", "coded-als-netem")
-    (root / "init").write_text(INIT)
-    shell("mkdir -p proc sys dev run var/run && chmod +x init", root)
+    (root / "init").write_text(INIT.replace("CHECKOUT PYTHON", f"'{ROOT}' '{sys.executable}'"))
+    shell("mkdir -p host proc sys dev run var/run && chmod +x init", root)
     shell("find . | cpio --quiet -o -H newc > ../initrd", root)
 
     console = shell(
-        "timeout 300 qemu-system-x86_64 -m 512 -nographic -no-reboot -nic none -initrd initrd "
+        "timeout 800 qemu-system-x86_64 -m 3072 -cpu max -smp 2 -nographic -no-reboot -nic none -initrd initrd "
+        "-virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap "
         "-kernel kernel/boot/vmlinuz-* -append 'console=ttyS0 quiet panic=-1' < /dev/null",
         folder,
     )
@@ -106,3 +119,14 @@ def test_a_kernel_without_netem_is_refused(cases):
     assert "kernel has no netem" in cases["absent"]
     assert "CODED_ALS_SLOW_SECONDS" in cases["absent"]
     assert not round_trips(cases["absent"])
+
+
+def test_a_coded_job_outruns_two_delayed_workers_of_seven(cases):
+    assert "job" in cases, cases["guest"]
+    assert cases["guest"].count("delay 200ms") == 2
+    jobs = json.loads(cases["job"])
+    delayed, absent = jobs["delayed"], jobs["absent"]
+    print(f"two workers delayed / absent: {delayed['seconds'] / absent['seconds']:.2f}", jobs)
+    assert max(delayed["error"], absent["error"]) < 1e-9
+    assert delayed["plans"] == [[7, 5]]
+    assert delayed["used late"] < 0.02  # where they have two sevenths without the delay
