@@ -5,6 +5,7 @@ is slow under emulation.
 """
 
 import ctypes
+import importlib
 import json
 import os
 import runpy
@@ -12,9 +13,6 @@ import signal
 import statistics
 import subprocess
 
-import master_service.app  # noqa: F401
-
-import worker_service.app  # noqa: F401
 from coded_als import Client
 from tests.support.processes import ROOT, until
 from tests.support.reference import noise, relative_error, scores, two_sided_als
@@ -59,6 +57,8 @@ def run_jobs(client, dataset, alive, **options):
 
 
 def main():
+    for module in ("master_service.api.app", "worker_service.app"):
+        importlib.import_module(module)
     shell("ip link set lo up; ip link add hub type bridge")
     shell("ip address add 192.0.2.1/24 dev hub; ip link set hub up")
     for n, address in enumerate(ADDRESSES):

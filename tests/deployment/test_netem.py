@@ -91,7 +91,8 @@ def cases(tmp_path_factory, lacking):
     shell("find . | cpio --quiet -o -H newc > ../initrd", root)
 
     console = shell(
-        "timeout 800 qemu-system-x86_64 -m 3072 -cpu max -smp 2 -nographic -no-reboot -nic none -initrd initrd "
+        "timeout 800 qemu-system-x86_64 -m 3072 -cpu max -smp 2 -nographic -no-reboot "
+        "-nic none -initrd initrd "
         "-virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap "
         "-kernel kernel/boot/vmlinuz-* -append 'console=ttyS0 quiet panic=-1' < /dev/null",
         folder,
