@@ -16,6 +16,7 @@ from coded_als.recommenders.files import from_arrays
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils import check_array, check_random_state
+    from sklearn.utils.sparsefuncs import mean_variance_axis
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("coded_als.sklearn needs scikit-learn 1.6 or later; install it") from error
@@ -36,7 +37,9 @@ class CodedALS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     After `fit`, `model_` is the `Model`, whose ids are the rows' and columns' numbers, and
     `components_` has the items' factors as rows of length 1. With the default options, components
-    and transformed rows are those of the truncated singular value decomposition.
+    and transformed rows are those of the truncated singular value decomposition. As in
+    `TruncatedSVD`, `singular_values_` are the lengths of the transformed columns,
+    `explained_variance_` their variances, and `explained_variance_ratio_` their shares of X's.
     """
 
     rank: int = _DEFAULT.rank
@@ -72,15 +75,19 @@ class CodedALS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             self.model_ = coded_als.fit(matrix, **options)
         self._lengths = np.linalg.norm(self.model_.item_factors, axis=0)
         self.components_ = (self.model_.item_factors / np.where(self._lengths, self._lengths, 1)).T
+        if matrix.dtype == np.float32:
+            self.components_ = self.components_.astype(np.float32)
         self._n_features_out = len(self.components_)
+        rows = self._coordinates(matrix)
+        self.singular_values_, self.explained_variance_ = np.linalg.norm(rows, axis=0), rows.var(0)
+        total = mean_variance_axis(matrix, axis=0)[1].sum()
+        self.explained_variance_ratio_ = self.explained_variance_ / (total or 1)
         return self
 
     def transform(self, X: Any) -> Array:
         """Return each row's coordinates along `components_`, fitted as for a new user."""
         check_is_fitted(self)
-        matrix, data = self._matrix(X, reset=False), from_arrays(self.model_.__getstate__())
-        assert isinstance(data, FactorPair)
-        return np.asarray(fit_users(data, matrix, None)[0] * self._lengths, matrix.dtype)
+        return self._coordinates(self._matrix(X, reset=False))
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the scores of all items for these coordinates, without any biases."""
@@ -92,6 +99,11 @@ class CodedALS(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _coordinates(self, matrix: Any) -> Array:
+        data = from_arrays(self.model_.__getstate__())
+        assert isinstance(data, FactorPair)
+        return np.asarray(fit_users(data, matrix, None)[0] * self._lengths, matrix.dtype)
 
     def _matrix(self, X: Any, *, reset: bool) -> Any:
         given = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=reset)

@@ -12,7 +12,8 @@ import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.catalog.conditions import SEPARATOR, number_of
-from coded_als.catalog.table import Catalog, words_of
+from coded_als.catalog.table import Catalog
+from coded_als.catalog.words import words_of
 
 _LONGEST_TERM = 80
 

@@ -5,25 +5,34 @@ import json
 import operator
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
+from coded_als.base.amounts import readings_of
 from coded_als.base.errors import CodedALSError
 from coded_als.base.ids import as_id
+from coded_als.base.times import written_time
 
 SEPARATOR = "|"  # between the values of one cell
 MARKS = ";>,/\n、，•"  # may part values in a file, where the reader puts SEPARATOR in their place
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*|,\d\d?)?|\.\d+)(e[-+]\d{1,3})?", re.ASCII)
-_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _RANGES = {"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge}
 _SIGNS = {"=": "eq", "!=": "not", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _Key = str | Decimal
-# A table may write a flag in one way, and a change to it in the other.
-_TRUTHS: dict[_Key, _Key] = {"true": Decimal(1), "false": Decimal(0)}
-_TRUTHS |= {number: word for word, number in _TRUTHS.items()}
+# For each way to write a flag, the others that mean the same. PostgreSQL writes t and f.
+_TRUTHS: dict[_Key, tuple[_Key, ...]] = {
+    "true": (Decimal(1), "t"),
+    "false": (Decimal(0), "f"),
+    "t": ("true",),
+    "f": ("false",),
+    Decimal(1): ("true", "t"),
+    Decimal(0): ("false", "f"),
+}
 # For each value in a column, the numbers of the texts that hold it.
 ValueIndex = dict[_Key, list[int]]
 
@@ -72,14 +81,10 @@ def reindexed(index: ValueIndex, lost: Mapping[int, str], gained: Mapping[int, s
 
 def number_of(text: str) -> float | None:
     """Return a cell's number, or its date as seconds since 1970; or None if it has neither."""
-    value = _ordered(_key(text))
-    return (
-        value
-        if value is None
-        else value.timestamp()
-        if isinstance(value, datetime)
-        else float(value)
-    )
+    value = next(iter(_readings(_key(text.casefold())).values()), None)
+    if isinstance(value, datetime):
+        return value.timestamp()
+    return None if value is None else float(value)
 
 
 def tests_of(column: str, condition: Any, index: ValueIndex) -> list[tuple[list[int], bool]]:
@@ -112,7 +117,9 @@ def _each(given: Any) -> Iterable[Any]:
 def _keys_of(text: str) -> set[_Key]:
     """Return the values by which a cell is found: all of its text, and each of its parts."""
     text = text.casefold()
-    return set(map(_key, [text, *text.split(SEPARATOR)]))
+    keys = set(map(_key, [text, *text.split(SEPARATOR)]))
+    amounts = ({*readings_of(key).values()} for key in keys if isinstance(key, str))
+    return keys.union(*[each for each in amounts if len(each) == 1])
 
 
 def _key(text: str) -> _Key:
@@ -125,7 +132,7 @@ def _holding(index: ValueIndex, wanted: str) -> list[int]:
     """Return the texts that hold a value, or else all of its parts, as "Comedy, Drama" has."""
     wanted = wanted.casefold()
     if (key := _key(wanted)) in _TRUTHS:
-        return [*index.get(key, []), *index.get(_TRUTHS[key], [])]
+        return [number for each in (key, *_TRUTHS[key]) for number in index.get(each, [])]
     if isinstance(key, Decimal) or key in index:
         return index.get(key, [])
     parts = (set(index.get(_key(part), [])) for part in re.split(f"[{MARKS}]", wanted))
@@ -134,10 +141,10 @@ def _holding(index: ValueIndex, wanted: str) -> list[int]:
 
 def _within(column: str, bounds: Mapping[str, Any], index: ValueIndex) -> list[int]:
     """Return the texts with a value within all the bounds. Refuse a column of another kind."""
-    values = [(_ordered(key), key) for key in index if SEPARATOR not in str(key)]
-    found = values
+    found = values = _ordered(column, [key for key in index if SEPARATOR not in str(key)])
     for name, given in bounds.items():
-        limit = None if isinstance(given, list) else _ordered(_key(as_id(given)))
+        bound = _key("" if isinstance(given, list) else as_id(given).casefold())
+        [(limit, _)] = _ordered(column, [bound])
         if limit is None:
             raise CodedALSError(
                 f"where compares {column!r:.60} with {given!r:.60}; {name} takes one number, or "
@@ -156,12 +163,36 @@ def _within(column: str, bounds: Mapping[str, Any], index: ValueIndex) -> list[i
     return [number for _, key in found for number in index[key]]
 
 
-def _ordered(key: _Key) -> Any:
-    """Return a value as a number or a moment, or None if it is neither."""
-    if isinstance(key, Decimal):
-        return key
-    with suppress(ValueError):
-        if _DATE.match(key):
-            moment = datetime.fromisoformat(key.upper())
-            return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return None
+def _ordered(column: str, keys: list[_Key]) -> list[tuple[Any, _Key]]:
+    """Return each value as a number, a time or None, beside its key.
+
+    Where one can be read in two ways, the others decide: their decimal mark, or their order of day
+    and month.
+    """
+    readings = [_readings(key) for key in keys]
+    votes = Counter(next(iter(each)) for each in readings if len(each) == 1)
+    values = []
+    for key, own in zip(keys, readings, strict=True):
+        # A comma before three digits is most often one of thousands, and the point comes first.
+        way = max(own, key=votes.__getitem__, default="")
+        if len(own) > 1 and way == "day" and votes["day"] == votes["month"]:
+            raise CodedALSError(
+                f"where compares {column!r:.60}, and {key!r} could have the day or the month "
+                "first; write dates as in 2024-01-31"
+            )
+        values.append((own.get(way), key))
+    return values
+
+
+def _readings(key: _Key) -> Mapping[str, Decimal | datetime]:
+    """Return a value's number or time, by the way of reading it. Without a choice the way is ""."""
+    return {"": key} if isinstance(key, Decimal) else _text_readings(key)
+
+
+@lru_cache(20_000)
+def _text_readings(text: str) -> Mapping[str, Decimal | datetime]:
+    times = {"day": written_time(text, True), "month": written_time(text, False)}
+    found: Mapping[str, Decimal | datetime]
+    found = readings_of(text) or {way: time for way, time in times.items() if time}
+    is_either_way = len(found) == 2 and len({*found.values()}) == 1
+    return {"": next(iter(found.values()))} if is_either_way else found

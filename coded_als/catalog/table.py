@@ -1,8 +1,6 @@
 """A table of the items' titles and attributes, and the filters and searches on it."""
 
 import itertools
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,9 +12,9 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
 from coded_als.base.texts import common_rows
 from coded_als.catalog.conditions import ValueIndex, reindexed, tests_of
+from coded_als.catalog.words import ARTICLES, name_of, words_of
 
 _PREFIX, _STORED = "catalog_", ("columns", "has_titles", "cells", "text", "starts")
-_ARTICLES = {"the", "a", "an", "le", "la", "les", "l", "el", "il", "der", "die", "das"}
 
 
 @dataclass(frozen=True)
@@ -104,6 +102,9 @@ class Catalog:
         folded = [each.casefold() for each in names]
         if wanted not in folded:  # a type may follow the name, as in genre:token_seq
             folded = [each.split(":")[0] for each in folded]
+        inner = [each.rpartition(".")[2] for each in folded]  # an object's key, as in labels.brand
+        if wanted not in folded and inner.count(wanted) == 1:
+            folded = inner
         if name in names:
             return int(names.index(name))
         return folded.index(wanted) if wanted in folded else None
@@ -127,7 +128,7 @@ class Catalog:
             if title == query.strip().casefold() and title:
                 exact.append(row)
             elif longest and longest in own and all(word in own for word in words):
-                is_near = name_of(title) == [word for word in words if word not in _ARTICLES]
+                is_near = name_of(title) == [word for word in words if word not in ARTICLES]
                 (near if is_near else partial).append(row)
         return [exact, near, partial]
 
@@ -214,16 +215,3 @@ def _with_column(table: Catalog, name: str) -> Catalog:
         has_titles=np.array(is_title or table.has_titles),
         cells=np.insert(table.cells, place, -1, axis=1),
     )
-
-
-def words_of(text: str) -> list[str]:
-    """Return a text's words in lower case, without accents."""
-    letters = unicodedata.normalize("NFKD", text.casefold())
-    return re.findall(r"\w+", re.sub("[\u0300-\u036f']", "", letters))
-
-
-def name_of(title: str) -> list[str]:
-    """Return a title's words without its brackets, and without articles, which catalogs move."""
-    start, end = title.find("("), title.rfind(")")
-    plain = title[:start] + title[end + 1 :] if 0 <= start < end else title
-    return [word for word in words_of(plain) if word not in _ARTICLES]

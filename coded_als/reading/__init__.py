@@ -8,6 +8,7 @@ items     does the same for a table of items
 from coded_als.reading.context import ReadContext
 from coded_als.reading.extension import extended, join, read_alike
 from coded_als.reading.items import read_items
+from coded_als.reading.items.changes import read_changes
 from coded_als.reading.items.matching import KnownItems
 from coded_als.reading.live import read_events
 from coded_als.reading.local import as_ratings, read_here, read_items_here
@@ -21,6 +22,7 @@ __all__ = [
     "join",
     "read",
     "read_alike",
+    "read_changes",
     "read_events",
     "read_here",
     "read_items",

@@ -91,6 +91,8 @@ def _chosen(
     members: list[Member], context: ReadContext, like: Likelihood, *, is_outermost: bool
 ) -> list[Member]:
     override = context.options.member
+    if not override or override == EVERY_MEMBER:
+        _check_finished(members, context)
     files = [member for member in members if not _CLUTTER.search(member.name)] or members
     listed = ", ".join(quoted(member.name) for member in files[:8]) or "nothing"
     if override == EVERY_MEMBER and is_outermost:
@@ -127,6 +129,15 @@ def _chosen(
             f"left unread: {', '.join(map(quoted, unread[:6]))}; set member to read another"
         )
     return chosen
+
+
+def _check_finished(members: list[Member], context: ReadContext) -> None:
+    """Refuse a folder in which Spark or Hadoop has only begun to write."""
+    if any(re.search("(^|/)_temporary/", member.name) for member in members):
+        cause = "the job that writes it is unfinished, or has failed"
+        if all(_CLUTTER.search(member.name) for member in members):
+            raise Problem(f"the folder holds only _temporary: {cause}; wait for its _SUCCESS")
+        context.note(f"warning: the folder holds _temporary, which was left out: {cause}")
 
 
 def _refuse_versioned(members: list[Member]) -> None:

@@ -42,6 +42,14 @@ def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str
     is_given = context.reading.duplicates != "sum" or context.reading.layout == "matrix"
     if is_given and not options.missing and (odd := suitability.sentinel(values)):
         context.note(f"{odd:g} counts as a rating; if it means none, set missing={odd:g}")
+    is_table = context.reading.layout == "ratings" and not options.missing
+    if is_table and (zeros := len(values) - np.count_nonzero(values)):
+        pairs = len(ratings.user_ids) * len(ratings.item_ids)
+        if len(values) == pairs or (2 * zeros > len(values) and values.max() > 1):
+            context.note(
+                f"warning: {zeros:,} entries are 0, and count as items that their users have had; "
+                "set missing=0 if they mean none"
+            )
     return ratings, context.reading, summarise(context.reading) + context.notes
 
 

@@ -10,7 +10,8 @@ from coded_als.base.arrays import Array, panels
 from coded_als.base.caches import recent
 from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.ids import as_id, as_ids
-from coded_als.catalog.table import Catalog, name_of, words_of
+from coded_als.catalog.table import Catalog
+from coded_als.catalog.words import name_of, words_of
 from coded_als.recommenders.filters import Filters, Where
 from coded_als.recommenders.recommender import Recommender
 

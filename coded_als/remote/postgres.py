@@ -70,8 +70,10 @@ def replacing(address: str, table: str | None, has_titles: bool) -> Iterator[Bin
         name = _table_name(connection, table)
         listed = sql.SQL(", ").join(map(sql.Identifier, columns))
         # The table itself stays, and with it its indexes, views and grants.
-        create = sql.SQL("CREATE TABLE IF NOT EXISTS {} ({})")
-        connection.execute(create.format(name, sql.SQL(", ").join(typed)))
+        # Even with IF NOT EXISTS, creating needs the right to, and looks in only one schema.
+        if not _exists(connection, name):
+            create = sql.SQL("CREATE TABLE IF NOT EXISTS {} ({})")
+            connection.execute(create.format(name, sql.SQL(", ").join(typed)))
         connection.execute(sql.SQL("LOCK {} IN EXCLUSIVE MODE").format(name))
         connection.execute(sql.SQL("DELETE FROM {}").format(name))
         statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT csv, HEADER)").format(name, listed)
@@ -80,7 +82,7 @@ def replacing(address: str, table: str | None, has_titles: bool) -> Iterator[Bin
 
 
 def _table_name(connection: psycopg.Connection[Any], table: str) -> sql.Identifier:
-    """Return a table's name, quoted. What stands before a dot is its schema, if there is one."""
+    """Return a table's name, quoted. What stands before a dot is its schema."""
     schema, _, rest = table.partition(".")
     found = connection.execute("SELECT 1 FROM pg_namespace WHERE nspname = %s", [schema])
     parts = (schema, rest) if rest and found.fetchone() else (table,)
@@ -88,7 +90,15 @@ def _table_name(connection: psycopg.Connection[Any], table: str) -> sql.Identifi
         raise CodedALSError(
             f"a table's name may have {_MOST_NAME_BYTES} bytes; choose a shorter one"
         )
-    return sql.Identifier(*parts)
+    name = sql.Identifier(*parts)
+    if rest and len(parts) == 1 and not _exists(connection, name):
+        raise CodedALSError(f"the database has no schema {schema!r}; check its name, or create it")
+    return name
+
+
+def _exists(connection: psycopg.Connection[Any], name: sql.Identifier) -> bool:
+    found = connection.execute("SELECT to_regclass(%s)", [name.as_string(connection)]).fetchone()
+    return bool(found and found[0])
 
 
 def _settings(address: str) -> dict[str, Any]:

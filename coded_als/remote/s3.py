@@ -18,7 +18,13 @@ from botocore.exceptions import BotoCoreError, ClientError
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import GATHERED, is_hidden, natural_order
 
-_CONFIG = Config(retries={"mode": "standard", "total_max_attempts": 5}, connect_timeout=10)
+_CONFIG = Config(
+    retries={"mode": "standard", "total_max_attempts": 5},
+    connect_timeout=10,
+    # Many stores that are compatible with S3 refuse the checksum headers that boto3 would add.
+    request_checksum_calculation="when_required",
+    response_checksum_validation="when_required",
+)
 
 
 class Objects:
@@ -75,7 +81,8 @@ def _wildcard(key: str) -> re.Match[str] | None:
 def _listed(s3: Any, bucket: str, key: str) -> list[tuple[str, str]]:
     """Return the keys that an address means, each with its name below the address's folder."""
     wildcard = _wildcard(key)
-    if key and not key.endswith("/") and _exists(s3, bucket, key):
+    status = _status_of(s3, bucket, key) if key and not key.endswith("/") else "404"
+    if status == "200":
         return [(key, key.rpartition("/")[2])]
     prefix = key[: wildcard.start()] if wildcard else key.rstrip("/") + "/" * bool(key)
     root, found = prefix[: prefix.rfind("/") + 1], []
@@ -85,6 +92,10 @@ def _listed(s3: Any, bucket: str, key: str) -> list[tuple[str, str]]:
             is_meant = not wildcard or _matches(own.split("/"), key.rstrip("/").split("/"))
             if is_meant and not own.endswith("/") and not is_hidden(Path(name)):
                 found.append((own, name))
+    if not found and status == "403" and not wildcard:
+        raise CodedALSError(
+            f"s3://{bucket}/{key} is forbidden (403); check the keys, and their right to get it"
+        )
     if not found:
         raise CodedALSError(
             f"s3://{bucket}/{key} is no object, and has none under it; check the key"
@@ -92,15 +103,15 @@ def _listed(s3: Any, bucket: str, key: str) -> list[tuple[str, str]]:
     return sorted(found, key=lambda each: natural_order(each[0]))
 
 
-def _exists(s3: Any, bucket: str, key: str) -> bool:
-    """Return whether this is an object's key. Asking so needs no right to list the bucket."""
+def _status_of(s3: Any, bucket: str, key: str) -> str:
+    """Return the status of a request for this object, which needs no right to list the bucket."""
     try:
         s3.head_object(Bucket=bucket, Key=key)
     except ClientError as error:
-        if error.response["Error"]["Code"] not in ("400", "403", "404"):
+        if (status := str(error.response["Error"]["Code"])) not in ("400", "403", "404"):
             raise
-        return False
-    return True
+        return status
+    return "200"
 
 
 def _matches(parts: list[str], pattern: list[str]) -> bool:
@@ -117,4 +128,7 @@ def _client(description: str) -> Iterator[Any]:
     try:
         yield boto3.Session().client("s3", config=_CONFIG)
     except (Boto3Error, BotoCoreError, ClientError) as error:
-        raise CodedALSError(f"{description}: {error}") from None
+        status = getattr(error, "response", {}).get("ResponseMetadata", {}).get("HTTPStatusCode")
+        raise CodedALSError(
+            f"{description}{' is forbidden (403)' * (status == 403)}: {error}"
+        ) from None

@@ -3,8 +3,9 @@
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, StrictFloat, StrictInt
+from pydantic import AfterValidator, BeforeValidator, Field, StrictFloat, StrictInt
 
+from coded_als.base.times import EitherOrder, time_of
 from coded_als.schema.base import Document, Request, example
 
 MOST_IN_A_BATCH = 5000
@@ -18,6 +19,16 @@ def _checked_id(given: str | int) -> str:
     if not (text := str(given)) or "\0" in text:
         raise ValueError("an id may not be empty, or have a zero character")
     return text
+
+
+def _as_time(given: object) -> object:
+    """Read a time as in a file. What is none is left for pydantic to refuse."""
+    if isinstance(given, bool) or not isinstance(given, str | int | float):
+        return given
+    try:
+        return time_of(given) or given
+    except EitherOrder as doubt:
+        raise ValueError(f"{doubt}; write it as in 2024-01-31") from None
 
 
 def _checked_row(row: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +56,8 @@ class Event(Request):
     item: _Id
     value: StrictFloat | str | None = None
     """A number, or a word of the dataset's `weights`. By default the item was liked."""
-    time: datetime | None = None
-    """As in ISO 8601, or as seconds since 1970; at most 15 hours ahead. By default its arrival."""
+    time: Annotated[datetime | None, BeforeValidator(_as_time)] = None
+    """As in a file, such as ISO 8601; at most 15 hours ahead. By default its arrival."""
     id: _Id | None = None
     """An event with an id that was seen before is passed over, so a retry is safe."""
     basket: _Id | None = None

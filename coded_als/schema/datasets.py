@@ -208,6 +208,8 @@ class ItemTable(Document):
     """The columns that `where` can filter by."""
     several: list[str] = Field(default_factory=list)
     """Those in which an item may have several values."""
+    separators: dict[str, str] = Field(default_factory=dict)
+    """By column, the marks that parted its values in the file, and so do in later changes."""
     uploaded: datetime | None = None
     notes: list[str]
 

@@ -45,6 +45,8 @@ def _expanded(path: Path) -> list[Path]:
         for file in (each.rglob("*") if each.is_dir() else [each])
         if file is each or (file.is_file() and not is_hidden(file.relative_to(each)))
     ]
+    if not files and (path / "_temporary").is_dir():
+        raise CodedALSError(f"{path} holds only _temporary: the job that writes it is unfinished")
     if not files:
         raise CodedALSError(f"{path} {'holds' if path.is_dir() else 'matches'} no file")
     return sorted(files, key=lambda file: natural_order(str(file)))

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from pydantic import BaseModel, Field, FiniteFloat
 
 from coded_als.api import Event
+from coded_als.base.amounts import readings_of
 from coded_als.base.errors import Problem
+from coded_als.base.times import SERIAL_1970, SERIAL_2100
 from coded_als.schema.changes import CLOCK_ALLOWANCE_HOURS
 
 HANDOVER_PATH = "/v1/replication/events"
@@ -31,6 +33,7 @@ class EventRules(BaseModel):
     liked: float  # the value of an event that gives none
     most: float  # the largest size of a value
     max_id_length: int
+    has_dates: bool = False  # whether its times are dates, and no counts
 
     def checked(self, events: Sequence[Event], now: float) -> list[Checked]:
         """Return the events as they are stored, or raise for the first that is bad."""
@@ -41,6 +44,9 @@ class EventRules(BaseModel):
             for field, given in (("basket", basket or ""), ("user", user), ("item", item)):
                 check_length(f"events.{number}.{field}", given, self.max_id_length)
             value, time = self._value_of(number, event.value), _seconds_of(number, event.time, now)
+            if self.has_dates and SERIAL_1970 <= time < SERIAL_2100:  # a spreadsheet's days
+                moment = datetime.fromtimestamp(round((time - SERIAL_1970) * 86_400), UTC)
+                time = _seconds_of(number, moment, now)
             rows.append(Checked(user, item, value, time, basket))
         return rows
 
@@ -49,8 +55,14 @@ class EventRules(BaseModel):
             return self.liked
         if isinstance(given, str) and given.strip().lower() in self.weights:
             return self.weights[given.strip().lower()]
+        amounts = {*readings_of(given).values()} if isinstance(given, str) else set()
+        if len(amounts) > 1 and "," in str(given):
+            raise Problem(
+                f"events.{number}.value: the comma in {given!r:.60} could mark decimals or "
+                "thousands; give a number"
+            )
         try:
-            value = float(given)
+            value = float(min(amounts, key=abs) if amounts else given)
         except ValueError:
             known = f"one of {', '.join(self.weights)}"
             way_out = known if self.weights else "upload the dataset with weights"

@@ -12,9 +12,8 @@ import numpy as np
 from coded_als.api import Dataset, Event, EventReceipt, ItemReceipt
 from coded_als.base.caches import recent
 from coded_als.base.errors import Conflict, NotFound, Problem, TooMany
-from coded_als.base.ids import as_id
-from coded_als.catalog.conditions import SEPARATOR
 from coded_als.factorizations import FAMILIES
+from coded_als.reading import read_changes
 from coded_als.schema.changes import MOST_COLUMNS
 from coded_als.schema.datasets import parse_weights
 from common.serving.admission import (
@@ -95,16 +94,12 @@ class Intake:
             return {name: self._backlog(name) for name in self.rules(self._folder.datasets.names)}
 
     def set_cells(self, name: str, items: Sequence[dict[str, Any]]) -> ItemReceipt:
-        cells = [
-            (name, row["item"], column.strip(), _text_of(value))
-            for row in items
-            for column, value in row.items()
-            if column != "item"
-        ]
+        table = self._named(name).item_table
+        cells = [(name, *cell) for cell in read_changes(items, table)]
         for number, row in enumerate(items):
             check_length(f"items.{number}.item", row["item"], self._settings.max_id_length)
         with self._database.lock:
-            table = self._named(name).item_table
+            self._named(name)  # it may have been deleted meanwhile
             if name not in self._columns:
                 self._columns[name] = self._folder.log.reader.columns(name)
             if len(columns := self._columns[name] | {cell[2] for cell in cells}) > MOST_COLUMNS:
@@ -217,7 +212,8 @@ class Intake:
     def _rules_of(self, name: str) -> EventRules:
         if name not in self._rules:
             dataset, models = self._named(name), self._folder.models
-            matrix = self._folder.datasets.mapped(dataset.id).matrix
+            ratings = self._folder.datasets.mapped(dataset.id)
+            matrix, times = ratings.matrix, ratings.times
             if isinstance(matrix, np.ndarray):
                 raise Conflict(
                     f"{name!r} is a matrix with a value in every cell, and so has no histories to "
@@ -235,18 +231,10 @@ class Intake:
                 liked=float(highest) if is_rated else 1.0,
                 most=_MOST_FACTOR * max(-float(lowest), float(highest), 10),
                 max_id_length=self._settings.max_id_length,
+                has_dates=times is not None and bool((times[:1000] > 1e8).any()),
             )
         return self._rules[name]
 
 
 def _marks(count: int) -> str:
     return ", ".join("?" * count)
-
-
-def _text_of(value: Any) -> str | None:
-    """Return a value as the text of a cell."""
-    if isinstance(value, list):
-        return SEPARATOR.join(filter(None, map(_text_of, value))) or None
-    if isinstance(value, bool):
-        return str(value).lower()
-    return None if value is None else as_id(value)

@@ -9,6 +9,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import polars as pl
 import psycopg
@@ -22,6 +23,7 @@ from tests.serving.shop import files_holding
 from tests.support.processes import closed_port, command
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+COLUMNS = '"user" text, place integer, item text, score float, title text'
 ODD = ["=1+1", 'a,"b"\nc', "\\.", "é"]
 
 
@@ -177,6 +179,8 @@ def test_a_table_is_replaced_whole_or_not_at_all(database, model, name):
         raise KeyboardInterrupt
 
     expected = model.to_frame(n=1).drop("score").rows()
+    with psycopg.connect(database) as connection:  # as an earlier release would have made it
+        connection.execute(f'CREATE TABLE IF NOT EXISTS "a.b" ({COLUMNS})')
     for n in (2, 1):
         model.export(database, n, table=name)
     assert rows() == expected
@@ -191,11 +195,56 @@ def test_a_table_of_other_things_is_left_alone(database, model):
         for table, cause in [
             ("customers", "does not exist"),
             ("x" * 64, "63 bytes"),
+            ("publik.lists", "no schema 'publik'"),
             (None, "give table"),
         ]:
             with pytest.raises(CodedALSError, match=cause):
                 model.export(database, table=table)
         assert connection.execute("TABLE customers").fetchall() == [("ann",)]
+
+
+def test_a_role_that_may_only_write_exports_along_its_search_path(database, model):
+    with psycopg.connect(database, autocommit=True) as connection:
+        connection.execute(f"""
+            CREATE SCHEMA first; CREATE SCHEMA second; CREATE TABLE second.best ({COLUMNS});
+            CREATE ROLE writer LOGIN PASSWORD '{PASSWORD}';
+            ALTER ROLE writer SET search_path = first, second;
+            GRANT USAGE ON SCHEMA first, second TO writer;
+            GRANT INSERT, DELETE ON second.best TO writer""")
+        model.export(database.replace("//shop:", "//writer:"), 1, table="best")
+        assert len(connection.execute("TABLE second.best").fetchall()) == len(ODD)
+
+
+def test_a_store_that_forbids_an_object_and_refuses_new_checksums(s3, model, monkeypatch):
+    class Store(BaseHTTPRequestHandler):
+        def answer(self, status, body=b""):
+            self.send_response(status)
+            self.send_header("content-length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def do_HEAD(self):
+            self.answer(403)
+
+        def do_GET(self):  # the right to list, and to nothing else
+            self.answer(200, b"<ListBucketResult></ListBucketResult>")
+
+        def do_PUT(self):
+            is_new = any("checksum" in f"{n}{v}".lower() for n, v in self.headers.items())
+            stored.append(None if is_new else self.rfile.read(int(self.headers["content-length"])))
+            self.answer(400 if is_new else 200)
+
+    stored = []
+    with HTTPServer(("127.0.0.1", 0), Store) as store:
+        threading.Thread(target=store.serve_forever, daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{store.server_port}")
+        try:
+            with pytest.raises(CodedALSError, match=r"is forbidden \(403\)"):
+                coded_als.fit("s3://events/secret.csv")
+            model.export("s3://lists/all.parquet")
+        finally:
+            store.shutdown()
+    assert pl.read_parquet(*stored).equals(model.to_frame())
 
 
 @pytest.mark.parametrize(

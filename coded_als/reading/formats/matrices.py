@@ -40,10 +40,25 @@ def read_array(array: Array, context: ReadContext) -> Ratings | Grid:
         options.layout == "ratings" or options.user or options.item or options.drop
     ):
         return _as_table({str(position): column for position, column in enumerate(array.T)})
+    if not options.layout and _could_be_table(array):
+        raise Problem(
+            f"the array's {array.shape[1]} columns could be user, item and more, or those of a "
+            "matrix; set layout=ratings or layout=matrix"
+        )
     ratings = dense_ratings(array, context)
     if array.shape[1] == 3 and len(array) > 20 and not options.layout:
         context.note(THREE_COLUMNS)
     return ratings
+
+
+def _could_be_table(array: Array) -> bool:
+    """Return whether a narrow array starts with two columns that look like ids, and not ratings."""
+    if array.ndim != 2 or not 2 <= array.shape[1] <= 5 or array.dtype.kind not in "iuf":
+        return False
+    ids = array[:1000, :2]
+    if len(ids) <= 20 or not ((ids == ids.round()) & (ids >= 0)).all() or ids[:, 1].max() <= 10:
+        return False
+    return len(np.unique(ids[:, 0])) < len(ids) < 2 * len(np.unique(ids, axis=0))
 
 
 def read_npz(path: Path, context: ReadContext) -> Ratings:

@@ -21,7 +21,7 @@ from coded_als.reading.context import ReadAgain, ReadContext, advice
 from coded_als.reading.formats.dialect import QuoteInDoubt
 from coded_als.reading.formats.opening import Source, open_source
 from coded_als.reading.items.matching import KnownItems, has_header, id_position
-from coded_als.reading.items.multivalued import split_values
+from coded_als.reading.items.multivalued import inner_columns, split_values
 from coded_als.reading.parts import Part, parts_of
 from coded_als.reading.reader import with_restarts
 from coded_als.reading.tables import names
@@ -123,10 +123,17 @@ def _as_catalog(
         raise Problem("two of item, title and drop name the same column; give each its own")
     attributes = [position for position in others if position != titled]
     shown = [*([] if titled is None else [titled]), *attributes]
-    cells = [
-        split_values(columns[n], table.name(n)) if n in attributes else columns[n] for n in shown
-    ]
-    frame = _one_row_each(pl.DataFrame([columns[item], *cells]), titled, context)
+    texts, titles = dict(columns), {position: table.name(position) for position in shown}
+    marks: dict[int, str] = {}
+    for position in list(attributes):
+        texts[position], marks[position] = split_values(columns[position], titles[position])
+        for key, cells in inner_columns(columns[position]).items():
+            if len(shown) < MOST_COLUMNS:
+                inner = table.width + len(shown)
+                texts[inner], titles[inner] = cells.alias(str(inner)), f"{titles[position]}.{key}"
+                shown.append(inner)
+                attributes.append(inner)
+    frame = _one_row_each(pl.DataFrame([texts[n] for n in (item, *shown)]), titled, context)
 
     ids, matched = frame.to_series(), rated.matches(frame.to_series())
     _explain_missing(ids, table.name(item), matched, rated, context)
@@ -134,7 +141,7 @@ def _as_catalog(
         f"rows skipped: {count:,} {why}" for why, count in context.reading.skipped.items()
     ]
     # NumPy would drop a zero character from a name's end.
-    given = [table.name(position).replace("\0", "") or str(position) for position in shown]
+    given = [titles[position].replace("\0", "") or str(position) for position in shown]
     named = [f"{name} ({shown[n]})" if name in given[:n] else name for n, name in enumerate(given)]
     several = [n for n in attributes if frame[str(n)].str.contains(SEPARATOR, literal=True).any()]
     described = ItemTable(
@@ -144,6 +151,7 @@ def _as_catalog(
         title=None if titled is None else named[0],
         columns=named,
         several=[named[shown.index(position)] for position in several],
+        separators={named[shown.index(n)]: own for n, own in marks.items() if own},
         notes=context.notes,
     )
     return id_array(ids.to_list()), _catalog(frame[:, 1:], named, titled is not None), described
@@ -223,7 +231,7 @@ def _could_be_titles(column: Column) -> bool:
 def _texts(table: Table, positions: list[int], context: ReadContext) -> Iterator[pl.DataFrame]:
     def text(cells: pl.Series) -> pl.Series:
         with suppress(pl.exceptions.PolarsError):
-            if cells.dtype in (pl.List, pl.Array):
+            if cells.dtype in (pl.List, pl.Array, pl.Struct):
                 lists = (each and json.dumps(each, default=str) for each in cells.to_list())
                 return pl.Series(cells.name, [each or None for each in lists], pl.String)
             return cells.cast(pl.String)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from coded_als.reading.tables import dates
+from coded_als.base.times import CLOCK, COMPACT, PACKED, SERIAL_1970, SERIAL_2100, UNIX, WRITTEN
 from coded_als.reading.tables.grid import is_number
 
 # Words that stand where a number would, and so do not make a column text.
@@ -66,17 +66,30 @@ class Column:
     @cached_property
     def is_date(self) -> bool:
         """Whether the cells are written as dates or times, and so can be nothing else."""
-        return self._nearly_all(dates.WRITTEN)
+        return self._nearly_all(WRITTEN)
+
+    @property
+    def is_clock(self) -> bool:
+        """Whether the cells are times of day, without dates."""
+        return self._nearly_all(CLOCK)
+
+    @property
+    def is_days(self) -> bool:
+        """Whether the cells are times that name only a day."""
+        if self.is_date:
+            return not any(re.search(r"[1-9]\d?:\d|:0?[1-9]", cell) for cell in self.filled)
+        is_whole = len(self.whole_numbers) == len(self.numbers)
+        return is_whole and (self.is_serial_date or self.is_compact_date) and self.largest < 10**8
 
     @cached_property
     def is_timestamp(self) -> bool:
         """Whether the cells are numbers that could be times of recent decades, or else ids."""
-        return self._nearly_all(dates.UNIX) or self.is_compact_date
+        return self._nearly_all(UNIX) or self.is_compact_date
 
     @property
     def is_packed_date(self) -> bool:
         """Whether the cells could be dates without marks, in any order of year, month and day."""
-        return self.is_compact_date or self._nearly_all(dates.PACKED)
+        return self.is_compact_date or self._nearly_all(PACKED)
 
     @property
     def is_mostly_absent(self) -> bool:
@@ -84,13 +97,13 @@ class Column:
 
     @property
     def is_compact_date(self) -> bool:
-        return self._nearly_all(dates.COMPACT)
+        return self._nearly_all(COMPACT)
 
     @property
     def is_serial_date(self) -> bool:
         """Whether the cells could be a spreadsheet's dates, which count days."""
         numbers = self.numbers
-        return bool(numbers) and dates.SERIAL_1970 <= min(numbers) <= max(numbers) < 73_051  # 2100
+        return bool(numbers) and SERIAL_1970 <= min(numbers) <= max(numbers) < SERIAL_2100
 
     @property
     def is_time(self) -> bool:
@@ -124,6 +137,9 @@ class Column:
     def list_mark(self) -> str | None:
         """What separates the parts, if the cells are lists of ids. "[" stands for brackets."""
         if self._nearly_all(r"""\[\s*+(["'\d{\[].*|[^,]*,.*)?\]"""):
+            return "["
+        # As Python writes a set, and PostgreSQL an array. One part alone could be a GUID.
+        if self._nearly_all(r"\{[^{}:]*\}|set\(\)") and any("," in cell for cell in self.filled):
             return "["
         for mark in "|;, ":
             counts = {cell.count(mark) for cell in self.filled}

@@ -1,4 +1,4 @@
-"""The usual spellings of dates and times."""
+"""Reads whole columns of times, in the spellings of `coded_als.base.times`."""
 
 import itertools
 
@@ -6,30 +6,7 @@ import numpy as np
 import polars as pl
 
 from coded_als.base.arrays import Array
-
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_WEEKDAY = r"((mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
-_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
-_DATES = [
-    r"(19|20)\d\d[-/.](0?[1-9]|1[0-2])[-/.][0-3]?\d",
-    r"[0-3]?\d[-/.][0-3]?\d[-/.](19|20)?\d\d",
-    r"(19|20)\d\d[-/](0[1-9]|1[0-2]|w[0-5]\d)",
-    r"(19|20)\d{6}t\d{4,6}z?",
-    r"[01]\d [0-3]?\d, (19|20)\d\d",
-    r"(19|20)\d\d年\d\d?月\d\d?日",
-    rf"{_WEEKDAY}[0-3]?\d[-/ ]?{_MONTH}[-/ ,]*\d\d(\d\d)?",
-    rf"{_WEEKDAY}{_MONTH} +[0-3]?\d(st|nd|rd|th)?,? (\d{{4}}|{_CLOCK}.* \d{{4}})",
-]
-WRITTEN = rf"({'|'.join(_DATES)})((t|[ _:]|, | at ){_CLOCK}.{{0,40}})?|{_CLOCK}"
-# From 1995 to 2039, in seconds or in thousandths, millionths or billionths of one.
-UNIX = r"([89]|1\d|2[01])\d{8}(\d{3}){0,3}(\.\d+)?|[89]\.\d+e\+?0?8|[12]\.\d+e\+?(0?9|12|15|18)"
-COMPACT = (
-    r"(19[7-9]|20[0-3])\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?)?(\.0)?"
-)
-_DAY, _MONTH_NUMBER = r"(0[1-9]|[12]\d|3[01])", r"(0[1-9]|1[0-2])"
-PACKED = rf"[0-3]\d{_MONTH_NUMBER}{_DAY}|({_DAY}{_MONTH_NUMBER}|{_MONTH_NUMBER}{_DAY})(19|20)\d\d"
-SERIAL_1970 = 25_569  # the day that a spreadsheet counts for 1970-01-01
-EITHER_ORDER = r"[0-3]?\d[-/][0-3]?\d[-/](\d\d)?\d\d\b"
+from coded_als.base.times import UNIT_STEPS, WEEKDAY
 
 _TIMES = ["", " %H:%M:%S%.f", "T%H:%M:%S%.f", "T%H:%M:%S%.f%#z", " %H:%M:%S%.f%#z", " %H:%M"]
 _TIMES += ["T%H:%M", "T%H:%M%#z", " %I:%M:%S %p", " %I:%M %p", ":%H:%M:%S%#z"]
@@ -75,12 +52,12 @@ def from_numbers(numbers: Array, *, is_compact: bool) -> Array:
     if numbers.dtype == np.int32:
         return numbers
     numbers = np.where(np.isfinite(numbers), numbers, np.nan)
-    return np.asarray(numbers / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers)))
+    return np.asarray(numbers / 1000.0 ** np.searchsorted(UNIT_STEPS, np.abs(numbers)))
 
 
 def _tidied(cells: pl.Series) -> pl.Series:
     """Return dates without the words and marks that say nothing of the time."""
-    text = cells.str.replace(rf"(?i)^{_WEEKDAY}", "").str.replace(r"(\d)(st|nd|rd|th)\b", "$1")
+    text = cells.str.replace(rf"(?i)^{WEEKDAY}", "").str.replace(r"(\d)(st|nd|rd|th)\b", "$1")
     text = text.str.replace(r" (UTC|GMT)\b", "Z").str.replace(r"(:\d\d) ([-+]\d\d)", "$1$2")
     return text.str.replace_all(r",? +(at )?", " ").str.replace(r"^(\d{4}-\d\d)$", "$1-01")
 

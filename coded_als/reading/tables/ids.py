@@ -44,6 +44,7 @@ class Ids:
         # After that it is the id's category, and `_texts` has each category once.
         self._codes, self._is_seen = Spool(context.arrays), np.zeros(0, bool)
         self._texts: list[pl.Series] | None = None
+        self._is_rounded = False
 
     def add(self, cells: pl.Series, place: Place) -> None:
         """Take one batch of cells, refusing an id that is empty or too long."""
@@ -61,6 +62,8 @@ class Ids:
             self._texts, self._is_seen = [], np.zeros(0, bool)
             for numbers in earlier.drain():
                 self._add_text(pl.Series(numbers).cast(pl.String), self._texts)
+        if cells.dtype.is_float():
+            self._warn_if_rounded(cells.to_numpy())
         text = as_text(cells, place)
         check_lengths(text, place, self._context)
         self._add_text(text, self._texts)
@@ -84,6 +87,15 @@ class Ids:
             ids, np.arange(len(ids))
         ).to_numpy()
         return self._codes.whole(rows), id_array(ids.to_list())
+
+    def _warn_if_rounded(self, numbers: Array) -> None:
+        exact = 2 ** (np.finfo(numbers.dtype).nmant + 1)
+        if not self._is_rounded and np.abs(numbers).max(initial=0) > exact:
+            self._is_rounded = True
+            self._context.note(
+                f"warning: the {self._noun} ids are {numbers.dtype}, in which those above "
+                f"{exact:,} are rounded, and so merged; give them as integers or as text"
+            )
 
     def _add_text(self, text: pl.Series, texts: list[pl.Series]) -> None:
         categories = text.cast(self._dtype).alias("")
@@ -111,6 +123,10 @@ class Ids:
         if ids.str.contains(r"^-?[0-9]+[.,]0+$").all():
             note(f"every {noun} id is written like 1.0, and was read like 1")
             return ids.str.replace(r"[.,]0+$", "")
+        plain = ids.str.strip_suffix(".0")
+        if ids.str.contains(r"^-?[0-9]+(\.0)?$").all() and plain.n_unique() < len(ids):
+            note(f"some {noun} ids are written both like 1 and like 1.0, and were read like 1")
+            return plain
         for rounded in ids.filter(ids.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$")).head(1):
             why = " looks rounded by a spreadsheet, which merges ids"
             note(Note(f"the {noun} ", named(rounded), why))

@@ -142,7 +142,11 @@ def as_lists(cells: pl.Series, mark: str) -> pl.Series:
             if text.str.contains(r'^\[\s*["\]]').all():
                 return text.str.json_decode(pl.List(pl.String))
         # As Python and NumPy print a list.
-        parts = text.str.strip_chars("[] ").str.extract_all(r"""'[^']*'|"[^"]*"|[^,\s]+""")
+        parts = (
+            text.replace("set()", "")
+            .str.strip_chars("[]{} ")
+            .str.extract_all(r"""'[^']*'|"[^"]*"|[^,\s]+""")
+        )
         return parts.list.eval(pl.element().str.replace(r"""^['"](.*)['"]$""", "$1"))
     part = pl.element().str.strip_chars()
     return text.str.split(mark).list.eval(part.filter(part != ""))

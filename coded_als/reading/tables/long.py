@@ -48,6 +48,9 @@ class LongReader:
         self._rated_kinds, self._unrated_kinds = set[str](), Counter[str]()
         if roles.time is not None:
             self._times = Times(first.name(roles.time), first.column(roles.time), context)
+        if roles.time is not None and roles.clock is not None:
+            both = " and ".join(quoted(first.name(n)) for n in (roles.time, roles.clock))
+            context.note(f"the columns {both} were read as one time")
         self._baskets = None
         if roles.basket is not None:
             self._baskets = Baskets(first.column(roles.basket), context)
@@ -134,6 +137,9 @@ class LongReader:
         for collector, position in (self._times, roles.time), (self._baskets, roles.basket):
             if collector and position is None:  # a later part lacks the column
                 collector.add(pl.repeat(None, len(batch), eager=True), str)
+            elif isinstance(collector, Times) and position is not None and roles.clock is not None:
+                days, clocks = batch[str(position)], batch[str(roles.clock)]
+                collector.add(days, table.places(batch, position), clocks)
             elif collector and position is not None:
                 collector.add(batch[str(position)], table.places(batch, position))
 
@@ -153,7 +159,7 @@ class LongReader:
         for role, position in vars(roles).items():
             name = None if position is None else first.header[position]
             moved[role] = None if name is None else table.named(name)
-            if name is not None and moved[role] is None and role not in ("time", "kind", "basket"):
+            if name is not None and moved[role] is None and role in ("user", "item", "value"):
                 raise Problem(
                     f"it lacks the column {quoted(name)} of the first part; set member to pick the "
                     "parts"

@@ -27,6 +27,7 @@ _PREFIXES += "my avg average mean imdb critic star overall final total"
 _ATTRIBUTES = "category cat class type kind genre zip zipcode postcode age gender sex channel "
 _ATTRIBUTES += "country region brand department lat latitude lon lng longitude phone "
 _ATTRIBUTES += "release released birth dob signup registered joined published year"
+_DONE = "ordered|purchased|bought|sold|paid|placed|viewed|seen|clicked|watched|played|occurred"
 _ROW_NUMBERS = "unnamed0 unnamed01 index level0 indexlevel0 id row rowid"
 _ID_ENDINGS = "id sku isbn asin uuid guid key hash email code no number name title"  # best first
 _WORDS_IN_ID = r"(max|min|over|under|out|high|low|top|win|winning)?bid|\w*(paid|valid|void|liquid)|"
@@ -98,6 +99,7 @@ def is_time(name: str) -> bool:
         return False  # a length of time, which can be a value
     stems = "time|timestamp|timestamps|datetime|date|dates|created|updated"
     is_alone = re.fullmatch(r"ts|year|(rated|added|created|updated)(at|on)", plain(name))
+    is_alone = is_alone or re.fullmatch(rf"(\w{{3,}}ed|{_DONE})(at|on)", "".join(words_of(name)))
     return bool(is_alone) or any(_ends_in(word, stems) for word in words_of(name))
 
 
@@ -105,7 +107,15 @@ def is_event_time(name: str) -> bool:
     """Return whether a column of this name says when an entry was made, whatever it holds."""
     about_entry = "(event|unix|unixreview|review|rating|order|invoice|purchase|click|t)?"
     stamps = "(timestamp|datetime|date|dat|ts|eventtime)|time|(created|updated|rated|added)(at|on)?"
+    stamps += f"|({_DONE})(at|on)"
     return bool(re.fullmatch(f"{about_entry}({stamps})(ms|s|utc)?", plain(name.split(":")[0])))
+
+
+def is_clock(name: str) -> bool:
+    """Return whether this could name the time of day, and no length of time."""
+    is_length = _has_word(name, "duration length elapsed spent total run running")
+    is_named = is_time(name) or _has_word(name, "clock hour zeit uhrzeit heure hora ora tijd")
+    return is_named and not is_length
 
 
 def is_price(name: str) -> bool:

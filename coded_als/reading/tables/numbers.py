@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import polars as pl
 
+from coded_als.base.amounts import AMOUNT, BLANK, BLANK_GROUPS, grouped
 from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import quoted
@@ -15,7 +16,6 @@ from coded_als.schema.datasets import parse_weights
 # Given the index of a cell, says where it is in the file, for an error message.
 Place = Callable[[int], str]
 
-_BLANK_GROUPS = r"^[-+]?\d{1,3}([ '’\xa0\u202f]\d{3})+([.,]\d+)?$"
 _WITH_COMMA = r"^[-+\d.]*,[\d.,e+-]+$"
 _MOST_KINDS = 12  # more distinct words than this are no kinds of events
 
@@ -99,7 +99,7 @@ def as_text(cells: pl.Series, place: Place) -> pl.Series:
 
 
 def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
-    """Return text as numbers, allowing for thousands marks, decimal commas, true and false."""
+    """Return text as numbers, allowing for currencies, thousands, decimal commas and truths."""
     decimal = context.options.decimal
     if decimal != ",":
         numbers = cells.cast(pl.Float64, strict=False)
@@ -107,17 +107,17 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
             return numbers
 
     text = cells.str.strip_chars().str.to_lowercase().str.replace("−", "-", literal=True)
-    text = text.replace({"true": "1", "false": "0"})
-    text = _without(text, _BLANK_GROUPS, r"[ '’\xa0\u202f]")
+    text = _without_currency(text.replace({"true": "1", "false": "0", "t": "1", "f": "0"}), place)
+    text = _without(text, BLANK_GROUPS, BLANK)
     if not (decimal or context.reading.decimal) and text.str.contains(_WITH_COMMA).any():
         context.reading.decimal = _decimal_point(text, place)
     if decimal == ",":
         context.reading.decimal = decimal
-        text = _without(text, _grouped(r"\.", ","), r"\.")
+        text = _without(text, grouped(r"\.", ","), r"\.")
         # Beside decimal commas, any other point is a mistake.
         text = text.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
     else:
-        text = _without(text, _grouped(",", r"\."), ",")
+        text = _without(text, grouped(",", r"\."), ",")
     numbers = text.cast(pl.Float64, strict=False)
     bad = numbers.is_null() & cells.is_not_null()
     for index in bad.arg_true().head(1):
@@ -135,13 +135,27 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
     return numbers
 
 
+def _without_currency(text: pl.Series, place: Place) -> pl.Series:
+    """Return amounts of one currency as bare numbers."""
+    if not text.str.contains(r"[^-+\d.,e ]").any():
+        return text
+    currencies = text.str.extract(AMOUNT, 2).fill_null(text.str.extract(AMOUNT, 4))
+    for first in currencies.drop_nulls().head(1):
+        for index in (currencies != first).arg_true().head(1):
+            raise Problem(
+                f"{place(index)} holds {quoted(text[index])}, and others are in {quoted(first)}; "
+                "give all in one currency"
+            )
+    return text.str.replace(AMOUNT, "${1}${3}")
+
+
 def _decimal_point(text: pl.Series, place: Place) -> str:
     """Return "." if the commas in these numbers mark thousands.
 
     Raises `ReadAgain` if they mark decimals, and `Problem` if they could be either.
     """
     commas = text.str.contains(_WITH_COMMA)
-    if (commas & ~text.str.contains(_grouped(",", r"\."))).any():
+    if (commas & ~text.str.contains(grouped(",", r"\."))).any():
         raise ReadAgain(decimal=",")
     if text.str.contains(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})$").any():
         return "."
@@ -150,11 +164,6 @@ def _decimal_point(text: pl.Series, place: Place) -> str:
         f"{place(index)} holds {quoted(text[index])}, whose comma could mark decimals or "
         f"thousands; set {advice(decimal=',')} or {advice(decimal='.')}"
     )
-
-
-def _grouped(thousands: str, decimal: str) -> str:
-    """Return a pattern for numbers whose digits are grouped in thousands."""
-    return rf"^[-+]?[1-9]\d{{0,2}}({thousands}\d{{3}})+({decimal}\d+)?$"
 
 
 def _without(text: pl.Series, where: str, what: str) -> pl.Series:

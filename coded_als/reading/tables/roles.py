@@ -26,6 +26,7 @@ class Roles:
     time: int | None
     kind: int | None = None  # the kind of each row's event, for a warning if a kind has no values
     basket: int | None = None
+    clock: int | None = None  # the time of day, where `time` has only the day
 
     @property
     def positions(self) -> list[int]:
@@ -36,7 +37,9 @@ def find_roles(table: Table, context: ReadContext) -> Roles:
     finder = _RoleFinder(table, context)
     user, item = finder.ids()
     value = finder.value(user, item)
-    return Roles(user, item, value, finder.time(user, item), finder.kind(), finder.basket(user))
+    time = finder.time(user, item)
+    clock = finder.clock()
+    return Roles(user, item, value, time, finder.kind(), finder.basket(user), clock)
 
 
 class _RoleFinder:
@@ -95,9 +98,11 @@ class _RoleFinder:
         return self._roles["value"]
 
     def time(self, user: int, item: int) -> int | None:
-        if "time" in self._roles:
-            return self._roles["time"]
-        table, ranked = self._table, []
+        table, ranked, given = self._table, [], self._roles.get("time")
+        if given is not None and table.column(given).is_clock:
+            self._roles["clock"] = given  # its date must stand in another column
+        elif "time" in self._roles:
+            return given
         for position in self._free():
             column, name = table.columns[position], table.title(position)
             is_named = names.is_event_time(name) and column.is_numeric and not column.is_stars
@@ -109,8 +114,22 @@ class _RoleFinder:
                 )
                 if not is_clock and not is_attribute:
                     ranked.append((not names.is_event_time(name), -column.distinct, position))
-        self._roles["time"] = min(ranked)[2] if ranked else None
+        self._roles["time"] = min(ranked)[2] if ranked else given
         return self._roles["time"]
+
+    def clock(self) -> int | None:
+        """Return the column of times of day that is nearest to a column of days."""
+        table, time = self._table, self._roles["time"]
+        if time is None or not table.column(time).is_days or table.column(time).is_clock:
+            return None
+        clocks = [
+            n
+            for n in self._free()
+            if table.columns[n].is_clock
+            and (names.is_clock(table.title(n)) if table.header else abs(n - time) == 1)
+        ]
+        nearest = min(clocks, key=lambda n: (abs(n - time), n < time), default=None)
+        return self._roles.setdefault("clock", nearest)
 
     def kind(self) -> int | None:
         """Return the column that most likely says what kind of event a row is."""

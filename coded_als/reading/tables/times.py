@@ -9,6 +9,7 @@ from coded_als.base.arrays import Array
 from coded_als.base.errors import Problem
 from coded_als.base.notes import Note, quoted
 from coded_als.base.scratch import Spool, in_parts
+from coded_als.base.times import EITHER_ORDER, SERIAL_1970
 from coded_als.reading.context import ReadContext
 from coded_als.reading.tables import dates
 from coded_als.reading.tables.columns import Column
@@ -35,22 +36,29 @@ class Times:
         self._is_serial = self._is_numeric and head.is_serial_date
         if self._is_serial:
             context.note(f"the numbers in {quoted(name)} were read as a spreadsheet's dates")
-        is_ambiguous = any(re.match(dates.EITHER_ORDER, cell) for cell in head.filled)
+        is_ambiguous = any(re.match(EITHER_ORDER, cell) for cell in head.filled)
         orders = (
             [True, False] if is_ambiguous and options.day_first is None else [options.day_first]
         )
         self._candidates = [_Candidate(context, day_first=bool(first)) for first in orders]
 
-    def add(self, cells: pl.Series, place: Place) -> None:
+    def add(self, cells: pl.Series, place: Place, clocks: pl.Series | None = None) -> None:
+        """Take a batch of times, or of days with their times of day."""
         for candidate in self._candidates:
             seconds = self._seconds(cells, candidate.calendar)
+            if clocks is not None:
+                on_first_day = "1970-01-01 " + clocks.cast(pl.String).fill_null("00:00")
+                seconds = seconds + candidate.calendar.seconds(on_first_day)
             candidate.seconds.append(seconds)
             if seconds.dtype.kind == "f":
                 missed = np.flatnonzero(np.isnan(seconds) & cells.is_not_null().to_numpy())
                 if len(missed) and not candidate.misses:
                     first = int(missed[0])
+                    clock = "" if clocks is None else f" {clocks[first]}"
                     # In a row whose cells have slipped, this cell may hold a user's id.
-                    candidate.first_miss = Note(f"{place(first)} holds ", [str(cells[first])])
+                    candidate.first_miss = Note(
+                        f"{place(first)} holds ", [f"{cells[first]}{clock}"]
+                    )
                 candidate.misses += len(missed)
 
     def finish(self) -> Array | None:
@@ -87,9 +95,7 @@ class Times:
                 text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
             )
             written = calendar.seconds(text) if np.isnan(days).any() else np.nan
-            return np.where(
-                np.abs(days) < 1e6, np.round((days - dates.SERIAL_1970) * 86_400), written
-            )
+            return np.where(np.abs(days) < 1e6, np.round((days - SERIAL_1970) * 86_400), written)
         if cells.dtype.is_integer() or (self._is_numeric and cells.dtype == pl.String):
             small = cells.cast(pl.Int32, strict=False)  # half the memory, for most files
             if not small.has_nulls():

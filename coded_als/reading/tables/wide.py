@@ -21,6 +21,8 @@ from coded_als.reading.tables.numbers import as_text, read_values
 from coded_als.reading.tables.rows import data_rows
 from coded_als.reading.tables.table import Table
 
+_MARGIN = "All"  # what pandas calls the row and the column of totals
+
 
 def read_wide(table: Table, context: ReadContext) -> Ratings:
     label = _label_column(table, context)
@@ -30,9 +32,15 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
     if not wanted:
         raise Problem("the table has labels and no values; add a column for each item")
     need = Need(wanted if label is None else [label, *wanted], as_lists=True)
+    is_left_out = table.width - 1 not in (label, *wanted[-1:], *table.dropped)
+    has_totals = is_left_out and _is_total(table.title(-1))
     row_ids, cells, height = Ids("row label", context), [], 0
     for batch in data_rows(table, need, context):
         if label is not None:
+            if has_totals:
+                is_total = batch[str(label)].cast(pl.String).eq_missing(table.title(-1))
+                context.skip("total", int(is_total.sum()))
+                batch = batch.filter(~is_total)
             if context.options.incomplete == "skip":
                 context.skip("without a label", int((unlabelled := gaps(batch[str(label)])).sum()))
                 batch = batch.filter(~unlabelled)
@@ -68,6 +76,10 @@ def read_wide(table: Table, context: ReadContext) -> Ratings:
     return ratings
 
 
+def _is_total(name: str) -> bool:
+    return name == _MARGIN or bool(re.match(names.TOTAL, name))
+
+
 def _first(table: Table) -> int:
     return next(n for n in itertools.count() if n not in table.dropped)
 
@@ -91,7 +103,7 @@ def _holds_values(table: Table, position: int, context: ReadContext) -> bool:
         kind = "text"
     elif column and column.is_timestamp and names.is_time(name):
         kind = "times"
-    elif position == table.width - 1 and re.match(names.TOTAL, name):
+    elif position == table.width - 1 and _is_total(name):
         kind = "totals"
     else:
         return True
