@@ -193,8 +193,11 @@ def test_the_transformer_gives_what_truncated_svd_does():
     ours, theirs = CodedALS(rank=4, tolerance=1e-12), TruncatedSVD(4, algorithm="arpack")
     for each in (ours, theirs):
         each.fit(RATINGS[:40])
-    signs = np.sign(np.vecdot(ours.components_, theirs.components_))
-    assert relative_error(ours.transform(RATINGS) * signs, theirs.transform(RATINGS)) < 1e-4
+    for name in ("singular_values_", "explained_variance_", "explained_variance_ratio_"):
+        assert getattr(ours, name) == pytest.approx(getattr(theirs, name), rel=1e-4)
+    single = CodedALS(rank=4).fit(RATINGS.astype(np.float32))
+    assert single.components_.dtype == single.singular_values_.dtype == np.float32
+    assert relative_error(ours.transform(RATINGS), theirs.transform(RATINGS)) < 1e-4
     scores = [each.inverse_transform(each.transform(RATINGS)) for each in (ours, theirs)]
     assert relative_error(*scores) < 1e-4
 

@@ -35,7 +35,9 @@ class Cooccurrence:
     Its sum is then multiplied by scales[j].
     """
 
-    starts: Array  # where each group's items begin, and at last their number
+    # Where each group's items begin, and at last their number. It may be empty if each group has
+    # one item, which nearly halves what a worker is sent.
+    starts: Array
     items: Array
     is_first: Array  # whether each group is its user's first
     lag_weights: Array  # an odd number of them, with the lag 0 in the middle
@@ -48,11 +50,13 @@ class Cooccurrence:
 
     def is_sound(self) -> bool:
         """Return whether the arrays agree. The loops do not check their indices."""
-        starts, items = self.starts, self.items
+        items = self.items
+        starts = self.starts if self.starts.size else np.array([0, items.size], np.int32)
+        groups = self.starts.size - 1 if self.starts.size else items.size
         return bool(
             all(getattr(self, name).ndim == 1 for name in TYPES)
-            and starts.dtype == items.dtype == np.int32
-            and (len(starts) - 1, len(self.lag_weights) % 2) == (len(self.is_first), 1)
+            and self.starts.dtype == items.dtype == np.int32
+            and (groups, len(self.lag_weights) % 2) == (len(self.is_first), 1)
             and (starts[0], starts[-1]) == (0, len(items))
             and (starts[1:] >= starts[:-1]).all()
             and 0 <= items.min(initial=0) <= items.max(initial=0) < len(self.scales)
@@ -101,18 +105,24 @@ def _fill(groups: Cooccurrence, items: Array, keys: Array, runner: PanelRunner) 
 
 
 @compiled
+def _start(starts: Array, group: int) -> int:
+    return np.int64(starts[group]) if len(starts) else np.int64(group)  # type: ignore[return-value]
+
+
+@compiled
 def _count(starts: Array, items: Array, found: Array) -> None:
-    for group in range(len(starts) - 1):
-        for cell in range(starts[group], starts[group + 1]):
+    for group in range(len(starts) - 1 if len(starts) else len(items)):
+        first, end = _start(starts, group), _start(starts, group + 1)
+        for cell in range(first, end):
             found[0, items[cell]] += 1
-            found[1, items[cell]] += starts[group + 1] - starts[group]
+            found[1, items[cell]] += end - first
 
 
 @compiled
 def _index(starts: Array, items: Array, ends: Array, index: Array) -> None:
     """Lists each item's groups, from its place in `ends` on. An item with -1 there is left out."""
-    for group in range(len(starts) - 1):
-        for cell in range(starts[group], starts[group + 1]):
+    for group in range(len(starts) - 1 if len(starts) else len(items)):
+        for cell in range(_start(starts, group), _start(starts, group + 1)):
             if ends[items[cell]] >= 0:
                 index[ends[items[cell]]] = group
                 ends[items[cell]] += 1
@@ -141,16 +151,15 @@ def _best_keys(
                 low -= 1
             while high < min(len(is_first) - 1, group + most) and not is_first[high + 1]:
                 high += 1
-            root = np.sqrt(starts[group + 1] - starts[group])
+            root = np.sqrt(_start(starts, group + 1) - _start(starts, group))
             for other in range(low, high + 1):
                 weight = lag_weights[most + other - group] / root
                 if not weight > 0:
                     continue
-                for cell in range(np.uint32(starts[other]), np.uint32(starts[other + 1])):
-                    item = np.uint32(items[cell])
-                    met[np.uint32(count)] = (
-                        item  # it stays only if it is new, which spares a branch
-                    )
+                first, end = _start(starts, other), _start(starts, other + 1)
+                for cell in range(np.uint32(first), np.uint32(end)):
+                    # It stays in `met` only if it is new, which spares a branch.
+                    met[np.uint32(count)] = item = np.uint32(items[cell])
                     count += sums[item] == 0
                     sums[item] += weight
         for item in met[:count]:

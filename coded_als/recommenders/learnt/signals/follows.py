@@ -40,4 +40,5 @@ class Follows(Neighbours):
         closeness = 0.5 ** (gaps / _HALF_LIFE)
         lag_weights = np.concatenate([_BACKWARDS * closeness[::-1], [0], closeness])
         scales = np.maximum(occurrences(items, len(material.item_counts)), 1) ** -0.3
+        starts = starts[:0] if len(is_first) == len(items) else starts
         return Cooccurrence(starts, items, is_first, lag_weights, scales, NEIGHBOURS)
