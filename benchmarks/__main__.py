@@ -31,6 +31,7 @@ ON_REQUEST = [
     "network",
     "shop",
     "days",
+    "controls",
     "guard",
     "database",
     "cpu",

@@ -21,7 +21,6 @@ from coded_als.loopback.cluster import Cluster
 
 _DAYS, _NAMES, _USERS, _ITEMS, _ROWS = 60, 20, 2000, 500, 20_000
 _DAILY_EVENTS, _DAILY_CELLS = 200, 100  # of each name
-_JOB = {"rank": 16, "max_iterations": 2, "duplicates": "sum", "stragglers": 0}
 
 
 class _Shop:
@@ -41,7 +40,8 @@ class _Shop:
         self.names, self._random = list[str](), np.random.default_rng(0)
 
     def open(self, name: str, rows: pl.DataFrame | None = None) -> None:
-        self.master.train(self._rows(_ROWS) if rows is None else rows, name=name, **_JOB)
+        self.master.upload(self._rows(_ROWS) if rows is None else rows, name=name, duplicates="sum")
+        self.master.train(name, name=name, rank=16, max_iterations=2, stragglers=0)
         self.names.append(name)
 
     def play(self, day: int) -> None:

@@ -14,10 +14,10 @@ from common.settings import PREFIX, ServiceSettings
 # Probes, and pages that hold no data, are open to anyone.
 _OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|static/.*)?")
 
-_FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|similar|predict)|datasets/[^/]+/events)"
+_FOR_A_SHOP = r"POST /v1/(models/[^/]+/(recommend|rerank|similar|predict)|datasets/[^/]+/events)"
 # A replica holds the models' files, so its token may read whatever those hold.
 _FOR_A_REPLICA = (
-    r"POST /v1/models/[^/]+/explain|GET /v1/models/[^/]+/(items|history|export|factors)"
+    r"POST /v1/models/[^/]+/(explain|audience)|GET /v1/models/[^/]+/(items|history|export|factors)"
     r"|(GET|POST) /v1/replication/.*|GET /metrics"
 )
 # For each lesser token: the requests that it allows, and how a refusal describes them.

@@ -1,5 +1,6 @@
 """A replica's application: the serving routes and its probes."""
 
+import asyncio
 import os
 import threading
 from collections.abc import AsyncIterator
@@ -20,6 +21,7 @@ from common.bodies import BoundedRoute
 from common.downloads import Download, size_of
 from common.service import add_docs, add_routes, create_service
 from common.serving import routes
+from common.serving.splits import EXPOSURES_PATH, Exposed
 from serving_service import peers, writes
 from serving_service.folder import SHARED, ReplicaFolder
 from serving_service.settings import ReplicaSettings
@@ -42,7 +44,17 @@ def create_app(settings: ReplicaSettings) -> FastAPI:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
         async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as master:
+
+            async def tell_master(exposed: Exposed) -> None:
+                url, patience = settings.url + EXPOSURES_PATH, aiohttp.ClientTimeout(5)
+                async with master.post(
+                    url, json=exposed.model_dump(), headers=settings.credentials, timeout=patience
+                ) as answer:
+                    answer.raise_for_status()
+
+            sending = asyncio.create_task(store.exposures.keep_sending(tell_master))
             yield {"models": store, "memory": memory, "master": master, "settings": settings}
+            sending.cancel()
 
     app = create_service("coded-als replica", settings, registry, lifespan=lifespan)
     add_routes(app, settings, router, routes.router, writes.router, peers.router)

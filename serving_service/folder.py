@@ -18,6 +18,7 @@ from coded_als.base.errors import DiskFull, Problem, describe_bytes
 from coded_als.base.files import replacing
 from common.serving.admission import EventRules
 from common.serving.log import ServedVersion, Versions
+from common.serving.splits import Split
 
 _RESERVE_BYTES = 4 << 20
 SHARED = "PROMETHEUS_MULTIPROC_DIR"  # names the folder that a replica's processes share in memory
@@ -31,6 +32,7 @@ class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     is_orphaned: bool = False  # the master lacks these models, as before a restore
     missing: list[str] = Field(default_factory=list)  # names for which it has no model yet
     rules: dict[str, EventRules] = Field(default_factory=dict)  # for events, by a dataset's name
+    splits: dict[str, Split] = Field(default_factory=dict)  # by the name with the experiment
 
 
 class ReplicaFolder:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import httpx
 
+from coded_als.api import Replica
 from coded_als.base.errors import CodedALSError
 from coded_als.base.files import sync_folder
 from coded_als.base.npy import map_arrays, unpack_npz
@@ -44,7 +45,10 @@ class _Failure(NamedTuple):
 class Follower:
     """Polls the master's log. Models download in another thread, so events keep coming."""
 
-    def __init__(self, folder: ReplicaFolder, outbox: Outbox, settings: ReplicaSettings) -> None:
+    def __init__(
+        self, folder: ReplicaFolder, outbox: Outbox, settings: ReplicaSettings, port: int
+    ) -> None:
+        self._name, self._outbox = f"{socket.gethostname()}:{port}", outbox
         self._folder, self._url, self._replicas_url = folder, settings.url, settings.replicas_url
         self._source = self._url  # whoever gave the last answer
         self._peer = ""  # the other replica that it is starting from
@@ -92,7 +96,9 @@ class Follower:
         cursor = self._copy.cursor() if self._copy else Cursor()
         cursor.behind = ",".join({version.model for version in self._behind.values()})
         response = self._http.get(
-            source + FEED_PATH, params=cursor.model_dump(exclude_defaults=True)
+            source + FEED_PATH,
+            params=cursor.model_dump(exclude_defaults=True),
+            headers={"x-replica": self._status()},
         )
         feed = Feed.model_validate_json(_checked(response).content)
         self._source = source
@@ -121,6 +127,15 @@ class Follower:
             source == self._url and is_served and self._handovers.step(self._copy.cursor().erased)
         )
 
+    def _status(self) -> str:
+        status = Replica(
+            name=self._name,
+            lag_seconds=self._folder.lag(),
+            deferred_events=len(self._outbox),
+            problem=self._folder.problem()[:1000],
+        )
+        return status.model_dump_json(ensure_ascii=True)
+
     def _hand_over(self, handover: Handover) -> HandoverReceipt:
         response = self._http.post(self._url + HANDOVER_PATH, json=handover.model_dump())
         return HandoverReceipt.model_validate_json(_checked(response).content)
@@ -144,7 +159,9 @@ class Follower:
             return
         missing = sorted(waiting - behind.keys())
         versions = here | self._behind
-        manifest = Manifest(log=copy.name, versions=versions, missing=missing, rules=feed.rules)
+        manifest = Manifest(
+            log=copy.name, versions=versions, missing=missing, rules=feed.rules, splits=feed.splits
+        )
         # Clean up a step after a new manifest, when the serving processes have taken it up.
         if self._publish(manifest):
             kept = [*served.versions.values(), *manifest.versions.values(), *wanted]

@@ -34,6 +34,7 @@ def follow(cursor: Annotated[Cursor, Query()], http: Request) -> Feed:
         versions=manifest.versions,
         pruned={},
         rules=manifest.rules,
+        splits=manifest.splits,
     )
 
 

@@ -12,6 +12,7 @@ from coded_als.recommenders.files import from_arrays
 from common.logs import log
 from common.serving.live import LiveModel, model_ages
 from common.serving.log import LogReader
+from common.serving.splits import Exposures, Split, other_arm
 from serving_service.folder import Manifest, ReplicaFolder
 from serving_service.outbox import LogAndOutbox, Outbox
 
@@ -23,7 +24,7 @@ class ReplicaModels(Collector):
 
     def __init__(self, folder: ReplicaFolder) -> None:
         self.folder, self._models = folder, dict[str, LiveModel]()
-        self.outbox = Outbox(folder.outbox)
+        self.outbox, self.exposures = Outbox(folder.outbox), Exposures()
         self._log: LogReader | None = None
         self._last_cell, self._complaint = 0, ""
         self.manifest: Manifest | None = None
@@ -31,9 +32,15 @@ class ReplicaModels(Collector):
     def in_memory(self, name: str) -> LiveModel | None:
         return self._models.get(name)
 
+    def split(self, name: str) -> Split | None:
+        split = self.manifest.splits.get(name) if self.manifest else None
+        return split if split and other_arm(name) in self._models else None
+
     def load(self, name: str) -> LiveModel:
         if model := self._models.get(name):
             return model
+        if name.endswith(other_arm("")):  # the experiment has just ended
+            return self.load(name.removesuffix(other_arm("")))
         self.check_ready()
         if self.manifest and name in self.manifest.missing:
             raise Unavailable(f"this replica has not fetched {name!r} yet; /healthz says why")

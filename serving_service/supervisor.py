@@ -48,10 +48,11 @@ def main() -> None:
             outbox = Outbox(folder.outbox)
             if settings.model_file:
                 _unpack(settings.model_file, folder)
-            else:
-                threading.Thread(target=Follower(folder, outbox, settings).run, daemon=True).start()
             listeners = _listeners(settings)
             host, port = listeners[0].getsockname()[:2]
+            if not settings.model_file:
+                follower = Follower(folder, outbox, settings, port)
+                threading.Thread(target=follower.run, daemon=True).start()
             print(f"http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)
             announce("coded-als replica", settings, listeners[0])
             _serve(listeners, folder, settings)

@@ -15,11 +15,12 @@ from coded_als.remote import without_password
 _COMMANDS = {
     None: """demo:demo cluster:up fit:learn fit:tune fit:fit datasets:inspect
         recommend:recommend recommend:export recommend:similar recommend:predict recommend:explain
+        recommend:rerank recommend:audience
         recommend:evaluate recommend:compare cluster:serve plan:plan cluster:jobs cluster:cancel
         cluster:retry cluster:workers""",
     "Operating a master": """fit:refresh datasets:upload datasets:items housekeeping:datasets
         housekeeping:models housekeeping:name housekeeping:promote housekeeping:rollback
-        housekeeping:delete housekeeping:prune
+        experiment:experiment housekeeping:delete housekeeping:prune
         housekeeping:erase housekeeping:backup housekeeping:restore""",
 }
 

@@ -1,5 +1,6 @@
 """Commands that serve a model: from its file, with no cluster, or through a master or a replica."""
 
+import os
 import sys
 from collections.abc import Iterable
 from functools import partial
@@ -17,19 +18,27 @@ from coded_als._terminal.results import print_comparison, print_evaluation
 from coded_als.base.errors import CodedALSError
 from coded_als.model import Model
 from coded_als.recommenders.files import is_model_file
-from coded_als.recommenders.filters import Filters, ItemFilters, UserFilters
+from coded_als.recommenders.filters import Filters, ItemFilters, RerankFilters, UserFilters
 from coded_als.schema.datasets import SourceOptions
 
-ModelFile = Annotated[
-    Path, typer.Argument(help="A file that `fit` wrote; with --url, a name or an id.")
+ModelFile = Annotated[Path, typer.Argument(help="A model's file; or its name or id on a master.")]
+MasterUrl = Annotated[
+    str | None,
+    typer.Option(help="A master or a replica. By default CODED_ALS_URL, unless MODEL is a file."),
 ]
-MasterUrl = Annotated[str | None, typer.Option(help="A master or a replica that has the model.")]
 User = Annotated[str, typer.Argument(help="The user's id.")]
 Item = Annotated[str, typer.Argument(help="The item's id.")]
 Count = Annotated[int, typer.Option("-n", help="How many results to give.")]
 Cutoff = Annotated[int, typer.Option("-k", "--k", help="How many recommendations count.")]
 Repeats = Annotated[
     bool, typer.Option("--repeats", help="Count and rank the items that a user had before, too.")
+]
+History = Annotated[
+    list[str] | None,
+    typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
+]
+Cart = Annotated[
+    list[str] | None, typer.Option(help="An item in the cart, to go with. Repeatable.")
 ]
 RelevantFrom = Annotated[float | None, typer.Option(help="The least relevant value.")]
 
@@ -39,13 +48,8 @@ def recommend(
     model: ModelFile,
     users: Annotated[list[str] | None, typer.Argument(help="One user's id, or several.")] = None,
     n: Count = 10,
-    history: Annotated[
-        list[str] | None,
-        typer.Option(help="A new user's ITEM=VALUE or liked ITEM, oldest first. Repeatable."),
-    ] = None,
-    cart: Annotated[
-        list[str] | None, typer.Option(help="An item in the cart, to go with. Repeatable.")
-    ] = None,
+    history: History = None,
+    cart: Cart = None,
     url: MasterUrl = None,
     json: Json = False,
     **flags: Any,
@@ -59,12 +63,8 @@ def recommend(
     if cart and len(users or ()) > 1:
         raise CodedALSError("a cart belongs to one user; give one user's id, or none")
     filters = filters_of(flags)
-    pairs = list(map(_entry, history or ()))
-    entries: Any = [item for item, _ in pairs] or None
-    if any(value is not None for _, value in pairs):
-        # An item that is given twice takes its later place.
-        entries = {item: dict(pairs)[item] for item in [*dict(pairs[::-1])][::-1]}
-    if url:
+    entries = _history_of(history)
+    if url := _master_for(model, url):
         with Client(url) as client:
             ask = partial(client.recommend, str(model), n=n, history=entries, cart=cart, **filters)
             # A request has limits that a command has not.
@@ -97,6 +97,56 @@ def recommend(
         say(f"Unknown items, left out: {', '.join(results[0].unknown_items)}")
     if json:
         print_json({"results": results})
+
+
+@filter_flags(RerankFilters)
+def rerank(
+    model: ModelFile,
+    ids: Annotated[list[str], typer.Argument(help="The user, unless --history; then the items.")],
+    history: History = None,
+    cart: Cart = None,
+    url: MasterUrl = None,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Print some items in the best order for a user. Unknown ones come last, without a score.
+
+    Example: `coded-als rerank model.npz 42 318 589 150`
+    """
+    user, items = (None, ids) if history else (ids[0], ids[1:])
+    if not items:
+        raise CodedALSError("give the user's id, and then the items to order")
+    given = {"history": _history_of(history), "cart": cart} | filters_of(flags)
+    if url := _master_for(model, url):
+        with Client(url) as client:
+            found = client.rerank(str(model), user, items, **given)
+    else:
+        found = _load(model).rerank(user, items, **given)
+    if not found.known:
+        say("The model knows nothing of this user, so the order is by popularity.")
+    pairs = zip(found.items, found.scores, strict=True)
+    print_json(found) if json else _print_scores(pairs, found.titles)
+
+
+@filter_flags(None, "include_seen")
+def audience(
+    model: ModelFile,
+    item: Annotated[str, typer.Argument(help="An item's id or title.")],
+    n: Count = 10,
+    url: MasterUrl = None,
+    json: Json = False,
+    **flags: Any,
+) -> None:
+    """Print the users who are likeliest to take an item, with their scores.
+
+    Example: `coded-als audience model.npz 318 -n 1000`
+    """
+    if url := _master_for(model, url):
+        with Client(url) as client:
+            found = client.audience(str(model), item, n, **filters_of(flags))
+    else:
+        found = _load(model).audience(item, n, **filters_of(flags))
+    print_json(found) if json else _print_scores(zip(found.users, found.scores, strict=True))
 
 
 @filter_flags(UserFilters)
@@ -143,7 +193,7 @@ def similar(
     if users and filters:
         raise CodedALSError(f"--{min(filters)} filters items, so it does not go with --users")
     title = None
-    if url:
+    if url := _master_for(model, url):
         with Client(url) as client:
             whose: dict[str, Any] = {"user" if users else "item": item}
             found = client.similar(str(model), n=n, offset=offset, **whose, **filters)
@@ -169,7 +219,7 @@ def predict(
 
     Example: `coded-als predict model.npz 42 318`
     """
-    if url:
+    if url := _master_for(model, url):
         with Client(url) as client:
             found = client.predict(str(model), [user], [item])
     else:
@@ -195,7 +245,7 @@ def explain(
 
     Example: `coded-als explain model.npz 42 318`
     """
-    if url:
+    if url := _master_for(model, url):
         with Client(url) as client:
             found = client.explain(str(model), user, item)
     else:
@@ -261,6 +311,14 @@ def compare(
     print_json(found) if json else print_comparison(found, str(first), str(second))
 
 
+def _history_of(flags: list[str] | None) -> Any:
+    pairs = list(map(_entry, flags or ()))
+    if any(value is not None for _, value in pairs):
+        # An item that is given twice takes its later place.
+        return {item: dict(pairs)[item] for item in [*dict(pairs[::-1])][::-1]}
+    return [item for item, _ in pairs] or None
+
+
 def _entry(text: str) -> tuple[str, float | None]:
     """Return the item of a --history flag, and its value if it has one."""
     item, equals, value = text.rpartition("=")
@@ -270,8 +328,14 @@ def _entry(text: str) -> tuple[str, float | None]:
         raise CodedALSError(f"--history {text!r} is not ITEM=VALUE, such as 318=4.5") from None
 
 
+def _master_for(model: Path, url: str | None) -> str | None:
+    """Return --url; or else CODED_ALS_URL, unless the model is or looks like a file."""
+    is_file = model.is_file() or model.suffix == ".npz" or model.parent.parts
+    return url or (None if is_file else os.environ.get("CODED_ALS_URL"))
+
+
 def _load(model: Path, url: str | None = None) -> Model:
-    if not url:
+    if not (url := _master_for(model, url)):
         if not (model.exists() or model.suffix or model.parent.parts):
             raise CodedALSError(f"{model}: No such file; for a model on a master, give --url")
         return Model.load(model)
@@ -280,8 +344,10 @@ def _load(model: Path, url: str | None = None) -> Model:
 
 
 def _print_scores(
-    pairs: Iterable[tuple[str, float]], titles: list[str | None] | None = None, prefix: str = ""
+    pairs: Iterable[tuple[str, float | None]],
+    titles: list[str | None] | None = None,
+    prefix: str = "",
 ) -> None:
     for place, (name, score) in enumerate(pairs):
         title = f"\t{printable(titles[place] or '')}" if titles else ""
-        print(f"{prefix}{printable(name)}\t{score:.4f}{title}")
+        print(f"{prefix}{printable(name)}\t{'' if score is None else f'{score:.4f}'}{title}")

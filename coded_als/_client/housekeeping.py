@@ -51,6 +51,25 @@ class Housekeeping(Connection):
         """Move a name back to the model that had it before, and to that one's dataset."""
         return self._call(api.Move, "POST", path_of("models", name, "/rollback"))
 
+    def start_experiment(
+        self, name: str, model: api.ModelInfo | str, share: float = 0.5
+    ) -> api.Experiment:
+        """Answer a share of a name's users from another model, given by its name or its id."""
+        body = {"model": id_of(model), "share": share}
+        return self._call(api.Experiment, "PUT", path_of("models", name, "/experiment"), json=body)
+
+    def experiment(self, name: str) -> api.Experiment:
+        """Return the report on a name's experiment."""
+        return self._call(api.Experiment, "GET", path_of("models", name, "/experiment"))
+
+    def stop_experiment(self, name: str) -> None:
+        """End a name's experiment, and delete its records."""
+        self._send("DELETE", path_of("models", name, "/experiment"))
+
+    def overview(self) -> api.Overview:
+        """Return each name's model and last job, the replicas, and the running experiments."""
+        return self._call(api.Overview, "GET", "/v1/overview")
+
     def delete_dataset(self, dataset: api.Dataset | str, *, force: bool = False) -> None:
         """Delete a dataset. One that has a name needs `force`."""
         self._send(

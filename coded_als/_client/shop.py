@@ -38,17 +38,30 @@ class Shop(Connection):
         body: dict[str, Any] = {"n": n} | filters
         if users is not None:
             body["users"] = _one_or_more(users)
-        if isinstance(history, Mapping):
-            body["history"] = {as_id(item): value for item, value in history.items()}
-        elif history is not None:
-            is_list = isinstance(history, Iterable) and not isinstance(history, str | bytes)
-            body["history"] = [
-                dict(each) if isinstance(each, Mapping | BaseModel) else as_id(each)
-                for each in (history if is_list else as_ids(history))
-            ]
-        if cart is not None:
-            body["cart"] = as_ids(cart)
+        body |= _visitor(history, cart)
         return self._ask(api.RecommendResults, "POST", path_of("models", model, "/recommend"), body)
+
+    def rerank(
+        self,
+        model: api.ModelInfo | str,
+        user: Id | None = None,
+        items: Iterable[Id] = (),
+        *,
+        history: History | None = None,
+        cart: Iterable[Id] | None = None,
+        **filters: Any,
+    ) -> api.Reranked:
+        """Return these items in the best order for a user, a history or a cart."""
+        body = {"items": as_ids(items), "user": None if user is None else as_id(user)}
+        path = path_of("models", model, "/rerank")
+        return self._ask(api.Reranked, "POST", path, body | _visitor(history, cart) | filters)
+
+    def audience(
+        self, model: api.ModelInfo | str, item: Id, n: int = 10, *, include_seen: bool | None = None
+    ) -> api.Audience:
+        """Return the n users who are likeliest to take an item."""
+        body = {"item": as_id(item), "n": n, "include_seen": include_seen}
+        return self._ask(api.Audience, "POST", path_of("models", model, "/audience"), body)
 
     def similar(
         self,
@@ -110,6 +123,20 @@ class _Neighbours(RootModel[api.Neighbours]):
     """Lets a response be read as `Neighbours`, which is no pydantic model."""
 
 
+def _visitor(history: History | None, cart: Iterable[Id] | None) -> dict[str, Any]:
+    """Return a request's fields `history` and `cart`, as far as they are given."""
+    body: dict[str, Any] = {} if cart is None else {"cart": as_ids(cart)}
+    if isinstance(history, Mapping):
+        body["history"] = {as_id(item): value for item, value in history.items()}
+    elif history is not None:
+        is_list = isinstance(history, Iterable) and not isinstance(history, str | bytes)
+        body["history"] = [
+            dict(each) if isinstance(each, Mapping | BaseModel) else as_id(each)
+            for each in (history if is_list else as_ids(history))
+        ]
+    return body
+
+
 def _one_or_more(given: Id | Iterable[Id]) -> list[str]:
     return as_ids(given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
 
@@ -127,5 +154,5 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping | Iterable):
-        return dict(value) if isinstance(value, Mapping) else list(value)
+        return dict(value) if isinstance(value, Mapping | BaseModel) else list(value)
     return str(value)

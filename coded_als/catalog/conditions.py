@@ -64,14 +64,34 @@ def parse_where(conditions: Iterable[str]) -> dict[str, Any]:
     return {column: own["eq"] if [*own] == ["eq"] else own for column, own in where.items()}
 
 
+def parse_boost(rules: Iterable[str]) -> list[dict[str, Any]]:
+    """Return the rules of texts such as `brand=Acme:2`: a condition of `where`, and a factor."""
+    parsed = []
+    for text in rules:
+        if not (parts := re.fullmatch(r"(.+):(\d*\.?\d+)", text, re.S | re.A)):
+            raise CodedALSError(f"boost is {text!r:.80}, and not like brand=Acme:2 or price>50:0.5")
+        parsed.append({"where": parse_where([parts[1]]), "by": float(parts[2])})
+    return parsed
+
+
+def parse_at_most(limits: Iterable[str]) -> dict[str, int]:
+    """Return the limits of texts such as `brand=2`."""
+    parsed = {}
+    for text in limits:
+        if not (parts := re.fullmatch(r"(.+)=(\d{1,9})", text, re.S | re.A)):
+            raise CodedALSError(f"at_most is {text!r:.80}, and not COLUMN=COUNT, such as brand=2")
+        parsed[parts[1]] = int(parts[2])
+    return parsed
+
+
 def reindexed(index: ValueIndex, lost: Mapping[int, str], gained: Mapping[int, str]) -> ValueIndex:
     """Return a new index, for a column that has lost and gained these texts, given by number."""
     more: ValueIndex = {}
     for number, text in gained.items():
-        for key in _keys_of(text):
+        for key in keys_of(text):
             more.setdefault(key, []).append(number)
     index = dict(index)
-    for key in {key for text in lost.values() for key in _keys_of(text)}:
+    for key in {key for text in lost.values() for key in keys_of(text)}:
         if left := list(itertools.filterfalse(lost.__contains__, index.pop(key, ()))):
             index[key] = left
     for key, numbers in more.items():
@@ -114,7 +134,7 @@ def _each(given: Any) -> Iterable[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
 
 
-def _keys_of(text: str) -> set[_Key]:
+def keys_of(text: str) -> set[_Key]:
     """Return the values by which a cell is found: all of its text, and each of its parts."""
     text = text.casefold()
     keys = set(map(_key, [text, *text.split(SEPARATOR)]))
@@ -192,7 +212,7 @@ def _readings(key: _Key) -> Mapping[str, Decimal | datetime]:
 @lru_cache(20_000)
 def _text_readings(text: str) -> Mapping[str, Decimal | datetime]:
     times = {"day": written_time(text, True), "month": written_time(text, False)}
-    found: Mapping[str, Decimal | datetime]
-    found = readings_of(text) or {way: time for way, time in times.items() if time}
+    found: dict[str, Decimal | datetime] = {way: time for way, time in times.items() if time}
+    found = {**readings_of(text)} or found
     is_either_way = len(found) == 2 and len({*found.values()}) == 1
     return {"": next(iter(found.values()))} if is_either_way else found

@@ -11,7 +11,7 @@ import numpy as np
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
 from coded_als.base.texts import common_rows
-from coded_als.catalog.conditions import ValueIndex, reindexed, tests_of
+from coded_als.catalog.conditions import ValueIndex, keys_of, reindexed, tests_of
 from coded_als.catalog.words import ARTICLES, name_of, words_of
 
 _PREFIX, _STORED = "catalog_", ("columns", "has_titles", "cells", "text", "starts")
@@ -69,7 +69,7 @@ class Catalog:
 
     def texts(self, name: str, rows: Array) -> list[str | None]:
         """Return these rows' cells in a column."""
-        return [self._text(number) for number in self.cells[rows, self._column(name)].tolist()]
+        return [self._text(number) for number in self.cells[rows, self.column(name)].tolist()]
 
     def with_rows(self, rows: Array) -> Self:
         """Return a table of these rows, which must be all of the present ones. -1 adds a row."""
@@ -89,7 +89,7 @@ class Catalog:
             table = table if table.find(name) is not None else _with_column(table, name)
         if table is not self:
             return table.with_cells(changes)
-        columns = {name: self._column(name) for name in names}  # one can be spelt in several ways
+        columns = {name: self.column(name) for name in names}  # one can be spelt in several ways
         given: dict[int, dict[int, str | None]] = {}
         for row, name, text in changes:
             given.setdefault(columns[name], {})[row] = text or None
@@ -113,12 +113,20 @@ class Catalog:
         """Return which items meet the condition on each of these columns."""
         is_wanted = np.ones(len(self.cells), bool)
         for name, condition in where.items():
-            column = self._column(name)
+            column = self.column(name)
             for texts, must_hold in tests_of(name, condition, self._index(column)):
-                holds = np.zeros(len(self.starts) + len(self.added), bool)
-                holds[texts] = True  # an empty cell, -1, reads the spare last place, which is False
-                is_wanted &= holds[self.cells[:, column]] == must_hold
+                is_wanted &= self._among(column, texts) == must_hold
         return is_wanted
+
+    def values_of(self, row: int, column: int) -> set[Any]:
+        """Return a cell's values, in the form in which they are compared."""
+        text = self._text(self.cells[row, column])
+        return keys_of(text) if text else set()
+
+    def having(self, column: int, values: Iterable[Any]) -> Array:
+        """Return which items have one of these `values_of` in a column."""
+        index = self._index(column)
+        return self._among(column, [number for value in values for number in index[value]])
 
     def search(self, query: str) -> list[list[int]]:
         """Return three lists of rows: exact titles, those equal by `name_of`, and word matches."""
@@ -131,6 +139,11 @@ class Catalog:
                 is_near = name_of(title) == [word for word in words if word not in ARTICLES]
                 (near if is_near else partial).append(row)
         return [exact, near, partial]
+
+    def _among(self, column: int, texts: list[int]) -> Array:
+        holds = np.zeros(len(self.starts) + len(self.added), bool)
+        holds[texts] = True  # an empty cell, -1, reads the spare last place, which is False
+        return np.asarray(holds[self.cells[:, column]])
 
     def _differing(self, column: int, texts: dict[int, str | None]) -> dict[int, str | None]:
         """Return those of a column's new texts, by row, that it does not have already."""
@@ -172,11 +185,12 @@ class Catalog:
         titles = (title or "" for title in self.titles(np.arange(len(self.cells))) or [])
         return [(title.casefold(), " ".join(words_of(title))) for title in titles]
 
-    def _column(self, name: str) -> int:
+    def column(self, name: str, asker: str = "where") -> int:
+        """Return what `find` does, or refuse the name."""
         if (column := self.find(name)) is None:
             listed = ", ".join(map(repr, self.columns[:30].tolist()))
             raise CodedALSError(
-                f"where names {name!r:.60}, and the item table's columns are {listed}"
+                f"{asker} names {name!r:.60}, and the item table's columns are {listed}"
             )
         return column
 

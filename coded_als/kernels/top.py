@@ -39,6 +39,9 @@ class Rounding:
     slack: Array  # for each row: scores that are this close may be in the wrong order
     exact: Callable[[int, Array], Array]  # returns a row's precise scores in these columns
 
+    def of_row(self, row: int) -> "Rounding":
+        return Rounding(self.slack[row : row + 1], lambda _, columns: self.exact(row, columns))
+
 
 def check_page(n: int, offset: int) -> None:
     if n < 1:

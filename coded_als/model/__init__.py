@@ -11,6 +11,7 @@ import numpy as np
 
 from coded_als import remote
 from coded_als.api import (
+    Audience,
     Comparison,
     Evaluation,
     Explanation,
@@ -19,6 +20,7 @@ from coded_als.api import (
     PastEvent,
     Predictions,
     Recommendations,
+    Reranked,
     SignalPart,
 )
 from coded_als.base.arrays import Array
@@ -27,6 +29,7 @@ from coded_als.base.files import replacing
 from coded_als.base.ids import as_id, as_ids
 from coded_als.evaluation import metrics
 from coded_als.kernels.top import Ranked, check_page
+from coded_als.model.audience import best_users
 from coded_als.model.histories import Visitor, known_visitor, visitor_of, with_cart
 from coded_als.recommenders import recommender
 from coded_als.recommenders.files import from_arrays, load_model, save_model, to_arrays
@@ -34,6 +37,7 @@ from coded_als.recommenders.filters import (
     Filters,
     Id,
     ItemFilters,
+    RerankFilters,
     UserFilters,
     listing_filters,
     with_defaults,
@@ -58,6 +62,7 @@ class Model:
     """
 
     __module__ = "coded_als"  # so that pickles name no private module
+    _id: str | None = None  # of a served model
 
     def __init__(self, parts: Recommender) -> None:
         self._data = data = parts
@@ -97,7 +102,9 @@ class Model:
 
         An unknown user gets the most-rated items, and `known` is false. `where` keeps the items
         with these values in the item table, such as {"genres": "Western", "price": {"lt": 10}}.
-        `offset` skips the best. `variety`, from 0 to 1, trades score for unlike items.
+        `offset` skips the best. `variety`, from 0 to 1, trades score for unlike items. `boost`,
+        such as [{"where": {"brand": "Acme"}, "by": 2}], lifts or sinks items. `at_most`, such as
+        {"brand": 2}, limits how many may share a value.
         """
         return self.recommend_many([user], n, **filters)[0]
 
@@ -111,13 +118,15 @@ class Model:
         ranker, unknown = self._ranker(n, self._filters(filters, Filters))
         if len(names) == 1 and rows.item() >= 0:  # a fast path, with the same result
             [(items, scores, titles)] = self._lists(ranker.batch(self._of_users, rows))
-            return [Recommendations(names[0], items, scores, True, unknown, titles)]
+            return [Recommendations(names[0], items, scores, True, unknown, titles, self._id)]
         batches = ranker.users(self._of_users, rows[rows >= 0])
         lists = (each for ranked in batches for each in self._lists(ranked))
         results, none_seen = [], [rows[:0]]
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
             items, scores, titles = next(lists if known else self._lists(ranker.popular(none_seen)))
-            results.append(Recommendations(name, items, scores, known, list(unknown), titles))
+            results.append(
+                Recommendations(name, items, scores, known, list(unknown), titles, self._id)
+            )
         return results
 
     @listing_filters
@@ -159,6 +168,52 @@ class Model:
         given["exclude"] = [*as_ids(given["exclude"]), *items]
         model = self._data.for_carts() if len(own.entries.items) else self._data
         return self._for_visitor(model, name, with_cart(visitor, own), n, given)
+
+    @listing_filters
+    def rerank(
+        self,
+        user: Id | None = None,
+        items: Iterable[Id] = (),
+        *,
+        history: History | None = None,
+        cart: Iterable[Id] | None = None,
+        **filters: Unpack[RerankFilters],
+    ) -> Reranked:
+        """Return these items in the best order for a user, a history or a cart.
+
+        Seen items stay. Those that the model does not know come last, in the order given.
+        """
+        if cart is None and (user is None) == (history is None):
+            raise CodedALSError("give either user or history")
+        names, given = list(dict.fromkeys(as_ids(items))), self._filters(filters, RerankFilters)
+        in_cart, n = None if cart is None else as_ids(cart), len(names) or 1
+        given["exclude"] = [*as_ids(given["exclude"]), *(in_cart or ())]
+        given["candidates"], given["include_seen"] = names, True
+        if in_cart is not None:
+            found = self.recommend_for_cart(in_cart, n, user, history=history, **given)
+        elif user is None:
+            found = self.recommend_for_history([] if history is None else history, n, **given)
+        else:
+            found = self.recommend(user, n, **given)
+        rows, listed = self._data.items.rows(names), {*found.items, *given["exclude"]}
+        stays = ((rows < 0) | ~np.isin(rows, self._items.barred(given)[0])).tolist()
+        rest = [name for name, own in zip(names, stays, strict=True) if own and name not in listed]
+        titles = None if found.titles is None else [*found.titles, *[None] * len(rest)]
+        scores = [*found.scores, *[None] * len(rest)]
+        return Reranked(items=found.items + rest, scores=scores, known=found.known, titles=titles)
+
+    def audience(self, item: Id, n: int = 10, *, include_seen: bool | None = None) -> Audience:
+        """Return the n users with the highest scores for an item, given by its id or its title.
+
+        Those who have had it are left out, unless `include_seen` or the model's `repeats` is true.
+        """
+        check_page(n, 0)
+        row, seen = (
+            self._items.row(item),
+            self._data.repeats if include_seen is None else include_seen,
+        )
+        best = dict(best_users(self._everyone(), row, n, include_seen=seen))
+        return Audience(item=str(self.item_ids[row]), users=[*best], scores=[*best.values()])
 
     @listing_filters
     def export(
@@ -384,7 +439,7 @@ class Model:
     def _ranker(self, n: int, filters: Filters) -> tuple[Ranker, list[str]]:
         """Return a ranker for these filters, and the candidates that the model does not know."""
         barred, unknown = self._items.barred(filters)
-        return Ranker(self._data, n, barred, filters), unknown
+        return Ranker(self._data, n, barred, filters, self._items.controls(filters)), unknown
 
     def _ranker_for_all(self, n: int, filters: UserFilters) -> Ranker:
         """Return a ranker for an export, and warn of unknown candidates, which it cannot list."""
@@ -422,7 +477,9 @@ class Model:
         else:
             ranked = ranker.popular([entries.items])
         best, scores, titles = next(self._lists(ranked))
-        return Recommendations(name, best, scores, bool(user), unknown_items + unknown, titles)
+        return Recommendations(
+            name, best, scores, bool(user), unknown_items + unknown, titles, self._id
+        )
 
     def _filters(self, given: Mapping[str, Any], kind: type) -> Filters:
         return with_defaults(given, kind, include_seen=self._data.repeats)

@@ -8,8 +8,11 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypedDict, TypeVar, cast, get_args
 
+from pydantic import BaseModel
+
 Id = str | int
 Where = Mapping[str, Any]
+Boosts = Iterable[Mapping[str, Any] | BaseModel] | None
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
 
@@ -23,9 +26,19 @@ class ItemFilters(TypedDict, total=False):
 
 
 class UserFilters(ItemFilters, total=False):
-    """Which items may be listed for a user."""
+    """Which items may be listed for a user, which are lifted, and how many may be alike."""
 
     include_seen: bool
+    boost: Boosts
+    at_most: Mapping[str, int] | None
+
+
+class RerankFilters(TypedDict, total=False):
+    """Which of the given items stay, and which are lifted."""
+
+    exclude: Iterable[Id]
+    where: Where | None
+    boost: Boosts
 
 
 class Filters(UserFilters, total=False):
@@ -40,6 +53,8 @@ DEFAULTS: Filters = {
     "candidates": None,
     "where": None,
     "include_seen": False,
+    "boost": None,
+    "at_most": None,
     "offset": 0,
     "variety": 0,
 }

@@ -1,8 +1,9 @@
 """Picks a model's items: by filters, and by title."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from coded_als.base.errors import CodedALSError, UnknownId
 from coded_als.base.ids import as_id, as_ids
 from coded_als.catalog.table import Catalog
 from coded_als.catalog.words import name_of, words_of
+from coded_als.recommenders.controls import Boost, Caps
 from coded_als.recommenders.filters import Filters, Where
 from coded_als.recommenders.recommender import Recommender
 
+_Kept = TypeVar("_Kept")
 _MOST_FILTERS_KEPT = 32
 _NUMERAL = re.compile(r"\d+|i{2,3}|iv|vi{0,3}|ix|x")
 
@@ -31,8 +34,7 @@ class Items:
         """Return the rows that these filters rule out, and the candidates that are unknown."""
         model, parts, unknown = self._model, [self._unknown], []
         if where := filters["where"]:
-            key, rule_out = _key_of(where), partial(self._ruled_out, where)
-            parts = [self._filters(key, rule_out) if key else rule_out()]
+            parts = [self._kept("where", where, partial(self._ruled_out, where))]
         if (candidates := filters["candidates"]) is not None:
             names = as_ids(candidates)
             parts.append(
@@ -43,6 +45,15 @@ class Items:
             rows = model.items.rows(excluded)
             parts.append(rows[rows >= 0])
         return parts[0] if len(parts) == 1 else np.concatenate(parts), unknown
+
+    def controls(self, filters: Filters) -> tuple[Boost | None, Caps | None]:
+        """Return what these filters' `boost` and `at_most` come to."""
+        rules, most, boost, caps = filters["boost"], filters["at_most"], None, None
+        if rules:
+            boost = self._kept("boost", rules, lambda: Boost(rules, self._matching))
+        if most:
+            caps = self._kept("at_most", most, lambda: Caps(most, self._catalog("at_most")))
+        return boost, caps
 
     def found(self, query: str) -> list[Array]:
         """Return the rows that a search finds, in tiers from the best match; each by popularity."""
@@ -113,17 +124,28 @@ class Items:
         return any(map(str.isdigit, query)) and re.sub(r"\d+", "0", query.strip()) in shapes
 
     def _ruled_out(self, where: Where) -> Array:
-        catalog: Catalog | None = self._model.catalog
+        return np.flatnonzero(~self._matching(where) | ~self._model.is_known_item)
+
+    def _matching(self, where: Where) -> Array:
         if not isinstance(where, Mapping):
             raise CodedALSError(
                 "where must give a value for each column, as in {'genres': 'Western'}"
             )
-        if not catalog:
+        return self._catalog("where").matching(where)
+
+    def _catalog(self, asker: str) -> Catalog:
+        if not self._model.catalog:
             raise CodedALSError(
-                "where needs an item table, and this model has none; train with `--items FILE`, or "
-                "set cells by PATCH /v1/datasets/{name}/items"
+                f"{asker} needs an item table, and this model has none; train with `--items FILE`, "
+                "or set cells by PATCH /v1/datasets/{name}/items"
             )
-        return np.flatnonzero(~catalog.matching(where) | ~self._model.is_known_item)
+        return self._model.catalog
+
+    def _kept(self, name: str, given: object, make: Callable[[], _Kept]) -> _Kept:
+        """Return what `make` does for this filter, from the cache if it was asked for lately."""
+        key = repr(given)  # which for an array or an iterator would be incomplete
+        is_key = len(key) < 1000 and _is_plain(given)
+        return self._filters((name, key), make) if is_key else make()
 
 
 def _can_stand_for(query: str, title: str) -> bool:
@@ -138,13 +160,7 @@ def _can_stand_for(query: str, title: str) -> bool:
     return not (is_series or (has_number and left))
 
 
-def _key_of(where: Where) -> str | None:
-    """Return a filter's `repr` as its cache key, or None if that is long or may be incomplete."""
-    key = repr(where)
-    return key if len(key) < 1000 and isinstance(where, dict) and _is_plain(where) else None
-
-
 def _is_plain(given: object) -> bool:
-    if isinstance(given, dict):
-        return all(map(_is_plain, given.values()))
-    return isinstance(given, str | int | float | list)
+    if isinstance(given, dict | list):
+        return all(map(_is_plain, given.values() if isinstance(given, dict) else given))
+    return isinstance(given, str | int | float)

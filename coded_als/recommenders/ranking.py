@@ -7,7 +7,8 @@ import numpy as np
 
 from coded_als.base.arrays import Array
 from coded_als.base.errors import CodedALSError
-from coded_als.kernels.top import Ranked, check_page, top
+from coded_als.kernels.top import Ranked, Rounding, check_page, top
+from coded_als.recommenders.controls import Boost, Caps
 from coded_als.recommenders.filters import DEFAULTS, Filters
 from coded_als.recommenders.recommender import Recommender, Scores
 
@@ -20,7 +21,12 @@ class Ranker:
     """Finds users' n best items, leaving out the items whose rows are in `barred`."""
 
     def __init__(
-        self, model: Recommender, n: int, barred: Array, filters: Filters = DEFAULTS
+        self,
+        model: Recommender,
+        n: int,
+        barred: Array,
+        filters: Filters = DEFAULTS,
+        controls: tuple[Boost | None, Caps | None] = (None, None),
     ) -> None:
         include_seen, offset, variety = (
             filters["include_seen"],
@@ -32,6 +38,7 @@ class Ranker:
             raise CodedALSError(f"variety must be from 0 to 1, not {variety!r}")
         self._model, self._n, self._include_seen = model, n, include_seen
         self._barred, self._offset, self._variety = barred, offset, variety
+        self._boost, self._caps = controls
 
     def users(self, model: Recommender, rows: Array) -> Iterator[Ranked]:
         """Yield the rankings for these rows of a model's users, a batch at a time.
@@ -57,23 +64,49 @@ class Ranker:
 
     def best(self, given: Scores, seen: list[Array]) -> Ranked:
         """Return the rankings for users who have these scores, and have seen these items."""
-        scores, offsets, rounding = given
+        scores, offsets, rounding, _ = self._boost.applied(given) if self._boost else given
         for number, items in enumerate(seen):
             row = scores[number]
             row[self._barred] = -np.inf
             if not self._include_seen:
                 row[items] = -np.inf
         end = self._n + self._offset
-        ranked = top(scores, max(end, _POOL) if self._variety else end, rounding)
-        if self._variety:
-            vectors, lists = self._model.item_vectors, zip(ranked.items, ranked.scores, strict=True)
-            order = np.array([_varied(vectors, *each, self._variety, end) for each in lists])
-            ranked = Ranked(
-                *(np.take_along_axis(a, order, 1) for a in (ranked.items, ranked.scores))
-            )
+        if not self._caps:
+            ranked = self._ordered(scores, end, rounding)
+        else:
+            # Twice as many are most often enough. `variety` must have had its whole say.
+            ranked = self._ordered(scores, max(2 * end, _POOL * bool(self._variety)), rounding)
+            ranked = _capped(self._caps, ranked, scores, end, rounding)
         if offsets is not None:
             ranked = Ranked(ranked.items, ranked.scores + offsets[:, None])
         return ranked.after(self._offset) if self._offset else ranked
+
+    def _ordered(self, scores: Array, count: int, rounding: Rounding | None) -> Ranked:
+        ranked = top(scores, max(count, _POOL) if self._variety else count, rounding)
+        if not self._variety:
+            return ranked
+        vectors, lists = self._model.item_vectors, zip(ranked.items, ranked.scores, strict=True)
+        order = np.array([_varied(vectors, *each, self._variety, count) for each in lists])
+        return Ranked(*(np.take_along_axis(a, order, 1) for a in (ranked.items, ranked.scores)))
+
+
+def _capped(caps: Caps, first: Ranked, scores: Array, n: int, rounding: Rounding | None) -> Ranked:
+    """Return each row's n best items under the caps. `first` has its very best, without them."""
+    n = min(n, scores.shape[1])
+    found = Ranked(np.zeros((len(scores), n), int), np.full((len(scores), n), -np.inf))
+    for row in range(len(scores)):
+        items, own, counts, end = first.items[row], first.scores[row], dict[object, int](), 0
+        while True:
+            places = caps.admitted(items.tolist(), counts, n - end)
+            span = row, slice(end, end := end + len(places))
+            found.items[span], found.scores[span] = items.take(places), own.take(places)
+            if end == n or own[-1] == -np.inf:
+                break
+            # With those out of the way, the next best item is sure to fit.
+            scores[row, items] = scores[row, caps.full(counts)] = -np.inf
+            more = top(scores[row, None], 2 * n, rounding and rounding.of_row(row))
+            items, own = more.items[0], more.scores[0]
+    return found
 
 
 def _varied(vectors: Array, items: Array, scores: Array, variety: float, count: int) -> Array:

@@ -79,6 +79,7 @@ class Scores(NamedTuple):
     values: Array  # users × items, with -inf for an item that is not a candidate for the user
     offsets: Array | None = None  # added to all of a user's scores, after they have been ranked
     rounding: Rounding | None = None  # for scores that a batch rounds differently from one user
+    are_logarithms: bool = False  # of chances, as a ranker's are, so that a boost adds to them
 
 
 class Contributions(NamedTuple):

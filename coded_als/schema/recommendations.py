@@ -35,6 +35,7 @@ _Operators = Annotated[dict[str, _AnyOf], Field(max_length=10, fail_fast=True)]
 Where = Annotated[dict[str, _AnyOf | _Operators], Field(max_length=100, fail_fast=True)]
 Offset = Annotated[int, Field(ge=0, le=1_000_000)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
+MOST_BOOST = 1_000_000
 _Request = TypeVar("_Request", bound=Request)
 
 
@@ -65,12 +66,28 @@ class Recommendations:
     """The items in the history or among the candidates that the model does not know."""
     titles: list[str | None] | None = None
     """One for each item, if the model has an item table. An item that it lacks has null."""
+    model: Annotated[str | None, Field(exclude_if=lambda given: given is None)] = field(
+        default=None, compare=False
+    )
+    """The id of the served model that made this list. Under an experiment, that of its arm."""
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.items, self.scores, strict=True)
 
     def __len__(self) -> int:
         return len(self.items)
+
+
+class Boost(Request):
+    """Lifts or sinks the items that meet a condition."""
+
+    where: Where
+    by: float = Field(ge=1 / MOST_BOOST, le=MOST_BOOST)
+    """Above 1 lifts, and below 1 sinks."""
+
+
+_Boosts = Annotated[list[Boost], Field(max_length=20, fail_fast=True)]
+_Cart = Annotated[list[Id], Field(max_length=1000, fail_fast=True)]
 
 
 class RecommendRequest(Request):
@@ -81,7 +98,7 @@ class RecommendRequest(Request):
     users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
     history: History | None = None
     """In place of `users`: a new user's items, oldest first, with values or as a list of likes."""
-    cart: Annotated[list[Id], Field(max_length=1000, fail_fast=True)] | None = None
+    cart: _Cart | None = None
     """Give what goes with these items: for one of `users`, for `history`, or for nobody."""
     n: Count = 10
     exclude: Ids = Field(default_factory=list)
@@ -96,6 +113,10 @@ class RecommendRequest(Request):
     """How many of the best to pass over, for later pages."""
     variety: float = Field(0, ge=0, le=1)
     """Trades score for unlike items: 0 not at all, and 1 wholly."""
+    boost: _Boosts | None = None
+    """Rules that lift or sink items. Those that one item meets are multiplied."""
+    at_most: Annotated[dict[str, Count], Field(max_length=20)] | None = None
+    """For columns of the item table, how many items of the list may share one value."""
 
     @model_validator(mode="after")
     def _names_whom(self) -> Self:
@@ -114,6 +135,61 @@ class RecommendResults(Served):
     )
 
     results: list[Recommendations]
+
+
+class RerankRequest(Request):
+    """A request to order some items, such as a page of search results, for one user."""
+
+    model_config = example(user="42", items=["318", "589", "new"])
+
+    items: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)]
+    user: Id | None = None
+    history: History | None = None
+    """In place of `user`: a visitor's items, oldest first."""
+    cart: _Cart | None = None
+    """Order by what goes with these items. Any of them among `items` are left out."""
+    exclude: Ids = Field(default_factory=list)
+    where: Where | None = None
+    """Leave out the known items that lack these values in the item table."""
+    boost: _Boosts | None = None
+    """Rules that lift or sink items. Those that one item meets are multiplied."""
+
+    @model_validator(mode="after")
+    def _names_whom(self) -> Self:
+        is_for_nobody = self.cart is not None and self.user is None and self.history is None
+        return self if is_for_nobody else _either(self, "user", "history")
+
+
+class Reranked(Served):
+    """The given items, each once and best first. Unknown ones come last, in the order given."""
+
+    items: list[str]
+    scores: list[float | None]
+    """One for each item, or null for an unknown one."""
+    known: bool
+    """If false, the model knows nothing of the user, and the order is by popularity."""
+    titles: list[str | None] | None = None
+
+
+class AudienceRequest(Request):
+    """A request for the users who are likeliest to take an item."""
+
+    model_config = example(item="318", n=1000)
+
+    item: Id
+    """An item's id, or its title."""
+    n: Count = 10
+    include_seen: bool | None = None
+    """Keep the users who have had it. By default only a learnt model with `repeats` does."""
+
+
+class Audience(Served):
+    """Users by their scores for one item, highest first. Equal scores go by the ids."""
+
+    item: str
+    """The id of the item, which may have been given by its title."""
+    users: list[str]
+    scores: list[float]
 
 
 class PredictRequest(Request):

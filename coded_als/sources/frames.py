@@ -93,7 +93,7 @@ def _has_labels(frame: Any) -> bool:
     # `concat` and `explode` repeat the numbers, and no matrix has one label for two rows.
     is_repeated = not numbers.is_unique and (frame.shape[1] > 2 or 0 in numbers)
     if index.nlevels > 1:
-        return frame.shape[1] < 2
+        return len(frame.columns) < 2
     return not is_repeated and not np.array_equal(numbers, np.arange(len(frame)))
 
 

@@ -17,12 +17,18 @@ from coded_als.recommenders.recommender import Recommender, UserRows
 from coded_als.schema.base import ID
 from common.serving.cells import model_with_cells
 from common.serving.log import LogReader, ServedVersion
+from common.serving.splits import Exposures, Split
 
 _MOST_FITS_KEPT = 10_000  # each takes about 3 kB
 
 
 class ModelStore(Protocol):
     """Gives models by their name or id, and is never changed by a route."""
+
+    exposures: Exposures
+
+    def split(self, name: str) -> Split | None:
+        """Return any experiment under this name, without waiting. `other_arm` names its model."""
 
     def in_memory(self, name: str) -> "LiveModel | None":
         """Return the model if it is loaded already. This must never wait."""
@@ -54,7 +60,7 @@ class LiveModel(Model):
 
     def __init__(self, data: Recommender, version: ServedVersion, log: LogReader | None) -> None:
         super().__init__(data.indexed())
-        self._fits = _Fits()
+        self._fits, self._id = _Fits(), version.model
         self.version, self._log = version, log if version.sources else None
         # Each request's copy starts from these attributes. A change of items replaces them whole.
         self._present = dict(vars(self))

@@ -19,6 +19,7 @@ from pydantic import BaseModel, Field
 
 from coded_als.recommenders.events import Event
 from common.serving.admission import EventRules
+from common.serving.splits import Split
 
 # This is part of the data folder's format 3, so a change needs a migration of its own.
 SCHEMA = """
@@ -94,6 +95,7 @@ class Feed(BaseModel, validate_by_name=True, serialize_by_alias=True):
     pruned: dict[str, int]  # by a dataset's name, the position up to which its events are gone
     revisions: dict[str, str] = Field(default_factory=dict)  # of the cursor's `behind`
     rules: dict[str, EventRules] = Field(default_factory=dict)  # by a served dataset's name
+    splits: dict[str, Split] = Field(default_factory=dict)  # by the name with the experiment
 
 
 def rows_after(cursor: Cursor, query: Callable[..., list[Any]]) -> tuple[dict[str, Any], bool]:

@@ -13,7 +13,7 @@ from common.accounts import Account
 from common.problems import problem_response
 from common.service import add_routes, create_service
 from common.serving import routes
-from master_service.api import changes, cluster, datasets, housekeeping, jobs, models
+from master_service.api import changes, cluster, datasets, experiments, housekeeping, jobs, models
 from master_service.api.gauges import StateCollector
 from master_service.api.state import MasterState
 from master_service.cluster.link import Link
@@ -48,9 +48,11 @@ def create_app(settings: MasterSettings) -> FastAPI:
             settings, folder, pool, queue, memory, isolation, Intake(folder, settings)
         )
         REGISTRY.register(StateCollector(master))
+        watching = asyncio.create_task(experiments.watch_experiments(master))
         yield {"master": master, "models": folder.served, "memory": memory}
         await asyncio.to_thread(queue.close)
         probes.cancel()
+        watching.cancel()
         await link.close()
 
     app = create_service("coded-als master", settings, lifespan=lifespan)
@@ -62,7 +64,7 @@ def create_app(settings: MasterSettings) -> FastAPI:
             return problem_response(problem.status, str(problem))
         raise error
 
-    modules = routes, changes, jobs, cluster, datasets, models, housekeeping
+    modules = routes, changes, jobs, cluster, datasets, models, experiments, housekeeping
     add_routes(app, settings, *(module.router for module in modules))
     add_pages(app)
     return app

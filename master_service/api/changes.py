@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Header, Query, Request, Response
 
 from coded_als import api
 from coded_als.base.npy import write_npz
@@ -39,12 +39,16 @@ async def erase_users(request: api.ErasureRequest, master: Master) -> api.Erasur
 
 
 @router.get(FEED_PATH, include_in_schema=False)
-def follow(cursor: Annotated[Cursor, Query()], master: Master) -> Feed:
+def follow(
+    cursor: Annotated[Cursor, Query()], master: Master, x_replica: Annotated[str, Header()] = ""
+) -> Feed:
+    master.replicas.hear(x_replica)
     with master.folder.database.lock:
         feed = master.folder.log.feed(cursor, master.folder.served.named())
         if cursor.behind:
             feed.revisions = master.folder.served.revisions(cursor.behind.split(","))
         feed.rules = master.intake.rules({n for v in feed.versions.values() for n in v.sources})
+        feed.splits = {name: each.split for name, each in master.folder.experiments.running.items()}
         return feed
 
 

@@ -51,7 +51,7 @@ class StateCollector(Collector):
             labels=["name"],
         )
         for name, version in folder.served.named().items():
-            if name != version.model:
+            if name in folder.models.names:
                 clause = (
                     "WHERE json_extract(document, '$.trained_as') = ? ORDER BY number DESC LIMIT 1"
                 )

@@ -1,9 +1,10 @@
 """Routes that name, list, evaluate, download and delete models."""
 
 from functools import partial
+from typing import Annotated
 from urllib.parse import quote
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from coded_als.api import (
     CompareRequest,
@@ -33,9 +34,19 @@ _EVALUATION_WAIT_SECONDS = 300
 
 
 @router.get("")
-def list_models(master: Master, limit: Limit = 100, offset: Offset = 0) -> ModelPage:
+def list_models(
+    master: Master,
+    limit: Limit = 100,
+    offset: Offset = 0,
+    name: Annotated[
+        str | None, Query(description="Only those that have, had or are for it.")
+    ] = None,
+) -> ModelPage:
     """List the models, newest first."""
     shelf = master.folder.models
+    if name is not None:
+        own = shelf.of_name(name)
+        return ModelPage(models=[*map(shelf.described, own[offset:][:limit])], total=len(own))
     found = [shelf.described(model) for model in shelf.records.newest(limit, offset)]
     return ModelPage(models=found, total=shelf.records.count())
 

@@ -14,6 +14,7 @@ from fastapi.concurrency import run_in_threadpool
 from coded_als.api import Erasure
 from coded_als.base.errors import Conflict
 from common.accounts import Account
+from master_service.api.replicas import Replicas
 from master_service.cluster.membership.pool import Pool
 from master_service.isolation import Isolation
 from master_service.jobs.erasure import erase, is_unfinished
@@ -34,6 +35,7 @@ class MasterState:
     memory: Account
     isolation: Isolation
     intake: Intake
+    replicas: Replicas = field(default_factory=Replicas)
     # Datasets that an upload is adding to, which must not be deleted meanwhile.
     being_extended: Counter[str] = field(default_factory=Counter)
     # Uploads that extend and move the same name take turns, or the later would undo the earlier.

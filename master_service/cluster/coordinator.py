@@ -5,6 +5,7 @@ waiting happens on the event loop. `policy.placement` picks the workers; this mo
 """
 
 import asyncio
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
@@ -156,13 +157,15 @@ class Coordinator:
 
     def _run_round(self, round_: Round[object], meanwhile: Callable[[], object] | None) -> Outcome:
         outcome = Outcome(started=time.monotonic(), unsent=round_.threshold)
+        is_under_way = threading.Event()
+        outcome.on_under_way = is_under_way.set
 
         def while_waiting() -> None:
             healths = (slot.worker.health for slot in self._clients if slot.worker.alive)
             is_any_compiling = is_compiling() or any(h and h.is_compiling for h in healths)
             self._observer.waiting(COMPILING if is_any_compiling else None)
             # The operands go first, or this work would hold up the workers on a master of one core.
-            if meanwhile and outcome.is_under_way.wait(_LOOK_AGAIN_SECONDS):
+            if meanwhile and is_under_way.wait(_LOOK_AGAIN_SECONDS):
                 meanwhile()
 
         work = run_round(round_, self._clients, outcome)
@@ -289,4 +292,4 @@ async def run_round(
     except ExceptionGroup as faults:
         raise faults.exceptions[0] from None  # callers know a fault by its own type
     finally:
-        outcome.is_under_way.set()
+        outcome.on_under_way()

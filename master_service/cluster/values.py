@@ -1,6 +1,5 @@
 """The plain values of a round: slots, shares, requests, and what became of each request."""
 
-import threading
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -166,9 +165,9 @@ class Outcome:
     bytes_sent: int = 0
     bytes_received: int = 0
     unsent: int = 0  # how many more large requests must go out before enough workers are busy
-    is_under_way: threading.Event = field(default_factory=threading.Event)
+    on_under_way: Callable[[], object] = lambda: None  # is called once they are
 
     def count_sent(self) -> None:
         self.unsent -= 1
         if self.unsent <= 0:
-            self.is_under_way.set()
+            self.on_under_way()

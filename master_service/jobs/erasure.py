@@ -45,6 +45,7 @@ def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure
         with database.transaction():
             database.for_each("INSERT INTO erasing VALUES (?)", [(user,) for user in users])
             folder.log.note_erased(users)
+            folder.experiments.erase(users)
             events = database.query(
                 "SELECT position, user FROM events WHERE user IN (SELECT user FROM erasing)"
             )
@@ -54,6 +55,8 @@ def erase(folder: DataFolder, users: Sequence[str], holding: Holding) -> Erasure
             database.for_each("INSERT INTO erased VALUES (NULL, ?)", rows)
         found, datasets, models = _finish(folder, holding)
     found = found.union(user for _, user in events).intersection(users)
+    counts = len(found), len(events), len(datasets), len(models)
+    log.info("an erasure removed %d users, with %d events, from %d datasets and %d models", *counts)
     return Erasure(users=len(found), events=len(events), datasets=datasets, models=models)
 
 

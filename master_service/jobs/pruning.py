@@ -65,7 +65,7 @@ def _old_records(
 ) -> tuple[Inventory, list[str]]:
     """Return what to delete, and the old jobs that stay only for their keys."""
     datasets, models = folder.datasets.records.all(), folder.models.records.all()
-    named = set(folder.models.names.values())
+    named = {version.model for version in folder.served.named().values()}
     spared = {*in_use, *named, *folder.datasets.names.values()}
     spared |= {each for model in models if model.id in named for each in _datasets_of(model)}
     pruned = Inventory(models=_expired(models, request, spared))
@@ -90,12 +90,14 @@ def _events_taken_in(folder: DataFolder, models: list[ModelInfo]) -> dict[str, i
     datasets = {dataset.id: dataset for dataset in folder.datasets.records.all()}
     claims: list[tuple[Shelved, set[str]]] = []
     candidates = {model.dataset: model for model in models if _is_candidate(folder, model)}
+    tried = [(e.name, folder.models.id_of(e.model)) for e in folder.experiments.running.values()]
     for dataset in datasets.values():
         names = set(folder.datasets.names_of(dataset.id))
         is_aside = dataset.id in candidates and names <= {candidates[dataset.id].trained_as}
         claims.append((dataset, names if is_aside else names.union(dataset.events_until)))
     for model in models:
         names = set(folder.models.names_of(model.id))
+        names |= {name for name, other in tried if other == model.id}
         if not _is_candidate(folder, model):
             names.add(
                 folder.served.dataset_name(model.dataset, model.dataset_name, model.trained_as)

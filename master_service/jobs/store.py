@@ -27,6 +27,11 @@ class JobStore(Table[Job]):
             return job
         return self.with_key(spec.name, spec.key)
 
+    def last_for(self, name: str) -> Job | None:
+        """Return the newest job whose model was to get this name."""
+        clause = "WHERE json_extract(document, '$.spec.name') = ? ORDER BY number DESC LIMIT 1"
+        return next(iter(self.select(clause, name)), None)
+
     def with_key(self, name: str | None, key: str | None) -> Job | None:
         """Return the job that has this key and name, unless it failed or was cancelled."""
         clause = (

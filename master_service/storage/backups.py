@@ -30,7 +30,7 @@ _FIRST, _LAST, _DATABASE = "backup.json", "checksums.json", "master.db"
 _PATH = re.compile(
     rf"master\.db|(datasets|models)/{ID.pattern}/\w+\.np[yz]|checkpoints/{ID.pattern}\.(npz|json)"
 )
-_TABLES = "datasets", "models", "jobs", "rounds", "names"
+_TABLES = "datasets", "models", "jobs", "rounds", "names", "experiments", "experiment_users"
 # SQLite's own table of sequences keeps the log's positions from being used again.
 _LOG_TABLES = *TABLES, "event_ids", "pruned", "erasing", "sqlite_sequence"
 _CHUNK_BYTES = 1 << 20

@@ -42,12 +42,20 @@ _MIGRATIONS = [
     CREATE TABLE epochs (id TEXT PRIMARY KEY, ends TEXT);
     CREATE TABLE erasing (user TEXT);
     """,
-    # Format 4 also has baskets, datasets with every row, and users' ids as data in messages.
+    # Format 4 also has baskets, experiments, every row, and users' ids as data in messages.
     f"""
     ALTER TABLE events ADD COLUMN basket TEXT;
     {CELLS_BY_NAME};
     CREATE INDEX jobs_by_key ON jobs (json_extract(document, '$.spec.key'));
     CREATE INDEX jobs_by_dataset ON jobs (json_extract(document, '$.spec.dataset'));
+    CREATE INDEX jobs_by_name ON jobs (json_extract(document, '$.spec.name'));
+    CREATE TABLE experiments (
+        key TEXT PRIMARY KEY, name TEXT UNIQUE, model TEXT, share REAL, started REAL, announced INT
+    );
+    CREATE TABLE experiment_users (
+        key TEXT REFERENCES experiments ON DELETE CASCADE, user BLOB, is_other INT, events INT,
+        PRIMARY KEY (key, user)
+    ) WITHOUT ROWID;
     UPDATE datasets SET document = with_ids_as_data(document);
     UPDATE jobs SET document = with_ids_as_data(document);
     """,

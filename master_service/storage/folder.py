@@ -16,9 +16,10 @@ from coded_als.api import Dataset, Job, ModelInfo
 from coded_als.base.errors import Problem
 from coded_als.base.scratch import Scratch, entries_in_memory
 from common.accounts import Account
-from common.serving.log import set_up
+from common.serving.log import Reader, set_up
 from master_service.storage.database import Database, Table
 from master_service.storage.disk import Disk
+from master_service.storage.experiments import Experiments
 from master_service.storage.log import Log
 from master_service.storage.models import Models
 from master_service.storage.served import ServedModels
@@ -52,7 +53,11 @@ class DataFolder:
             )
             self.models = Models(Table(self.database, "model", ModelInfo), self.root / "models")
             self.log = Log(self.database, self.root / "master.db", self.disk)
-            self.served = ServedModels(self.models, self.datasets, self.log.reader, memory)
+            self.experiments = Experiments(self.database, Reader(self.root / "master.db"))
+            self.models.listeners.append(self.experiments.reread)
+            self.served = ServedModels(
+                self.models, self.datasets, self.experiments, self.log.reader, memory
+            )
             self._sweep_checkpoints()
             for path in (
                 self.datasets.root,

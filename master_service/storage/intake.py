@@ -138,7 +138,7 @@ class Intake:
         """Write the sound batches in one transaction, and return what became of each."""
         given = {digest for batch in batches for digest in batch.digests if digest}
         outcomes, now = list[EventReceipt | Exception](), time.time()
-        rows: list[tuple[object, ...]] = []
+        rows: list[tuple[Any, ...]] = []
         with self._database.lock:
             self._prepare_to_write()
             statement = f"SELECT digest FROM event_ids WHERE digest IN ({_marks(len(given))})"
@@ -156,6 +156,7 @@ class Intake:
             try:
                 with self._database.transaction():
                     self._insert("events (name, user, item, value, time, basket)", rows)
+                    self._count_for_experiments(rows)
                     self._insert("event_ids", [(digest, now) for digest in seen.difference(old)])
             except BaseException:
                 self._backlogs.clear()  # they count these rows already
@@ -181,6 +182,12 @@ class Intake:
         self._backlogs[name] += len(rows)
         seen |= own - {b""}
         return rows
+
+    def _count_for_experiments(self, rows: list[tuple[Any, ...]]) -> None:
+        for experiment in self._folder.experiments.running.values():
+            name = self._folder.served.version(experiment.name).dataset_name
+            own = (Checked(*row[1:]) for row in rows if row[0] == name)
+            self._folder.experiments.add_events(experiment, own)
 
     def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
         """Insert many rows with each statement, since this thread waits for the GIL after each."""

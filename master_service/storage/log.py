@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from common.serving.admission import digest_of
 from common.serving.log import (
     ENDS,
     TABLES,
@@ -18,6 +17,7 @@ from common.serving.log import (
     delete_events,
     rows_after,
 )
+from common.serving.splits import user_digest
 from master_service.storage.database import Database
 from master_service.storage.disk import Disk
 
@@ -54,13 +54,13 @@ class Log:
 
         They are kept as events' ids are: as hashes, under a name that no dataset can have.
         """
-        rows = [(digest_of("", user), time.time()) for user in users]
+        rows = [(user_digest(user), time.time()) for user in users]
         self._database.for_each("REPLACE INTO event_ids VALUES (?, ?)", rows)
 
     def erased_at(self, user: str) -> float:
         """Return when a user was last erased, or 0."""
         statement = "SELECT max(time) FROM event_ids WHERE digest = ?"
-        return self._database.query(statement, digest_of("", user))[0][0] or 0
+        return self._database.query(statement, user_digest(user))[0][0] or 0
 
     def begin_epoch(self) -> None:
         """Begin this run's epoch. It must precede every change to the log, and every feed."""

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from coded_als.api import ModelInfo
+from coded_als.base.errors import Conflict
 from coded_als.base.npy import map_arrays, unpack_npz
 from coded_als.recommenders.files import from_arrays, load_model
 from coded_als.recommenders.recommender import Recommender
@@ -13,6 +14,11 @@ from master_service.storage.shelf import Shelf
 
 _FORMAT_1_FILE = "model.npz"
 _MOST_ROLLBACKS = 100
+_END_ORPHANED_EXPERIMENTS = """
+WITH named AS (SELECT name FROM names WHERE kind = 'model')
+DELETE FROM experiments
+WHERE name NOT IN named OR (model NOT IN named AND model NOT IN (SELECT id FROM models))
+"""
 
 
 class Models(Shelf[ModelInfo]):
@@ -50,7 +56,17 @@ class Models(Shelf[ModelInfo]):
                 moved = self.get(moved.id)
                 moved.before[name] = way_back[start:][:_MOST_ROLLBACKS]
                 self.records.put(moved)
+            self.records.database.query(_END_ORPHANED_EXPERIMENTS)
         return moved
+
+    def of_name(self, name: str) -> list[ModelInfo]:
+        """Return the models that have or had a name, or were trained for it, newest first."""
+        clause = """
+            WHERE id = ?1 OR ?2 IN (
+                json_extract(document, '$.trained_as'), json_extract(document, '$.dataset_name')
+            ) OR ?2 IN (SELECT key FROM json_each(document, '$.before')) ORDER BY number DESC
+        """
+        return self.records.select(clause, self.id_of(name), name)
 
     def way_back(self, model: ModelInfo, name: str) -> list[str]:
         """Return the models that had the name before this one, the latest first."""
@@ -61,5 +77,13 @@ class Models(Shelf[ModelInfo]):
         return [each.id for each in earlier if each.trained_as == name]
 
     def delete(self, name: str, *, force: bool = False) -> None:
-        with self.files_lock:
+        query = self.records.database.query
+        with self.keeping_files(), self.files_lock, self.renaming():
+            using = query("SELECT name FROM experiments WHERE model = ?", self.id_of(name))
+            if using and not force:
+                raise Conflict(
+                    f"the experiment under {using[0][0]!r} uses this model; stop that first, or "
+                    "delete with force"
+                )
             super().delete(name, force=force)
+            query(_END_ORPHANED_EXPERIMENTS)

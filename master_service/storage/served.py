@@ -11,6 +11,8 @@ from coded_als.base.errors import NotFound
 from common.accounts import SLIGHT_BYTES, WAIT_SECONDS, Account
 from common.serving.live import LiveModel
 from common.serving.log import LogReader, ServedVersion
+from common.serving.splits import Exposures, Split, other_arm
+from master_service.storage.experiments import Experiments
 from master_service.storage.models import Models
 from master_service.storage.shelf import Datasets
 
@@ -25,11 +27,19 @@ class ServedModels:
     Their arrays are mapped, so only their indexes count against the master's memory.
     """
 
-    def __init__(self, models: Models, datasets: Datasets, log: LogReader, memory: Account) -> None:
+    def __init__(
+        self,
+        models: Models,
+        datasets: Datasets,
+        experiments: Experiments,
+        log: LogReader,
+        memory: Account,
+    ) -> None:
         self._models, self._datasets, self._log, self._memory = models, datasets, log, memory
         self._loaded: dict[ServedVersion, LiveModel] = {}
         self._versions: dict[str, ServedVersion] = {}  # by name or id, until anything is renamed
-        self._named = set(models.names.values())
+        self._experiments, self.exposures = experiments, Exposures()
+        self._named = self._served_ids()
         models.listeners.append(self._forget)
         datasets.listeners.append(self._forget)
 
@@ -39,14 +49,18 @@ class ServedModels:
         self._memory.touch(version)
         return self._loaded.get(version)
 
+    def split(self, name: str) -> Split | None:
+        return running.split if (running := self._experiments.running.get(name)) else None
+
     def load(self, name: str) -> LiveModel:
         while not (model := self.in_memory(name)):
             with self._models.records.database.lock:
-                info, version = self._models.get(name), self.version(name)
+                version = self.version(name)
+                info = self._models.get(version.model)
             try:
                 return self._loaded.get(version) or self._load(info, version)
             except NotFound:
-                if self._models.id_of(name) == info.id:  # else the name has moved, and is followed
+                if self.version(name).model == info.id:  # else the name has moved, and is followed
                     raise
         return model
 
@@ -54,14 +68,18 @@ class ServedModels:
         """Return what a request for this name or id is answered by."""
         with self._models.records.database.lock:
             if name not in self._versions:
-                self._versions[name] = self._version(self._models.get(name), name)
+                # An experiment's other model is served as if it had the name, with its events.
+                own = name.removesuffix(other_arm(""))
+                running = self._experiments.running.get(own) if own != name else None
+                model = self._models.get(running.model if running else own)
+                self._versions[name] = self._version(model, own)
             return self._versions[name]
 
     def named(self) -> dict[str, ServedVersion]:
-        """Return the version for each name, and for the id of each model that has one."""
+        """Return the version for each name and experiment, and for the id of each named model."""
         with self._models.records.database.lock:
-            names = self._models.names
-            return {name: self.version(name) for name in (*names, *names.values())}
+            names, arms = self._models.names, map(other_arm, self._experiments.running)
+            return {name: self.version(name) for name in (*names, *names.values(), *arms)}
 
     def revisions(self, ids: Iterable[str]) -> dict[str, str]:
         """Return the revision of each of these models that is still stored."""
@@ -110,9 +128,13 @@ class ServedModels:
             candidate,
         )
 
+    def _served_ids(self) -> set[str]:
+        others = (self._models.id_of(each.model) for each in self._experiments.running.values())
+        return {*self._models.names.values(), *others}
+
     def _forget(self) -> None:
         """Look up names afresh, and unload the models that are replaced, deleted or rewritten."""
-        self._versions, named = {}, set(self._models.names.values())
+        self._versions, named = {}, self._served_ids()
         replaced, self._named = self._named - named, named
         stored = self.revisions(version.model for version in list(self._loaded))
         for version in list(self._loaded):

@@ -20,6 +20,7 @@ from coded_als.base.files import sync_folder
 from coded_als.base.scratch import Scratch
 from coded_als.data.ratings import Ratings
 from coded_als.schema.base import ID, new_id
+from common.logs import log
 from master_service.storage.database import Table
 
 _Record = TypeVar("_Record", Dataset, ModelInfo)
@@ -147,9 +148,15 @@ class Shelf(Generic[_Record]):
     def reread_names(self) -> None:
         database = self.records.database
         if not database.in_transaction:  # else its end will call this again
-            self.names = dict(
-                database.query("SELECT name, id FROM names WHERE kind = ?", self.records.noun)
-            )
+            before: dict[str, str] = self.names
+            noun = self.records.noun
+            self.names = dict(database.query("SELECT name, id FROM names WHERE kind = ?", noun))
+            for name in (
+                sorted({*before, *self.names}) if self.listeners else ()
+            ):  # not at the start
+                old, new = (names.get(name, "nothing") for names in (before, self.names))
+                if old != new:
+                    log.info("the %s name %s moved from %s to %s", noun, name, old, new)
             self._largest = None
             for listener in self.listeners:
                 listener()

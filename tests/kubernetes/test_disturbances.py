@@ -105,7 +105,7 @@ def test_with_all_workers_gone_a_job_says_what_it_waits_for(kube, twins):
 @pytest.mark.heavy
 def test_with_no_master_a_new_replica_starts_and_deferred_events_outlast_their_pod(kube):
     def on(pod, expression):
-        client = "coded_als.Client(token=os.environ['CODED_ALS_REPLICA_TOKEN'])"
+        client = "coded_als.Client('127.0.0.1:8000', token=os.environ['CODED_ALS_REPLICA_TOKEN'])"
         code = f"import coded_als, os; print({client}.{expression})"
         return kube("exec", pod, "--", "python", "-c", code).strip()
 

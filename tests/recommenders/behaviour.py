@@ -5,6 +5,9 @@ It gives `options` to train with, and `scores_by_definition`.
 
 import itertools
 import pickle
+import random
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -17,7 +20,8 @@ from tests.serving.shop import Shop, files_holding, history_in, ratings, user, w
 RATINGS = ratings()
 ITEMS = pl.DataFrame(
     {"item": [f"i{n}" for n in range(30)], "title": [f"Item {n}" for n in range(30)]}
-).with_columns(price=pl.int_range(30) % 7)
+).with_columns(price=pl.int_range(30) % 7, tags=pl.Series(["a", "a|b", "b", "c", None] * 6))
+CELLS = {row["item"]: row for row in ITEMS.to_dicts()}
 CHEAP = set(ITEMS.filter(pl.col("price") < 4)["item"])
 
 
@@ -88,6 +92,74 @@ class Behaviour:
         with pytest.raises(TypeError, match="exlude"):
             model.recommend(user(3), exlude=["i2"])
 
+    def boosted(self, score, factor):
+        return score * factor if score > 0 else score / factor
+
+    def steered(self, plain, boost, at_most):
+        """Return a whole list after its boosts and caps, by brute force."""
+        scores, counts, kept = dict(plain), Counter(), {}
+        for item, score in plain:
+            rules = (rule for rule in boost if CELLS[item]["price"] in rule["where"]["price"])
+            factor = np.prod([rule["by"] for rule in rules])
+            scores[item] = self.boosted(score, factor) if plain.known else score * factor
+        for item in sorted(scores, key=lambda item: (-scores[item], item)):
+            cells = ((name, CELLS[item][name]) for name in at_most)
+            values = [(n, v) for n, cell in cells if cell is not None for v in str(cell).split("|")]
+            if all(counts[value] < at_most[value[0]] for value in values):
+                counts.update(values)
+                kept[item] = scores[item]
+        return kept
+
+    def test_seeded_boosts_caps_and_reranks_against_brute_force(self, model):
+        pick = random.Random(0)
+        for _ in range(150):
+            whose = pick.choice([user(pick.randrange(40)), user(3), "nobody"])  # counts have ties
+            cart, seen = pick.choice([None, ["i1"]]), pick.random() < 0.5
+            ask = partial(model.recommend_for_cart, cart) if cart else model.recommend
+            ask = partial(
+                ask, user=whose, where=(where := pick.choice([None, {"price": {"lt": 4}}]))
+            )
+            boost = [
+                {"where": {"price": pick.sample(range(7), 3)}, "by": pick.choice([0.25, 2, 64])}
+                for _ in range(pick.randrange(3))
+            ]
+            at_most = {
+                name: pick.randint(1, 3) for name in ("price", "tags") if pick.random() < 0.5
+            }
+            expected = [*self.steered(ask(n=30, include_seen=seen), boost, at_most).items()]
+            n, offset = pick.choice([1, 3, 40]), pick.randrange(3)
+            found = ask(n=n, offset=offset, include_seen=seen, boost=boost, at_most=at_most)
+            assert found.items == [item for item, _ in expected[offset:][:n]]
+            assert found.scores == pytest.approx([s for _, s in expected[offset:][:n]], 1e-4, 1e-4)
+
+            page = pick.sample([*CELLS], 8)
+            order = self.steered(ask(n=30, include_seen=True), boost, {})
+            given = ["z", *page, "y", page[0]]
+            reranked = model.rerank(whose, given, cart=cart, where=where, boost=boost)
+            assert reranked.items == [*(item for item in order if item in page), "z", "y"]
+            assert reranked.scores[-2:] == [None, None]
+
+    def test_caps_hold_in_exports_and_beside_variety(self, model):
+        controls = {"at_most": {"price": 1}, "boost": [{"where": {"tags": "c"}, "by": 3}]}
+        for (name,), own in model.to_frame(n=9, **controls).group_by("user"):
+            assert own["item"].to_list() == model.recommend(name, 9, **controls).items
+        varied = model.recommend(user(3), 30, variety=0.5).items
+        firsts = {CELLS[item]["price"]: item for item in reversed(varied)}.values()
+        capped = model.recommend(user(3), 30, variety=0.5, at_most={"price": 1}).items
+        assert capped == [item for item in varied if item in firsts]
+
+    def test_an_audience_is_the_users_with_the_highest_scores(self, model):
+        users = model.user_ids.tolist()
+        for item, seen, n in itertools.product(["i0", "i17"], [False, True], [1, 5, 99]):
+            scores = dict(zip(users, model.predict(users, [item] * 40).scores, strict=True))
+            left = [name for name in users if seen or item not in history_in(RATINGS, name)]
+            found = model.audience(f"Item {item[1:]}", n, include_seen=seen)
+            assert found.users == sorted(left, key=lambda name: (-scores[name], name))[:n]
+            assert (found.item, found.scores) == (
+                item,
+                pytest.approx([*map(scores.get, found.users)]),
+            )
+
     def test_a_cart_is_never_recommended(self, model):
         for whose in ({}, {"user": user(3)}, {"user": "nobody"}, {"history": ["i4", "i5"]}):
             found = model.recommend_for_cart(["i1", "i2", "x"], 30, include_seen=True, **whose)
@@ -140,6 +212,16 @@ class Behaviour:
                 changed = history_in(RATINGS, user(4)) | {new: 9}
                 check_served(user(4), changed, CHEAP - {"i0"}, where={"price": {"lt": 4}})
                 check_served("new", {new: 9})
+                for each in (client, front):
+                    best = [*self.best(model, {new: 9}, 30, include_seen=True)]
+                    assert each.rerank("shop", "new", ["x", *CELLS]).items == [*best, "x"]
+                    assert "new" in each.audience("shop", new, 99, include_seen=True).users
+                    assert "new" not in each.audience("shop", new, 99).users
+                    lift = [{"where": {"price": {"lt": 4}}, "by": 2}]
+                    [found] = each.recommend(
+                        "shop", user(7), boost=lift, at_most={"tags": 1}
+                    ).results
+                    assert len(found) == len({CELLS[i]["tags"] or i for i in found.items})
 
                 before = client.recommend("shop", [*others, erased, "new"]).results
                 client.backup(tmp_path / "backup.tar")

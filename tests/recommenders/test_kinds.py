@@ -32,6 +32,9 @@ class TestFactorPair(Behaviour):
 class TestLearnt(Behaviour):
     options = {"learn": {}, "time": "none"}  # noqa: RUF012
 
+    def boosted(self, score, factor):
+        return score + np.log(factor)
+
     def scores_by_definition(self, model, history):
         """An explanation scores one item alone, by other arithmetic than a list."""
         return [model.explain_for_history(history, item).score for item in model.item_ids]

@@ -83,7 +83,7 @@ class Learnt(SignalArrays, Recommender):
             rest += own.min(axis=1, keepdims=True) - 2
             rows, columns = np.nonzero(items >= 0)
             rest[rows, items[rows, columns]] = own[rows, columns]
-        return Scores(scores)
+        return Scores(scores, are_logarithms=True)
 
     def describe(
         self, histories: Histories, places: Array, given: Array | None = None

@@ -26,8 +26,7 @@ export function showWorkers(workers) {
     : quiet("None found. Start some, and name them in the master's CODED_ALS_WORKERS."));
 }
 
-export function showJobs({ jobs, total }, chosen) {
-  show(byId("jobs-title"), total > jobs.length ? `Jobs: the last ${jobs.length} of ${count(total)}` : "Jobs");
+export function showJobs(jobs, chosen) {
   const rows = jobs.map((job) => [
     html("a", { href: `#${job.id}`, "aria-current": job.id === chosen ? "true" : null, title: job.id }, job.spec.name ?? job.id),
     job.spec.learn ? "learnt" : (job.best?.objective ?? job.spec.objective),
@@ -36,8 +35,7 @@ export function showJobs({ jobs, total }, chosen) {
   show(byId("jobs"), rows.length ? table(["job", "objective", "state"], rows) : quiet("None yet."));
 }
 
-export function showModels({ models, total }) {
-  show(byId("models-title"), total > models.length ? `Models: the last ${models.length} of ${count(total)}` : "Models");
+export function showModels(models) {
   const rows = models.map(({ id, job, names, objective, rank, learning, size_bytes }) => [
     html("a", { href: `#${job}`, title: id }, names.join(", ") || id),
     learning ? "learnt" : `${objective}, ${rank}`,

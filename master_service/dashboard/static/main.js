@@ -2,30 +2,39 @@
 
 import { get } from "./api.js";
 import { byId, show } from "./dom.js";
+import { showHealth } from "./health.js";
 import { chooseJob, chosenModel, refreshJob } from "./job.js";
 import { showJobs, showModels, showWorkers } from "./lists.js";
 import { showNames } from "./names.js";
 import { loadDatasets } from "./new-job.js";
+import { pages } from "./pages.js";
 import { offerModels } from "./serving.js";
 
 const PAUSE_MS = 600;
-let chosen = "";
+let chosen = "", newest = "";
 let wake = () => {};
+const [jobPages, modelPages] = ["jobs", "models"].map((id) => pages(id, () => wake()));
 
 function choose(id) {
   if (id !== chosen) chooseJob((chosen = id));
 }
 
 async function refresh() {
-  const [{ workers }, page, datasets] = await Promise.all([get("workers"), get("jobs?limit=30"), loadDatasets()]);
-  choose(location.hash.slice(1) || (page.jobs[0]?.id ?? ""));
+  const [{ workers }, { jobs, total }, datasets, overview] = await Promise.all([
+    get("workers"), get(`jobs?${jobPages.query()}`), loadDatasets(), get("overview")]);
+  showHealth(overview);
+  newest = jobPages.query().endsWith("=0") ? jobs[0]?.id ?? "" : newest;
+  choose(location.hash.slice(1) || newest);
   showWorkers(workers);
-  showJobs(page, chosen);
+  showJobs(jobs, chosen);
+  jobPages.show(total);
   await refreshJob(workers);
-  const stored = await get("models"); // after the job, so that it has the job's model
-  showModels(stored);
-  showNames(stored.models, datasets, () => wake());
-  offerModels(stored.models, chosenModel());
+  const stored = await get(`models?${modelPages.query()}`); // after the job, so that it has the job's model
+  showModels(stored.models);
+  modelPages.show(stored.total);
+  await showNames(overview.names.map(({ name }) => name), datasets, () => wake());
+  const offered = new Map([...overview.names.map(({ model }) => model), ...stored.models].map((model) => [model.id, model]));
+  offerModels([...offered.values()].sort((a, b) => b.created.localeCompare(a.created)), chosenModel());
 }
 
 addEventListener("hashchange", () => {

@@ -1,15 +1,14 @@
 // For each name, the models that have it, had it or were made for it: to promote, roll back and compare.
 
-import { post } from "./api.js";
+import { get, post } from "./api.js";
 import { byId, html, onSubmit, quiet, show, table } from "./dom.js";
 import { count, duration, label, moment } from "./format.js";
+import { pages } from "./pages.js";
 import { bestBaseline, difference, quality } from "./quality.js";
 
 const form = byId("names-form"), choice = form.elements.name, test = form.elements.test;
-let models = [], refresh = () => {};
-
-const belongsTo = (name) => ({ names, before, trained_as, dataset_name }) =>
-  names.includes(name) || name in before || [trained_as, dataset_name].includes(name);
+let refresh = () => {};
+const versions = pages("versions", () => refresh());
 
 // A list of options that is polled keeps the reader's choice.
 function offer(select, options) {
@@ -18,17 +17,19 @@ function offer(select, options) {
   if (options.some(([value]) => value === chosen)) select.value = chosen;
 }
 
-export function showNames(listed, datasets, wake) {
-  [models, refresh] = [listed, wake];
-  const names = [...new Set(models.flatMap(({ names }) => names))].sort();
+export async function showNames(names, datasets, wake) {
+  refresh = wake;
   byId("names").hidden = !names.length;
   offer(choice, names.map((name) => [name, name]));
   offer(test, [["", "choose a dataset"], ...datasets.map((dataset) => [dataset.id, label(dataset)])]);
-  showModelsOf(choice.value);
+  if (names.length) await showModelsOf(choice.value);
 }
 
-function showModelsOf(name) {
-  const rows = models.filter(belongsTo(name)).map((model) => {
+async function showModelsOf(name) {
+  const { models, total } = await get(`models?name=${encodeURIComponent(name)}&${versions.query()}`);
+  if (name !== choice.value) return;
+  versions.show(total);
+  const rows = models.map((model) => {
     const isServed = model.names.includes(name), others = model.names.filter((other) => other !== name);
     const action = (verb, text) => html("button", { class: "link", value: `${verb} ${model.id}` }, text);
     return [
@@ -73,7 +74,9 @@ function comparisonOf(found, first, second) {
 
 choice.addEventListener("change", () => {
   show(byId("outcome"));
-  showModelsOf(choice.value);
+  show(byId("versions"));
+  versions.rewind();
+  refresh();
 });
 
 onSubmit(form, async ({ name, test: dataset }, button) => {

@@ -3,7 +3,7 @@
 import { get, post, send } from "./api.js";
 import { byId, html, onSubmit, show, showList } from "./dom.js";
 import { bytes, count, label } from "./format.js";
-import { objectiveFields, objectives, readingFields } from "./options.js";
+import { objectiveFields, objectives, otherFields, readingFields, valuesIn } from "./options.js";
 
 const form = byId("job-form");
 const choice = form.elements.dataset;
@@ -25,6 +25,7 @@ export async function loadDatasets(uploaded) {
   if (!byId("overrides").hasChildNodes()) {
     show(byId("overrides"), await readingFields());
     show(form.elements.objective, await objectives());
+    show(byId("more-options"), await otherFields([...form.elements].map(({ name }) => name)));
     await showObjective();
   }
   return datasets;
@@ -56,18 +57,19 @@ onSubmit(byId("upload-form"), async ({ file, items, ...overrides }, button) => {
   }
 });
 
-onSubmit(byId("learn-form"), async () => {
-  location.hash = (await post("jobs", { dataset: choice.value, name: form.elements.name.value || null, learn: {} })).id;
-});
+async function start(fields) {
+  const more = valuesIn(byId("more-options"));
+  const spec = { dataset: choice.value, name: form.elements.name.value || null, ...fields, ...more };
+  if (fields.tune) spec.tune = { ...fields.tune, ...more.tune };
+  location.hash = (await post("jobs", spec)).id;
+}
 
-onSubmit(byId("tune-form"), async ({ goal }) => {
-  location.hash = (await post("jobs", { dataset: choice.value, name: form.elements.name.value || null, tune: { goal } })).id;
-});
+// These two choose the factors' options themselves, but take any attributes and holdout.
+function question() {
+  const { attributes, holdout } = valuesIn(form);
+  return { attributes, holdout };
+}
 
-onSubmit(form, async (fields) => {
-  for (const name in fields) {
-    if (form.elements[name].type === "number") fields[name] = Number(fields[name]);
-    if ("json" in form.elements[name].dataset) fields[name] = JSON.parse(fields[name]);
-  }
-  location.hash = (await post("jobs", fields)).id;
-});
+onSubmit(byId("learn-form"), () => start({ ...question(), learn: {} }));
+onSubmit(byId("tune-form"), ({ goal }) => start({ ...question(), tune: { goal } }));
+onSubmit(form, () => start(valuesIn(form)));

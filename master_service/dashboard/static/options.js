@@ -22,11 +22,12 @@ function field([name, schema]) {
   const choices = kind.type === "boolean" ? ["true", "false"] : kind.enum;
   const unset = schema.default == null ? "auto" : String(schema.default);
   const isNumber = ["number", "integer"].includes(kind.type);
+  const isObject = "$ref" in kind; // written as JSON
   const control = choices
     ? html("select", { name, "data-json": kind.type === "boolean" ? "" : null },
       html("option", { value: "" }, unset),
       choices.filter((choice) => choice !== unset).map((choice) => html("option", {}, choice)))
-    : html("input", { name, placeholder: unset, ...(isNumber ? { type: "number", step: "any" } : {}) });
+    : html("input", { name, placeholder: isObject ? "{}" : unset, "data-json": isObject ? "" : null, "data-list": kind.type === "array" ? "" : null, ...(isNumber ? { type: "number", step: "any" } : {}) });
   return html("label", { title: schema.description }, name.replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase()), control);
 }
 
@@ -36,6 +37,22 @@ export const readingFields = async () => (await options()).reading.filter(offere
 
 export const objectiveFields = async (objective) =>
   (await options()).training.filter(offered).filter(([, schema]) => schema["x-objectives"]?.includes(objective)).map(field);
+
+// The job's fields that have no other place on the page.
+export const otherFields = async (placed) =>
+  (await options()).training.filter(([name, schema]) => !placed.includes(name) && !schema["x-objectives"]).map(field);
+
+// What the filled-in controls under an element say, in the types that the master takes.
+export function valuesIn(element) {
+  const controls = [...element.querySelectorAll("[name]")].filter(({ value }) => value !== "");
+  return Object.fromEntries(controls.map(({ name, value, type, dataset }) => {
+    try {
+      return [name, "json" in dataset ? JSON.parse(value) : "list" in dataset ? [value] : type === "number" ? Number(value) : value];
+    } catch {
+      throw new Error(`${name} takes an object in JSON, such as {}.`);
+    }
+  }));
+}
 
 export const objectives = async () =>
   Object.fromEntries((await options()).training).objective.enum.map((name) => html("option", {}, name));
