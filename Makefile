@@ -8,10 +8,13 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 # The environment's uv, or else the system's. Stale pins can keep the environment from being made.
 UV := $(firstword $(wildcard $(BIN)/uv) uv)
 
-.PHONY: demo test test-slow test-lowest test-browser test-containers test-kubernetes test-netem chaos fuzz check format bench bench-paper pin check-wheels
+.PHONY: demo docs test test-slow test-lowest test-browser test-containers test-kubernetes test-netem chaos fuzz check format bench bench-paper pin check-wheels
 
 demo: .venv/.product
 	$(BIN)/coded-als demo
+
+docs: $(READY)
+	$(BIN)/mkdocs build $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)

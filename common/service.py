@@ -30,6 +30,11 @@ _KEEP_ALIVE_SECONDS = 120
 # uvicorn replaces a replica's process that is silent for this long. Its default of 5 seconds could
 # pass while a sound process loads its libraries on a busy machine.
 _HUNG_SECONDS = 30
+_IDS = {
+    "models": "A model's name or id.",
+    "datasets": "A dataset's name or id.",
+    "jobs": "A job's id.",
+}
 
 
 def create_service(
@@ -71,8 +76,7 @@ def add_routes(app: FastAPI, settings: ServiceSettings, *routers: APIRouter) -> 
     # `with_shortcut` marks an endpoint with its `body_type`.
     marked = [route for route in routes if hasattr(route.endpoint, "body_type")]
     app.user_middleware.append(Middleware(Shortcut, marked))  # innermost, behind the access check
-    if settings.tokens:
-        _describe_token(app)
+    _complete_document(app, has_token=bool(settings.tokens))
 
 
 def add_docs(app: FastAPI, icon: str = "data:,") -> None:
@@ -93,17 +97,23 @@ def add_docs(app: FastAPI, icon: str = "data:,") -> None:
     app.mount("/static/swagger", StaticFiles(packages=[("fastapi_offline", "static")]))
 
 
-def _describe_token(app: FastAPI) -> None:
-    """Declare the bearer token in the OpenAPI document, so that /docs offers to send it.
+def _complete_document(app: FastAPI, *, has_token: bool) -> None:
+    """Add to the OpenAPI document what all routes share: the `id` in paths, and any token.
 
-    The check itself is middleware, which FastAPI cannot see.
+    The token's check is middleware, which FastAPI cannot see.
     """
     describe = app.openapi
 
     def openapi() -> dict[str, Any]:
         document = describe()
-        document["security"] = [{"token": []}]
-        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        for path, methods in document["paths"].items():
+            for parameter in (p for route in methods.values() for p in route.get("parameters", ())):
+                if parameter["in"] == "path":
+                    parameter["description"] = _IDS[path.split("/")[2]]
+        if has_token:
+            document["security"] = [{"token": []}]
+            schemes = {"token": {"type": "http", "scheme": "bearer"}}
+            document["components"]["securitySchemes"] = schemes
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]

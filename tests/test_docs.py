@@ -1,6 +1,7 @@
 """The README's examples run, and the docs have each public name where it belongs."""
 
 import json
+import lzma
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
 from typer.main import get_command
 
@@ -16,10 +18,11 @@ from coded_als import Client, Model, api
 from coded_als._cli import build_app
 from master_service.settings import MasterSettings
 from serving_service.settings import ReplicaSettings
+from tests.learning.logs import grocer
 from tests.release import service_surface
 from tests.release.surface import collect
 from tests.serving.shop import QUICK, Shop, http_to, ratings
-from tests.support.processes import ROOT, closed_port
+from tests.support.processes import ROOT, closed_port, public_data
 from worker_service.settings import WorkerSettings
 
 README = (ROOT / "README.md").read_text()
@@ -89,6 +92,74 @@ def test_the_serving_pages_commands(ratings_csv, lacking):
     assert '{"accepted":1,"repeated":0}' in output
     assert len(re.findall(r"\tFilm \d+$", output, re.M)) == 3
     assert "Erased 1 of 1 user, from 1 dataset, 1 model and 1 event" in output
+
+
+def made_up_retail():
+    """Invoices in the shape of Online Retail, with the ids that the tutorial names."""
+    log = grocer(users=80, days=60).with_row_index("line")
+    items = {"i1": "22697", "i2": "22423", "i3": "85123A"}
+    users = {"u0": "17850", "u1": "13047", "u2": "12583"}
+    return log.select(
+        InvoiceNo=pl.format("5{}", pl.col("time") % 10**7),
+        StockCode=pl.col("item").replace(items),
+        Description=pl.format("THING {}", "item"),
+        Quantity=pl.when(pl.col("line") % 50 == 49).then(-1).otherwise(1 + pl.col("line") % 12),
+        InvoiceDate=pl.from_epoch("time").dt.strftime("%m/%d/%Y %H:%M"),
+        UnitPrice=2.55,
+        CustomerID=pl.when(pl.col("line") % 9 > 0).then(pl.col("user").replace(users)),
+        Country=pl.lit("United Kingdom"),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(300)
+@pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=pytest.mark.heavy)])
+def test_the_tutorials_commands(is_real, tmp_path, lacking):
+    shutil.which("curl") or lacking("curl is not installed")
+    if is_real:
+        packed = public_data("online-retail/online_retail.csv.xz").read_bytes()
+        (tmp_path / "retail.csv").write_bytes(lzma.decompress(packed))
+    else:
+        made_up_retail().write_csv(tmp_path / "retail.csv")
+    page = (ROOT / "docs/tutorial.md").read_text()
+    script = "".join(blocks("sh", page))
+    script = script.replace("8000", str(closed_port())).replace("8002", str(closed_port()))
+    ending = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT"
+    output = run("bash", "-eu", "-c", f"{ending}\n{script}", cwd=tmp_path)
+    for words in ("Repeats count", '"known":true', '"accepted":1', "no sure winner"):
+        assert words in output
+    if is_real:
+        for line in "".join(blocks("text", page)).splitlines():
+            if not line.startswith("model"):  # the ranker rounds differently on each processor
+                assert re.sub(r"\t.*\t", "", line) in re.sub(r"\t.*\t", "", output)
+
+
+def test_every_commands_help_is_short_with_an_example_and_help_all_has_the_rest(
+    capsys, monkeypatch
+):
+    def shown(*line):
+        build_app(line[0])(line, prog_name="coded-als", standalone_mode=False)
+        return capsys.readouterr().out
+
+    monkeypatch.setenv("COLUMNS", "80")
+    for line in [[], *([name] for name in get_command(build_app()).commands)]:
+        text = shown(*line, "--help")
+        assert (len(text.splitlines()) <= 60, "Example:" in text) == (True, True), line
+    assert "--day-first" in shown("learn", "--help-all")
+    assert "--day-first" not in shown("learn", "--help")
+
+
+def test_every_route_parameter_and_field_has_a_description(http):
+    document = http.get("/openapi.json").json()
+    routes = [route for methods in document["paths"].values() for route in methods.values()]
+    schemas = document["components"]["schemas"].values()
+    parts = [
+        *routes,
+        *(each for route in routes for each in route.get("parameters", ())),
+        *(each for schema in schemas for each in schema.get("properties", {}).values()),
+    ]
+    assert len(parts) > 500
+    assert [part for part in parts if not part.get("description")] == []
 
 
 def table(page, heading):

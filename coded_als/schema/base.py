@@ -57,7 +57,9 @@ class Stored(Document):
     """A record that the master keeps under an id."""
 
     id: str
+    """The record's id, which never changes."""
     created: datetime = Field(default_factory=lambda: datetime.now(UTC))
+    """When the record was made."""
 
 
 class Shelved(Stored):

@@ -53,7 +53,9 @@ class Event(Request):
     """One thing that a user did with an item."""
 
     user: _Id
+    """The user's id."""
     item: _Id
+    """The item's id."""
     value: StrictFloat | str | None = None
     """A number, or a word of the dataset's `weights`. By default the item was liked."""
     time: Annotated[datetime | None, BeforeValidator(_as_time)] = None
@@ -70,12 +72,14 @@ class EventBatch(Request):
     model_config = example(events=[{"user": "42", "item": "318", "id": "order-1017"}])
 
     events: Annotated[list[Event], _Batch]
+    """Up to 5,000 events."""
 
 
 class EventReceipt(Document):
     """What became of a batch of events, once it is on disk."""
 
     accepted: int
+    """How many events were stored."""
     repeated: int
     """How many were passed over, because their ids had been seen."""
     deferred: bool = Field(False, exclude_if=lambda deferred: not deferred)
@@ -95,8 +99,11 @@ class ItemReceipt(Document):
     """How much a change of the item table has set."""
 
     items: int
+    """How many items were named."""
     cells: int
+    """How many cells were set or emptied."""
     new_columns: list[str]
+    """The columns that the table did not have before."""
 
 
 class ErasureRequest(Request):
@@ -105,6 +112,7 @@ class ErasureRequest(Request):
     model_config = example(users=["42"])
 
     users: Annotated[list[_Id], Field(min_length=1, max_length=100_000, fail_fast=True)]
+    """The users' ids."""
 
 
 class Erasure(Document):
@@ -113,5 +121,8 @@ class Erasure(Document):
     users: int
     """How many of the users were found anywhere."""
     events: int
+    """How many stored live events were deleted."""
     datasets: list[str]
+    """The ids of the datasets that were rewritten or deleted."""
     models: list[str]
+    """The ids of the models that were rewritten."""

@@ -198,6 +198,7 @@ class ItemTable(Document):
     """A dataset's table of items, described without its cells."""
 
     rows: int
+    """How many items it has."""
     matched: int
     """How many of the dataset's items have a row."""
     item: str | None = None
@@ -211,31 +212,44 @@ class ItemTable(Document):
     separators: dict[str, str] = Field(default_factory=dict)
     """By column, the marks that parted its values in the file, and so do in later changes."""
     uploaded: datetime | None = None
+    """When it was uploaded."""
     notes: list[str]
+    """What the reader guessed, merged or skipped, in words."""
 
 
 class Reading(Document):
     """How a file was read. What does not apply to its format is null."""
 
     format: str = "text"
+    """Such as text, Parquet or JSON."""
     compression: str | None = None
+    """What it was packed in, such as gzip."""
     encoding: str | None = None
+    """The encoding of its text."""
     delimiter: str | None = None
+    """What parts its cells."""
     decimal: str | None = None
+    """Its decimal mark, if that had to be decided."""
     sheet: str | None = None
+    """The workbook's sheet that was read."""
     members: list[str] = Field(default_factory=list)
     """The first ten files that were read from an archive or a folder."""
     parts: int = 1
     """How many files were read."""
     layout: Layout = "matrix"
+    """Whether it has a row for each rating, or is a matrix."""
     grouping: str | None = None
     """lists or blocks, if the ratings were grouped by user or by item. The layout is ratings."""
     header: bool | None = None
+    """Whether its first row names the columns."""
     row_labels: bool | None = None
+    """Whether a matrix has a column of ids."""
     user: str | None = None
-    """The user column's name, or else its position; likewise `item` and `value`."""
+    """The user column's name, or else its position."""
     item: str | None = None
+    """The item column's name, or else its position."""
     value: str | None = None
+    """The value column's name, or else its position. Null if each row counts as 1."""
     time: str | None = None
     """The column whose times were kept."""
     basket: str | None = None
@@ -247,10 +261,13 @@ class Reading(Document):
     day_first: bool | None = None
     """Whether the day came before the month, if the dates or an override said so."""
     missing: str | None = None
+    """The value that was taken to mean absent."""
     incomplete: str | None = None
+    """What was done with rows that lack a user or an item."""
     weights: str | None = None
     """The numbers that the words of the value column stood for."""
     duplicates: Duplicates | None = None
+    """How repeated pairs of user and item were merged."""
     by_time: bool = False
     """Whether `last` went by the times, as with duplicates=latest, and not by the file's order."""
     merged: int = 0
@@ -270,6 +287,7 @@ class Finding(Document):
     check: str
     """values, volume, new ids, flood, taste, repeat, future, rollback or model."""
     detail: Message
+    """What the check found, in words."""
 
 
 class Addition(Document):
@@ -282,29 +300,36 @@ class Addition(Document):
     rows: float | None = None
     """How many rows it added to an earlier dataset. Null for a first upload."""
     new_users: float = 0
-    """The share of those rows whose user the dataset lacked; likewise `new_items`."""
+    """The share of those rows whose user the dataset lacked."""
     new_items: float = 0
+    """The share of those rows whose item the dataset lacked."""
 
 
 class Dataset(Shelved):
     """Uploaded events, with the matrix of ratings that they give, for jobs to train on."""
 
     users: int
+    """How many users it has."""
     items: int
+    """How many items it has."""
     entries: int
     """How many pairs of user and item it has."""
     events: int = 0
     """How many rows it keeps. A pair may have several."""
     reading: Reading
+    """How its file was read."""
     notes: list[Message]
     """How the file was read, in words, with every guess and the override that undoes it."""
     file_name: str | None = None
+    """The name of that file, if the upload gave one."""
     extends: str | None = None
     """The id of the dataset that this one was built on. It does not depend on it."""
     extends_name: str | None = None
     """The name by which the upload gave that dataset, if it gave a name."""
     has_times: bool = False
+    """Whether its events have times."""
     item_table: ItemTable | None = None
+    """Its table of titles and attributes, if it has one."""
     additions: list[Addition] = Field(default_factory=list)
     """The last uploads that led to this dataset, the latest last."""
     findings: list[Finding] = Field(default_factory=list)
@@ -322,12 +347,14 @@ class DatasetChoice(Request):
     """The dataset that a name is to stand for. Null frees the name."""
 
     dataset: str | None
+    """A dataset's id or name, or null."""
 
 
 class DatasetPage(Page):
     """One page of datasets, newest first."""
 
     datasets: list[Dataset]
+    """The datasets on this page."""
 
 
 def warn_of(dataset: Dataset) -> None:

@@ -26,6 +26,7 @@ class Arm(Document):
     model: str
     """The id of the model that answers them now."""
     share: float
+    """The share of the users that it is meant to get."""
     users: int
     """How many have asked for a list, or had an event, since the start."""
     takers: int
@@ -33,16 +34,20 @@ class Arm(Document):
     events: int
     """What they took: their live events with a value above 0."""
     events_per_user: float | None
+    """`events` over `users`, or null with no users."""
 
 
 class Experiment(Document):
     """The report on a running experiment. It may be looked at any number of times."""
 
     name: str
+    """The name whose users are split."""
     model: str
     """The other model, as the request gave it."""
     share: float
+    """The share of the users who get the other model."""
     started: datetime
+    """When the experiment began."""
     arms: list[Arm]
     """The name's own model, and then the other."""
     difference: float | None = None
@@ -52,13 +57,16 @@ class Experiment(Document):
     winner: str | None = None
     """The id of the model that is surely better, if one is."""
     warnings: list[str] = Field(default_factory=list)
+    """Why the figures should not be trusted, if there is a reason."""
 
 
 class ServedName(Document):
     """What a name stands for, and how its last job went."""
 
     name: str
+    """The name that a shop asks by."""
     model: ModelInfo
+    """The model that it stands for."""
     last_job: Job | None
     """The newest job for this name, such as a refresh. Its `findings` are the guard's."""
 
@@ -71,6 +79,7 @@ class Replica(Document):
     lag_seconds: float = Field(0, ge=0, allow_inf_nan=False)
     """The time since it last had all that the master did."""
     deferred_events: int = 0
+    """How many events it keeps for the master."""
     problem: str = Field("", max_length=1000)
     """What kept it behind when it was last heard from."""
 
@@ -79,5 +88,8 @@ class Overview(Document):
     """The health of serving."""
 
     names: list[ServedName]
+    """Every name that stands for a model."""
     replicas: list[Replica]
+    """The replicas that follow this master."""
     experiments: list[Experiment]
+    """The reports of the running experiments."""

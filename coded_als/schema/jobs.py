@@ -47,15 +47,19 @@ class Trial(Document):
     """One set of options that a search measured, on entries that the trial did not train on."""
 
     number: int
+    """Its place in the search."""
     options: dict[str, Any]
     """The objective, the rank, and those that differ from the defaults of `fit`."""
     metrics: Evaluation
+    """Its model's metrics on the validation rows."""
     seconds: float
+    """How long it took."""
     cut_from: int | None = None
     """The rank of the decomposition that this trial's model was cut from, if it was."""
     is_default: bool = False
     """Whether these are the options that `fit` would have taken."""
     won: bool = False
+    """Whether the job's model was trained with its options."""
 
 
 def objectives_for(goal: str, stated: Mapping[str, Any]) -> list[str]:
@@ -76,8 +80,11 @@ class Standing(Request):
     """The dataset and the model that a name stands for at one moment."""
 
     name: Name
+    """The name."""
     dataset: str
+    """The id of its dataset."""
     model: str
+    """The id of its model."""
 
 
 class JobSpec(JobOptions):
@@ -166,7 +173,9 @@ class Job(Stored):
     """A training job, with its progress and, once it has ended, its result."""
 
     state: Literal["queued", "running", "succeeded", "failed", "cancelled"] = "queued"
+    """Where the job stands. The last three states are final, until a retry."""
     spec: JobSpec
+    """The request, with its defaults filled in."""
     named: dict[str, str] = Field(default_factory=dict)
     """The names that the request gave for `dataset` and `initial_model`. `spec` has their ids."""
     refreshes: Standing | None = None
@@ -180,13 +189,17 @@ class Job(Stored):
     waiting_for: str | None = None
     """What keeps a queued job from starting, or a running one from going on."""
     plan: Plan | None = None
+    """How its work is spread over the workers."""
     phase: str | None = None
     """The phase of a running job: search, signals, ranker, prepare, check, iterate or finish."""
     cancelling: bool = False
     """Whether the job has been cancelled and will end after its present step."""
     iteration: int = 0
+    """How many iterations it has finished."""
     rounds: int = 0
+    """How many rounds it has sent to the workers."""
     answers: AnswerCounts = Field(default_factory=AnswerCounts)
+    """What became of those rounds' requests."""
     replans: int = 0
     """How often the plan was made anew, because workers came or went."""
     crashes: int = 0
@@ -194,6 +207,7 @@ class Job(Stored):
     loss: float | None = None
     """The latest loss. Once the job has succeeded, it is the loss of the model."""
     converged: bool = False
+    """Whether it stopped because the loss had ceased to fall."""
     seconds: dict[str, float] = Field(default_factory=dict)
     """Seconds in each phase, in any `compile` and in the `queue`. `total` leaves out the queue."""
     metrics: Evaluation | None = None
@@ -207,8 +221,11 @@ class Job(Stored):
     learning: Learning | None = None
     """What `learn` decided and measured."""
     notes: list[str] = Field(default_factory=list)
+    """Warnings and remarks, in words."""
     error: Message | None = None
+    """Why it failed, if it did."""
     model: str | None = None
+    """The id of its model, once it has succeeded."""
 
     @property
     def ended(self) -> bool:
@@ -219,26 +236,35 @@ class JobPage(Page):
     """One page of jobs, newest first."""
 
     jobs: list[Job]
+    """The jobs on this page."""
 
 
 class Answer(Document):
     """What became of one request to one worker. Times count from the round's start."""
 
     worker: str
+    """The worker's address."""
     block: int | None = None
     """The block of rows that was asked for, under the replicated scheme."""
     outcome: Literal["used", "cancelled", "failed"]
+    """Whether the answer was used, was cancelled as a straggler's, or failed."""
     asked: float
+    """When the request was sent, in seconds."""
     ended: float
+    """When the answer came or was given up, in seconds."""
     cpu_seconds: float | None = None
+    """The CPU time that the worker says it spent."""
     error: str | None = None
+    """Why the request failed, if it did."""
 
 
 class Round(Document):
     """One computation that the master sent to the workers, and how each of them answered."""
 
     number: int
+    """Its place among the job's rounds."""
     product: str
+    """What was computed."""
     threshold: int
     """How many answers were enough: K, or if replicated one for each row range."""
     started: float
@@ -246,13 +272,17 @@ class Round(Document):
     seconds: float
     """The time until there were enough answers, or no hope of them."""
     decoded: bool
+    """Whether the answers were enough, and right."""
     bytes_sent: int
     """The size of the operands sent to workers. Their stored shares are not counted."""
     bytes_received: int
+    """The size of the workers' answers."""
     iteration: int = 0
+    """The job's iteration that it belongs to."""
     loss: float | None = None
     """The job's loss when the round began."""
     answers: list[Answer]
+    """One for each request to a worker."""
     passed_over: list[str] = Field(default_factory=list)
     """Workers of the plan that were not asked, because they are known to be slow or lost."""
 
@@ -261,6 +291,7 @@ class RoundPage(Page):
     """One page of a job's rounds, oldest first."""
 
     rounds: list[Round]
+    """The rounds on this page."""
 
 
 class JobFailed(CodedALSError):

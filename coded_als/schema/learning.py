@@ -28,6 +28,7 @@ class SignalGain(Document):
     """What one signal adds to a learnt model."""
 
     name: str
+    """The signal's name."""
     gain: float | None = None
     """The share of the validation NDCG that is lost if the ranker cannot see this signal."""
 
@@ -38,6 +39,7 @@ class Learning(Document):
     order: bool
     """Whether users' events come in an order."""
     baskets: bool
+    """Whether users take several items together."""
     repeats: bool
     """Whether lists have the items that a user had before."""
     question: str
@@ -47,6 +49,7 @@ class Learning(Document):
     rule: str | None = None
     """The signal that alone ranks the items, if there was too little to learn anything better."""
     signals: list[SignalGain] = Field(default_factory=list)
+    """The model's signals, with what each adds."""
     metrics: Evaluation | None = None
     """On the newest held-out events of the users whom the ranker did not learn from."""
 

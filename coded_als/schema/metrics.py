@@ -11,7 +11,9 @@ class EvaluateRequest(Request):
     model_config = example(dataset="dataset_3f9a1c0b7d2e", k=10)
 
     dataset: str
+    """The id or name of an uploaded dataset of test rows."""
     k: int = Field(10, ge=1, le=1000)
+    """The length of the lists that are measured."""
     relevant_from: float | None = None
     """The least value that makes a test row relevant. By default all are."""
     repeats: bool = False
@@ -22,11 +24,17 @@ class Metrics(Document):
     """Errors of prediction and quality of ranking. A metric is null if no test row counts."""
 
     rmse: float | None = None
+    """The root of the mean squared error of the predicted ratings."""
     mae: float | None = None
+    """The mean absolute error of the predicted ratings."""
     precision: float | None = None
+    """The share of a user's first k items that are relevant."""
     recall: float | None = None
+    """The share of a user's relevant items that are among the first k."""
     ndcg: float | None = None
+    """The normalised discounted cumulative gain at k, from 0 to 1."""
     map: float | None = None
+    """The mean average precision at k."""
 
 
 class Evaluation(Metrics):
@@ -35,6 +43,7 @@ class Evaluation(Metrics):
     goal: str | None = None
     """Which metrics mean something for the model: `rating` for rmse and mae, else `ranking`."""
     k: int
+    """The length of the lists that are measured."""
     rows: int
     """How many test rows have a user and an item that the model knows."""
     unknown_rows: int
@@ -81,12 +90,17 @@ class Comparison(Document):
     """Two models' metrics on the same test rows, and how sure their difference is."""
 
     k: int
+    """The length of the lists that are measured."""
     rows: int
+    """How many test rows count."""
     seen_rows: int
     """How many test rows were left out, because either model was trained on them."""
     users: int
+    """How many users have a test row that counts."""
     first: Scorecard
+    """The metrics of the model in the path."""
     second: Scorecard
+    """The metrics of the other model."""
     metric: str
     """What the difference is of: rmse if both models predict ratings, and else ndcg."""
     difference: float | None = None

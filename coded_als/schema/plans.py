@@ -14,7 +14,9 @@ class Plan(Document):
     """How a job's work is spread over the workers."""
 
     scheme: Literal["coded", "replicated"]
+    """Whether stragglers are outrun by an erasure code, or by copies."""
     workers: int
+    """W: how many workers take part."""
     threshold: int
     """K: how many answers a round needs. Under the column code, q for each of the p blocks."""
     stragglers: int
@@ -28,6 +30,7 @@ class Plan(Document):
     redundancy: float
     """μ: the size of all shares together, over that of the data they stand for."""
     precision: Precision
+    """The precision of the workers' arithmetic."""
     shares_built_by: Builder = "master"
     """Who encodes the shares. Workers do it from streamed rows, so the master never forms D."""
     code: str | None = None
@@ -43,6 +46,7 @@ class Plan(Document):
     left_out: list[str] = Field(default_factory=list)
     """The addresses of live workers that the plan does without."""
     reason: str
+    """Why the planner chose this plan, in words."""
 
 
 class PlanRequest(JobOptions):
@@ -80,17 +84,25 @@ class Partition(Document):
     """
 
     p: int
+    """Into how many blocks the rows are cut."""
     r: int
+    """Into how many blocks the operand's rows are cut."""
     q: int = 1
     """Groups of the operand's columns. The column code does not form D: its p cuts R's rows."""
     code: str = "entangled"
+    """`entangled` or `column`."""
     threshold: int
+    """K: how many answers a round needs."""
     redundancy: float
+    """The size of all shares together, over that of the data they stand for."""
     stragglers: int
     """How many stragglers this partition tolerates: W − K."""
     precision: Precision
+    """The precision in which it decodes well."""
     shares_built_by: Builder
+    """Who encodes the shares."""
     share_bytes: int
+    """The size of one worker's share."""
     memory_bytes: int
     """The most memory that one worker needs, for shares, operand and answer."""
     bytes_down: int
@@ -108,6 +120,7 @@ class Partition(Document):
     compute_seconds: float
     """The expected time until K of W − s workers have finished computing."""
     transfer_seconds: float
+    """The expected time of a round's traffic."""
     round_seconds: float
     """The expected time of a round: computing, transfer and the master's arithmetic."""
     job_seconds: float
@@ -115,7 +128,9 @@ class Partition(Document):
     obstacle: str | None = None
     """Why the planner would not choose this partition."""
     is_h_star: bool = False
+    """Whether this is the paper's choice, with p = r = h*."""
     chosen: bool = False
+    """Whether the plan has this partition."""
 
 
 class Speeds(Document):
@@ -128,6 +143,7 @@ class Speeds(Document):
     measured: bool
     """Whether the speed and the spread come from recent rounds. If not, they are assumed."""
     bandwidth: float
+    """Bytes a second through the master's network."""
 
 
 class SchemeTime(Document):
@@ -138,15 +154,18 @@ class SchemeTime(Document):
     loading_seconds: float
     """To make the shares and send them. A later job on the same data does not pay this."""
     running_seconds: float
+    """To run all rounds, once the shares are loaded."""
 
 
 class PlanReport(Document):
     """The plan that a job would get, and the partitions that it was chosen from."""
 
     plan: Plan
+    """The chosen plan."""
     h_star: int
     """The largest h with h² + h − 1 ≤ W − s."""
     speeds: Speeds
+    """The speeds that its times were estimated from."""
     alternatives: list[Partition]
     """Every partition with K ≤ W − s; past 128 workers, a sample of the finest and the squares."""
     schemes: list[SchemeTime] = Field(default_factory=list)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Annotated, Self, TypeVar
 
-from pydantic import Field, StrictInt, model_validator
+from pydantic import ConfigDict, Field, StrictInt, model_validator
 
 from coded_als.schema.base import Document, Request, example
 
@@ -19,6 +19,7 @@ class PastEvent(Request):
     """One thing that a visitor did, in a history."""
 
     item: Id
+    """The item's id."""
     value: _Value | None = None
     """By default the item was liked."""
     time: datetime | None = None
@@ -58,8 +59,11 @@ class Recommendations:
     """One user's recommended items, best first. Iterating gives (item, score) pairs."""
 
     user: str | None
+    """The user's id, or null for a history."""
     items: list[str]
+    """The items' ids."""
     scores: list[float]
+    """Each item's score."""
     known: bool = True
     """If false, the model knows nothing of the user: these are the popular items, with counts."""
     unknown_items: list[str] = field(default_factory=list)
@@ -82,6 +86,7 @@ class Boost(Request):
     """Lifts or sinks the items that meet a condition."""
 
     where: Where
+    """Which items are meant, as in the filter `where`."""
     by: float = Field(ge=1 / MOST_BOOST, le=MOST_BOOST)
     """Above 1 lifts, and below 1 sinks."""
 
@@ -96,12 +101,15 @@ class RecommendRequest(Request):
     model_config = example(users=["42"], n=10)
 
     users: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)] | None = None
+    """The users' ids. An unknown user gets the popular items."""
     history: History | None = None
     """In place of `users`: a new user's items, oldest first, with values or as a list of likes."""
     cart: _Cart | None = None
     """Give what goes with these items: for one of `users`, for `history`, or for nobody."""
     n: Count = 10
+    """How many items each list has at most."""
     exclude: Ids = Field(default_factory=list)
+    """Items to leave out."""
     candidates: Ids | None = None
     """Choose among these items only."""
     include_seen: bool = False
@@ -135,6 +143,7 @@ class RecommendResults(Served):
     )
 
     results: list[Recommendations]
+    """One list for each user."""
 
 
 class RerankRequest(Request):
@@ -143,12 +152,15 @@ class RerankRequest(Request):
     model_config = example(user="42", items=["318", "589", "new"])
 
     items: Annotated[list[Id], Field(max_length=10_000, fail_fast=True)]
+    """The items to order."""
     user: Id | None = None
+    """The user's id."""
     history: History | None = None
     """In place of `user`: a visitor's items, oldest first."""
     cart: _Cart | None = None
     """Order by what goes with these items. Any of them among `items` are left out."""
     exclude: Ids = Field(default_factory=list)
+    """Items to leave out."""
     where: Where | None = None
     """Leave out the known items that lack these values in the item table."""
     boost: _Boosts | None = None
@@ -164,11 +176,13 @@ class Reranked(Served):
     """The given items, each once and best first. Unknown ones come last, in the order given."""
 
     items: list[str]
+    """The items' ids."""
     scores: list[float | None]
     """One for each item, or null for an unknown one."""
     known: bool
     """If false, the model knows nothing of the user, and the order is by popularity."""
     titles: list[str | None] | None = None
+    """One for each item, if the model has an item table."""
 
 
 class AudienceRequest(Request):
@@ -179,6 +193,7 @@ class AudienceRequest(Request):
     item: Id
     """An item's id, or its title."""
     n: Count = 10
+    """How many users to give at most."""
     include_seen: bool | None = None
     """Keep the users who have had it. By default only a learnt model with `repeats` does."""
 
@@ -189,7 +204,9 @@ class Audience(Served):
     item: str
     """The id of the item, which may have been given by its title."""
     users: list[str]
+    """The users' ids."""
     scores: list[float]
+    """Each user's score for the item."""
 
 
 class PredictRequest(Request):
@@ -198,6 +215,7 @@ class PredictRequest(Request):
     model_config = example(users=["42", "42"], items=["318", "new"])
 
     users: Ids
+    """The user of each pair."""
     items: Ids
     """One item for each of `users`."""
 
@@ -210,7 +228,9 @@ class Predictions(Served):
     scores: list[float | None]
     """A score for each pair, or null where the user or the item is unknown."""
     unknown_users: list[str]
+    """The users that the model does not know."""
     unknown_items: list[str]
+    """The items that the model does not know."""
 
 
 class SimilarRequest(Request):
@@ -221,13 +241,17 @@ class SimilarRequest(Request):
     item: Id | None = None
     """An item's id, or its title."""
     user: Id | None = None
+    """A user's id, in place of `item`."""
     n: Count = 10
+    """How many to give at most."""
     exclude: Ids = Field(default_factory=list)
+    """Items to leave out."""
     candidates: Ids | None = None
     """Choose among these items only."""
     where: Where | None = None
     """Only items with these values in the item table."""
     offset: Offset = 0
+    """How many of the nearest to pass over, for later pages."""
     next: bool = False
     """Give what is taken next after the item. The model must have `transitions`."""
 
@@ -245,9 +269,14 @@ class SimilarRequest(Request):
 class Neighbours:
     """Similar users or items, nearest first. Iterating gives (id, cosine of the factors) pairs."""
 
+    __pydantic_config__ = ConfigDict(use_attribute_docstrings=True)
+
     ids: list[str]
+    """The ids of the similar items or users."""
     scores: list[float]
+    """Each one's cosine; or with `next`, its score."""
     titles: list[str | None] | None = None
+    """One for each item, if the model has an item table."""
     item: str | None = None
     """The id of the item that these are like, which may have been given by its title."""
     model: str | None = field(default=None, compare=False)
@@ -264,8 +293,11 @@ class ItemList(Served):
     """Items with a number each: a user's values for them, or their counts of entries."""
 
     items: list[str]
+    """The items' ids."""
     values: list[float]
+    """One number for each item."""
     titles: list[str | None] | None = None
+    """One for each item, if the model has an item table."""
     total: int
     """How many there are, of which these are the first."""
 
@@ -276,7 +308,9 @@ class ExplainRequest(Request):
     model_config = example(user="42", item="318")
 
     item: Id
+    """The item's id."""
     user: Id | None = None
+    """The user's id."""
     history: History | None = None
     """A new user's items and their values, in place of `user`."""
 
@@ -289,7 +323,9 @@ class SignalPart(Document):
     """What one signal of a learnt model adds to an item's score."""
 
     name: str
+    """The signal's name."""
     part: float
+    """What it adds to the score."""
     words: str
     """What the signal knows of the item."""
 
@@ -308,8 +344,10 @@ class Explanation(Served):
     items: list[str]
     """The items of the user's history, largest contribution first."""
     contributions: list[float]
+    """What each of `items` adds to the score."""
     remainder: float
     """The part of the score due to the trained factors not fitting that history exactly."""
     signals: list[SignalPart] = Field(default_factory=list)
     """A learnt model has these in place of `items`. They add up to the remainder."""
     titles: list[str | None] | None = None
+    """One for each item, if the model has an item table."""

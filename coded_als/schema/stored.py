@@ -13,10 +13,15 @@ class ModelInfo(Shelved):
     """A trained model that the master stores, described without its factors."""
 
     job: str
+    """The id of the job that trained it."""
     objective: str
+    """The objective of its factors."""
     rank: int
+    """How many factors each user and each item has."""
     users: int
+    """How many users it has."""
     items: int
+    """How many items it has."""
     dataset: str | None = None
     """The id of the dataset that it was trained on, which may have been deleted."""
     trained_as: str | None = None
@@ -53,28 +58,36 @@ class PromoteRequest(Request):
     """The model that a name is to stand for, with its dataset if that loses no rows."""
 
     model: str
+    """The model's id or name."""
 
 
 class Move(Document):
     """What a name stands for after a promotion or a rollback, and what it stood for before."""
 
     name: str
+    """The name that has moved."""
     model: str
+    """The id of its model now."""
     dataset: str | None
+    """The id of its dataset now, if it has one."""
     former_model: str | None
+    """The id of its model before."""
     former_dataset: str | None
+    """The id of its dataset before."""
 
 
 class ModelChoice(Request):
     """The model that a name is to stand for. Null frees the name."""
 
     model: str | None
+    """A model's id or name, or null."""
 
 
 class ModelPage(Page):
     """One page of models, newest first."""
 
     models: list[ModelInfo]
+    """The models on this page."""
 
 
 class PruneRequest(Request):
@@ -103,5 +116,8 @@ class Inventory(Document):
     """The ids of what was pruned, or restored."""
 
     datasets: list[str] = Field(default_factory=list)
+    """The datasets' ids."""
     models: list[str] = Field(default_factory=list)
+    """The models' ids."""
     jobs: list[str] = Field(default_factory=list)
+    """The jobs' ids."""

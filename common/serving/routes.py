@@ -34,7 +34,7 @@ _QUICK_IDS = 2000  # to exclude, or to choose among
 _QUICK_RESULTS, _RESULT_BYTES = 10_000, 250  # more results than this are worth counting as memory
 _EXPORT_BYTES, _EXPORTED_ID_BYTES = 44 << 20, 100  # a batch of scores and rows; a user or an item
 _AUDIENCE_BYTES = 30  # for each user
-_Count = Annotated[int, Query(ge=1, le=1000)]
+_Count = Annotated[int, Query(ge=1, le=1000, description="How many items to give at most.")]
 
 
 async def _store(request: Request) -> ModelStore:
@@ -201,7 +201,10 @@ def similar(id: str, request: api.SimilarRequest, store: _Store, http: Request) 
 
 @router.get("/items")
 def find_items(
-    id: str, store: _Store, search: Annotated[str, Query(max_length=1000)], n: _Count = 10
+    id: str,
+    store: _Store,
+    search: Annotated[str, Query(max_length=1000, description="An id, or words.")],
+    n: _Count = 10,
 ) -> api.ItemList:
     """Find items by id or by words of their title, with their counts of entries."""
     with using(store, id) as model:
@@ -209,7 +212,13 @@ def find_items(
 
 
 @router.get("/history")
-def history(id: str, store: _Store, user: str, n: _Count = 100, offset: Offset = 0) -> api.ItemList:
+def history(
+    id: str,
+    store: _Store,
+    user: Annotated[str, Query(description="The user's id.")],
+    n: _Count = 100,
+    offset: Annotated[Offset, Query(description="How many to skip.")] = 0,
+) -> api.ItemList:
     """Return a user's entries and events, the highest values first."""
     with using(store, id, [user]) as model:
         return _by(model, model.history(user, n, offset=offset))
@@ -231,8 +240,8 @@ def export(
     store: _Store,
     http: Request,
     n: _Count = 10,
-    format: Literal["csv", "parquet"] = "csv",
-    include_seen: bool = False,
+    format: Annotated[Literal["csv", "parquet"], Query(description="The file's format.")] = "csv",
+    include_seen: Annotated[bool, Query(description="Keep the items that a user has had.")] = False,
     where: Annotated[
         list[str] | None, Query(description="Such as genres=Western or price<10. Repeatable.")
     ] = None,

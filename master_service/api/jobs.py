@@ -25,7 +25,10 @@ async def submit_job(
     master: Master,
     request: Request,
     response: Response,
-    idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
+    idempotency_key: Annotated[
+        str | None,
+        Header(max_length=255, description="A retry with the same key gets the same job."),
+    ] = None,
 ) -> Job:
     """Queue a job. A repeated Idempotency-Key gives the first job again."""
     submit = partial(master.queue.submit, spec, idempotency_key, unsearched_for(request, spec))
@@ -109,7 +112,9 @@ def list_rounds(
     return RoundPage(rounds=rounds, total=master.queue.store.get(id).rounds)
 
 
-_LastEvent = Annotated[int, Header(ge=0, le=10**9)]
+_LastEvent = Annotated[
+    int, Header(ge=0, le=10**9, description="Resume after the event with this id.")
+]
 
 
 def _with_news(id: str, master: Master, last_event_id: _LastEvent = 0) -> str:

@@ -72,13 +72,13 @@ def test_the_form_has_every_job_field_and_learn_takes_them(page, shop):
     page.locator("[name=next]").fill("1")
     page.locator("[name=learn]").fill('{"repeats": false}')
     button(page, "Learn what users will take").click()
-    expect(page.locator("#learning-result")).to_contain_text("next item", timeout=120_000)
+    expect(page.locator("#learning-result")).to_contain_text("next basket", timeout=120_000)
 
 
 def test_two_thousand_jobs_are_paged(page, shop):
     with closing(sqlite3.connect(shop.data_dir / "master.db")) as database, database:
         [(there,)] = database.execute("SELECT count(*) FROM jobs")
-        copy = "SELECT ?1, json_set(document, '$.id', ?1, '$.spec.name', ?2) FROM jobs WHERE number = 1"
+        copy = "SELECT ?1, json_set(document, '$.id', ?1, '$.spec.name', ?2) FROM jobs LIMIT 1"
         rows = [(f"job_{n:012x}", f"copy{n}") for n in range(there, 2000)]
         database.executemany(f"INSERT INTO jobs (id, document) {copy}", rows)
     page.goto(shop.url)

@@ -209,7 +209,7 @@ def test_every_override_has_a_flag(tmp_path):
     assert "ids in 'c', titles in 'a', and the columns a, b\n" in done.stderr
     assert titles(coded_als.Model.load(tmp_path / "model.npz")) == {"k1": "Žal~1", "k2": "Up"}
     for name in ("fit", "tune", "refresh", "upload"):
-        shown = command(name, "--help").stdout
+        shown = command(name, "--help-all").stdout
         assert all(f"--items-{each}" in shown for each in ("sheet", "member", "header"))
 
 

@@ -45,7 +45,7 @@ def test_of_a_thousand_experiments_with_equal_arms_few_name_a_winner(share, spre
     assert 1000 - ends.count(None) <= 50
 
 
-@pytest.mark.parametrize(("lift", "users"), [(0.5, 4000), (0.2, 18_000), (0.1, 70_000)])
+@pytest.mark.parametrize(("lift", "users"), [(0.5, 3000), (0.2, 14_000), (0.1, 55_000)])
 def test_a_real_difference_is_found_with_the_users_that_the_docs_give(lift, users):
     random = np.random.default_rng(0)
     ends = [
