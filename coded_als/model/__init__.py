@@ -62,7 +62,6 @@ class Model:
     """
 
     __module__ = "coded_als"  # so that pickles name no private module
-    _id: str | None = None  # of a served model
 
     def __init__(self, parts: Recommender) -> None:
         self._data = data = parts
@@ -118,15 +117,13 @@ class Model:
         ranker, unknown = self._ranker(n, self._filters(filters, Filters))
         if len(names) == 1 and rows.item() >= 0:  # a fast path, with the same result
             [(items, scores, titles)] = self._lists(ranker.batch(self._of_users, rows))
-            return [Recommendations(names[0], items, scores, True, unknown, titles, self._id)]
+            return [Recommendations(names[0], items, scores, True, unknown, titles)]
         batches = ranker.users(self._of_users, rows[rows >= 0])
         lists = (each for ranked in batches for each in self._lists(ranked))
         results, none_seen = [], [rows[:0]]
         for name, known in zip(names, (rows >= 0).tolist(), strict=True):
             items, scores, titles = next(lists if known else self._lists(ranker.popular(none_seen)))
-            results.append(
-                Recommendations(name, items, scores, known, list(unknown), titles, self._id)
-            )
+            results.append(Recommendations(name, items, scores, known, list(unknown), titles))
         return results
 
     @listing_filters
@@ -477,9 +474,7 @@ class Model:
         else:
             ranked = ranker.popular([entries.items])
         best, scores, titles = next(self._lists(ranked))
-        return Recommendations(
-            name, best, scores, bool(user), unknown_items + unknown, titles, self._id
-        )
+        return Recommendations(name, best, scores, bool(user), unknown_items + unknown, titles)
 
     def _filters(self, given: Mapping[str, Any], kind: type) -> Filters:
         return with_defaults(given, kind, include_seen=self._data.repeats)

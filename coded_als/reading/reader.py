@@ -45,7 +45,8 @@ def read(source: Source, start: ReadContext) -> tuple[Ratings, Reading, list[str
     is_table = context.reading.layout == "ratings" and not options.missing
     if is_table and (zeros := len(values) - np.count_nonzero(values)):
         pairs = len(ratings.user_ids) * len(ratings.item_ids)
-        if len(values) == pairs or (2 * zeros > len(values) and values.max() > 1):
+        is_whole_grid = len(values) == pairs and min(ratings.matrix.shape) > 1
+        if is_whole_grid or (2 * zeros > len(values) and values.max() > 1):
             context.note(
                 f"warning: {zeros:,} entries are 0, and count as items that their users have had; "
                 "set missing=0 if they mean none"

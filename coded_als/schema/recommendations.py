@@ -73,7 +73,11 @@ class Recommendations:
     model: Annotated[str | None, Field(exclude_if=lambda given: given is None)] = field(
         default=None, compare=False
     )
-    """The id of the served model that made this list. Under an experiment, that of its arm."""
+    """Under an experiment, the id of the model that made this list."""
+
+    def __post_init__(self) -> None:
+        if self.model is None:  # so that `vars` has the keys of the JSON, as it always had
+            del vars(self)["model"]
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
         return zip(self.items, self.scores, strict=True)

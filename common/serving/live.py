@@ -60,7 +60,7 @@ class LiveModel(Model):
 
     def __init__(self, data: Recommender, version: ServedVersion, log: LogReader | None) -> None:
         super().__init__(data.indexed())
-        self._fits, self._id = _Fits(), version.model
+        self._fits = _Fits()
         self.version, self._log = version, log if version.sources else None
         # Each request's copy starts from these attributes. A change of items replaces them whole.
         self._present = dict(vars(self))

@@ -75,6 +75,14 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
 
     An unknown user gets the most-rated items.
     """
+    answer = await _answer(id, request, http)
+    if not http.state.models.split(id):
+        return answer
+    results = [replace(each, model=each.model or answer.model) for each in answer.results]
+    return answer.model_copy(update={"results": results})
+
+
+async def _answer(id: str, request: api.RecommendRequest, http: Request) -> api.RecommendResults:
     store: ModelStore = http.state.models
     users = as_ids(request.users or [])
     arms = _arms(store, id, users)
@@ -105,7 +113,8 @@ async def recommend(id: str, request: api.RecommendRequest, http: Request) -> ap
         pairs = list(zip(users, arms, strict=True))
         answers = {name: ask(name, [user for user, arm in pairs if arm == name]) for name in names}
         lists = {name: iter(answer.results) for name, answer in answers.items()}
-        return api.RecommendResults(model=answers[id].model, results=[next(lists[a]) for a in arms])
+        results = [replace(next(lists[arm]), model=answers[arm].model) for arm in arms]
+        return api.RecommendResults(model=answers[id].model, results=results)
 
     # Starlette's pool, because jobs depend on asyncio's few threads.
     return await run_in_threadpool(ask_each_arm)

@@ -17,19 +17,19 @@ TERMS = {
     "hyperparameter": "objectives",
     "sequential": "objectives",
     "shard": "method",
-    "erasure coding": "method",
+    "erasure code": "method",
     "hedged": "faults",
     "availability": "faults",
     "diversity": "controls",
     "A/B": "controls",
     "GDPR": "serving",
-    "real-time": "serving",
+    "real-time events": "serving",
     "bought together": "learning",
     "NDCG": "measuring",
     "interactions": "input",
     "retraining": "operating",
     "Kubernetes": "deployment",
-    "recommend_for_history": "python",
+    "Client.send_events": "python",
 }
 
 
@@ -55,4 +55,4 @@ def test_the_usual_terms_find_their_pages(page, tmp_path):
                     missed[term] = first
         finally:
             server.shutdown()
-    assert missed == {}
+    assert not missed, str(missed)

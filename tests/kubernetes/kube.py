@@ -114,6 +114,7 @@ class Kube:
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             while not ended.wait(0.5):
                 with subprocess.Popen(line, env=self._environment, **quiet) as process:
+                    self.end_port_forward = process.kill  # one to a dead node would hang on
                     while process.poll() is None and not ended.wait(0.1):
                         pass
                     process.kill()

@@ -82,6 +82,8 @@ def test_the_loss_of_a_node(cut_power, installed, twins, has_master):
         after("the dead replica has left the Service", lambda: in_service() == ["node"])
         after("the workers have successors", lambda: places(kube, "worker") == {"node": WORKERS})
         after("the master has a living node", lambda: places(kube, "master") == {"node": 1})
+        kube.rolled_out("master")
+        kube.end_port_forward()
         after("the master has all its workers", lambda: len(kube.alive()) == WORKERS)
         kube.paste("out-of-service", NODE=NAME)
         after("with the taint, the replica is back", lambda: in_service() == ["node"] * 2)

@@ -130,7 +130,8 @@ def test_an_experiment_from_its_start_to_its_winner(tmp_path):
         assert overview.replicas[0].name.endswith(f":{replica.port}")
         last = command("experiment", "shop", "--stop", "--json", "--url", shop.url)
         assert json.loads(last.stdout)["winner"] == other
-        assert set(arms_of(client).values()) == {newer}
+        assert client.recommend("shop", PEOPLE).model == newer
+        assert set(arms_of(client).values()) == {None}
         log = shop.master.log.read_text()
         for line in (
             f"decided: {other} wins",
