@@ -17,7 +17,7 @@ TERMS = {
     "hyperparameter": "objectives",
     "sequential": "objectives",
     "shard": "method",
-    "erasure code": "method",
+    "stragglers": "method",
     "hedged": "faults",
     "availability": "faults",
     "diversity": "controls",

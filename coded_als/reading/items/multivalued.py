@@ -40,6 +40,7 @@ def split_values(cells: pl.Series, name: str, known: str = "") -> tuple[pl.Serie
     if 2 * texts.str.contains(_BRACKETED).sum() > len(texts):
         lists = [SEPARATOR.join(dict.fromkeys(_values(text))) or None for text in texts]
         return cells.replace_strict(texts, pl.Series(lists, dtype=pl.String), default=None), marks
+    cells = _beside_decimal_commas(cells, texts)
     cells = cells.str.replace_all(_FRACTION, "${1}${3}" + _HIDDEN + "${2}${4}${5}")
     is_whole, is_number = cells.str.contains(_NO_LIST), cells.str.contains(_NUMBER)
     if not (cells.str.contains(r"^\d+(,\d+)+$") & ~is_number).any():  # no list like 8,9,10
@@ -69,6 +70,15 @@ def inner_columns(cells: pl.Series) -> dict[str, pl.Series]:
     rows = [dict(_leaves(_parsed(cell))) if cell else {} for cell in cells]
     keys = Counter(key for row in rows for key in row).most_common(_MOST_KEYS)
     return {key: pl.Series([row.get(key) for row in rows], dtype=pl.String) for key, _ in keys}
+
+
+def _beside_decimal_commas(cells: pl.Series, texts: pl.Series) -> pl.Series:
+    """Return 2500 for 2.500, and 2.500 for 2,500, in a column of numbers that has such as 12,5."""
+    fits = texts.str.contains(r"^-?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?$")
+    if fits.sum() < 0.9 * len(texts) or not texts.filter(fits).str.contains(r",\d\d?$").any():
+        return cells
+    cells = cells.str.replace(r"^(-?[1-9]\d{0,2})\.(\d{3})$", "${1}${2}")
+    return cells.str.replace(r"^(-?\d+),(\d{3})$", "${1}.${2}")
 
 
 def _leaves(cell: Any, depth: int = 0) -> Iterator[tuple[str, str | None]]:

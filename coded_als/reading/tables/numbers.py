@@ -106,7 +106,12 @@ def _parse(cells: pl.Series, place: Place, context: ReadContext) -> pl.Series:
         if numbers.null_count() == cells.null_count():
             return numbers
 
-    text = cells.str.strip_chars().str.to_lowercase().str.replace("−", "-", literal=True)
+    text = (
+        cells.str.normalize("NFKC")
+        .str.strip_chars()
+        .str.to_lowercase()
+        .str.replace("−", "-", literal=True)
+    )
     text = _without_currency(text.replace({"true": "1", "false": "0", "t": "1", "f": "0"}), place)
     text = _without(text, BLANK_GROUPS, BLANK)
     if not (decimal or context.reading.decimal) and text.str.contains(_WITH_COMMA).any():
