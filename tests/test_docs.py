@@ -64,7 +64,7 @@ def test_the_readmes_commands(cluster, ratings_csv, lacking):
     script = "\n".join(lines).replace("http://127.0.0.1:8000", cluster.url)
     write_movies(ratings_csv)
     output = run("bash", "-euo", "pipefail", "-c", script, cwd=ratings_csv.parent)
-    _, *printed, answer = output.splitlines()
+    *printed, answer = output.splitlines()
     assert any("The events have an order" in line for line in printed)
     printed = [line.split("\t") for line in printed if "\t" in line]
     assert [title for _, _, title in printed] == [f"Film {item}" for item, _, _ in printed]

@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 
 from coded_als import Client, Model
 from coded_als.loopback.cluster import Cluster
+from coded_als.schema.metrics import baseline_label, best_baseline
 from tests.refreshing.days import first_and_days, standing
 from tests.support.nginx import behind_nginx
 from tests.support.processes import frozen, until
@@ -78,7 +79,9 @@ def test_tune_shows_its_trials_and_only_the_metric_of_its_goal(page, cluster, cl
     expect(page.locator("#trials")).to_contain_text("the defaults of fit")
     shown = page.locator("#trials td:nth-child(3)").all_inner_texts()
     assert len(set(shown)) == len(shown)
-    expect(page.locator("#search-result")).to_contain_text("most popular")
+    rule, baseline = best_baseline(winner.metrics)
+    beside = f"{baseline_label(winner.metrics, rule)} {baseline.ndcg:.4f}"
+    expect(page.locator("#search-result")).to_contain_text(beside)
     expect(page.locator("#job")).not_to_contain_text("RMSE")
     page.set_viewport_size({"width": 360, "height": 700})
     until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
@@ -206,7 +209,8 @@ def test_an_operator_compares_promotes_and_rolls_back(page, tmp_path):
         names, rows = page.locator("#names"), page.locator("#versions tbody tr")
         expect(rows).to_have_count(3)
         expect(rows.nth(1)).to_contain_text(re.compile(r"served20\d\d-.* m?s.*NDCG@10 [+−]0"))
-        expect(rows.nth(2)).to_contain_text("most popular")
+        _, baseline = best_baseline(client.models()[-1].metrics)
+        expect(rows.nth(2)).to_contain_text(f"{baseline.ndcg:.4f})")
 
         rows.first.get_by_role("button", name="Compare").click()
         expect(names).to_contain_text("Choose a dataset of test ratings")

@@ -83,7 +83,9 @@ def test_every_route_with_a_body_bounds_it(tight):
     assert len(routes) >= 10
     with httpx.Client(base_url=tight.url, trust_env=False) as http:
         for method, path in routes:
-            answer = http.request(method, path, json=[[]] * 30_000)
+            answer = http.request(
+                method, path, json=[[]] * (1_020_000 if method == "PATCH" else 30_000)
+            )
             assert (answer.status_code, "lists and objects" in answer.text) == (413, True), path
 
 

@@ -75,7 +75,7 @@ def test_a_cancellation_that_was_acknowledged_outlives_the_master(faulty, user):
 
 
 def test_a_client_that_loses_the_master_names_its_job_which_goes_on(faulty, user, monkeypatch):
-    monkeypatch.setattr("coded_als._client._RESTART_SECONDS", 0)
+    monkeypatch.setattr("coded_als._client.jobs._RESTART_SECONDS", 0)
     job = user.submit(user.upload(RATINGS), max_iterations=300, **JOB)
     with killed([faulty.master]), pytest.raises(CodedALSError) as lost:
         user.succeeded(job)

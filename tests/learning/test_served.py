@@ -68,7 +68,8 @@ def test_a_shops_days():
                 )
             [found] = client.recommend("shop", user, cart=["i8"]).results
             assert found.items == model.recommend_for_cart(["i8"], history=whole).items
-        assert client.recommend("shop", cart=["i8"], n=1).results[0].items == ["i9"]
+        [together] = client.recommend("shop", cart=["i8"]).results
+        assert together.items == model.recommend_for_cart(["i8"]).items
         [unseen] = client.recommend("shop", "u3", include_seen=False).results
         assert not {each["item"] for each in whole} & set(unseen.items)
         exported = pl.read_csv(io.BytesIO(http.get("/v1/models/shop/export").content))

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from coded_als import Client, Model
-from coded_als.api import JobOptions
 from coded_als.data.synthetic import generate
-from coded_als.schema.jobs import NEW_IN_0_4
+from coded_als.schema.jobs import NEW_IN_0_4, JobSpec
 from master_service.api.released_clients import NEW_IN_0_3
 from tests.release.record import RECORDS, RELEASES
 from tests.serving.shop import http_to
@@ -119,7 +118,7 @@ def test_the_master_knows_which_fields_each_release_lacks():
         return {name[2] for name in names if name[:2] == ["document", "JobSpec"] and name[2:]}
 
     assert fields("32d514a") - fields("22618c2") == NEW_IN_0_3
-    assert JobOptions.model_fields.keys() - fields("32d514a") == NEW_IN_0_4
+    assert JobSpec.model_fields.keys() - fields("32d514a") == NEW_IN_0_4
 
 
 def test_the_current_client_states_its_version(client):

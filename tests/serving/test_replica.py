@@ -194,8 +194,9 @@ def test_each_token_has_its_rights_and_no_more(monkeypatch):
             return {p.rpartition("/")[2] for (_, p), s in answers.items() if s not in (401, 403)}
 
         for_all = {"healthz", "readyz"}
-        for_shop = for_all | {"recommend", "similar", "predict", "events"}
+        for_shop = for_all | {"recommend", "rerank", "similar", "predict", "events"}
         reading = {"explain", "items", "history", "export", "factors", "changes", "shop", "metrics"}
+        reading.add("audience")
         with shop.replica(SHOP_TOKEN="shop", REPLICA_TOKEN="replica") as replica:
             for url in (shop.url, replica.url):
                 assert allowed(url, None) == allowed(url, "wrong") == for_all

@@ -3,6 +3,7 @@
 import { html } from "./dom.js";
 
 const OWN_FIELDS = ["name", "extends", "file_name", "events_only", "rank"];
+const LABELS = { dataset_name: "name to give the data" };
 
 async function described() {
   const response = await fetch("openapi.json");
@@ -28,7 +29,7 @@ function field([name, schema]) {
       html("option", { value: "" }, unset),
       choices.filter((choice) => choice !== unset).map((choice) => html("option", {}, choice)))
     : html("input", { name, placeholder: isObject ? "{}" : unset, "data-json": isObject ? "" : null, "data-list": kind.type === "array" ? "" : null, ...(isNumber ? { type: "number", step: "any" } : {}) });
-  return html("label", { title: schema.description }, name.replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase()), control);
+  return html("label", { title: schema.description }, (LABELS[name] ?? name).replaceAll("_", " ").replace(/^./, (letter) => letter.toUpperCase()), control);
 }
 
 const offered = ([name]) => !OWN_FIELDS.includes(name);
