@@ -71,8 +71,11 @@ def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator
     # Even shuffled rows would give no finding if they are too few to measure the usual signal.
     most = [_Signal(0, found.error).evidence(usual) for found, usual in (ranks, values)]
     by_ranks, by_values = (found.evidence(usual) for found, usual in (ranks, values))
+    # Customers who buy their own items again were not shuffled, however odd their other items are.
+    if are_repeats := _repeats(old, new, users, items, random).is_clear:
+        by_ranks = 0
     if by_ranks + by_values < _SURE and max(by_ranks, by_values) < _SURE_ALONE:
-        if sum(most) < _SURE and max(most) < _SURE_ALONE:
+        if sum(most) < _SURE and max(most) < _SURE_ALONE and not are_repeats:
             raise CannotJudge("the new rows are too few, or the dataset shows no tastes")
         return
     if by_ranks > by_values:
@@ -86,6 +89,21 @@ def lost_taste(old: Sparse, new: Sparse, users: Array, items: Array) -> Iterator
             "the new values do not go with their items: their correlation with the items' means "
             f"is {values[0].size:.2f}, and in the dataset {values[1].size:.2f}"
         )
+
+
+def _repeats(
+    old: Sparse, new: Sparse, users: Array, items: Array, random: np.random.Generator
+) -> _Signal:
+    """Return how many more of the new rows repeat an old pair than they would if shuffled."""
+    chosen = random.choice(new.nnz, min(new.nnz, _ROWS), replace=False)
+    rows = users[np.searchsorted(new.indptr, chosen, "right") - 1]
+    columns = items[new.indices[chosen]]
+    histories = [_items_of(old, row) for row in rows.tolist()]
+    found, by_chance = (
+        sum(item in history for item, history in zip(each, histories, strict=True))
+        for each in (columns, random.permutation(columns))
+    )
+    return _Signal(found - by_chance, (found + by_chance + 1) ** 0.5)
 
 
 def _items_of(matrix: Sparse, row: int) -> Array:

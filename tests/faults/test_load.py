@@ -72,8 +72,8 @@ def test_a_body_is_refused_at_its_first_few_errors(tight, kind, route, body):
     assert (answer.status_code, len(answer.text) < 1000) == (422, True)
 
 
-def test_every_route_with_a_body_bounds_it(tight):
-    paths = httpx.get(f"{tight.url}/openapi.json", trust_env=False).json()["paths"]
+def test_every_route_with_a_body_bounds_it(cluster):
+    paths = httpx.get(f"{cluster.url}/openapi.json", trust_env=False).json()["paths"]
     routes = [
         (method, path.replace("{id}", "shop"))
         for path, methods in paths.items()
@@ -81,10 +81,10 @@ def test_every_route_with_a_body_bounds_it(tight):
         if "application/json" in route.get("requestBody", {}).get("content", ())
     ]
     assert len(routes) >= 10
-    with httpx.Client(base_url=tight.url, trust_env=False) as http:
+    with httpx.Client(base_url=cluster.url, trust_env=False, timeout=60) as http:
         for method, path in routes:
             answer = http.request(
-                method, path, json=[[]] * (1_020_000 if method == "PATCH" else 30_000)
+                method, path, json=[[]] * (1_020_000 if method == "patch" else 30_000)
             )
             assert (answer.status_code, "lists and objects" in answer.text) == (413, True), path
 
