@@ -19,7 +19,7 @@ from benchmarks.load import wrk
 from coded_als import Client, CodedALSError
 from coded_als.loopback.cluster import Cluster
 
-_DAYS, _NAMES, _USERS, _ITEMS, _ROWS = 60, 20, 2000, 500, 20_000
+_DAYS, _NAMES, _USERS, _ITEMS, _ROWS = 60, 20, 300, 2000, 20_000
 _DAILY_EVENTS, _DAILY_CELLS = 200, 100  # of each name
 
 

@@ -11,6 +11,7 @@ from coded_als.kernels.runner import PanelRunner
 from coded_als.learning.decisions import timelines_and_traits
 from coded_als.reading import as_ratings
 from coded_als.recommenders.learnt.histories import MOST_EVENTS
+from coded_als.recommenders.learnt.signals.follows import Follows
 from tests.learning.logs import DAY, ITEMS, START, clicks, grocer, history_of, split
 from tests.support.processes import command
 
@@ -130,6 +131,17 @@ def test_it_learns_a_visitors_next_click(options):
     firsts = [model.recommend_for_history(each, 1).items for each in histories]
     assert np.mean([each == [f"i{(n + 7) % ITEMS}"] for n, each in enumerate(firsts)]) > 0.8
     assert model.similar_items("i3", 1, next=True).ids == ["i10"]
+
+
+def test_a_chance_tie_does_not_make_groups_of_a_log_of_clicks(monkeypatch):
+    log, groups, make = clicks(), [], Follows.groups
+    monkeypatch.setattr(Follows, "groups", lambda m: groups.append(make(m)) or groups[-1])
+    tied = log.head(1).with_columns(item=pl.lit("another"))
+    model = coded_als.learn(pl.concat([log, tied]), next=1)
+    last = groups[-1]
+    assert (last.starts.size, last.is_sound()) == (0, True)
+    assert sorted(np.diff(np.flatnonzero(last.is_first), append=len(last.items))) == [8] * 399 + [9]
+    assert model.recommend_for_history(["i50"]).items[0] == "i57"
 
 
 def test_with_shuffled_items_it_is_no_better_than_popularity():

@@ -16,6 +16,7 @@ _MOST_ITEMS = 50  # of a basket, whose cost is the square of this
 # Pairs are counted about this many events apart, and at least to the next basket. The three
 # constants are those of the option `transitions`.
 _WINDOW, _HALF_LIFE, _BACKWARDS = 8, 2, 0.5
+_CHANCE_TIES = 0.001  # if so few events share a user and a time, they are not taken for baskets
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,5 +41,8 @@ class Follows(Neighbours):
         closeness = 0.5 ** (gaps / _HALF_LIFE)
         lag_weights = np.concatenate([_BACKWARDS * closeness[::-1], [0], closeness])
         scales = np.maximum(occurrences(items, len(material.item_counts)), 1) ** -0.3
-        starts = starts[:0] if len(is_first) == len(items) else starts
+        if len(items) - len(is_first) <= _CHANCE_TIES * len(items):
+            # Each event is then a group by itself, which nearly halves what a worker is sent.
+            firsts, is_first = starts[:-1][is_first > 0], np.zeros(len(items), np.uint8)
+            starts, is_first[firsts] = starts[:0], 1
         return Cooccurrence(starts, items, is_first, lag_weights, scales, NEIGHBOURS)
