@@ -49,7 +49,8 @@ class Intake:
         self._writer, self._writing = ThreadPoolExecutor(1, "events"), set[asyncio.Task[None]]()
         self._rules: dict[str, EventRules] = {}
         self._backlogs: dict[str, int] = {}
-        self._ranges = recent(100)  # of each dataset's values
+        # Any name's change clears all rules, so they must be quick to make again.
+        self._summaries = recent(10_000)
         self._columns: dict[str, set[str]] = {}
         for shelf in (folder.datasets, folder.models):
             shelf.listeners += [self._rules.clear, self._backlogs.clear, self._columns.clear]
@@ -219,28 +220,34 @@ class Intake:
     def _rules_of(self, name: str) -> EventRules:
         if name not in self._rules:
             dataset, models = self._named(name), self._folder.models
-            ratings = self._folder.datasets.mapped(dataset.id)
-            matrix, times = ratings.matrix, ratings.times
-            if isinstance(matrix, np.ndarray):
-                raise Conflict(
-                    f"{name!r} is a matrix with a value in every cell, and so has no histories to "
-                    "add events to; upload it with missing=0 if a 0 means no entry"
-                )
+            largest, highest, has_dates = self._summaries(
+                (dataset.id, dataset.entries), lambda: self._summary(name, dataset.id)
+            )
             served = self._folder.served.named().values()
             own = (models.get(each.model) for each in served if each.dataset_name == name)
             is_rated = any(FAMILIES[model.objective].predicts_ratings for model in own)
             weights = parse_weights(dataset.reading.weights) if dataset.reading.weights else {}
-            lowest, highest = self._ranges(
-                (dataset.id, dataset.entries), lambda: (matrix.data.min(), matrix.data.max())
-            )
             self._rules[name] = EventRules(
                 weights={word.lower(): number for word, number in weights.items()},
-                liked=float(highest) if is_rated else 1.0,
-                most=_MOST_FACTOR * max(-float(lowest), float(highest), 10),
+                liked=highest if is_rated else 1.0,
+                most=_MOST_FACTOR * max(largest, 10),
                 max_id_length=self._settings.max_id_length,
-                has_dates=times is not None and bool((times[:1000] > 1e8).any()),
+                has_dates=has_dates,
             )
         return self._rules[name]
+
+    def _summary(self, name: str, dataset: str) -> tuple[float, float, bool]:
+        """Return the largest magnitude, the highest value, and whether the times are dates."""
+        ratings = self._folder.datasets.mapped(dataset)
+        matrix, times = ratings.matrix, ratings.times
+        if isinstance(matrix, np.ndarray):
+            raise Conflict(
+                f"{name!r} is a matrix with a value in every cell, and so has no histories to "
+                "add events to; upload it with missing=0 if a 0 means no entry"
+            )
+        lowest, highest = float(matrix.data.min()), float(matrix.data.max())
+        has_dates = times is not None and bool((times[:1000] > 1e8).any())
+        return max(-lowest, highest), highest, has_dates
 
 
 def _marks(count: int) -> str:
