@@ -108,6 +108,7 @@ def under_quota(process: psutil.Process, cores: float) -> Iterator[Callable[[flo
         (group / "cgroup.procs").write_text(str(process.pid))
         yield allow
     finally:
-        with suppress(ProcessLookupError):
-            (parent / "cgroup.procs").write_text(str(process.pid))
+        for member in (group / "cgroup.procs").read_text().split():  # with any child of its own
+            with suppress(ProcessLookupError):
+                (parent / "cgroup.procs").write_text(member)
         group.rmdir()

@@ -68,7 +68,7 @@ class _Rationed(Cluster):
 
 
 def measure(setup: Setup) -> Iterator[Figure]:
-    for part in (against_one_core, beyond_a_workers_memory, dense_rounds):
+    for part in (against_one_core, dense_rounds, beyond_a_workers_memory):
         for figure in part(setup):
             print(*figure.row(), flush=True)  # it takes long
             yield figure
@@ -137,4 +137,5 @@ def dense_rounds(setup: Setup) -> Iterator[Figure]:
 def _timed(client: Client, dataset: api.Dataset, options: dict[str, Any]) -> tuple[float, api.Job]:
     seconds, job = timed_job(client, dataset, **options)
     client.delete_model(job.model or "")
+    print(f"{seconds:.1f} s: {options}", flush=True)
     return seconds, job
