@@ -4,6 +4,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 from coded_als.base.errors import NotFound
@@ -74,16 +75,20 @@ class Experiments:
 
     def add_users(self, exposed: Exposed) -> None:
         """Count these users in, but none who has been erased since they asked."""
-        erased = "SELECT 1 FROM event_ids WHERE digest = ? AND time >= ?"
         with self._database.transaction(synced=False):
             splits = {each.key: each.split for each in self.running.values()}
             users = ((key, bytes.fromhex(user), at) for key, user, at in exposed.users)
-            rows = [
-                (key, user, splits[key].is_other(user), 0)
-                for key, user, at in users
-                if key in splits and not self._database.query(erased, user, at)
-            ]
-            self._database.for_each(_ADD, rows)
+            rows = [(k, u, splits[k].is_other(u), at) for k, u, at in users if k in splits]
+            if not rows:
+                return
+            # With a statement for each row, this thread would keep taking the GIL from requests.
+            values = ", ".join(["(?, ?, ?, ?)"] * len(rows))
+            self._database.query(
+                "INSERT OR IGNORE INTO experiment_users "
+                f"SELECT column1, column2, column3, 0 FROM (VALUES {values}) WHERE NOT EXISTS "
+                "(SELECT 1 FROM event_ids WHERE digest = column2 AND time >= column4)",
+                *chain.from_iterable(rows),
+            )
 
     def add_events(self, experiment: Running, events: Iterable[Checked]) -> None:
         taken = Counter(e.user for e in events if e.value > 0 and e.time >= int(experiment.started))
