@@ -6,6 +6,8 @@ the new rows and on old ones. Both are 0 for shuffled items:
 - How far above the middle a user's new item ranks among other users' new items. An item ranks high
   if the users who have it in the dataset are similar to this user.
 - The correlation of a value with the mean of its item's other values.
+
+The first is not held against rows that repeat their users' own items more often than by chance.
 """
 
 import math
