@@ -95,7 +95,7 @@ class BestItems(BaseModel, frozen=True, extra="forbid"):
 
 
 class Neighbours(BaseModel, frozen=True, extra="forbid"):
-    """Asks for a range of items' neighbours in a `Cooccurrence`, whose arrays are sent along.
+    """Asks for a range of items' neighbours in a `Cooccurrence`, which is packed in a share.
 
     The answer has a row for each item: n scores, and then n items.
     """

@@ -50,7 +50,7 @@ class _Entry(BaseModel, strict=True, extra="forbid"):
     """The header's description of one array."""
 
     name: str
-    dtype: Literal["<f4", "<f8", "<i4", "<i8", "|u1"]
+    dtype: Literal["<f4", "<f8", "<i4", "<i8", "<u2", "|u1"]
     shape: Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=2)]
 
 

@@ -10,7 +10,7 @@ from coded_als.base.arrays import Array, inner_products
 from coded_als.base.errors import Problem
 from coded_als.kernels import solves
 from coded_als.kernels.block import Block
-from coded_als.kernels.neighbours import TYPES, Cooccurrence, nearest
+from coded_als.kernels.neighbours import Cooccurrence, nearest
 from coded_als.kernels.products import dense_product, scaled_product
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.scoring import Scoring, best_items
@@ -86,10 +86,10 @@ def working_bytes(kernel: Kernel, arrays: _Arrays) -> int:
     """Return about how much a kernel allocates: copies of its operand, and its answer."""
     if isinstance(kernel, Product):
         return 2 * arrays[kernel.right].nbytes if kernel.right in arrays else 0
-    if isinstance(kernel, Neighbours):  # the groups of a range of items, and its answer
-        return sum(array.nbytes for array in arrays.values()) // 2 + 16 * kernel.n * max(
-            0, kernel.end_item - kernel.first_item
-        )
+    if isinstance(kernel, Neighbours):  # the unpacked groups, an index of them, and the answer
+        items, bits = (arrays.get(name, np.empty(0)) for name in ("items", "is_first"))
+        groups = (6 if items.itemsize < 4 else 2) * items.size + 8 * bits.size
+        return groups + 16 * kernel.n * max(0, kernel.end_item - kernel.first_item)
     if isinstance(kernel, BasisProduct | BestItems | Recall):
         return 0  # they work on a small part of the job's arrays
     rows = arrays.get("rows", arrays.get("starts"))
@@ -113,7 +113,7 @@ def is_trivial(kernel: Kernel, arrays: _Arrays) -> bool:
 
 
 def _neighbours(kernel: Neighbours, arrays: _Arrays, runner: PanelRunner) -> Array:
-    groups = Cooccurrence(**{name: arrays[name] for name in TYPES}, n=kernel.n)
+    groups = Cooccurrence.unpacked(arrays, kernel.n)
     if not (groups.is_sound() and kernel.first_item < kernel.end_item <= len(groups.scales)):
         raise Problem("the arrays of the groups do not agree with each other, or with the items")
     found = nearest(groups, np.arange(kernel.first_item, kernel.end_item), runner)

@@ -1,8 +1,9 @@
 """Each item's nearest neighbours, by how often they occur in the same or in nearby groups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from coded_als.kernels.top_products import LAST_PLACE, push
 _LEAST_INDEXED, _MOST_RANGES = 1 << 23, 8
 _PANEL_ADDITIONS = 1 << 24  # a task can be stopped between two panels
 # The arrays that describe the groups, in the order and the types in which the loops take them.
-TYPES = {
+_TYPES = {
     "starts": np.int32,
     "items": np.int32,
     "is_first": np.uint8,
@@ -46,7 +47,23 @@ class Cooccurrence:
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
-        return {name: frozen(np.asarray(getattr(self, name), kind)) for name, kind in TYPES.items()}
+        return {
+            name: frozen(np.asarray(getattr(self, name), kind)) for name, kind in _TYPES.items()
+        }
+
+    def packed(self) -> dict[str, Array]:
+        """Return the arrays in as few bytes as hold them, since every worker is sent them all."""
+        kind = np.uint16 if len(self.scales) <= 1 << 16 else np.int32
+        items, is_first = self.items.astype(kind, copy=False), np.packbits(self.is_first)
+        return self.arrays | {"items": items, "is_first": is_first}
+
+    @classmethod
+    def unpacked(cls, arrays: Mapping[str, Array], n: int) -> Self:
+        starts, items, bits, lag_weights, scales = (arrays[name] for name in _TYPES)
+        count = starts.size - 1 if starts.size else items.size
+        is_first = np.unpackbits(bits.astype(np.uint8, copy=False))[:count]
+        items = items.astype(np.int32) if items.dtype == np.uint16 else items
+        return cls(starts, items, is_first, lag_weights, scales, n)
 
     def is_sound(self) -> bool:
         """Return whether the arrays agree. The loops do not check their indices."""
@@ -54,7 +71,7 @@ class Cooccurrence:
         starts = self.starts if self.starts.size else np.array([0, items.size], np.int32)
         groups = self.starts.size - 1 if self.starts.size else items.size
         return bool(
-            all(getattr(self, name).ndim == 1 for name in TYPES)
+            all(getattr(self, name).ndim == 1 for name in _TYPES)
             and self.starts.dtype == items.dtype == np.int32
             and (groups, len(self.lag_weights) % 2) == (len(self.is_first), 1)
             and (starts[0], starts[-1]) == (0, len(items))

@@ -58,7 +58,12 @@ class Boost:
         return Scores(self._scaled(values, slice(None)), None, boosted)
 
     def _scaled(self, scores: Array, items: Array | slice) -> Array:
-        scores *= np.where(scores > 0, self._factors[items], self._inverses[items])
+        # `np.where` would branch on every score's sign, which takes several times as long.
+        below = np.minimum(scores, 0)
+        below *= self._inverses[items]
+        np.maximum(scores, 0, out=scores)
+        scores *= self._factors[items]
+        scores += below
         return scores
 
 

@@ -1,9 +1,11 @@
 """Finds the items' nearest neighbours as a round, in which each worker takes a block of items."""
 
+import uuid
 from functools import partial
 
 import numpy as np
 
+from coded_als.base.arrays import Array
 from coded_als.base.resources import threads_allowed
 from coded_als.kernels.neighbours import Cooccurrence, nearest
 from coded_als.kernels.runner import PanelRunner
@@ -12,9 +14,10 @@ from common.messages import Neighbours
 from master_service.cluster.coordinator import Coordinator
 from master_service.cluster.schemes.blocks import Blocks, RowRange
 from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
-from master_service.cluster.values import Placement, Request, Slot
+from master_service.cluster.values import Placement, Request, Share, Slot
 
 _SAMPLED_ITEMS = 4  # of each answer, whose neighbours the master works out again
+_SAMPLED_ADDITIONS = 1 << 24  # fewer items are sampled where that many would take more than this
 
 
 def neighbours_on(coordinator: Coordinator, groups: Cooccurrence) -> Ranked:
@@ -22,27 +25,31 @@ def neighbours_on(coordinator: Coordinator, groups: Cooccurrence) -> Ranked:
     # A worker may be sent a late one's block beside its own. An answer gives the items' numbers as
     # floats, and float32 is exact up to 2²⁴.
     if items <= 2**24 and coordinator.has_room(2 * size + 32 * groups.n * items):
-        return coordinator.run("neighbours", partial(_Round, groups))
+        packed = groups.packed()
+        share = Share(f"groups-{uuid.uuid4().hex}", lambda: [packed])
+        found = coordinator.run("neighbours", partial(_Round, groups, share))
+        coordinator.drop_share(share.name)
+        return found
     return nearest(groups, np.arange(items), PanelRunner(threads_allowed()))
 
 
 class _Round(ReplicatedRound[Ranked]):
-    """Sends every worker all the groups, which it does not keep."""
+    """Every block has the same share, so a hedged request need not send the groups again."""
 
-    def __init__(self, groups: Cooccurrence, placement: Placement) -> None:
-        starts = np.append(0, groups.work[1].cumsum())
-        super().__init__(Blocks(starts, placement.plan), placement)
+    def __init__(self, groups: Cooccurrence, share: Share, placement: Placement) -> None:
+        blocks = Blocks(np.append(0, groups.work[1].cumsum()), placement.plan)
+        blocks.shares = [[share] for _ in blocks.rows]
+        super().__init__(blocks, placement)
         self._groups = groups
 
     def request(self, slot: Slot, row_range: RowRange) -> Request:
         rows, n = row_range.rows, self._groups.n
         kernel = Neighbours(first_item=rows.start, end_item=rows.stop, n=n)
-        return Request(slot, kernel, (), self._groups.arrays, (rows.stop - rows.start, 2 * n))
+        return Request(slot, kernel, (), {}, (rows.stop - rows.start, 2 * n))
 
     def join(self, parts: list[RangeResult]) -> Ranked:
-        groups, random = self._groups, np.random.default_rng()
-        ranges = [part.row_range.rows for part in parts]
-        sampled = [r.start + random.permutation(r.stop - r.start)[:_SAMPLED_ITEMS] for r in ranges]
+        groups = self._groups
+        sampled = [_sample(part.row_range.rows, groups.work[1]) for part in parts]
         exact = nearest(groups, np.concatenate(sampled), PanelRunner())
         cuts = np.cumsum([len(each) for each in sampled])[:-1]
         for part, rows, expected in zip(parts, sampled, np.split(exact.scores, cuts), strict=True):
@@ -57,3 +64,10 @@ class _Round(ReplicatedRound[Ranked]):
                 part.attempt.reject()
         scores, items = np.hsplit(np.concatenate([part.result for part in parts]), 2)
         return Ranked(items.astype(np.int32), scores.astype(np.float32))
+
+
+def _sample(rows: slice, work: Array) -> Array:
+    """Return some random items of this range, and at least one."""
+    items = rows.start + np.random.default_rng().permutation(rows.stop - rows.start)
+    items = items[:_SAMPLED_ITEMS]
+    return items[: max(1, work[items].cumsum().searchsorted(_SAMPLED_ADDITIONS))]

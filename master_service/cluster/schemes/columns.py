@@ -36,7 +36,8 @@ from master_service.cluster.values import (
     answers_of,
 )
 
-_CACHED_NUMBERS = 1 << 17
+# Not a power of two, or a panel's rows would compete for the same few lines of the cache.
+_CACHED_NUMBERS = 120_000
 
 
 class ColumnRound:
