@@ -17,6 +17,9 @@ _SHARED_BASKETS = 0.3  # that join another event's basket
 _REPEATS = 0.05  # that repeat an item from an earlier basket of the user's
 _MOST_EVENTS = 2**31 - 1  # the neighbours' loops count them in 32 bits
 _BASKET_SECONDS = 0.01  # a batch of live events without times arrives within this
+# As shares of the log's time: the least that a thousandth of the events takes if it is a pause,
+# and what it then counts as.
+_PAUSE, _SHORTENED_PAUSE = 0.05, 0.01
 
 
 def timelines_and_traits(
@@ -57,10 +60,31 @@ def timelines_and_traits(
         has_attributes=has_attributes,
         repeats=bool(repeats),
         basket_gap=_BASKET_SECONDS if has_baskets and has_clock else 0,
-        span=timelines.span(),
+        span=0,
         now=float(timelines.times.max()),
+        skipped=_skipped(timelines) if has_clock else (),
     )
-    return timelines, times, traits
+    # The span leaves out the first and the last few events, whose dates may be wrong.
+    first, last = traits.clock(timelines.times_at(np.array([0.01, 0.999])))
+    return timelines, times, traits.model_copy(update={"span": float(last - first) or 1.0})
+
+
+def _skipped(timelines: Timelines) -> tuple[tuple[float, float], ...]:
+    """Find long pauses, such as that between an old export and the first live event.
+
+    If such a pause counted in full, the few events after it would be all that is recent.
+    """
+    ends = timelines.times.min(), timelines.times.max()
+    edges = np.unique(np.append(timelines.times_at(np.linspace(0, 1, 1001)), ends))
+    if len(lengths := np.diff(edges)) < 2:
+        return ()
+    usual = np.quantile(lengths, 0.5, method="lower")
+    rest = np.sort(lengths)[: -1 - len(lengths) // 100].sum()  # without the longest hundredth
+    pauses = np.flatnonzero(lengths > max(_PAUSE * rest, 10 * usual))
+    cuts = np.zeros(len(edges))
+    cuts[pauses + 1] = lengths[pauses] - max(_SHORTENED_PAUSE * rest, usual)
+    places = np.union1d(pauses, pauses + 1)
+    return tuple(zip(edges[places].tolist(), cuts.cumsum()[places].tolist(), strict=True))
 
 
 def _in_order(

@@ -66,7 +66,8 @@ def folds_of(timelines: Timelines, traits: Traits, goal: Goal, seed: int) -> Ite
     for number in range(_MOST_FOLDS):
         if goal.is_period:
             start = timelines.time_at(1 - (number + 1) * _PERIOD_SHARE)
-            start = max(stop - goal.seconds, timelines.time_at(0.5)) if goal.seconds else start
+            if goal.seconds:
+                start = max(traits.before(stop, goal.seconds), timelines.time_at(0.5))
             if start >= stop:  # as where many events have one date
                 start = timelines.last_before(stop)
             if start == -math.inf:

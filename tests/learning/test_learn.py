@@ -45,9 +45,19 @@ def test_neighbours_against_dense_products():
     starts, items = np.append(0, groups.sum(axis=1).cumsum()), np.nonzero(groups)[1]
     given = starts, items, np.diff(owners, prepend=-1) > 0, np.array([*lags.values()]), scales
     rows = random.permutation(25)[:20]
-    found = nearest(Cooccurrence(*given, n=5), rows, PanelRunner(2))
+    sent = Cooccurrence(*given, n=5).packed()
+    found = nearest(Cooccurrence.unpacked(sent, n=5), rows, PanelRunner(2))
     assert found.items.tolist() == np.argsort(-pairs[rows])[:, :5].tolist()
     assert found.scores == pytest.approx(-np.sort(-pairs[rows])[:, :5], rel=1e-5)
+
+
+@pytest.mark.parametrize("count", [2**16, 2**16 + 1])
+def test_packed_groups_keep_the_last_item(count):
+    items, none = np.array([0, count - 1], np.int32), np.empty(0, np.int32)
+    groups = Cooccurrence(none, items, np.array([1, 0]), np.array([0, 0, 1]), np.ones(count), n=1)
+    groups = Cooccurrence.unpacked(groups.packed(), n=1)
+    assert groups.is_sound()
+    assert nearest(groups, items[:1], PanelRunner()).items.tolist() == [[count - 1]]
 
 
 def test_timelines_against_polars():
@@ -82,6 +92,35 @@ def test_a_grocers_log_has_order_baskets_and_repeats(shop):
 def test_a_cart_gives_what_is_bought_together(shop):
     partners = [shop[0].recommend_for_cart([f"i{n}"], 1).items for n in range(0, ITEMS, 2)]
     assert np.mean([found == [f"i{2 * n + 1}"] for n, found in enumerate(partners)]) > 0.9
+
+
+@pytest.mark.parametrize("days", [[5000], [-5000], range(77, 400, 40)])
+@pytest.mark.parametrize("options", [{}, {"horizon": "7d"}])
+def test_a_few_events_beyond_a_long_pause_change_little(days, options):
+    stray = pl.DataFrame({"time": [START + day * DAY for day in days]})
+    stray = stray.select(user=pl.lit("ann"), item=pl.lit("i3"), time="time")
+    (plain, usual), (model, report) = (
+        learnt(pl.concat([TRAIN, s]), **options) for s in (stray[:0], stray)
+    )
+    assert report.queries > 0.8 * usual.queries
+    ours, theirs = (each.evaluate(TEST, repeats=True).ndcg for each in (model, plain))
+    assert ours > 0.95 * theirs
+    assert model._data.item_trends[:, 1].max() < 0.2  # the largest share of the recent events
+
+
+def test_the_clock_skips_only_long_pauses():
+    def traits_of(times):
+        log = pl.DataFrame({"time": times}).with_row_index("item")
+        ratings = as_ratings(log.select(user=pl.col("item") % 9, item="item", time="time"), {})
+        given = {"is_order_only": False, "repeats": None, "has_attributes": False}
+        return timelines_and_traits(ratings.events, ratings.scratch, **given)[2]
+
+    hours = START + 3600 * np.arange(2400)
+    assert traits_of(hours).skipped == traits_of(START + 30 * DAY * (hours % 7)).skipped == ()
+    traits = traits_of(np.append(hours, START + 900 * DAY))
+    first, second, last, stray = traits.clock(np.array([*hours[[0, 1, -3]], traits.now]))
+    assert (second - first, stray - last) == (3600, pytest.approx(DAY, rel=0.1))
+    assert traits.before(traits.now, 11 * DAY) == pytest.approx(hours[-1] - 10 * DAY, abs=DAY / 5)
 
 
 def test_an_unknown_user_gets_what_is_popular_now():
@@ -237,3 +276,10 @@ def test_the_commands(tmp_path):
     assert all(each in said for each in ("recently popular", "item neighbours", "same_basket"))
     assert command("recommend", "model.npz", "--cart", "i8", cwd=tmp_path).stdout.startswith("i9\t")
     assert "in popularity" in command("explain", "model.npz", "u1", "i9", cwd=tmp_path).stdout
+    assert "mostly chance" in said
+
+
+def test_a_refusal_gives_its_override_as_a_flag(tmp_path):
+    (tmp_path / "orders.csv").write_text("user,item\na,x\n,y\nb,y\n")
+    said = command("learn", "orders.csv", cwd=tmp_path).stderr
+    assert said.endswith("Here incomplete=skip is the flag --incomplete skip\n")

@@ -42,15 +42,16 @@ class Histories:
     def __init__(
         self, starts: Array, items: Array, values: Array, times: Array, traits: Traits, width: int
     ) -> None:
-        self.starts, self.items, self.values, self.times = starts, items, values, times
+        self.starts, self.items, self.values = starts, items, values
         self.traits, self.width, self.sizes = traits, width, starts[1:] - starts[:-1]
         self.owners = np.repeat(np.arange(len(self)), self.sizes)
         found = np.empty((2, len(items)), np.int32)
         call(describe_events, starts, items, times, traits.basket_gap, np.zeros(width, bool), found)
         self.ages, self.is_latest = found[0] * traits.has_order, found[1]
-        self.last_times = times[starts[1:] - 1]
+        self.times = traits.clock(times)
+        self.last_times = self.times[starts[1:] - 1]
         # A user who acts after the training has ended brings their own present.
-        self.now = np.maximum(self.last_times, traits.now)
+        self.now = np.maximum(self.last_times, traits.clock(np.array(traits.now)))
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -118,14 +118,13 @@ class Timelines:
         return first, last
 
     def time_at(self, share: float) -> float:
-        """Return the time by which this share of the events had happened."""
+        return float(self.times_at(np.array(share)))
+
+    def times_at(self, shares: Array) -> Array:
+        """Return the times by which these shares of the events had happened."""
         sample = self.times[:: 1 + len(self.times) // PANEL_ENTRIES]
-        return float(np.quantile(sample, share, method="lower"))
+        return np.asarray(np.quantile(sample, shares, method="lower"))
 
     def last_before(self, time: float) -> float:
         """Return the latest time of an event before this time, or minus infinity."""
         return max(float(part[part < time].max(initial=-np.inf)) for part in in_parts(self.times))
-
-    def span(self) -> float:
-        """Return the time that the events span, without a few whose dates may be wrong."""
-        return self.time_at(0.999) - self.time_at(0.01) or 1

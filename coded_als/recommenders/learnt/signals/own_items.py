@@ -84,5 +84,5 @@ class OwnItems(Signal):
         often = "once" if len(ages) == 1 else f"{len(ages)} times"
         if not self.histories.traits.has_order:
             return f"the user took it {often}"
-        when = f"{ages[-1]} before their latest" if ages[-1] else "that was their latest"
-        return f"the user took it {often}, last in the basket {when}"
+        when = {0: "in their latest basket", 1: "one basket ago"}.get(ages[-1])
+        return f"the user took it {often}, most recently {when or f'{ages[-1]} baskets ago'}"

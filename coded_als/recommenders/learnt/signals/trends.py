@@ -26,17 +26,18 @@ class Trends(Signal):
 
     @staticmethod
     def make(material: Material) -> dict[str, Any]:
-        events, counts, now = material.timelines, material.item_counts, material.traits.now
+        events, counts, clock = material.timelines, material.item_counts, material.traits.clock
+        now = clock(np.array(material.traits.now))
         columns, totals = [counts / max(1, counts.sum())], events.by_item(lambda _: None)
         if material.traits.has_clock:
             span, usual = material.traits.span, (totals + 1) / max(1, totals.sum())
             shares = []
             for half_life in _HALF_LIVES:
                 rate = 1 / (half_life * span)
-                faded = events.by_item(lambda at: np.exp2((events.times[at] - now) * rate))  # noqa: B023
+                faded = events.by_item(lambda at: np.exp2((clock(events.times[at]) - now) * rate))  # noqa: B023
                 shares.append(faded / (faded.sum() or 1))
             columns += [*shares, *(share / usual for share in shares)]
-            columns += [np.where(totals, now - each, 0) for each in events.first_and_last_times()]
+            columns += [np.where(totals, now - clock(t), 0) for t in events.first_and_last_times()]
         if material.traits.has_values:
             sums = events.by_item(lambda at: np.arcsinh(events.values[at]))
             columns.append((sums - totals * sums.sum() / max(1, totals.sum())) / (totals + 5))
