@@ -24,6 +24,7 @@ nav:
       - performance.md
       - architecture.md
   - Reference:
+      - glossary.md
       - reference.md
       - commands.md
       - python.md

@@ -146,4 +146,5 @@ async def _pass_on(
                 return Response(await answer.read(), answer.status, kept)
     except (aiohttp.ClientError, TimeoutError):
         pass
-    raise Unavailable("the master does not answer; try again, with the same ids for any events")
+    same_ids = ", with the same ids for the events" if path.endswith("/events") else ""
+    raise Unavailable(f"the master does not answer; try again{same_ids}")

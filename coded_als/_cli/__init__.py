@@ -1,6 +1,7 @@
 """The `coded-als` command. Results go to standard output, progress to standard error."""
 
 import pkgutil
+import re
 import sys
 import warnings
 from typing import Annotated
@@ -58,6 +59,10 @@ _COMMANDS = {
         "housekeeping:restore": "Fill an empty master from a backup.",
     },
 }
+# The reader's messages offer overrides as the API takes them, such as user=2.
+_OVERRIDE = re.compile(
+    r"\b(user|item|value|time|basket|layout|incomplete|duplicates|encoding)=([\w-]+|'[^']+')"
+)
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
@@ -111,5 +116,9 @@ def main() -> None:
             message += ". Its overrides are the flags --items-id, --items-header and so on"
     except OSError as error:
         message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+    if (offered := _OVERRIDE.search(message)) and not message.startswith(IN_ITEMS):
+        message = (
+            f"{message.rstrip('.')}. Here {offered[0]} is the flag --{offered[1]} {offered[2]}"
+        )
     print(f"error: {printable(without_password(message))}", file=sys.stderr)
     sys.exit(status)

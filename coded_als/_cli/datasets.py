@@ -128,7 +128,8 @@ def describe_dataset(dataset: Dataset) -> None:
     for note in dataset.notes:
         say(f"  {note}")
     if table := dataset.item_table:
-        titles = f"titles in {table.title!r}" if table.title else "no titles"
+        unnamed = "no titles (--items-title names their column)"
+        titles = f"titles in {table.title!r}" if table.title else unnamed
         ids = f"ids in {table.item!r}, " if table.item else ""
         say(
             f"The item table has {counted(table.rows, 'row')}, {ids}{titles}, and the columns "

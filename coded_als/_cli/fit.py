@@ -25,7 +25,7 @@ from coded_als._cli.flags import (
 )
 from coded_als._client import Client
 from coded_als._client.refresh import start_refresh
-from coded_als._terminal.output import print_json, printable, say
+from coded_als._terminal.output import counted, print_json, printable, say
 from coded_als._terminal.progress import JobDisplay
 from coded_als._terminal.results import (
     fit_line,
@@ -279,7 +279,8 @@ def _report(job: Job, out: Path | None, *, json: bool) -> Job:
     if job.best is not None:
         print_winner(job)
     ending = "converged" if job.converged else "stopped"
-    outrun = f", outrunning {job.answers.cancelled} stragglers" if job.rounds else ""
+    late = job.answers.cancelled
+    outrun = f", without waiting for {counted(late, 'late answer')}" if late else ""
     done = f"loss {job.loss:.8g}, {ending} after {job.iteration} iterations"
     if job.learning:
         print_learning(job.learning)

@@ -10,7 +10,7 @@ import typer
 from coded_als._cli.fit import check_output
 from coded_als._cli.flags import Json, Limit, Url
 from coded_als._client import Client
-from coded_als._terminal.output import counted, print_json, print_table, printable
+from coded_als._terminal.output import counted, print_json, print_table, printable, say
 from coded_als.api import Inventory, Move
 from coded_als.base.errors import CodedALSError, describe_bytes
 from coded_als.schema.base import ID
@@ -182,6 +182,8 @@ def erase(
         f"{counted(len(erased.datasets), 'dataset')}, {counted(len(erased.models), 'model')} and "
         f"{counted(erased.events, 'event')}. Earlier backups and downloads still have them."
     )
+    if missed := len(set(users)) - erased.users:
+        say(f"warning: nothing had {counted(missed, 'id')}. An id must match exactly, in case too.")
 
 
 def backup(

@@ -54,7 +54,7 @@ def recommend(
     json: Json = False,
     **flags: Any,
 ) -> None:
-    """Print a user's best unseen items, with their scores and any titles.
+    """Print a user's best items, with their scores and any titles.
 
     Example: `coded-als recommend model.npz 42 -n 10 --where genres=Western`
     """
@@ -86,7 +86,7 @@ def recommend(
             whom = (
                 "this history" if history else "this cart" if cart else f"the user {found.user!r}"
             )
-            say(f"The model knows nothing of {whom}. These are the most-rated items, with counts.")
+            say(f"The model knows nothing of {whom}. These are the most popular items.")
         if not json:
             _print_scores(
                 found, found.titles, f"{printable(found.user)}\t" if len(results) > 1 else ""

@@ -9,7 +9,9 @@ from coded_als.factorizations import owners_of
 from coded_als.schema.jobs import split_options
 
 # A refresh trains on all of its data, from the model that it replaces.
-_NOT_KEPT = "holdout", "split", "next", "cutoff", "horizon", "initial_model"
+_NOT_KEPT = "holdout", "split", "cutoff", "initial_model"
+# These only choose a pair of factors' test rows, but they are the question that `learn` answers.
+_QUESTION = "next", "horizon"
 
 
 def start_refresh(
@@ -25,10 +27,11 @@ def start_refresh(
     start = {"name": name, "model": model.id, "dataset": client.dataset(name).id}
     own = model.options or client.download(model).options.model_dump(exclude_defaults=True)
     objective = options.get("objective", model.objective)
+    dropped = _NOT_KEPT if model.learning else _NOT_KEPT + _QUESTION
     kept = {
         option: value
         for option, value in own.items()
-        if option not in _NOT_KEPT and objective in (owners_of(option) or [objective])
+        if option not in dropped and objective in (owners_of(option) or [objective])
     }
     if "learn" in kept and "repeats" in options:
         kept["learn"] = {}  # which then takes the new `repeats`

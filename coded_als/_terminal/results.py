@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from coded_als._terminal.output import print_table, printable
+from coded_als._terminal.output import counted, print_table, printable
 from coded_als.api import Comparison, Evaluation, Job, Learning, Metrics, Trial
 from coded_als.remote import is_remote, without_password
 from coded_als.schema.metrics import baseline_label, best_baseline, describe_loss
@@ -13,6 +13,7 @@ from coded_als.schema.metrics import baseline_label, best_baseline, describe_los
 # The metrics that mean something for each goal, the main one first.
 _SHOWN = {"ranking": ["ndcg", "recall", "precision", "map"], "rating": ["rmse", "mae"]}
 _SAME_IN_ALL_TRIALS = ("precision", "max_iterations")
+_FEW_USERS = 30
 
 
 def print_evaluation(found: Evaluation) -> None:
@@ -88,9 +89,12 @@ def print_learning(found: Learning) -> None:
     if found.rule:
         print(f"They were too few to beat a simple rule, so it ranks by the signal {found.rule}.")
     if found.metrics:
-        print(f"On held-out events of {found.metrics.users:,} users that it did not learn from:")
+        users = counted(found.metrics.users, "user")
+        print(f"On held-out events of {users} that it did not learn from:")
         _print_metrics(found.metrics, {"model": found.metrics})
         _print_loss(found.metrics, found.metrics, "The model")
+        if found.metrics.users < _FEW_USERS:
+            print("With so few users these figures are mostly chance. --holdout 0.1 measures more.")
     if gains := [(each.name, each.gain) for each in found.signals if each.gain is not None]:
         rows = ([name, f"{gain:+.1%}"] for name, gain in sorted(gains, key=lambda each: -each[1]))
         print_table(["signal", "adds to ndcg"], rows)

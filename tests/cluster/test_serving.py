@@ -265,7 +265,7 @@ def test_the_commands_work_on_the_file_alone(client, tmp_path):
         assert result.returncode == 0, result.stderr
         return result
 
-    assert "most-rated" in run("recommend stranger").stderr
+    assert "most popular" in run("recommend stranger").stderr
     assert (
         run("recommend --history 2=5 -n 1").stdout.split()[0]
         == model.recommend_for_history({2: 5}).items[0]

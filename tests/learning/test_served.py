@@ -53,7 +53,7 @@ def test_late_and_dead_workers_and_a_restart_change_no_signal():
 
 def test_a_shops_days():
     with Shop() as shop, shop.client() as client, http_to(shop.url) as http:
-        model = client.learn(TRAIN, name="shop")
+        model = client.learn(TRAIN, name="shop", horizon="7d")
         first = client.model("shop")
         assert first.metrics == first.learning.metrics
         client.send_events("shop", TEST.to_dicts())
@@ -79,6 +79,7 @@ def test_a_shops_days():
 
         job = client.refresh("shop", guard=True)
         assert (job.learning.repeats, job.comparison.repeats) == (True, True)
+        assert job.learning.question == "what each user takes in the next 7d"
         assert client.dataset("shop").events == len(TRAIN) + len(TEST)
         assert client.download("shop")._data.traits.now > START + 80 * DAY
         assert client.rollback("shop").model == first.id
