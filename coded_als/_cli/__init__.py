@@ -60,7 +60,7 @@ _COMMANDS = {
     },
 }
 # The reader's messages offer overrides as the API takes them, such as user=2.
-_OVERRIDE = re.compile(
+_OVERRIDE = (
     r"\b(user|item|value|time|basket|layout|incomplete|duplicates|encoding)=([\w-]+|'[^']+')"
 )
 
@@ -116,9 +116,9 @@ def main() -> None:
             message += ". Its overrides are the flags --items-id, --items-header and so on"
     except OSError as error:
         message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
-    if (offered := _OVERRIDE.search(message)) and not message.startswith(IN_ITEMS):
-        message = (
-            f"{message.rstrip('.')}. Here {offered[0]} is the flag --{offered[1]} {offered[2]}"
-        )
+    offered = re.search(f"{_OVERRIDE}( {_OVERRIDE})*", message)
+    if offered and not message.startswith(IN_ITEMS):
+        flags = re.sub(_OVERRIDE, r"--\1 \2", offered[0])
+        message = f"{message.rstrip('.')}. On the command line, add {flags}"
     print(f"error: {printable(without_password(message))}", file=sys.stderr)
     sys.exit(status)

@@ -283,10 +283,12 @@ def _report(job: Job, out: Path | None, *, json: bool) -> Job:
     outrun = f", without waiting for {counted(late, 'late answer')}" if late else ""
     done = f"loss {job.loss:.8g}, {ending} after {job.iteration} iterations"
     if job.learning:
-        print_learning(job.learning)
+        print_learning(job.learning, has_holdout=bool(job.metrics))
         done = "learnt"
     print(f"{printable(out or job.model)}: {done} in {job.seconds['total']:.2f} s{outrun}")
     if job.metrics:
+        if job.learning:
+            print("On the holdout, which no step of the training saw:")
         print_evaluation(job.metrics)
     if job.spec.name:
         print(f"The name {job.spec.name} now stands for {job.model}.")

@@ -180,10 +180,11 @@ def erase(
     print(
         f"Erased {erased.users} of {counted(len(set(users)), 'user')}, from "
         f"{counted(len(erased.datasets), 'dataset')}, {counted(len(erased.models), 'model')} and "
-        f"{counted(erased.events, 'event')}. Earlier backups and downloads still have them."
+        f"{counted(erased.events, 'event')}. Earlier backups, exports and model files, such as "
+        "model.npz, still have them."
     )
     if missed := len(set(users)) - erased.users:
-        say(f"warning: nothing had {counted(missed, 'id')}. An id must match exactly, in case too.")
+        say(f"warning: {counted(missed, 'id')} matched no user. Capital letters must match too.")
 
 
 def backup(

@@ -20,7 +20,7 @@ def print_evaluation(found: Evaluation) -> None:
     """Print a model's metrics beside the baselines', and what they were measured on."""
     _print_metrics(found, {"model": found})
     print(
-        f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} are also in training; "
+        f"Test rows: {found.rows:,} used, of which {found.seen_rows:,} repeat a training pair; "
         f"{found.unknown_rows:,} left out as unknown."
     )
     if found.goal == "ranking" and not found.repeats and found.seen_rows > found.rows / 10:
@@ -78,7 +78,7 @@ def print_winner(job: Job) -> None:
         _print_loss(winner.metrics, winner.metrics, "The winner")
 
 
-def print_learning(found: Learning) -> None:
+def print_learning(found: Learning, *, has_holdout: bool) -> None:
     """Print what `learn` decided, its model beside the baselines, and what each signal adds."""
     print(
         f"The events have {'an' if found.order else 'no'} order and "
@@ -94,7 +94,8 @@ def print_learning(found: Learning) -> None:
         _print_metrics(found.metrics, {"model": found.metrics})
         _print_loss(found.metrics, found.metrics, "The model")
         if found.metrics.users < _FEW_USERS:
-            print("With so few users these figures are mostly chance. --holdout 0.1 measures more.")
+            advice = "Go by the holdout below" if has_holdout else "--holdout 0.1 measures more"
+            print(f"With so few users these figures are mostly chance. {advice}.")
     if gains := [(each.name, each.gain) for each in found.signals if each.gain is not None]:
         rows = ([name, f"{gain:+.1%}"] for name, gain in sorted(gains, key=lambda each: -each[1]))
         print_table(["signal", "adds to ndcg"], rows)

@@ -1,6 +1,7 @@
 """Finds a model's row for a user or item id, given as text or as a number."""
 
 import itertools
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -45,9 +46,12 @@ class Index:
         """Return one id's row, or raise `UnknownId`."""
         row = self._rows.get(as_id(given))
         if row is None:
+            example = next(iter(self._rows), "")
+            if self._noun == "user":  # another user's id may be an email address
+                example = re.sub(r"[^\W\d_]", "x", re.sub(r"\d", "0", example))
             raise UnknownId(
                 f"the {self._noun} {as_id(given)!r} had no rating in this model's training; "
-                f"its ids look like {next(iter(self._rows), '')!r}"
+                f"its ids look like {example!r}"
             )
         return row
 

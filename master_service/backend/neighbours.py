@@ -69,5 +69,5 @@ class _Round(ReplicatedRound[Ranked]):
 def _sample(rows: slice, work: Array) -> Array:
     """Return some random items of this range, and at least one."""
     items = rows.start + np.random.default_rng().permutation(rows.stop - rows.start)
-    items = items[:_SAMPLED_ITEMS]
-    return items[: max(1, work[items].cumsum().searchsorted(_SAMPLED_ADDITIONS))]
+    count = work[items[:_SAMPLED_ITEMS]].cumsum().searchsorted(_SAMPLED_ADDITIONS)
+    return np.asarray(items[: max(1, count)])

@@ -300,3 +300,8 @@ def test_any_table_gives_its_ratings_or_a_refusal(read, data):
         assert not (has_header and is_rated), "named columns leave no doubt"
     else:
         assert cells == (RATED if is_rated else COUNTED), columns
+
+
+def test_longer_names_above_ids_of_words_are_a_header(read):
+    found = read("Customer Email,Product SKU\na@b.c,x\na@b.c,y\nd@b.c,x\n")
+    assert found.cells == {("a@b.c", "x"): 1, ("a@b.c", "y"): 1, ("d@b.c", "x"): 1}

@@ -279,7 +279,21 @@ def test_the_commands(tmp_path):
     assert "mostly chance" in said
 
 
-def test_a_refusal_gives_its_override_as_a_flag(tmp_path):
-    (tmp_path / "orders.csv").write_text("user,item\na,x\n,y\nb,y\n")
-    said = command("learn", "orders.csv", cwd=tmp_path).stderr
-    assert said.endswith("Here incomplete=skip is the flag --incomplete skip\n")
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("user,item\na,x\n,y\nb,y\n", "--incomplete skip"),
+        ("Name,Email,Qty,Lineitem sku\n#1,a@b.c,1,x\n#2,d@b.c,2,y\n", "--user 1 --item 3"),
+    ],
+)
+def test_a_refusal_ends_with_the_flags_to_add(text, flags, tmp_path):
+    (tmp_path / "orders.csv").write_text(text)
+    said = command("inspect", "orders.csv", cwd=tmp_path).stderr
+    offered = said.partition("On the command line, add ")[2]
+    assert offered.startswith(flags)
+    assert command("inspect", "orders.csv", *offered.split(), cwd=tmp_path).returncode == 0
+
+
+def test_an_unknown_user_is_shown_the_shape_of_an_id_and_no_real_one(shop):
+    with pytest.raises(CodedALSError, match=r"ids look like 'x0+'$"):
+        shop[0].history("nobody")

@@ -59,7 +59,7 @@ def test_a_user_goes_from_the_master_its_replicas_and_the_workers(shop, client):
             assert worker.get("/healthz").json()["shares"]
             done = command("erase", ANN, "only@events", "stranger", "--url", replica.url)
             assert "Erased 2 of 3 users, from 2 datasets, 2 models and 61 events" in done.stdout
-            assert "warning: nothing had 1 id" in done.stderr
+            assert "warning: 1 id matched no user" in done.stderr
             assert files_holding(shop.data_dir, ANN) == []
             assert not worker.get("/healthz").json()["shares"]
         for each in (replica, away):

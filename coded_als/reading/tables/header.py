@@ -147,6 +147,10 @@ def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> b
         return False
     if _is_words(row):
         known = any(names.find(role, cells) for role in ("user", "item", "value"))
+        known |= all(
+            any(names.hint(role, cell) is not None for cell in cells[:JUDGED_COLUMNS])
+            for role in ("user", "item")
+        )
         return known or any(
             c.is_numeric and c.filled for c, cell in zip(below, cells, strict=False) if cell
         )
