@@ -18,6 +18,8 @@ from tests.support.objectives import (
 from tests.support.reference import least_loss, noise, relative_error
 from tests.support.shapes import star_ratings
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.workers(2)
 RATINGS = stars()
 KINDS = {name: {"objective": name} for name in FAMILIES} | {
@@ -170,7 +172,6 @@ def test_inner_steps_that_nonnegative_ignores_get_a_note(backend):
     assert "inner_steps has no effect with nonnegative" in stepped.notes[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("outlier", [1e15, -1e19])
 def test_one_huge_rating_is_named_and_fails_no_job(backend, outlier):
     data = star_ratings(**SMALL)[0].tocsr().astype(float)

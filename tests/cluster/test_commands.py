@@ -13,6 +13,8 @@ from coded_als import Client
 from coded_als._cli import fit as fit_command
 from tests.support.processes import closed_port, command, public_data, until
 
+pytestmark = pytest.mark.slow
+
 
 def is_gone(process):
     try:
@@ -26,7 +28,6 @@ def rated_by(user, path):
         return {row[1] for row in csv.reader(file) if row[0] == user}
 
 
-@pytest.mark.slow
 def test_movielens_from_file_to_recommendations(tmp_path):
     ratings = public_data("ml-latest-small/ratings.csv")
     flags = "--rank 32 --solver als --workers 7 --stragglers 2 --out model.npz --json"
@@ -118,7 +119,6 @@ def test_a_mistake_is_one_line(cluster, ratings_csv, line, words):
     assert words in result.stderr.splitlines()[-1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
     line = [sys.executable, "-m", "coded_als", "up", "--workers", "2", "--port", "0"]
@@ -148,7 +148,6 @@ def test_a_local_cluster_leaves_nothing_behind(tmp_path, ending):
     assert (tmp_path / "coded-als-data" / "master.db").exists()
 
 
-@pytest.mark.slow
 def test_a_killed_fit_leaves_no_process_behind(ratings_csv):
     endless = "--workers 2 --rank 2 --solver als --tolerance 0 --max-iterations 100000"
     line = [sys.executable, "-m", "coded_als", "fit", ratings_csv, *endless.split()]
@@ -162,7 +161,6 @@ def test_a_killed_fit_leaves_no_process_behind(ratings_csv):
     until(lambda: all(map(is_gone, children)))
 
 
-@pytest.mark.slow
 def test_up_keeps_its_logs_in_the_data_folder(tmp_path):
     line = [sys.executable, "-m", "coded_als", "up", "--workers", "1", "--port", "0"]
     for _ in range(2):

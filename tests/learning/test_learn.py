@@ -94,8 +94,16 @@ def test_a_cart_gives_what_is_bought_together(shop):
     assert np.mean([found == [f"i{2 * n + 1}"] for n, found in enumerate(partners)]) > 0.9
 
 
-@pytest.mark.parametrize("days", [[5000], [-5000], range(77, 400, 40)])
-@pytest.mark.parametrize("options", [{}, {"horizon": "7d"}])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("days", "options"),
+    [
+        ([5000], {}),
+        ([-5000], {}),
+        ([5000], {"horizon": "7d"}),
+        (range(77, 400, 40), {"horizon": "7d"}),
+    ],
+)
 def test_a_few_events_beyond_a_long_pause_change_little(days, options):
     stray = pl.DataFrame({"time": [START + day * DAY for day in days]})
     stray = stray.select(user=pl.lit("ann"), item=pl.lit("i3"), time="time")

@@ -24,6 +24,8 @@ from master_service.storage.intake import Intake
 from tests.serving.shop import QUICK, ratings, user
 from tests.support.processes import until
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CELL = st.tuples(
     st.integers(0, 3), st.sampled_from("ab"), st.sampled_from(["x", "y", "x|y", "z", None])
@@ -102,7 +104,6 @@ def test_only_a_users_latest_fit_is_kept(opened):
     assert counts[-1] <= counts[0]
 
 
-@pytest.mark.slow
 def test_a_replica_holds_no_room_for_the_models_that_names_have_left(shop, client):
     def held():
         """The models in its folder, and the deleted ones whose files it still has mapped."""
