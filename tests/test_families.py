@@ -18,9 +18,7 @@ from tests.support.objectives import (
 from tests.support.reference import least_loss, noise, relative_error
 from tests.support.shapes import star_ratings
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.workers(2)
+pytestmark = [pytest.mark.slow, pytest.mark.workers(2)]
 RATINGS = stars()
 KINDS = {name: {"objective": name} for name in FAMILIES} | {
     "full by ALS": {"solver": "als", "user_damping": 0.3, "transform": "log"},

@@ -305,3 +305,6 @@ def test_any_table_gives_its_ratings_or_a_refusal(read, data):
 def test_longer_names_above_ids_of_words_are_a_header(read):
     found = read("Customer Email,Product SKU\na@b.c,x\na@b.c,y\nd@b.c,x\n")
     assert found.cells == {("a@b.c", "x"): 1, ("a@b.c", "y"): 1, ("d@b.c", "x"): 1}
+    with pytest.raises(Problem, match="empty below its header"):
+        read("Customer Email,Product SKU\n")
+    assert len(read("user_id_1,item_id_1\nuser_id_2,item_id_1\nuser_id_2,item_id_7\n").cells) == 3

@@ -24,9 +24,7 @@ from master_service.storage.intake import Intake
 from tests.serving.shop import QUICK, ratings, user
 from tests.support.processes import until
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 CELL = st.tuples(
     st.integers(0, 3), st.sampled_from("ab"), st.sampled_from(["x", "y", "x|y", "z", None])
 )

@@ -127,7 +127,7 @@ def _first_row(head: list[Row], options: ReadOptions) -> tuple[int, bool]:
         )
     ] or [len(head) - 1]
     if len(fitting) < 2:
-        return fitting[0], False
+        return fitting[0], names.hints_at_a_pair(head[fitting[0]].cells[:JUDGED_COLUMNS])
     # If a few rows of words stand above the numbers, the last is the header. The rest are titles.
     words = len(list(itertools.takewhile(lambda n: _is_words(head[n]), fitting)))
     below = columns_of([head[n] for n in fitting[words:]], width)
@@ -147,10 +147,7 @@ def _looks_like_header(row: Row, below: list[Column], options: ReadOptions) -> b
         return False
     if _is_words(row):
         known = any(names.find(role, cells) for role in ("user", "item", "value"))
-        known |= all(
-            any(names.hint(role, cell) is not None for cell in cells[:JUDGED_COLUMNS])
-            for role in ("user", "item")
-        )
+        known = known or names.hints_at_a_pair(cells[:JUDGED_COLUMNS])
         return known or any(
             c.is_numeric and c.filled for c, cell in zip(below, cells, strict=False) if cell
         )

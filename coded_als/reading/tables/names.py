@@ -89,6 +89,13 @@ def names_a_pair(names: Sequence[str]) -> bool:
     return bool(find("user", names) and find("item", names))
 
 
+def hints_at_a_pair(names: Sequence[str]) -> bool:
+    """Return whether there are longer names for both, such as `Customer Email`, `Product SKU`."""
+    roles: tuple[Role, ...] = ("user", "item")
+    words = [name for name in names if not any(map(str.isdigit, name))]  # "user_id_7" is an id
+    return all(any(hint(role, name) is not None for name in words) for role in roles)
+
+
 def is_index(name: str) -> bool:
     """Return whether this is a name that pandas, R or a database gives to row numbers."""
     return plain(name) in ("", *_ROW_NUMBERS.split())
