@@ -128,7 +128,7 @@ def describe_dataset(dataset: Dataset) -> None:
     for note in dataset.notes:
         say(f"  {note}")
     if table := dataset.item_table:
-        unnamed = "no titles (--items-title names their column)"
+        unnamed = "no titles (name their column by --items-title, or --title with `items`)"
         titles = f"titles in {table.title!r}" if table.title else unnamed
         ids = f"ids in {table.item!r}, " if table.item else ""
         say(
