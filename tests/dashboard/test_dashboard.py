@@ -1,5 +1,6 @@
 import re
 import time
+from contextlib import closing
 
 import pytest
 from playwright.sync_api import expect
@@ -169,14 +170,14 @@ def test_names_titles_history_search_and_the_objectives_options(page, cluster, c
 
 @pytest.mark.heavy
 def test_workers_that_share_a_name_are_told_apart(page):
-    with Cluster(2, settings={"NAME": "host"}) as cluster:
+    with Cluster(2, settings={"NAME": "host"}) as cluster, closing(page):
         page.goto(cluster.url)
         names = sorted(f"host:{worker.port}" for worker in cluster.workers)
         expect(page.locator("#workers td:first-child")).to_have_text(names)
 
 
 def test_the_dashboard_and_the_api_page_work_under_a_prefix(page, cluster, ratings_csv, lacking):
-    with behind_nginx(cluster.url, ratings_csv.parent, lacking) as url:
+    with behind_nginx(cluster.url, ratings_csv.parent, lacking) as url, closing(page):
         page.goto(url)
         page.get_by_label("Ratings file").set_input_files(ratings_csv)
         button(page, "Upload").click()
@@ -236,7 +237,8 @@ def test_an_operator_compares_promotes_and_rolls_back(page, tmp_path):
 
 def test_a_slow_round_is_found_and_a_filtered_models_loss_never_rises(page, tmp_path):
     options = {"rank": 4, "solver": "als", "tolerance": 0, "max_iterations": 300, "stragglers": 0}
-    with Cluster(2) as cluster, Client(cluster.url) as client:
+    # The page closes first, or its polling would meet a stopped master.
+    with Cluster(2) as cluster, Client(cluster.url) as client, closing(page):
         job = client.submit(
             client.upload(noise(60, 40)), spectral_power=2, scheme="replicated", **options
         )
