@@ -70,7 +70,11 @@ def best_by_definition(model, history, n=10):
 def files_holding(folder, text):
     """The files with this text in any encoding that the product uses."""
     forms, found = [text.encode(each) for each in ("utf-8", "utf-32-le")], []
-    for path in folder.rglob("*"):
+    try:
+        paths = list(folder.rglob("*"))
+    except FileNotFoundError:  # a running service renamed or removed a folder meanwhile
+        return files_holding(folder, text)
+    for path in paths:
         with suppress(FileNotFoundError, IsADirectoryError):
             content = path.read_bytes()
             found += [path] * any(form in content for form in forms)
