@@ -57,6 +57,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"there is no suite {unknown.pop()}")
+    if arguments.keep:
+        arguments.keep.mkdir(parents=True, exist_ok=True)
 
     print(hardware())
     missed = False
