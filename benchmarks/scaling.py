@@ -18,6 +18,7 @@ from benchmarks.harness import (
     MOVIELENS_20M,
     Figure,
     Setup,
+    in_turn,
     print_table,
     ratio,
     timed_job,
@@ -82,7 +83,8 @@ def _runs(
 ) -> tuple[dict[int, list[_Run]], list[_Run]]:
     """Return each size's runs, and those of the largest with frozen workers.
 
-    A first job, at full speed, loads the shares.
+    A first job, at full speed, warms the services up. The quotas can change the plan and so the
+    shares, which is why the first turn under them is not counted either.
     """
     options = EIGHT_ITERATIONS | _JOBS[name]
     file, (*smaller, most) = setup.ratings_file(MOVIELENS_20M), _SIZES
@@ -97,7 +99,7 @@ def _runs(
     for size, plan in plans.items():
         run(size, scheme=plan.scheme)
     with throttled(clusters.values(), _QUOTA), ThreadPoolExecutor(len(smaller)) as together:
-        turns = [[*together.map(run, smaller), run(most)] for _ in range(min(setup.repeats, 3))]
+        [turns] = in_turn(min(setup.repeats, 3), lambda: [*together.map(run, smaller), run(most)])
         with clusters[most].frozen(_FROZEN):
             hurt = [] if "tune" in options else [run(most) for _ in turns]
     print(name, [round(run.seconds, 1) for run in [*turns[-1], *hurt]], flush=True)  # it takes long
