@@ -151,7 +151,9 @@ class TaskStats(BaseModel, frozen=True):
     seconds: float = Field(ge=0, le=1e9)
     cpu_seconds: float = Field(ge=0, le=1e9)
     digest: Digest | None = Field(None, description="Of the rows that a `Solve` has solved.")
-    checksum: Digest | None = Field(None, description="Of the rest of a `Solve`'s answer.")
+    checksum: Digest | None = Field(
+        None, description="Of the rest of a `Solve`'s answer, or of a whole `Neighbours` answer."
+    )
 
 
 class Heartbeat(BaseModel, frozen=True, extra="forbid"):

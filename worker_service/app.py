@@ -27,7 +27,7 @@ from coded_als.base.resources import (
 from coded_als.kernels import compile_cache
 from coded_als.kernels.products import add_product
 from coded_als.planning.speed import core_slowdown
-from common.messages import Health, Heartbeat, Machine, Solve, Task
+from common.messages import Health, Heartbeat, Machine, Neighbours, Solve, Task
 from common.service import create_service
 from common.wire import CHUNK_BYTES, Frame, digest
 from worker_service import tasks
@@ -93,6 +93,8 @@ def create_app(settings: WorkerSettings) -> FastAPI:
             stats = stats.model_copy(update=checksums)
             if task.exchange:
                 slot_state.shards.put(str(stats.digest), solved, kernel.half_step)
+        elif isinstance(kernel, Neighbours):
+            stats = stats.model_copy(update={"checksum": await asyncio.to_thread(digest, result)})
         return FrameResponse(Frame(stats, {"result": result}))
 
     app.router.add_api_route(

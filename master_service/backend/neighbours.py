@@ -11,6 +11,7 @@ from coded_als.kernels.neighbours import Cooccurrence, nearest
 from coded_als.kernels.runner import PanelRunner
 from coded_als.kernels.top import Ranked
 from common.messages import Neighbours
+from common.wire import digest
 from master_service.cluster.coordinator import Coordinator
 from master_service.cluster.schemes.blocks import Blocks, RowRange
 from master_service.cluster.schemes.replicated import RangeResult, ReplicatedRound
@@ -60,7 +61,8 @@ class _Round(ReplicatedRound[Ranked]):
                 and (items == np.floor(items).clip(0, len(groups.scales) - 1)).all()
             )
             found = scores[rows - part.row_range.rows.start]
-            if not (is_sound and np.allclose(found, expected, rtol=1e-5, atol=0)):
+            is_intact = part.attempt.stats and part.attempt.stats.checksum == digest(part.result)
+            if not (is_intact and is_sound and np.allclose(found, expected, rtol=1e-5, atol=0)):
                 part.attempt.reject()
         scores, items = np.hsplit(np.concatenate([part.result for part in parts]), 2)
         return Ranked(items.astype(np.int32), scores.astype(np.float32))

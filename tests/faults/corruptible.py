@@ -9,6 +9,7 @@ from common.launch import launch
 
 FAULTS = ["wrong numbers", "one digit", "nan", "wrong shape", "cut off", "slightly off"]
 PEER_FAULTS = ["lies to peers", "ignores peers"]
+# "one neighbour" is "one digit" with honest products, whose check would name the worker first.
 
 
 def current_fault():
@@ -32,7 +33,8 @@ def create_app(settings):
             result = -result
         if fault == "slightly off":
             result[:, : -1 if is_solve else None] *= 1.001 if is_double else 1.2
-        if fault == "one digit" and not is_solve:
+        # Where only some rows are checked, the promise is to catch damage on the way: see `send`.
+        if fault == "one digit" and kernel.name not in ("solve", "neighbours"):
             result[0, 0] += abs(result).max() * (1e-6 if is_double else 1)
         if fault == "nan":
             result[-1, -1] = float("nan")
@@ -45,10 +47,11 @@ def create_app(settings):
         if "/shards/" in scope["path"] and current_fault() == "lies to peers":
             shard = wire.decode(bytes(response._frame))[1]["shard"]
             response = frames.FrameResponse(wire.Frame({}, {"shard": shard + 1e-3}))
-        if "/tasks" in scope["path"] and current_fault() == "one digit":
+        if "/tasks" in scope["path"] and current_fault() in ("one digit", "one neighbour"):
             message, arrays = wire.decode(bytearray(bytes(response._frame)))
-            if message["digest"]:  # a solve, which is damaged on its way
-                arrays["result"][0, 0] += 1e-6
+            if message["checksum"]:  # a solve has a digest too, and neighbours have none
+                result = arrays["result"]
+                result[0, 0] += 1e-6 if message["digest"] else abs(result).max()
                 response = frames.FrameResponse(wire.Frame(message, arrays))
         if current_fault() != "cut off":
             return await send_whole(response, scope, receive, send)

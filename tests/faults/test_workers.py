@@ -8,6 +8,7 @@ import pytest
 import coded_als
 from coded_als import ApiError
 from tests.faults.corruptible import FAULTS
+from tests.learning.logs import grocer
 from tests.support.objectives import as_sparse, stars
 from tests.support.processes import command, frozen, killed, until, used
 from tests.support.reference import assert_one_machine_result, noise, relative_error, scores
@@ -209,6 +210,25 @@ def test_a_liar_on_sparse_ratings_is_named_and_changes_nothing(
                 break
     assert job.plan.code == ("column" if options.get("scheme") == "coded" else None)
     assert job.notes == [f"worker {liar.address} was set aside: its answer has the wrong numbers"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_neighbours_that_are_damaged_on_their_way_change_nothing(faulty, user):
+    def neighbours(job):
+        arrays = user.download(job.model)._data.per("item")
+        return {name: a for name, a in arrays.items() if name.endswith(("items", "weights"))}
+
+    dataset = user.upload(grocer(users=80))
+    honest = neighbours(user.wait(user.submit(dataset, learn={})))
+    assert honest
+    with faulty.corrupting(faulty.workers[0], "one neighbour"):
+        for _ in range(10):  # until the liar has been asked
+            job = user.wait(user.submit(dataset, learn={}))
+            np.testing.assert_equal(neighbours(job), honest)
+            if notes := [note for note in job.notes if "set aside" in note]:
+                break
+    assert notes[0].startswith(f"worker {faulty.workers[0].address} was set aside: its answer")
 
 
 def test_workers_on_one_machine_share_its_memory(client):
