@@ -9,9 +9,10 @@ import sqlite3
 import sys
 import tempfile
 import threading
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
+from queue import SimpleQueue
 
 from uvicorn.supervisors.multiprocess import SIGNALS, Multiprocess
 
@@ -87,7 +88,7 @@ def _listeners(settings: ReplicaSettings) -> list[socket.socket]:
 def _serve(
     listeners: list[socket.socket], folder: ReplicaFolder, settings: ReplicaSettings
 ) -> None:
-    """Have uvicorn keep a process running on each socket, until a signal raises SystemExit."""
+    """Have uvicorn keep a process running on each socket, until SIGTERM or Ctrl-C."""
     threads = settings.threads
     if "threads" not in settings.model_fields_set:
         threads = max(1, threads // settings.processes)
@@ -95,6 +96,11 @@ def _serve(
     os.environ[f"{PREFIX}DATA_DIR"] = str(folder.root)
     os.environ[SHARED] = str(folder.shared)
     logging.getLogger("uvicorn.error").setLevel(settings.log_level.upper())  # it logs each death
+
+    # A handler that raised could leave a lock held. SimpleQueue is safe to use in a handler.
+    endings = SimpleQueue[Future[None] | None]()
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, lambda *_: endings.put(None))
 
     # Each of uvicorn's supervisors takes over the signals, so only the last would hear SIGTERM.
     handlers = {number: signal.getsignal(number) for number in SIGNALS}
@@ -106,8 +112,11 @@ def _serve(
         runs = []
         try:
             runs += [pool.submit(supervisor.run) for supervisor in supervisors]
-            wait(runs, return_when=FIRST_COMPLETED).done.pop().result()
-            raise CodedALSError("a serving process could not start")
+            for run in runs:
+                run.add_done_callback(endings.put)
+            if ended := endings.get():
+                ended.result()
+                raise CodedALSError("a serving process could not start")
         finally:
             for supervisor, listener in zip(supervisors, listeners, strict=True):
                 supervisor.should_exit.set()

@@ -226,3 +226,25 @@ def test_each_token_has_its_rights_and_no_more(monkeypatch):
 def test_a_master_refuses_tokens_that_would_not_protect_it(tokens, cause):
     with pytest.raises(coded_als.CodedALSError, match=cause), Shop(**tokens):
         pass
+
+
+@pytest.mark.slow
+def test_a_second_signal_does_not_keep_a_replica_from_stopping(tmp_path, monkeypatch):
+    monkeypatch.setenv("CODED_ALS_GRACE_SECONDS", "1")
+    coded_als.fit(ratings(), **QUICK).save(tmp_path / "shop.npz")
+    line = [sys.executable, "-m", "coded_als", "serve", "--port", "0", "shop.npz"]
+    with psutil.Popen(line, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as process:
+        servers = []
+        try:
+            with http_to(process.stdout.readline().strip()) as http:
+                assert http.get("/readyz").status_code == 200
+            servers += servers_of(process)
+            servers[0].suspend()  # so that the replica is still stopping at the second signal
+            process.terminate()
+            until(lambda: not process.net_connections())
+            process.terminate()
+            assert process.wait(20) == 0
+            assert not servers[0].is_running()
+        finally:
+            for each in (*servers, process):
+                each.is_running() and each.kill()
