@@ -55,9 +55,9 @@ class Service:
 
     def check(self) -> None:
         """Raise an error with the last line of the process's log, if the process has ended."""
-        if self.process and self.process.poll() is not None:
+        if self.process and (code := _exit_code(self.process)) is not None:
             lines = self.log.read_text(errors="replace").splitlines() or ["it said nothing"]
-            code, cause = self.process.returncode, lines[-1].removeprefix("error: ")
+            cause = lines[-1].removeprefix("error: ")
             cause = cause if code >= 0 else f"it was ended by the signal {-code}, after: {cause}"
             raise CodedALSError(f"{self.module} stopped: {cause}")
 
@@ -171,6 +171,18 @@ class Cluster:
         """Return a new service, not yet started, that will stop with the cluster."""
         self._services.append(Service(module, port, self._scratch, self._reaper.pid))
         return self._services[-1]
+
+
+def _exit_code(process: subprocess.Popen[bytes]) -> int | None:
+    """Do as `Popen.poll`, which Ctrl-C can leave with its lock held, so that `wait` hangs."""
+    if process.returncode is None:
+        try:
+            ended, status = os.waitpid(process.pid, os.WNOHANG)
+        except ChildProcessError:  # something else has waited for it
+            return process.wait()
+        if ended:
+            process.returncode = os.waitstatus_to_exitcode(status)
+    return process.returncode
 
 
 def _listen(port: int) -> socket.socket:
