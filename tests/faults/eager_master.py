@@ -1,11 +1,26 @@
 """The real master, which gives the workers an exchange or dense algebra however small it is.
 
-It codes a job of rank 14 in two blocks of rows.
+It codes a job of rank 14 in two blocks of rows. A file in the folder CODED_ALS_FAULTS that is named
+after a product lists the workers' process ids to freeze just before that product's next round.
 """
 
 import os
+import signal
+from pathlib import Path
 
 from common.launch import launch
+
+
+def freezing_first(run):
+    def wrapper(coordinator, product, *arguments, **options):
+        folder = os.environ.get("CODED_ALS_FAULTS")
+        if folder and (order := Path(folder, product)).exists():
+            for pid in order.read_text().split():
+                os.kill(int(pid), signal.SIGSTOP)
+            order.unlink()
+        return run(coordinator, product, *arguments, **options)
+
+    return wrapper
 
 
 def create_app(settings):
@@ -22,6 +37,7 @@ def create_app(settings):
     choice.column_code = in_blocks(2, rank=14)
     basis._PANEL_VECTORS = 12
     Coordinator.is_faster = lambda coordinator, _: coordinator._state.workload.solver == "krylov"
+    Coordinator.run = freezing_first(Coordinator.run)
     return app.create_app(settings)
 
 

@@ -209,7 +209,8 @@ def test_chaos(request, tmp_path):
             )
             print("lost rounds:", dict(failed))
             # A gather is lost when a worker dies with the only copy of a shard.
-            assert failed.keys() >= {"EG", "BᵀB", "neighbours", "QᵀZ", "QC", "scores", "gather"}, (
+            # The paper's rounds are too short for chance to hit: test_lost_rounds.py loses each.
+            assert failed.keys() >= {"DB", "neighbours", "QᵀZ", "QC", "scores", "gather"}, (
                 "no fault reached some round"
             )
             assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
