@@ -68,6 +68,10 @@ def test_behind_nginx_no_request_fails_and_each_event_counts_once(tmp_path, lack
         )
         until(lambda: not waiting(one) + waiting(other))
         assert counts_once()
+        # A buyer may be new to the replica that answers, so ask for a user of the model.
+        with Client(url) as front:
+            for _ in range(10):
+                assert front.recommend("shop", user(1)).results[0].items
         assert all(metric(each, 'users_total{known="true"}') for each in (one, other))
 
 
