@@ -1,6 +1,7 @@
 """Jobs of every kind under random faults must each equal their undisturbed twin.
 
 The seed fixes the jobs and the sequence of faults, though not the instants at which they strike.
+What the faults hit is chance, so a run goes on until they have hit all that it must test.
 """
 
 import itertools
@@ -40,6 +41,10 @@ KINDS = [
     {"objective": "implicit", "regularization": 2, "recency": 5, "attributes": ["shelf"]},
 ]
 TWINS = 8 * len(KINDS)  # further jobs repeat these, each on an upload of its own
+PATHS = ["column", "groups", "entangled", "solves", "blocks"]
+# A gather is lost when a worker dies with the only copy of a shard.
+# The paper's rounds are too short for chance to hit: test_lost_rounds.py loses each.
+ROUNDS = ["DB", "neighbours", "QᵀZ", "QC", "scores", "gather"]
 
 
 def upload_for(job, ratings):
@@ -112,6 +117,42 @@ def path_of(job):
     return job.plan.code or ("blocks" if objective == "full" else "solves")
 
 
+def paths_lied_on(jobs):
+    return Counter(path_of(job) for job in jobs if "wrong numbers" in str(job.notes))
+
+
+def notes_with(words, jobs):
+    return sum(words in note for job in jobs for note in job.notes)
+
+
+def began_beside_another(jobs):
+    spans = [
+        (job.created + timedelta(seconds=job.seconds["queue"]), job.seconds["total"])
+        for job in jobs
+    ]
+    return sum(
+        any(0 < (start - other).total_seconds() < length for other, length in spans)
+        for start, _ in spans
+    )
+
+
+def yet_to_happen(count, jobs, lost):
+    """What a run of `count` jobs must test, and has not. More is asked of a longer run."""
+    seen = {
+        "a fault that reaches a job": any(job.replans or job.crashes for job in jobs)
+        or notes_with("set aside", jobs),
+        "two jobs at once": began_beside_another(jobs),
+    }
+    if count >= 100:
+        seen |= {f"a job under {path}": path in map(path_of, jobs) for path in PATHS}
+        seen["an exchange"] = any(job.plan.exchange for job in jobs)
+        seen["a lying peer"] = notes_with("gave a peer wrong", jobs)
+    if count >= 500:
+        seen |= {f"a lost round of {product}": lost[product] for product in ROUNDS}
+        seen |= {f"a lie under {path}": paths_lied_on(jobs)[path] for path in PATHS}
+    return [event for event, happened in seen.items() if not happened]
+
+
 def open_by_master(cluster):
     """Its connections, the models that it has mapped, and the count of its other descriptors."""
     master = psutil.Process(cluster.master.process.pid)
@@ -158,62 +199,47 @@ def test_chaos(request, tmp_path):
             twins = list(pool.map(lambda d, job: result_of(client.fit(**d, **job)), data, jobs))
         descriptors = open_by_master(cluster)[2]
 
-        finished = threading.Semaphore(0)
-
-        def run(number):
-            dataset = persistently(lambda: client.upload(**data[number % TWINS]))
+        def run(number, finished):
+            twin = number % len(twins)
+            dataset = persistently(lambda: client.upload(**data[twin]))
             key = {"idempotency_key": str(number)}
-            job = persistently(lambda: client.submit(dataset, **key, **jobs[number % TWINS]))
+            job = persistently(lambda: client.submit(dataset, **key, **jobs[twin]))
             job = client.wait(job, timeout=600)
             assert job.state == "succeeded", job.error
             model = persistently(lambda: client.download(job.model))
             finished.release()
-            return job, relative_error(result_of(model), twins[number % TWINS])
+            return job, relative_error(result_of(model), twins[twin])
 
-        with ThreadPoolExecutor(9) as pool:
-            chaos = pool.submit(strike, cluster, client, rng, done := threading.Event(), finished)
-            try:
-                ended, errors = zip(*pool.map(run, range(count)), strict=True)
-            finally:
-                done.set()
-        replans, crashes = sum(job.replans for job in ended), sum(job.crashes for job in ended)
-        liars = sum("set aside" in note for job in ended for note in job.notes)
-        peers = sum("gave a peer wrong" in note for job in ended for note in job.notes)
-        spans = [
-            (job.created + timedelta(seconds=job.seconds["queue"]), job.seconds["total"])
-            for job in ended
-        ]
-        overlapping = sum(
-            any(0 < (start - other).total_seconds() < length for other, length in spans)
-            for start, _ in spans
-        )
-        paths = Counter(map(path_of, ended))
-        lied_on = Counter(path_of(job) for job in ended if "wrong numbers" in str(job.notes))
+        def under_faults(numbers):
+            done, finished = threading.Event(), threading.Semaphore(0)
+            with ThreadPoolExecutor(9) as pool:
+                chaos = pool.submit(strike, cluster, client, rng, done, finished)
+                try:
+                    results = list(pool.map(run, numbers, itertools.repeat(finished)))
+                finally:
+                    done.set()
+            struck.update(chaos.result())
+            return results
+
+        ended, errors, struck, lost = [], [], Counter(), Counter()
+        while missing := yet_to_happen(count, ended, lost):
+            assert len(ended) < 2 * count + 200, f"{len(ended)} jobs, and never {missing}"
+            more = len(twins) if ended else count
+            for job, error in under_faults(range(len(ended), len(ended) + more)):
+                assert error < 1e-8, job
+                ended.append(job)
+                errors.append(error)
+                lost.update(r.product for r in client.rounds(job) if not r.decoded)
         print(
-            f"\n{count} jobs, largest error {max(errors):.1e}; faults {dict(chaos.result())}; "
-            f"{replans} re-plans, {crashes} resumed after a crash, {liars} liars named, "
-            f"{peers} lying peers named; last plans {dict(paths)}; wrong numbers caught in "
-            f"{dict(lied_on)}; {overlapping} began beside "
-            "another"
+            f"\n{len(ended)} jobs, largest error {max(errors):.1e}; faults {dict(struck)}; "
+            f"{sum(job.replans for job in ended)} re-plans, "
+            f"{sum(job.crashes for job in ended)} resumed after a crash, "
+            f"{notes_with('set aside', ended)} liars named, "
+            f"{notes_with('gave a peer wrong', ended)} lying peers named; "
+            f"last plans {dict(Counter(map(path_of, ended)))}; "
+            f"wrong numbers caught in {dict(paths_lied_on(ended))}; lost rounds {dict(lost)}; "
+            f"{began_beside_another(ended)} began beside another"
         )
-        assert replans or crashes or liars, "no fault reached a job"
-        assert overlapping, "no two jobs ran at once"
-        assert max(errors) < 1e-8
-        if count >= 100:  # a short run may miss one by chance
-            assert paths.keys() == {"column", "groups", "entangled", "solves", "blocks"}
-            assert any(job.plan.exchange for job in ended)
-            assert peers, "no lying peer reached a job"
-        if count >= 500:
-            failed = Counter(
-                r.product for job in ended for r in client.rounds(job) if not r.decoded
-            )
-            print("lost rounds:", dict(failed))
-            # A gather is lost when a worker dies with the only copy of a shard.
-            # The paper's rounds are too short for chance to hit: test_lost_rounds.py loses each.
-            assert failed.keys() >= {"DB", "neighbours", "QᵀZ", "QC", "scores", "gather"}, (
-                "no fault reached some round"
-            )
-            assert lied_on.keys() == paths.keys(), "some scheme was never lied to"
 
         cluster.wait_until_ready()
         until(lambda: all(w.memory_used == w.memory_kept for w in client.workers()))
@@ -221,7 +247,7 @@ def test_chaos(request, tmp_path):
         until(lambda: len(open_by_master(cluster)[1]) <= 8)
         # Idle connections stay open, as many as were once in use at the same time.
         assert open_by_master(cluster)[0] <= 40 * len(cluster.workers)
-        assert len(all_of(client.jobs)) == len(twins) + count
+        assert len(all_of(client.jobs)) == len(twins) + len(ended)
         for kind in ("datasets", "models"):
             listed = {record.id for record in all_of(getattr(client, kind))}
             assert {folder.name for folder in (cluster.data_dir / kind).iterdir()} == listed
