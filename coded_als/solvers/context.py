@@ -122,6 +122,7 @@ class Context(Generic[_Objective]):
         last = self.checkpoints.load()
         if last:
             self.progress.note(f"resumed from the checkpoint after iteration {last.number}")
+            self.progress.iterated(last.number, last.loss)
         while not last or not (last.converged or last.number >= schedule.max_iterations):
             self.raise_if_stopped()
             state, loss = step(last.state if last else start)

@@ -28,14 +28,15 @@ class CheckpointFile(Checkpoints):
 
     def begin(self, problem: str) -> str | None:
         self._problem, plan = problem, self._job.plan
-        if not self._path.exists():
-            return None
-        # Before 0.3.0 a checkpoint named no problem. It is trusted unless the job has a search.
-        unnamed = "" if self._job.spec.tune else problem
-        with np.load(self._path, allow_pickle=False) as file:
-            if str(file.get("problem", unnamed)) == problem:
-                return str(file.get("precision", plan.precision if plan else "")) or None
-        self._path.unlink()
+        if self._path.exists():
+            # Before 0.3.0 a checkpoint named no problem. It is trusted unless the job has a search.
+            unnamed = "" if self._job.spec.tune else problem
+            with np.load(self._path, allow_pickle=False) as file:
+                if str(file.get("problem", unnamed)) == problem:
+                    return str(file.get("precision", plan.precision if plan else "")) or None
+            self._path.unlink()
+        # With nothing to resume from, an earlier run's progress is lost.
+        self._job.iteration, self._job.loss = 0, None
         return None
 
     def load(self) -> Iterate | None:

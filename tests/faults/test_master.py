@@ -1,5 +1,6 @@
 """The master crashes, runs out of room, or is asked for too much."""
 
+import io
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,13 +22,21 @@ pytestmark = pytest.mark.slow  # they start masters of their own
 
 RATINGS = noise(90, 61)
 JOB = {"rank": 5, "solver": "als", "tolerance": 0}
+LONG = 400  # iterations, which last long enough for the master to be stopped among them
+
+
+def assert_redone_from(saved, user, job):
+    """Each round has the count of iterations before it, which goes back once, to `saved`."""
+    counts = [r.iteration for r in user.rounds(job) if r.decoded]
+    rest = range(saved, LONG)
+    assert counts == [*range(len(counts) - len(rest)), *rest]
 
 
 @pytest.mark.parametrize("ending", ["kill", "terminate"])
 def test_everything_accepted_outlives_the_master(faulty, user, ending):
     dataset = user.upload(RATINGS)
     done = user.wait(user.submit(dataset, max_iterations=3, **JOB))
-    running, queued = (user.submit(dataset, max_iterations=n, **JOB) for n in (150, 3))
+    running, queued = (user.submit(dataset, max_iterations=n, **JOB) for n in (LONG, 3))
     until(lambda: user.job(running).iteration > 20)
     (orphan := faulty.data_dir / "datasets" / f"dataset_{'0' * 12}").mkdir()
     getattr(faulty.master.process, ending)()
@@ -43,10 +52,25 @@ def test_everything_accepted_outlives_the_master(faulty, user, ending):
         assert [record.number for record in rounds] == list(range(1, len(rounds) + 1))
     resumed = user.job(running)
     assert resumed.notes[-1] == f"resumed from the checkpoint after iteration {saved}"
-    early = [r.iteration for r in user.rounds(running) if r.decoded and r.iteration <= saved]
-    assert len(early) == len(set(early))
+    assert_redone_from(saved, user, running)
     assert resumed.crashes == (ending == "kill")
     assert not orphan.exists()
+
+
+@pytest.mark.parametrize("has_checkpoint", [True, False])
+def test_a_jobs_progress_goes_back_to_its_checkpoint(faulty, user, has_checkpoint):
+    job = user.submit(user.upload(RATINGS), max_iterations=LONG, **JOB)
+    path = faulty.data_dir / "checkpoints" / f"{job.id}.npz"
+    until(path.exists)
+    early = path.read_bytes()
+    saved = int(np.load(io.BytesIO(early))["number"])
+    until(lambda: user.job(job).iteration > saved + 5)
+    with killed([faulty.master]):
+        path.unlink()
+        if has_checkpoint:
+            path.write_bytes(early)
+    assert_one_machine_result(user, job, RATINGS)
+    assert_redone_from(saved if has_checkpoint else 0, user, job)
 
 
 @pytest.mark.parametrize("other", [{"item_damping": 0.5}, {"rank": 4}, {"holdout": 0.5}], ids=str)
