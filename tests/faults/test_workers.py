@@ -6,7 +6,8 @@ import psutil
 import pytest
 
 import coded_als
-from coded_als import ApiError
+from coded_als import ApiError, Client
+from coded_als.loopback.cluster import Cluster
 from tests.faults.corruptible import FAULTS
 from tests.learning.logs import grocer
 from tests.support.objectives import as_sparse, stars
@@ -158,22 +159,34 @@ def test_honest_workers_are_never_blamed(client, precision):
             assert all(record.decoded for record in client.rounds(job))
 
 
+def health_of(cluster):
+    pages = (f"http://{worker.address}/healthz" for worker in cluster.workers)
+    return [httpx.get(page, trust_env=False, verify=False).json() for page in pages]
+
+
+def workers_in_use(cluster):
+    return sum(each["memory_used"] > each["memory_kept"] for each in health_of(cluster))
+
+
 @pytest.mark.slow
-def test_slots_go_with_a_cancelled_job_and_all_shares_expire_with_a_vanished_master(faulty, user):
-    def health():
-        pages = (f"http://{worker.address}/healthz" for worker in faulty.workers)
-        return [httpx.get(page, trust_env=False, verify=False).json() for page in pages]
-
-    def in_use():
-        return sum(each["memory_used"] > each["memory_kept"] for each in health())
-
+def test_all_shares_expire_with_a_vanished_master(faulty, user):
     job = running(user, max_iterations=10**5)
-    until(lambda: in_use() >= 3)
+    until(lambda: workers_in_use(faulty) >= 3)
     with frozen([faulty.master]):
-        until(lambda: not any(each["memory_used"] for each in health()), pause=0.2)
-    until(lambda: in_use() >= 3)  # it wakes, and loads them again
+        until(lambda: not any(each["memory_used"] for each in health_of(faulty)), pause=0.2)
+    until(lambda: workers_in_use(faulty) >= 3)  # it wakes, and loads them again
     user.cancel(job)
-    until(lambda: in_use() == 0, seconds=2.5)  # sooner than they would expire
+    until(lambda: workers_in_use(faulty) == 0)
+
+
+@pytest.mark.slow
+def test_slots_go_with_a_cancelled_job_and_need_not_expire():
+    with Cluster(2, settings={"SHARE_EXPIRY_SECONDS": 3600}) as own, Client(own.url) as client:
+        # Every round waits for every worker, so no share is still on its way at the cancellation.
+        job = running(client, max_iterations=10**5, stragglers=0, scheme="replicated")
+        assert workers_in_use(own) == 2
+        client.cancel(job)
+        until(lambda: workers_in_use(own) == 0)
 
 
 @pytest.mark.parametrize(
